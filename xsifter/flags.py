@@ -1,0 +1,39 @@
+"""The bits of the ``FLAGS`` column."""
+
+from enum import IntFlag
+
+__all__ = ["Flag"]
+
+
+class Flag(IntFlag):
+    """What to know about a row of ``sources.fits`` or ``transients.fits``."""
+
+    BAD_PIXEL = 1
+    HOT_PIXEL = 2
+    AFTERGLOW = 4
+    EDGE = 8
+    STREAK = 16
+    CONFUSED = 32
+    PILED_UP = 64
+    EXTENDED = 128
+    WING = 256
+    DIFFUSE = 512
+    BACKGROUND_FLARE = 1024
+
+
+MEANINGS = {
+    Flag.BAD_PIXEL: "dithers over or near a bad pixel or column",
+    Flag.HOT_PIXEL: "made by a hot or flickering pixel",
+    Flag.AFTERGLOW: "made by a cosmic-ray afterglow",
+    Flag.EDGE: "near the edge of the exposed area, or in a gap",
+    Flag.STREAK: "could be the readout streak of a bright source",
+    Flag.CONFUSED: "shares its photons with a neighbour",
+    Flag.PILED_UP: "bright enough for pile-up: counts are too low",
+    Flag.EXTENDED: "wider than the PSF",
+    Flag.WING: "could be PSF structure of a bright neighbour",
+    Flag.DIFFUSE: "could be a knot of the diffuse emission around it",
+    Flag.BACKGROUND_FLARE: "overlaps a background flare",
+}
+
+NOT_CLEAN = Flag.HOT_PIXEL | Flag.AFTERGLOW | Flag.STREAK | Flag.WING | Flag.DIFFUSE
+"""Any of these makes ``CLEAN`` false; the others only warn."""

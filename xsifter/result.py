@@ -1,0 +1,50 @@
+"""What a detection run returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from xsifter.settings import Settings
+
+if TYPE_CHECKING:
+    from astropy.io.fits import ImageHDU
+    from astropy.table import Table
+
+    from xsifter.observation import Observation
+
+__all__ = ["Result"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """The tables and images of one observation. A step that was switched off leaves ``None``.
+
+    Each table's ``meta`` maps FITS keywords to the values that describe the run.
+    """
+
+    sources: Table
+    """One row per source in the summed image."""
+    transients: Table | None = None
+    """One row per transient."""
+    transient_photons: Table | None = None
+    """The photons around each transient, keyed by ``TRANSIENT``."""
+    transient_light_curves: Table | None = None
+    """The Bayesian blocks of each transient, keyed by ``TRANSIENT``."""
+    sub_exposures: Table | None = None
+    """The detections in each fixed piece of the observation."""
+    background_curve: Table
+    """``T_START``, ``T_STOP``, ``COUNTS``, ``RATE`` and ``FLARE`` (cut or not) of the source-free field."""
+    maps: Mapping[str, ImageHDU] = field(default_factory=dict)
+    """Images with a WCS: ``significance``, ``background``, ``exposure`` and ``sensitivity``."""
+    settings: Settings
+    warnings: tuple[str, ...] = ()
+    """What had to be assumed, a sentence each."""
+    _observation: Observation
+
+    def write(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the result folder, whole or not at all, and return its path."""
+        raise NotImplementedError

@@ -1,0 +1,123 @@
+"""The options of a detection run."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Literal
+
+from xsifter.errors import InputError
+
+__all__ = ["Settings"]
+
+TABLE_FORMATS = ("csv", "ecsv", "votable")
+# Below 3σ noise peaks crowd each other, and neither they nor their number can be told apart.
+LOWEST_SIGMA = 3.0
+MOST_FALSE_ALARMS = 100.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The keyword options of `xsifter.detect`. Plain numbers are in the unit named; quantities work too."""
+
+    false_alarms: float | None = None
+    """Noise peaks allowed among the sources of the whole observation; 1 unless `sigma` is given."""
+    sigma: float | None = None
+    """Keep the sources above this one-trial significance instead."""
+    transients: bool = True
+    """Whether to search in time."""
+    transient_false_alarms: float = 0.1
+    """Noise events allowed among the transients, over all places and windows."""
+    durations: tuple[float, ...] | None = None
+    """Window lengths in seconds; by default a ladder from 30 s to half the exposure."""
+    sub_exposure: float | Literal["auto"] | None = None
+    """Also cut the observation into pieces of this many seconds, and list each one's detections."""
+    energy_band: tuple[float, float] | None = None
+    """keV; by default that of the calibration store."""
+    remove_flares: bool = True
+    """Whether to leave background flares out of the summed image."""
+    extended: bool = False
+    """Whether to search with extended templates too."""
+    extended_sizes: tuple[float, ...] = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
+    """Half-light radii of the Gaussian and beta-model templates, in arcseconds."""
+    template: str | None = None
+    """A FITS image to use as the extended template instead. It turns `extended` on."""
+    maps: bool = False
+    """Whether to make the significance, background, exposure and sensitivity images."""
+    store: str | None = None
+    """Path or URL of a calibration store; by default the one shipped for the camera."""
+    roll: float | None = None
+    """Degrees, for a file whose header has none."""
+    pointing: tuple[float, float] | None = None
+    """RA and Dec of the optical axis in degrees, for a file whose header has none."""
+    report: bool = True
+    """Whether the result folder gets ``report.html``."""
+    formats: tuple[str, ...] = ()
+    """Formats in which to write the tables beside FITS: csv, ecsv, votable."""
+    threads: int | None = None
+    """By default one for each core. The result does not depend on it."""
+
+    def __post_init__(self) -> None:
+        if self.false_alarms is not None and self.sigma is not None:
+            raise InputError("give either false_alarms or sigma, not both")
+        if self.false_alarms is None and self.sigma is None:
+            self._set("false_alarms", 1.0)
+        for name in ("false_alarms", "transient_false_alarms"):
+            self._set_number(name, "", above=0, most=MOST_FALSE_ALARMS)
+        self._set_number("sigma", "")
+        if self.sigma is not None and self.sigma < LOWEST_SIGMA:
+            raise InputError(f"sigma must be at least {LOWEST_SIGMA:g}, not {self.sigma:g}")
+        self._set_number("roll", "deg")
+        if not (isinstance(self.sub_exposure, str) and self.sub_exposure == "auto"):
+            self._set_number("sub_exposure", "s", above=0)
+        self._set_numbers("durations", "s", above=0)
+        self._set_numbers("extended_sizes", "arcsec", above=0)
+        self._set_numbers("energy_band", "keV", above=0, count=2)
+        self._set_numbers("pointing", "deg", count=2)
+        if self.energy_band and not self.energy_band[0] < self.energy_band[1] <= 20:
+            raise InputError(f"energy_band must rise and be in keV, as in (0.5, 7), not {self.energy_band}")
+        if self.pointing and abs(self.pointing[1]) > 90:
+            raise InputError(f"pointing must be RA and Dec in degrees, not {self.pointing}")
+        for name in ("store", "template"):
+            if getattr(self, name) is not None:
+                self._set(name, os.fspath(getattr(self, name)))
+        self._set("extended", self.extended or self.template is not None)
+        self._set("formats", (self.formats,) if isinstance(self.formats, str) else tuple(self.formats))
+        if unknown := set(self.formats) - set(TABLE_FORMATS):
+            raise InputError(f"unknown table format {min(unknown)!r}; choose from {', '.join(TABLE_FORMATS)}")
+        if self.threads is not None and not (isinstance(self.threads, Integral) and self.threads >= 1):
+            raise InputError(f"threads must be a whole number, at least 1, not {self.threads!r}")
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _set_number(self, name: str, unit: str, **limits: float) -> None:
+        if getattr(self, name) is not None:
+            self._set(name, _number(name, getattr(self, name), unit, **limits))
+
+    def _set_numbers(self, name: str, unit: str, *, count: int | None = None, **limits: float) -> None:
+        values = getattr(self, name)
+        if values is None:
+            return
+        if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
+            values = (values,)
+        numbers = tuple(_number(name, value, unit, **limits) for value in values)
+        if not numbers or len(numbers) != (count or len(numbers)):
+            raise InputError(f"{name} must be {count or 'one or more'} numbers in {unit}, not {numbers}")
+        self._set(name, numbers)
+
+
+def _number(name: str, value: Any, unit: str, *, above: float = -math.inf, most: float = math.inf) -> float:
+    try:
+        number = float(value.to_value(unit) if hasattr(value, "to_value") else value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number{unit and ' in '}{unit}, not {value!r}") from None
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be finite, not {number}")
+    if not above < number <= most:
+        limit = f"above {above:g}" if number <= above else f"at most {most:g}"
+        raise InputError(f"{name} must be {limit}, not {number:g}")
+    return number
