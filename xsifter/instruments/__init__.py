@@ -1,0 +1,9 @@
+"""One module for each camera. No other part of X-Sifter knows which one took the data."""
+
+from xsifter.instruments.acis import Acis
+from xsifter.instruments.camera import Camera
+
+__all__ = ["CAMERAS", "Camera"]
+
+CAMERAS: dict[str, Camera] = {camera.name: camera for camera in (Acis(),)}
+"""The supported cameras, by `Camera.name`."""

@@ -1,0 +1,85 @@
+"""An event file as a camera sees it: headers and columns, wherever they came from."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from xsifter.errors import InputError
+
+__all__ = ["Block", "EventFile"]
+
+
+@dataclass
+class Block:
+    """One FITS block, with forgiving access to its header."""
+
+    header: fits.Header
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    """The columns that were read, by lower-case name. Bit columns are packed into one integer."""
+    fallback: Block | None = None
+    """Where to look for a card that this header lacks."""
+
+    @property
+    def name(self) -> str:
+        return self.word("EXTNAME")
+
+    @property
+    def column_names(self) -> list[str]:
+        """The lower-case names of all columns in the header, read or not."""
+        count = min(int(self.number("TFIELDS", 0)), 999)
+        return [self.word(f"TTYPE{number}").lower() for number in range(1, count + 1)]
+
+    def value(self, key: str) -> Any:
+        """Return a card's value, or None if it is absent, empty or malformed."""
+        try:
+            value = self.header.get(key)
+        except (fits.VerifyError, ValueError):
+            value = None
+        if isinstance(value, str | int | float) and value != "":
+            return value
+        return self.fallback.value(key) if self.fallback else None
+
+    def word(self, key: str) -> str:
+        """Return a card as upper-case text, empty if absent."""
+        value = self.value(key)
+        return "" if value is None else str(value).strip().upper()
+
+    def number(self, key: str, default: float = math.nan) -> float:
+        """Return a card as a finite number, or the default."""
+        try:
+            number = float(self.value(key))
+        except (TypeError, ValueError):
+            return default
+        return number if math.isfinite(number) else default
+
+    def column_key(self, prefix: str, column: str) -> str:
+        """Return the keyword that describes a column: ``TUNIT5`` for ``("TUNIT", "energy")``, say."""
+        return f"{prefix}{self.column_names.index(column) + 1}"
+
+
+@dataclass
+class EventFile:
+    """The events and the other tables of one observation, those of its companion files included."""
+
+    name: str
+    events: Block
+    blocks: list[Block] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def named(self, name: str) -> list[Block]:
+        """Return the blocks with this EXTNAME."""
+        return [block for block in self.blocks if block.name == name]
+
+    def error(self, cause_and_remedy: str) -> InputError:
+        """Return the error to raise about this file."""
+        return InputError(f"{self.name}: {cause_and_remedy}")
+
+    def warn(self, sentence: str) -> None:
+        """Record an assumption, once."""
+        if sentence not in self.warnings:
+            self.warnings.append(sentence)
