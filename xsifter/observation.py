@@ -71,6 +71,12 @@ class Chip:
     streak_fraction: float
     """Photons spread evenly along the rows read out of a source's column, per photon in its image."""
 
+    def pixel_at(self, u: FloatArray, v: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the fractional chip pixels of focal positions at zero dither."""
+        inverse = np.linalg.inv(self.to_focal[:, :2])
+        u, v = u - self.to_focal[0, 2], v - self.to_focal[1, 2]
+        return inverse[0, 0] * u + inverse[0, 1] * v, inverse[1, 0] * u + inverse[1, 1] * v
+
 
 @dataclass(frozen=True)
 class Dither:

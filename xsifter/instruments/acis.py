@@ -96,9 +96,11 @@ class Acis(Camera):
     psf_error = 0.25
     has_afterglows = True
     dithers = {  # noqa: RUF012
-        "old": Lissajous(8 / 0.492, (1000.0, 707.1)),
-        "new": Lissajous(16 / 0.492, (2000.0, 1414.2)),
+        "old": Lissajous(8 / 0.492, (707.1, 1000.0)),
+        "new": Lissajous(16 / 0.492, (1414.2, 2000.0)),
     }
+    event_files = "evt2"
+    companion_files = {"bpix1": "BPIXFILE", "asol1": "ASOLFILE"}  # noqa: RUF012
     ccd_column = "ccd_id"
     chip_columns = ("chipx", "chipy")
     columns = frozenset({"energy", "pi", "grade", "time_stop", "status", "ra", "dec", "dy", "dz"})

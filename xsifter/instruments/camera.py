@@ -100,6 +100,10 @@ class Camera(ABC):
     """keV: the bands of `background_rates`."""
     dithers: Mapping[str, Lissajous] = {}
     """The usual dither patterns, the present one last; none for a telescope that holds still."""
+    event_files: str
+    """A regular expression found in the usual names of its screened event files."""
+    companion_files: Mapping[str, str] = {}
+    """The same for each kind of file that goes with them, and the header card that names the right one."""
     ccd_column: str
     chip_columns: tuple[str, str]
     columns: frozenset[str]
@@ -143,6 +147,10 @@ class Camera(ABC):
     @abstractmethod
     def roll(self, events: Block, given: float | None) -> float:
         """Return `Pointing.roll` from the observatory's own angle, `given` or the header's; else NaN."""
+
+    def stated_roll(self, events: Block, roll: float) -> float:
+        """Return the observatory's own angle for a `Pointing.roll`."""
+        return roll
 
     @abstractmethod
     def aimpoint(self, file: EventFile) -> str:

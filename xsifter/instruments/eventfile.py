@@ -24,6 +24,10 @@ class Block:
     fallback: Block | None = None
     """Where to look for a card that this header lacks."""
 
+    @classmethod
+    def empty(cls) -> Block:
+        return cls(fits.Header())
+
     @property
     def name(self) -> str:
         return self.word("EXTNAME")

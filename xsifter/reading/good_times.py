@@ -1,0 +1,89 @@
+"""When each CCD was taking data."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+
+from xsifter._types import BoolArray, FloatArray
+from xsifter.instruments import Camera
+from xsifter.instruments.eventfile import Block, EventFile
+
+__all__ = ["complement", "contains", "intersect", "read_good_times", "silences", "union"]
+
+# A stretch without events is a cut, not chance, if it is `_SILENCE_FACTOR` times as long as the
+# `_SILENCE_RANK`-th longest wait. That wait is at least the mean one of the quietest time, so chance
+# gives such a stretch less than once in e^20.
+_SILENCE_RANK = 20
+_SILENCE_FACTOR = 12
+_SILENCE_EVENTS = 200
+_SHORTEST_SILENCE = 60.0  # s; a few dropped frames are not worth a warning.
+
+
+def union(intervals: FloatArray, *, bridge: float = 0.0) -> FloatArray:
+    """Return sorted, disjoint rows that cover the same times and any gaps of up to `bridge`."""
+    intervals = intervals[np.isfinite(intervals).all(axis=1) & (intervals[:, 1] > intervals[:, 0])]
+    if not len(intervals):
+        return np.empty((0, 2))
+    start, stop = intervals[np.argsort(intervals[:, 0])].T
+    stop = np.maximum.accumulate(stop)
+    apart = start[1:] > stop[:-1] + bridge
+    return np.column_stack([start[np.r_[True, apart]], stop[np.r_[apart, True]]])
+
+
+def contains(intervals: FloatArray, time: FloatArray) -> BoolArray:
+    """Return which times lie in sorted, disjoint intervals, their ends included."""
+    stop = np.r_[-np.inf, intervals[:, 1]]
+    return time <= stop[np.searchsorted(intervals[:, 0], time, side="right")]
+
+
+def intersect(first: FloatArray, second: FloatArray) -> FloatArray:
+    """Return the times that two sets of sorted, disjoint intervals share."""
+    edges = np.unique(np.concatenate([first, second]))
+    middle = (edges[:-1] + edges[1:]) / 2
+    shared = contains(first, middle) & contains(second, middle)
+    return union(np.column_stack([edges[:-1], edges[1:]])[shared])
+
+
+def silences(good_times: FloatArray, time: FloatArray, margin: float) -> FloatArray:
+    """Return the stretches of good time whose lack of events cannot be chance. `time` is sorted."""
+    if len(time) < _SILENCE_EVENTS:
+        return np.empty((0, 2))
+    elapsed = np.r_[0, np.cumsum(np.diff(good_times))]
+    marks = np.r_[good_times[0, 0] - margin, time, good_times[-1, 1] + margin]
+    wait = np.diff(np.interp(marks, good_times.ravel(), np.repeat(elapsed, 2)[1:-1]))
+    usual = np.partition(wait, -_SILENCE_RANK)[-_SILENCE_RANK]
+    long = np.flatnonzero(wait > max(_SILENCE_FACTOR * usual, _SHORTEST_SILENCE, 4 * margin))
+    return np.column_stack([marks[long] + margin, marks[long + 1] - margin])
+
+
+def complement(intervals: FloatArray) -> FloatArray:
+    """Return the mission time outside sorted, disjoint intervals."""
+    return np.r_[-1e15, intervals.ravel(), 1e15].reshape(-1, 2)
+
+
+def read_good_times(file: EventFile, camera: Camera, ccd: int, frame_time: float) -> FloatArray:
+    """Return a CCD's own good times, or the best stand-in for them."""
+    file.blocks = [block for block in file.blocks if "start" not in block.columns or _is_good_time(block)]
+    if own := camera.good_time_blocks(file, ccd):
+        return reduce(intersect, map(_intervals, own))
+    if others := [block for block in file.blocks if "start" in block.columns]:
+        file.warn("Some CCDs have no good-time block of their own; the file's first one is used for them.")
+        return _intervals(others[0])
+    time = file.events.columns["time"]
+    time = time[np.isfinite(time)]
+    if len(time):
+        file.warn("There is no good-time block; the time from the first event to the last is taken as good.")
+        return union(np.array([[float(time.min()) - frame_time / 2, float(time.max()) + frame_time / 2]]))
+    file.warn("There is no good-time block; the time from TSTART to TSTOP is taken as good.")
+    return union(np.array([[file.events.number("TSTART"), file.events.number("TSTOP")]]))
+
+
+def _is_good_time(block: Block) -> bool:
+    complete = "stop" in block.columns and block.columns["start"].ndim == block.columns["stop"].ndim == 1
+    return complete and ("GTI" in block.name or block.word("HDUCLAS1") == "GTI" or not block.name)
+
+
+def _intervals(block: Block) -> FloatArray:
+    return union(np.column_stack([block.columns["start"], block.columns["stop"]]).astype(float))
