@@ -1,0 +1,141 @@
+"""The model of the steady sky, in a form that compiled code can evaluate.
+
+Rates are counts per second of live time, and densities are rates per square working pixel. Times
+the exposure of a place, a density gives the counts expected there.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._jit import jit
+from xsifter._types import BoolArray, FloatArray, IntArray
+from xsifter.field.frame import CELL
+from xsifter.field.photons import Points
+from xsifter.field.stamps import Stamps, psf_at
+
+__all__ = ["PROFILE_STEPS", "Maps", "Model", "Psfs", "Sources", "Streaks", "densities"]
+
+PROFILE_STEPS = 2
+"""Entries of a radial profile per stamp pixel."""
+STREAK_REACH = 9.0  # core widths to either side
+
+
+class Maps(NamedTuple):
+    """Maps of cells, ``[y, x]`` or ``[channel, y, x]``."""
+
+    seconds: FloatArray
+    """Live time."""
+    diffuse: FloatArray
+    """Density of the background."""
+    variance: FloatArray
+    """Squared fractional error of `diffuse`, from counting."""
+    roughness: FloatArray
+    """Fractional error of `diffuse` from structure too fine to follow."""
+    wings: FloatArray
+    """Density of the sources' photons beyond their stamps."""
+
+
+class Psfs(NamedTuple):
+    """The part of `Stamps` that a model needs."""
+
+    model: FloatArray
+    scale: FloatArray
+    r50: FloatArray
+    core: IntArray
+
+    @classmethod
+    def of(cls, stamps: Stamps) -> "Psfs":
+        return cls(stamps.model, stamps.scale, stamps.r50, stamps.core)
+
+
+class Sources(NamedTuple):
+    """Point sources, changed in place as they are fitted. Rows that are not `alive` mean nothing."""
+
+    alive: BoolArray
+    p: FloatArray
+    q: FloatArray
+    stamp: IntArray
+    rate: FloatArray
+    """``[source, channel]``, of all its photons."""
+    profile: FloatArray
+    """``[source, radius]``: a factor on the PSF, which follows pile-up and blur in bright sources."""
+
+
+class Streaks(NamedTuple):
+    """Readout streaks: lines through bright sources."""
+
+    line: FloatArray
+    """Rows of: p, q, the direction's p and q, where along it the streak starts and stops, its width."""
+    rate: FloatArray
+    """``[streak, channel]``, per pixel of length."""
+
+
+class Model(NamedTuple):
+    """The whole steady sky."""
+
+    maps: Maps
+    psfs: Psfs
+    sources: Sources
+    streaks: Streaks
+
+
+@jit
+def cell_at(image: FloatArray, p: float, q: float) -> tuple[int, int]:
+    """Return the index of a position in a map, as `LibraryFrame.cell_of` does."""
+    return min(max(int(q / CELL), 0), image.shape[0] - 1), min(max(int(p / CELL), 0), image.shape[1] - 1)
+
+
+@jit
+def densities(model: Model, points: Points, skip: int) -> tuple[FloatArray, FloatArray]:
+    """Return the density at points that lie close together: of the background, and of the sources.
+
+    Source number `skip` is left out; -1 leaves out none.
+    """
+    maps, sources = model.maps, model.sources
+    diffuse, stars = np.empty(len(points.p)), np.empty(len(points.p))
+    left, right, bottom, top = np.inf, -np.inf, np.inf, -np.inf
+    for k in range(len(points.p)):
+        p, q = points.p[k], points.q[k]
+        j, i = cell_at(maps.seconds, p, q)
+        diffuse[k], stars[k] = maps.diffuse[points.channel[k], j, i], maps.wings[points.channel[k], j, i]
+        left, right, bottom, top = min(left, p), max(right, p), min(bottom, q), max(top, q)
+    half = model.psfs.model.shape[3] // 2
+    for n in range(len(sources.p)):
+        if sources.alive[n] and n != skip:
+            reach = half * model.psfs.scale[sources.stamp[n]]
+            if left - reach < sources.p[n] < right + reach and bottom - reach < sources.q[n] < top + reach:
+                add_source(model.psfs, sources, n, points, stars)
+    line = model.streaks.line
+    for n in range(len(line)):
+        across = ((left + right) / 2 - line[n, 0]) * line[n, 3] - ((bottom + top) / 2 - line[n, 1]) * line[n, 2]
+        if abs(across) < math.hypot(right - left, top - bottom) / 2 + STREAK_REACH * line[n, 6]:
+            add_streak(model.streaks, n, points, stars)
+    return diffuse, stars
+
+
+@jit
+def add_source(psfs: Psfs, sources: Sources, n: int, points: Points, density: FloatArray) -> None:
+    """Add one source's density, out to the radius of its stamp."""
+    stamp, half = sources.stamp[n], psfs.model.shape[3] // 2
+    model, per_pixel = psfs.model, 1 / psfs.scale[stamp]
+    for k in range(len(points.p)):
+        dx, dy = (points.p[k] - sources.p[n]) * per_pixel, (points.q[k] - sources.q[n]) * per_pixel
+        if dx * dx + dy * dy < half * half:
+            factor = sources.profile[n, int(math.sqrt(dx * dx + dy * dy) * PROFILE_STEPS)]
+            channel = points.channel[k]
+            density[k] += sources.rate[n, channel] * factor * psf_at(model, stamp, channel, dx, dy) * per_pixel**2
+
+
+@jit
+def add_streak(streaks: Streaks, n: int, points: Points, density: FloatArray) -> None:
+    """Add one streak's density. Across the line it is the projected PSF: a core with broad shoulders."""
+    line = streaks.line
+    width = line[n, 6]
+    for k in range(len(points.p)):
+        dp, dq = points.p[k] - line[n, 0], points.q[k] - line[n, 1]
+        across = (dp * line[n, 3] - dq * line[n, 2]) / width
+        if abs(across) < STREAK_REACH and line[n, 4] < dp * line[n, 2] + dq * line[n, 3] < line[n, 5]:
+            shape = 0.85 * math.exp(-(across**2) / 2) + 0.15 / 3 * math.exp(-(across**2) / 18)
+            density[k] += streaks.rate[n, points.channel[k]] * shape / (width * math.sqrt(2 * math.pi))

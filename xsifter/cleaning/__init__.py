@@ -1,0 +1,1 @@
+"""Finding the times and the events that do not belong in the summed image."""

@@ -1,0 +1,90 @@
+"""Background flares, measured away from the sources."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xsifter._types import BoolArray, FloatArray
+from xsifter.field import intervals
+from xsifter.field.layout import Field
+from xsifter.field.pyramid import block_sum, smooth
+from xsifter.pmf.poisson import excess_sigma
+
+__all__ = ["BackgroundCurve", "background_curve"]
+
+BIN_EVENTS = 100  # in a quiet bin, as in the paper
+LEAST_BIN_FRAMES = 10  # so that one frame more or less is no flare
+FLARE_SIGMA = 4.0  # the paper's
+SHOULDER_SIGMA = 2.0  # bins beside a flare go with it down to this
+LEAST_RISE = 1.4  # over the quiet rate; cutting a milder flare loses more signal than noise
+SOURCE_LEAK = 0.15  # at most this much of a star's flare shows outside its mask, in wings and streak
+MASK_SIGMA = 3.5
+
+
+@dataclass(frozen=True)
+class BackgroundCurve:
+    """The count rate of the field without its sources."""
+
+    edges: FloatArray
+    counts: FloatArray
+    seconds: FloatArray
+    """Good time in each bin, averaged over the chips."""
+    flare: BoolArray
+
+    @property
+    def flares(self) -> FloatArray:
+        """``(start, stop)`` rows."""
+        return self.edges[np.flatnonzero(np.diff(np.r_[False, self.flare, False]))].reshape(-1, 2)
+
+
+def background_curve(field: Field) -> BackgroundCurve:
+    """Bin the kept events that lie away from sources, and mark the bins of flares."""
+    time, ccd = field.events.time[field.kept], field.events.ccd[field.kept]
+    masked = _crowded(field)[field.frame.cell_of(field.p[field.kept], field.q[field.kept])]
+    chips = field.observation.chips
+    totals = np.bincount(ccd[~masked], minlength=chips[-1].ccd + 1)
+    rates = np.array([(totals[chip.ccd] + 0.5) / intervals.length(chip.good_times) for chip in chips])
+    knots = np.unique(np.concatenate([chip.good_times.ravel() for chip in chips]))
+    passed = np.average([intervals.elapsed(chip.good_times, knots) for chip in chips], axis=0, weights=rates)
+
+    width = BIN_EVENTS / rates.sum()
+    shortest = LEAST_BIN_FRAMES * max(chip.frame_time for chip in chips)
+    for _ in range(2):  # the mean rate includes the flares, so size the bins again from the quiet one
+        count = max(int(passed[-1] / max(width, shortest)), 1)
+        edges = np.r_[knots[0], np.interp(np.arange(1, count) * passed[-1] / count, passed, knots), knots[-1]]
+        counts = np.histogram(time[~masked], edges)[0].astype(float)
+        quiet = _quiet_level(counts)
+        width = passed[-1] / count * BIN_EVENTS / quiet
+
+    in_sources = np.histogram(time[masked], edges)[0]
+    expected = quiet + SOURCE_LEAK * np.maximum(in_sources - np.median(in_sources), 0)
+    sigma = excess_sigma(counts, expected)
+    run = np.cumsum(sigma < SHOULDER_SIGMA)
+    peaks = (sigma > FLARE_SIGMA) & (counts > LEAST_RISE * expected)
+    flare = np.isin(run, run[peaks]) & (sigma >= SHOULDER_SIGMA)
+    return BackgroundCurve(edges, counts, np.full(count, passed[-1] / count), flare)
+
+
+def _quiet_level(counts: FloatArray) -> float:
+    """Return the median of the quiet bins, even where flares take most of the time."""
+    level = max(float(np.quantile(counts, 0.2)), 1.0)
+    for _ in range(5):
+        level = max(float(np.median(counts[counts <= level + 3 * np.sqrt(level)])), 1.0)
+    return level
+
+
+def _crowded(field: Field) -> BoolArray:
+    """Return the cells in or beside a clump of events, at the scales of the PSF on and off the axis."""
+    counts = field.counts.sum(axis=0)
+    level = np.zeros_like(counts)
+    for part in field.exposure.chips:
+        own = part.seconds / field.exposure.seconds[part.box].clip(1e-9)
+        level[part.box] += part.seconds * (np.sum(counts[part.box] * own) / max(part.seconds.sum(), 1e-9))
+    mask = np.zeros(counts.shape, bool)
+    for size in (2, 8):
+        clump = excess_sigma(block_sum(counts, size), block_sum(level, size)) > MASK_SIGMA
+        near = smooth(clump.astype(np.float32)) > 0.05
+        mask |= near.repeat(size, axis=0).repeat(size, axis=1)
+    return mask

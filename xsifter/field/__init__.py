@@ -1,0 +1,1 @@
+"""An observation laid out in the library frame, where the stored stamps apply without rotation."""

@@ -1,0 +1,120 @@
+"""An observation joined with its calibration."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xsifter._types import BoolArray, FloatArray, IntArray
+from xsifter.errors import InputError
+from xsifter.field import intervals
+from xsifter.field.exposure import Exposure, exposure_map
+from xsifter.field.frame import LibraryFrame
+from xsifter.field.photons import Photons, file_photons
+from xsifter.field.stamps import Stamps, load_stamps
+from xsifter.field.voids import find_voids
+from xsifter.observation import Events, Observation
+
+if TYPE_CHECKING:
+    from calibration_store import Store
+
+__all__ = ["Field", "lay_out"]
+
+# The detected photons of a typical source, an absorbed power law of index near 1.7, are close to
+# log-normal in energy. Only the joint filter's weights rest on this, and no significance does.
+TYPICAL_ENERGY = 1.7  # keV, the median
+TYPICAL_SPREAD = 0.65  # in ln(energy)
+
+
+@dataclass(frozen=True)
+class Field:
+    """The events of the energy band in the library frame, with their exposure and stamps."""
+
+    observation: Observation
+    store: Store
+    frame: LibraryFrame
+    edges: FloatArray
+    """keV: the store's channel edges, fitted to the band. A channel outside the band has no width."""
+    spectrum: FloatArray
+    """The fraction of a typical source's photons in each channel."""
+    stamps: Stamps
+    events: Events
+    """In order of time. The next four arrays have an entry for each."""
+    p: FloatArray
+    q: FloatArray
+    channel: IntArray
+    kept: BoolArray
+    """Whether an event counts towards the summed image."""
+    cut: FloatArray
+    """``(start, stop)`` rows of the time left out of the summed image."""
+    void: BoolArray | None
+    """The cells that the file leaves out, if any."""
+    exposure: Exposure
+    """Of the time kept."""
+
+    @cached_property
+    def photons(self) -> Photons:
+        """The kept events, filed by place."""
+        return file_photons(self.frame, self.p[self.kept], self.q[self.kept], self.channel[self.kept])
+
+    @cached_property
+    def counts(self) -> FloatArray:
+        """Maps ``[channel, y, x]`` of the kept events in each cell."""
+        p, q, channel, weight = self.photons.points
+        masks = (channel == c for c in range(len(self.spectrum)))
+        return np.stack([self.frame.count(p[mask], q[mask], weight[mask]) for mask in masks])
+
+    def without_events(self, unwanted: BoolArray) -> Field:
+        """Return the field with these events left out of the summed image too."""
+        return replace(self, kept=self.kept & ~unwanted)
+
+    def without_times(self, cut: FloatArray) -> Field:
+        """Return the field with these ``(start, stop)`` rows left out of the summed image too."""
+        if not len(cut):
+            return self
+        kept = self.kept & ~intervals.contains(cut, self.events.time)
+        always = np.array([[-1e18, 1e18]])
+        cut = intervals.subtract(always, intervals.subtract(intervals.subtract(always, self.cut), cut))
+        exposure = exposure_map(self.observation, self.frame, cut=cut, void=self.void)
+        return replace(self, kept=kept, cut=cut, exposure=exposure)
+
+
+def lay_out(observation: Observation, store: Store, band: tuple[float, float] | None = None) -> Field:
+    """Put an observation into the frame of a store, with all its good time and all events of the band."""
+    if store.instrument != observation.camera.name:
+        raise InputError(
+            f"{observation.name}: taken with {observation.camera.name}, but the store {store.location} "
+            f"is for {store.instrument}; give a store for this camera, or none"
+        )
+    frame = LibraryFrame.around(observation, store.reference_roll)
+    events, cut = observation.events, np.empty((0, 2))
+    p, q = frame.from_sky(events.x, events.y)
+    exposure = exposure_map(observation, frame, cut=cut)
+    void = find_voids(frame.count(p, q), exposure)
+    edges = _fit_edges(store.channel_edges, band)
+    below = [math.erf(math.log(edge / TYPICAL_ENERGY) / (TYPICAL_SPREAD * math.sqrt(2))) for edge in edges]
+    spectrum = np.diff(below) / (below[-1] - below[0])
+    stamps = load_stamps(store, frame, exposure, aimpoint=observation.aimpoint, spectrum=spectrum)
+
+    exposed = (exposure.seconds > 0)[frame.cell_of(p, q)]
+    if np.count_nonzero(~exposed) > 10 + 0.2 * len(events):
+        raise InputError(
+            f"{observation.name}: {np.mean(~exposed):.0%} of the events lie off the chips for this pointing "
+            "and roll; check both, or search each observation of a merged file on its own"
+        )
+    if void is not None:
+        exposure = exposure_map(observation, frame, cut=cut, void=void)
+    used = exposed & (events.energy >= edges[0]) & (events.energy < edges[-1])
+    events, p, q = events.select(used), p[used], q[used]
+    channel = (np.searchsorted(edges, events.energy, side="right") - 1).astype(np.int8)
+    kept = np.ones(len(events), bool)
+    return Field(observation, store, frame, edges, spectrum, stamps, events, p, q, channel, kept, cut, void, exposure)
+
+
+def _fit_edges(stored: FloatArray, band: tuple[float, float] | None) -> FloatArray:
+    low, high = band or (stored[0], stored[-1])
+    return np.r_[low, np.clip(stored[1:-1], low, high), high]

@@ -1,0 +1,80 @@
+"""Photons filed by place, so that those near a position are found at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._jit import jit
+from xsifter._types import FloatArray, IntArray
+from xsifter.field.frame import TILE, LibraryFrame
+
+__all__ = ["BUCKET", "Photons", "Points", "file_photons", "gather"]
+
+BUCKET = 16
+"""Pixels on a side of a bucket."""
+CROWDED_BUCKET = 4000  # photons, above which close ones are merged so that cost stops growing
+MERGE_STEPS = 4  # per pixel: far finer than any PSF
+
+
+class Points(NamedTuple):
+    """Places in the library frame, each in one channel and with a weight: photons, or pixels."""
+
+    p: FloatArray
+    q: FloatArray
+    channel: IntArray
+    weight: FloatArray
+
+
+class Photons(NamedTuple):
+    """Points in order of bucket, row by row; a point's weight is the number of photons it stands for."""
+
+    points: Points
+    first: IntArray
+    """Index of each bucket's first point, and then the number of points."""
+    rows: int
+    columns: int
+
+
+def file_photons(frame: LibraryFrame, p: FloatArray, q: FloatArray, channel: IntArray) -> Photons:
+    """File photons that lie inside the frame."""
+    rows, columns = (tiles * TILE // BUCKET for tiles in frame.tiles)
+    bucket = (q / BUCKET).astype(np.int32) * columns + (p / BUCKET).astype(np.int32)
+    weight = np.ones(len(p))
+    crowded = (np.bincount(bucket) > CROWDED_BUCKET)[bucket]
+    if crowded.any():
+        j, i = ((value[crowded] * MERGE_STEPS).astype(np.int64) for value in (q, p))
+        key = (channel[crowded].astype(np.int64) << 40) + (j << 20) + i
+        _, one, group, count = np.unique(key, return_index=True, return_inverse=True, return_counts=True)
+        p, q = (np.r_[value[~crowded], np.bincount(group, value[crowded]) / count] for value in (p, q))
+        channel, bucket = (np.r_[value[~crowded], value[crowded][one]] for value in (channel, bucket))
+        weight = np.r_[weight[~crowded], count]
+    order = np.argsort(bucket, kind="stable")
+    first = np.r_[0, np.cumsum(np.bincount(bucket, minlength=rows * columns))]
+    points = Points(p[order], q[order], channel[order].astype(np.int64), weight[order])
+    return Photons(points, first, rows, columns)
+
+
+@jit
+def bucket_range(low: float, high: float, count: int) -> tuple[int, int]:
+    """Return the first bucket that touches a range of pixels, and the one after the last."""
+    return min(max(int(low / BUCKET), 0), count), min(max(int(high / BUCKET) + 1, 0), count)
+
+
+@jit
+def gather(photons: Photons, p: float, q: float, radius: float) -> Points:
+    """Return the photons within a radius of a position."""
+    points, first = photons.points, photons.first
+    left, right = bucket_range(p - radius, p + radius, photons.columns)
+    bottom, top = bucket_range(q - radius, q + radius, photons.rows)
+    most = 0
+    for j in range(bottom, top):
+        most += first[j * photons.columns + right] - first[j * photons.columns + left]
+    near = Points(np.empty(most), np.empty(most), np.empty(most, np.int64), np.empty(most))
+    n = 0
+    for j in range(bottom, top):
+        for k in range(first[j * photons.columns + left], first[j * photons.columns + right]):
+            if (points.p[k] - p) ** 2 + (points.q[k] - q) ** 2 <= radius**2:
+                near.p[n], near.q[n] = points.p[k], points.q[k]
+                near.channel[n], near.weight[n] = points.channel[k], points.weight[k]
+                n += 1
+    return Points(near.p[:n], near.q[:n], near.channel[:n], near.weight[:n])

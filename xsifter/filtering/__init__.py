@@ -1,0 +1,1 @@
+"""From photons and kernels to significance."""

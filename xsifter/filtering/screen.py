@@ -1,0 +1,193 @@
+"""The paper's filter over the whole field: S, then σ from the stored curves, then the channels' quadrature sum.
+
+Its peaks are the candidates. Each is then tested exactly against its own local background, so the
+interpolation here only has to be good enough to miss none.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._jit import jit
+from xsifter._threads import thread_map
+from xsifter._types import BoolArray, FloatArray, IntArray
+from xsifter.background.model import Maps, cell_at
+from xsifter.field.frame import CELL, TILE
+from xsifter.field.layout import Field
+from xsifter.field.photons import Photons
+from xsifter.field.pyramid import block_sum
+from xsifter.filtering.scores import PAD, flipped_kernel, score_square
+
+__all__ = ["LEAST_COVERAGE", "Peaks", "Screen", "quadrature_image", "screen"]
+
+LEAST_COVERAGE = 0.1
+"""Places that spend less of the time on a live pixel are not searched."""
+MARGIN = 2  # stamp pixels scored around a tile, so that a peak on its border is not lost to both sides
+BATCH = 32  # tiles in one thread's turn
+
+
+class Peaks(NamedTuple):
+    """Local maxima of the quadrature sum."""
+
+    p: FloatArray
+    q: FloatArray
+    height: FloatArray
+    tile: IntArray
+
+
+class Screen(NamedTuple):
+    """What the store gives for each exposed tile. Lengths are in working pixels."""
+
+    p: FloatArray
+    q: FloatArray
+    """The tile's corner."""
+    stamp: IntArray
+    scale: FloatArray
+    psf_area: FloatArray
+    background: FloatArray
+    """``[tile, channel]``: the counts per pixel that the kernel and the curve are for."""
+    flux: FloatArray
+    """F_th."""
+    curves: FloatArray
+    """``[tile, channel, level]``: S at each of the `levels` of σ."""
+    levels: FloatArray
+    expected: FloatArray
+    """``[channel, y, x]``: the counts per pixel in each cell, which differ within a tile."""
+    searched: BoolArray
+    """Which cells are."""
+
+    @classmethod
+    def of(cls, field: Field, maps: Maps) -> Screen:
+        """Look up the kernels and curves for a background."""
+        store, stamps, step = field.store, field.stamps, TILE // CELL
+        expected = (maps.diffuse + maps.wings) * maps.seconds
+        searched = field.exposure.coverage >= LEAST_COVERAGE
+        j, i = np.nonzero(block_sum(searched.astype(np.float32), step) > 0)
+        stamp = stamps.of_tile[j, i]
+        mean = (block_sum(expected, step)[:, j, i] / block_sum(field.exposure.coverage, step)[j, i]).T
+        # Off the grid the nearest curve is rescaled, just as it is for the variation within a tile.
+        area = field.frame.unit**2
+        looked_up = np.clip(mean.astype(float) / area, store.backgrounds[0], store.backgrounds[-1])
+        where = stamps.cell[stamp, None], np.arange(len(expected)), looked_up
+        flux, curves = store.thresholds(*where)[1], store.curve(*where)
+        tables = (np.array(table, float, order="C") for table in (looked_up * area, flux, curves, store.sigma_levels))
+        psf_area = 4 * np.pi * stamps.r50[stamp] ** 2
+        return cls(i * float(TILE), j * float(TILE), stamp, stamps.scale[stamp], psf_area, *tables, expected, searched)
+
+
+def screen(field: Field, tiles: Screen, floor: float, *, only: BoolArray | None = None, threads: int | None) -> Peaks:
+    """Return the peaks above `floor`, in all tiles or `only` in some."""
+    chosen = np.arange(len(tiles.p)) if only is None else np.flatnonzero(only)
+    found = _filter(field, tiles, chosen, floor, np.zeros((0, 0), np.float32), threads)
+    p, q, height, tile = found.T
+    return Peaks(p, q, height, tile.astype(np.int64))
+
+
+def quadrature_image(field: Field, tiles: Screen, *, threads: int | None) -> FloatArray:
+    """Return the quadrature sum at every pixel of the library frame."""
+    image = np.zeros(np.multiply(field.frame.tiles, TILE), np.float32)
+    _filter(field, tiles, np.arange(len(tiles.p)), np.inf, image, threads)
+    return image
+
+
+def _filter(
+    field: Field, tiles: Screen, chosen: IntArray, floor: float, image: FloatArray, threads: int | None
+) -> FloatArray:
+    photons = field.photons
+
+    def work(start: int) -> FloatArray:
+        return _filter_tiles(photons, field.stamps.psf, tiles, chosen[start : start + BATCH], floor, image)
+
+    return np.concatenate([np.zeros((0, 4)), *thread_map(work, range(0, len(chosen), BATCH), threads)])
+
+
+@jit
+def _filter_tiles(
+    photons: Photons, psf: FloatArray, tiles: Screen, chosen: IntArray, floor: float, image: FloatArray
+) -> FloatArray:
+    channels, size, most = psf.shape[1], psf.shape[2], TILE + 2 * MARGIN
+    kernels, sums = np.zeros((channels, size, size + PAD), np.float32), np.zeros(channels)
+    scores, total = np.zeros((channels, most, most + PAD), np.float32), np.zeros((most, most))
+    peaks, found = np.empty((len(chosen) * most * most // 4, 4)), 0
+    for tile in chosen:
+        scale = tiles.scale[tile]
+        side, p, q = int(TILE / scale) + 2 * MARGIN, tiles.p[tile] - MARGIN * scale, tiles.q[tile] - MARGIN * scale
+        for c in range(channels):
+            contrast = tiles.flux[tile, c] / (tiles.background[tile, c] * scale**2)
+            sums[c] = flipped_kernel(psf[tiles.stamp[tile], c], contrast, kernels[c]) * scale**2
+        score_square(photons, kernels, p, q, scale, side, scores)
+        _combine(tiles, tile, scores, sums, side, 0.0 if len(image) else floor, total)
+        if len(image):
+            for j in range(TILE):
+                for i in range(TILE):
+                    value = total[MARGIN + int(j / scale), MARGIN + int(i / scale)]
+                    image[int(tiles.q[tile]) + j, int(tiles.p[tile]) + i] = value
+        for j in range(1, side - 1):
+            for i in range(1, side - 1):
+                value = total[j, i]
+                if (
+                    value >= floor
+                    and value > max(total[j - 1, i - 1], total[j - 1, i], total[j - 1, i + 1], total[j, i - 1])
+                    and value >= max(total[j + 1, i - 1], total[j + 1, i], total[j + 1, i + 1], total[j, i + 1])
+                ):
+                    peaks[found, 0], peaks[found, 1] = p + (i + 0.5) * scale, q + (j + 0.5) * scale
+                    peaks[found, 2], peaks[found, 3] = value, tile
+                    found += 1
+    return peaks[:found]
+
+
+@jit
+def _combine(
+    tiles: Screen, tile: int, scores: FloatArray, sums: FloatArray, side: int, floor: float, total: FloatArray
+) -> None:
+    """Write the quadrature sum of the channels' σ, or 0 where it cannot reach `floor`."""
+    channels, scale, levels, curves = len(sums), tiles.scale[tile], tiles.levels, tiles.curves[tile]
+    lowest = 0
+    while lowest + 1 < len(levels) and levels[lowest + 1] <= floor / math.sqrt(channels):
+        lowest += 1
+    stretch, shift, least = np.empty(channels), np.empty(channels), np.empty(channels)
+    step = max(int(CELL / scale), 1)
+    for bottom in range(MARGIN % step - step, side, step):
+        for left in range(MARGIN % step - step, side, step):
+            p = tiles.p[tile] + (left - MARGIN + step / 2) * scale
+            q = tiles.q[tile] + (bottom - MARGIN + step / 2) * scale
+            row, column = cell_at(tiles.expected[0], p, q)
+            for c in range(channels):
+                # Carry S from this cell's background over to the curve's: its mean exactly, and its
+                # spread by a power that is 1/2 for many counts and about 1/6 for few.
+                here, there = max(tiles.expected[c, row, column], 1e-30), tiles.background[tile, c]
+                stretch[c] = 1.0
+                if abs(here / there - 1) > 0.03:
+                    counts = here * tiles.psf_area[tile]
+                    stretch[c] = min((there / here) ** (0.5 - 1 / (3 + 3 * counts)), 4.0)
+                shift[c] = (there - here * stretch[c]) * sums[c]
+                least[c] = max((curves[c, lowest] - shift[c]) / stretch[c], 1e-30)
+            for j in range(max(bottom, 0), min(bottom + step, side)):
+                for i in range(max(left, 0), min(left + step, side)):
+                    square, promising = 0.0, False
+                    for c in range(channels):
+                        promising |= scores[c, j, i] >= least[c]
+                    if promising and tiles.searched[row, column]:
+                        for c in range(channels):
+                            if scores[c, j, i] > 0:
+                                square += _sigma(curves, c, levels, scores[c, j, i] * stretch[c] + shift[c]) ** 2
+                    total[j, i] = math.sqrt(square)
+
+
+@jit
+def _sigma(curves: FloatArray, channel: int, levels: FloatArray, score: float) -> float:
+    """Read σ off a γ–S curve. Beyond its end ln γ is taken to be linear in S, which only ranks peaks."""
+    last = len(levels) - 1
+    if score < curves[channel, 0]:
+        return 0.0
+    if score >= curves[channel, last]:
+        return levels[last] * math.sqrt(score / curves[channel, last])
+    low, high = 0, last
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if curves[channel, middle] <= score else (low, middle)
+    part = (score - curves[channel, low]) / (curves[channel, high] - curves[channel, low])
+    return max(levels[low] + part * (levels[high] - levels[low]), 0.0)

@@ -1,0 +1,1 @@
+"""Positions, photometry, flags and upper limits."""

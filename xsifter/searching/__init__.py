@@ -1,0 +1,1 @@
+"""From significance to sources: peaks, close pairs and extended templates."""

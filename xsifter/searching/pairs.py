@@ -1,0 +1,105 @@
+"""Splitting a source in two, where a neighbour is too close to make a peak of its own."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from xsifter._jit import jit
+from xsifter._types import FloatArray
+from xsifter.background.model import Model, Sources, densities
+from xsifter.field.photons import Photons, gather
+from xsifter.filtering.significance import patch_at
+from xsifter.searching.fitting import fit_source, shape_at
+
+__all__ = ["CLOSEST_PAIR", "best_companion", "fit_pair", "has_twin", "local_log_likelihood"]
+
+CLOSEST_PAIR = 1.5
+"""In r50. Closer than this, two sources cannot be told from one with a slightly wrong PSF."""
+PAIR_PASSES = 8
+
+
+@jit
+def best_companion(model: Model, photons: Photons, n: int) -> tuple[float, float, float]:
+    """Return the most that ln L gains by moving some of source `n`'s flux elsewhere, and the place."""
+    sources, stamp = model.sources, model.sources.stamp[n]
+    p, q, r50 = sources.p[n], sources.q[n], model.psfs.r50[stamp]
+    reach = model.psfs.core[stamp] * model.psfs.scale[stamp]
+    near = gather(photons, p, q, reach + 2 * r50)
+    total, stars = densities(model, near, n)
+    own, change = np.empty(len(total)), np.empty(len(total))
+    shape_at(model, n, near, p, q, own)
+    for k in range(len(total)):
+        total[k] += stars[k] + sources.rate[n, near.channel[k]] * own[k] + 1e-300
+
+    # A companion has photons, so one photon from each small square is as good as a grid.
+    side = int(2 * reach / (0.7 * r50)) + 1
+    tried = np.zeros(side * side, np.bool_)
+    best, best_p, best_q = 0.0, p, q
+    for seed in range(len(total)):
+        dp, dq = near.p[seed] - p, near.q[seed] - q
+        if not r50 < math.hypot(dp, dq) < reach:
+            continue
+        square = int((dq + reach) / (0.7 * r50)) * side + int((dp + reach) / (0.7 * r50))
+        if tried[square]:
+            continue
+        tried[square] = True
+        shape_at(model, n, near, p + dp, q + dq, change)
+        for k in range(len(total)):
+            change[k] = sources.rate[n, near.channel[k]] * (change[k] - own[k]) / total[k]
+        gain = _best_mixture(change, near.weight)
+        if gain > best:
+            best, best_p, best_q = gain, p + dp, q + dq
+    return best, best_p, best_q
+
+
+@jit
+def _best_mixture(change: FloatArray, weight: FloatArray) -> float:
+    """Return the maximum of ``sum(weight * ln(1 + part * change))`` for `part` from 0 to 0.6."""
+    part = 0.0
+    for _ in range(20):
+        slope, curvature = 0.0, 1e-300
+        for k in range(len(change)):
+            term = change[k] / (1 + part * change[k])
+            slope += weight[k] * term
+            curvature += weight[k] * term**2
+        if slope <= 0 or slope**2 < 0.02 * curvature or part == 0.6:
+            break
+        part = min(part + slope / curvature, 0.6)
+    gain = 0.0
+    if part > 0:
+        for k in range(len(change)):
+            gain += weight[k] * math.log(1 + part * change[k])
+    return gain
+
+
+@jit
+def has_twin(sources: Sources, n: int, radius: float) -> bool:
+    """Return whether another source lies within a radius of source `n`."""
+    for k in range(len(sources.p)):
+        if sources.alive[k] and k != n and (sources.p[k] - sources.p[n]) ** 2 + (sources.q[k] - sources.q[n]) ** 2 < radius**2:
+            return True
+    return False
+
+
+def fit_pair(model: Model, photons: Photons, first: int, second: int) -> None:
+    """Fit two overlapping sources together."""
+    sources = model.sources
+    for _ in range(PAIR_PASSES):
+        before = sources.p[second], sources.q[second]
+        fit_source(model, photons, second, True)
+        fit_source(model, photons, first, True)
+        if (sources.p[second], sources.q[second]) == before:
+            break
+
+
+def local_log_likelihood(model: Model, photons: Photons, p: float, q: float, stamp: int) -> float:
+    """Return ln L of the whole model around a place, up to a constant."""
+    wide = model._replace(psfs=model.psfs._replace(core=np.minimum(2 * model.psfs.core, model.psfs.model.shape[-1] // 2)))
+    patch = patch_at(wide, photons, p, q, stamp, -1)
+    scale = model.psfs.scale[stamp]
+    near = gather(photons, p, q, wide.psfs.core[stamp] * scale)
+    density = np.add(*densities(model, near, -1))
+    seen = near.weight[density > 0] @ np.log(density[density > 0])
+    return float(seen - (patch.diffuse + patch.stars) @ patch.area)
