@@ -46,5 +46,25 @@ class Result:
     _observation: Observation
 
     def write(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the result folder, whole or not at all, and return its path."""
-        raise NotImplementedError
+        """Write the result folder, whole or not at all, and return its path.
+
+        Parameters
+        ----------
+        folder
+            Made if it does not exist. Other files in it are left alone.
+        overwrite
+            Whether to replace an earlier result there. If not, that raises `xsifter.InputError`.
+        """
+        from xsifter.output import write_result
+
+        return write_result(self, folder, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        from xsifter.output.summary import counts
+
+        return f"<Result of {self._observation.name}: {'; '.join(counts(self))}>"
+
+    def _repr_html_(self) -> str:
+        from xsifter.output.report import render_notebook
+
+        return render_notebook(self)

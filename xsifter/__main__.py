@@ -1,0 +1,6 @@
+"""``python -m xsifter``."""
+
+from xsifter.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="xsifter")

@@ -1,0 +1,184 @@
+"""Directory listings and resumable downloads from a web server that may fail at any moment."""
+
+from __future__ import annotations
+
+import gzip
+import logging
+import time
+import zlib
+from collections.abc import Callable
+from html.parser import HTMLParser
+from http import HTTPStatus
+from pathlib import Path
+from typing import Self, TypeVar
+from urllib.parse import urljoin
+
+import requests
+import urllib3
+
+from xsifter._version import __version__
+
+log = logging.getLogger("xsifter")
+T = TypeVar("T")
+
+BLOCK = 1 << 16  # bytes
+FIRST_PAUSE = 0.5  # s; doubled after each failure in a row
+LONGEST_PAUSE = 60.0  # s; also the most that a server's Retry-After can ask for
+PROGRESS_INTERVAL = 0.25  # s
+PASSING_STATUSES = (408, 425, 429, 500, 502, 503, 504)
+
+
+class TransferError(Exception):
+    """A request failed. The message is the cause in a few words."""
+
+    retry_after = 0.0
+
+
+class Refused(TransferError):
+    """The server gave an answer that asking again will not change."""
+
+
+class Client:
+    """One connection to a server, with time-outs and retries."""
+
+    def __init__(self, *, timeout: float, retries: int) -> None:
+        self._timeout, self._retries = timeout, retries
+        self._session = requests.Session()
+        # Byte ranges only make sense if the file comes as it is stored.
+        self._session.headers.update({"User-Agent": f"xsifter/{__version__}", "Accept-Encoding": "identity"})
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._session.close()
+
+    def listing(self, url: str) -> list[str]:
+        """Return the links of a directory's page that lead below it, relative to it."""
+
+        def read() -> list[str]:
+            with self._get(url) as response:
+                parser = _Links()
+                parser.feed(response.text)
+                base = response.url.rstrip("/") + "/"
+            return sorted({name for link in parser.links if (name := _below(base, link))})
+
+        return self._persist(url, read, progress=lambda: 0)
+
+    def fetch(self, url: str, path: Path) -> None:
+        """Download a file, going on from an earlier part. `path` appears only when it is whole."""
+        part, stamp = path.with_name(path.name + ".part"), path.with_name(path.name + ".version")
+
+        def read() -> None:
+            self._read_rest(url, part, stamp)
+            if not _is_whole(part, gzipped=path.suffix == ".gz"):
+                part.unlink()
+                raise TransferError("the file arrived damaged")
+
+        self._persist(url, read, progress=lambda: _size(part))
+        part.replace(path)
+        stamp.unlink(missing_ok=True)
+
+    def _read_rest(self, url: str, part: Path, stamp: Path) -> None:
+        done, headers = _size(part), {}
+        if done:
+            headers["Range"] = f"bytes={done}-"
+            if stamp.exists() and (version := stamp.read_text()):
+                headers["If-Range"] = version  # A file that has changed since then is sent whole.
+        with self._get(url, headers) as response:
+            if response.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+                return  # Nothing is left to send; the caller checks what is here.
+            if response.status_code != HTTPStatus.PARTIAL_CONTENT:
+                done = 0
+                stamp.write_text(response.headers.get("Last-Modified", ""))
+            elif not response.headers.get("Content-Range", "").startswith(f"bytes {done}-"):
+                part.unlink(missing_ok=True)
+                raise TransferError("the server sent the wrong part")
+            length = response.headers.get("Content-Length", "")
+            total = done + int(length) if length.isdecimal() else None
+            shown = -PROGRESS_INTERVAL
+            with part.open("ab" if done else "wb") as file:
+                # Some servers label a .gz file as gzip-encoded; it must stay packed all the same.
+                while block := response.raw.read1(BLOCK, decode_content=False):
+                    done += file.write(block)
+                    if time.monotonic() - shown >= PROGRESS_INTERVAL:
+                        shown = time.monotonic()
+                        extra = {"progress": (done, total)}
+                        log.info("Downloading %s: %.1f MB", part.stem, done / 1e6, extra=extra)
+            if total is not None and done < total:
+                raise TransferError("the connection was dropped")
+
+    def _get(self, url: str, headers: dict[str, str] | None = None) -> requests.Response:
+        response = self._session.get(url, headers=headers, timeout=self._timeout, stream=True)
+        status = response.status_code
+        if status in (HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT):
+            return response
+        if headers and status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+            return response
+        response.close()
+        error = (TransferError if status in PASSING_STATUSES else Refused)(f"HTTP {status}")
+        if (pause := response.headers.get("Retry-After", "")).isdecimal():
+            error.retry_after = float(pause)
+        raise error
+
+    def _persist(self, url: str, action: Callable[[], T], *, progress: Callable[[], int]) -> T:
+        """Repeat `action` until it succeeds, or has failed too often without getting further."""
+        failures, furthest = 0, progress()
+        while True:
+            try:
+                return action()
+            except Refused as error:
+                raise Refused(f"{error} for {url}") from None
+            except (TransferError, requests.RequestException, urllib3.exceptions.HTTPError) as error:
+                if progress() > furthest:
+                    failures, furthest = 0, progress()
+                if failures >= self._retries:
+                    raise TransferError(f"{_cause(error)} for {url}") from None
+                pause = min(max(FIRST_PAUSE * 2**failures, getattr(error, "retry_after", 0)), LONGEST_PAUSE)
+                log.info("Trying again in %.1f s: %s", pause, _cause(error))
+                failures += 1
+                time.sleep(pause)
+
+
+class _Links(HTMLParser):
+    def __init__(self) -> None:
+        super().__init__()
+        self.links: list[str] = []
+
+    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
+        if tag == "a" and (link := dict(attrs).get("href")):
+            self.links.append(link)
+
+
+def _below(base: str, link: str) -> str:
+    try:
+        target = urljoin(base, link)
+    except ValueError:
+        return ""
+    return target.removeprefix(base) if target.startswith(base) else ""
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, TransferError):
+        return str(error)
+    if isinstance(error, requests.Timeout | urllib3.exceptions.TimeoutError):
+        return "no answer in time"
+    if isinstance(error, requests.exceptions.SSLError):
+        return "no trusted secure connection"
+    return "no connection" if isinstance(error, requests.ConnectionError) else "the connection was dropped"
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
+def _is_whole(path: Path, *, gzipped: bool) -> bool:
+    """Tell whether a file is FITS, in whole records, and passes gzip's checksum if it has one."""
+    try:
+        with gzip.open(path) if gzipped else path.open("rb") as file:
+            is_fits = file.read(6) == b"SIMPLE"
+            while file.read(16 * BLOCK):
+                pass
+            return is_fits and file.tell() % 2880 == 0
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        return False

@@ -1,0 +1,119 @@
+"""``xsifter limit``."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from xsifter.cli import options
+from xsifter.cli.terminal import echo_columns, printable, reporting
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+SHOWN = {
+    "SIGMA": ".1f",
+    "COUNTS": ".0f",
+    "BKG_COUNTS": ".2f",
+    "NET_COUNTS": ".1f",
+    "UPPER_COUNTS": ".1f",
+    "UPPER_RATE": ".2e",
+}
+
+
+class _TakesNegativeNumbers(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        # With a space in front, a southern declination no longer looks like an option.
+        return super().parse_args(ctx, [f" {arg}" if re.match(r"-\.?\d", arg) else arg for arg in args])
+
+
+@click.command(cls=_TakesNegativeNumbers, short_help="Measure counts and upper limits at given positions.")
+@click.argument("input")
+@click.argument("position", nargs=-1, metavar="RA DEC | TABLE")
+@click.option("--positions", "table", metavar="TABLE", help="Another way to give the table of positions.")
+@click.option(
+    "--confidence", type=float, default=0.9, show_default=True, metavar="P", help="Level of the upper limit."
+)
+@click.option("-o", "--out", metavar="FILE", help="Write all columns to a .fits, .ecsv, .csv or .vot file.")
+@click.option("--overwrite", is_flag=True, help="Replace that file if it exists.")
+@options.data_options
+@options.threads_option
+@options.archive_options
+@options.verbosity_options
+def limit(
+    input: str,
+    position: tuple[str, ...],
+    *,
+    table: str | None,
+    confidence: float,
+    out: str | None,
+    overwrite: bool,
+    archive_url: str | None,
+    cache: str | None,
+    quiet: bool,
+    verbose: bool,
+    **settings: Any,
+) -> None:
+    """Measure the significance, the counts and an upper limit at given positions.
+
+    INPUT is as for 'xsifter detect'. RA and DEC are degrees (83.82 -5.39) or sexagesimal
+    (05:35:16.8 -05:23:24). TABLE is a file with a position in each row.
+    """
+    import xsifter
+    from xsifter.archive import resolve
+    from xsifter.output.keywords import run_keywords
+    from xsifter.output.tables import check_table_file, write_table_file
+    from xsifter.settings import Settings
+
+    settings = options.given(settings)
+    checked = Settings(**settings)
+    if out:
+        check_table_file(Path(out), overwrite=overwrite)
+    with reporting(quiet=quiet, verbose=verbose) as warnings:
+        ra, dec, names = _positions([word.strip() for word in position], table)
+        source = resolve(input, url=archive_url, cache=cache)
+        limits = xsifter.limit(source, ra, dec, confidence=confidence, **settings)
+        if any(names):
+            limits.add_column(names, name="NAME", index=0)
+            limits["NAME"].description = "Name in the table of positions"
+        if out:
+            keywords = run_keywords(checked, [str(warning.message) for warning in warnings])
+            write_table_file(Path(out), limits, keywords, name="LIMITS", overwrite=overwrite)
+    if not (quiet and out):
+        _echo_limits(limits)
+    if not quiet:
+        click.echo(f"Upper limits are at {100 * confidence:g}% confidence; rates are counts per second.")
+        if out:
+            click.echo(printable(f"Wrote {out}"))
+
+
+def _positions(words: list[str], table: str | None) -> tuple[list[float], list[float], list[str]]:
+    from xsifter.reading.lists import parse_position, read_positions
+
+    if table is None and len(words) in (2, 6):
+        half = len(words) // 2
+        ra, dec = parse_position(" ".join(words[:half]), " ".join(words[half:]))
+        return [ra], [dec], []
+    paths = words if table is None else [*words, table]
+    if len(paths) != 1:
+        raise click.UsageError("give either RA and DEC, or one table of positions")
+    rows = read_positions(paths[0])
+    return rows["RA"].tolist(), rows["DEC"].tolist(), [str(name) for name in rows["NAME"]]
+
+
+def _echo_limits(limits: Table) -> None:
+    from xsifter.output.summary import flag_names
+
+    named = ["NAME"] if "NAME" in limits.colnames else []
+    rows = [[*named, "RA", "DEC", *SHOWN, "FLAGS"]]
+    for row in limits:
+        place = [*(str(row[name]) for name in named), f"{row['RA']:.5f}", f"{row['DEC']:+.5f}"]
+        if row["COVERED"]:
+            numbers = [format(row[name], spec) for name, spec in SHOWN.items()]
+            rows.append([*place, *numbers, ",".join(flag_names(row["FLAGS"])) or "-"])
+        else:
+            rows.append([*place, *["-"] * len(SHOWN), "not covered by the observation"])
+    echo_columns(rows)

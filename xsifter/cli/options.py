@@ -1,0 +1,131 @@
+"""Options that several commands share. Each detection option is the `Settings` field of its name."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class Words(click.ParamType):
+    """Several values in one argument, as in ``30,100,300`` or CIAO's ``0.5:7``. `Settings` checks them."""
+
+    name = "list"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return tuple(re.split(r"[\s,:]+", value.strip())) if isinstance(value, str) else value
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _switch(flag: str, name: str, value: bool, help: str) -> Callable[[Command], Command]:
+    """Return a flag that gives the setting `name` this value, and otherwise leaves it to its default."""
+    return click.option(flag, name, is_flag=True, help=help, callback=lambda _, __, on: value if on else None)
+
+
+search_options = _together(
+    click.option(
+        "--false-alarms",
+        type=float,
+        metavar="N",
+        help="Noise peaks to allow among the sources of the whole observation.  [default: 1]",
+    ),
+    click.option(
+        "--sigma", type=float, metavar="S", help="Keep the sources above this significance instead."
+    ),
+    click.option(
+        "--transient-false-alarms",
+        type=float,
+        metavar="N",
+        help="Noise events to allow among the transients.  [default: 0.1]",
+    ),
+    _switch("--no-transients", "transients", False, "Search the summed image only."),
+    click.option(
+        "--durations",
+        type=Words(),
+        metavar="S,S,...",
+        help="Lengths of the time windows in seconds.  [default: 30 s up to half the exposure]",
+    ),
+    click.option(
+        "--sub-exposure",
+        metavar="SECONDS|auto",
+        help="Also cut the observation into fixed pieces, and list the detections of each.",
+    ),
+    _switch("--extended", "extended", True, "Search for extended sources too."),
+    click.option(
+        "--extended-sizes",
+        type=Words(),
+        metavar="R,R,...",
+        help="Half-light radii of the extended templates in arcsec.  [default: 2,4,8,16,32,64]",
+    ),
+    click.option("--template", metavar="IMAGE", help="A FITS image to use as the extended template."),
+    _switch("--maps", "maps", True, "Write significance, background, exposure and sensitivity images."),
+    _switch("--no-report", "report", False, "Write no report.html."),
+    click.option(
+        "--format",
+        "formats",
+        type=Words(),
+        multiple=True,
+        metavar="csv,ecsv,votable",
+        callback=lambda _, __, lists: tuple(dict.fromkeys(word.lower() for words in lists for word in words)),
+        help="Write the tables in these formats too.",
+    ),
+)
+
+data_options = _together(
+    click.option(
+        "--energy-band",
+        type=Words(),
+        metavar="LOW:HIGH",
+        help="Photons to use, in keV.  [default: the store's band]",
+    ),
+    _switch(
+        "--keep-flares", "remove_flares", False, "Keep the time of background flares in the summed image."
+    ),
+    click.option("--store", metavar="PATH_OR_URL", help="A calibration store.  [default: the one shipped]"),
+    click.option("--roll", type=float, metavar="DEG", help="The roll, for a file whose header has none."),
+    click.option(
+        "--pointing",
+        type=float,
+        nargs=2,
+        metavar="RA DEC",
+        help="The optical axis in degrees, for a file whose header has none.",
+    ),
+)
+
+threads_option = click.option("--threads", type=int, metavar="N", help="[default: one for each core]")
+
+archive_options = _together(
+    click.option(
+        "--archive-url",
+        metavar="URL",
+        help="Where ObsIDs come from: the address that holds byobsid/.  "
+        "[default: $XSIFTER_ARCHIVE_URL, $CDA_MIRROR_SITE or the Chandra Data Archive]",
+    ),
+    click.option(
+        "--cache",
+        metavar="FOLDER",
+        help="Where downloads are kept.  [default: $XSIFTER_CACHE or your cache folder]",
+    ),
+)
+
+verbosity_options = _together(
+    click.option("-q", "--quiet", is_flag=True, help="Print no progress, warnings or summary; only errors."),
+    click.option("-v", "--verbose", is_flag=True, help="Print each step, with its details and timing."),
+)
+
+
+def given(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that were set, so that `Settings` alone decides the defaults."""
+    return {name: value for name, value in options.items() if value is not None}

@@ -1,0 +1,70 @@
+"""A result in a few words, for the terminal, the notebook and the report."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xsifter.field.intervals import elapsed, length
+from xsifter.flags import Flag
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from xsifter.result import Result
+
+
+def plural(number: int, noun: str) -> str:
+    """Return ``1 source`` or ``2 sources``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    """Return a length of time in seconds or kiloseconds."""
+    return f"{seconds:.0f} s" if seconds < 999.5 else f"{seconds / 1000:,.1f} ks"
+
+
+def flag_names(flags: int) -> list[str]:
+    """Return the names of the bits that are set."""
+    return [str(flag.name) for flag in Flag if flags & flag]
+
+
+def title(result: Result) -> str:
+    """Return the target and the ObsID, or else the file's name."""
+    header = result._observation.header
+    target, obsid = (str(header.get(key, "")).strip() for key in ("OBJECT", "OBS_ID"))
+    return ", ".join(filter(None, [target, obsid and f"ObsID {obsid}"])) or result._observation.name
+
+
+def good_times(result: Result) -> np.ndarray:
+    """Return the ``(start, stop)`` rows during which any CCD took data."""
+    rows = np.concatenate([chip.good_times for chip in result._observation.chips])
+    rows = rows[np.argsort(rows[:, 0])]
+    reach = np.maximum.accumulate(rows[:, 1])
+    begins = np.r_[True, rows[1:, 0] > reach[:-1]]
+    return np.column_stack([rows[begins, 0], reach[np.roll(begins, -1)]])
+
+
+def times(result: Result) -> tuple[float, float]:
+    """Return the good time, and the part of it that was cut for background flares, in seconds."""
+    good, curve = good_times(result), result.background_curve
+    flares = np.asarray(curve["FLARE"], bool)
+    start, stop = (elapsed(good, np.asarray(curve[name])[flares]) for name in ("T_START", "T_STOP"))
+    return length(good), float(np.sum(stop - start))
+
+
+def counts(result: Result) -> list[str]:
+    """Return how many sources and transients were found, a phrase each."""
+    phrases = [_count(result.sources, "source")]
+    if result.transients is not None:
+        phrases.append(_count(result.transients, "transient"))
+    if result.sub_exposures is not None:
+        phrases.append(f"{plural(len(result.sub_exposures), 'detection')} in sub-exposures")
+    return phrases
+
+
+def _count(table: Table, noun: str) -> str:
+    clean = int(np.count_nonzero(table["CLEAN"]))
+    others = f", and {len(table) - clean:,} flagged as not clean" if clean < len(table) else ""
+    return plural(clean, noun) + others
