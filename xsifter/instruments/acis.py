@@ -221,7 +221,7 @@ class Acis(Camera):
             ccd=ccd,
             good_times=np.empty((0, 2)),
             live=live,
-            bad=np.zeros_like(live),
+            bad=np.zeros(live.shape, bool),
             to_focal=affine_map(x, y, *self.chip_to_focal(ccd, x, y, sim)),
             frame_time=frame_time,
             live_fraction=live_fraction if 0 < live_fraction <= 1 else exposure / frame_time,
@@ -334,7 +334,7 @@ class Acis(Camera):
         }
 
     def tables(
-        self, observation: Observation, header: Block, det_u: FloatArray, det_v: FloatArray
+        self, observation: Observation, det_u: FloatArray, det_v: FloatArray
     ) -> tuple[list[fits.Column], list[fits.BinTableHDU]]:
         from astropy.io.fits import Column
 

@@ -194,7 +194,7 @@ class Camera(ABC):
 
     @abstractmethod
     def tables(
-        self, observation: Observation, header: Block, det_u: FloatArray, det_v: FloatArray
+        self, observation: Observation, det_u: FloatArray, det_v: FloatArray
     ) -> tuple[list[fits.Column], list[fits.BinTableHDU]]:
         """Return an observation's event columns, less time and sky position, and its good-time blocks.
 

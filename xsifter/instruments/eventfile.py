@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class Block:
     def name(self) -> str:
         return self.word("EXTNAME")
 
-    @property
+    @cached_property
     def column_names(self) -> list[str]:
         """The lower-case names of all columns in the header, read or not."""
         count = min(int(self.number("TFIELDS", 0)), 999)
@@ -41,7 +42,7 @@ class Block:
     def value(self, key: str) -> Any:
         """Return a card's value, or None if it is absent, empty or malformed."""
         try:
-            value = self.header.get(key)
+            value = self.header[key] if key in self.header else None  # noqa: SIM401  (a miss is slow in get)
         except (fits.VerifyError, ValueError):
             value = None
         if isinstance(value, str | int | float) and value != "":

@@ -12,7 +12,7 @@ import numpy as np
 
 from xsifter._types import BoolArray, FloatArray, IntArray
 from xsifter.instruments import Camera
-from xsifter.instruments.eventfile import EventFile
+from xsifter.instruments.eventfile import Block, EventFile
 from xsifter.observation import Chip, Events, Observation, Pointing
 from xsifter.reading.geometry import Geometry, Sample, fit_geometry
 from xsifter.reading.good_times import complement, contains, intersect, read_good_times, silences, union
@@ -20,7 +20,7 @@ from xsifter.reading.loading import load
 from xsifter.reading.pixels import mark_dead_pixels
 from xsifter.reading.sky import read_pointing
 
-__all__ = ["read_observation"]
+__all__ = ["read_observation", "repeated_cards"]
 
 _REPEATED_CARDS = (
     *("TELESCOP", "INSTRUME", "DETNAM", "GRATING", "FILTER", "OBS_ID", "OBJECT", "DATE-OBS", "DATE-END"),
@@ -85,9 +85,14 @@ def read_observation(
         pointing=geometry.pointing,
         dither=geometry.dither,
         has_chip_coordinates=has_chip_coordinates,
-        header={key: value for key in _REPEATED_CARDS if (value := file.events.value(key)) is not None},
+        header=repeated_cards(file.events),
         warnings=tuple(file.warnings),
     )
+
+
+def repeated_cards(events: Block) -> dict[str, str | float | int]:
+    """Return `Observation.header`."""
+    return {key: value for key in _REPEATED_CARDS if (value := events.value(key)) is not None}
 
 
 def _tidy_columns(file: EventFile, camera: Camera) -> None:

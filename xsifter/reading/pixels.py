@@ -39,23 +39,27 @@ def mark_dead_pixels(
 
     marked = []
     for chip, sets, hit in zip(chips, suspects, hits, strict=True):
-        live, bad = chip.live.copy(), np.zeros_like(chip.live)
+        live, bad = chip.live.copy(), np.zeros(chip.live.shape, bool)
         for pixels in sets:
             if found[pixels.kind] <= _DISCARDED_BELOW * expected[pixels.kind]:
                 live.ravel()[pixels.index] = False
             if pixels.listed_bad:
                 bad.ravel()[pixels.index] = True
-        for axis in (0, 1):
-            lines = _dead_lines(hit.sum(axis=axis, dtype=np.int32), live.sum(axis=axis, dtype=np.int32))
+        for axis in (0, 1) if events is not None else ():
+            lines = _dead_lines(_count_along(hit, axis), _count_along(live, axis))
             (live.T if axis == 0 else live)[lines] = False
         bad[:_RIM] = bad[-_RIM:] = bad[:, :_RIM] = bad[:, -_RIM:] = False
-        marked.append(replace(chip, live=live | hit, bad=bad))
+        marked.append(replace(chip, live=np.logical_or(live, hit, out=live), bad=bad))
     return tuple(marked)
+
+
+def _count_along(mask: BoolArray, axis: int) -> IntArray:
+    return mask.view(np.uint8).sum(axis=axis, dtype=np.uint16).astype(int)
 
 
 def _hit_pixels(chip: Chip, events: Events | None) -> BoolArray:
     """Count pixels, not events, so that a hot pixel says little about its neighbours."""
-    hit = np.zeros_like(chip.live)
+    hit = np.zeros(chip.live.shape, bool)
     if events is not None:
         own = events.ccd == chip.ccd
         hit[events.chip_y[own] - 1, events.chip_x[own] - 1] = True

@@ -74,8 +74,7 @@ def _axis(file: EventFile, column: str, kind: str) -> tuple[float, float, float]
     events = file.events
     own = events.column_names.index(column) + 1
     # Column keywords keep their old numbers when a table's columns are dropped or reordered.
-    typed = [n for n in (own, *range(1, 100)) if events.word(f"TCTYP{n}").startswith(kind)]
-    number = typed[0] if typed else own
+    number = next((n for n in (own, *range(1, 100)) if events.word(f"TCTYP{n}").startswith(kind)), own)
     keys = [f"{key}{number}" for key in ("TCRVL", "TCRPX", "TCDLT")]
     if math.isnan(events.number(keys[0])):
         keys = [f"REF{column.upper()}{key}" for key in ("CRVL", "CRPX", "CDLT")]

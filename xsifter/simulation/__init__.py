@@ -1,0 +1,8 @@
+"""Observations with a known content, to test and to plan with."""
+
+from xsifter.simulation.product import Simulation
+from xsifter.simulation.redrawing import redraw_times
+from xsifter.simulation.simulating import simulate
+from xsifter.simulation.source import Source
+
+__all__ = ["Simulation", "Source", "redraw_times", "simulate"]

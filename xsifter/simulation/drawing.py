@@ -1,0 +1,254 @@
+"""Draw each ingredient of a simulated field."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xsifter._types import FloatArray, IntArray
+from xsifter.observation import Chip, Events, Observation
+from xsifter.reading.good_times import contains, intersect
+from xsifter.simulation.landing import concatenate, draw_times, land
+from xsifter.simulation.psf import draw_offsets
+from xsifter.simulation.source import Source
+
+if TYPE_CHECKING:
+    from calibration_store import Store
+
+__all__ = ["Drawer", "Entry"]
+
+_FRED_FOLDS = 3.0
+_BETA_REACH = 30.0  # Core radii at which the beta model is cut; it holds 97% of the uncut flux.
+_AFTERGLOW_EVENTS = (3, 8)
+_HOT_PIXEL_RATE = 1e-3  # Counts per second, beside `_HOT_PIXEL_COUNTS`.
+_HOT_PIXEL_COUNTS = 15
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One row of the truth table."""
+
+    kind: str
+    x: float
+    y: float
+    photons: int
+    counts: float
+    t_start: float
+    t_stop: float
+    radius: float = 0.0
+
+
+class Drawer:
+    """Collects the events and the truth of one field. All its chips share their good times and frames."""
+
+    def __init__(self, blank: Observation, start: float, stop: float, rng: np.random.Generator) -> None:
+        self.blank, self.start, self.stop, self.rng = blank, start, stop, rng
+        self.good_times, self.frame_time = blank.chips[0].good_times, blank.chips[0].frame_time
+        self.parts = [blank.events]
+        self.entries: list[Entry] = []
+        self._windows = {
+            chip.ccd: np.array([np.flatnonzero(chip.live.any(axis=axis))[[0, -1]] + 1 for axis in (0, 1)])
+            for chip in blank.chips
+        }
+
+    def events(self) -> Events:
+        events = concatenate(self.parts)
+        return events.select(np.argsort(events.time, kind="stable"))
+
+    def expected_background(self, level: float, times: FloatArray) -> float:
+        """Return a little more than the counts that `background` will draw."""
+        return level * np.diff(times).sum() * sum(self._rates(chip).sum() for chip in self.blank.chips)
+
+    def background(self, level: float, vignetted: float, times: FloatArray) -> int:
+        """Draw `level` times the quiet background during these times, and return its counts."""
+        times, total = intersect(times, self.good_times), 0
+        for chip in self.blank.chips if len(times) else ():
+            counts = self.rng.poisson(level * self._rates(chip) * np.diff(times).sum())
+            energy = self._energies(np.repeat(np.arange(len(counts)), counts))
+            time = self._frames(draw_times(self.rng, times, len(energy)))
+            events = self._on_chip(chip, time, *self._in_window(chip, len(energy)), energy)
+            if vignetted:
+                off_axis = self.blank.pointing.off_axis(events.x, events.y)
+                loss = vignetted * (1 - self.blank.camera.vignetting(off_axis, events.energy))
+                events = events.select(self.rng.random(len(events)) >= loss)
+            self.parts.append(events)
+            total += len(events)
+        return total
+
+    def flare(self, start: float, duration: float, level: float, vignetted: float) -> None:
+        times = self.start + np.array([[start, start + duration]])
+        photons = self.background(level, vignetted, times)
+        self.entries.append(Entry("flare", np.nan, np.nan, photons, np.nan, *times[0]))
+
+    def afterglow(self) -> None:
+        """Draw a few events of falling energy in one pixel, in nearly consecutive frames."""
+        chip, x, y = self._live_pixel()
+        count = int(self.rng.integers(_AFTERGLOW_EVENTS[0], _AFTERGLOW_EVENTS[1] + 1))
+        frames = np.cumsum(self.rng.geometric(0.6, count))
+        time = self._frames(draw_times(self.rng, self.good_times, 1) + frames * self.frame_time)
+        energy = 0.55 + self.rng.uniform(1, 5) * np.exp(-np.arange(count) / self.rng.uniform(1, 3))
+        self._artefact("afterglow", chip, x, y, time, energy, (time[0], time[-1]))
+
+    def hot_pixel(self) -> None:
+        chip, x, y = self._live_pixel()
+        expected = (_HOT_PIXEL_COUNTS + _HOT_PIXEL_RATE * np.diff(self.good_times).sum()) * self.rng.uniform(
+            0.5, 2
+        )
+        time = np.unique(self._frames(draw_times(self.rng, self.good_times, self.rng.poisson(expected))))
+        energy = self.rng.uniform(0.5, 0.9, len(time))
+        self._artefact("hot_pixel", chip, x, y, time, energy, (self.start, self.stop))
+
+    def sources(self, sources: Sequence[Source], store: Store, *, poisson: bool, streaks: bool) -> None:
+        sources = [self._pinned(source) for source in sources]
+        centres = np.array([complex(*source.pixel or ()) for source in sources])
+        cells, own_cell = np.unique(self._cells(store, centres), return_inverse=True)
+        stamps = store.stamps(cells)
+        turn = np.exp(1j * np.radians(store.reference_roll - self.blank.pointing.roll))
+        times, points, energies = [], [], []
+        for source, centre, cell in zip(sources, centres, own_cell, strict=True):
+            count = self.rng.poisson(source.counts) if poisson else round(source.counts)
+            energy = self._energies(self.rng.choice(len(source.shares), count, p=source.shares))
+            channels = np.searchsorted(store.channel_edges[1:-1], energy)
+            point = centre + self._extent(source, count)
+            for channel in np.unique(channels):
+                own, psf, wings = channels == channel, stamps.psf[cell, channel], stamps.wings[cell, channel]
+                point[own] += turn * draw_offsets(
+                    self.rng, own.sum(), psf, stamps.scale[cell], wings, store.wing_radii
+                )
+            times.append(self._frames(self._arrivals(source, count)))
+            points.append(point)
+            energies.append(energy)
+        point = np.concatenate(points)
+        events, recorded = land(
+            self.blank, np.concatenate(times), point.real, point.imag, np.concatenate(energies)
+        )
+        owners = np.repeat(np.arange(len(sources)), [len(time) for time in times])[recorded]
+        self.parts.append(events)
+        if streaks:
+            self._streaks(events)
+        for source, centre, photons in zip(
+            sources, centres, np.bincount(owners, minlength=len(sources)), strict=True
+        ):
+            first = self.start + (source.start or 0)
+            last = first + source.duration if source.duration else self.stop
+            entry = Entry(
+                source.kind, centre.real, centre.imag, int(photons), source.counts, first, last, source.radius
+            )
+            self.entries.append(entry)
+
+    def _pinned(self, source: Source) -> Source:
+        """Return the source with a sky pixel and, for a burst, a start."""
+        pointing, start = self.blank.pointing, source.start
+        if source.position:
+            pixel = pointing.world_to_sky(*np.array(source.position))
+            pixel = pixel if np.isfinite(pixel).all() else (1e9, 1e9)  # The far side of the sky.
+        elif source.offset:
+            pixel = pointing.focal_to_sky(*np.array(source.offset) * 60 / pointing.pixel_size)
+        elif source.pixel:
+            pixel = source.pixel
+        else:
+            chip, x, y = self._live_pixel()
+            pixel = pointing.focal_to_sky(
+                *chip.to_focal @ [*self.rng.uniform(-0.5, 0.5, 2) + np.array([x, y]), 1]
+            )
+        if source.duration and start is None:
+            start = self.rng.uniform(0, max(self.stop - self.start - source.duration, 0))
+        return replace(
+            source, position=None, offset=None, pixel=(float(pixel[0]), float(pixel[1])), start=start
+        )
+
+    def _cells(self, store: Store, centres: np.ndarray) -> IntArray:
+        """Return the store's cell at the place on the chips that is nearest to each source."""
+        u, v = self.blank.pointing.sky_to_focal(centres.real, centres.imag)
+        places = []
+        for chip in self.blank.chips:
+            window = self._windows[chip.ccd]
+            pixel = np.clip(np.array(chip.pixel_at(u, v)), window[:, :1], window[:, 1:])
+            places.append(chip.to_focal @ np.vstack([pixel, np.ones(len(u))]))
+        nearest = np.argmin([np.hypot(place[0] - u, place[1] - v) for place in places], axis=0)
+        u, v = np.array(places)[nearest, :, np.arange(len(u))].T
+        ccd = np.array([chip.ccd for chip in self.blank.chips])[nearest]
+        return store.locate(u, v, aimpoint=self.blank.aimpoint, ccd=ccd)
+
+    def _extent(self, source: Source, count: int) -> np.ndarray:
+        if not source.radius:
+            return np.zeros(count, complex)
+        quantile = np.r_[self.rng.random(count), 0.5]
+        if source.profile == "gaussian":
+            radius = np.sqrt(-np.log1p(-quantile))
+        else:
+            radius = np.sqrt((1 - quantile * (1 - (1 + _BETA_REACH**2) ** -0.5)) ** -2 - 1)
+        radius = radius[:-1] / radius[-1] * source.radius / self.blank.pointing.pixel_size
+        return radius * np.exp(2j * np.pi * self.rng.random(count))
+
+    def _arrivals(self, source: Source, count: int) -> FloatArray:
+        if source.duration is None:
+            return draw_times(self.rng, self.good_times, count)
+        phase = self.rng.random(count)
+        if source.shape == "fred":
+            phase = -np.log1p(phase * np.expm1(-_FRED_FOLDS)) / _FRED_FOLDS
+        return self.start + (source.start or 0) + source.duration * phase
+
+    def _streaks(self, events: Events) -> None:
+        """Add the photons that arrive while a frame is shifted out: same column, any row."""
+        for chip in self.blank.chips:
+            own = np.flatnonzero(events.ccd == chip.ccd)
+            like = events.select(self.rng.choice(own, self.rng.poisson(chip.streak_fraction * len(own))))
+            u, v = self.blank.pointing.sky_to_focal(like.x, like.y)
+            du, dv = self.blank.dither.at(like.time)
+            x, y = chip.pixel_at(u - du, v - dv)[0], self._in_window(chip, len(like))[1]
+            self.parts.append(self._on_chip(chip, like.time, x, y, like.energy))
+
+    def _artefact(
+        self,
+        kind: str,
+        chip: Chip,
+        x: int,
+        y: int,
+        time: FloatArray,
+        energy: FloatArray,
+        span: tuple[float, float],
+    ) -> None:
+        within = self.rng.uniform(-0.25, 0.25, (2, len(time)))
+        events = self._on_chip(chip, time, x + within[0], y + within[1], energy)
+        self.parts.append(events)
+        if len(events):
+            self.entries.append(Entry(kind, events.x.mean(), events.y.mean(), len(events), np.nan, *span))
+
+    def _rates(self, chip: Chip) -> FloatArray:
+        """Return the counts per second in each band of the rectangle about the chip's live pixels."""
+        area = np.prod(np.diff(self._windows[chip.ccd]) + 1) * abs(np.linalg.det(chip.to_focal[:, :2]))
+        return area * self.blank.camera.background_rates(chip.ccd)
+
+    def _in_window(self, chip: Chip, count: int) -> FloatArray:
+        window = self._windows[chip.ccd]
+        return self.rng.uniform(window[:, :1] - 0.499999, window[:, 1:] + 0.499999, (2, count))
+
+    def _live_pixel(self) -> tuple[Chip, int, int]:
+        while True:
+            chip = self.blank.chips[self.rng.integers(len(self.blank.chips))]
+            x, y = np.rint(self._in_window(chip, 1)[:, 0]).astype(int)
+            if chip.live[y - 1, x - 1]:
+                return chip, x, y
+
+    def _energies(self, bands: IntArray) -> FloatArray:
+        """Draw evenly in the logarithm, a hair inside each band so that no rounding crosses an edge."""
+        edges = np.log(self.blank.camera.background_edges)
+        return np.exp(self.rng.uniform(edges[bands] + 1e-5, edges[bands + 1] - 1e-5))
+
+    def _frames(self, time: FloatArray) -> FloatArray:
+        return self.start + (np.floor((time - self.start) / self.frame_time) + 0.5) * self.frame_time
+
+    def _on_chip(
+        self, chip: Chip, time: FloatArray, x: FloatArray, y: FloatArray, energy: FloatArray
+    ) -> Events:
+        """Return the events at these fractional chip pixels, less those in dead pixels or bad time."""
+        chip_x, chip_y = np.rint(x).astype(np.int32), np.rint(y).astype(np.int32)
+        (ux, uy, u0), (vx, vy, v0) = chip.to_focal
+        du, dv = self.blank.dither.at(time)
+        sky = self.blank.pointing.focal_to_sky(ux * x + uy * y + u0 + du, vx * x + vy * y + v0 + dv)
+        events = Events(time, *sky, energy, np.full(len(time), chip.ccd, np.int32), chip_x, chip_y)
+        return events.select(chip.live[chip_y - 1, chip_x - 1] & contains(chip.good_times, time))

@@ -1,0 +1,322 @@
+"""Simulate a whole observation."""
+
+from __future__ import annotations
+
+import math
+import os
+import zlib
+from collections.abc import Sequence
+from dataclasses import astuple, fields, replace
+from datetime import datetime, timedelta
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+
+from calibration_store import Store, default_path, open_store
+from xsifter._types import FloatArray
+from xsifter._version import __version__
+from xsifter.errors import InputError
+from xsifter.instruments import CAMERAS, Camera
+from xsifter.instruments.camera import Lissajous, Setup
+from xsifter.instruments.eventfile import Block, EventFile
+from xsifter.observation import Dither, Events, Observation, Pointing
+from xsifter.reading.assembling import repeated_cards
+from xsifter.reading.dither import sample_times
+from xsifter.reading.fitsfile import MOST_ROWS
+from xsifter.reading.good_times import complement, intersect, union
+from xsifter.reading.pixels import mark_dead_pixels
+from xsifter.simulation.drawing import Drawer, Entry
+from xsifter.simulation.product import EVENT_FILE, Simulation
+from xsifter.simulation.source import SPECTRA, Source
+
+__all__ = ["simulate"]
+
+_EPOCHS = (
+    8.2e8,
+    4.5e8,
+)  # Mission times to start at; the first at which the chosen dither was usual is taken.
+_LONGEST = 1e7  # s
+_RANDOM_COUNTS = (3.0, 3000.0)
+_COUNT_SLOPE = 0.7  # Of log N against log S, as for the faint extragalactic sky.
+_BURST_COUNTS = (5.0, 50.0)
+_BURST_SECONDS = (30.0, 3000.0)
+
+
+def simulate(
+    *,
+    exposure: float = 20_000.0,
+    sources: Sequence[Source] = (),
+    random_sources: int = 0,
+    random_bursts: int = 0,
+    poisson: bool = True,
+    background: float = 1.0,
+    vignetted: float = 0.0,
+    flares: Sequence[tuple[float, float, float]] = (),
+    afterglows: int = 0,
+    hot_pixels: int = 0,
+    dead_columns: int = 0,
+    streaks: bool = True,
+    camera: str | None = None,
+    aimpoint: str | None = None,
+    ccds: Sequence[int] | None = None,
+    pointing: tuple[float, float] = (150.0, 2.0),
+    roll: float = 0.0,
+    dither: str | None = None,
+    subarray: tuple[int, int] | None = None,
+    frame_time: float | None = None,
+    gaps: Sequence[tuple[float, float]] = (),
+    store: str | os.PathLike[str] | Store | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """Draw an observation from a calibration store's stamps. Times count in seconds from its start.
+
+    Parameters
+    ----------
+    exposure
+        Seconds from start to end, `gaps` included.
+    sources
+        Chosen sources. They are the first rows of the truth table, in this order.
+    random_sources, random_bursts
+        How many more to scatter: steady ones of 3 to 3,000 counts, most of them faint, and bursts
+        of 5 to 50 counts in 30 to 3,000 s.
+    poisson
+        If false, each source sends exactly its `counts`, rounded.
+    background
+        The level, as a multiple of each CCD's quiet one.
+    vignetted
+        The share of the background on axis that comes through the mirror and so falls off with it.
+    flares
+        ``(start, duration, factor)``: the background is `factor` times higher then.
+    afterglows, hot_pixels
+        How many.
+    dead_columns
+        How many runs of three dead columns each CCD has, beside those that the pipeline always drops.
+    streaks
+        Whether sources have readout streaks.
+    camera, aimpoint, ccds
+        By default the first of `xsifter.instruments.CAMERAS`, its first aimpoint, and the usual CCDs.
+    pointing, roll
+        Degrees: RA and Dec of the optical axis, and the observatory's roll or position angle.
+    dither
+        "none", or one of the camera's patterns, "old" and "new"; by default the present one.
+    subarray
+        The first row and the number of rows read.
+    frame_time
+        Seconds; by default the usual one for the rows read.
+    gaps
+        ``(start, stop)``: stretches that are not good time.
+    store
+        By default the one shipped for the camera. A field without sources needs none.
+    seed
+        The same arguments and seed give the same events.
+
+    Examples
+    --------
+    >>> field = simulate(exposure=1000, sources=[Source(counts=50, offset=(2, 2))], poisson=False)
+    >>> bool(45 <= field.truth["photons"][0] <= 50)
+    True
+    """
+    identity = zlib.crc32(repr([value for name, value in locals().items() if name != "store"]).encode())
+    _require(0 < exposure <= _LONGEST, f"exposure must be above 0 and at most {_LONGEST:g} s, not {exposure}")
+    _require(0 <= background < math.inf, f"background must be a number from 0 up, not {background}")
+    _require(0 <= vignetted <= 1, f"vignetted must be from 0 to 1, not {vignetted}")
+    numbers = (random_sources, random_bursts, afterglows, hot_pixels, dead_columns)
+    _require(
+        0 <= min(numbers) <= max(numbers) <= 1e6, "the numbers of things to add must be from 0 to a million"
+    )
+    _require(seed >= 0, f"seed must be from 0 up, not {seed}")
+    _require(
+        math.isfinite(roll + pointing[0]) and abs(pointing[1]) <= 90, "pointing and roll must be in degrees"
+    )
+    for flare in flares:
+        _require(
+            math.isfinite(sum(flare)) and flare[1] > 0 and flare[2] >= 1,
+            "a flare needs a start, a duration above 0 and a factor from 1 up",
+        )
+
+    model = _choose("camera", camera and camera.upper(), CAMERAS)
+    setup = _setup(model, aimpoint, ccds, roll, frame_time, subarray)
+    patterns = dict(reversed(list(model.dithers.items()))) | {"none": None}
+    pattern = _choose("dither", dither, patterns)
+    start = next((time for time in _EPOCHS if model.usual_dither(time) == pattern), _EPOCHS[0])
+    good_times = start + intersect(np.array([[0, exposure]]), complement(union(np.reshape(gaps, (-1, 2)))))
+    _require(len(good_times) > 0, "the gaps leave no good time")
+    cards = model.cards(setup) | _common_cards(start, start + exposure, good_times, pointing, identity)
+
+    # Each ingredient has its own stream, so that adding one leaves the others as they were.
+    layout, population, *streams = np.random.default_rng(seed).spawn(6)
+    blank = _blank(model, setup, cards, good_times, pattern, dead_columns, layout)
+    drawer = Drawer(blank, start, start + exposure, streams[0])
+    sources = [*sources, *_population(population, random_sources, random_bursts, exposure)]
+    expected = sum(source.counts for source in sources) + drawer.expected_background(background, good_times)
+    expected += sum(
+        drawer.expected_background(background * f, np.array([[0, min(d, exposure)]])) for _, d, f in flares
+    )
+    _require(
+        expected <= MOST_ROWS / 2, f"that would be {expected:.2g} events; ask for at most {MOST_ROWS / 2:.0g}"
+    )
+    if sources:
+        drawer.sources(sources, _store(store, model), poisson=poisson, streaks=streaks)
+    drawer.rng = streams[1]
+    drawer.background(background, vignetted, good_times)
+    drawer.rng = streams[2]
+    for onset, duration, factor in flares:
+        drawer.flare(onset, duration, background * (factor - 1), vignetted)
+    drawer.rng = streams[3]
+    for draw in [drawer.afterglow] * afterglows + [drawer.hot_pixel] * hot_pixels:
+        draw()
+    observation = replace(blank, events=drawer.events())
+    return Simulation(observation=observation, truth=_truth(drawer.entries, blank.pointing), _cards=cards)
+
+
+def _require(condition: bool, message: str) -> None:
+    if not condition:
+        raise InputError(message)
+
+
+def _choose(what: str, name: str | None, choices: Any) -> Any:
+    _require(name is None or name in choices, f"{what} must be one of {', '.join(choices)}, not {name!r}")
+    return choices[name or next(iter(choices))]
+
+
+def _setup(
+    camera: Camera,
+    aimpoint: str | None,
+    ccds: Sequence[int] | None,
+    roll: float,
+    frame_time: float | None,
+    subarray: tuple[int, int] | None,
+) -> Setup:
+    aimpoint = _choose(
+        "aimpoint", aimpoint and aimpoint.upper(), {label: label for label in camera.usual_ccds}
+    )
+    assert aimpoint is not None
+    chosen = camera.usual_ccds[aimpoint] if ccds is None else tuple(sorted(set(ccds)))
+    _require(
+        bool(chosen) and set(chosen) <= set(camera.ccds),
+        f"ccds must be some of {camera.ccds[0]} to {camera.ccds[-1]}, not {list(chosen)}",
+    )
+    _require(
+        frame_time is None or 0.1 <= frame_time <= 20,
+        f"frame_time must be from 0.1 to 20 s, not {frame_time}",
+    )
+    if subarray:
+        first, rows = subarray
+        _require(
+            first >= 1 and rows >= 8 and first + rows - 1 <= camera.chip_size,
+            f"a subarray is a first row and at least 8 rows, within 1 to {camera.chip_size}, not {subarray}",
+        )
+    return Setup(aimpoint, tuple(map(int, chosen)), roll % 360, frame_time, subarray)
+
+
+def _common_cards(
+    start: float, stop: float, good_times: FloatArray, pointing: tuple[float, float], identity: int
+) -> dict[str, Any]:
+    def date(time: float) -> str:
+        return (datetime(1998, 1, 1) + timedelta(seconds=time)).isoformat(timespec="seconds")
+
+    ra, dec = float(pointing[0]) % 360, float(pointing[1])
+    return {
+        "HDUCLAS1": "EVENTS",
+        "CREATOR": f"xsifter {__version__} simulate",
+        "OBJECT": "Simulated field",
+        "OBS_ID": f"9{identity:010}",  # Longer than any real one, and different for each simulation.
+        "MJDREF": 50814.0,
+        "TIMESYS": "TT",
+        "TIMEUNIT": "s",
+        "TSTART": start,
+        "TSTOP": stop,
+        "DATE-OBS": date(start),
+        "DATE-END": date(stop),
+        "ONTIME": float(np.diff(good_times).sum()),
+        **{"RA_PNT": ra, "DEC_PNT": dec, "RA_NOM": ra, "DEC_NOM": dec},
+    }
+
+
+def _blank(
+    camera: Camera,
+    setup: Setup,
+    cards: dict[str, Any],
+    good_times: FloatArray,
+    pattern: Lissajous | None,
+    dead_columns: int,
+    rng: np.random.Generator,
+) -> Observation:
+    """Return the observation without events, with the chips that a reader would make of the header."""
+    file = EventFile(EVENT_FILE, Block(fits.Header(cards)))
+    time = sample_times(cards["TSTART"], cards["TSTOP"])
+    u, v = pattern.at(time, rng.uniform(0, 2 * np.pi, 2).tolist()) if pattern else np.zeros((2, len(time)))
+    chips = [replace(camera.chip(file, ccd), good_times=good_times) for ccd in setup.ccds]
+    chips = list(mark_dead_pixels(file, camera, chips, None))
+    _require(dead_columns <= 50, f"dead_columns must be at most 50, not {dead_columns}")
+    for chip in chips:
+        for first in rng.integers(camera.chip_size - 2, size=dead_columns):
+            chip.live[:, first : first + 3] = False
+    middle, roll = camera.reference_pixel, camera.roll(file.events, None)
+    return Observation(
+        name=file.name,
+        camera=camera,
+        aimpoint=setup.aimpoint,
+        events=Events(*np.empty((4, 0)), *np.empty((3, 0), np.int32)),
+        chips=tuple(chips),
+        pointing=Pointing(
+            cards["RA_PNT"], cards["DEC_PNT"], middle, middle, camera.pixel_size, middle, middle, roll
+        ),
+        dither=Dither(time, u, v),
+        has_chip_coordinates=True,
+        header=repeated_cards(file.events),
+    )
+
+
+def _population(rng: np.random.Generator, steady: int, bursts: int, exposure: float) -> list[Source]:
+    def spectrum() -> str:
+        return str(rng.choice(list(SPECTRA), p=(0.2, 0.6, 0.2)))
+
+    def between(low: float, high: float) -> float:
+        return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+    faint, bright = (counts**-_COUNT_SLOPE for counts in _RANDOM_COUNTS)
+    longest = min(_BURST_SECONDS[1], exposure / 4)
+    return [
+        Source(counts=rng.uniform(bright, faint) ** (-1 / _COUNT_SLOPE), spectrum=spectrum())
+        for _ in range(steady)
+    ] + [
+        Source(
+            counts=between(*_BURST_COUNTS),
+            spectrum=spectrum(),
+            duration=between(min(_BURST_SECONDS[0], longest), longest),
+            shape="fred" if rng.random() < 0.5 else "box",
+        )
+        for _ in range(bursts)
+    ]
+
+
+@lru_cache(maxsize=2)
+def _shipped_store(camera: str) -> Store:
+    return open_store(default_path(camera))
+
+
+def _store(store: str | os.PathLike[str] | Store | None, camera: Camera) -> Store:
+    if not isinstance(store, Store):
+        store = _shipped_store(camera.name) if store is None else open_store(store)
+    _require(
+        store.instrument == camera.name,
+        f"{store.location}: a store for {store.instrument}, not {camera.name}; choose another store or camera",
+    )
+    return store
+
+
+def _truth(entries: list[Entry], pointing: Pointing) -> Table:
+    names = [field.name for field in fields(Entry)]
+    table = Table(rows=[astuple(entry) for entry in entries] or None, names=names, dtype=["U9", *"ddidddd"])
+    x, y = np.asarray(table["x"]), np.asarray(table["y"])
+    columns = [*pointing.sky_to_world(x, y), pointing.off_axis(x, y)]
+    table.add_columns(columns, indexes=[1, 1, 3], names=["ra", "dec", "off_axis"])
+    units = {"ra dec": "deg", "x y": "pix", "off_axis": "arcmin", "t_start t_stop": "s", "radius": "arcsec"}
+    for group, unit in units.items():
+        for name in group.split():
+            table[name].unit = unit
+    return table
