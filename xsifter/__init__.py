@@ -1,0 +1,32 @@
+"""Find sources and transients in X-ray event files with the optimal Poisson matched filter.
+
+The public interface is what ``__all__`` lists here and in `xsifter.pmf` and `xsifter.simulation`.
+The other modules are its inner workings, and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from xsifter._version import __version__
+from xsifter.errors import InputError, XSifterWarning
+from xsifter.flags import Flag
+
+if TYPE_CHECKING:
+    from xsifter.pipeline import detect, limit
+    from xsifter.result import Result
+    from xsifter.settings import Settings
+
+__all__ = ["Flag", "InputError", "Result", "Settings", "XSifterWarning", "__version__", "detect", "limit"]
+
+# These bring in numba and astropy, so they are imported on first use and `xsifter --help` stays instant.
+_HOMES = {"Result": "result", "Settings": "settings", "detect": "pipeline", "limit": "pipeline"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -23,5 +23,8 @@ def build_table(columns: Mapping[str, ColumnInfo], values: Mapping[str, ArrayLik
     """Return a table with exactly these columns, in their order."""
     from astropy.table import Column, Table
 
-    made = [Column(values[name], name, unit=unit or None, description=text) for name, (unit, text) in columns.items()]
+    made = [
+        Column(values[name], name, unit=unit or None, description=text)
+        for name, (unit, text) in columns.items()
+    ]
     return Table(made, copy=False)

@@ -37,17 +37,23 @@ def far_wings(field: Field, model: Model) -> FloatArray:
             continue
         reach = int(outer / CELL) + 1
         box = tuple(slice(max(at - reach, 0), at + reach + 1) for at in (rows[n], columns[n]))
-        q, p = ((np.arange(size)[part] + 0.5) * CELL for size, part in zip(field.frame.cells, box, strict=True))
+        q, p = (
+            (np.arange(size)[part] + 0.5) * CELL for size, part in zip(field.frame.cells, box, strict=True)
+        )
         radius = np.sqrt((p - sources.p[n]) ** 2 + (q[:, None] - sources.q[n]) ** 2).astype(int)
         steps = np.arange(radius.max() + 1) + 0.5
         for image, profile in zip(wings, density, strict=True):
-            image[box] += np.where((steps > inner) & (steps < outer), np.interp(steps, middle, profile), 0)[radius]
+            image[box] += np.where((steps > inner) & (steps < outer), np.interp(steps, middle, profile), 0)[
+                radius
+            ]
     return wings
 
 
 def _sky_level(model: Model, row: int, column: int) -> float:
     """Return the lowest density around a source, whose own light may have leaked into the estimate."""
-    around = model.maps.diffuse[:, max(row - 48, 0) : row + 49 : 16, max(column - 48, 0) : column + 49 : 16].sum(0)
+    around = model.maps.diffuse[
+        :, max(row - 48, 0) : row + 49 : 16, max(column - 48, 0) : column + 49 : 16
+    ].sum(0)
     return float(around[around > 0].min(initial=model.maps.diffuse[:, row, column].sum()))
 
 
@@ -92,7 +98,9 @@ def _measured_rate(field: Field, line: FloatArray, due: FloatArray) -> FloatArra
     points = field.photons.points
     across = np.abs((points.p - p) * dq - (points.q - q) * dp) / width
     near = np.flatnonzero(across < 15)
-    piece = np.floor(((points.p[near] - p) * dp + (points.q[near] - q) * dq - start) / STREAK_PIECE).astype(int)
+    piece = np.floor(((points.p[near] - p) * dp + (points.q[near] - q) * dq - start) / STREAK_PIECE).astype(
+        int
+    )
     inside = (piece >= 0) & (piece < len(middles))
     near, piece = near[inside], piece[inside]
     sign = np.select([across[near] < 3, across[near] > 6], [1, -1 / 3])

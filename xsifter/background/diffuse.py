@@ -39,7 +39,9 @@ class Diffuse(NamedTuple):
     roughness: FloatArray
 
 
-def estimate_diffuse(field: Field, counts: FloatArray, weight: FloatArray, *, narrowest: float = 0) -> Diffuse:
+def estimate_diffuse(
+    field: Field, counts: FloatArray, weight: FloatArray, *, narrowest: float = 0
+) -> Diffuse:
     """Estimate the background in each channel.
 
     Parameters
@@ -72,7 +74,9 @@ def estimate_diffuse(field: Field, counts: FloatArray, weight: FloatArray, *, na
     return Diffuse(level * state[0], variance * state[1] + state[2], UNRESOLVED * roughness)
 
 
-def _refine(state: FloatArray, roughness: FloatArray, seen: FloatArray, due: FloatArray, width: FloatArray) -> None:
+def _refine(
+    state: FloatArray, roughness: FloatArray, seen: FloatArray, due: FloatArray, width: FloatArray
+) -> None:
     """Correct the estimate, in place, by one size of window; `width` is that size over r50."""
     seen = smooth(seen) * np.float32(WINDOW_AREA)
     due = smooth(due * state[0]) * np.float32(WINDOW_AREA)

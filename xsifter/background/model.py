@@ -109,7 +109,9 @@ def densities(model: Model, points: Points, skip: int) -> tuple[FloatArray, Floa
                 add_source(model.psfs, sources, n, points, stars)
     line = model.streaks.line
     for n in range(len(line)):
-        across = ((left + right) / 2 - line[n, 0]) * line[n, 3] - ((bottom + top) / 2 - line[n, 1]) * line[n, 2]
+        across = ((left + right) / 2 - line[n, 0]) * line[n, 3] - ((bottom + top) / 2 - line[n, 1]) * line[
+            n, 2
+        ]
         if abs(across) < math.hypot(right - left, top - bottom) / 2 + STREAK_REACH * line[n, 6]:
             add_streak(model.streaks, n, points, stars)
     return diffuse, stars
@@ -125,7 +127,9 @@ def add_source(psfs: Psfs, sources: Sources, n: int, points: Points, density: Fl
         if dx * dx + dy * dy < half * half:
             factor = sources.profile[n, int(math.sqrt(dx * dx + dy * dy) * PROFILE_STEPS)]
             channel = points.channel[k]
-            density[k] += sources.rate[n, channel] * factor * psf_at(model, stamp, channel, dx, dy) * per_pixel**2
+            density[k] += (
+                sources.rate[n, channel] * factor * psf_at(model, stamp, channel, dx, dy) * per_pixel**2
+            )
 
 
 @jit

@@ -23,7 +23,7 @@ from xsifter.field.frame import CELL
 from xsifter.field.layout import Field
 from xsifter.field.photons import Photons, Points, bucket_range
 
-__all__ = ["background_counts", "first_model", "update_background", "with_room"]
+__all__ = ["background_counts", "first_model", "star_maps", "update_background", "with_room"]
 
 
 def first_model(field: Field) -> Model:
@@ -33,7 +33,14 @@ def first_model(field: Field) -> Model:
     return Model(
         Maps(field.exposure.seconds, *diffuse, np.zeros_like(diffuse.density)),
         Psfs.of(field.stamps),
-        Sources(np.zeros(0, bool), np.zeros(0), np.zeros(0), np.zeros(0, np.int64), np.zeros((0, channels)), np.ones((0, steps))),
+        Sources(
+            np.zeros(0, bool),
+            np.zeros(0),
+            np.zeros(0),
+            np.zeros(0, np.int64),
+            np.zeros((0, channels)),
+            np.ones((0, steps)),
+        ),
         Streaks(np.zeros((0, 7)), np.zeros((0, channels))),
     )
 
@@ -41,7 +48,9 @@ def first_model(field: Field) -> Model:
 def with_room(model: Model, rows: int) -> Model:
     """Return a model whose living sources come first, followed by this many unused rows."""
     alive = model.sources.alive
-    columns = (np.concatenate([old[alive], np.zeros((rows, *old.shape[1:]), old.dtype)]) for old in model.sources)
+    columns = (
+        np.concatenate([old[alive], np.zeros((rows, *old.shape[1:]), old.dtype)]) for old in model.sources
+    )
     return model._replace(sources=Sources(*columns))
 
 
@@ -61,10 +70,15 @@ def background_counts(field: Field, model: Model) -> tuple[FloatArray, FloatArra
     """
     counts = np.zeros_like(model.maps.diffuse)
     _share_photons(model, field.photons, counts)
-    stars = model.maps.wings.sum(axis=0)
-    _add_sources_to_cells(model, stars)
-    diffuse = model.maps.diffuse.sum(axis=0)
+    stars, diffuse = star_maps(model).sum(axis=0), model.maps.diffuse.sum(axis=0)
     return counts, (diffuse / np.maximum(diffuse + stars, np.float32(1e-30))) ** 2
+
+
+def star_maps(model: Model) -> FloatArray:
+    """Return maps ``[channel, y, x]`` of the density of all point sources, with their wings."""
+    stars = model.maps.wings.copy()
+    _add_sources_to_cells(model, stars)
+    return stars
 
 
 @jit
@@ -88,13 +102,14 @@ def _share_photons(model: Model, photons: Photons, counts: FloatArray) -> None:
         channel = points.channel[k]
         diffuse = maps.diffuse[channel, j, i]
         if diffuse > 0:
-            counts[channel, j, i] += points.weight[k] * diffuse / (diffuse + maps.wings[channel, j, i] + stars[k])
+            counts[channel, j, i] += (
+                points.weight[k] * diffuse / (diffuse + maps.wings[channel, j, i] + stars[k])
+            )
 
 
 @jit
 def _add_sources_to_cells(model: Model, stars: FloatArray) -> None:
-    """Add the sources' density over all channels to a map."""
-    sources, stamps = model.sources, model.psfs.model
+    sources, stamps, seconds = model.sources, model.psfs.model, model.maps.seconds
     half = stamps.shape[3] // 2
     for n in range(len(sources.p)):
         if not sources.alive[n]:
@@ -106,9 +121,8 @@ def _add_sources_to_cells(model: Model, stars: FloatArray) -> None:
             for x in range(stamps.shape[3] * parts):
                 dp, dq = (x + 0.5) * step - (half + 0.5) * scale, (y + 0.5) * step - (half + 0.5) * scale
                 if dp * dp + dq * dq < (half * scale) ** 2:
-                    rate = 0.0
-                    for channel in range(stamps.shape[1]):
-                        rate += sources.rate[n, channel] * stamps[sources.stamp[n], channel, y // parts, x // parts]
                     factor = sources.profile[n, int(np.sqrt(dp * dp + dq * dq) / scale * PROFILE_STEPS)]
-                    j, i = cell_at(stars, sources.p[n] + dp, sources.q[n] + dq)
-                    stars[j, i] += rate * factor / (parts * CELL) ** 2
+                    j, i = cell_at(seconds, sources.p[n] + dp, sources.q[n] + dq)
+                    for channel in range(len(stars)):
+                        share = stamps[sources.stamp[n], channel, y // parts, x // parts] * factor
+                        stars[channel, j, i] += sources.rate[n, channel] * share / (parts * CELL) ** 2

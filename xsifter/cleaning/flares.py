@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +12,10 @@ from xsifter.field import intervals
 from xsifter.field.layout import Field
 from xsifter.field.pyramid import block_sum, smooth
 from xsifter.pmf.poisson import excess_sigma
+from xsifter.tables import ColumnInfo, build_table
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 __all__ = ["BackgroundCurve", "background_curve"]
 
@@ -21,6 +26,14 @@ SHOULDER_SIGMA = 2.0  # bins beside a flare go with it down to this
 LEAST_RISE = 1.4  # over the quiet rate; cutting a milder flare loses more signal than noise
 SOURCE_LEAK = 0.15  # at most this much of a star's flare shows outside its mask, in wings and streak
 MASK_SIGMA = 3.5
+
+COLUMNS = {
+    "T_START": ColumnInfo("s", "Start of the bin, on the event file's clock"),
+    "T_STOP": ColumnInfo("s", "End of the bin"),
+    "COUNTS": ColumnInfo("ct", "Events of the band on all chips, away from sources"),
+    "RATE": ColumnInfo("ct / s", "COUNTS over the good time in the bin"),
+    "FLARE": ColumnInfo("", "True if the bin was left out of the summed image"),
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +50,11 @@ class BackgroundCurve:
     def flares(self) -> FloatArray:
         """``(start, stop)`` rows."""
         return self.edges[np.flatnonzero(np.diff(np.r_[False, self.flare, False]))].reshape(-1, 2)
+
+    def table(self, *, cut: bool) -> Table:
+        """Return the curve for a result in which the flares were `cut`, or not."""
+        values = (self.edges[:-1], self.edges[1:], self.counts, self.counts / self.seconds, self.flare & cut)
+        return build_table(COLUMNS, dict(zip(COLUMNS, values, strict=True)))
 
 
 def background_curve(field: Field) -> BackgroundCurve:

@@ -112,7 +112,9 @@ def lay_out(observation: Observation, store: Store, band: tuple[float, float] | 
     events, p, q = events.select(used), p[used], q[used]
     channel = (np.searchsorted(edges, events.energy, side="right") - 1).astype(np.int8)
     kept = np.ones(len(events), bool)
-    return Field(observation, store, frame, edges, spectrum, stamps, events, p, q, channel, kept, cut, void, exposure)
+    return Field(
+        observation, store, frame, edges, spectrum, stamps, events, p, q, channel, kept, cut, void, exposure
+    )
 
 
 def _fit_edges(stored: FloatArray, band: tuple[float, float] | None) -> FloatArray:

@@ -14,7 +14,7 @@ from xsifter.field.frame import CELL, TILE, LibraryFrame
 if TYPE_CHECKING:
     from calibration_store import Store
 
-__all__ = ["BLOCK", "Stamps", "load_stamps", "psf_at", "stamp_at"]
+__all__ = ["BLOCK", "Stamps", "enclosed", "load_stamps", "psf_at", "stamp_at"]
 
 BLOCK = 32
 """Pixels on a side of the area in which sources share a stamp."""
@@ -73,6 +73,14 @@ def stamp_at(stamps: Stamps, p: FloatArray, q: FloatArray) -> IntArray:
     return np.where(inside, stamps.of_block[j, i], -1)
 
 
+def enclosed(stamps: Stamps, stamp: int, spectrum: FloatArray, radius: FloatArray | float) -> FloatArray:
+    """Return the fraction of a point source's photons within a radius."""
+    # Linear in area, so that the density is finite at the centre.
+    return np.interp(
+        np.square(radius), np.r_[0, stamps.wing_radii**2], np.r_[0, spectrum @ stamps.wings[stamp]]
+    )
+
+
 @jit
 def psf_at(model: FloatArray, stamp: int, channel: int, dx: float, dy: float) -> float:
     """Interpolate a stamp at an offset from its centre, in stamp pixels; 0 beyond its border."""
@@ -117,7 +125,9 @@ def _smooth_outskirts(psf: FloatArray, model: FloatArray) -> None:
                 total[j + 1, i + 1] = total[j, i + 1] + row
         for j in range(size):
             for i in range(size):
-                near = (total[j + 5, i + 5] - total[j + 2, i + 5] - total[j + 5, i + 2] + total[j + 2, i + 2]) / 9
+                near = (
+                    total[j + 5, i + 5] - total[j + 2, i + 5] - total[j + 5, i + 2] + total[j + 2, i + 2]
+                ) / 9
                 far = (total[j + 7, i + 7] - total[j, i + 7] - total[j + 7, i] + total[j, i]) / 49
                 value = near if far > SMOOTH_BELOW / 9 * photon else far
                 value = psf[n, j, i] if near > SMOOTH_BELOW * photon else value

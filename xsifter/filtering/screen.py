@@ -73,12 +73,26 @@ class Screen(NamedTuple):
         looked_up = np.clip(mean.astype(float) / area, store.backgrounds[0], store.backgrounds[-1])
         where = stamps.cell[stamp, None], np.arange(len(expected)), looked_up
         flux, curves = store.thresholds(*where)[1], store.curve(*where)
-        tables = (np.array(table, float, order="C") for table in (looked_up * area, flux, curves, store.sigma_levels))
+        tables = (
+            np.array(table, float, order="C")
+            for table in (looked_up * area, flux, curves, store.sigma_levels)
+        )
         psf_area = 4 * np.pi * stamps.r50[stamp] ** 2
-        return cls(i * float(TILE), j * float(TILE), stamp, stamps.scale[stamp], psf_area, *tables, expected, searched)
+        return cls(
+            i * float(TILE),
+            j * float(TILE),
+            stamp,
+            stamps.scale[stamp],
+            psf_area,
+            *tables,
+            expected,
+            searched,
+        )
 
 
-def screen(field: Field, tiles: Screen, floor: float, *, only: BoolArray | None = None, threads: int | None) -> Peaks:
+def screen(
+    field: Field, tiles: Screen, floor: float, *, only: BoolArray | None = None, threads: int | None
+) -> Peaks:
     """Return the peaks above `floor`, in all tiles or `only` in some."""
     chosen = np.arange(len(tiles.p)) if only is None else np.flatnonzero(only)
     found = _filter(field, tiles, chosen, floor, np.zeros((0, 0), np.float32), threads)
@@ -114,7 +128,11 @@ def _filter_tiles(
     peaks, found = np.empty((len(chosen) * most * most // 4, 4)), 0
     for tile in chosen:
         scale = tiles.scale[tile]
-        side, p, q = int(TILE / scale) + 2 * MARGIN, tiles.p[tile] - MARGIN * scale, tiles.q[tile] - MARGIN * scale
+        side, p, q = (
+            int(TILE / scale) + 2 * MARGIN,
+            tiles.p[tile] - MARGIN * scale,
+            tiles.q[tile] - MARGIN * scale,
+        )
         for c in range(channels):
             contrast = tiles.flux[tile, c] / (tiles.background[tile, c] * scale**2)
             sums[c] = flipped_kernel(psf[tiles.stamp[tile], c], contrast, kernels[c]) * scale**2
@@ -130,8 +148,10 @@ def _filter_tiles(
                 value = total[j, i]
                 if (
                     value >= floor
-                    and value > max(total[j - 1, i - 1], total[j - 1, i], total[j - 1, i + 1], total[j, i - 1])
-                    and value >= max(total[j + 1, i - 1], total[j + 1, i], total[j + 1, i + 1], total[j, i + 1])
+                    and value
+                    > max(total[j - 1, i - 1], total[j - 1, i], total[j - 1, i + 1], total[j, i - 1])
+                    and value
+                    >= max(total[j + 1, i - 1], total[j + 1, i], total[j + 1, i + 1], total[j, i + 1])
                 ):
                     peaks[found, 0], peaks[found, 1] = p + (i + 0.5) * scale, q + (j + 0.5) * scale
                     peaks[found, 2], peaks[found, 3] = value, tile
@@ -173,7 +193,9 @@ def _combine(
                     if promising and tiles.searched[row, column]:
                         for c in range(channels):
                             if scores[c, j, i] > 0:
-                                square += _sigma(curves, c, levels, scores[c, j, i] * stretch[c] + shift[c]) ** 2
+                                square += (
+                                    _sigma(curves, c, levels, scores[c, j, i] * stretch[c] + shift[c]) ** 2
+                                )
                     total[j, i] = math.sqrt(square)
 
 

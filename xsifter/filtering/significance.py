@@ -19,7 +19,16 @@ from xsifter.field.layout import Field
 from xsifter.field.photons import Photons, Points, gather
 from xsifter.pmf.lattice import LEVELS, log_tail, log_tail_of_sigma, sigma_of_log_tail
 
-__all__ = ["JOINT_SHARE", "Patch", "Significance", "Tuning", "patch_at", "quadrature_sigma", "significance"]
+__all__ = [
+    "JOINT_SHARE",
+    "Patch",
+    "Significance",
+    "Tuning",
+    "combined_significance",
+    "patch_at",
+    "quadrature_sigma",
+    "significance",
+]
 
 JOINT_SHARE = 2 / 3
 """Of the false-alarm probability. Most sources have a typical spectrum."""
@@ -77,7 +86,12 @@ class Significance(NamedTuple):
 def patch_at(model: Model, photons: Photons, p: float, q: float, stamp: int, skip: int) -> Patch:
     """Bin the photons about a position, and evaluate the model without source `skip` in the same bins."""
     stamps, seconds = model.psfs.model, model.maps.seconds
-    scale, core, half, channels = model.psfs.scale[stamp], model.psfs.core[stamp], stamps.shape[3] // 2, stamps.shape[1]
+    scale, core, half, channels = (
+        model.psfs.scale[stamp],
+        model.psfs.core[stamp],
+        stamps.shape[3] // 2,
+        stamps.shape[1],
+    )
     side = 2 * core + 1
     seen = np.zeros(channels * side * side)
     near = gather(photons, p, q, (core + 1.0) * scale)
@@ -113,14 +127,16 @@ def threshold_flux(tuning: Tuning, stamp: int, channel: int, background: float) 
 
 
 @jit
-def significance(model: Model, photons: Photons, tuning: Tuning, p: float, q: float, stamp: int, skip: int) -> Significance:
+def significance(
+    model: Model, photons: Photons, tuning: Tuning, p: float, q: float, stamp: int, skip: int
+) -> Significance:
     """Test for a point source at a position, with source `skip` (or -1) taken out of the model."""
     patch = patch_at(model, photons, p, q, stamp, skip)
     channels, size = len(tuning.spectrum), len(patch.psf) // len(tuning.spectrum)
-    sigmas, rates = np.zeros(channels), np.zeros(channels)
+    rates, variance = np.zeros(channels), np.empty(channels)
     if size == 0:
-        return Significance(0.0, 0.0, 0.0, sigmas)
-    joint_rate = 0.0
+        return Significance(0.0, 0.0, 0.0, rates)
+    j, i = cell_at(model.maps.seconds, p, q)
     for c in range(channels):
         weight, area, expected = 0.0, 0.0, 0.0
         for k in range(c * size, (c + 1) * size):
@@ -128,23 +144,38 @@ def significance(model: Model, photons: Photons, tuning: Tuning, p: float, q: fl
             area += patch.psf[k] * patch.area[k]
             expected += patch.psf[k] * patch.area[k] * (patch.diffuse[k] + patch.stars[k])
         flux = threshold_flux(tuning, stamp, c, expected / weight / model.psfs.scale[stamp] ** 2)
-        rates[c] = flux * weight / area
-        joint_rate += JOINT_FLUX * tuning.spectrum[c] * rates[c]
-
-    j, i = cell_at(model.maps.seconds, p, q)
-    variance = np.empty(channels)
-    for c in range(channels):
-        variance[c] = model.maps.variance[c, j, i]
+        rates[c], variance[c] = flux * weight / area, model.maps.variance[c, j, i]
     rough, blur = tuning.caution * model.maps.roughness[j, i], tuning.caution * tuning.psf_error
-    square, active = 0.0, 0
+    return combined_significance(patch, rates, tuning.spectrum, variance, rough, blur)
+
+
+@jit
+def combined_significance(
+    patch: Patch, rates: FloatArray, spectrum: FloatArray, variance: FloatArray, rough: float, blur: float
+) -> Significance:
+    """Filter a patch in each channel and jointly.
+
+    Parameters
+    ----------
+    rates
+        Each channel's kernel is ``ln(1 + rate * psf / density)``.
+    variance, rough
+        The diffuse background's errors, as in `Maps`.
+    blur
+        The fractional error of the other sources' light.
+    """
+    channels = len(rates)
+    sigmas, joint_rates = np.zeros(channels), np.empty(channels)
+    square, joint_rate, active = 0.0, 0.0, 0
     for c in range(channels):
-        if tuning.spectrum[c] > 0:
+        if spectrum[c] > 0:
+            joint_rate += JOINT_FLUX * spectrum[c] * rates[c]
             sigmas[c] = sigma_of_log_tail(_log_chance(patch, rates, c, c + 1, variance, rough, blur))
             square += sigmas[c] ** 2
             active += 1
     for c in range(channels):
-        rates[c] = joint_rate * tuning.spectrum[c]
-    joint = _log_chance(patch, rates, 0, channels, variance, rough, blur)
+        joint_rates[c] = joint_rate * spectrum[c]
+    joint = _log_chance(patch, joint_rates, 0, channels, variance, rough, blur)
     either = joint
     if active > 1:
         summed = _log_quadrature_tail(math.sqrt(square), active)
@@ -204,4 +235,6 @@ def _log_quadrature_tail(total: float, channels: int) -> float:
 def quadrature_sigma(total: FloatArray, channels: int) -> FloatArray:
     """Return the true significance of raw quadrature sums over this many channels."""
     grid = np.r_[np.linspace(0, 12, 121), np.geomspace(13, 1e5, 40)]
-    return np.interp(total, grid, [sigma_of_log_tail(_log_quadrature_tail(value, channels)) for value in grid])
+    return np.interp(
+        total, grid, [sigma_of_log_tail(_log_quadrature_tail(value, channels)) for value in grid]
+    )

@@ -92,5 +92,7 @@ def fit_profile(field: Field, model: Model, n: int) -> None:
     steps = (np.arange(sources.profile.shape[1]) + 0.5) / PROFILE_STEPS
     profile = np.exp(np.interp(steps, middles, np.log(factor)))
     core = radius <= stamps.core[stamp]
-    sources.profile[n] = profile / np.average(profile[(radius[core] * PROFILE_STEPS).astype(int)], weights=plain[core])
+    sources.profile[n] = profile / np.average(
+        profile[(radius[core] * PROFILE_STEPS).astype(int)], weights=plain[core]
+    )
     fit_source(model, field.photons, n, False)

@@ -71,7 +71,9 @@ def shape_at(model: Model, n: int, points: Points, p: float, q: float, shape: Fl
 
 
 @jit
-def log_likelihood(model: Model, n: int, around: Surroundings, p: float, q: float, shape: FloatArray) -> float:
+def log_likelihood(
+    model: Model, n: int, around: Surroundings, p: float, q: float, shape: FloatArray
+) -> float:
     """Return the gain in ln L from having source `n` at ``(p, q)``; `shape` is left as by `shape_at`."""
     photons, rate = around.photons, model.sources.rate
     shape_at(model, n, photons, p, q, shape)
@@ -85,7 +87,11 @@ def log_likelihood(model: Model, n: int, around: Surroundings, p: float, q: floa
         if product > 1e200:
             gain, product = gain + math.log(product), 1.0
     for c in range(rate.shape[1]):
-        seconds = around.seconds[c, 0] + around.seconds[c, 1] * (p - around.p) + around.seconds[c, 2] * (q - around.q)
+        seconds = (
+            around.seconds[c, 0]
+            + around.seconds[c, 1] * (p - around.p)
+            + around.seconds[c, 2] * (q - around.q)
+        )
         gain -= rate[n, c] * seconds
     return gain + math.log(product)
 

@@ -78,7 +78,11 @@ def _best_mixture(change: FloatArray, weight: FloatArray) -> float:
 def has_twin(sources: Sources, n: int, radius: float) -> bool:
     """Return whether another source lies within a radius of source `n`."""
     for k in range(len(sources.p)):
-        if sources.alive[k] and k != n and (sources.p[k] - sources.p[n]) ** 2 + (sources.q[k] - sources.q[n]) ** 2 < radius**2:
+        if (
+            sources.alive[k]
+            and k != n
+            and (sources.p[k] - sources.p[n]) ** 2 + (sources.q[k] - sources.q[n]) ** 2 < radius**2
+        ):
             return True
     return False
 
@@ -96,7 +100,9 @@ def fit_pair(model: Model, photons: Photons, first: int, second: int) -> None:
 
 def local_log_likelihood(model: Model, photons: Photons, p: float, q: float, stamp: int) -> float:
     """Return ln L of the whole model around a place, up to a constant."""
-    wide = model._replace(psfs=model.psfs._replace(core=np.minimum(2 * model.psfs.core, model.psfs.model.shape[-1] // 2)))
+    wide = model._replace(
+        psfs=model.psfs._replace(core=np.minimum(2 * model.psfs.core, model.psfs.model.shape[-1] // 2))
+    )
     patch = patch_at(wide, photons, p, q, stamp, -1)
     scale = model.psfs.scale[stamp]
     near = gather(photons, p, q, wide.psfs.core[stamp] * scale)

@@ -93,11 +93,15 @@ class _Candidates:
             weight = np.sqrt(1 + tiles.background * tiles.psf_area[:, None] / 4)
             change = np.abs(np.log(tiles.background / self.background)) * weight
             stale = change @ self.field.spectrum > STALE_BACKGROUND
-        self.background = np.where(stale[:, None], tiles.background, self.background if not stale.all() else 0)
+        self.background = np.where(
+            stale[:, None], tiles.background, self.background if not stale.all() else 0
+        )
         self.floor = min(floor, self.floor)
         fresh = screen(self.field, tiles, self.floor, only=stale, threads=self.threads)
         log.debug("filtered %d of %d tiles", stale.sum(), len(stale))
-        columns = [np.r_[old[~stale[self.peaks.tile]], new] for old, new in zip(self.peaks, fresh, strict=True)]
+        columns = [
+            np.r_[old[~stale[self.peaks.tile]], new] for old, new in zip(self.peaks, fresh, strict=True)
+        ]
         order = np.argsort(-columns[2], kind="stable")
         self.peaks = Peaks(*(column[order] for column in columns))
         return self.peaks
@@ -113,7 +117,9 @@ class _Fitter:
 
     def test(self, n: int) -> Significance:
         sources = self.model.sources
-        return significance(self.model, self.photons, self.tuning, sources.p[n], sources.q[n], sources.stamp[n], n)
+        return significance(
+            self.model, self.photons, self.tuning, sources.p[n], sources.q[n], sources.stamp[n], n
+        )
 
     def add(self, peaks: Peaks, least: float) -> int:
         """Try the peaks, highest first, each against the model so far; return how many were kept."""
@@ -128,7 +134,10 @@ class _Fitter:
                 continue
             tried.add(square)
             self._place(free, p, q, stamp)
-            if self._too_close(free) or fit_source(self.model, self.photons, free, True) < least**2 / 2 - GAIN_MARGIN:
+            if (
+                self._too_close(free)
+                or fit_source(self.model, self.photons, free, True) < least**2 / 2 - GAIN_MARGIN
+            ):
                 continue
             if not self._too_close(free) and self.test(free).sigma >= least:
                 sources.alive[free] = True
@@ -179,9 +188,8 @@ class _Fitter:
         fit_pair(model, self.photons, n, free)
         for row in (n, free):
             self._follow_profile(row, new=False)
-        if (
-            local_log_likelihood(model, self.photons, *place) - alone >= least**2 / 2 + 1
-            and not any(self._too_close(row) or self.test(row).sigma < least for row in (n, free))
+        if local_log_likelihood(model, self.photons, *place) - alone >= least**2 / 2 + 1 and not any(
+            self._too_close(row) or self.test(row).sigma < least for row in (n, free)
         ):
             return True
         sources.alive[free] = False
@@ -204,7 +212,10 @@ class _Fitter:
 
     def _counts(self, n: int) -> float:
         sources = self.model.sources
-        return float(sources.rate[n].sum() * self.model.maps.seconds[self.field.frame.cell_of(sources.p[n], sources.q[n])])
+        return float(
+            sources.rate[n].sum()
+            * self.model.maps.seconds[self.field.frame.cell_of(sources.p[n], sources.q[n])]
+        )
 
     def _hollow(self, n: int) -> bool:
         return bool(self.model.sources.profile[n, 0] < 0.1)
@@ -213,4 +224,6 @@ class _Fitter:
         return bool(self.field.exposure.coverage[self.field.frame.cell_of(p, q)] >= LEAST_COVERAGE)
 
     def _too_close(self, n: int) -> bool:
-        return has_twin(self.model.sources, n, CLOSEST_PAIR * self.field.stamps.r50[self.model.sources.stamp[n]])
+        return has_twin(
+            self.model.sources, n, CLOSEST_PAIR * self.field.stamps.r50[self.model.sources.stamp[n]]
+        )

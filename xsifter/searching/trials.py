@@ -34,11 +34,11 @@ class Trials:
 
     per_sigma_squared: float
 
-    def false_alarms(self, sigma: FloatArray) -> FloatArray:
-        """Return how many noise peaks reach each significance."""
+    def false_alarms(self, sigma: float) -> float:
+        """Return how many noise peaks reach a significance."""
         # The theory is for high peaks; its count would fall again below the level where they merge.
-        levels = np.maximum(sigma, 1.2)
-        return self.per_sigma_squared * levels**2 * np.exp([log_tail_of_sigma(float(level)) for level in levels])
+        sigma = max(sigma, 1.2)
+        return self.per_sigma_squared * sigma**2 * math.exp(log_tail_of_sigma(sigma))
 
     def sigma(self, false_alarms: float) -> float:
         """Return the significance that this many noise peaks reach."""

@@ -1,0 +1,101 @@
+"""Deciding a source's flags, and where on the chips it lies."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._types import FloatArray, IntArray
+from xsifter.background.model import Model, add_streak, cell_at
+from xsifter.field import intervals
+from xsifter.field.layout import Field
+from xsifter.field.photons import Points
+from xsifter.filtering.significance import significance
+from xsifter.flags import Flag
+from xsifter.measuring.photometry import Photometry
+from xsifter.searching.bright import counts_per_frame
+from xsifter.searching.points import PointSearch
+
+__all__ = ["Placement", "neighbour_flags", "place"]
+
+EDGE_COVERAGE = 0.65  # below what a few bad columns take from a dithered source
+BAD_PIXEL_REACH = 3  # chip pixels from the mean position
+BAD_PIXEL_TIME = 0.15  # of the dither spent on bad pixels
+CONFUSION = 0.1  # the neighbours' light under a source, over its own
+CAUTION = 2.0  # on the model's errors, in the second test that a clean source must pass
+CAUTION_LOSS = 0.75  # σ lost in that test, beyond which the source rests on the model
+BRIGHT_NEIGHBOUR = 8.0  # times brighter: flaws in the PSF of a fainter one cannot make the source
+
+
+class Placement(NamedTuple):
+    """Where positions fall on the chips, averaged over the dither."""
+
+    ccd: IntArray
+    chip_x: FloatArray
+    chip_y: FloatArray
+    flags: IntArray
+
+
+def place(field: Field, p: FloatArray, q: FloatArray, radius: FloatArray) -> Placement:
+    """Return chip positions, flagged for bad pixels and for edges within `radius`."""
+    frame, exposure = field.frame, field.exposure
+    ccd = exposure.ccd[frame.cell_of(p, q)]
+    chip_x, chip_y = np.full((2, len(p)), np.nan)
+    near_bad = np.zeros(len(p), bool)
+    box = np.mgrid[-BAD_PIXEL_REACH : BAD_PIXEL_REACH + 1, -BAD_PIXEL_REACH : BAD_PIXEL_REACH + 1].reshape(
+        2, -1
+    )
+    for chip in field.observation.chips:
+        here = ccd == chip.ccd
+        dp, dq = frame.turn_focal(*field.observation.dither.at(intervals.spread(chip.good_times, 211)))
+        matrix = frame.to_chip(chip)
+        x, y = (row[0] * (p[here, None] - dp) + row[1] * (q[here, None] - dq) + row[2] for row in matrix)
+        chip_x[here], chip_y[here] = x.mean(axis=1), y.mean(axis=1)
+        beside = _look_up(chip.bad, chip_x[here, None] + box[0], chip_y[here, None] + box[1])
+        near_bad[here] = beside.any(axis=1) | (_look_up(chip.bad, x, y).mean(axis=1) > BAD_PIXEL_TIME)
+    spokes = np.r_[0, np.exp(2j * np.pi * np.arange(8) / 8)] * radius[:, None]
+    coverage = exposure.coverage[frame.cell_of(p[:, None] + spokes.real, q[:, None] + spokes.imag)]
+    flags = near_bad * int(Flag.BAD_PIXEL) | (coverage.min(axis=1) < EDGE_COVERAGE) * int(Flag.EDGE)
+    return Placement(ccd, chip_x, chip_y, flags)
+
+
+def _look_up(image: np.ndarray, x: FloatArray, y: FloatArray) -> np.ndarray:
+    j, i = np.rint(y).astype(int) - 1, np.rint(x).astype(int) - 1
+    inside = (j >= 0) & (j < image.shape[0]) & (i >= 0) & (i < image.shape[1])
+    return inside & image[j * inside, i * inside]
+
+
+def neighbour_flags(field: Field, search: PointSearch, n: int, photometry: Photometry) -> Flag:
+    """Return the flags that source `n` earns by its brightness and by what lies under it."""
+    model, sources = search.model, search.model.sources
+    p, q, stamp, sigma = sources.p[n], sources.q[n], sources.stamp[n], search.tests[n].sigma
+    flags = Flag(0)
+    if counts_per_frame(field, model, n) > field.observation.camera.pile_up_rate:
+        flags |= Flag.PILED_UP
+    if photometry.stars > CONFUSION * photometry.own:
+        flags |= Flag.CONFUSED
+
+    rough = model.maps.roughness[cell_at(model.maps.seconds, p, q)] * photometry.diffuse
+    blur = search.tuning.psf_error * photometry.stars
+    if max(rough, blur) < 0.01 * photometry.own:
+        return flags
+    cautious = significance(model, field.photons, search.tuning._replace(caution=CAUTION), p, q, stamp, n)
+    if cautious.sigma >= min(sigma - CAUTION_LOSS, search.trials.sigma(1)):
+        return flags
+    if rough > blur:
+        return flags | Flag.DIFFUSE
+    if _streak_density(model, p, q) > photometry.stars / 2:
+        return flags | Flag.STREAK
+    rates, distance = sources.rate.sum(axis=1), np.hypot(sources.p - p, sources.q - q)
+    light = np.where(sources.alive & (distance > 0), rates / np.maximum(distance, 1e-9) ** 3, 0)
+    return flags | Flag.WING if rates[light.argmax()] > BRIGHT_NEIGHBOUR * rates[n] else flags
+
+
+def _streak_density(model: Model, p: float, q: float) -> float:
+    channels = model.sources.rate.shape[1]
+    points = Points(np.full(channels, p), np.full(channels, q), np.arange(channels), np.ones(channels))
+    density = np.zeros(channels)
+    for n in range(len(model.streaks.line)):
+        add_streak(model.streaks, n, points, density)
+    return float(density.mean())

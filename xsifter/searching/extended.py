@@ -1,0 +1,263 @@
+"""The search for extended sources.
+
+The point search lets its background follow diffuse emission, so this one starts again from a
+background that is stiff on the scale of each template. A candidate must be significant against
+that, and must fit its photons better than the point sources that they were taken for.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter
+
+from xsifter._types import BoolArray, FloatArray
+from xsifter.background.diffuse import OCTAVES, estimate_diffuse
+from xsifter.background.model import Model
+from xsifter.background.update import background_counts, star_maps, with_room
+from xsifter.field.frame import CELL
+from xsifter.field.layout import Field
+from xsifter.field.pyramid import WINDOW_AREA, block_sum, smooth
+from xsifter.field.stamps import stamp_at
+from xsifter.filtering.significance import Significance, significance
+from xsifter.pmf.poisson import excess_sigma
+from xsifter.searching.bright import counts_per_frame
+from xsifter.searching.extended_fit import ExtendedFit, Region, filter_template
+from xsifter.searching.extent import EXTENDED_SIGMA, extent
+from xsifter.searching.fitting import fit_source
+from xsifter.searching.points import PointSearch
+from xsifter.searching.templates import Template, blur, templates_for
+from xsifter.searching.trials import Trials
+from xsifter.settings import LOWEST_SIGMA, Settings
+
+__all__ = ["ExtendedSource", "search_extended"]
+
+STIFFNESS = 4.0  # the background's narrowest window, over the template's half-light radius
+HINT_SIGMA = 3.3  # of a window's counts, for a candidate
+HINT_MARGIN = 1.0  # σ that a candidate may still gain by being fitted
+WIDE_POINT = 1.5  # σ of extent, from which a point source is a candidate too
+FIRM_POINT = 8.0  # σ, from which a sharp source is not taken for part of the emission around it
+POINT_STRETCH = 0.85  # of r50: a smaller size is within the error of the PSF
+
+
+@dataclass(frozen=True)
+class ExtendedSource:
+    """An accepted template."""
+
+    fit: ExtendedFit
+    region: Region
+    test: Significance
+    false_alarms: float
+    over_point: float
+    """σ by which it fits better than point sources."""
+
+
+class _Candidate(NamedTuple):
+    sigma: float
+    p: float
+    q: float
+    radius: float
+
+
+def search_extended(
+    field: Field, points: PointSearch, settings: Settings
+) -> tuple[PointSearch, list[ExtendedSource]]:
+    """Return the point search less the sources that were part of an extended one, and those."""
+    search = _Search(field, points, settings)
+    found = [source for candidate in search.candidates() if (source := search.examine(candidate))]
+    if not found:
+        return points, []
+    model = with_room(search.model, 0)
+    tests = [
+        significance(model, field.photons, points.tuning, p, q, stamp, n)
+        for n, (p, q, stamp) in enumerate(
+            zip(model.sources.p, model.sources.q, model.sources.stamp, strict=True)
+        )
+    ]
+    return replace(points, model=model, tests=tests), found
+
+
+class _Search:
+    def __init__(self, field: Field, points: PointSearch, settings: Settings) -> None:
+        self.field, self.points, self.model = field, points, with_room(points.model, 1)
+        self.templates = templates_for(settings, field.frame)
+        self.trials = self._count_trials()
+        self.cut = settings.sigma or max(self.trials.sigma(settings.false_alarms or 1), LOWEST_SIGMA)
+        self.counts, self.weight = background_counts(field, points.model)
+        self.stars = star_maps(points.model)
+        self.glow = np.zeros_like(self.stars)  # the extended sources so far
+        self.found: list[ExtendedFit] = []
+        self.stiff: dict[int, Model] = {}
+        sources, seconds = points.model.sources, points.model.maps.seconds
+        cells = field.frame.cell_of(sources.p, sources.q)
+        self.sizes = np.zeros((len(sources.p) + 1, 2))
+        for n, exposure in enumerate(seconds[cells]):
+            if counts_per_frame(field, points.model, n) <= field.observation.camera.pile_up_rate:
+                self.sizes[n] = extent(field, points.model, n, exposure)
+        self.doubtful = (self.sizes[:, 1] > WIDE_POINT) | np.r_[
+            [test.sigma < FIRM_POINT for test in points.tests], 0
+        ].astype(bool)
+
+    def candidates(self) -> list[_Candidate]:
+        """Return the excesses in windows of the templates' sizes, and the wide point sources."""
+        field, sources = self.field, self.model.sources
+        found = [
+            _Candidate(self.points.tests[n].sigma, sources.p[n], sources.q[n], self.sizes[n, 0])
+            for n in np.flatnonzero(self.sizes[:, 1] > WIDE_POINT)
+        ]
+        for octave in sorted(
+            {int(np.clip(np.log2(t.radius / CELL) + 0.3, 0, OCTAVES - 1)) for t in self.templates}
+        ):
+            size = 1 << octave
+            maps = self._stiff_model(size * CELL).maps
+            seen, due = (
+                smooth(block_sum(image * self.weight, size)) * WINDOW_AREA
+                for image in (self.counts, maps.diffuse * maps.seconds * CELL**2)
+            )
+            sigma = np.maximum(
+                excess_sigma(seen, due).max(axis=0), excess_sigma(seen.sum(axis=0), due.sum(axis=0))
+            )
+            j, i = np.nonzero((sigma > HINT_SIGMA) & (sigma == maximum_filter(sigma, 5)))
+            places = zip(sigma[j, i], (i + 0.5) * size * CELL, (j + 0.5) * size * CELL, strict=True)
+            found += [_Candidate(*place, size * CELL) for place in places]
+        return sorted(found, reverse=True)
+
+    def examine(self, candidate: _Candidate) -> ExtendedSource | None:
+        """Fit a candidate and, if it is an extended source, put it into the model."""
+        _, p, q, radius = candidate
+        nearest = sorted(self.templates, key=lambda template: abs(np.log(template.radius / radius)))
+        stamp = self._stamp(p, q)
+        if stamp < 0 or any(np.hypot(p - fit.p, q - fit.q) < 1.5 * fit.template.radius for fit in self.found):
+            return None
+        if self._test(nearest[0], stamp, p, q).sigma < self.cut - HINT_MARGIN:
+            return None
+
+        size = nearest[0].radius
+        for _ in range(3):  # the region and the background's stiffness follow the size
+            own = self._own(p, q, size, stamp)
+            region = Region.around(self.field, self._without(own, size), stamp, p, q, size)
+            fit = region.best_fit(
+                [t for t in nearest if t is nearest[0] or 0.4 < t.radius / size < 2.5] or nearest[:2]
+            )
+            settled = 0.7 < fit.template.radius / size < 1.4
+            p, q, size = fit.p, fit.q, min(fit.template.radius, 2 * max(t.radius for t in nearest))
+            if settled:
+                break
+        if self._stamp(p, q) < 0 or size < POINT_STRETCH * self.field.stamps.r50[stamp]:
+            return None
+        over_point = np.sqrt(2 * max(fit.gain - self._gain_of_points(region, own, fit), 0))
+        if over_point < EXTENDED_SIGMA or (test := self._test(fit.template, stamp, p, q)).sigma < self.cut:
+            return None
+        region, fit = self._absorb(fit, own, stamp)
+        return ExtendedSource(fit, region, test, self.trials.false_alarms(test.sigma), over_point)
+
+    def _stamp(self, p: float, q: float) -> int:
+        searched = self.points.tiles.searched[self.field.frame.cell_of(np.array(p), np.array(q))]
+        return int(stamp_at(self.field.stamps, np.array(p), np.array(q))) if searched else -1
+
+    def _own(self, p: float, q: float, size: float, stamp: int) -> BoolArray:
+        """Return which point sources may be mere parts of an extended one."""
+        sources = self.model.sources
+        reach = 1.5 * np.hypot(size, self.field.stamps.r50[stamp])
+        return sources.alive & self.doubtful & (np.hypot(sources.p - p, sources.q - q) < reach)
+
+    def _stiff_model(self, size: float) -> Model:
+        octave = int(np.clip(np.rint(np.log2(STIFFNESS * size / CELL)), 0, OCTAVES - 1))
+        if octave not in self.stiff:
+            density, variance, roughness = estimate_diffuse(
+                self.field, self.counts, self.weight, narrowest=CELL << octave
+            )
+            maps = self.model.maps._replace(diffuse=density, variance=variance, roughness=roughness)
+            self.stiff[octave] = self.model._replace(maps=maps._replace(wings=maps.wings + self.glow))
+        return self.stiff[octave]
+
+    def _without(self, own: BoolArray, size: float) -> Model:
+        sources = self.model.sources
+        return self._stiff_model(size)._replace(sources=sources._replace(alive=sources.alive & ~own))
+
+    def _test(self, template: Template, stamp: int, p: float, q: float) -> Significance:
+        own = self._own(p, q, template.radius, stamp)
+        model = self._without(own, template.radius)
+        stars = star_maps(model) if own.any() else self.stars
+        return filter_template(self.field, model, stars, template, stamp, p, q, self.points.tuning.psf_error)
+
+    def _gain_of_points(self, region: Region, own: BoolArray, fit: ExtendedFit) -> float:
+        """Return the best gain in ln L from the rival account: the point sources, or a new one."""
+        model = self._without(own, fit.template.radius)
+        sources = type(model.sources)(*(column.copy() for column in model.sources))
+        model = model._replace(sources=sources)
+        sources.p[-1], sources.q[-1], sources.stamp[-1] = fit.p, fit.q, region.stamp
+        sources.profile[own], sources.profile[-1] = 1, 1
+        single, several = fit_source(model, self.field.photons, len(own) - 1, True), 0.0
+        for n in np.flatnonzero(own):
+            # Each point after the first has a position and a flux to spare, as noise peaks do.
+            several += fit_source(model, self.field.photons, int(n), True) - 3 * bool(several)
+            sources.alive[n] = True
+        return max(single, several)
+
+    def _absorb(self, fit: ExtendedFit, own: BoolArray, stamp: int) -> tuple[Region, ExtendedFit]:
+        """Keep a source's light out of the backgrounds, fit it once more, and add it to the model."""
+        light = self._light(fit)
+        diffuse = self._stiff_model(fit.template.radius).maps.diffuse
+        share = diffuse / np.maximum(diffuse + light, 1e-30)
+        self.counts, self.weight = self.counts * share, self.weight * share.min(axis=0).clip(0.03) ** 2
+        self.stiff.clear()
+        model = self._without(own, fit.template.radius)
+        region = Region.around(self.field, model, stamp, fit.p, fit.q, fit.template.radius)
+        fit = region.best_fit(
+            [t.resized(fit.template.radius) for t in {t.name: t for t in self.templates}.values()]
+        )
+        light = self._light(fit)
+        self.glow += light
+        self.found.append(fit)
+        self.stiff.clear()
+
+        # Point sources on top of it remain if they stand out from it.
+        floor = np.where(light > 0.1 * model.maps.diffuse, model.maps.diffuse + self.glow, 0)
+        maps, error = self.model.maps, self.points.tuning.psf_error * light / np.maximum(floor, light + 1e-30)
+        rough = np.maximum(maps.roughness, np.where(floor > 0, error, 0).max(axis=0))
+        self.model = self.model._replace(
+            maps=maps._replace(diffuse=np.maximum(maps.diffuse, floor), roughness=rough)
+        )
+        sources, photons = self.model.sources, self.field.photons
+        for n in np.flatnonzero(own).tolist():
+            sources.profile[n] = 1
+            fit_source(self.model, photons, n, True)
+            test = significance(
+                self.model, photons, self.points.tuning, sources.p[n], sources.q[n], sources.stamp[n], n
+            )
+            centre = np.hypot(sources.p[n] - fit.p, sources.q[n] - fit.q) < fit.template.radius / 2
+            sources.alive[n] = test.sigma >= self.points.cut and not (
+                centre and self.sizes[n, 1] >= EXTENDED_SIGMA
+            )
+        self.stars = star_maps(self.model._replace(maps=maps._replace(wings=maps.wings + self.glow)))
+        return region, fit
+
+    def _light(self, fit: ExtendedFit) -> FloatArray:
+        """Return maps of a fitted source's density."""
+        light = np.zeros_like(self.glow)
+        reach = 8 * fit.template.radius
+        blurred = blur(
+            fit.template, self.field.stamps, self._stamp(fit.p, fit.q), max(CELL, reach / 100), reach=reach
+        )
+        j, i = (
+            np.arange(
+                max(int((at - blurred.reach) / CELL), 0), min(int((at + blurred.reach) / CELL) + 1, cells)
+            )
+            for at, cells in zip((fit.q, fit.p), self.field.frame.cells, strict=True)
+        )
+        channel = np.arange(len(light))[:, None, None]
+        density = blurred.density(channel, (i + 0.5) * CELL - fit.p, (j[:, None] + 0.5) * CELL - fit.q)
+        light[:, j[:, None], i] = fit.rate[:, None, None] * density
+        return light
+
+    def _count_trials(self) -> Trials:
+        """Add to the point search's trials those of each size, as a Gaussian field of that width has."""
+        tiles = self.points.tiles
+        area = tiles.searched.sum() * CELL**2
+        r50 = self.field.stamps.r50[tiles.stamp]
+        sizes = {template.radius for template in self.templates}
+        peaks = sum(area * np.mean(np.log(2) / (size**2 + r50**2)) / (2 * np.pi) for size in sizes)
+        return Trials(self.points.trials.per_sigma_squared + float(peaks))
