@@ -25,9 +25,19 @@ _CHIP_PIXEL = 22.022  # Sky pixels.
 # How DETX and DETY change with RAWX and RAWY on CCD 1–7, and their values at RAWX = RAWY = 0.
 _TURNS = np.array([[(1, 0), (0, 1)], *[[(0, -1), (1, 0)]] * 3, *[[(0, 1), (-1, 0)]] * 3])
 _ORIGINS = {
-    "EMOS1": [(-6618, -6618), (13126, -20175), (19884, -6923), (13189, 6409), (-13030, 19722), (-19798, 6519), (-13143, -6844)],
-    "EMOS2": [(-6618, -6618), (13256, -20030), (19990, -6852), (13229, 6522), (-13201, 19789), (-19859, 6551), (-13320, -6813)],
-}  # fmt: skip
+    "EMOS1": np.transpose(
+        [
+            (-6618, 13126, 19884, 13189, -13030, -19798, -13143),
+            (-6618, -20175, -6923, 6409, 19722, 6519, -6844),
+        ]
+    ),
+    "EMOS2": np.transpose(
+        [
+            (-6618, 13256, 19990, 13229, -13201, -19859, -13320),
+            (-6618, -20030, -6852, 6522, 19789, 6551, -6813),
+        ]
+    ),
+}
 _MOUNTING = {"EMOS1": 0.0, "EMOS2": 89.71}  # Degrees that each camera adds to the position angle.
 # DETX, DETY and radius of the largest circle inside the ragged field of view of both cameras.
 _FIELD = (30.0, -240.0, 16900.0)

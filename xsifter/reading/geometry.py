@@ -190,8 +190,9 @@ def _choose_visits(
         others = ", ".join(f"{stated[i]:.1f}°" for i in np.flatnonzero(~same))
         kept = np.diff(visits[same]).sum() / 1000
         file.warn(
-            f"The file joins different pointings, which no one PSF and exposure describe. Only the {kept:.1f} ks "
-            f"at roll {stated[best]:.1f}° were searched, not those at {others}; use the original observations."
+            "The file joins different pointings, which no one PSF and exposure describe. "
+            f"Only the {kept:.1f} ks at roll {stated[best]:.1f}° were searched, not those at {others}; "
+            "search the original observations to use them all."
         )
     if _turn(rolls[best], pointing.roll) > 10 * _ROLL_TOLERANCE:
         file.warn(

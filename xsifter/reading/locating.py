@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import tarfile
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -74,25 +74,38 @@ def locate(path: Path) -> Iterator[tuple[Member, list[Member], list[str]]]:
         else:
             yield _on_disk(path), _neighbours(path), []
             return
-        observations = _observations(members, stop_at=3)
-        if not observations:
-            raise InputError(f"{path}: holds no event file; give the folder with *_evt2.fits, or that file")
-        if len(observations) > 1:
-            names = ", ".join(os.path.relpath(files[0][0].path, path) for files in observations)
-            raise InputError(
-                f"{path}: holds several observations ({names}{', ...' * (len(observations) > 2)}); "
-                "give one event file, or use `xsifter batch`"
-            )
-        (chosen, _), *others = observations[0]
-        rivals = {m.stem for m, _ in others if _preference(m) == _preference(chosen)} - {chosen.stem}
-        note = f"{chosen.path.name} was searched, as it holds more than {', '.join(sorted(rivals))}."
-        if path.is_dir():
-            members = _neighbours(Path(chosen.path)) + members
-        yield chosen, members, [note] if rivals else []
+        chosen, notes = _choose(path, members)
+        yield chosen, _neighbours(Path(chosen.path)) + members if path.is_dir() else members, notes
+
+
+def _choose(path: Path, members: list[Member]) -> tuple[Member, list[str]]:
+    everything = _observations(members, stop_at=3)
+    if not everything:
+        raise InputError(f"{path}: holds no event file; give the folder with *_evt2.fits, or that file")
+    # With nothing sound and supported, reading the first will say what is wrong with it.
+    observations = [files for files in everything if _is_supported(files[0][1])] or everything[:1]
+    if len(observations) > 1:
+        names = ", ".join(os.path.relpath(files[0][0].path, path) for files in observations)
+        raise InputError(
+            f"{path}: holds several observations ({names}{', ...' * (len(observations) > 2)}); "
+            "give one event file, or use `xsifter batch`"
+        )
+    (chosen, _), *others = observations[0]
+    notes = []
+    if rivals := {m.stem for m, _ in others if _preference(m) == _preference(chosen)} - {chosen.stem}:
+        notes.append(
+            f"{chosen.path.name} was searched, as it holds no less than {', '.join(sorted(rivals))}."
+        )
+    if damaged := [files[0][0].path.name for files in everything if not files[0][1].column_names]:
+        notes.append(f"{chosen.path.name} was searched; {', '.join(damaged)} cannot be read.")
+    return chosen, notes
 
 
 def find_observations(folder: str | os.PathLike[str]) -> list[Path]:
-    """Return the best event file of each observation in a folder and its subfolders."""
+    """Return the best event file of each observation in a folder and its subfolders.
+
+    Damaged and unsupported ones are among them, so that reading them can say what is wrong.
+    """
     return [Path(files[0][0].path) for files in _observations(_walk(Path(folder), _DEEPEST))]
 
 
@@ -160,29 +173,39 @@ def _preference(member: Member) -> tuple[bool, bool]:
     return _has_usual_name(member), "repro" in member.path.parent.name.lower() or "_repro_" in member.stem
 
 
-def _observations(members: Iterable[Member], stop_at: int | None = None) -> list[list[tuple[Member, Block]]]:
-    """Group the event files by observation, the best of each first."""
-    members = list(members)
-    usual = [member for member in members if _has_usual_name(member)]
-    found: dict[tuple[str, str], list[tuple[Member, Block]]] = {}
-    unsupported = []
-    for member in usual or members:
+def _is_supported(block: Block) -> bool:
+    return any(camera.recognises(block) for camera in CAMERAS.values())
+
+
+def _candidates(members: list[Member]) -> Iterator[tuple[Member, Block]]:
+    """Yield the event files; a damaged one, known only by its name, with an empty header."""
+    tidy = {member.path.parent for member in members if _has_usual_name(member)}
+    for member in members:
+        is_usual, folder = _has_usual_name(member), member.path.parent
+        if not is_usual and folder in tidy and folder.name in _SUBFOLDERS:
+            continue  # Blank-sky files and other by-products gather there.
         try:
             block = member.peek()
         except InputError:
-            if not usual:
-                continue
-            # Reading it will say what is wrong, unless a sound copy stands beside it.
-            unsupported.append((member, Block.empty()))
-            continue
-        if not is_event_block(block):
-            continue
-        if not any(camera.recognises(block) for camera in CAMERAS.values()):
-            unsupported.append((member, block))
-            continue
-        identity = block.word("OBS_ID").replace("MERGED", "") or str(member.path.with_name(member.stem))
-        found.setdefault((identity, block.word("INSTRUME")), []).append((member, block))
-        if len(found) == stop_at:
+            if is_usual:
+                yield member, Block.empty()
+        else:
+            if is_event_block(block):
+                yield member, block
+
+
+def _observations(members: list[Member], stop_at: int | None = None) -> list[list[tuple[Member, Block]]]:
+    """Group the event files by observation, the best of each first."""
+    found: dict[tuple[str, str], list[tuple[Member, Block]]] = {}
+    sound, supported = set(), 0
+    for member, block in _candidates(members):
+        path = str(member.path.with_name(member.stem))
+        key = block.word("OBS_ID").replace("MERGED", "") or path, block.word("INSTRUME")
+        supported += key not in found and _is_supported(block)
+        found.setdefault(key, []).append((member, block))
+        if block.column_names:
+            sound.add(path)
+        if supported == stop_at:
             break
 
     def merit(candidate: tuple[Member, Block]) -> tuple[Any, ...]:
@@ -190,5 +213,8 @@ def _observations(members: Iterable[Member], stop_at: int | None = None) -> list
         size = block.number("EXPOSURE", 0), block.number("NAXIS2", 0)
         return *_preference(member), block.word("HDUCLAS2") != "ALL", *size, member.stem == member.path.name
 
-    groups = [sorted(files, key=merit, reverse=True) for files in found.values()]
-    return groups or [[candidate] for candidate in unsupported[:1]]
+    return [
+        sorted(files, key=merit, reverse=True)
+        for (identity, _), files in found.items()
+        if files[0][1].column_names or identity not in sound
+    ]

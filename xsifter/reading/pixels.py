@@ -32,7 +32,7 @@ def mark_dead_pixels(
     found: dict[str, float] = defaultdict(float)
     expected: dict[str, float] = defaultdict(float)
     for chip, sets, hit in zip(chips, suspects, hits, strict=True):
-        density = np.count_nonzero(hit) / max(np.count_nonzero(chip.live), 1)
+        density = np.count_nonzero(hit) / max(int(np.count_nonzero(chip.live)), 1)
         for pixels in sets:
             found[pixels.kind] += np.count_nonzero(hit.ravel()[pixels.index])
             expected[pixels.kind] += density * np.count_nonzero(chip.live.ravel()[pixels.index])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -69,7 +69,8 @@ class Drawer:
             counts = self.rng.poisson(level * self._rates(chip) * np.diff(times).sum())
             energy = self._energies(np.repeat(np.arange(len(counts)), counts))
             time = self._frames(draw_times(self.rng, times, len(energy)))
-            events = self._on_chip(chip, time, *self._in_window(chip, len(energy)), energy)
+            x, y = self._in_window(chip, len(energy))
+            events = self._on_chip(chip, time, x, y, energy)
             if vignetted:
                 off_axis = self.blank.pointing.off_axis(events.x, events.y)
                 loss = vignetted * (1 - self.blank.camera.vignetting(off_axis, events.energy))
@@ -142,6 +143,7 @@ class Drawer:
     def _pinned(self, source: Source) -> Source:
         """Return the source with a sky pixel and, for a burst, a start."""
         pointing, start = self.blank.pointing, source.start
+        pixel: Any
         if source.position:
             pixel = pointing.world_to_sky(*np.array(source.position))
             pixel = pixel if np.isfinite(pixel).all() else (1e9, 1e9)  # The far side of the sky.

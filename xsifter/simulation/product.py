@@ -45,15 +45,9 @@ class Simulation:
         columns, good_times = observation.camera.tables(observation, u - du, v - dv)
         step = pointing.pixel_size / 3600
         sky = [
-            fits.Column(
-                name, "E", unit="pixel", array=values,
-                coord_type=kind, coord_unit="deg", coord_ref_point=pixel, coord_ref_value=value, coord_inc=increment,
-            )
-            for name, values, kind, pixel, value, increment in (
-                ("x", events.x, "RA---TAN", pointing.reference_x, pointing.ra, -step),
-                ("y", events.y, "DEC--TAN", pointing.reference_y, pointing.dec, step),
-            )
-        ]  # fmt: skip
+            _sky_column("x", events.x, "RA---TAN", pointing.reference_x, pointing.ra, -step),
+            _sky_column("y", events.y, "DEC--TAN", pointing.reference_y, pointing.dec, step),
+        ]
         time = fits.Column("time", "D", unit="s", array=events.time)
         table = fits.BinTableHDU.from_columns([time, *sky, *columns], name="EVENTS")
         table.header.update(self._cards)
@@ -82,3 +76,8 @@ class Simulation:
                 f"{folder}: cannot be written ({error.strerror or error}); choose another folder"
             ) from None
         return folder / EVENT_FILE
+
+
+def _sky_column(name: str, values: Any, kind: str, pixel: float, value: float, step: float) -> fits.Column:
+    wcs = {"coord_type": kind, "coord_ref_point": pixel, "coord_ref_value": value, "coord_inc": step}
+    return fits.Column(name, "E", unit="pixel", array=values, coord_unit="deg", **wcs)

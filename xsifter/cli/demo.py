@@ -1,0 +1,45 @@
+"""``xsifter demo``."""
+
+from __future__ import annotations
+
+import click
+
+from xsifter.cli import options
+from xsifter.cli.detect import echo_summary
+from xsifter.cli.terminal import echo_columns, reporting
+
+
+@click.command(short_help="Simulate a field, search it, and compare.")
+@click.option("-o", "--out", required=True, metavar="FOLDER", help="Where the field and the result go.")
+@click.option("--overwrite", is_flag=True, help="Replace an earlier result there.")
+@click.option("--seed", type=int, default=0, metavar="N", help="Another number gives another field.")
+@options.verbosity_options
+def demo(*, out: str, overwrite: bool, seed: int, quiet: bool, verbose: bool) -> None:
+    """Simulate a field, search it, and print what was put in against what was found.
+
+    It needs no data and no network. The first run also compiles the filter, which takes longer.
+    """
+    import logging
+
+    import xsifter
+    from xsifter.output import result_folder
+    from xsifter.output.folder import check_folder, staged, write_manifest
+    from xsifter.simulation.demonstration import compare, demonstration_field
+    from xsifter.simulation.product import EVENT_FILE, TRUTH_FILE
+
+    names = [*result_folder.file_names(xsifter.Settings()), EVENT_FILE, TRUTH_FILE]
+    folder = check_folder(out, overwrite=overwrite, names=names)
+    with reporting(quiet=quiet, verbose=verbose), staged(folder, overwrite=overwrite) as staging:
+        logging.getLogger("xsifter").info("Simulating a field")
+        field = demonstration_field(seed)
+        result = xsifter.detect(field.write(staging))
+        result_folder.write_files(result, staging)
+        write_manifest(staging, **result_folder.describe(result))
+    if quiet:
+        return
+    comparison = compare(field, result)
+    echo_columns(comparison.counts)
+    click.echo()
+    echo_columns(comparison.bursts)
+    click.echo()
+    echo_summary(result, folder)
