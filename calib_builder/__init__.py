@@ -1,0 +1,1 @@
+"""Builds, checks and shows calibration stores. The command is `xsifter-calib`."""

@@ -1,0 +1,233 @@
+"""A build from end to end: trace and tabulate each row of sectors, assemble, check, and move into place."""
+
+import logging
+import os
+import shutil
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calib_builder.agreement import TOLERANCE, compare_with_simulation
+from calib_builder.errors import BuildError
+from calib_builder.layout import Layout, Row
+from calib_builder.recipe import Recipe
+from calib_builder.sources import PsfSource
+from calib_builder.stamps import STAMP_SIZE, Arrays, trace_row
+from calib_builder.tables import describe_null, tabulate_row
+from calib_builder.workspace import Stage
+from calib_builder.writing import add_attributes, write_store
+from calibration_store import open_store
+from calibration_store.schema import CUBES, FORMAT_VERSION, UNFINISHED_SUFFIX
+from xsifter._locks import locked
+from xsifter._version import __version__
+from xsifter.pmf import log_gamma_from_sigma
+
+__all__ = ["build"]
+
+# Cells that a build simulates as a check: one for each stamp, within these limits.
+_CHECKED_CELLS = (10, 200)
+_SCHEDULER_TIMEOUT = 15  # s
+
+
+@dataclass(frozen=True)
+class _Done:
+    row: Row
+    traced: Arrays
+    cubes: Arrays
+    cpu_seconds: float
+
+
+def build(
+    output: Path,
+    source: PsfSource,
+    recipe: Recipe,
+    layout: Layout,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    keep_work: bool = False,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> float:
+    """Build a store at ``output``, resuming an earlier attempt, and return the rows' CPU seconds.
+
+    All work happens in a folder beside ``output``, which comes to exist only when it is whole.
+    ``progress`` is told the stamps done and their total.
+    """
+    output = Path(os.path.abspath(output))  # noqa: PTH100 (resolve() would follow a link)
+    _check_output(output, overwrite)
+    provenance = source.provenance(recipe)
+    work = output.with_name(output.name + UNFINISHED_SUFFIX)
+    work.mkdir(parents=True, exist_ok=True)
+    with locked(work / "lock", wait=False):
+        optics = (
+            recipe.surrogate,
+            recipe.bands,
+            recipe.photons,
+            recipe.aspect_blur,
+            recipe.spectrum,
+            recipe.seed,
+        )
+        stamps = Stage(work / "stamps", (FORMAT_VERSION, provenance, optics))
+        tables = Stage(work / "tables", (__version__, provenance, recipe))
+        rows = [row for block in layout.blocks for row in layout.rows(block)]
+        jobs = [(source, recipe, row, stamps.load(row)) for row in rows if tables.load(row) is None]
+        per_row, finished, cpu_seconds = recipe.sectors * len(recipe.bands), len(rows) - len(jobs), 0.0
+        progress(finished * per_row, len(rows) * per_row)
+        with closing(_run(jobs, workers, scheduler)) as results:
+            for done in results:
+                stamps.save(done.row, done.traced)
+                tables.save(done.row, done.cubes)
+                finished += 1
+                cpu_seconds += done.cpu_seconds
+                progress(finished * per_row, len(rows) * per_row)
+
+        draft, replaced = work / "store", work / "replaced"
+        attrs = _attrs(source, recipe, layout) | provenance
+        write_store(draft, _coordinates(source, recipe, layout), partial(_join_rows, tables, layout), attrs)
+        add_attributes(draft, _self_check(draft, recipe, int(np.clip(len(rows) * per_row, *_CHECKED_CELLS))))
+        _check_output(output, overwrite)
+        shutil.rmtree(replaced, ignore_errors=True)
+        if output.exists():
+            output.rename(replaced)
+        draft.rename(output)
+    shutil.rmtree(replaced if keep_work else work, ignore_errors=True)
+    return cpu_seconds
+
+
+def _join_rows(tables: Stage, layout: Layout, block: tuple[int, int]) -> Arrays:
+    parts = [tables.load(row) for row in layout.rows(block)]
+    if None in parts:
+        raise BuildError("some of the saved work has vanished; run the same command again")
+    return {name: np.concatenate([part[name] for part in parts if part]) for name in CUBES}
+
+
+def _check_output(output: Path, overwrite: bool) -> None:
+    if output.name.endswith(UNFINISHED_SUFFIX):
+        raise BuildError(f"{output}: that ending marks unfinished work; leave it out of the name")
+    if not output.exists() or (output.is_dir() and not any(output.iterdir())):
+        return
+    if not (output / "psf" / "zarr.json").exists():
+        raise BuildError(f"{output}: exists and is not a calibration store; choose another name")
+    if not overwrite:
+        raise BuildError(f"{output}: a store is already there; add --overwrite, or choose another name")
+
+
+def _work(source: PsfSource, recipe: Recipe, row: Row, traced: Arrays | None) -> _Done | BuildError:
+    """Do one row. Results travel back to the client, so a cluster needs no shared disk."""
+    before = sum(os.times()[:4])
+    try:
+        traced = traced or trace_row(source, recipe, row)
+    except BuildError as error:
+        return error  # Raised here, it would be logged by every worker with its traceback.
+    return _Done(row, traced, tabulate_row(traced, recipe, row), sum(os.times()[:4]) - before)
+
+
+def _run(
+    jobs: list[tuple[Any, ...]], workers: int | None, scheduler: str | None
+) -> Generator[_Done, None, None]:
+    """Yield the jobs' results as they finish."""
+    with ExitStack() as stack:
+        results: Iterator[_Done | BuildError] = (_work(*job) for job in jobs)
+        if jobs and (scheduler or (workers != 1 and len(jobs) > 1)):
+            from distributed import as_completed
+
+            client = _connect(stack, workers, len(jobs), scheduler)
+            pending = as_completed([client.submit(_work, *job, pure=False) for job in jobs])
+            results = (future.result() for future in pending)
+        for result in results:
+            if isinstance(result, BuildError):
+                raise result
+            yield result
+
+
+def _connect(stack: ExitStack, workers: int | None, jobs: int, scheduler: str | None) -> Any:
+    from dask.system import CPU_COUNT
+    from distributed import Client, LocalCluster
+
+    if scheduler is None:
+        cluster = LocalCluster(
+            n_workers=min(workers or CPU_COUNT, jobs),
+            threads_per_worker=1,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL,
+        )
+        return stack.enter_context(Client(stack.enter_context(cluster)))
+    try:
+        return stack.enter_context(Client(scheduler, timeout=_SCHEDULER_TIMEOUT))
+    except (OSError, ValueError) as error:
+        raise BuildError(
+            f"{scheduler}: no Dask scheduler answers; start one, or leave out --scheduler"
+        ) from error
+
+
+def _coordinates(source: PsfSource, recipe: Recipe, layout: Layout) -> Arrays:
+    u, v = (position.reshape(*position.shape[:2], -1) for position in (layout.u, layout.v))
+    offsets = np.arange(STAMP_SIZE) - STAMP_SIZE // 2
+    values = {
+        "aimpoint": layout.aimpoints,
+        "ccd": layout.ccds,
+        "sector": range(u.shape[-1]),
+        "channel": range(len(recipe.bands)),
+        "y": offsets,
+        "x": offsets,
+        "radius": source.wing_radii,
+        "background": recipe.backgrounds,
+        "sigma": recipe.sigma_levels,
+        "gamma": np.exp(log_gamma_from_sigma(recipe.sigma_levels)),
+        "energy_low": recipe.channel_edges[:-1],
+        "energy_high": recipe.channel_edges[1:],
+        "cube": range(len(CUBES)),
+        "u": u,
+        "v": v,
+        "off_axis": np.hypot(u, v) * source.camera.pixel_size / 60,
+    }
+    return {name: np.array(value) for name, value in values.items()}
+
+
+def _attrs(source: PsfSource, recipe: Recipe, layout: Layout) -> dict[str, Any]:
+    obsid = recipe.surrogate.obsid
+    attrs = {
+        "title": f"X-Sifter calibration store for {source.camera.name}",
+        "instrument": source.camera.name,
+        "creator": f"xsifter {__version__}",
+        "pixel_size": source.camera.pixel_size,
+        "sector_size": float(layout.sector_size),
+        "surrogate_obsid": int(obsid) if obsid.isdigit() and obsid[0] != "0" else obsid,
+        "reference_ra": recipe.surrogate.ra,
+        "reference_dec": recipe.surrogate.dec,
+        "reference_roll": recipe.surrogate.roll,
+        "detector_offset": list(layout.detector_offset),
+        "design_sigma": recipe.design_sigma,
+        "kernel": "ln(1 + f_th * psf / (background * psf_scale**2))",
+        "null": recipe.null,
+        "null_method": describe_null(recipe),
+        "photons": recipe.photons,
+        "crop": recipe.crop,
+        "aspect_blur": recipe.aspect_blur,
+        "spectrum": str(recipe.spectrum),
+        "seed": recipe.seed,
+        "note": recipe.note,
+    }
+    return {name: value for name, value in attrs.items() if value != "" and name not in source.unused_options}
+
+
+def _self_check(draft: Path, recipe: Recipe, cells: int) -> dict[str, Any]:
+    results = compare_with_simulation(open_store(draft), cells=cells, seed=recipe.seed)
+    differences = np.abs([result.difference for result in results])
+    if recipe.null == "exact" and not differences.max() <= TOLERANCE:
+        raise BuildError(
+            f"{draft}: the tables differ from simulation by {differences.max():.2f}σ, so the store was not "
+            "put in place; please report this, with the command"
+        )
+    return {
+        "simulation_check_cells": cells,
+        "simulation_check_rms_sigma": round(float(np.sqrt(np.mean(differences**2))), 4),
+        "simulation_check_max_sigma": round(float(differences.max()), 4),
+    }

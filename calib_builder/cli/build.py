@@ -1,0 +1,158 @@
+"""`xsifter-calib build`."""
+
+import re
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+__all__ = ["build"]
+
+_LOG_INTERVAL = 30  # s between lines of progress, where the output is not a terminal
+
+
+def _numbers(context: click.Context, option: click.Parameter, text: str | None) -> tuple[float, ...] | None:
+    try:
+        return None if text is None else tuple(map(float, re.findall(r"[^\s,;]+", text)))
+    except ValueError:
+        raise click.BadParameter("give numbers with commas between them") from None
+
+
+def _ccds(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> tuple[int, ...]:
+    ccds: set[int] = set()
+    for word in re.findall(r"[^\s,;]+", ",".join(texts)):
+        span = re.fullmatch(r"(\d{1,3})(?:-(\d{1,3}))?", word)
+        if not span or int(span[2] or span[1]) < int(span[1]):
+            raise click.BadParameter("give CCD numbers or ranges, such as 0-3,7")
+        ccds.update(range(int(span[1]), int(span[2] or span[1]) + 1))
+    return tuple(sorted(ccds))
+
+
+@click.command(short_help="Build a store.")
+@click.option(
+    "-o", "--output", type=click.Path(path_type=Path), required=True, help="The zarr folder to make."
+)
+@click.option("--instrument", metavar="ACIS|MOS", help="The camera.  [default: ACIS, or the observation's]")
+@click.option("--sectors", type=int, help="N for N × N sectors on each CCD.  [default: 16 for ACIS]")
+@click.option(
+    "--ccds", "--ccd", multiple=True, callback=_ccds, metavar="LIST", help="Only these, such as 0-3,7."
+)
+@click.option("--aimpoint", "aimpoints", multiple=True, metavar="I|S", help="Only this aimpoint.")
+@click.option("--channels", type=int, help="So many channels, in equal ratios of energy.  [default: 3]")
+@click.option("--channel-edges", callback=_numbers, metavar="KEV,KEV,...", help="The channels' own edges.")
+@click.option("--crop", type=float, help="Crop stamps to this fraction of the photons.  [default: 0.99]")
+@click.option("--photons", type=int, help="Photons for each stamp.  [default: 20000 for ACIS]")
+@click.option("--aspect-blur", type=float, metavar="ARCSEC", help="MARX's AspectBlur.  [default: 0.3]")
+@click.option(
+    "--spectrum",
+    metavar="INDEX|FILE",
+    help="A power law's photon index, or a text file of keV and photon flux density.  [default: 1.7]",
+)
+@click.option(
+    "--backgrounds",
+    callback=_numbers,
+    metavar="LOW,HIGH[,N]",
+    help="The grid, in counts per sky pixel.  [default: 1e-7,10 for ACIS; N gives four to a decade]",
+)
+@click.option("--design-sigma", type=float, help="The significance of S_th and F_th.  [default: 4]")
+@click.option(
+    "--null",
+    type=click.Choice(["exact", "simulate"]),
+    help="Compute P(S|H0) by FFT and check a sample by simulation, or simulate it all.  [default: exact]",
+)
+@click.option(
+    "--draws", type=int, help="With --null simulate: draws for each part of a curve.  [default: 5000]"
+)
+@click.option("--seed", type=int, help="The same seed gives the same store.  [default: 0]")
+@click.option("--surrogate", metavar="EVT2", help="Take pointing and roll from this, not from ObsID 29128.")
+@click.option("--for-observation", metavar="EVT2", help="Model only this observation's CCDs, as they stood.")
+@click.option("--note", help="A remark for the store's provenance.")
+@click.option(
+    "--marx", envvar="XSIFTER_MARX", show_envvar=True, metavar="DIR", help="MARX's folder, if not on PATH."
+)
+@click.option(
+    "--workers", type=click.IntRange(min=1), help="Local Dask workers.  [default: one for each core]"
+)
+@click.option(
+    "--scheduler", metavar="ADDRESS", help="Use this Dask cluster. Its workers need xsifter and MARX."
+)
+@click.option("--overwrite", is_flag=True, help="Replace an earlier store, once the new one is whole.")
+@click.option(
+    "--keep-work", is_flag=True, help="Keep OUTPUT.partial, to redo the tables without tracing again."
+)
+@click.option("-q", "--quiet", is_flag=True, help="Print only errors.")
+def build(
+    output: Path,
+    workers: int | None,
+    scheduler: str | None,
+    overwrite: bool,
+    keep_work: bool,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Model a PSF stamp for each sector and channel, and tabulate its null distribution.
+
+    The defaults rebuild the shipped store. After an interruption, the same command resumes.
+    """
+    from calib_builder.build import build as build_store
+    from calib_builder.planning import plan
+
+    source, recipe, layout = plan(**options)
+    start = time.monotonic()
+    with _progress(quiet) as progress:
+        cpu_seconds = build_store(
+            output,
+            source,
+            recipe,
+            layout,
+            workers=workers,
+            scheduler=scheduler,
+            overwrite=overwrite,
+            keep_work=keep_work,
+            progress=progress,
+        )
+    if not quiet:
+        size = sum(file.stat().st_size for file in output.rglob("*") if file.is_file())
+        click.echo(
+            f"Built {output}: {layout.u.size * len(recipe.bands):,} stamps, {size / 1e6:.1f} MB, "
+            f"in {_clock(time.monotonic() - start)} (CPU time {_clock(cpu_seconds)})."
+        )
+
+
+def _clock(seconds: float) -> str:
+    minutes, second = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{second:02}"
+
+
+@contextmanager
+def _progress(quiet: bool) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function that shows stamps done and time left: as a bar, or as lines for a log."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress
+
+    console = Console(stderr=True)
+    start = logged = time.monotonic()
+    resumed: int | None = None
+    with Progress(
+        BarColumn(), "{task.description}", console=console, disable=quiet or not console.is_terminal
+    ) as bar:
+        task = bar.add_task("starting", total=None)
+
+        def show(done: int, total: int) -> None:
+            nonlocal resumed, logged
+            now, text = time.monotonic(), f"{done:,} of {total:,} stamps"
+            if resumed is None:
+                resumed, due = done, True
+                text += ", resumed" if done else ""
+            else:
+                due = now - logged > _LOG_INTERVAL or done == total or logged == start
+                text += f", {_clock((now - start) * (total - done) / (done - resumed))} left"
+                logged = now if due else logged
+            bar.update(task, completed=done, total=total, description=text)
+            if due and not (quiet or console.is_terminal):
+                click.echo(text, err=True)
+
+        yield show

@@ -1,0 +1,188 @@
+"""`xsifter-calib verify`, `lookup`, `export` and `plot`."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+__all__ = ["export", "lookup", "plot", "verify"]
+
+Command = Callable[..., None]
+
+
+def _options(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+_store = _options(
+    click.argument("location", metavar="[STORE]", required=False),
+    click.option("--store", metavar="STORE", help="The same as STORE: a zarr folder, an HDF5 file or a URL."),
+    click.option(
+        "--instrument", default="ACIS", metavar="ACIS|MOS", help="Without STORE: which shipped one."
+    ),
+)
+_position = _options(
+    click.option(
+        "--off-axis", type=click.FloatRange(min=0), metavar="ARCMIN", help="Position: from the optical axis."
+    ),
+    click.option(
+        "--angle", type=float, default=0.0, metavar="DEG", help="With --off-axis: from DETX towards DETY."
+    ),
+    click.option(
+        "--focal", type=(float, float), metavar="U V", help="Position: sky pixels from the optical axis."
+    ),
+    click.option("--chip", type=(float, float), metavar="X Y", help="Position: chip pixels of --ccd."),
+    click.option("--ccd", type=int, help="The CCD.  [default: the one at the position]"),
+    click.option("--aimpoint", metavar="I|S", help="The aimpoint.  [default: the store's first]"),
+)
+_channel = click.option("--channel", type=int, help="The energy channel, counted from 0.")
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier file.")
+
+
+def _location(location: str | None, store: str | None, instrument: str) -> str:
+    from calibration_store import default_path
+
+    if location and store:
+        raise click.UsageError("give the store once")
+    return location or store or str(default_path(instrument))
+
+
+def _open(options: dict[str, Any]) -> Any:
+    from calibration_store import open_store
+
+    return open_store(_location(*(options.pop(name) for name in ("location", "store", "instrument"))))
+
+
+@click.command(short_help="Check a store, and compare it with simulation.")
+@_store
+@click.option(
+    "--samples", type=click.IntRange(min=0), default=50, show_default=True, help="Tables to simulate."
+)
+@click.option(
+    "--seed", type=click.IntRange(min=0), help="Repeat an earlier choice of samples.  [default: random]"
+)
+def verify(location: str | None, store: str | None, instrument: str, samples: int, seed: int | None) -> None:
+    """Check schema, checksums, normalisation and monotony, then simulate a random sample of tables.
+
+    The exit status is 0 for a sound store, 1 for a faulty one, and 2 if it cannot be opened.
+    """
+    from calib_builder.verify import verify_store
+
+    location, sound = _location(location, store, instrument), True
+    for check in verify_store(location, samples=samples, seed=seed):
+        click.echo(f"{'FAILED' if check.faults else 'ok':7}{check.name}: {check.summary}")
+        for fault in check.faults[:5]:
+            click.echo(f"         {fault}")
+        if len(check.faults) > 5:
+            click.echo(f"         and {len(check.faults) - 5} more")
+        sound &= not check.faults
+    click.echo(f"{location} is {'sound' if sound else 'faulty; copy or build it again'}.")
+    if not sound:
+        raise click.exceptions.Exit(1)
+
+
+@click.command(short_help="Print the PSF size and thresholds at a position.")
+@_store
+@_position
+@_channel
+@click.option("--background", type=float, required=True, help="Counts per sky pixel in the channel.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def lookup(channel: int | None, background: float, as_json: bool, **options: Any) -> None:
+    """Print the PSF size, S_th, F_th and limiting counts of one channel, or of each.
+
+    The limiting counts are those of a source that reaches the store's design significance in that
+    channel half of the time, and nine times in ten. Off the background grid, values are computed.
+    """
+    from calib_builder.lookup import find_sector, look_up
+
+    store = _open(options)
+    sector = find_sector(store, **options)
+    channels = range(len(store.channel_edges) - 1) if channel is None else [channel]
+    entries = [look_up(store, sector.cell, number, background) for number in channels]
+    if as_json:
+        head = {"instrument": store.instrument, "design_sigma": store.design_sigma, "background": background}
+        rows = [asdict(entry) for entry in entries]
+        click.echo(
+            json.dumps(head | asdict(sector) | ({"channels": rows} if channel is None else rows[0]), indent=2)
+        )
+        return
+    click.echo(f"{store.instrument}, {sector}; {background:g} counts per pixel; {store.design_sigma:g}σ")
+    line = "{:>7} {:>11} {:>9} {:>9} {:>9} {:>9} {:>12} {:>12}".format
+    click.echo(line("channel", "keV", "r50 (″)", "r90 (″)", "S_th", "F_th", "limit (50%)", "limit (90%)"))
+    for entry in entries:
+        values = entry.r50_arcsec, entry.r90_arcsec, entry.s_th, entry.f_th
+        limits = entry.limiting_counts, entry.limiting_counts_90
+        band = f"{entry.energy_low:.2f}–{entry.energy_high:.2f}"
+        click.echo(line(entry.channel, band, *(f"{value:.2f}" for value in (*values, *limits))))
+    if entries[0].computed:
+        click.echo("That background is outside the store's grid, so the thresholds were computed.")
+
+
+@click.command(short_help="Write the store as HDF5, or one stamp as FITS.")
+@_store
+@click.option("-o", "--output", type=click.Path(path_type=Path), required=True, help="FILE.h5 or FILE.fits.")
+@_position
+@_channel
+@click.option("--roll", type=float, metavar="DEG", help="Turn the FITS stamp to this roll.")
+@_overwrite
+def export(output: Path, channel: int | None, roll: float | None, overwrite: bool, **options: Any) -> None:
+    """Write the whole store as one HDF5 file or, given a position, its stamp as a FITS image.
+
+    xarray and `xsifter detect --store` both open the HDF5 file. The stamp is that of the middle
+    channel unless --channel names another.
+    """
+    from calib_builder.export import export_hdf5, export_stamp
+    from calib_builder.lookup import find_sector, middle_channel
+
+    store = _open(options)
+    if {".fits", ".fit", ".fts"} & {suffix.lower() for suffix in output.suffixes}:
+        channel = middle_channel(store) if channel is None else channel
+        export_stamp(store, find_sector(store, **options), channel, output, roll=roll, overwrite=overwrite)
+    elif any(value is not None for name, value in options.items() if name != "angle") or (channel, roll) != (
+        None,
+        None,
+    ):
+        raise click.UsageError("an HDF5 file holds the whole store; for one stamp, name a FILE.fits")
+    else:
+        export_hdf5(store, output, overwrite=overwrite)
+    click.echo(f"Wrote {output}")
+
+
+@click.command(short_help="Draw stamps, γ–S curves and thresholds.")
+@_store
+@click.option(
+    "-o", "--output", type=click.Path(path_type=Path), required=True, help="FILE.png, .pdf or .svg."
+)
+@click.option(
+    "--kind",
+    type=click.Choice(["all", "stamps", "curves", "thresholds"]),
+    default="all",
+    show_default=True,
+    help="Stamps over the focal plane, γ against S, or S_th and F_th against background.",
+)
+@_position
+@_channel
+@_overwrite
+def plot(output: Path, kind: str, channel: int | None, overwrite: bool, **options: Any) -> None:
+    """Draw a store. Curves and thresholds are those of a position, or of a sharp and a wide stamp."""
+    from calib_builder.lookup import find_sector, middle_channel
+    from calib_builder.plots import draw, save
+
+    store = _open(options)
+    placed = any(options[name] is not None for name in ("off_axis", "focal", "chip", "ccd"))
+    sector = find_sector(store, **options) if placed else None
+    channel = middle_channel(store) if channel is None else channel
+    save(
+        draw(store, kind, channel=channel, aimpoint=options["aimpoint"], sector=sector),
+        output,
+        overwrite=overwrite,
+    )
+    click.echo(f"Wrote {output}")

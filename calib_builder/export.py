@@ -1,0 +1,98 @@
+"""A store as one HDF5 file, and a stamp as a FITS image."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calib_builder.errors import BuildError
+from calib_builder.files import draft_of
+from calib_builder.lookup import Sector, check_channel
+from calibration_store import Store, schema
+from calibration_store.readers import open_reader
+
+__all__ = ["export_hdf5", "export_stamp"]
+
+
+def export_hdf5(store: Store, path: Path, *, overwrite: bool = False) -> None:
+    """Write the store with HDF5 dimension scales, by which xarray reads it as netCDF."""
+    import h5py
+
+    reader = open_reader(store.location)
+    with draft_of(path, overwrite=overwrite) as draft, h5py.File(draft, "w", track_order=True) as file:
+        file.attrs.update(store.attrs)
+        for name in schema.COORDINATES:
+            values = reader.read(name)
+            if name == "aimpoint":
+                values = np.array(store.aimpoints, h5py.string_dtype())
+            file[name] = values
+        file["checksum"] = reader.read("checksum")
+        for name, spec in schema.CUBES.items():
+            shape = tuple(len(file[dim]) for dim in spec.dims)
+            cube = file.create_dataset(
+                name, shape, spec.dtype, chunks=(1, 1, *shape[2:]), compression="gzip", shuffle=True
+            )
+            for block in np.ndindex(shape[:2]):
+                cube[block] = store.read_block(name, block)
+        _label(file)
+
+
+def _label(file: Any) -> None:
+    for name, spec in schema.COORDINATES.items():
+        if spec.dims == (name,):
+            file[name].make_scale(name)
+    for name, spec in schema.VARIABLES.items():
+        file[name].attrs.update(schema.attributes(name))
+        if spec.dims != (name,):
+            for axis, dim in zip(file[name].dims, spec.dims, strict=True):
+                axis.attach_scale(file[dim])
+
+
+def export_stamp(
+    store: Store,
+    sector: Sector,
+    channel: int,
+    path: Path,
+    *,
+    roll: float | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write one stamp, with north up and east left for an observation at ``roll`` degrees."""
+    from astropy.io import fits
+
+    check_channel(store, channel)
+    roll = store.reference_roll if roll is None else roll
+    if not math.isfinite(roll):
+        raise BuildError("--roll must be finite")
+    stamps = store.stamps(sector.cell, roll=roll)
+    image = fits.PrimaryHDU(stamps.psf[channel])
+    step = float(stamps.scale) * store.pixel_size
+    for axis, (name, sign) in enumerate((("EAST", -1), ("NORTH", 1)), 1):
+        image.header[f"CTYPE{axis}"] = name, "offset from the source"
+        image.header[f"CUNIT{axis}"] = "arcsec"
+        image.header[f"CRPIX{axis}"] = (stamps.psf.shape[-1] + 1) / 2
+        image.header[f"CRVAL{axis}"] = 0.0
+        image.header[f"CDELT{axis}"] = sign * step
+    image.header.extend(
+        [
+            ("INSTRUME", store.instrument),
+            ("AIMPOINT", sector.aimpoint),
+            ("CCD_ID", sector.ccd),
+            ("SECTOR", sector.sector),
+            ("THETA", sector.off_axis_arcmin, "[arcmin] off-axis angle"),
+            ("FOCAL_U", sector.u, "[pixel] from the optical axis along DETX"),
+            ("FOCAL_V", sector.v, "[pixel] from the optical axis along DETY"),
+            ("ROLL_PNT", roll, "[deg] roll that the stamp is turned to"),
+            ("CHANNEL", channel),
+            ("ENERG_LO", float(store.channel_edges[channel]), "[keV]"),
+            ("ENERG_HI", float(store.channel_edges[channel + 1]), "[keV]"),
+            ("PSFSCALE", int(stamps.scale), "sky pixels per stamp pixel"),
+            ("PSFFRAC", float(stamps.fraction[channel]), "fraction of the source's photons here"),
+            ("R50", float(stamps.r50[channel]), "[pixel] radius that holds 50% of them"),
+            ("R90", float(stamps.r90[channel]), "[pixel] radius that holds 90% of them"),
+            ("ORIGIN", str(store.attrs.get("creator", "xsifter"))),
+        ]
+    )
+    with draft_of(path, overwrite=overwrite) as draft:
+        image.writeto(draft, checksum=True)

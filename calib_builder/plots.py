@@ -1,0 +1,118 @@
+"""Pictures of a store: its stamps over the focal plane, its γ–S curves, and its thresholds."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from calib_builder.errors import BuildError
+from calib_builder.files import draft_of
+from calib_builder.lookup import Sector, check_channel, sector_of
+from calibration_store import Store
+from xsifter.pmf import log_gamma_from_sigma
+
+__all__ = ["draw", "save"]
+
+_STAMPS_ACROSS = 18  # Of the focal plane's longer side, at the most.
+_CURVES = 5
+_DEEPEST_DRAWN = 8  # σ
+_LINES = ("-", "--")
+
+
+def draw(store: Store, kind: str, *, channel: int, aimpoint: str | None, sector: Sector | None) -> Figure:
+    """Return a figure of one kind, "stamps", "curves" or "thresholds", or of "all"."""
+    check_channel(store, channel)
+    aimpoint = (aimpoint or store.aimpoints[0]).upper()
+    if aimpoint not in store.aimpoints:
+        raise BuildError(
+            f"{store.location}: no aimpoint {aimpoint}; choose from {', '.join(store.aimpoints)}"
+        )
+    cells = np.arange(len(store.centres)).reshape(len(store.aimpoints), -1)[store.aimpoints.index(aimpoint)]
+    off_axis = np.hypot(*store.centres[cells].T)
+    extremes = dict.fromkeys(cells[[off_axis.argmin(), off_axis.argmax()]].tolist())
+    sectors = [sector] if sector else [sector_of(store, cell) for cell in extremes]
+
+    panels = {"stamps": [["stamps"]], "curves": [["curves"]], "thresholds": [["s_th", "f_th"]]}
+    everything = [["stamps"] * 3, ["stamps"] * 3, ["curves", "s_th", "f_th"]]
+    size = {"stamps": (12, 8), "curves": (7, 5), "thresholds": (11, 4.5), "all": (13, 12)}[kind]
+    figure = Figure(figsize=size, layout="constrained")
+    mosaic: Any = panels.get(kind, everything)
+    axes = figure.subplot_mosaic(mosaic)
+    low, high = store.channel_edges[channel : channel + 2]
+    figure.suptitle(f"{store.instrument}, aimpoint {aimpoint}, {low:.2f}–{high:.2f} keV")
+    if "stamps" in axes:
+        _stamps(axes["stamps"], store, cells, channel)
+    if "curves" in axes:
+        _curves(axes["curves"], store, sectors, channel)
+    if "s_th" in axes:
+        _thresholds((axes["s_th"], axes["f_th"]), store, sectors, channel)
+    return figure
+
+
+def save(figure: Figure, path: Path, *, overwrite: bool = False) -> None:
+    """Write a figure in the format of the name's ending."""
+    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise BuildError(f"{path}: name a .png, .pdf, .svg or .jpg file")
+    with draft_of(path, overwrite=overwrite) as draft:
+        figure.savefig(draft, dpi=130)
+
+
+def _stamps(axes: Any, store: Store, cells: Any, channel: int) -> None:
+    """Draw as many stamps as fit without overlap, all at one magnification."""
+    arcmin = store.pixel_size / 60
+    centres = store.centres[cells] * arcmin
+    spacing = max(np.ptp(centres, axis=0).max() / _STAMPS_ACROSS, 0.9 * store.attrs["sector_size"] * arcmin)
+    chosen: list[int] = []
+    for index in np.argsort(np.hypot(*centres.T), kind="stable").tolist():
+        if not chosen or np.abs(centres[chosen] - centres[index]).max(1).min() >= spacing:
+            chosen.append(index)
+    stamps = store.stamps(cells[chosen], roll=0.0)  # At roll 0, sky X and Y lie along u and v.
+    zoom = spacing / (2.6 * stamps.r90[:, channel].max() * arcmin)
+    colours = colormaps["magma_r"].with_extremes(under=(0, 0, 0, 0), bad=(0, 0, 0, 0))
+    for (u, v), psf, scale in zip(centres[chosen], stamps.psf[:, channel], stamps.scale, strict=True):
+        half = psf.shape[-1] / 2 * scale * arcmin * zoom
+        extent = u - half, u + half, v - half, v + half
+        image = axes.imshow(
+            psf / psf.max(), origin="lower", extent=extent, cmap=colours, norm=LogNorm(5e-3, 1)
+        )
+    axes.plot(0, 0, "+", color="tab:blue", markersize=14, zorder=-1)
+    (left, bottom), (right, top) = centres.min(0) - spacing, centres.max(0) + spacing
+    axes.set(xlim=(left, right), ylim=(bottom, top), xlabel="u (arcmin)", ylabel="v (arcmin)")
+    axes.set_title(f"PSF over the focal plane, magnified {zoom:.2g} times")
+    axes.figure.colorbar(image, ax=axes, label="brightness over the peak's", shrink=0.6)
+
+
+def _curves(axes: Any, store: Store, sectors: Sequence[Sector], channel: int) -> None:
+    shown = store.sigma_levels <= _DEEPEST_DRAWN
+    gamma = np.exp(log_gamma_from_sigma(store.sigma_levels[shown]))
+    # Above this the mean score of a wide stamp would squeeze all other curves against the axis.
+    top = max(round(0.6 * (len(store.backgrounds) - 1)), 1)
+    backgrounds = store.backgrounds[np.unique(np.linspace(0, top, _CURVES).round().astype(int))]
+    for sector, line in zip(sectors, _LINES, strict=False):
+        for number, background in enumerate(backgrounds):
+            label = f"B = {background:.2g}" if line == _LINES[0] else None
+            axes.plot(
+                store.curve(sector.cell, channel, background)[shown], gamma, f"C{number}{line}", label=label
+            )
+    for sector, line in zip(sectors, _LINES, strict=False):
+        axes.plot([], [], f"k{line}", label=f"{sector.off_axis_arcmin:.1f}′ off axis")
+    axes.set(yscale="log", xlabel="score S", ylabel="false-alarm probability γ", title="γ against S")
+    axes.legend(fontsize="small")
+
+
+def _thresholds(pair: Sequence[Any], store: Store, sectors: Sequence[Sector], channel: int) -> None:
+    for sector, line in zip(sectors, _LINES, strict=False):
+        for axes, values in zip(pair, store.thresholds(sector.cell, channel, store.backgrounds), strict=True):
+            axes.loglog(
+                store.backgrounds, values, f"k.{line}", label=f"{sector.off_axis_arcmin:.1f}′ off axis"
+            )
+    for axes, name, unit in zip(
+        pair, (r"$S_\mathrm{th}$", r"$F_\mathrm{th}$"), ("", " (counts)"), strict=True
+    ):
+        axes.set(xlabel="background B (counts per pixel)", ylabel=name + unit)
+        axes.set_title(f"{name} at {store.design_sigma:g}σ")
+        axes.legend(fontsize="small")

@@ -1,0 +1,74 @@
+"""The interface behind which a telescope's PSF comes: a ray tracer, or a published model."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from calib_builder.layout import Layout, observed_layout, sector_centres
+from calib_builder.recipe import Recipe
+from xsifter._types import FloatArray
+from xsifter.instruments import Camera
+from xsifter.observation import Observation
+
+__all__ = ["PsfSource", "Site"]
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where a point source is put: sky pixels from the optical axis, with the detector's set-up."""
+
+    aimpoint: str
+    u: float
+    v: float
+    detector_offset: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+
+class PsfSource(ABC):
+    """Gives the photons of a point source. Instances are sent to the workers, so they must pickle."""
+
+    camera: ClassVar[Camera]
+    aimpoints: ClassVar[tuple[str, ...]]
+    wing_radii: ClassVar[tuple[float, ...]]
+    """Sky pixels."""
+    defaults: ClassVar[Recipe]
+    """The recipe of the shipped store."""
+    unused_options: ClassVar[tuple[str, ...]] = ()
+    """Fields of `Recipe` that mean nothing to this source."""
+
+    def __init__(self, program: str | None = None) -> None:
+        """Take the place of an outside program, if the source needs one."""
+        self.program = program
+
+    @abstractmethod
+    def chip_to_focal(
+        self, aimpoint: str, ccd: int, x: FloatArray, y: FloatArray, offset: tuple[float, ...] = (0, 0, 0)
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return (u, v) of chip pixels, with the detector ``offset`` from its nominal place."""
+
+    def layout(self, sectors: int, aimpoints: tuple[str, ...], ccds: tuple[int, ...]) -> Layout:
+        """Return ``sectors`` × ``sectors`` positions for each CCD at its nominal place."""
+        centres = sector_centres(0.5, self.camera.chip_size + 0.5, sectors)
+        x, y = np.meshgrid(centres, centres)
+        u, v = np.moveaxis([[self.chip_to_focal(at, ccd, x, y) for ccd in ccds] for at in aimpoints], 2, 0)
+        edge = self.chip_to_focal(aimpoints[0], ccds[0], np.array([0, self.camera.chip_size]), np.zeros(2))
+        return Layout(aimpoints, ccds, u, v, round(float(np.linalg.norm(np.diff(edge))) / sectors))
+
+    def layout_for(self, observation: Observation, sectors: int, ccds: tuple[int, ...]) -> Layout:
+        """Return the positions for one observation's own set-up."""
+        return observed_layout(observation, sectors, ccds)
+
+    @abstractmethod
+    def photons(
+        self, recipe: Recipe, site: Site, band: tuple[float, float], seed: int
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return ``recipe.photons`` offsets from the true position, along the surrogate's sky X and Y."""
+
+    @abstractmethod
+    def scale(self, r90: float) -> int:
+        """Return the sky pixels per stamp pixel for a PSF with this 90% radius."""
+
+    @abstractmethod
+    def provenance(self, recipe: Recipe) -> dict[str, str]:
+        """Return the attributes that say where the PSFs came from, or raise if they cannot be had."""

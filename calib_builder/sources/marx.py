@@ -1,0 +1,214 @@
+"""Chandra ACIS: photons traced by MARX, the observatory's simulator."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+
+from calib_builder.errors import BuildError
+from calib_builder.layout import Layout
+from calib_builder.recipe import Recipe, Surrogate, background_grid
+from calib_builder.sources.base import PsfSource, Site
+from xsifter._types import FloatArray
+from xsifter.instruments.acis import NOMINAL_SIM, Acis
+from xsifter.observation import Observation, Pointing
+
+__all__ = ["Marx"]
+
+_PIXEL_ADJUSTMENT = "--pixadj=EDSER"  # The archive's sub-pixel event positions.
+# Rays to a batch. MARX finishes its last batch, so small ones waste few.
+_BATCH = 5000
+# Photons/cm²/s for each photon wanted: a run then lasts 10 ks or more, and covers the dither.
+_FLUX_PER_PHOTON = 1.5e-7
+# Stamp pixels. With r90 inside this, a stamp holds about 97% of the middle channel.
+_R90_LIMIT = 17
+_SCALES = (1, 2, 4, 8, 16)
+_NEEDED = (
+    "building ACIS stamps needs MARX 5.5 (it also comes with CIAO); "
+    "put its bin folder on PATH, or give it with --marx"
+)
+
+
+def _quantum_efficiency(energy: FloatArray) -> FloatArray:
+    """Return the rough shape of ACIS's efficiency, which only weights energies within a channel.
+
+    The filter and its contaminant absorb below 0.85 keV, and the silicon turns transparent above 7.
+    """
+    return np.exp(-((0.85 / energy) ** 2.7)) * -np.expm1(-((7 / energy) ** 2.7)) + 1e-30
+
+
+class Marx(PsfSource):
+    """Runs `marx` and `marx2fits`, found in the folder ``program`` or on PATH."""
+
+    camera: ClassVar[Acis] = Acis()
+    aimpoints = tuple(NOMINAL_SIM)
+    wing_radii = tuple(2 ** (third / 3) for third in range(-3, 31))
+    defaults = Recipe(
+        surrogate=Surrogate("29128", ra=83.82421695311, dec=-5.3941221911809, roll=354.19383296104),
+        sectors=16,
+        channel_edges=tuple(np.geomspace(0.2, 8, 4).tolist()),
+        backgrounds=background_grid(1e-7, 10),
+        photons=20_000,
+    )
+
+    def chip_to_focal(
+        self, aimpoint: str, ccd: int, x: FloatArray, y: FloatArray, offset: tuple[float, ...] = (0, 0, 0)
+    ) -> tuple[FloatArray, FloatArray]:
+        return self.camera.chip_to_focal(ccd, x, y, np.add(NOMINAL_SIM[aimpoint], offset))
+
+    def layout_for(self, observation: Observation, sectors: int, ccds: tuple[int, ...]) -> Layout:
+        # The SIM's offset along Y and Z is whatever puts a chip where the observation had it.
+        chip, middle = observation.chips[0], np.array(self.camera.chip_size / 2)
+        home, moved = (
+            np.array(self.chip_to_focal(observation.aimpoint, chip.ccd, middle, middle, (0, mm, mm)))
+            for mm in (0, 1)
+        )
+        along_y, along_z = (chip.to_focal @ np.array([middle, middle, 1]) - home) / (moved - home)
+        focus = NOMINAL_SIM[observation.aimpoint][0]
+        defocus = float(observation.header.get("SIM_X", focus)) - focus
+        offset = round(float(defocus), 3), round(float(along_y), 3), round(float(along_z), 3)
+        return replace(super().layout_for(observation, sectors, ccds), detector_offset=offset)
+
+    def scale(self, r90: float) -> int:
+        return next((scale for scale in _SCALES if r90 <= _R90_LIMIT * scale), _SCALES[-1])
+
+    def photons(
+        self, recipe: Recipe, site: Site, band: tuple[float, float], seed: int
+    ) -> tuple[FloatArray, FloatArray]:
+        from astropy.io import fits
+
+        at, centre = recipe.surrogate, Acis.reference_pixel
+        pointing = Pointing(at.ra, at.dec, centre, centre, Acis.pixel_size, centre, centre, at.roll)
+        x, y = pointing.focal_to_sky(np.array(site.u), np.array(site.v))
+        ra, dec = pointing.sky_to_world(x, y)
+        parameters = {
+            **self._parameters(recipe),
+            "DetectorType": f"ACIS-{site.aimpoint}",
+            **{f"DetOffset{axis}": value for axis, value in zip("XYZ", site.detector_offset, strict=True)},
+            "SourceRA": float(ra),
+            "SourceDEC": float(dec),
+            "RandomSeed": seed,
+        }
+        energy, flux = recipe.spectrum.sample(band)
+        flux = flux * _quantum_efficiency(energy)
+        marx = self._find("marx")
+        with tempfile.TemporaryDirectory(prefix="xsifter-marx-") as name:
+            folder = Path(name)
+            if template := _beside(marx, "share/marx/pfiles/marx.par", "param/marx.par", "bin/marx.par"):
+                shutil.copyfile(template, folder / "marx.par")
+            np.savetxt(folder / "spectrum.dat", np.column_stack([energy, flux / flux.max()]), "%.8g")
+            _run([marx, *(f"{key}={value}" for key, value in parameters.items())], folder)
+            _run([self._find("marx2fits"), _PIXEL_ADJUSTMENT, "rays", "events.fits"], folder)
+            try:
+                events = fits.getdata(folder / "events.fits", "EVENTS", memmap=False)[: recipe.photons]
+                offsets = events["X"].astype(float) - x, events["Y"].astype(float) - y
+            except (OSError, KeyError, TypeError, ValueError) as error:
+                raise BuildError(f"marx2fits wrote no readable event file; {_NEEDED}") from error
+        if len(events) < recipe.photons:
+            raise BuildError(
+                f"marx gave {len(events)} photons of {recipe.photons}; check that it runs by itself"
+            )
+        return offsets
+
+    def provenance(self, recipe: Recipe) -> dict[str, str]:
+        marx = self._find("marx")
+        self._find("marx2fits")
+        banner = _run([marx, "--version"], None)
+        version = re.search(r"MARX version ([\w.-]+)", banner)
+        data = os.environ.get("MARX_DATA_DIR") or _beside(marx, "share/marx/data")
+        return {
+            "psf_source": "MARX ray trace",
+            "marx_version": version[1] if version else "unknown",
+            "marx_parameters": json.dumps({**self._parameters(recipe), "marx2fits": _PIXEL_ADJUSTMENT}),
+            "marx_data": _stand_ins(Path(data) / "caldb") if data else "not inspected",
+        }
+
+    def _parameters(self, recipe: Recipe) -> dict[str, str | float]:
+        """Return the parameters that all stamps share."""
+        return {
+            "SourceType": "POINT",
+            "SourceFlux": float(f"{_FLUX_PER_PHOTON * recipe.photons:.3g}"),
+            "SpectrumType": "FILE",
+            "SpectrumFile": "spectrum.dat",
+            "OutputDir": "rays",
+            "ExposureTime": 0,
+            "NumRays": -recipe.photons,  # Negative: so many detected.
+            "dNumRays": _BATCH,
+            "GratingType": "NONE",
+            "DetIdeal": "yes",  # The spectrum carries the efficiency, so no ray is traced in vain.
+            "DetExtendFlag": "yes",  # A chip's edge belongs to the exposure, not to the PSF.
+            "ACIS_Frame_Transfer_Time": 0,  # Nor does the readout streak.
+            "DitherModel": "INTERNAL",
+            "AspectBlur": recipe.aspect_blur,
+            "RA_Nom": recipe.surrogate.ra,
+            "Dec_Nom": recipe.surrogate.dec,
+            "Roll_Nom": recipe.surrogate.roll,
+        }
+
+    def _find(self, name: str) -> str:
+        path = None
+        if self.program is not None:
+            given = Path(self.program).expanduser().absolute()
+            if given.is_file() and name == "marx":
+                return str(given)
+            path = os.pathsep.join(map(str, [given.parent] if given.is_file() else [given, given / "bin"]))
+        found = shutil.which(name, path=path)
+        if found is None:
+            raise BuildError(f"{name} was not found {f'in {self.program}' if path else 'on PATH'}: {_NEEDED}")
+        return str(Path(found).absolute())
+
+
+def _beside(executable: str, *names: str) -> Path | None:
+    """Return the first of these paths that exists in the program's installation."""
+    prefix = Path(executable).resolve().parent.parent
+    return next((prefix / name for name in names if (prefix / name).exists()), None)
+
+
+def _run(command: list[str], folder: Path | None) -> str:
+    """Run one of MARX's programs, and return what it printed."""
+    name = Path(command[0]).name
+    # marx2fits needs USER. With the run's own folder first in PFILES, runs share no parameter file.
+    environment = {"USER": "xsifter", **os.environ}
+    if folder is not None and (folder / "marx.par").exists():
+        environment |= {"PFILES": str(folder), "UPARM": str(folder)}
+    try:
+        done = subprocess.run(
+            command,
+            cwd=folder,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            check=False,
+        )
+    except OSError as error:
+        raise BuildError(f"{command[0]} cannot be run ({error.strerror}); {_NEEDED}") from error
+    if done.returncode:
+        lines = [line.strip() for line in (done.stderr.strip() or done.stdout).splitlines() if line.strip()]
+        raise BuildError(
+            f"{name} failed with status {done.returncode}: {' | '.join(lines[-5:]) or 'no message'}"
+        )
+    return done.stdout + done.stderr
+
+
+def _stand_ins(caldb: Path) -> str:
+    """Say which of MARX's calibration files are, by their own headers, not what their names claim."""
+    from astropy.io import fits
+
+    notes = []
+    for path in sorted(caldb.glob("acis*fef*.fits")):
+        if "stand-in" in str(fits.getheader(path, 1).get("COMMENT", "")).lower():
+            notes.append(f"{path.name} is a stand-in with a Gaussian energy response")
+    for path in sorted(caldb.glob("acis*contamN*.fits")):
+        made_from = re.search(r"contam(N\d+)", "".join(fits.getheader(path).get("HISTORY", [])))
+        if made_from and made_from[1] not in path.name:
+            notes.append(f"{path.name} is a stand-in that holds contamination model {made_from[1]}")
+    return "; ".join([*notes, "neither kind of file shapes the PSF"]) if notes else "no stand-in files found"

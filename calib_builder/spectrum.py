@@ -1,0 +1,83 @@
+"""The source spectrum, which weights the energies within a channel."""
+
+import codecs
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from calib_builder.errors import BuildError
+from xsifter._types import FloatArray
+
+__all__ = ["Spectrum"]
+
+_SAMPLES = 200
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Photons per keV at the telescope: a power law, or a table of (keV, flux density) if one is given."""
+
+    photon_index: float = 1.7  # A typical active galaxy, and close to the hot coronae of young stars.
+    table: tuple[tuple[float, float], ...] = ()
+    name: str = ""
+
+    @classmethod
+    def parse(cls, text: str) -> "Spectrum":
+        """Return the spectrum that a photon index or a file's name stands for."""
+        try:
+            index = float(text)
+        except ValueError:
+            return cls(table=_read_table(Path(text)), name=Path(text).name)
+        if not abs(index) <= 10:
+            raise BuildError(f"--spectrum {text}: a photon index must be from -10 to 10")
+        return cls(photon_index=index)
+
+    def __str__(self) -> str:
+        return f"table {self.name}" if self.table else f"power law, photon index {self.photon_index:g}"
+
+    def sample(self, band: tuple[float, float]) -> tuple[FloatArray, FloatArray]:
+        """Return evenly spaced energies across a band, and the flux density at each."""
+        energy = np.linspace(*band, _SAMPLES)
+        if not self.table:
+            return energy, energy**-self.photon_index
+        known, density = np.transpose(self.table)
+        flux = np.interp(energy, known, density, left=0, right=0)
+        if not flux.any():
+            raise BuildError(
+                f"{self.name}: the spectrum has no flux from {band[0]:.3g} to {band[1]:.3g} keV; "
+                "give one, in keV, that covers every channel"
+            )
+        return energy, flux
+
+
+def _read_table(path: Path) -> tuple[tuple[float, float], ...]:
+    """Read two columns, as a program or a spreadsheet saves them."""
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise BuildError(
+            f"{path}: {error.strerror}; --spectrum takes a photon index or a text file"
+        ) from None
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    rows: list[tuple[float, float]] = []
+    for number, line in enumerate(
+        content.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines(), 1
+    ):
+        line = line.partition("#")[0].replace('"', "").strip()
+        if ";" in line or re.fullmatch(r"[^\s,]+(,[^\s,]+)?\s+[^\s,]+(,[^\s,]+)?", line):
+            line = line.replace(",", ".")  # The columns are parted otherwise, so a comma is decimal.
+        words = re.findall(r"[^\s,;]+", line)
+        if not words or (not rows and words[0][0].isalpha()):
+            continue
+        try:
+            energy, flux = map(float, words)
+        except ValueError:
+            energy = flux = np.nan
+        if not (0 < energy < np.inf and 0 <= flux < np.inf):
+            raise BuildError(f"{path}, line {number}: expected two numbers, keV and photon flux density")
+        rows.append((energy, flux))
+    if len(rows) < 2:
+        raise BuildError(f"{path}: a spectrum needs at least two rows of keV and photon flux density")
+    return tuple(sorted(rows))

@@ -1,0 +1,148 @@
+"""Proves a store sound: by its schema, its checksums, what must hold among its values, and simulation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib_builder.agreement import TOLERANCE, compare_with_simulation
+from calib_builder.lookup import sector_of
+from calib_builder.stamps import Arrays
+from calib_builder.tables import SCORE_STEP
+from calibration_store import Store, StoreError, open_store, schema
+from calibration_store.readers import open_reader
+from xsifter import pmf
+from xsifter._types import BoolArray
+
+__all__ = ["Check", "verify_store"]
+
+# F_th rises with the background, but for dips this deep where one more photon comes to be needed.
+_DEEPEST_DIP = 0.8
+# How far S_th may miss the thresholding relation, as a share of the source's part of the score.
+_RELATION_TOLERANCE = 0.05
+# Tables made by simulation carry its noise too.
+_TOLERANCES = {"exact": TOLERANCE, "simulate": 2.5 * TOLERANCE}
+
+
+@dataclass(frozen=True)
+class Check:
+    """What one kind of check covered, and each fault that it found."""
+
+    name: str
+    summary: str
+    faults: list[str]
+
+
+def verify_store(location: str, *, samples: int = 50, seed: int | None = None) -> Iterator[Check]:
+    """Yield the result of each check, until one finds that the store cannot be read."""
+    store = open_store(location)
+    faults = list(_schema_faults(store))
+    yield Check("schema", f"format {store.attrs['format_version']}, {len(schema.VARIABLES)} arrays", faults)
+    if faults:
+        return
+
+    blocks = list(np.ndindex(len(store.aimpoints), len(store.ccds)))
+    found: dict[str, list[str]] = {"normalisation": [], "monotony": [], "thresholding relation": []}
+    damage = []
+    for block in blocks:
+        try:
+            cubes = {name: store.read_block(name, block) for name in schema.CUBES}
+        except StoreError as error:
+            damage.append(str(error))
+            continue
+        for kind, rule, holds in _rules(store, cubes):
+            if not holds.all():
+                where = f"aimpoint {store.aimpoints[block[0]]}, CCD {store.ccds[block[1]]}"
+                found[kind].append(f"{where}, sector {np.argwhere(~holds)[0, 0]}: {rule}")
+    yield Check("checksums", f"{len(blocks) * len(schema.CUBES)} chunks", damage)
+    if damage:
+        return
+    for kind, faults in found.items():
+        yield Check(kind, f"{len(store.centres) * (len(store.channel_edges) - 1):,} stamps", faults)
+    if samples and not any(found.values()):
+        yield _simulate(
+            store, samples, int(np.random.default_rng().integers(10**6)) if seed is None else seed
+        )
+
+
+def _schema_faults(store: Store) -> Iterator[str]:
+    reader = open_reader(store.location)
+    for name in ("surrogate_obsid", "null", "psf_source", "seed"):
+        if name not in store.attrs:
+            yield f"the attribute '{name}' is missing"
+    try:
+        values = {name: reader.read(name) for name in schema.COORDINATES}
+        for name, spec in schema.VARIABLES.items():
+            shape = tuple(len(values[dim]) for dim in spec.dims)
+            if (found := reader.layout(name)) != (spec.dims, shape):
+                yield f"'{name}' has dimensions and shape {found}, not {(spec.dims, shape)}"
+                return
+    except StoreError as error:
+        yield str(error)
+        return
+    size = len(values["x"])
+    expected = {
+        "gamma": np.exp(pmf.log_gamma_from_sigma(store.sigma_levels)),
+        "off_axis": np.hypot(values["u"], values["v"]) * store.pixel_size / 60,
+        "energy_high": store.channel_edges[1:],
+        **dict.fromkeys("xy", np.arange(size) - (size - 1) / 2),
+        **{name: np.arange(len(values[name])) for name in ("sector", "channel")},
+    }
+    for name, wanted in expected.items():
+        if values[name].shape != wanted.shape or not np.allclose(values[name], wanted, rtol=1e-5, atol=0):
+            yield f"the coordinate '{name}' does not follow from the others"
+    if values["cube"].tolist() != list(range(len(schema.CUBES))):
+        yield "the coordinate 'cube' does not count the cubes"
+    if store.design_sigma not in store.sigma_levels:
+        yield "design_sigma is not one of the sigma levels"
+
+
+def _rules(store: Store, cubes: Arrays) -> Iterator[tuple[str, str, BoolArray]]:
+    """Yield each rule's kind, its breach in words, and where it holds; the sector comes first."""
+    psf, fraction, wings, score, f_th = (cubes[n] for n in ("psf", "psf_fraction", "wings", "score", "f_th"))
+    scale, radii = cubes["psf_scale"], store.wing_radii
+    sane = True
+    for name, values in cubes.items():
+        holds = np.isfinite(values) & ((values >= 0) if name in ("psf", "wings") else (values > 0))
+        sane &= bool(holds.all())
+        yield "normalisation", f"'{name}' is negative, zero or not finite", holds
+    if not sane:
+        return
+    yield "normalisation", "the stamp does not sum to psf_fraction", abs(psf.sum((-2, -1)) - fraction) < 1e-4
+    yield "normalisation", "more than all of the photons", np.maximum(fraction, wings[..., -1]) <= 1
+    yield "normalisation", "the channels differ in psf_scale", scale == scale[:, :1]
+    for name, share in (("r50", 0.5), ("r90", 0.9)):
+        # The rounding of r50 and r90 is allowed for.
+        inside, outside = radii < 0.99 * cubes[name][..., None], radii > 1.01 * cubes[name][..., None]
+        wrong = (inside & (wings > share + 0.01)) | (outside & (wings < share - 0.01))
+        yield "normalisation", f"{name} disagrees with the wings", ~wrong
+
+    yield "monotony", "the wings fall with radius", np.diff(wings) >= 0
+    yield "monotony", "the score falls with sigma", np.diff(score) >= 0
+    yield "monotony", "f_th falls with the background", f_th >= _DEEPEST_DIP * np.maximum.accumulate(f_th, -1)
+
+    design = score[..., store.sigma_levels == store.design_sigma][..., 0]
+    yield "thresholding relation", "s_th is not the score at the design significance", cubes["s_th"] == design
+    solved = np.empty(f_th.shape, bool)
+    for stamp in np.ndindex(scale.shape):
+        values, pixels = np.unique(psf[stamp], return_counts=True)
+        background = store.backgrounds * float(scale[stamp]) ** 2
+        kernel = pmf.kernel(values, flux=f_th[stamp][:, None], background=background[:, None])
+        source = f_th[stamp] * (kernel @ (pixels * values))
+        miss = cubes["s_th"][stamp] - background * (kernel @ pixels) - source
+        solved[stamp] = abs(miss) <= _RELATION_TOLERANCE * np.maximum(source, kernel[:, -1]) + SCORE_STEP
+    yield "thresholding relation", "s_th and f_th do not solve it", solved
+
+
+def _simulate(store: Store, samples: int, seed: int) -> Check:
+    # A store that was made by simulation must not meet its own draws again.
+    results = compare_with_simulation(store, cells=samples, seed=seed + 2**32)
+    differences = np.array([result.difference for result in results])
+    faults = [
+        f"{sector_of(store, result.cell)}, channel {result.channel}, background {result.background:.3g}: "
+        f"the {result.sigma:g}σ score is off by {result.difference:+.2f}σ"
+        for result in results
+        if not abs(result.difference) <= _TOLERANCES.get(store.attrs["null"], TOLERANCE)
+    ]
+    summary = f"rms {np.sqrt(np.mean(differences**2)):.3f}σ, largest {abs(differences).max():.3f}σ"
+    return Check("simulation", f"{samples} tables (--seed {seed}), {summary}", faults)

@@ -1,0 +1,74 @@
+"""Writes a zarr store by the schema."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.errors import ZarrUserWarning
+
+from calib_builder.stamps import Arrays
+from calibration_store import schema
+
+__all__ = ["add_attributes", "write_store"]
+
+
+def write_store(
+    path: Path, coordinates: Arrays, block: Callable[[tuple[int, int]], Arrays], attrs: Mapping[str, Any]
+) -> None:
+    """Write a store whose cubes come from ``block``, one (aimpoint, ccd) pair of indices at a time."""
+    group = zarr.open_group(path, mode="w", zarr_format=3)
+    sizes = {name: len(values) for name, values in coordinates.items()}
+    coordinates = {name: coordinates[name].astype(spec.dtype) for name, spec in schema.COORDINATES.items()}
+    for name, spec in schema.COORDINATES.items():
+        _create(group, name, spec, sizes)[...] = coordinates[name]
+    cubes = {name: _create(group, name, spec, sizes) for name, spec in schema.CUBES.items()}
+    checksums = np.zeros([sizes[dim] for dim in schema.CHECKSUM.dims], np.int64)
+    for aimpoint, ccd in np.ndindex(checksums.shape[:2]):
+        index = aimpoint, ccd
+        arrays, start = block(index), schema.grid_checksum(coordinates, index)
+        for number, (name, cube) in enumerate(cubes.items()):
+            cube[index] = values = arrays[name].astype(cube.dtype)
+            checksums[aimpoint, ccd, number] = schema.checksum(values, start)
+    _create(group, "checksum", schema.CHECKSUM, sizes)[...] = checksums
+    digest = hashlib.sha256(checksums.astype("<i8").tobytes()).hexdigest()
+    add_attributes(path, {"format_version": schema.FORMAT_VERSION, **attrs, "content_digest": digest})
+
+
+def add_attributes(path: Path, attrs: Mapping[str, Any]) -> None:
+    """Add to a store's attributes, and gather all of its metadata in one file."""
+    zarr.open_group(path, mode="r+", use_consolidated=False).attrs.update(attrs)
+    with warnings.catch_warnings():
+        # Other zarr libraries may ignore the gathered copy, which does no harm.
+        warnings.filterwarnings("ignore", "Consolidated metadata", ZarrUserWarning)
+        zarr.consolidate_metadata(path)
+    # zarr lists the arrays in the order that its threads finish; equal stores should be equal files.
+    file = path / "zarr.json"
+    metadata = json.loads(file.read_bytes())
+    gathered = metadata["consolidated_metadata"]
+    gathered["metadata"] = dict(sorted(gathered["metadata"].items()))
+    file.write_text(json.dumps(metadata, indent=1) + "\n", encoding="utf-8")
+
+
+def _create(group: zarr.Group, name: str, spec: schema.Variable, sizes: Mapping[str, int]) -> Any:
+    shape = tuple(sizes[dim] for dim in spec.dims)
+    # The CRC comes last, so that a damaged chunk never reaches the decompressor.
+    compressors: list[Any] = [Crc32cCodec()]
+    if spec.dtype != "str":
+        compressors.insert(0, BloscCodec(cname="zstd", clevel=8, shuffle="shuffle"))
+    return group.create_array(
+        name,
+        shape=shape,
+        chunks=(1, 1, *shape[2:]) if name in schema.CUBES else shape,
+        dtype=str if spec.dtype == "str" else spec.dtype,
+        fill_value={"s": "", "f": np.nan, "i": -1}[spec.dtype[0]],
+        compressors=compressors,
+        dimension_names=spec.dims,
+        attributes=schema.attributes(name),
+        config={"write_empty_chunks": True},
+    )

@@ -1,0 +1,111 @@
+"""What a store holds. The builder writes by these tables, and the lookup and the verifier read by them."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+__all__ = [
+    "CHECKSUM",
+    "COORDINATES",
+    "CUBES",
+    "FORMAT_VERSION",
+    "GRIDS",
+    "REQUIRED_ATTRIBUTES",
+    "UNFINISHED_SUFFIX",
+    "VARIABLES",
+    "Variable",
+    "attributes",
+    "checksum",
+    "grid_checksum",
+]
+
+FORMAT_VERSION = 1
+
+# A build works in a folder with this ending, beside the store that it will become.
+UNFINISHED_SUFFIX = ".partial"
+
+REQUIRED_ATTRIBUTES = ("instrument", "reference_roll", "design_sigma", "pixel_size", "sector_size")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One array of a store."""
+
+    dims: tuple[str, ...]
+    long_name: str
+    units: str = "1"
+    dtype: str = "float32"
+
+
+_SECTOR = ("aimpoint", "ccd", "sector")
+_STAMP = (*_SECTOR, "channel")
+
+# One chunk of each cube holds one CCD at one aimpoint: a "block". The order is that of `checksum`.
+CUBES = {
+    "psf": Variable((*_STAMP, "y", "x"), "fraction of the source's photons in each stamp pixel"),
+    "psf_scale": Variable(_STAMP, "sky pixels per stamp pixel", "pixel", "int16"),
+    "psf_fraction": Variable(_STAMP, "fraction of the source's photons in the stamp"),
+    "r50": Variable(_STAMP, "radius that holds 50% of the photons", "pixel"),
+    "r90": Variable(_STAMP, "radius that holds 90% of the photons", "pixel"),
+    "wings": Variable((*_STAMP, "radius"), "fraction of the photons within each radius"),
+    "s_th": Variable((*_STAMP, "background"), "score at the design significance"),
+    "f_th": Variable((*_STAMP, "background"), "source counts at the design significance", "count"),
+    "score": Variable((*_STAMP, "background", "sigma"), "least s with P(S >= s | H0) <= gamma"),
+}
+
+COORDINATES = {
+    "aimpoint": Variable(("aimpoint",), "aimpoint", dtype="str"),
+    "ccd": Variable(("ccd",), "CCD number", dtype="int16"),
+    "sector": Variable(("sector",), "sector of the CCD, counted row by row", dtype="int32"),
+    "channel": Variable(("channel",), "energy channel", dtype="int16"),
+    "y": Variable(("y",), "stamp pixels from the source, along the surrogate's sky Y", dtype="int16"),
+    "x": Variable(("x",), "stamp pixels from the source, along the surrogate's sky X", dtype="int16"),
+    "radius": Variable(("radius",), "distance from the source", "pixel", "float64"),
+    "background": Variable(("background",), "expected counts per sky pixel", "count/pixel", "float64"),
+    "sigma": Variable(("sigma",), "Gaussian equivalent of gamma", dtype="float64"),
+    "gamma": Variable(("sigma",), "false-alarm probability of one trial", dtype="float64"),
+    "energy_low": Variable(("channel",), "lower edge of the channel", "keV", "float64"),
+    "energy_high": Variable(("channel",), "upper edge of the channel", "keV", "float64"),
+    "u": Variable(_SECTOR, "focal-plane position from the optical axis, along DETX", "pixel"),
+    "v": Variable(_SECTOR, "focal-plane position from the optical axis, along DETY", "pixel"),
+    "off_axis": Variable(_SECTOR, "angle from the optical axis", "arcmin"),
+    "cube": Variable(("cube",), f"index into: {', '.join(CUBES)}", dtype="int16"),
+}
+
+# A variable and not an attribute, so that it follows when xarray selects some of the CCDs.
+CHECKSUM = Variable(("aimpoint", "ccd", "cube"), "CRC-32 of each block of each cube", dtype="int64")
+
+VARIABLES = {**COORDINATES, **CUBES, "checksum": CHECKSUM}
+
+# The coordinates that give the cubes' values their meaning.
+GRIDS = ("background", "sigma", "radius", "energy_low", "energy_high")
+
+
+def attributes(name: str) -> dict[str, str]:
+    """Return the attributes by which xarray labels an array and finds its coordinates."""
+    spec = VARIABLES[name]
+    labels = {"long_name": spec.long_name, "units": spec.units}
+    if name in CUBES:
+        labels["coordinates"] = " ".join(
+            other
+            for other, coordinate in COORDINATES.items()
+            if coordinate.dims != (other,) and set(coordinate.dims) <= set(spec.dims)
+        )
+    return labels
+
+
+def checksum(values: NDArray[Any], start: int = 0) -> int:
+    """Return the CRC-32 of the values as little-endian bytes, continued from ``start``."""
+    return zlib.crc32(np.ascontiguousarray(values, dtype=values.dtype.newbyteorder("<")).data, start)
+
+
+def grid_checksum(coordinates: Mapping[str, NDArray[Any]], block: tuple[int, int]) -> int:
+    """Return the checksum of a block's coordinates, from which those of its cubes continue."""
+    total = 0
+    for values in (*(coordinates[name] for name in GRIDS), coordinates["u"][block], coordinates["v"][block]):
+        total = checksum(values, total)
+    return total

@@ -1,0 +1,319 @@
+"""The lookup: from a focal-plane position, channel and background to a stamp, thresholds and σ."""
+
+import os
+import threading
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from calibration_store import schema
+from calibration_store.errors import StoreError
+from calibration_store.readers import open_reader
+from calibration_store.stamps import Stamps, rotate
+
+__all__ = ["Store", "default_path", "open_store"]
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+_SHIPPED = {"ACIS": "acis.zarr", "MOS": "mos.zarr"}
+
+# arcsec. Dither carries a CCD's photons this far past its edge, where its own sectors still serve.
+_OFF_CHIP = 32.0
+# Where no sector covers a position, the nearest may stand in from this far away: arcsec, plus a
+# share of the off-axis angle, because a wide PSF changes slowly.
+_STAND_IN = 120.0
+_STAND_IN_SHARE = 0.2
+# A background this close to an end of the grid, relatively, is that end in single precision.
+_ROUNDING = 1e-6
+
+
+def default_path(instrument: str = "ACIS") -> Path:
+    """Return the folder of the store that ships for an instrument, "ACIS" or "MOS"."""
+    if instrument.upper() not in _SHIPPED:
+        raise StoreError(f"no store ships for {instrument}; there is one for each of {', '.join(_SHIPPED)}")
+    return Path(__file__).parent / "data" / _SHIPPED[instrument.upper()]
+
+
+def open_store(path_or_url: str | os.PathLike[str] | None = None) -> "Store":
+    """Open a zarr folder, an exported HDF5 file or a zarr folder's URL; by default the ACIS store.
+
+    Examples
+    --------
+    >>> store = open_store()
+    >>> cells = store.locate(300.0, 400.0, aimpoint="I", ccd=3)
+    >>> s_th, f_th = store.thresholds(cells, channel=1, background=5e-3)
+    >>> bool(abs(store.sigma(cells, 1, 5e-3, s_th) - store.design_sigma) < 0.01)
+    True
+    """
+    return Store(default_path() if path_or_url is None else path_or_url)
+
+
+class Store:
+    """An open calibration store. It reads a CCD's data when first asked, checks it, and keeps it.
+
+    A *cell* is a sector of a CCD at an aimpoint, as the flat index that `locate` returns. Positions
+    (u, v) are in sky pixels from the optical axis, along DETX and DETY. A background is in counts
+    per sky pixel. Threads may share a store.
+
+    Attributes
+    ----------
+    location, attrs
+        Where the store is, and its provenance.
+    instrument, aimpoints, ccds
+        The camera and the labels of what the store covers.
+    centres
+        (cell, 2): every cell's (u, v). Cells are numbered by aimpoint, then CCD, then sector.
+    reference_roll
+        Degrees. The stamps' axes are sky X and Y at this roll.
+    pixel_size
+        Arcsec per sky pixel.
+    channel_edges
+        keV.
+    design_sigma
+        The significance at which `thresholds` are solved.
+    backgrounds, sigma_levels, wing_radii
+        The grids of the tables.
+    """
+
+    def __init__(self, path_or_url: str | os.PathLike[str]) -> None:
+        self._reader = reader = open_reader(path_or_url)
+        self.location = reader.location
+        self.attrs: Mapping[str, Any] = MappingProxyType(reader.attrs)
+        self._check_format()
+        self.instrument = str(self.attrs["instrument"])
+        self.reference_roll = float(self.attrs["reference_roll"])
+        self.pixel_size = float(self.attrs["pixel_size"])
+        self.design_sigma = float(self.attrs["design_sigma"])
+        self.aimpoints = tuple(
+            label.decode() if isinstance(label, bytes) else str(label) for label in reader.read("aimpoint")
+        )
+        self.ccds = tuple(int(label) for label in reader.read("ccd"))
+        self._coordinates = {name: reader.read(name) for name in (*schema.GRIDS, "u", "v")}
+        self._checksums = reader.read("checksum")
+        self._check_coordinates()
+        self.backgrounds: Floats = self._coordinates["background"]
+        self.sigma_levels: Floats = self._coordinates["sigma"]
+        self.wing_radii: Floats = self._coordinates["radius"]
+        self.channel_edges: Floats = np.append(
+            self._coordinates["energy_low"], self._coordinates["energy_high"][-1]
+        )
+        self._sectors = self._coordinates["u"].shape[-1]
+        self.centres = np.stack([self._coordinates[name].ravel() for name in "uv"], axis=1).astype(float)
+        self._blocks: dict[tuple[str, int], NDArray[Any]] = {}
+        self._lock = threading.Lock()
+
+    def __repr__(self) -> str:
+        return (
+            f"<Store {self.instrument} at {self.location}: aimpoints {list(self.aimpoints)}, "
+            f"CCDs {list(self.ccds)}, {self._sectors} sectors each>"
+        )
+
+    def __reduce__(self) -> tuple[type["Store"], tuple[str]]:
+        return Store, (self.location,)
+
+    def locate(self, u: ArrayLike, v: ArrayLike, *, aimpoint: str, ccd: ArrayLike) -> Indices:
+        """Return the cell whose PSF serves each focal-plane position.
+
+        That is the nearest sector of the CCD at the aimpoint. If an offset of the SIM has taken the
+        position off that CCD's nominal place, it is the nearest sector in the whole store, because
+        the PSF follows the position in the focal plane and not the chip.
+        """
+        u, v, ccd = np.broadcast_arrays(u, v, ccd)
+        points = np.stack([u.ravel(), v.ravel()], axis=1).astype(float)
+        cells = np.empty(len(points), np.intp)
+        distance = np.empty(len(points))
+        labels = ccd.ravel()
+        for label in set(labels.tolist()):
+            first = self._block_of(aimpoint, label) * self._sectors
+            own = labels == label
+            nearest, distance[own] = _nearest(points[own], self.centres[first : first + self._sectors])
+            cells[own] = first + nearest
+        reach = float(self.attrs["sector_size"]) / np.sqrt(2) + _OFF_CHIP / self.pixel_size
+        astray = ~(distance <= reach)
+        if astray.any():
+            points = points[astray]
+            cells[astray], distance = _nearest(points, self.centres)
+            limit = reach + _STAND_IN / self.pixel_size + _STAND_IN_SHARE * np.hypot(*points.T)
+            if not (distance <= limit).all():
+                far = points[np.argmin(distance <= limit)]
+                raise StoreError(
+                    f"{self.location}: no sector lies near (u, v) = ({far[0]:.0f}, {far[1]:.0f}) pixels; "
+                    "make a store for this observation with `xsifter-calib build --for-observation`"
+                )
+        return cells.reshape(u.shape)
+
+    def stamps(self, cells: ArrayLike, *, roll: float | None = None) -> Stamps:
+        """Return the cells' PSFs, along sky X and Y at ``roll`` degrees (default `reference_roll`).
+
+        The tables describe the stamps as stored. To keep them exact, rotate the events instead.
+        """
+        cells = self._cells(cells)
+        psf = self._gather("psf", cells)
+        return Stamps(
+            psf=psf if roll is None else rotate(psf, roll - self.reference_roll),
+            scale=self._gather("psf_scale", cells)[..., 0].astype(np.intp),
+            fraction=self._gather("psf_fraction", cells),
+            r50=self._gather("r50", cells),
+            r90=self._gather("r90", cells),
+            wings=self._gather("wings", cells),
+            u=self._coordinates["u"].ravel()[cells],
+            v=self._coordinates["v"].ravel()[cells],
+        )
+
+    def thresholds(
+        self, cells: ArrayLike, channel: ArrayLike, background: ArrayLike
+    ) -> tuple[Floats, Floats]:
+        """Return S_th and F_th at the design significance. The arguments broadcast."""
+        return self._interpolate("s_th", cells, channel, background)
+
+    def curve(self, cells: ArrayLike, channel: ArrayLike, background: ArrayLike) -> Floats:
+        """Return the score at each of `sigma_levels`, along a new last axis.
+
+        The scores are those of the kernel ``ln(1 + f_th * psf / (background * scale**2))``, with
+        ``f_th`` from `thresholds`. They never fall with σ, and repeat where the null has a step.
+        """
+        return self._interpolate("score", cells, channel, background)[0]
+
+    def sigma(self, cells: ArrayLike, channel: ArrayLike, background: ArrayLike, score: ArrayLike) -> Floats:
+        """Return the significance of scores of `curve`'s kernel; 0 for those below the null's median.
+
+        Past the last level ln γ is continued as a straight line in S. The true tail falls faster,
+        so that is a lower limit; `xsifter.pmf.ExactNull` has the exact value.
+        """
+        curve, levels = self.curve(cells, channel, background), self.sigma_levels
+        score = np.asarray(score, float)
+        passed = (curve <= score[..., None]).sum(-1)
+        curve = np.broadcast_to(curve, (*passed.shape, len(levels)))
+        upper = np.clip(passed, 1, len(levels) - 1)
+        low, high = (np.take_along_axis(curve, at[..., None], -1)[..., 0] for at in (upper - 1, upper))
+        share = np.clip((score - low) / np.maximum(high - low, 1e-9), 0, 1)
+        inside = levels[upper - 1] + share * (levels[upper] - levels[upper - 1])
+        # A chord over half of the table, so that no single step sets the slope.
+        middle = np.searchsorted(levels, levels[-1] / 2)
+        slope = (levels[-1] ** 2 - levels[middle] ** 2) / (curve[..., -1] - curve[..., middle])
+        return np.sqrt(inside**2 + slope * np.maximum(score - curve[..., -1], 0))
+
+    def read_block(self, name: str, block: tuple[int, ...]) -> NDArray[Any]:
+        """Read and check one CCD's part of a cube, given indices into `aimpoints` and `ccds`."""
+        aimpoint, ccd = block
+        values = self._reader.read(name, block)
+        # zarr gives fill values for a chunk that is missing, so its absence shows only here.
+        expected = self._checksums[aimpoint, ccd, list(schema.CUBES).index(name)]
+        if schema.checksum(values, schema.grid_checksum(self._coordinates, (aimpoint, ccd))) != expected:
+            where = f"CCD {self.ccds[ccd]} at aimpoint {self.aimpoints[aimpoint]}"
+            raise self._reader.damaged(name, f"of {where} is missing or fails its checksum")
+        return values
+
+    def _interpolate(
+        self, name: str, cells: ArrayLike, channel: ArrayLike, background: ArrayLike
+    ) -> tuple[Floats, Floats]:
+        """Return a table of scores and F_th, between the two nearest backgrounds of the grid."""
+        cells, channel, background = np.broadcast_arrays(self._cells(cells), channel, background)
+        channels = len(self.channel_edges) - 1
+        if channel.size and not (
+            channel.dtype.kind in "iu" and 0 <= channel.min() <= channel.max() < channels
+        ):
+            raise StoreError(f"{self.location}: the channel must be a whole number from 0 to {channels - 1}")
+        channel = channel.astype(np.intp)
+        below, share = self._bracket(background.astype(float))
+        f_low, f_high = (self._gather("f_th", cells, channel, at).astype(float) for at in (below, below + 1))
+        f_th = f_low * (f_high / f_low) ** share
+        # A score grows with the background without bound, but the log-likelihood ratio,
+        # S - F * fraction, hardly changes: interpolate that.
+        shift = (f_th - f_low - share * (f_high - f_low)) * self._gather("psf_fraction", cells, channel)
+        low, high = (self._gather(name, cells, channel, at) for at in (below, below + 1))
+        if low.ndim > share.ndim:
+            share, shift = share[..., None], shift[..., None]
+        return np.maximum((1 - share) * low + share * high + shift, np.minimum(low, high)), f_th
+
+    def _bracket(self, background: Floats) -> tuple[Indices, Floats]:
+        """Return the grid point below each background, and the way to the next in the logarithm."""
+        grid = self.backgrounds
+        inside = (background >= grid[0] * (1 - _ROUNDING)) & (background <= grid[-1] * (1 + _ROUNDING))
+        if not inside.all():
+            raise StoreError(
+                f"{self.location}: a background of {background[~inside].flat[0]:.3g} counts per pixel is "
+                f"outside the grid, {grid[0]:.3g} to {grid[-1]:.3g}; compute it with xsifter.pmf, or build "
+                "a store with a wider --backgrounds"
+            )
+        place = np.interp(np.log(background), np.log(grid), np.arange(len(grid)))
+        below = np.minimum(np.asarray(place, np.intp), len(grid) - 2)
+        return below, np.asarray(place - below)
+
+    def _cells(self, cells: ArrayLike) -> Indices:
+        cells = np.asarray(cells)
+        if cells.size and not (
+            cells.dtype.kind in "iu" and 0 <= cells.min() <= cells.max() < len(self.centres)
+        ):
+            raise StoreError(f"{self.location}: these are not cells of this store; take them from locate()")
+        return cells.astype(np.intp)
+
+    def _block_of(self, aimpoint: str, ccd: int) -> int:
+        for kind, label, labels in (("aimpoint", aimpoint, self.aimpoints), ("CCD", ccd, self.ccds)):
+            if label not in labels:
+                raise StoreError(
+                    f"{self.location}: the store lacks {kind} {label} (it has {', '.join(map(str, labels))}); "
+                    "use the shipped store, or build one that includes it"
+                )
+        return self.aimpoints.index(aimpoint) * len(self.ccds) + self.ccds.index(ccd)
+
+    def _gather(self, name: str, cells: Indices, *indices: Indices) -> NDArray[Any]:
+        """Return ``cube[cells, *indices]`` from the blocks that the cells lie in."""
+        blocks, sectors = np.divmod(cells, self._sectors)
+        result = None
+        for number in np.flatnonzero(np.bincount(blocks.ravel())).tolist() or [0]:
+            block = self._block(name, number)
+            if result is None:
+                result = np.empty(cells.shape + block.shape[1 + len(indices) :], block.dtype)
+            own = blocks == number
+            result[own] = block[tuple(np.asarray(index)[own] for index in (sectors, *indices))]
+        assert result is not None
+        return result
+
+    def _block(self, name: str, number: int) -> NDArray[Any]:
+        with self._lock:
+            if (name, number) not in self._blocks:
+                self._blocks[name, number] = self.read_block(name, divmod(number, len(self.ccds)))
+            return self._blocks[name, number]
+
+    def _check_format(self) -> None:
+        version = self.attrs.get("format_version")
+        if version is not None and version not in range(1, schema.FORMAT_VERSION + 1):
+            raise StoreError(
+                f"{self.location}: the store has format version {version}, newer than the "
+                f"{schema.FORMAT_VERSION} that this xsifter reads; upgrade xsifter"
+            )
+        for name in ("format_version", *schema.REQUIRED_ATTRIBUTES):
+            if name not in self.attrs:
+                raise StoreError(
+                    f"{self.location}: not a calibration store: it has no '{name}' attribute; "
+                    "give one that `xsifter-calib build` made"
+                )
+
+    def _check_coordinates(self) -> None:
+        for name, values in self._coordinates.items():
+            if not np.isfinite(values).all() or (name in schema.GRIDS and (np.diff(values) <= 0).any()):
+                raise self._reader.damaged(name, "has missing or disordered values")
+            values.flags.writeable = False
+        for name, labels in (("aimpoint", self.aimpoints), ("ccd", self.ccds)):
+            if len(set(labels) - {"", -1}) < len(labels):
+                raise self._reader.damaged(name, "has missing or repeated labels")
+        if self._checksums.shape != (len(self.aimpoints), len(self.ccds), len(schema.CUBES)):
+            raise self._reader.damaged("checksum", "has the wrong shape")
+
+
+def _nearest(points: Floats, centres: Floats) -> tuple[Indices, Floats]:
+    """Return the index of the centre nearest to each point, and its distance."""
+    nearest = np.empty(len(points), np.intp)
+    half_square = (centres**2).sum(1) / 2
+    step = max(1, 2**17 // len(centres))  # Keeps the table of distances within the CPU's cache.
+    for start in range(0, len(points), step):
+        part = points[start : start + step]
+        closeness = part[:, :1] * centres[:, 0] + part[:, 1:] * centres[:, 1] - half_square
+        nearest[start : start + step] = closeness.argmax(1)
+    return nearest, np.hypot(*(points - centres[nearest]).T)

@@ -1,0 +1,59 @@
+"""The filter itself, the score that it expects of a source, and the flux estimator."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from xsifter._types import FloatArray
+
+__all__ = ["estimate_flux", "expected_score", "kernel"]
+
+
+def kernel(psf: ArrayLike, *, flux: ArrayLike, background: ArrayLike) -> FloatArray:
+    """Return the Poisson matched filter ``ln(1 + flux * psf / background)``.
+
+    The score S of an image is the sum of its counts times this kernel.
+
+    Parameters
+    ----------
+    psf
+        Fraction of the source's photons in each pixel.
+    flux
+        Source counts that the filter is tuned to.
+    background
+        Expected counts per pixel.
+    """
+    return np.log1p(np.multiply(flux, psf, dtype=float) / background)
+
+
+def expected_score(psf: ArrayLike, *, flux: float, background: ArrayLike) -> float:
+    """Return the mean score of a source under its own filter: Σ (B + F·P)·ln(1 + F·P/B)."""
+    counts = np.add(background, np.multiply(flux, psf, dtype=float))
+    return float(np.sum(counts * kernel(psf, flux=flux, background=background)))
+
+
+def estimate_flux(counts: ArrayLike, psf: ArrayLike, *, background: ArrayLike) -> float:
+    """Return the counts of a source at a known position, or 0 where the image shows no excess.
+
+    This is the F that solves ``F = (S - Σ B·K) / Σ P·K``, with K the kernel tuned to F itself:
+    the estimator of Ofek & Zackay (2018), less the score that the background contributes.
+
+    Examples
+    --------
+    >>> psf = np.array([0.25, 0.5, 0.25])
+    >>> round(estimate_flux(0.1 + 40 * psf, psf, background=0.1), 3)
+    40.0
+    """
+    from scipy.optimize import brentq
+
+    psf = np.asarray(psf, float)
+    excess = np.subtract(counts, background, dtype=float)
+
+    def imbalance(flux: float) -> float:
+        weights = kernel(psf, flux=flux, background=background)
+        return float(np.sum(excess * weights) / np.sum(psf * weights) - flux)
+
+    # The estimate is a weighted mean of the pixels' own, so the largest of those bounds it.
+    low, high = 1e-9, 2 * float(np.max(excess[psf > 0] / np.maximum(psf[psf > 0], 1e-30)))
+    if imbalance(low) <= 0:
+        return 0.0
+    return float(np.exp(brentq(lambda log: imbalance(np.exp(log)), np.log(low), np.log(high))))
