@@ -38,7 +38,7 @@ class TestEveryCamera:
 def test_reading_and_simulation_branch_on_no_telescope():
     for package in ("reading", "simulation"):
         for path in (Path(xsifter.__file__).parent / package).glob("*.py"):
-            assert not re.search(r"ACIS|\bMOS|CHANDRA|XMM", path.read_text(encoding="utf-8")), path
+            assert not re.search(r"ACIS|\bMOS\b|CHANDRA|XMM", path.read_text(encoding="utf-8")), path
 
 
 @pytest.mark.parametrize(

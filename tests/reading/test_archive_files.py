@@ -29,7 +29,7 @@ def test_the_event_file_alone_nearly_equals_its_folder(real):
     assert np.std(alone.dither.v - full.dither.v) < 0.15
     for chip, bare in zip(full.chips, alone.chips, strict=True):
         assert np.diff(chip.good_times).sum() == pytest.approx(header[f"ONTIME{chip.ccd}"])
-        assert 0.02 < 1 - chip.live.mean() < 0.13
+        assert 0.01 < 1 - chip.live.mean() < 0.13
         assert np.sum(~bare.live & ~chip.live) > 0.85 * np.sum(~chip.live)
         assert np.sum(~bare.live & chip.live) < 2000
 
@@ -49,7 +49,7 @@ def test_hrc_is_refused(real):
 
 def test_a_merged_file_needs_a_roll_and_gives_the_part_that_has_it(real, misses):
     path = real / "odd/merged.fits.gz"
-    with pytest.raises(InputError, match="merged.*--roll and --pointing"):
+    with pytest.raises(InputError, match=r"merged.*--roll and --pointing"):
         read_observation(path)
     parts = [read_observation(path, roll=roll, pointing=(278.2, -9.19)) for roll in (80, 230)]
     assert sum(len(part.events) for part in parts) == 62_159

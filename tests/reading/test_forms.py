@@ -279,7 +279,9 @@ def test_an_offset_sim_z(field, clean, rebuild, drop):
     found = read_observation(rebuild(field.hdus, values=values, drop=drop, cards={"SIM_Z": -228.592}))
     assert found.aimpoint == "I"
     assert found.chips[0].to_focal[1, 2] - clean.chips[0].to_focal[1, 2] == pytest.approx(step, abs=1.5)
-    assert found.pointing.axis_x == pytest.approx(clean.pointing.axis_x, abs=1.5)
+    assert found.pointing.axis_x == pytest.approx(
+        4096.5 if "detx" in drop else clean.pointing.axis_x, abs=0.2
+    )
 
 
 def test_interleaved_exposures(field, rebuild, tmp_path):

@@ -50,7 +50,8 @@ def test_what_is_no_position(ra, dec):
     [
         "name,ra,dec\nθ Ori,82.5,-0.5\nb,15,2\n",
         "\ufeffsep=;\r\nName;RA (deg);Dec (deg)\r\nθ Ori;82,5;-0,5\r\n;;\r\nb;15;2\r\n",
-        "My targets\n\n# RA and Dec are from Gaia\nDEJ2000\tflux\t_RAJ2000\tSource\n-0.5\t3\t82.5\tθ Ori\n2\t\t15\tb",
+        "My targets\n\n# RA and Dec are from Gaia\n"
+        "DEJ2000\tflux\t_RAJ2000\tSource\n-0.5\t3\t82.5\tθ Ori\n2\t\t15\tb",
         '# ra dec name\n05:30:00 -00:30:00 "θ Ori"  # bright\n\n# 3 3 c\n01:00:00 +02:00:00 b\n',
         "name ra dec\nθ Ori 05 30 00 -00 30 00\nb 01 00 00 +02 00 00\n",
         "| name | ra [h] | dec |\n|---|---|---|\n| θ Ori | 5.5 | -0.5 |\n| b | 1 | 2 |\n",

@@ -18,6 +18,11 @@ from xsifter.simulation import simulate
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 
 
+class Terse(bytes):
+    def __repr__(self):
+        return "<an event file>"
+
+
 def refusal(path, **options):
     with pytest.raises(InputError) as caught:
         read_observation(path, **options)
@@ -30,7 +35,7 @@ def refusal(path, **options):
 def small():
     buffer = io.BytesIO()
     simulate(exposure=500, ccds=[3]).hdus.writeto(buffer)
-    return buffer.getvalue()
+    return Terse(buffer.getvalue())
 
 
 @pytest.fixture(scope="module")

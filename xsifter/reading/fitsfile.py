@@ -82,7 +82,9 @@ def read_blocks(stream: IO[bytes], name: str, wanted: Collection[str] | None) ->
         done = _read_table(stream, block, wanted) if wanted and is_table else 0
         for start in range(done, size, _CHUNK):
             _read_exactly(stream, min(_CHUNK, size - start))
-        stream.read(-size % _RECORD)
+        # Some writers leave the last block unpadded; padding that breaks off is a cut.
+        if 0 < len(stream.read(-size % _RECORD)) < -size % _RECORD:
+            raise EOFError
         if wanted is not None:
             yield block
 
@@ -110,7 +112,7 @@ def _read_header(stream: IO[bytes], name: str, *, first: bool, most: int) -> byt
 def _count(header: fits.Header, key: str, default: int | None = None) -> int:
     value = Block(header).value(key)
     value = default if value is None else value
-    if not isinstance(value, int) or (value < 0 and key != "BITPIX"):
+    if type(value) is not int or (value < 0 and key != "BITPIX"):
         raise _Malformed(f"{key} is not a count")
     return value
 

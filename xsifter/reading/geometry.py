@@ -73,7 +73,6 @@ def fit_geometry(
         chip_shift = _median(sample.detector - still)
     else:
         chip_shift = mean if abs(mean) < _SAME_POINTING * camera.grid_pixel else 0j
-    axis = pointing.focal_to_sky(np.array((mean - chip_shift).real), np.array((mean - chip_shift).imag))
     chips = [_shifted(chip, chip_shift) for chip in chips]
     if known and sample.chip is not None:
         left = offset - np.interp(sample.time, time, motion)
@@ -81,7 +80,7 @@ def fit_geometry(
             _refit(chip, sample.chip[own], left[own]) for chip in chips for own in [sample.ccd == chip.ccd]
         ]
     return Geometry(
-        replace(pointing, axis_x=float(axis[0]), axis_y=float(axis[1])),
+        _with_axis_at(pointing, mean - chip_shift),
         Dither(time, (motion - mean).real, (motion - mean).imag, known),
         tuple(chips),
         visits,
@@ -99,7 +98,10 @@ def nominal_geometry(
         _aspect_motion(file, camera, pointing, time) if file.events.word("TIMEREF") in ("", "LOCAL") else None
     )
     known = motion is not None or not camera.dithers
-    motion = _usual_motion(camera, time) if motion is None else motion - motion.mean()
+    if motion is None:
+        motion = _usual_motion(camera, time)
+    else:
+        pointing, motion = _with_axis_at(pointing, motion.mean()), motion - motion.mean()
     if not known and len(sample.time):
         file.warn("Without chip coordinates or an aspect file only the dither's usual size is known.")
     if sample.ccd is not None and len(sample.time):
@@ -117,6 +119,11 @@ def _visits(chips: Sequence[Chip]) -> FloatArray:
 def _focal(pointing: Pointing, sky: np.ndarray) -> np.ndarray:
     u, v = pointing.sky_to_focal(sky.real, sky.imag)
     return u + 1j * v
+
+
+def _with_axis_at(pointing: Pointing, focal: complex) -> Pointing:
+    x, y = pointing.focal_to_sky(np.array(focal.real), np.array(focal.imag))
+    return replace(pointing, axis_x=float(x), axis_y=float(y))
 
 
 def _median(points: np.ndarray) -> complex:

@@ -222,7 +222,10 @@ def _find_header(
             # Prose may use the same words; a header's columns match those of the row below it.
             below = _rows(lines[index + 1 : index + 50])[:1]
             surplus = len(_split(below[0][1], match[0])) - len(match[1]) if below else 0
-            if len(match[1]) == 1 or surplus == 0 or (surplus > 0 and len(patterns) > 1) or not is_comment:
+            agrees = surplus == 0 or (surplus > 0 and len(patterns) > 1)
+            if match[0] is None and below and re.search(r"\d[,;](\s|$)|\d;", below[0][1]):
+                agrees = False
+            if len(match[1]) == 1 or agrees or not is_comment:
                 found = index, *match
         elif not is_comment and re.match(r"\W*\d+\W*$|\S*/", line):
             break
@@ -279,9 +282,7 @@ def _bare_position(line: str, *, name_first: bool | None = None) -> Position:
             spare = len(words) - 2 * width
             for first in {0, spare} if name_first is None else {spare * name_first}:
                 name = words[:first] + words[first + 2 * width :]
-                # Left-over numbers could as well be the position, or parts of it.
-                numbers = sum(bool(re.fullmatch(r"[-+\d.,:]+", word)) for word in name)
-                if spare < 0 or (numbers and numbers == len(name) and name_first is None):
+                if spare < 0 or _may_be_coordinates(name, before=first > 0, expected=name_first is not None):
                     continue
                 ra, dec = (" ".join(words[start : start + width]) for start in (first, first + width))
                 try:
@@ -294,6 +295,15 @@ def _bare_position(line: str, *, name_first: bool | None = None) -> Position:
     raise InputError(
         f"cannot tell RA and Dec in {line.strip()[:60]!r}; save it as CSV with the header 'NAME,RA,DEC'"
     )
+
+
+def _may_be_coordinates(name: list[str], *, before: bool, expected: bool) -> bool:
+    """Return whether the words taken for a name could as well be the position: "star 10.5", not "NGC 100"."""
+    if not name or (expected and len(name) == 1):
+        return False
+    if all(re.fullmatch(r"[-+\d.,:]+", word) for word in name):
+        return True
+    return before and not name[-1].isdigit() and bool(re.fullmatch(r"[-+\d.,:]+", name[-1]))
 
 
 def _table_positions(path: object, source: Any, format: str) -> list[Position]:

@@ -304,7 +304,7 @@ def _store(store: str | os.PathLike[str] | Store | None, camera: Camera) -> Stor
         store = _shipped_store(camera.name) if store is None else open_store(store)
     _require(
         store.instrument == camera.name,
-        f"{store.location}: a store for {store.instrument}, not {camera.name}; choose another store or camera",
+        f"{store.location}: a store for {store.instrument}, not {camera.name}; choose another",
     )
     return store
 
