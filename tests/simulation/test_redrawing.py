@@ -25,7 +25,7 @@ def test_the_image_stays_and_each_photon_is_one_that_a_chip_would_record():
 
 def test_a_burst_in_a_chip_gap_takes_the_light_curve_of_a_steady_source_there():
     options = {"exposure": 6000, "background": 0, "streaks": False}
-    steady = simulate(sources=[Source(counts=4000, offset=(0.1, 2))], **options).observation
+    steady = simulate(sources=[Source(counts=4000, offset=(-0.2, 2))], **options).observation
     at_once = replace(
         steady, events=replace(steady.events, time=np.full(len(steady.events), steady.events.time[0]))
     )

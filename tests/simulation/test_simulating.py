@@ -79,7 +79,8 @@ def test_a_source_has_the_stores_radii_and_wings(camera, offset):
     cell = store.locate(*place, aimpoint=observation.aimpoint, ccd=np.bincount(events.ccd).argmax())
     stamp, radius = store.stamps([cell]), np.sort(np.hypot(events.x - truth["x"], events.y - truth["y"]))
     assert truth["photons"] == len(events) > 38_000
-    assert radius[[20_000, 36_000]] == pytest.approx([stamp.r50[0, 2], stamp.r90[0, 2]], rel=0.06)
+    enclosed = np.searchsorted(radius, [stamp.r50[0, 2], stamp.r90[0, 2]]) / len(radius)
+    assert enclosed == pytest.approx([0.5, 0.9], abs=0.02)
     assert radius.max() > 0.71 * stamp.scale[0] * stamp.psf.shape[-1] or camera == "MOS"
 
 
@@ -103,7 +104,7 @@ def test_an_extended_source_has_its_half_light_radius(profile):
     field = simulate(sources=[source], **ALONE)
     events, truth = field.observation.events, field.truth[0]
     radius = np.sort(np.hypot(events.x - truth["x"], events.y - truth["y"]))
-    assert truth["kind"] == "extended" and radius[10_000] * 0.492 == pytest.approx(20, rel=0.05)
+    assert truth["kind"] == "extended" and np.median(radius) * 0.492 == pytest.approx(20, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -123,7 +124,7 @@ def test_photons_are_lost_in_gaps_and_off_the_chips():
         Source(counts=100, offset=(3, 3), start=1100, duration=100),
         Source(counts=100, offset=(60, 0)),
         Source(counts=100, position=(330, -2)),
-        Source(counts=1000, offset=(0.1, 4)),
+        Source(counts=1000, offset=(-0.33, 4)),
     ]
     photons = simulate(sources=sources, gaps=[(1000, 1300)], **ALONE).truth["photons"]
     assert photons[:3].tolist() == [0, 0, 0] and 500 < photons[3] < 900

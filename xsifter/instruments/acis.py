@@ -11,6 +11,7 @@ import numpy as np
 
 from xsifter._types import FloatArray, IntArray
 from xsifter.instruments.camera import (
+    FRAME_TIMES,
     Aspect,
     Camera,
     Lissajous,
@@ -209,11 +210,9 @@ class Acis(Camera):
         first, last = self._rows(events)
         live[first - 1 : last] = True
 
-        exposure = events.number(
-            "EXPTIME", events.number("TIMEDEL", _FULL_FRAME + _TRANSFER_TIME) - _TRANSFER_TIME
-        )
-        exposure = exposure if exposure > 0 else _FULL_FRAME
-        frame_time = max(events.number("TIMEDEL", exposure + _TRANSFER_TIME), exposure)
+        frame_time = events.number("TIMEDEL", _FULL_FRAME + _TRANSFER_TIME, FRAME_TIMES)
+        exposure = events.number("EXPTIME", frame_time - _TRANSFER_TIME, FRAME_TIMES)
+        frame_time = max(events.number("TIMEDEL", exposure + _TRANSFER_TIME, FRAME_TIMES), exposure)
         live_fraction = events.number("DTCOR", exposure / frame_time)
         if (repeats := events.number("DTYCYCLE", 0)) > 0:
             frame_time, live_fraction = self._interleave(file, ccd, repeats, exposure, frame_time)

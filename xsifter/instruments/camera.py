@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 __all__ = ["Aspect", "Camera", "Lissajous", "PixelSet", "Setup"]
 
+FRAME_TIMES = (0.05, 20.0)  # s; a header that says otherwise is not believed.
+
 
 @dataclass(frozen=True)
 class Lissajous:

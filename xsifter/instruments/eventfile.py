@@ -54,13 +54,15 @@ class Block:
         value = self.value(key)
         return "" if value is None else str(value).strip().upper()
 
-    def number(self, key: str, default: float = math.nan) -> float:
-        """Return a card as a finite number, or the default."""
+    def number(
+        self, key: str, default: float = math.nan, within: tuple[float, float] = (-1e15, 1e15)
+    ) -> float:
+        """Return a card as a number, or the default if it is none or is not `within` what makes sense."""
         try:
             number = float(self.value(key))
         except (TypeError, ValueError):
             return default
-        return number if math.isfinite(number) else default
+        return number if within[0] <= number <= within[1] else default
 
     def column_key(self, prefix: str, column: str) -> str:
         """Return the keyword that describes a column: ``TUNIT5`` for ``("TUNIT", "energy")``, say."""

@@ -9,7 +9,15 @@ import numpy as np
 
 from xsifter._types import BoolArray, FloatArray
 from xsifter.errors import InputError
-from xsifter.instruments.camera import Camera, PixelSet, Setup, good_time_table, interpolate_table, rectangle
+from xsifter.instruments.camera import (
+    FRAME_TIMES,
+    Camera,
+    PixelSet,
+    Setup,
+    good_time_table,
+    interpolate_table,
+    rectangle,
+)
 from xsifter.observation import Chip, Observation
 
 if TYPE_CHECKING:
@@ -172,8 +180,8 @@ class Mos(Camera):
         )
         if not live.any():
             raise file.error(f"the window of CCD {ccd} lies outside the field; use the original event file")
-        frame_time = exposure.number("FRMTIME", 0) / 1000
-        frame_time = frame_time if frame_time > 0 else _FULL_FRAME
+        frame_time = exposure.number("FRMTIME") / 1000
+        frame_time = frame_time if FRAME_TIMES[0] <= frame_time <= FRAME_TIMES[1] else _FULL_FRAME
         live_fraction = events.number(f"LIVETI{ccd:02}") / max(events.number(f"ONTIME{ccd:02}", 0), 1e-9)
         return Chip(
             ccd=ccd,

@@ -24,6 +24,7 @@ __all__ = ["read_observation", "repeated_cards"]
 
 _REPEATED_CARDS = (
     *("TELESCOP", "INSTRUME", "DETNAM", "GRATING", "FILTER", "OBS_ID", "OBJECT", "DATE-OBS", "DATE-END"),
+    *("SIM_X", "SIM_Y", "SIM_Z"),
     *("MJDREF", "MJDREFI", "MJDREFF", "TIMESYS", "TIMEREF", "TIMEUNIT", "TIMEZERO", "TSTART", "TSTOP"),
 )
 _SAMPLE_EVENTS = 20_000  # With one more for every `_SAMPLE_WAIT` seconds, enough to fit any geometry.
