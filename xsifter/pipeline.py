@@ -193,9 +193,7 @@ def _run_cards(field: Field, points: PointSearch) -> dict[str, Any]:
 def _assumptions(field: Field) -> tuple[str, ...]:
     notes = list(field.observation.warnings)
     if field.void is not None and field.void.any():
-        notes.append(
-            "Parts of the chips have no events and were taken as cut out of the file; their borders are edges."
-        )
+        notes.append("Parts of the chips have no events and were taken as cut out; their borders are edges.")
     if not len(field.events):
         notes.append(f"There are no events between {field.edges[0]:g} and {field.edges[-1]:g} keV.")
     return tuple(notes)

@@ -55,7 +55,8 @@ def estimate_diffuse(
     """
     counts = counts * weight
     level, variance = _chip_levels(field, counts, weight)
-    seen, due = [counts], [level * (weight * field.exposure.seconds * np.float32(CELL**2))]
+    seen: list[FloatArray] = [counts]
+    due: list[FloatArray] = [level * (weight * field.exposure.seconds * np.float32(CELL**2))]
     for _ in range(1, OCTAVES):
         seen.append(block_sum(seen[-1], 2))
         due.append(block_sum(due[-1], 2))

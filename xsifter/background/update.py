@@ -51,7 +51,7 @@ def with_room(model: Model, rows: int) -> Model:
     columns = (
         np.concatenate([old[alive], np.zeros((rows, *old.shape[1:]), old.dtype)]) for old in model.sources
     )
-    return model._replace(sources=Sources(*columns))
+    return model._replace(sources=Sources._make(columns))
 
 
 def update_background(field: Field, model: Model) -> Model:

@@ -24,7 +24,7 @@ def flipped_kernel(psf: FloatArray, contrast: float, kernel: FloatArray) -> floa
     last, total = len(psf) - 1, 0.0
     for j in range(len(psf)):
         for i in range(len(psf)):
-            value = math.log(np.float32(1 + contrast * psf[j, i])) if psf[j, i] > 0 else np.float32(0)
+            value = math.log(np.float32(1 + contrast * psf[j, i])) if psf[j, i] > 0 else 0.0
             kernel[last - j, last - i] = value
             total += value
     return total

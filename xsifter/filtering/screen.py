@@ -1,4 +1,4 @@
-"""The paper's filter over the whole field: S, then σ from the stored curves, then the channels' quadrature sum.
+"""The paper's filter over the whole field: S, σ from the stored curves, and their quadrature sum.
 
 Its peaks are the candidates. Each is then tested exactly against its own local background, so the
 interpolation here only has to be good enough to miss none.
@@ -72,21 +72,18 @@ class Screen(NamedTuple):
         area = field.frame.unit**2
         looked_up = np.clip(mean.astype(float) / area, store.backgrounds[0], store.backgrounds[-1])
         where = stamps.cell[stamp, None], np.arange(len(expected)), looked_up
-        flux, curves = store.thresholds(*where)[1], store.curve(*where)
-        tables = (
-            np.array(table, float, order="C")
-            for table in (looked_up * area, flux, curves, store.sigma_levels)
-        )
-        psf_area = 4 * np.pi * stamps.r50[stamp] ** 2
         return cls(
-            i * float(TILE),
-            j * float(TILE),
-            stamp,
-            stamps.scale[stamp],
-            psf_area,
-            *tables,
-            expected,
-            searched,
+            p=i * float(TILE),
+            q=j * float(TILE),
+            stamp=stamp,
+            scale=stamps.scale[stamp],
+            psf_area=4 * np.pi * stamps.r50[stamp] ** 2,
+            background=np.array(looked_up * area, order="C"),
+            flux=np.array(store.thresholds(*where)[1], float, order="C"),
+            curves=np.array(store.curve(*where), float, order="C"),
+            levels=np.array(store.sigma_levels, float),
+            expected=expected,
+            searched=searched,
         )
 
 

@@ -45,7 +45,7 @@ def sky_maps(field: Field, search: PointSearch, *, threads: int | None) -> dict[
         )
         np.maximum(peak, raw[rows, columns], out=peak)
     sigma = np.where(
-        search.tiles.searched[cell], quadrature_sigma(peak, np.count_nonzero(field.spectrum)), np.nan
+        search.tiles.searched[cell], quadrature_sigma(peak, int(np.sum(field.spectrum > 0))), np.nan
     )
     background = (maps.diffuse + maps.wings).sum(axis=0) * maps.seconds * BIN**2
     images = {
@@ -122,7 +122,7 @@ def _limiting_counts(
     )
     kernel = np.log1p(flux * psf / expected).ravel()
     kernel = np.rint(kernel * LEVELS / kernel.max()).astype(int)
-    by_level = np.bincount(kernel, expected.ravel())
+    by_level = np.bincount(kernel, expected.ravel()).astype(float)
     low = mean = kernel @ expected.ravel()
     high = mean + (search.cut + 3) * np.sqrt(kernel**2 @ expected.ravel()) + LEVELS * (search.cut**2 / 2 + 2)
     for _ in range(10):

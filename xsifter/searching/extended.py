@@ -15,7 +15,7 @@ from scipy.ndimage import maximum_filter
 
 from xsifter._types import BoolArray, FloatArray
 from xsifter.background.diffuse import OCTAVES, estimate_diffuse
-from xsifter.background.model import Model
+from xsifter.background.model import Model, Sources
 from xsifter.background.update import background_counts, star_maps, with_room
 from xsifter.field.frame import CELL
 from xsifter.field.layout import Field
@@ -102,7 +102,7 @@ class _Search:
 
     def candidates(self) -> list[_Candidate]:
         """Return the excesses in windows of the templates' sizes, and the wide point sources."""
-        field, sources = self.field, self.model.sources
+        sources = self.model.sources
         found = [
             _Candidate(self.points.tests[n].sigma, sources.p[n], sources.q[n], self.sizes[n, 0])
             for n in np.flatnonzero(self.sizes[:, 1] > WIDE_POINT)
@@ -186,7 +186,7 @@ class _Search:
     def _gain_of_points(self, region: Region, own: BoolArray, fit: ExtendedFit) -> float:
         """Return the best gain in ln L from the rival account: the point sources, or a new one."""
         model = self._without(own, fit.template.radius)
-        sources = type(model.sources)(*(column.copy() for column in model.sources))
+        sources = Sources._make(column.copy() for column in model.sources)
         model = model._replace(sources=sources)
         sources.p[-1], sources.q[-1], sources.stamp[-1] = fit.p, fit.q, region.stamp
         sources.profile[own], sources.profile[-1] = 1, 1

@@ -114,7 +114,7 @@ class Region:
             p,
             q,
             radius,
-            Points(*(column[others > 0] for column in near)),
+            Points._make(column[others > 0] for column in near),
             others[others > 0],
             grid,
         )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsifter.background.model import Model
+from xsifter.background.model import Model, cell_at
 from xsifter.background.update import first_model, update_background, with_room
 from xsifter.field.layout import Field
 from xsifter.field.stamps import BLOCK
@@ -214,14 +214,14 @@ class _Fitter:
         sources = self.model.sources
         return float(
             sources.rate[n].sum()
-            * self.model.maps.seconds[self.field.frame.cell_of(sources.p[n], sources.q[n])]
+            * self.model.maps.seconds[cell_at(self.model.maps.seconds, sources.p[n], sources.q[n])]
         )
 
     def _hollow(self, n: int) -> bool:
         return bool(self.model.sources.profile[n, 0] < 0.1)
 
     def _searched(self, p: float, q: float) -> bool:
-        return bool(self.field.exposure.coverage[self.field.frame.cell_of(p, q)] >= LEAST_COVERAGE)
+        return bool(self.field.exposure.coverage[cell_at(self.model.maps.seconds, p, q)] >= LEAST_COVERAGE)
 
     def _too_close(self, n: int) -> bool:
         return has_twin(

@@ -53,13 +53,11 @@ def count_trials(field: Field, model: Model, tiles: Screen) -> Trials:
     searched = block_sum(tiles.searched.astype(np.float32), TILE // CELL) * CELL**2
     area = searched[(tiles.q // TILE).astype(int), (tiles.p // TILE).astype(int)]
     flux = JOINT_FLUX * (tiles.flux @ field.spectrum)[:, None] * field.spectrum
-    peaks = sum(
-        pixels / scale**2 * _peak_density(model.psfs.model[stamp], counts, background * scale**2, r50 / scale, core)
-        for pixels, stamp, scale, counts, background, r50, core in zip(
-            area, tiles.stamp, tiles.scale, flux, tiles.background,
-            model.psfs.r50[tiles.stamp], model.psfs.core[tiles.stamp], strict=True,
-        )
-    )  # fmt: skip
+    psfs, peaks = model.psfs, 0.0
+    for tile, (stamp, scale) in enumerate(zip(tiles.stamp, tiles.scale, strict=True)):
+        background, r50 = tiles.background[tile] * scale**2, psfs.r50[stamp] / scale
+        density = _peak_density(psfs.model[stamp], flux[tile], background, r50, psfs.core[stamp])
+        peaks += area[tile] / scale**2 * density
     return Trials(max(PEAK_YIELD * float(peaks), 1e-3))
 
 

@@ -1,0 +1,59 @@
+"""The whole detector on the reference observations, judged by their own scoring script."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import xsifter
+from xsifter import Flag
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::xsifter.XSifterWarning")]
+
+
+@pytest.fixture
+def score(shared, tmp_path):
+    def run(observation, reference):
+        xsifter.detect(shared / "data" / observation, report=False).write(tmp_path / "out")
+        command = [sys.executable, shared / "score.py", tmp_path / "out", shared / "data" / reference]
+        return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+
+    return run
+
+
+@pytest.mark.parametrize("name", ["field-i", "field-s"])
+def test_simulated_fields(score, name):
+    found = score(f"simulated/{name}", f"simulated/{name}/truth.csv")
+    assert found["steady_found"] >= 0.95 * found["steady_ideal"]
+    assert found["false_sources"] <= 3
+    assert 0.90 <= found["inside_pos_err"] <= 0.99
+    assert found["rate_over_truth"] == pytest.approx(1, abs=0.05)
+
+
+def test_the_empty_field(shared):
+    assert len(xsifter.detect(shared / "data/simulated/empty-i", transients=False).sources) <= 3
+
+
+def test_orion(score):
+    found = score("real/29128", "real/wavdetect/29128.fits")
+    assert found["sources"] >= 440
+    assert found["wavdetect_secure_found"] >= 330
+
+
+@pytest.mark.parametrize("obsid", [30892, 28964])
+def test_sparse_real_fields(score, obsid):
+    found = score(f"real/{obsid}", f"real/wavdetect/{obsid}.fits")
+    assert found["wavdetect_secure_found"] >= found["wavdetect_secure"] - 1
+
+
+def test_centaurus_a_has_one_nucleus_and_no_chain_along_its_streak(shared):
+    sources = xsifter.detect(shared / "data/real/odd/cena.fits.gz", transients=False).sources
+    clean = sources[sources["CLEAN"]]
+    nucleus = clean[clean["NET_COUNTS"].argmax()]
+    assert nucleus["FLAGS"] & Flag.PILED_UP
+    assert np.sum(np.hypot(clean["X"] - nucleus["X"], clean["Y"] - nucleus["Y"]) < 10) == 1
+    assert (
+        np.sum((clean["CCD_ID"] == nucleus["CCD_ID"]) & (np.abs(clean["CHIPX"] - nucleus["CHIPX"]) < 5)) <= 3
+    )
