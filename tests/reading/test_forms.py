@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from xsifter.errors import InputError
 from xsifter.reading import find_observations, read_observation
-from xsifter.simulation import simulate
+from xsifter.simulation import Source, simulate
 
 
 def assert_same_events(found, expected, ignore=()):
@@ -230,6 +230,12 @@ def test_a_time_cut_that_left_the_good_times_alone(field, clean, rebuild):
 def test_a_background_flare_is_no_time_cut():
     found = read_observation(simulate(exposure=3000, ccds=[3], flares=[(1000, 500, 500)]).hdus)
     assert np.diff(found.chips[0].good_times).sum() == 3000
+
+
+def test_the_quiet_around_a_bright_burst_is_no_time_cut():
+    burst = Source(counts=400, offset=(3, 3), start=5000, duration=200)
+    field = simulate(ccds=[3], background=0.007, sources=[burst], streaks=False)
+    assert np.diff(read_observation(field.hdus).chips[0].good_times).sum() == 20_000
 
 
 def test_cuts_in_energy_and_region_keep_the_geometry(field, clean, rebuild, footprint):

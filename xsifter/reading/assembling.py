@@ -30,6 +30,8 @@ _REPEATED_CARDS = (
 _SAMPLE_EVENTS = 20_000  # With one more for every `_SAMPLE_WAIT` seconds, enough to fit any geometry.
 _SAMPLE_WAIT = 5.0
 _EVENTS_OF_A_LIVE_CHIP = 20  # If the CCDs average this many, one with none was filtered out.
+_CROWD_CELL = 64  # Working pixels.
+_FEWEST_CELLS = 16
 _FIELD_REACH = 2.0  # Degrees from the axis past which a sky position is a null value.
 _LONGEST_GOOD_TIME = 1e8  # s
 _BLOCK = 1 << 20  # Events handled at a time where temporaries would double the memory.
@@ -203,27 +205,25 @@ def _keep_good_time(file: EventFile, chips: Sequence[Chip]) -> None:
 
 def _without_silences(file: EventFile, camera: Camera, chips: tuple[Chip, ...]) -> tuple[Chip, ...]:
     """Take out of the good times what a time filter removed from the events but not from them."""
-    columns = file.events.columns
-    step = len(columns["time"]) // _BLOCK + 1
-    if not len(columns["time"]):
-        return chips
-    # In a cut-out that one source fills, a silence is that source being quiet.
-    spread = max(np.ptp(np.quantile(columns[axis][:: 10 * step], (0.05, 0.95))) for axis in "xy")
-    if spread < 200 * camera.grid_pixel:
-        return chips
-    good_times = _any_good_time(chips)
-    silent = silences(good_times, columns["time"][::step], min(chip.frame_time for chip in chips) / 2)
-    if step > 1:  # Events that were stepped over may stand inside; close in on the true gap.
-        for row in silent:
-            first, last = np.searchsorted(columns["time"], row)
-            marks = np.r_[row[0], columns["time"][first:last], row[1]]
-            widest = int(np.argmax(np.diff(marks)))
-            row[:] = marks[widest : widest + 2] + np.array([1e-3, -1e-3])
+    time, good_times = file.events.columns["time"], _any_good_time(chips)
+    margin = min(chip.frame_time for chip in chips) / 2
+    silent = silences(good_times, _diffuse_times(file, camera), time, margin)
     if not len(silent):
         return chips
     seconds = np.diff(intersect(good_times, silent)).sum()
     file.warn(f"{seconds:,.0f} s of good time hold no events at all, and are taken to have been cut out.")
     return _restricted(chips, complement(silent))
+
+
+def _diffuse_times(file: EventFile, camera: Camera) -> FloatArray:
+    """Return the times of events outside crowded places, where a silence may be a source being quiet."""
+    columns = file.events.columns
+    some = slice(None, None, len(columns["time"]) // (2 * _SAMPLE_EVENTS) + 1)
+    x, y = (columns[axis][some].astype(int) // (_CROWD_CELL * camera.grid_pixel) for axis in "xy")
+    _, cell, counts = np.unique(x * (1 << 20) + y, return_inverse=True, return_counts=True)
+    if len(counts) < _FEWEST_CELLS:
+        return np.empty(0)
+    return columns["time"][some][counts[cell] <= 3 * np.median(counts) + 3]
 
 
 def _sample(file: EventFile, camera: Camera, chips: Sequence[Chip]) -> Sample:

@@ -12,9 +12,9 @@ from xsifter.instruments.eventfile import Block, EventFile
 
 __all__ = ["complement", "contains", "intersect", "read_good_times", "silences", "union"]
 
-# A stretch without events is a cut, not chance, if it is `_SILENCE_FACTOR` times as long as the
-# `_SILENCE_RANK`-th longest wait. That wait is at least the mean one of the quietest time, so chance
-# gives such a stretch less than once in e^20.
+# A stretch without events is a cut if it is `_SILENCE_FACTOR` times as long as the `_SILENCE_RANK`-th
+# longest wait. Among 200 events that wait is 2.3 mean ones, so chance needs e^-27; and as the longest
+# waits are those of the quiet time, a flare does not shorten it.
 _SILENCE_RANK = 20
 _SILENCE_FACTOR = 12
 _SILENCE_EVENTS = 200
@@ -46,16 +46,33 @@ def intersect(first: FloatArray, second: FloatArray) -> FloatArray:
     return union(np.column_stack([edges[:-1], edges[1:]])[shared])
 
 
-def silences(good_times: FloatArray, time: FloatArray, margin: float) -> FloatArray:
-    """Return the stretches of good time whose lack of events cannot be chance. `time` is sorted."""
-    if len(time) < _SILENCE_EVENTS:
+def silences(good_times: FloatArray, diffuse: FloatArray, time: FloatArray, margin: float) -> FloatArray:
+    """Return the stretches of good time without any event, too long for chance at the background's rate.
+
+    Parameters
+    ----------
+    diffuse, time
+        Sorted times of some background events, and of all events.
+    margin
+        Seconds that stay good beside an event.
+    """
+    if len(diffuse) < _SILENCE_EVENTS:
         return np.empty((0, 2))
-    elapsed = np.r_[0, np.cumsum(np.diff(good_times))]
-    marks = np.r_[good_times[0, 0] - margin, time, good_times[-1, 1] + margin]
-    wait = np.diff(np.interp(marks, good_times.ravel(), np.repeat(elapsed, 2)[1:-1]))
+    elapsed = np.repeat(np.r_[0, np.cumsum(np.diff(good_times))], 2)[1:-1]
+
+    def waits(marks: FloatArray) -> FloatArray:
+        return np.diff(np.interp(marks, good_times.ravel(), elapsed))
+
+    marks = np.r_[good_times[0, 0] - margin, diffuse, good_times[-1, 1] + margin]
+    wait = waits(marks)
     usual = np.partition(wait, -_SILENCE_RANK)[-_SILENCE_RANK]
-    long = np.flatnonzero(wait > max(_SILENCE_FACTOR * usual, _SHORTEST_SILENCE, 4 * margin))
-    return np.column_stack([marks[long] + margin, marks[long + 1] - margin])
+    shortest = max(_SILENCE_FACTOR * usual, _SHORTEST_SILENCE)
+    found = []
+    for index in np.flatnonzero(wait > shortest):
+        start, stop = marks[index : index + 2]
+        inner = np.r_[start, time[np.searchsorted(time, start) : np.searchsorted(time, stop)], stop]
+        found += [(inner[i] + margin, inner[i + 1] - margin) for i in np.flatnonzero(waits(inner) > shortest)]
+    return np.reshape(found, (-1, 2))
 
 
 def complement(intervals: FloatArray) -> FloatArray:
