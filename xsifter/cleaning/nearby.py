@@ -1,0 +1,107 @@
+"""Events filed by place and time, and the PSF at them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._jit import jit
+from xsifter._types import FloatArray, IntArray
+from xsifter.field.frame import TILE, LibraryFrame
+from xsifter.field.photons import BUCKET, bucket_range
+from xsifter.field.stamps import psf_at
+
+__all__ = ["EventIndex", "events_near", "index_events", "order_by", "psf_densities"]
+
+
+class EventIndex(NamedTuple):
+    """Events of the library frame in order of time, and their order by bucket and then time."""
+
+    p: FloatArray
+    q: FloatArray
+    time: FloatArray
+    order: IntArray
+    first: IntArray
+    """Where each bucket starts in `order`, and then the number of events."""
+    rows: int
+    columns: int
+
+    def near(
+        self, p: float, q: float, radius: float, start: float = -np.inf, stop: float = np.inf
+    ) -> IntArray:
+        """Return the events within a radius and a stretch of time, in order of time."""
+        found = events_near(self, float(p), float(q), float(radius), float(start), float(stop))
+        found.sort()
+        return found
+
+
+def index_events(frame: LibraryFrame, p: FloatArray, q: FloatArray, time: FloatArray) -> EventIndex:
+    """File events that are in order of time."""
+    rows, columns = (tiles * TILE // BUCKET for tiles in frame.tiles)
+    j, i = (
+        np.clip(value / BUCKET, 0, most - 1).astype(np.int64) for value, most in ((q, rows), (p, columns))
+    )
+    order, first = order_by(j * columns + i, rows * columns)
+    return EventIndex(
+        np.ascontiguousarray(p), np.ascontiguousarray(q), np.array(time), order, first, rows, columns
+    )
+
+
+@jit
+def order_by(key: IntArray, keys: int) -> tuple[IntArray, IntArray]:
+    """Sort stably by counting. Return the order, and where each key starts in it."""
+    first, order = np.zeros(keys + 2, np.int64), np.zeros(len(key), np.int64)
+    for k in range(len(key)):
+        first[key[k] + 2] += 1
+    for k in range(keys):
+        first[k + 2] += first[k + 1]
+    for k in range(len(key)):
+        order[first[key[k] + 1]] = k
+        first[key[k] + 1] += 1
+    return order, first[: keys + 1]
+
+
+@jit
+def _first_from(index: EventIndex, low: int, high: int, time: float) -> int:
+    while low < high:
+        middle = (low + high) // 2
+        if index.time[index.order[middle]] < time:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@jit
+def events_near(index: EventIndex, p: float, q: float, radius: float, start: float, stop: float) -> IntArray:
+    """Return the events within a radius and a stretch of time, in no useful order."""
+    left, right = bucket_range(p - radius, p + radius, index.columns)
+    bottom, top = bucket_range(q - radius, q + radius, index.rows)
+    found, count = np.zeros(0, np.int64), 0
+    for filling in range(2):
+        if filling:
+            found, count = np.zeros(count, np.int64), 0
+        for j in range(bottom, top):
+            for bucket in range(j * index.columns + left, j * index.columns + right):
+                end = index.first[bucket + 1]
+                for k in range(_first_from(index, index.first[bucket], end, start), end):
+                    event = index.order[k]
+                    if index.time[event] >= stop:
+                        break
+                    if (index.p[event] - p) ** 2 + (index.q[event] - q) ** 2 <= radius**2:
+                        if filling:
+                            found[count] = event
+                        count += 1
+    return found
+
+
+@jit
+def psf_densities(
+    model: FloatArray, stamp: int, scale: float, channel: IntArray, dp: FloatArray, dq: FloatArray
+) -> FloatArray:
+    """Return the fraction of a source's photons per square working pixel, at offsets from it."""
+    density = np.zeros(len(dp))
+    for k in range(len(dp)):
+        density[k] = psf_at(model, stamp, channel[k], dp[k] / scale, dq[k] / scale) / scale**2
+    return density
