@@ -26,7 +26,9 @@ def check_folder(folder: str | os.PathLike[str], *, overwrite: bool, names: Coll
     folder = Path(folder)
     check_writable(folder)
     for name in sorted({MANIFEST, "sources.fits", *names}):
-        if (folder / name).is_dir():
+        with explaining_failure(folder):
+            is_folder = (folder / name).is_dir()
+        if is_folder:
             raise InputError(f"{folder / name}: a folder is in the way; move it, or choose another output")
         if os.path.lexists(folder / name) and not overwrite:
             raise InputError(

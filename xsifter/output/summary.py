@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xsifter.field.intervals import elapsed, length
 from xsifter.flags import Flag
+from xsifter.reading.good_times import union
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -39,19 +39,13 @@ def title(result: Result) -> str:
 
 def good_times(result: Result) -> np.ndarray:
     """Return the ``(start, stop)`` rows during which any CCD took data."""
-    rows = np.concatenate([chip.good_times for chip in result._observation.chips])
-    rows = rows[np.argsort(rows[:, 0])]
-    reach = np.maximum.accumulate(rows[:, 1])
-    begins = np.r_[True, rows[1:, 0] > reach[:-1]]
-    return np.column_stack([rows[begins, 0], reach[np.roll(begins, -1)]])
+    return union(np.concatenate([chip.good_times for chip in result._observation.chips]))
 
 
 def times(result: Result) -> tuple[float, float]:
     """Return the good time, and the part of it that was cut for background flares, in seconds."""
-    good, curve = good_times(result), result.background_curve
-    flares = np.asarray(curve["FLARE"], bool)
-    start, stop = (elapsed(good, np.asarray(curve[name])[flares]) for name in ("T_START", "T_STOP"))
-    return length(good), float(np.sum(stop - start))
+    meta = result.sources.meta
+    return meta["ONTIME"] + meta["FLARECUT"], meta["FLARECUT"]
 
 
 def counts(result: Result) -> list[str]:

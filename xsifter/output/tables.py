@@ -49,7 +49,9 @@ def write_text(path: Path, table: Table, keywords: Keywords, *, format: str) -> 
 def check_table_file(path: Path, *, overwrite: bool) -> str:
     """Return the format that a file's name asks for; raise `InputError` if it may not be written."""
     formats = {suffix: format for format, suffix in SUFFIXES.items()} | {".xml": "votable"}
-    if path.suffix.lower() not in formats or path.is_dir():
+    with explaining_failure(path):
+        is_folder = path.is_dir()
+    if path.suffix.lower() not in formats or is_folder:
         raise InputError(f"{path}: not a table's name; give a file that ends in {', '.join(formats)}")
     if path.exists() and not overwrite:
         raise InputError(f"{path}: exists already; pass --overwrite to replace it, or choose another name")

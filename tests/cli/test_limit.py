@@ -1,0 +1,41 @@
+import pytest
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+
+from tests.output.tools import verify_fits
+
+
+@pytest.fixture(scope="module")
+def star(field):
+    return SkyCoord(field.truth["ra"][0], field.truth["dec"][0], unit="deg")
+
+
+def test_a_southern_position_is_a_plain_argument_in_any_notation(run, events, star):
+    forms = [star.to_string(precision=7), *(star.to_string("hmsdms", sep=sep, precision=4) for sep in ": ")]
+    rows = []
+    for form in forms:
+        done = run("limit", events, *form.split(), "--quiet")
+        assert done.exit_code == 0, done.stderr
+        names, values = (line.split() for line in done.stdout.splitlines())
+        rows.append(dict(zip(names, values, strict=True)))
+    assert rows[0] == rows[1] == rows[2]
+    assert float(rows[0]["DEC"]) < 0
+    assert float(rows[0]["NET_COUNTS"]) == pytest.approx(100, rel=0.15)
+
+
+def test_a_table_of_positions_gives_a_table_of_limits(run, events, star, tmp_path):
+    (tmp_path / "list.csv").write_text(f"name;ra;dec\nstar;{star.ra.deg};{star.dec.deg}\nfar;10;10\n")
+    arguments = ["limit", events, tmp_path / "list.csv", "-o", tmp_path / "limits.fits", "--confidence", 0.99]
+    done = run(*arguments)
+    assert "not covered" in done.stdout
+    assert "99% confidence" in done.stdout
+    limits = Table.read(tmp_path / "limits.fits")
+    assert list(limits["NAME", "COVERED"].iterrows()) == [("star", True), ("far", False)]
+    verify_fits(tmp_path)
+    assert "--overwrite" in run(*arguments).stderr
+
+
+@pytest.mark.parametrize("words", [[], ["1", "2", "3"], ["10", "-95"], ["1", "2", "-o", "limits.xls"]])
+def test_bad_arguments_get_one_line(run, events, words):
+    done = run("limit", events, *words)
+    assert (done.exit_code, len(done.output.splitlines())) == (2, 1)

@@ -1,0 +1,138 @@
+"""A folder gets a whole result or none, and loses nothing else."""
+
+import errno
+import json
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+
+import pytest
+
+from xsifter import InputError, Settings
+from xsifter.output import check_folder, read_tables
+
+
+def snapshot(folder):
+    return {path.relative_to(folder): path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+@pytest.fixture
+def smaller(result):
+    settings = Settings(report=False, transients=False)
+    return replace(result, sources=result.sources[:1], transients=None, maps={}, settings=settings)
+
+
+def test_an_earlier_result_stays_without_overwrite(result, smaller, tmp_path):
+    before = snapshot(result.write(tmp_path))
+    with pytest.raises(InputError, match=r"already holds sources\.fits.*--overwrite"):
+        smaller.write(tmp_path)
+    assert snapshot(tmp_path) == before
+
+
+def test_overwrite_removes_stale_files_and_no_others(result, smaller, tmp_path):
+    own = {"notes.txt", "background.fits", "report.html", "sources.csv"}
+    for name in own:
+        (tmp_path / name).write_text("mine")
+    result.write(tmp_path)
+    smaller.write(tmp_path, overwrite=True)
+    written = {"sources.fits", "sources.reg", "sources_physical.reg", "xsifter.json"}
+    assert {path.name for path in tmp_path.iterdir()} == own | written
+    assert all((tmp_path / name).read_text() == "mine" for name in own)
+    assert len(read_tables(tmp_path)["sources"]) == 1
+
+
+def test_a_users_file_of_the_same_name_is_not_replaced_unasked(result, tmp_path):
+    (tmp_path / "sources.reg").write_text("mine")
+    with pytest.raises(InputError, match=r"already holds sources\.reg"):
+        result.write(tmp_path)
+    assert snapshot(tmp_path) == {Path("sources.reg"): b"mine"}
+
+
+def test_a_manifest_cannot_reach_beyond_the_files_of_its_folder(smaller, tmp_path):
+    folder = tmp_path / "out"
+    (folder / "work").mkdir(parents=True)
+    for path in (tmp_path / "thesis.tex", folder / "work" / "plot.py"):
+        path.write_text("mine")
+    names = ["../thesis.tex", str(tmp_path / "thesis.tex"), "work", "work/plot.py", None]
+    (folder / "xsifter.json").write_text(json.dumps({"files": names}))
+    smaller.write(folder, overwrite=True)
+    assert (tmp_path / "thesis.tex").read_text() == (folder / "work" / "plot.py").read_text() == "mine"
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
+@pytest.mark.parametrize("earlier", [False, True])
+def test_a_failure_at_any_step_changes_nothing(result, smaller, tmp_path, monkeypatch, error, earlier):
+    folder = tmp_path / "out"
+    if earlier:
+        result.write(folder)
+    before, steps = snapshot(tmp_path), count()
+
+    def failing(step):
+        def wrapper(path, *arguments, **options):
+            is_change = step.__name__ == "rename" or "w" in options.get("mode", "".join(arguments[:1]))
+            if is_change and next(steps) == fatal:
+                raise error
+            return step(path, *arguments, **options)
+
+        return wrapper
+
+    for name in ("open", "rename"):
+        monkeypatch.setattr(Path, name, failing(getattr(Path, name)))
+    for fatal in count():  # noqa: B007 - the wrapper reads it.
+        steps = count()
+        try:
+            smaller.write(folder, overwrite=True)
+            break
+        except (KeyboardInterrupt, InputError) as raised:
+            assert isinstance(error, KeyboardInterrupt) or "out: cannot be written (No space" in str(raised)
+        assert snapshot(tmp_path) == before
+    assert fatal >= (16 if earlier else 5)
+    assert len(read_tables(folder)["sources"]) == 1
+
+
+def test_what_a_killed_run_leaves_is_hidden_and_later_removed(smaller, tmp_path):
+    script = """
+import os, pathlib, sys
+from xsifter.output.folder import staged
+with staged(pathlib.Path(sys.argv[1]), overwrite=False) as staging:
+    (staging / "sources.fits").write_text("half")
+    os._exit(1)
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path / "out"], check=False)
+    assert [path.name[:4] for path in tmp_path.iterdir()] == [".out"]
+    smaller.write(tmp_path / "out")
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+
+
+def test_a_new_folder_has_the_usual_permissions(smaller, tmp_path):
+    (tmp_path / "plain").mkdir()
+    assert smaller.write(tmp_path / "a" / "b").stat().st_mode == (tmp_path / "plain").stat().st_mode
+
+
+def test_the_working_folder_and_a_link_are_places_too(smaller, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    smaller.write(".")
+    (tmp_path / "link").symlink_to(tmp_path)
+    smaller.write("link", overwrite=True)
+    assert (tmp_path / "link").is_symlink()
+    assert not [name for name in os.listdir(tmp_path) if name.startswith(".")]  # noqa: PTH208
+
+
+def test_impossible_places_are_refused_beforehand(tmp_path):
+    (tmp_path / "file").touch()
+    (tmp_path / "out" / "sources.fits").mkdir(parents=True)
+    for place, cause in (("file", "not a folder"), ("file/below", "not a folder"), ("out", "in the way")):
+        with pytest.raises(InputError, match=cause):
+            check_folder(tmp_path / place, overwrite=True)
+    with pytest.raises(InputError, match="cannot be written"):
+        check_folder(tmp_path / ("long" * 100), overwrite=True)
+
+
+def test_a_later_format_is_refused(smaller, tmp_path):
+    manifest = smaller.write(tmp_path) / "xsifter.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    with pytest.raises(InputError, match=r"format version 2.*upgrade"):
+        read_tables(tmp_path)

@@ -1,0 +1,101 @@
+"""Templates, and the tables that the pages share. The templates escape all text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+from xsifter._version import __version__
+from xsifter.flags import MEANINGS, NOT_CLEAN, Flag
+from xsifter.output import summary
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from xsifter.settings import Settings
+
+UNIT_SIGNS = {"ct": "", "ct / s": "s⁻¹", "deg": "°", "arcsec": "″", "arcmin": "′", "pix": "px"}
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Some columns of a table, ready to show."""
+
+    headings: list[tuple[str, str, str, bool]]
+    """Name, unit, description, and whether it holds text."""
+    rows: list[list[tuple[str, Any]]]
+    """For each cell, what is shown and what it is sorted by."""
+    clean: list[bool]
+
+
+def listing(table: Table, formats: Mapping[str, str]) -> Listing:
+    """Return those columns of `formats` that the table has. A format of ``""`` marks text."""
+    names = [name for name in formats if name in table.colnames]
+    headings, columns = [], []
+    for name in names:
+        column, unit = table[name], str(table[name].unit or "")
+        headings.append((name, UNIT_SIGNS.get(unit, unit), column.description or "", not formats[name]))
+        columns.append([_cell(name, value, formats[name]) for value in column.tolist()])
+    clean = table["CLEAN"].tolist() if "CLEAN" in table.colnames else [True] * len(table)
+    return Listing(headings, [list(row) for row in zip(*columns, strict=True)], clean)
+
+
+def number(value: float | None, spec: str) -> str:
+    """Return a number as text. The format ``odds`` suits one that may be astronomically small."""
+    if value is None or math.isnan(value):
+        return "–"
+    if spec == "odds":
+        return "<1e-30" if value < 1e-30 else f"{value:.0f}" if value >= 10 else f"{value:.2g}"
+    return format(value, spec)
+
+
+def sexagesimal(ra: float, dec: float) -> str:
+    """Return a position as ``05:35:16.46 -05:23:22.9``."""
+    seconds, arcseconds = round(ra * 24_000) % 8_640_000, round(abs(dec) * 36_000)
+    hours = f"{seconds // 360_000:02d}:{seconds // 6000 % 60:02d}:{seconds % 6000 / 100:05.2f}"
+    degrees = f"{arcseconds // 36_000:02d}:{arcseconds // 600 % 60:02d}:{arcseconds % 600 / 10:04.1f}"
+    return f"{hours} {'-' if dec < 0 else '+'}{degrees}"
+
+
+def render(template: str, settings: Settings, **values: Any) -> str:
+    """Fill a template."""
+    options = {name: _setting(value) for name, value in asdict(settings).items()}
+    return _environment().get_template(template).render(settings=options, **values)
+
+
+def _cell(name: str, value: Any, spec: str) -> tuple[str, Any]:
+    if name == "FLAGS":
+        return " ".join(summary.flag_names(value)), None
+    if not spec:
+        return value.decode() if isinstance(value, bytes) else str(value), None
+    return number(value, spec), "" if value is None or math.isnan(value) else f"{value:.12g}"
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ", ".join(map(_setting, value)) or "none"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "–" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": number, "duration": summary.duration, "plural": summary.plural}
+    flags = {flag.name: (MEANINGS[flag], bool(flag & NOT_CLEAN)) for flag in Flag}
+    bits = [(int(flag), flag.name, *flags[flag.name]) for flag in Flag]
+    environment.globals |= {"flags": flags, "flag_bits": bits}
+    environment.globals |= {"version": __version__, "sexagesimal": sexagesimal}
+    return environment

@@ -1,0 +1,92 @@
+"""The index page of a batch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from markupsafe import Markup
+
+from xsifter.output.report.html import listing, render
+from xsifter.output.report.svg import Plot, headroom
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from xsifter.settings import Settings
+
+# A browser sorts this many rows at once; the tables beside the page have them all.
+MOST_CANDIDATES, MOST_OBSERVATIONS = 1000, 2000
+
+CANDIDATE_COLUMNS = {
+    "RANK": "d",
+    "OBS_ID": "",
+    "OBJECT": "",
+    "RA": ".5f",
+    "DEC": "+.5f",
+    "LASTING": ",.0f",
+    "NET_COUNTS": ",.1f",
+    "SIGMA": ".1f",
+    "BATCH_FALSE_ALARMS": "odds",
+    "KIND": "",
+    "FLAGS": "",
+}
+DONE_COLUMNS = {
+    "OBSERVATION": "",
+    "OBJECT": "",
+    "GOOD_TIME": ",.0f",
+    "EVENTS": ",d",
+    "SOURCES": ",d",
+    "TRANSIENTS": ",d",
+    "WARNINGS": "",
+}
+
+
+def render_index(
+    status: Table, ranked: Table | None, settings: Settings, curves_of: Callable[[str], np.ndarray]
+) -> str:
+    """Return ``index.html``. `curves_of` gives the Bayesian blocks of an observation's transients."""
+    from astropy.table import Column
+
+    done, failed = (status[status["STATUS"] == word] for word in ("done", "failed"))
+    candidates, links, sparklines = None, [], []
+    if ranked is not None:
+        shown = ranked[np.asarray(ranked["CLEAN"], bool)][:MOST_CANDIDATES]
+        shown["LASTING"] = Column(
+            shown["T_STOP"] - shown["T_START"], unit="s", description="T_STOP - T_START"
+        )
+        candidates = listing(shown, CANDIDATE_COLUMNS)
+        for name, number in shown.iterrows("OBSERVATION", "TRANSIENT"):
+            links.append(_link(name, settings, f"#transient-{number}"))
+            blocks = curves_of(name)
+            sparklines.append(_sparkline(blocks[blocks["TRANSIENT"] == number]))
+    return render(
+        "index.html",
+        settings,
+        searched=len(done),
+        good_time=float(np.sum(done["GOOD_TIME"])),
+        source_count=int(np.sum(done["SOURCES"])),
+        candidate_count=int(np.sum(done["TRANSIENTS"])),
+        flagged_count=0 if ranked is None else len(ranked) - int(np.sum(ranked["CLEAN"])),
+        candidates=candidates,
+        candidate_links=links,
+        sparklines=sparklines,
+        observations=listing(done[:MOST_OBSERVATIONS], DONE_COLUMNS),
+        observation_links=[_link(name, settings) for name in done["OBSERVATION"][:MOST_OBSERVATIONS]],
+        failed_count=len(failed),
+        failures=listing(failed[:MOST_OBSERVATIONS], {"OBSERVATION": "", "REASON": ""}),
+    )
+
+
+def _link(name: str, settings: Settings, anchor: str = "") -> str:
+    return f"observations/{name}/" + (f"report.html{anchor}" if settings.report else "")
+
+
+def _sparkline(blocks: np.ndarray) -> Markup:
+    if not len(blocks):
+        return Markup()
+    span = blocks["T_START"].min(), blocks["T_STOP"].max()
+    plot = Plot((130, 24), span, headroom(blocks["RATE"]), margins=(1, 0, 1, 1))
+    plot.steps(blocks["T_START"], blocks["T_STOP"], blocks["RATE"], "blocks")
+    return plot.markup("Light curve over the whole observation", "sparkline")

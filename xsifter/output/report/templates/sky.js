@@ -1,0 +1,80 @@
+"use strict";
+// The photons as a colour image, and sky pixels as coordinates. `data` comes from sky.viewer_data.
+
+async function unpackPhotons(data) {
+  const packed = Uint8Array.from(atob(data.photons), (character) => character.charCodeAt(0));
+  const stream = new Blob([packed]).stream().pipeThrough(new DecompressionStream("deflate"));
+  const bytes = new Uint8Array(await new Response(stream).arrayBuffer());
+  const words = bytes.length / 4, length = words / 2;
+  const word = (i) => bytes[i] + 256 * (bytes[i + words] + 256 * (bytes[i + 2 * words] + 256 * bytes[i + 3 * words]));
+  const photons = { column: new Uint32Array(length), row: new Uint32Array(length), band: new Uint8Array(length), counts: new Uint32Array(length) };
+  for (let i = 0, lit = 0; i < length; i++) {
+    lit += word(i);
+    const pixel = Math.floor(lit / 3);
+    photons.band[i] = lit % 3;
+    photons.column[i] = pixel % data.width;
+    photons.row[i] = Math.floor(pixel / data.width);
+    photons.counts[i] = word(length + i);
+  }
+  return photons;
+}
+
+// Smooths along one axis. The weights peak at 1, so that a lone photon keeps the value 1.
+function smooth(image, stride, sigma) {
+  const reach = Math.ceil(2.5 * sigma), smoothed = new Float32Array(image.length);
+  const weights = Float32Array.from({ length: 2 * reach + 1 }, (_, i) => Math.exp(-0.5 * ((i - reach) / sigma) ** 2));
+  for (let i = reach * stride; i < image.length - reach * stride; i++) {
+    const value = image[i];
+    if (value) for (let k = 0; k <= 2 * reach; k++) smoothed[i + (k - reach) * stride] += value * weights[k];
+  }
+  return smoothed;
+}
+
+// Returns an image that covers a box of sky pixels, and the box that it really covers.
+function paintPhotons(data, photons, box, { scale, smoothing, brightness }) {
+  // A cell is a whole number of stored pixels, and the grid is fixed to the sky, so panning does not flicker.
+  const factor = Math.max(1, Math.round(1.1 / (scale * data.pixel))), cell = factor * data.pixel;
+  const sigma = smoothing * (factor === 1 ? 1.2 : 0.9), margin = Math.ceil(5 * sigma) + 1;
+  const first = [0, 1].map((axis) => Math.floor((box[axis] - data.bounds[axis]) / cell) - margin);
+  const [width, height] = [0, 1].map((axis) => Math.ceil((box[axis + 2] - box[axis]) / cell) + 2 * margin + 1);
+  let image = new Float32Array(3 * width * height);
+  for (let i = 0; i < photons.band.length; i++) {
+    const x = Math.floor(photons.column[i] / factor) - first[0], y = Math.floor(photons.row[i] / factor) - first[1];
+    if (x >= 0 && x < width && y >= 0 && y < height) image[3 * ((height - 1 - y) * width + x) + photons.band[i]] += photons.counts[i];
+  }
+  if (sigma > 0) image = smooth(smooth(image, 3, sigma), 3 * width, sigma);
+
+  // An asinh stretch of the total, which keeps the hue, and leaves the background a dim grey.
+  const background = data.density * cell ** 2 * Math.max(1, 2 * Math.PI * sigma ** 2);
+  const soft = (1.2 + 1.3 * background) / 3 ** brightness;
+  const pixels = new ImageData(width, height), rgba = pixels.data;
+  for (let i = 0; i < width * height; i++) {
+    const most = Math.max(image[3 * i], image[3 * i + 1], image[3 * i + 2]);
+    if (!most) continue;
+    const level = Math.asinh((image[3 * i] + image[3 * i + 1] + image[3 * i + 2]) / soft) / 3.6;
+    for (let band = 0; band < 3; band++) rgba[4 * i + band] = 255 * level * (0.3 + (0.7 * image[3 * i + band]) / most);
+    rgba[4 * i + 3] = 255;
+  }
+  const canvas = Object.assign(document.createElement("canvas"), { width, height });
+  canvas.getContext("2d").putImageData(pixels, 0, 0);
+  const [left, bottom] = first.map((index, axis) => data.bounds[axis] + index * cell);
+  return { canvas, box: [left, bottom, left + width * cell, bottom + height * cell] };
+}
+
+function skyToWorld(data, x, y) {
+  const radian = Math.PI / 180, step = (data.arcsec / 3600) * radian, dec0 = data.tangent[1] * radian;
+  const east = (data.reference[0] - x) * step, north = (y - data.reference[1]) * step;
+  const forward = Math.cos(dec0) - north * Math.sin(dec0);
+  const dec = Math.atan2(Math.sin(dec0) + north * Math.cos(dec0), Math.hypot(east, forward));
+  return [(data.tangent[0] + Math.atan2(east, forward) / radian + 360) % 360, dec / radian];
+}
+
+function sexagesimal(ra, dec) {
+  const split = (value, digits) => {
+    const unit = 10 ** digits, ticks = Math.round(value * 3600 * unit);
+    const whole = [Math.floor(ticks / (3600 * unit)), Math.floor(ticks / (60 * unit)) % 60];
+    const seconds = ((ticks % (60 * unit)) / unit).toFixed(digits).padStart(3 + digits, "0");
+    return [...whole.map((part) => String(part).padStart(2, "0")), seconds].join(":");
+  };
+  return `${split(ra / 15, 2).replace(/^24/, "00")} ${dec < 0 ? "-" : "+"}${split(Math.abs(dec), 1)}`;
+}
