@@ -147,10 +147,14 @@ def _run(
 
 
 def _connect(stack: ExitStack, workers: int | None, jobs: int, scheduler: str | None) -> Any:
+    import dask
     from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
 
     if scheduler is None:
+        # Nobody looks at a local cluster's diagnostics and they take time from the work.
+        unwatched = {"worker.profile.enabled": False, "admin.system-monitor.gil.enabled": False}
+        stack.enter_context(dask.config.set({f"distributed.{key}": value for key, value in unwatched.items()}))
         cluster = LocalCluster(
             n_workers=min(workers or CPU_COUNT, jobs),
             threads_per_worker=1,

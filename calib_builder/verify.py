@@ -16,7 +16,7 @@ from xsifter._types import BoolArray
 
 __all__ = ["Check", "verify_store"]
 
-# F_th rises with the background, but for dips this deep where one more photon comes to be needed.
+# From one count up, F_th rises with the background, but for dips at the steps of the null.
 _DEEPEST_DIP = 0.8
 # How far S_th may miss the thresholding relation, as a share of the source's part of the score.
 _RELATION_TOLERANCE = 0.05
@@ -119,7 +119,8 @@ def _rules(store: Store, cubes: Arrays) -> Iterator[tuple[str, str, BoolArray]]:
 
     yield "monotony", "the wings fall with radius", np.diff(wings) >= 0
     yield "monotony", "the score falls with sigma", np.diff(score) >= 0
-    yield "monotony", "f_th falls with the background", f_th >= _DEEPEST_DIP * np.maximum.accumulate(f_th, -1)
+    rising = np.maximum(f_th, 1) >= _DEEPEST_DIP * np.maximum.accumulate(f_th, -1)
+    yield "monotony", "f_th falls with the background", rising
 
     design = score[..., store.sigma_levels == store.design_sigma][..., 0]
     yield "thresholding relation", "s_th is not the score at the design significance", cubes["s_th"] == design

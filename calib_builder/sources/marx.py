@@ -138,6 +138,7 @@ class Marx(PsfSource):
             "SpectrumType": "FILE",
             "SpectrumFile": "spectrum.dat",
             "OutputDir": "rays",
+            "OutputVectors": "ETDxyPSrB",  # Only what marx2fits needs for sky positions.
             "ExposureTime": 0,
             "NumRays": -recipe.photons,  # Negative: so many detected.
             "dNumRays": _BATCH,
