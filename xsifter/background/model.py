@@ -19,6 +19,7 @@ __all__ = ["PROFILE_STEPS", "Maps", "Model", "Psfs", "Sources", "Streaks", "dens
 
 PROFILE_STEPS = 2
 """Entries of a radial profile per stamp pixel."""
+HOLLOW = 0.2  # of the PSF's peak, below which a profile's centre is darker than the ring around it
 STREAK_REACH = 9.0  # core widths to either side
 
 
@@ -44,10 +45,11 @@ class Psfs(NamedTuple):
     scale: FloatArray
     r50: FloatArray
     core: IntArray
+    """Widened for a stamp that holds a pile-up crater."""
 
     @classmethod
     def of(cls, stamps: Stamps) -> "Psfs":
-        return cls(stamps.model, stamps.scale, stamps.r50, stamps.core)
+        return cls(stamps.model, stamps.scale, stamps.r50, stamps.core.copy())
 
 
 class Sources(NamedTuple):
@@ -70,6 +72,8 @@ class Streaks(NamedTuple):
     """Rows of: p, q, the direction's p and q, where along it the streak starts and stops, its width."""
     rate: FloatArray
     """``[streak, channel]``, per pixel of length."""
+    measured: int
+    """How many, at the start, were found in the events. The rest are predicted from the sources."""
 
 
 class Model(NamedTuple):
@@ -79,6 +83,12 @@ class Model(NamedTuple):
     psfs: Psfs
     sources: Sources
     streaks: Streaks
+
+
+@jit
+def is_hollow(sources: Sources, n: int) -> bool:
+    """Return whether pile-up has made a crater of source `n`."""
+    return sources.profile[n, 0] < HOLLOW
 
 
 @jit

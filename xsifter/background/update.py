@@ -6,7 +6,6 @@ import numpy as np
 
 from xsifter._jit import jit
 from xsifter._types import FloatArray
-from xsifter.background.bright import far_wings, readout_streaks
 from xsifter.background.diffuse import estimate_diffuse
 from xsifter.background.model import (
     PROFILE_STEPS,
@@ -14,11 +13,12 @@ from xsifter.background.model import (
     Model,
     Psfs,
     Sources,
-    Streaks,
     add_source,
     add_streak,
     cell_at,
 )
+from xsifter.background.streaks import predicted_streaks, visible_streaks
+from xsifter.background.wings import far_wings
 from xsifter.field.frame import CELL
 from xsifter.field.layout import Field
 from xsifter.field.photons import Photons, Points, bucket_range
@@ -41,7 +41,7 @@ def first_model(field: Field) -> Model:
             np.zeros((0, channels)),
             np.ones((0, steps)),
         ),
-        Streaks(np.zeros((0, 7)), np.zeros((0, channels))),
+        visible_streaks(field),
     )
 
 
@@ -57,7 +57,7 @@ def with_room(model: Model, rows: int) -> Model:
 def update_background(field: Field, model: Model) -> Model:
     """Return the model with the wings, streaks and background that go with its present sources."""
     maps = model.maps._replace(wings=far_wings(field, model))
-    model = model._replace(maps=maps, streaks=readout_streaks(field, model))
+    model = model._replace(maps=maps, streaks=predicted_streaks(field, model))
     density, variance, roughness = estimate_diffuse(field, *background_counts(field, model))
     return model._replace(maps=maps._replace(diffuse=density, variance=variance, roughness=roughness))
 

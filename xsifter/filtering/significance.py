@@ -14,7 +14,7 @@ import numpy as np
 
 from xsifter._jit import jit
 from xsifter._types import FloatArray
-from xsifter.background.model import Model, cell_at, densities
+from xsifter.background.model import PROFILE_STEPS, Model, cell_at, densities, is_hollow
 from xsifter.field.layout import Field
 from xsifter.field.photons import Photons, Points, gather
 from xsifter.pmf.lattice import LEVELS, log_tail, log_tail_of_sigma, sigma_of_log_tail
@@ -92,7 +92,7 @@ def patch_at(model: Model, photons: Photons, p: float, q: float, stamp: int, ski
         stamps.shape[3] // 2,
         stamps.shape[1],
     )
-    side = 2 * core + 1
+    side, hollow = 2 * core + 1, skip >= 0 and is_hollow(model.sources, skip)
     seen = np.zeros(channels * side * side)
     near = gather(photons, p, q, (core + 1.0) * scale)
     for k in range(len(near.p)):
@@ -109,6 +109,8 @@ def patch_at(model: Model, photons: Photons, p: float, q: float, stamp: int, ski
                     ps[n], qs[n], channel[n] = p + x * scale, q + y * scale, c
                     counts[n] = seen[(c * side + y + core) * side + x + core]
                     psf[n], area[n] = stamps[stamp, c, half + y, half + x], seconds[j, i] * scale**2
+                    if hollow:  # a filter for a point would see nothing there
+                        psf[n] *= model.sources.profile[skip, int(math.sqrt(x * x + y * y) * PROFILE_STEPS)]
                     n += 1
     pixels = Points(ps[:n], qs[:n], channel[:n], counts[:n])
     diffuse, stars = densities(model, pixels, skip)

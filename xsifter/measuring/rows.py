@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xsifter._types import FloatArray
-from xsifter.background.model import PROFILE_STEPS, cell_at
+from xsifter.background.model import cell_at
 from xsifter.background.update import with_room
 from xsifter.cleaning.artefacts import Artefacts
 from xsifter.field import intervals
@@ -127,12 +127,7 @@ def _measure(field: Field, search: PointSearch, n: int, width: float, moments: F
     j, i = cell_at(model.maps.seconds, p, q)
     doubt = model.maps.variance[:, j, i] + model.maps.roughness[j, i] ** 2
     variance = (photometry.variance + doubt * photometry.leak**2) * seconds**2
-    radius = np.hypot(patch.pixels.p - p, patch.pixels.q - q) / scale
-    signal = (
-        patch.psf
-        * model.sources.profile[n, (radius * PROFILE_STEPS).astype(int)]
-        * spectrum[patch.pixels.channel]
-    )
+    signal = patch.psf * spectrum[patch.pixels.channel]
     interval = posterior_quantiles(
         patch.pixels.weight,
         signal * patch.area / (seconds * scale**2),

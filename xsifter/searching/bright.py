@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from xsifter.background.model import PROFILE_STEPS, Model, densities
+from xsifter.background.model import PROFILE_STEPS, Model, cell_at, densities
+from xsifter.field.frame import CELL
 from xsifter.field.layout import Field
 from xsifter.field.photons import Points, gather
 from xsifter.searching.fitting import fit_source, shape_at
+from xsifter.searching.pairs import has_twin
 
-__all__ = ["BRIGHT_COUNTS", "centre_crater", "counts_per_frame", "fit_profile"]
+__all__ = ["BRIGHT_COUNTS", "claim_crater", "counts_per_frame", "fit_profile"]
 
 BRIGHT_COUNTS = 100.0
 """With fewer photons a source can show no departure from the PSF that would matter."""
@@ -30,26 +32,51 @@ def counts_per_frame(field: Field, model: Model, n: int) -> float:
     return float(model.sources.rate[n].sum() * max(model.sources.profile[n, -1], 1) * frame_time * sharpness)
 
 
-def centre_crater(field: Field, model: Model, n: int) -> bool:
-    """If source `n` sits on the rim of a pile-up crater, move it to the centre and return true."""
-    sources = model.sources
-    p, q = sources.p[n], sources.q[n]
-    near = gather(field.photons, p, q, 5 * CRATER_WINDOW)
-    for _ in range(15):
-        pull = near.weight * np.exp(-((near.p - p) ** 2 + (near.q - q) ** 2) / (2 * CRATER_WINDOW**2))
-        p, q = np.average(near.p, weights=pull), np.average(near.q, weights=pull)
-    radius, angle = np.hypot(near.p - p, near.q - q), np.arctan2(near.q - q, near.p - p)
-    rings = np.bincount(radius.astype(int), near.weight, 15)[:15] / (np.pi * (2 * np.arange(15) + 1))
-    rim = int(rings.argmax())
-    if rim < 2 or rings[0] > CRATER_DEPTH * rings[rim]:
+def claim_crater(field: Field, model: Model, n: int) -> bool:
+    """If the new source `n` sits on the rim of a pile-up crater, make it the whole crater; say if so."""
+    sources, stamp = model.sources, model.sources.stamp[n]
+    cell = cell_at(model.maps.seconds, sources.p[n], sources.q[n])
+    frames = model.maps.seconds[cell] / max(chip.frame_time for chip in field.observation.chips)
+    least = max(field.observation.camera.pile_up_rate * frames, BRIGHT_COUNTS)
+    if gather(field.photons, sources.p[n], sources.q[n], CRATER_WINDOW).weight.sum() < least:
         return False
+    centre = _crater_centre(
+        gather(field.photons, sources.p[n], sources.q[n], 5 * CRATER_WINDOW), sources.p[n], sources.q[n]
+    )
+    if centre is None:
+        return False
+    sources.p[n], sources.q[n] = centre
+    if has_twin(sources, n, CRATER_WINDOW / 2):
+        return False
+
+    # The background took the ring for diffuse emission. Give it back, and fit over the whole stamp.
+    half = model.psfs.model.shape[-1] // 2
+    model.psfs.core[stamp] = half - 1
+    reach = int(half * model.psfs.scale[stamp] / CELL) + 1
+    under = model.maps.diffuse[:, *(slice(max(at - reach, 0), at + reach + 1) for at in cell)]
+    np.minimum(under, np.quantile(under, 0.25, axis=(1, 2), keepdims=True).clip(1e-12), out=under)
+    fit_source(model, field.photons, n, False)
+    fit_profile(field, model, n)
+    return True
+
+
+def _crater_centre(near: Points, p: float, q: float) -> tuple[float, float] | None:
+    window, rim = CRATER_WINDOW, 0
+    for _ in range(2):  # again in a window that fits the rim, which neighbours pull less
+        for _ in range(15):
+            pull = near.weight * np.exp(-((near.p - p) ** 2 + (near.q - q) ** 2) / (2 * window**2))
+            p, q = np.average(near.p, weights=pull), np.average(near.q, weights=pull)
+        radius = np.hypot(near.p - p, near.q - q)
+        rings = np.bincount(radius.astype(int), near.weight, 15)[:15] / (np.pi * (2 * np.arange(15) + 1))
+        rim = int(rings.argmax())
+        window = max(1.5 * rim + 1, 5)
+    if rim < 2 or near.weight[radius < rim / 2].sum() / (np.pi * rim**2 / 4) > CRATER_DEPTH * rings[rim]:
+        return None
     # Two or three stars also leave their middle empty, but they do not fill the rim all round.
     on_rim = np.abs(radius - rim - 0.5) < 1.5
-    sectors = np.histogram(angle[on_rim], 8, (-np.pi, np.pi), weights=near.weight[on_rim])[0]
-    if sectors.min() < 0.3 * sectors.mean():
-        return False
-    sources.p[n], sources.q[n] = p, q
-    return True
+    angle = np.arctan2(near.q - q, near.p - p)[on_rim]
+    sectors = np.histogram(angle, 8, (-np.pi, np.pi), weights=near.weight[on_rim])[0]
+    return (p, q) if sectors.min() > 0.3 * sectors.mean() else None
 
 
 def fit_profile(field: Field, model: Model, n: int) -> None:
@@ -88,10 +115,12 @@ def fit_profile(field: Field, model: Model, n: int) -> None:
         seen = np.bincount(ring, near.weight * scaled / np.maximum(scaled + others, 1e-300), len(due))
         inside = 1.0
         for k in range(len(due)):
-            inside = factor[k] = (seen[k] + PROFILE_PRIOR) / (due[k] + PROFILE_PRIOR / inside)
+            clash = (seen[k] - inside * due[k]) ** 2 > 9 * (seen[k] + inside * due[k] + 1)
+            prior = 1.0 if clash else PROFILE_PRIOR  # the wall of a crater is far steeper than the prior
+            inside = factor[k] = (seen[k] + prior) / (due[k] + prior / inside)
     steps = (np.arange(sources.profile.shape[1]) + 0.5) / PROFILE_STEPS
     profile = np.exp(np.interp(steps, middles, np.log(factor)))
-    core = radius <= stamps.core[stamp]
+    core = radius <= model.psfs.core[stamp]
     sources.profile[n] = profile / np.average(
         profile[(radius[core] * PROFILE_STEPS).astype(int)], weights=plain[core]
     )

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsifter.background.model import Model, cell_at
+from xsifter.background.model import Model, cell_at, is_hollow
 from xsifter.background.update import first_model, update_background, with_room
+from xsifter.field.frame import CELL
 from xsifter.field.layout import Field
 from xsifter.field.stamps import BLOCK
-from xsifter.filtering.screen import LEAST_COVERAGE, Peaks, Screen, screen
+from xsifter.filtering.screen import LEAST_COVERAGE, Peaks, Screen
 from xsifter.filtering.significance import Significance, Tuning, significance
-from xsifter.searching.bright import BRIGHT_COUNTS, centre_crater, counts_per_frame, fit_profile
+from xsifter.searching.bright import BRIGHT_COUNTS, claim_crater, fit_profile
+from xsifter.searching.candidates import Candidates
 from xsifter.searching.fitting import fit_source
 from xsifter.searching.pairs import CLOSEST_PAIR, best_companion, fit_pair, has_twin, local_log_likelihood
 from xsifter.searching.trials import Trials, count_trials
@@ -26,9 +28,12 @@ log = logging.getLogger(__name__)
 MODELLED_FALSE_ALARMS = 3.0
 """Sources down to this level are kept out of the background, whatever the user's cut: so the cut
 changes no significance, and too few noise peaks are taken out to bias the background."""
-SCREEN_MARGIN = 0.6  # σ below the cut at which the raw quadrature sum makes a candidate
 GAIN_MARGIN = 3.0  # ln L below σ²/2 at which a candidate is still tested
-STALE_BACKGROUND = 0.08  # a tile is filtered again when its background has changed by this much
+# A source not yet in the model raises the background under itself. So in the first rounds a weak peak
+# on rough background is let in on trial, and stays only if it is significant once it has been masked.
+TRIAL_ROUNDS = 2
+TRIAL_ROUGHNESS = 0.03
+TRIAL_SIGMA = 2.0
 MOST_ROUNDS = 6
 SETTLED = 0.02  # the search ends when a round changes fewer than this fraction of the sources
 LEAST_PAIR_COUNTS = 7.0
@@ -51,60 +56,33 @@ class PointSearch:
 
 def search_points(field: Field, settings: Settings) -> PointSearch:
     """Find and fit the point sources of the summed image."""
-    fitter = _Fitter(field)
-    candidates = _Candidates(field, settings.threads)
-    tiles = Screen.of(field, fitter.model.maps)
-    trials = count_trials(field, fitter.model, tiles)
+    fitter, candidates = _Fitter(field), Candidates(field, settings.threads)
+    trials = count_trials(field, fitter.model, Screen.of(field, fitter.model.maps))
     modelled = max(trials.sigma(MODELLED_FALSE_ALARMS), LOWEST_SIGMA)
     for round_number in range(MOST_ROUNDS):
-        changes = fitter.add(candidates.above(tiles, modelled - SCREEN_MARGIN), modelled)
+        peaks = candidates.for_sigma(fitter.model.maps, modelled)
+        changes = fitter.add(peaks, modelled, on_trial=round_number < TRIAL_ROUNDS)
         if round_number:
             changes += fitter.split(modelled)
+        if round_number and changes == fitter.dropped == 0:
+            break
         fitter.model = update_background(field, fitter.model)
-        changes += fitter.refit(modelled)
-        tiles = Screen.of(field, fitter.model.maps)
+        fitter.refit(modelled)
         total = int(fitter.model.sources.alive.sum())
-        log.debug("round %d: %d sources, %d added or dropped", round_number + 1, total, changes)
-        if round_number and changes <= SETTLED * total + MODELLED_FALSE_ALARMS:
+        log.debug(
+            "round %d: %d added, %d dropped, %d sources", round_number + 1, changes, fitter.dropped, total
+        )
+        if round_number and max(changes, fitter.dropped) <= SETTLED * total + MODELLED_FALSE_ALARMS:
             break
 
+    tiles = Screen.of(field, fitter.model.maps)
     trials = count_trials(field, fitter.model, tiles)
     cut = settings.sigma or max(trials.sigma(settings.false_alarms or 1), LOWEST_SIGMA)
     faintest = min(cut, modelled)
-    fitter.add(candidates.above(tiles, faintest - SCREEN_MARGIN), faintest)
+    fitter.add(candidates.for_sigma(fitter.model.maps, faintest), faintest, on_trial=False)
     fitter.model = with_room(fitter.model, 0)
     tests = [fitter.test(n) for n in range(len(fitter.model.sources.p))]
     return PointSearch(fitter.model, tests, cut, trials, fitter.tuning, tiles)
-
-
-class _Candidates:
-    """The peaks of the filtered field, of which only tiles with a changed background are filtered again."""
-
-    def __init__(self, field: Field, threads: int | None) -> None:
-        self.field, self.threads = field, threads
-        self.floor = np.inf
-        self.background = np.zeros(0)
-        self.peaks = Peaks(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, np.int64))
-
-    def above(self, tiles: Screen, floor: float) -> Peaks:
-        stale = np.ones(len(tiles.p), bool)
-        if floor >= self.floor:
-            # In Poisson noise a fractional change matters by the root of the counts under the PSF.
-            weight = np.sqrt(1 + tiles.background * tiles.psf_area[:, None] / 4)
-            change = np.abs(np.log(tiles.background / self.background)) * weight
-            stale = change @ self.field.spectrum > STALE_BACKGROUND
-        self.background = np.where(
-            stale[:, None], tiles.background, self.background if not stale.all() else 0
-        )
-        self.floor = min(floor, self.floor)
-        fresh = screen(self.field, tiles, self.floor, only=stale, threads=self.threads)
-        log.debug("filtered %d of %d tiles", stale.sum(), len(stale))
-        columns = [
-            np.r_[old[~stale[self.peaks.tile]], new] for old, new in zip(self.peaks, fresh, strict=True)
-        ]
-        order = np.argsort(-columns[2], kind="stable")
-        self.peaks = Peaks(*(column[order] for column in columns))
-        return self.peaks
 
 
 class _Fitter:
@@ -113,6 +91,7 @@ class _Fitter:
     def __init__(self, field: Field) -> None:
         self.field, self.photons = field, field.photons
         self.model, self.tuning = first_model(field), Tuning.of(field)
+        self.dropped = 0  # by the last refit
         self.single: set[tuple[int, int]] = set()  # pixels of sources that no companion fitted
 
     def test(self, n: int) -> Significance:
@@ -121,11 +100,11 @@ class _Fitter:
             self.model, self.photons, self.tuning, sources.p[n], sources.q[n], sources.stamp[n], n
         )
 
-    def add(self, peaks: Peaks, least: float) -> int:
+    def add(self, peaks: Peaks, sigma: float, *, on_trial: bool) -> int:
         """Try the peaks, highest first, each against the model so far; return how many were kept."""
         start = free = int(self.model.sources.alive.sum())
         self.model = with_room(self.model, len(peaks.p))
-        sources, stamps = self.model.sources, self.field.stamps
+        sources, stamps, roughness = self.model.sources, self.field.stamps, self.model.maps.roughness
         tried: set[tuple[int, int, int]] = set()
         for p, q in zip(peaks.p.tolist(), peaks.q.tolist(), strict=True):
             stamp = int(stamps.of_block[int(q / BLOCK), int(p / BLOCK)])
@@ -134,14 +113,17 @@ class _Fitter:
                 continue
             tried.add(square)
             self._place(free, p, q, stamp)
-            if (
-                self._too_close(free)
-                or fit_source(self.model, self.photons, free, True) < least**2 / 2 - GAIN_MARGIN
-            ):
-                continue
+            rough = on_trial and roughness[int(q / CELL), int(p / CELL)] > TRIAL_ROUGHNESS
+            least = TRIAL_SIGMA if rough else sigma
+            if not claim_crater(self.field, self.model, free):
+                self._place(free, p, q, stamp)
+                if self._too_close(free):
+                    continue
+                if fit_source(self.model, self.photons, free, True) < least**2 / 2 - GAIN_MARGIN:
+                    continue
             if not self._too_close(free) and self.test(free).sigma >= least:
                 sources.alive[free] = True
-                self._follow_profile(free, new=True)
+                self._follow_profile(free)
                 free += 1
         self.model = with_room(self.model, 0)
         return free - start
@@ -163,22 +145,22 @@ class _Fitter:
                 self.single.add(pixel)
         return free - start
 
-    def refit(self, least: float) -> int:
-        """Fit every source again and drop those no longer significant; return how many that was."""
+    def refit(self, least: float) -> None:
+        """Fit every source again, and drop those no longer significant."""
         sources = self.model.sources
         rows = np.flatnonzero(sources.alive)
         rows = rows[np.argsort(-sources.rate[rows].sum(axis=1), kind="stable")].tolist()
         for n in rows:
-            fit_source(self.model, self.photons, n, not self._hollow(n))
-            self._follow_profile(n, new=False)
+            fit_source(self.model, self.photons, n, not is_hollow(sources, n))
+            self._follow_profile(n)
         for n in reversed(rows):
             sources.alive[n] = not self._too_close(n) and self.test(n).sigma >= least
-        return len(rows) - int(sources.alive.sum())
+        self.dropped = len(rows) - int(sources.alive.sum())
 
     def _try_companion(self, n: int, free: int, least: float) -> bool:
         model, sources = self.model, self.model.sources
         hint, p, q = best_companion(model, self.photons, n)
-        if hint < PAIR_HINT or self._hollow(n) or not self._searched(p, q):
+        if hint < PAIR_HINT or is_hollow(sources, n) or not self._searched(p, q):
             return False
         place = (p + sources.p[n]) / 2, (q + sources.q[n]) / 2, sources.stamp[n]
         saved = [column[n].copy() for column in sources]
@@ -187,7 +169,7 @@ class _Fitter:
         sources.alive[free], sources.profile[n] = True, 1
         fit_pair(model, self.photons, n, free)
         for row in (n, free):
-            self._follow_profile(row, new=False)
+            self._follow_profile(row)
         if local_log_likelihood(model, self.photons, *place) - alone >= least**2 / 2 + 1 and not any(
             self._too_close(row) or self.test(row).sigma < least for row in (n, free)
         ):
@@ -201,14 +183,11 @@ class _Fitter:
         sources = self.model.sources
         sources.p[n], sources.q[n], sources.stamp[n], sources.rate[n], sources.profile[n] = p, q, stamp, 0, 1
 
-    def _follow_profile(self, n: int, *, new: bool) -> None:
+    def _follow_profile(self, n: int) -> None:
         if self._counts(n) < BRIGHT_COUNTS:
             self.model.sources.profile[n] = 1
-            return
-        piled_up = counts_per_frame(self.field, self.model, n) > self.field.observation.camera.pile_up_rate
-        if new and piled_up and centre_crater(self.field, self.model, n):
-            fit_source(self.model, self.photons, n, False)
-        fit_profile(self.field, self.model, n)
+        else:
+            fit_profile(self.field, self.model, n)
 
     def _counts(self, n: int) -> float:
         sources = self.model.sources
@@ -216,9 +195,6 @@ class _Fitter:
             sources.rate[n].sum()
             * self.model.maps.seconds[cell_at(self.model.maps.seconds, sources.p[n], sources.q[n])]
         )
-
-    def _hollow(self, n: int) -> bool:
-        return bool(self.model.sources.profile[n, 0] < 0.1)
 
     def _searched(self, p: float, q: float) -> bool:
         return bool(self.field.exposure.coverage[cell_at(self.model.maps.seconds, p, q)] >= LEAST_COVERAGE)
