@@ -1,0 +1,64 @@
+"""A transient's light curve, in Bayesian blocks."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._types import FloatArray, IntArray
+from xsifter.transients.site import Site
+
+__all__ = ["Blocks", "light_curve", "peak_time"]
+
+MOST_CELLS = 40  # inside a transient, and as many outside: the algorithm's cost is quadratic
+FALSE_CHANGE = 0.01  # the chance of a spurious change point
+PEAK_SHARE = 0.2  # of a transient's photons: the densest so many mark its peak
+
+
+class Blocks(NamedTuple):
+    edges: FloatArray
+    counts: IntArray
+    rate: FloatArray
+    """Counts per second of the site's live time."""
+
+
+def light_curve(site: Site, time: FloatArray, start: float, stop: float) -> Blocks:
+    """Return the blocks of the photons at these times, over the whole observation.
+
+    They are found on the site's own exposure, so that gaps and dither make no change points.
+    """
+    from astropy.stats import bayesian_blocks
+
+    knots, live = site.clock.knots, site.clock.live
+    clock = np.interp(time, knots, live)
+    opens, closes = np.interp((start, stop), knots, live)
+    during = (time >= start) & (time < stop)
+    cells = [_cells(clock[part]) for part in (time < start, during, time >= stop)]
+    # astropy puts edges midway between points, and none beyond them. Empty points mark the ends of
+    # the observation, and let a block end with the transient however long the wait for the next photon.
+    step = site.sky.timeline.frame_time / site.sky.timeline.seconds / 2
+    empty = np.clip([0, opens - step, closes + step, 1], 0, 1)
+    points, which = np.unique(
+        np.round(np.concatenate([empty, *(cell[0] for cell in cells)]), 12), return_inverse=True
+    )
+    counts = np.bincount(which, np.concatenate([np.zeros(4), *(cell[1] for cell in cells)]))
+    found = bayesian_blocks(points, counts, fitness="events", p0=FALSE_CHANGE)
+    edges = np.r_[knots[0], np.interp(found[1:-1], live, knots), knots[-1]]
+    seen = np.histogram(time, edges)[0]
+    return Blocks(edges, seen, seen / (np.diff(found) * site.sky.live_seconds * site.coverage))
+
+
+def peak_time(site: Site, time: FloatArray) -> float:
+    """Return the middle of the densest few of a transient's photons, for their exposure."""
+    size = min(max(int(PEAK_SHARE * len(time)), 3), len(time))
+    clock = np.interp(time, site.clock.knots, site.clock.live)
+    first = int(np.argmin(clock[size - 1 :] - clock[: len(time) - size + 1]))
+    return float(np.median(time[first : first + size]))
+
+
+def _cells(clock: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the mean and the size of groups of successive photons; few stay single."""
+    group = np.arange(len(clock)) * min(MOST_CELLS, len(clock)) // max(len(clock), 1)
+    sizes = np.bincount(group).astype(float)
+    return np.bincount(group, clock) / sizes, sizes

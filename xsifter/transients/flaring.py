@@ -1,0 +1,95 @@
+"""The background's rise over its quiet level, at each time and on each chip."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xsifter._types import BoolArray, FloatArray
+from xsifter.background.model import Model
+from xsifter.field import intervals
+from xsifter.field.layout import Field
+from xsifter.pmf.poisson import excess_sigma
+
+__all__ = ["Flaring", "measure_flaring"]
+
+BIN_EVENTS = 25
+LEAST_BIN_FRAMES = 8
+MOST_BINS = 20_000
+QUIET_BINS = 16  # taken together to find the quiet level
+RISE_SIGMA = 4.0
+LONGEST_RUN = 256  # bins: a rise too slight to show in so many changes no significance
+
+
+@dataclass(frozen=True)
+class Flaring:
+    """Flares add ``height[bin] * density[ccd, channel]`` to the background, evenly over a chip."""
+
+    edges: FloatArray
+    height: FloatArray
+    density: FloatArray
+    """Counts per second and square working pixel. The last row, for CCD -1, is the chips' mean."""
+    kept_height: float
+    """The mean height over the time of the summed image, which the steady model has taken in."""
+
+    def at(self, time: FloatArray) -> FloatArray:
+        """Return the height at these times."""
+        return self.height[np.clip(np.searchsorted(self.edges, time) - 1, 0, len(self.height) - 1)]
+
+
+def measure_flaring(field: Field, model: Model, background: BoolArray) -> Flaring:
+    """Measure the flares from the events that are `background`, those of the time cut included."""
+    chips, channels = field.observation.chips, len(field.spectrum)
+    time, ccd = field.events.time[background], field.events.ccd[background].astype(np.int64)
+    ccds = chips[-1].ccd + 1
+    totals = np.bincount(ccd, minlength=ccds)
+    rates = [(totals[chip.ccd] + 0.5) / intervals.length(chip.good_times) for chip in chips]
+    knots = np.unique(np.concatenate([chip.good_times.ravel() for chip in chips]))
+    passed = np.average([intervals.elapsed(chip.good_times, knots) for chip in chips], axis=0, weights=rates)
+    most = min(passed[-1] / (LEAST_BIN_FRAMES * max(chip.frame_time for chip in chips)), MOST_BINS)
+    bins = int(max(min(len(time) / BIN_EVENTS, most), 1))
+    edges = np.r_[knots[0], np.interp(np.arange(1, bins) * passed[-1] / bins, passed, knots), knots[-1]]
+    which = np.clip(np.searchsorted(edges, time) - 1, 0, bins - 1)
+    height = _heights(np.bincount(which, minlength=bins).astype(float))
+    density = np.zeros((ccds + 1, channels))
+    if not height.any():
+        return Flaring(edges, height, density, 0.0)
+
+    kind, raised = ccd * channels + field.channel[background], height[which] > 0
+    during, outside = (
+        np.bincount(kind[part], minlength=ccds * channels).reshape(ccds, -1) for part in (raised, ~raised)
+    )
+    kept = np.diff(intervals.elapsed(intervals.subtract(knots[None, [0, -1]], field.cut), edges)) / np.diff(
+        edges
+    )
+    kept_height = float(kept @ height / max(kept.sum(), 1e-9))
+    for part in field.exposure.chips:
+        n, seconds = part.chip.ccd, np.diff(intervals.elapsed(part.chip.good_times, edges))
+        quiet = (outside[n] + 1) / max(seconds[height == 0].sum(), 1.0)
+        # Ten events' worth of the mean response steadies a chip that saw little of the flares.
+        due = quiet * (seconds @ height)
+        response = np.maximum(during[n] - quiet * seconds[height > 0].sum() + 10, 0) / (due + 10)
+        mean = (model.maps.diffuse[:, *part.box] * part.seconds).sum(axis=(1, 2)) / max(
+            part.seconds.sum(), 1e-9
+        )
+        density[n] = response * mean / (1 + response * kept_height)
+    density[-1] = density[[chip.ccd for chip in chips]].mean(axis=0)
+    return Flaring(edges, height, density, kept_height)
+
+
+def _heights(counts: FloatArray) -> FloatArray:
+    """Return each bin's rise over the quiet level, from the shortest run of bins in which it shows."""
+    size = max(min(QUIET_BINS, len(counts) // 8), 1)
+    sums = counts[: len(counts) // size * size].reshape(-1, size).sum(axis=1)
+    level = float(np.quantile(sums, 0.1, method="higher"))
+    for _ in range(5):
+        level = float(np.mean(sums[sums <= level + 2.5 * np.sqrt(level)]))
+    quiet, height, run = max(level / size, 1.0), np.zeros(len(counts)), 1
+    while run <= min(LONGEST_RUN, len(counts) / 2):
+        free, window = height == 0, np.ones(run | 1)
+        seen, due = np.convolve(counts * free, window, "same"), np.convolve(free * quiet, window, "same")
+        raised = free & (excess_sigma(seen, due) > RISE_SIGMA)
+        height[raised] = seen[raised] / due[raised] - 1
+        run *= 2
+    return height

@@ -1,0 +1,81 @@
+"""What the tables of transients and of sub-exposures have in common: the place and its flags."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from xsifter._types import IntArray
+from xsifter.field.layout import Field
+from xsifter.flags import NOT_CLEAN, Flag
+from xsifter.measuring.flagging import place
+from xsifter.pmf.lattice import sigma_of_log_tail
+from xsifter.transients.photometry import Position
+from xsifter.transients.search import SAME_PLACE, Hit
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+__all__ = ["common_values", "counterparts", "from_counterparts"]
+
+INHERITED = Flag.CONFUSED | Flag.PILED_UP
+
+
+def counterparts(
+    field: Field, sources: Table, hits: Sequence[Hit], positions: Sequence[Position]
+) -> IntArray:
+    """Return the row of `sources` that lies at each position within the errors, or -1."""
+    rows = np.full(len(hits), -1)
+    if len(sources):
+        p, q = field.frame.from_sky(np.asarray(sources["X"]), np.asarray(sources["Y"]))
+        errors = np.nan_to_num(np.asarray(sources["POS_ERR"])) / field.frame.arcsec
+        for n, (hit, position) in enumerate(zip(hits, positions, strict=True)):
+            r50 = field.stamps.r50[hit.site.stamp]
+            distance = np.hypot(p - position.p, q - position.q)
+            near = distance < np.maximum(
+                1.3 * np.hypot(np.minimum(errors, r50), position.error), SAME_PLACE * r50
+            )
+            if near.any():
+                rows[n] = np.argmin(np.where(near, distance, np.inf))
+    return rows
+
+
+def from_counterparts(sources: Table, name: str, rows: IntArray) -> IntArray:
+    """Return a whole-number column of `sources` at these rows, and 0 for row -1."""
+    return np.r_[np.asarray(sources[name]), 0][rows].astype(np.int32)
+
+
+def common_values(
+    field: Field,
+    hits: Sequence[Hit],
+    positions: Sequence[Position],
+    flags: IntArray,
+    times: Mapping[str, Any],
+) -> dict[str, Any]:
+    """Return the columns of position, significance, `times` and flags, which add to `flags`."""
+    p, q, error = np.reshape(positions, (-1, 3)).T
+    pointing, r50 = field.observation.pointing, field.stamps.r50[[hit.site.stamp for hit in hits]]
+    x, y = field.frame.to_sky(p, q)
+    ra, dec = pointing.sky_to_world(x, y)
+    placement = place(field, p, q, r50)
+    in_flare = np.any(
+        (times["T_START"][:, None] < field.cut[:, 1]) & (times["T_STOP"][:, None] > field.cut[:, 0]), axis=1
+    )
+    flags = (flags | placement.flags | in_flare * int(Flag.BACKGROUND_FLARE)).astype(np.int32)
+    return {
+        **times,
+        "RA": ra,
+        "DEC": dec,
+        "X": x,
+        "Y": y,
+        "POS_ERR": np.hypot(error * field.frame.arcsec, field.observation.camera.astrometric_floor),
+        "SIGMA": np.array([sigma_of_log_tail(float(hit.log_chance)) for hit in hits], float),
+        "FALSE_ALARMS": np.exp(np.array([hit.log_false_alarms for hit in hits], float)),
+        "FLAGS": flags,
+        "CLEAN": flags & int(NOT_CLEAN) == 0,
+        "OFF_AXIS": pointing.off_axis(x, y),
+        "PSF_SIZE": r50 * field.frame.unit,
+        "CCD_ID": placement.ccd,
+    }

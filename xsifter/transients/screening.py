@@ -1,0 +1,248 @@
+"""Finding the places and times worth a test, by walking the photons.
+
+The photons are dealt into boxes about the size of the PSF, on four grids offset by half a box, and
+each box's photons are walked in order of time with a flat filter. That costs a few operations for
+each photon and window length, whatever the exposure. The few windows that reach half the score of a
+detection are then fitted with the true PSF.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._jit import jit
+from xsifter._threads import thread_map
+from xsifter._types import FloatArray, IntArray
+from xsifter.cleaning.nearby import order_by
+from xsifter.field.stamps import BLOCK, psf_at
+from xsifter.transients.site import Window
+from xsifter.transients.steady import SteadySky
+from xsifter.transients.trials import Trials, tuned_flux
+
+__all__ = ["Candidate", "fit_candidate", "screen"]
+
+BOX = 3.0  # side, in half-power radii
+SIZE_STEP = 1.6  # from one size of box to the next
+PSF_AREA = 12.0  # noise-equivalent, in square half-power radii; the screen needs it only roughly
+TYPICAL_SHARPNESS = 5.0
+PREFACTOR = 2.5  # by which the log likelihood ratio of a detection falls short of -ln(chance)
+SCREEN_SHARE = 0.5  # of a detection's log likelihood ratio, that the flat filter must reach
+FIT_SLACK = 4.0  # in log likelihood ratio, by which a fitted candidate may miss and still be tested
+MOST_FITTED = 1000  # photons; of more, a sample is fitted
+NEAR_RUNGS = 3.0  # the factor in length within which a fit looks for a better window
+
+
+class Candidate(NamedTuple):
+    """A position in the library frame and a window."""
+
+    p: float
+    q: float
+    window: Window
+    margin: float
+    """Roughly, the logarithm of the false alarms allowed over those that it stands for."""
+
+
+def screen(sky: SteadySky, trials: Trials, budget: float, threads: int | None) -> list[Candidate]:
+    """Return the fitted candidates that could be within a `budget` of false alarms, best first."""
+    stamps = sky.field.stamps
+    durations = [trials.durations[0]]
+    for duration in trials.durations[1:]:
+        if duration > 1.8 * durations[-1]:
+            durations.append(duration)
+    sizes = np.rint(np.log(stamps.r50) / math.log(SIZE_STEP)).astype(int)
+    of_block = np.where(stamps.of_block >= 0, sizes[stamps.of_block], sizes.min() - 1)
+    block = (sky.field.q / BLOCK).astype(np.int32) * of_block.shape[1] + (sky.field.p / BLOCK).astype(
+        np.int32
+    )
+    # Counts that a unit source would have to add, per second and square pixel, to double the rate.
+    rate = sky.rate * sky.timeline.live_fraction / sky.field.spectrum[sky.channel]
+
+    def walk(size: int) -> FloatArray:
+        r50 = SIZE_STEP**size
+        area = of_block == size
+        for _ in range(math.ceil(BOX * r50 / 2 / BLOCK)):
+            wide = np.pad(area, 1)
+            area = area | wide[2:, 1:-1] | wide[:-2, 1:-1] | wide[1:-1, 2:] | wide[1:-1, :-2]
+        events = np.flatnonzero(area.ravel()[block] & sky.usable)
+        needed = np.array([_needed(trials, duration, r50, budget) for duration in durations])
+        return _walk_boxes(sky, events, rate[events], BOX * r50, np.array(durations), SCREEN_SHARE * needed)
+
+    found = np.concatenate(thread_map(walk, np.unique(sizes).tolist(), threads))
+    _, distinct = np.unique(found[:, 2:], axis=0, return_index=True)
+    half_frame = sky.timeline.frame_time / 2
+    fitted = [
+        fit_candidate(
+            sky, trials, budget, p, q, Window(first - half_frame, first - half_frame + duration, duration)
+        )
+        for p, q, first, duration, _ in found[distinct].tolist()
+    ]
+    return sorted((one for one in fitted if one.margin > -FIT_SLACK), key=lambda one: -one.margin)
+
+
+def fit_candidate(
+    sky: SteadySky,
+    trials: Trials,
+    budget: float,
+    p: float,
+    q: float,
+    window: Window,
+    *,
+    also: IntArray | None = None,
+    fixed: bool = False,
+) -> Candidate:
+    """Climb to the best position and, unless it is `fixed`, window. `also` are as in `Site`."""
+    stamps, stamp = sky.field.stamps, sky.stamp(p, q)
+    r50, reach = float(stamps.r50[stamp]), 0.0 if fixed else (NEAR_RUNGS - 1) * window.duration
+    near = sky.index.near(p, q, sky.radius(stamp) + r50, window.start - reach, window.stop + reach)
+    near = near[sky.usable[near] if also is None else sky.usable[near] | np.isin(near, also)]
+    if len(near) < 2:
+        return Candidate(p, q, window, -np.inf)
+    thinning = len(near) // MOST_FITTED + 1
+    near = near[::thinning]
+    durations = np.array([window.duration]) if fixed else trials.durations
+    durations = durations[
+        (durations < NEAR_RUNGS * window.duration) & (durations * NEAR_RUNGS > window.duration)
+    ]
+    channel = sky.channel[near]
+    rate = sky.rate[near] * (sky.timeline.live_fraction / thinning) / sky.field.spectrum[channel]
+    flux = tuned_flux(len(near) / np.sum(1 / rate) * PSF_AREA * r50**2 * durations)
+    state = np.array([0.0, 0.0, window.start, np.argmin(np.abs(durations - window.duration))])
+    gain = _climb(
+        stamps.model, stamp, stamps.scale[stamp], r50, sky.field.p[near] - p, sky.field.q[near] - q,
+        sky.time[near], channel, rate, durations, flux, sky.timeline.frame_time / 2, not fixed, state,
+    )  # fmt: skip
+    dp, dq, start, rung = state.tolist()
+    duration = float(durations[int(rung)])
+    margin = gain * thinning - _needed(trials, duration, r50, budget)
+    return Candidate(p + dp, q + dq, Window(start, start + duration, duration), margin)
+
+
+def _needed(trials: Trials, duration: float, r50: float, budget: float) -> float:
+    """Return about the log likelihood ratio of a detection."""
+    return max(
+        trials.in_field(duration, TYPICAL_SHARPNESS, PSF_AREA * r50**2) - math.log(budget) - PREFACTOR, 8.0
+    )
+
+
+def _walk_boxes(
+    sky: SteadySky, events: IntArray, rate: FloatArray, side: float, durations: FloatArray, needed: FloatArray
+) -> FloatArray:
+    """Return rows of p, q, the first photon's time, the length and the photons of the boxes' best windows."""
+    found = [np.zeros((0, 5))]
+    p, q, time = sky.field.p[events], sky.field.q[events], sky.time[events]
+    if len(events):
+        x, y = (((value - value.min()) * (2 / side)).astype(np.int64) for value in (p, q))
+        columns, rows = int(x.max()) // 2 + 2, int(y.max()) // 2 + 2
+        for right, up in ((0, 0), (0, 1), (1, 0), (1, 1)):
+            order, first = order_by((y + up) // 2 * columns + (x + right) // 2, rows * columns)
+            best = np.zeros((len(events) // 2 + 1, 5))
+            count = _best_of_boxes(
+                order, first, p, q, time, rate * side**2, durations, needed, sky.timeline.seconds, best
+            )
+            found.append(best[:count].copy())
+    return np.concatenate(found)
+
+
+@jit
+def _best_of_boxes(
+    order: IntArray, first: IntArray, p: FloatArray, q: FloatArray, time: FloatArray, rate: FloatArray,
+    durations: FloatArray, needed: FloatArray, seconds: float, found: FloatArray,
+) -> int:  # fmt: skip
+    """Fill a row of `found` for each box in which a window reaches the score `needed`, and count them."""
+    count, gains, times = 0, np.zeros(len(order)), np.zeros(len(order))
+    for box in range(len(first) - 1):
+        low, high = first[box], first[box + 1]
+        if high - low < 2:
+            continue
+        slowness, lowest = 0.0, np.inf
+        for k in range(low, high):
+            times[k] = time[order[k]]
+            slowness += 1 / rate[order[k]]
+            lowest = min(lowest, rate[order[k]])
+        best = 0.0
+        for rung in range(len(durations)):
+            duration = durations[rung]
+            flux = 3 + 4 * math.sqrt((high - low) / slowness * duration)
+            # Fewer photons than this cannot reach the score, or are no more than the box has at any time.
+            usual = (high - low) * duration / seconds
+            least = (needed[rung] + best + flux) / math.log1p(flux / (lowest * duration))
+            least = int(
+                math.ceil(
+                    max(least, usual + 1.5 * math.sqrt(usual * (1 - min(duration / seconds, 1.0))), 2.0)
+                )
+            )
+            end, done, score = low, low, 0.0
+            for start in range(low, high - least + 1):
+                if times[start + least - 1] - times[start] >= duration:
+                    continue
+                if start >= end:
+                    end, done, score = start, start, 0.0
+                while done < start:
+                    score -= gains[done]
+                    done += 1
+                while end < high and times[end] - times[start] < duration:
+                    gains[end] = math.log1p(flux / (rate[order[end]] * duration))
+                    score += gains[end]
+                    end += 1
+                if score - flux - needed[rung] > best:
+                    best = score - flux - needed[rung]
+                    found[count, 0], found[count, 1] = start, end
+                    found[count, 2], found[count, 3], found[count, 4] = times[start], duration, end - start
+        if best > 0:
+            x, y, weight = 0.0, 0.0, 0.0
+            for k in range(int(found[count, 0]), int(found[count, 1])):
+                x += p[order[k]] / rate[order[k]]
+                y += q[order[k]] / rate[order[k]]
+                weight += 1 / rate[order[k]]
+            found[count, 0], found[count, 1] = x / weight, y / weight
+            count += 1
+    return count
+
+
+@jit
+def _climb(
+    model: FloatArray, stamp: int, scale: float, r50: float, dp: FloatArray, dq: FloatArray, time: FloatArray,
+    channel: IntArray, rate: FloatArray, durations: FloatArray, flux: FloatArray, half_frame: float,
+    sliding: bool, state: FloatArray,
+) -> float:  # fmt: skip
+    """Improve `state`, which is the offset, start and rung, in place. Return the log likelihood ratio."""
+    gains, ratio, best = np.zeros(len(dp)), np.zeros(len(dp)), 0.0
+    for turn in range(2):
+        rung = int(state[3])
+        step, best, moves = r50 / 2, -np.inf, 0
+        while step > r50 / 10 and moves < 12:
+            x0, y0, moved = state[0], state[1], False
+            for way in range(0 if best == -np.inf else 1, 5):
+                x = x0 + step * ((way == 1) - (way == 2))
+                y = y0 + step * ((way == 3) - (way == 4))
+                score = -flux[rung]
+                for k in range(len(dp)):
+                    if state[2] <= time[k] < state[2] + durations[rung]:
+                        psf = psf_at(model, stamp, channel[k], (dp[k] - x) / scale, (dq[k] - y) / scale)
+                        score += math.log1p(flux[rung] * psf / (scale**2 * rate[k] * durations[rung]))
+                if score > best:
+                    best, state[0], state[1], moved = score, x, y, way > 0
+            moves += 1
+            if not moved:
+                step /= 2
+        if turn or not sliding:
+            break
+        for k in range(len(dp)):
+            psf = psf_at(model, stamp, channel[k], (dp[k] - state[0]) / scale, (dq[k] - state[1]) / scale)
+            ratio[k] = psf / (scale**2 * rate[k])
+        best = -np.inf
+        for rung in range(len(durations)):
+            # A longer window makes fewer trials, and so needs less.
+            end, score = 0, math.log(durations[rung]) - flux[rung]
+            for start in range(len(dp)):
+                while end < len(dp) and time[end] < time[start] - half_frame + durations[rung]:
+                    gains[end] = math.log1p(flux[rung] * ratio[end] / durations[rung])
+                    score += gains[end]
+                    end += 1
+                if score > best:
+                    best, state[2], state[3] = score, time[start] - half_frame, rung
+                score -= gains[start]
+    return best

@@ -1,0 +1,244 @@
+"""The search for transients: at the steady sources, and everywhere else.
+
+At a steady source, which may be no more than the burst's own photons, a window is tested only for
+holding more than its share of them. Elsewhere it must also be too bright for the steady model. Each
+search may spend half of the false alarms.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xsifter._types import IntArray
+from xsifter.cleaning.artefacts import Artefacts
+from xsifter.flags import Flag
+from xsifter.settings import Settings
+from xsifter.transients.glare import could_reach, glare_of
+from xsifter.transients.photometry import AFTER, BEFORE, Quiescence, excess, extent, quiescence
+from xsifter.transients.screening import Candidate, fit_candidate, screen
+from xsifter.transients.site import Glare, Site, Window
+from xsifter.transients.steady import SteadySky
+from xsifter.transients.trials import Trials, ladder
+
+__all__ = ["Episode", "Hit", "Search", "artefact_seeds"]
+
+LEAST_PHOTONS = 3
+ROUGH_SLACK = 7.0  # in ln(chance), by which the rough test may understate a window
+EXACT_TESTS = 3  # of a site's roughly best windows
+MOST_EPISODES = 50  # at one site
+SAME_PLACE = 0.7  # half-power radii
+SEED_EVENTS = 4  # of a hot pixel, the closest in time
+
+
+@dataclass(frozen=True)
+class Hit:
+    """A window that passes at a site."""
+
+    site: Site
+    window: Window
+    log_chance: float
+    log_false_alarms: float
+
+
+@dataclass(frozen=True)
+class Episode:
+    """One transient: its best window, and its whole extent in time."""
+
+    hit: Hit
+    start: float
+    stop: float
+    quiet: Quiescence
+    flags: Flag = Flag(0)
+
+    def lights(self, window: Window) -> bool:
+        """Return whether it, or its rise or tail, overlaps a window."""
+        length = self.stop - self.start
+        return window.start < self.stop + AFTER * length and window.stop > self.start - BEFORE * length
+
+
+class Search:
+    """One observation's search, with the windows and the budget of the settings."""
+
+    def __init__(self, sky: SteadySky, settings: Settings) -> None:
+        timeline = sky.timeline
+        durations = ladder(settings.durations, timeline.seconds, timeline.frame_time)
+        self.sky, self.threads, self.budget = sky, settings.threads, settings.transient_false_alarms
+        self.trials = Trials(durations, timeline.seconds, timeline.frame_time, sky.area, len(sky.sources))
+
+    def transients(self) -> list[Episode]:
+        """Return the transients among the usable photons."""
+        hits = list(self.hits_at_sources())
+        hits += self.hits_in_field(hits)
+        episodes: list[Episode] = []
+        lights: list[tuple[Site, float, list[Episode]]] = []
+        for hit in sorted(hits, key=lambda hit: hit.log_false_alarms):
+            found = self._episodes(hit, lights)
+            if found:
+                episodes += found
+                lights.append((hit.site, len(hit.site.time), found))
+        return episodes
+
+    def impostors(self, artefacts: Artefacts) -> Iterator[Episode]:
+        """Yield the artefacts that would have passed as transients."""
+        for kind, members, p, q, start, stop in artefact_seeds(self.sky, artefacts):
+            durations = self.trials.durations
+            duration = float(durations[min(np.searchsorted(durations, stop - start), len(durations) - 1)])
+            window = Window(start, start + duration, duration)
+            candidate = fit_candidate(self.sky, self.trials, self.budget, p, q, window, also=members)
+            hit = self._in_field(Site(self.sky, candidate.p, candidate.q, also=members), candidate.window)
+            if hit:
+                quiet = Quiescence(0.0, 0.0)
+                yield Episode(hit, *extent(hit.site, hit.window, quiet), quiet, kind)
+
+    def hits_at_sources(self) -> Iterator[Hit]:
+        """Yield the best window of each steady source that has one."""
+        sources = self.sky.model.sources
+        for n in self.sky.sources:
+            if hit := self._at_source(Site(self.sky, sources.p[n], sources.q[n], n)):
+                yield hit
+
+    def hits_in_field(self, known: Sequence[Hit]) -> list[Hit]:
+        """Return the windows that pass anywhere, but for those that repeat one `known`."""
+        hits: list[Hit] = []
+        tried = [Candidate(hit.site.p, hit.site.q, hit.window, 0) for hit in known]
+        for candidate in screen(self.sky, self.trials, self.budget, self.threads):
+            p, q, window, _ = candidate
+            radius = SAME_PLACE * self.sky.field.stamps.r50[self.sky.stamp(p, q)]
+            close = (one.window for one in tried if math.hypot(one.p - p, one.q - q) < radius)
+            if any(_overlap(window, other) > 0.5 for other in close):
+                continue
+            tried.append(candidate)
+            if hit := self._in_field(Site(self.sky, p, q), window):
+                hits.append(hit)
+        return hits
+
+    def _at_source(self, site: Site, masked: Sequence[tuple[float, float]] = ()) -> Hit | None:
+        if len(site.time) < LEAST_PHOTONS:
+            return None
+        rough = sorted(
+            (test.log_chance + self.trials.at_sources(window.duration, test.sharpness), window)
+            for window, test in site.scan(self.trials.durations, masked)
+        )
+        worth = [
+            window for value, window in rough[:EXACT_TESTS] if value < math.log(self.budget) + ROUGH_SLACK
+        ]
+        hits = [hit for window in worth if (hit := self._unsteady(site, window, masked))]
+        return min(hits, key=lambda hit: hit.log_false_alarms, default=None)
+
+    def _unsteady(
+        self,
+        site: Site,
+        window: Window,
+        masked: Sequence[tuple[float, float]] = (),
+        glare: Glare | None = None,
+    ) -> Hit | None:
+        test = site.test_steadiness(window, masked, glare)
+        log_false_alarms = test.log_chance + self.trials.at_sources(window.duration, test.sharpness)
+        return self._passing(Hit(site, window, test.log_chance, log_false_alarms))
+
+    def _in_field(self, site: Site, window: Window, glare: Glare | None = None) -> Hit | None:
+        if len(site.time) < LEAST_PHOTONS:
+            return None
+        timing = site.test_steadiness(window, glare=glare)
+        from_sources = timing.log_chance + self.trials.at_unseen_sources(window.duration, timing.sharpness)
+        if from_sources > math.log(self.budget):
+            return None
+        light = site.test_excess(window, glare)
+        from_background = light.log_chance + self.trials.in_field(
+            window.duration, light.sharpness, site.psf_area
+        )
+        log_chance = max(timing.log_chance, light.log_chance)
+        return self._passing(
+            Hit(site, window, log_chance, float(np.logaddexp(from_sources, from_background)))
+        )
+
+    def _passing(self, hit: Hit) -> Hit | None:
+        if hit.log_false_alarms > math.log(self.budget):
+            return None
+        return hit if np.count_nonzero(hit.site.inside(*hit.window[:2])) >= LEAST_PHOTONS else None
+
+    def _episodes(self, first: Hit, lights: Sequence[tuple[Site, float, list[Episode]]]) -> list[Episode]:
+        """Return a site's transients that the stronger ones elsewhere do not explain."""
+        site, found = first.site, list[Episode]()
+        masked: list[tuple[float, float]] = []
+        near = [episodes for other, counts, episodes in lights if could_reach(other, counts, site)]
+        hit: Hit | None = first
+        for _ in range(MOST_EPISODES):
+            if hit is None:
+                break
+            window, own = hit.window, hit
+            shining = [episodes[0] for episodes in near if any(one.lights(window) for one in episodes)]
+            if shining:
+                glare = glare_of(
+                    [(one.hit.site, excess(one.hit.site, *window[:2], one.quiet)) for one in shining]
+                )
+                in_field = hit is first and site.source < 0
+                hit = (
+                    self._in_field(site, window, glare)
+                    if in_field
+                    else self._unsteady(site, window, masked, glare)
+                )
+                if hit is None and in_field:
+                    return []
+            quiet = quiescence(site, [*masked, window[:2]])
+            start, stop = extent(site, own.window, quiet)
+            masked = _merged([*masked, (min(start, window.start), max(stop, window.stop))])
+            if hit:
+                found = _joined(found, Episode(hit, start, stop, quiet))
+            hit = self._at_source(site, masked)
+        quiet = quiescence(site, masked)
+        return [replace(episode, quiet=quiet) for episode in found]
+
+
+def artefact_seeds(
+    sky: SteadySky, artefacts: Artefacts
+) -> Iterator[tuple[Flag, IntArray, float, float, float, float]]:
+    """Yield each artefact's kind and events, and the p, q, start and stop of its densest part."""
+    half_frame = sky.timeline.frame_time / 2
+    for kind, members in zip(artefacts.kind, artefacts.members(), strict=True):
+        if len(members) >= LEAST_PHOTONS:
+            size = len(members) if kind == Flag.AFTERGLOW else min(len(members), SEED_EVENTS)
+            time = sky.time[members]
+            seed = members[np.argmin(time[size - 1 :] - time[: len(time) - size + 1]) :][:size]
+            p, q = (float(np.median(value[seed])) for value in (sky.field.p, sky.field.q))
+            yield (
+                Flag(int(kind)),
+                members,
+                p,
+                q,
+                sky.time[seed[0]] - half_frame,
+                sky.time[seed[-1]] + half_frame,
+            )
+
+
+def _overlap(one: Window, other: Window) -> float:
+    """Return the time that two windows share, as a fraction of the shorter."""
+    shared = min(one.stop, other.stop) - max(one.start, other.start)
+    return shared / min(one.stop - one.start, other.stop - other.start)
+
+
+def _merged(stretches: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
+    merged: list[tuple[float, float]] = []
+    for start, stop in sorted(stretches):
+        if merged and start <= merged[-1][1]:
+            start, stop = merged[-1][0], max(stop, merged.pop()[1])
+        merged.append((start, stop))
+    return merged
+
+
+def _joined(episodes: Sequence[Episode], new: Episode) -> list[Episode]:
+    """Add an episode, as the rise or tail of those that it lies close to for their lengths."""
+    apart = []
+    for old in episodes:
+        gap = max(old.start, new.start) - min(old.stop, new.stop)
+        shorter, longer = sorted((old.stop - old.start, new.stop - new.start))
+        if gap < max(shorter, longer / 4):
+            best = min(old, new, key=lambda one: one.hit.log_false_alarms)
+            new = replace(best, start=min(old.start, new.start), stop=max(old.stop, new.stop))
+        else:
+            apart.append(old)
+    return [*apart, new]

@@ -1,0 +1,115 @@
+"""The null hypothesis of the search in time: the steady sky, at each event and at any place."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from xsifter._types import BoolArray, FloatArray, IntArray
+from xsifter.background.model import PROFILE_STEPS, Model, densities
+from xsifter.cleaning.nearby import index_events, order_by, psf_densities
+from xsifter.field import intervals
+from xsifter.field.frame import CELL, TILE
+from xsifter.field.layout import Field
+from xsifter.field.photons import Points
+from xsifter.field.stamps import BLOCK, stamp_at
+from xsifter.transients.flaring import measure_flaring
+from xsifter.transients.timeline import Timeline
+
+__all__ = ["SteadySky"]
+
+GROUP = 4 * TILE  # pixels on a side of the area whose events are evaluated together
+LEAST_DENSITY = 1e-12  # counts per second and square pixel; far below any camera's
+
+
+class SteadySky:
+    """A field and its model, with the events that are `usable`; their time is all but `cut`.
+
+    Densities are counts per second of live time and square working pixel, in the event's channel.
+    """
+
+    def __init__(self, field: Field, model: Model, usable: BoolArray, cut: FloatArray | None = None) -> None:
+        self.field, self.model, self.usable = field, model, usable
+        self.time, self.channel = field.events.time, field.channel.astype(np.int64)
+        self.index = index_events(field.frame, field.p, field.q, self.time)
+        diffuse, stars = self._at_events()
+        cut = np.empty((0, 2)) if cut is None else cut
+        # Flares are measured in all the time, or the cut would pass for a lull.
+        background = (usable | intervals.contains(cut, self.time)) & (stars < diffuse / 2)
+        self.flaring = measure_flaring(field, model, background)
+        self.flare_density = self.flaring.density[field.events.ccd, self.channel]
+        """At each event, for a flare of unit height."""
+        self.density = self._quiet(diffuse, stars, self.flare_density)
+        """At each event, outside background flares."""
+        self.timeline = Timeline(field, self.flaring.edges, self.flaring.height, cut)
+        self.live_seconds = self.timeline.live_seconds(-np.inf, np.inf)
+        self.flare_seconds = self.timeline.flare_seconds(-np.inf, np.inf)
+        self.sources = np.flatnonzero(model.sources.alive)
+        """The rows of the model's sources."""
+
+    @cached_property
+    def rate(self) -> FloatArray:
+        """The density at each event at its own time."""
+        return self.density + self.flare_density * self.flaring.at(self.time)
+
+    @cached_property
+    def area(self) -> float:
+        """Square working pixels on live chips at any one time."""
+        return float(self.field.exposure.coverage.sum()) * CELL**2
+
+    def stamp(self, p: float, q: float) -> int:
+        """Return the stamp of a position, or that of the nearest exposed block."""
+        stamp = int(stamp_at(self.field.stamps, np.array([p]), np.array([q]))[0])
+        if stamp < 0:
+            blocks = self.field.stamps.of_block
+            j, i = np.nonzero(blocks >= 0)
+            nearest = np.argmin(np.hypot((i + 0.5) * BLOCK - p, (j + 0.5) * BLOCK - q))
+            stamp = int(blocks[j[nearest], i[nearest]])
+        return stamp
+
+    def radius(self, stamp: int) -> float:
+        """Return the radius within which photons are scored."""
+        return float(self.field.stamps.core[stamp] * self.field.stamps.scale[stamp])
+
+    def psf(
+        self, stamp: int, channel: IntArray, dp: FloatArray, dq: FloatArray, source: int = -1
+    ) -> FloatArray:
+        """Return the PSF at offsets, as the model's `source` has it if one is given."""
+        stamps = self.field.stamps
+        psf = psf_densities(stamps.model, stamp, stamps.scale[stamp], channel, dp, dq)
+        if source >= 0:
+            profile = self.model.sources.profile[source]
+            step = (np.hypot(dp, dq) * (PROFILE_STEPS / stamps.scale[stamp])).astype(int)
+            psf *= profile[np.minimum(step, len(profile) - 1)]
+        return psf
+
+    def densities_at(self, points: Points, skip: int) -> tuple[FloatArray, FloatArray]:
+        """Return the quiet density and that of a unit flare at close points, without source `skip`."""
+        diffuse, stars = densities(self.model, points, skip)
+        ccd = self.field.exposure.ccd[self.field.frame.cell_of(points.p, points.q)]
+        flare = self.flaring.density[ccd, points.channel]
+        return self._quiet(diffuse, stars, flare), flare
+
+    def source_near(self, p: float, q: float, radius: float) -> int:
+        """Return the model's nearest source within a radius, or -1."""
+        sources = self.model.sources
+        distance = np.hypot(sources.p[self.sources] - p, sources.q[self.sources] - q)
+        return int(self.sources[np.argmin(distance)]) if np.any(distance <= radius) else -1
+
+    def _quiet(self, diffuse: FloatArray, stars: FloatArray, flare: FloatArray) -> FloatArray:
+        quiet = np.maximum(diffuse - flare * self.flaring.kept_height, diffuse / 10)
+        return np.maximum(quiet + stars, LEAST_DENSITY)
+
+    def _at_events(self) -> tuple[FloatArray, FloatArray]:
+        p, q = self.field.p, self.field.q
+        columns = self.field.frame.tiles[1] * TILE // GROUP + 1
+        key = (q / GROUP).astype(np.int64) * columns + (p / GROUP).astype(np.int64)
+        order, first = order_by(key, int(key.max(initial=0)) + 1)
+        diffuse, stars = np.zeros((2, len(p)))
+        for group in np.flatnonzero(np.diff(first)):
+            own = order[first[group] : first[group + 1]]
+            diffuse[own], stars[own] = densities(
+                self.model, Points(p[own], q[own], self.channel[own], np.ones(len(own))), -1
+            )
+        return diffuse, stars

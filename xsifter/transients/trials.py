@@ -1,0 +1,87 @@
+"""The ladder of windows, and the number of trials that a search with it makes.
+
+Strong noise peaks are rare and independent, so their number is the one-trial chance times the number
+of distinguishable trials (Aldous's Poisson clumping heuristic). A window that holds n photons where
+μ are due can slide by about ``n / (n - μ)²`` of its length before it loses them, and its position by
+that share of the PSF's area. The inverse is called `sharpness` here; for many photons it is σ².
+
+Each rung of the ladder and each square pixel gets an equal part of the false alarms.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xsifter._types import FloatArray
+
+__all__ = ["Trials", "ladder", "sharpness", "tuned_flux"]
+
+SHORTEST = 30.0  # seconds
+RUNG = math.sqrt(2)
+INDEPENDENT_RUNGS = 2.0  # the ratio from which on two lengths count as separate trials
+
+# False alarms per unit of the theory, over the half of the budget that each search may spend.
+# Measured by ``benchmarks/transient_false_alarms.py calibrate``.
+SOURCE_YIELD = 2.0
+FIELD_YIELD = 2.0
+LEAST_UNSEEN = 20  # steady sources too faint for the summed image: this many more than it found
+
+
+def ladder(durations: tuple[float, ...] | None, seconds: float, frame_time: float) -> FloatArray:
+    """Return the lengths of the windows, in whole frames. None is longer than half of `seconds`."""
+    longest = seconds / 2
+    if durations is None:
+        rungs = max(math.ceil(math.log(longest / SHORTEST) / math.log(RUNG)), 0) + 1
+        durations = tuple(np.geomspace(longest, min(SHORTEST, longest), rungs))
+    frames = np.minimum(np.ceil(np.array(durations) / frame_time - 1e-6), math.floor(longest / frame_time))
+    return np.unique(np.maximum(frames, 1)) * frame_time
+
+
+def tuned_flux(expected: FloatArray | float) -> FloatArray:
+    """Return the counts to tune a filter to: about the threshold, over `expected` counts in the PSF."""
+    return 4 + 6 * np.sqrt(expected)
+
+
+def sharpness(counts: float, expected: float) -> float:
+    """Return ``(n - μ)² / n``, and at least 1."""
+    return max(max(counts - expected, 0) ** 2 / max(counts, 1e-9), 1.0)
+
+
+@dataclass(frozen=True)
+class Trials:
+    """What a search covers. Its methods return the logarithm of a number of trials."""
+
+    durations: FloatArray
+    seconds: float
+    frame_time: float
+    area: float
+    """Square working pixels."""
+    sources: int
+
+    @cached_property
+    def rungs(self) -> float:
+        """The number of independent lengths."""
+        return 1 + float(np.minimum(np.diff(np.log(self.durations)) / math.log(INDEPENDENT_RUNGS), 1).sum())
+
+    def in_time(self, duration: float, sharpness: float) -> float:
+        """At one place."""
+        per_window = 1 / (1 / sharpness + self.frame_time / duration)
+        return math.log(self.rungs * (1 + per_window * max(self.seconds / duration - 1, 0)))
+
+    def at_sources(self, duration: float, sharpness: float) -> float:
+        """At the positions of the steady sources."""
+        return math.log(SOURCE_YIELD * max(self.sources, 1)) + self.in_time(duration, sharpness)
+
+    def at_unseen_sources(self, duration: float, sharpness: float) -> float:
+        """At the steady sources that the summed image missed."""
+        return math.log(SOURCE_YIELD * (self.sources + LEAST_UNSEEN)) + self.in_time(duration, sharpness)
+
+    def in_field(self, duration: float, sharpness: float, psf_area: float) -> float:
+        """Everywhere, for a PSF of this noise-equivalent area."""
+        return math.log(FIELD_YIELD * (1 + sharpness * self.area / psf_area)) + self.in_time(
+            duration, sharpness
+        )
