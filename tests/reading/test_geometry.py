@@ -48,7 +48,6 @@ def test_a_short_run_of_events_does_not_fix_the_dither():
     assert fit_motion(time, 32 * np.sin(2 * np.pi * time / 2000), sample_times(0, 20_000), (2000.0,)) is None
 
 
-@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
 @pytest.mark.parametrize("pointing", [(0.01, 41.0), (359.99, -3.0), (123.0, 89.95), (300.0, -90.0)])
 def test_sky_coordinates_agree_with_wcslib(pointing):
     hdus = simulate(exposure=500, pointing=pointing, roll=77).hdus

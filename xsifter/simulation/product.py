@@ -51,7 +51,10 @@ class Simulation:
         time = fits.Column("time", "D", unit="s", array=events.time)
         table = fits.BinTableHDU.from_columns([time, *sky, *columns], name="EVENTS")
         table.header.update(self._cards)
-        return fits.HDUList([fits.PrimaryHDU(), table, *good_times])
+        primary = fits.PrimaryHDU()
+        for key in ("DATE-OBS", "DATE-END"):  # wcslib warns of these in a table's header.
+            primary.header[key] = table.header.pop(key)
+        return fits.HDUList([primary, table, *good_times])
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write ``evt2.fits.gz`` and ``truth.csv`` into a folder, and return the event file's path."""
