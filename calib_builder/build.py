@@ -154,7 +154,9 @@ def _connect(stack: ExitStack, workers: int | None, jobs: int, scheduler: str | 
     if scheduler is None:
         # Nobody looks at a local cluster's diagnostics and they take time from the work.
         unwatched = {"worker.profile.enabled": False, "admin.system-monitor.gil.enabled": False}
-        stack.enter_context(dask.config.set({f"distributed.{key}": value for key, value in unwatched.items()}))
+        stack.enter_context(
+            dask.config.set({f"distributed.{key}": value for key, value in unwatched.items()})
+        )
         cluster = LocalCluster(
             n_workers=min(workers or CPU_COUNT, jobs),
             threads_per_worker=1,

@@ -29,7 +29,8 @@ class Sector:
     off_axis_arcmin: float
 
     def __str__(self) -> str:
-        return f"aimpoint {self.aimpoint}, CCD {self.ccd}, sector {self.sector}, {self.off_axis_arcmin:.1f}′ off axis"
+        labels = f"aimpoint {self.aimpoint}, CCD {self.ccd}, sector {self.sector}"
+        return f"{labels}, {self.off_axis_arcmin:.1f}′ off axis"
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,7 @@ def look_up(store: Store, cell: int, channel: int, background: float) -> Entry:
     check_channel(store, channel)
     if not _COMPUTABLE[0] <= background <= _COMPUTABLE[1]:
         raise BuildError(
-            f"--background {background:g}: give counts per pixel from {_COMPUTABLE[0]:g} to {_COMPUTABLE[1]:g}"
+            f"--background {background:g}: give counts per pixel, {_COMPUTABLE[0]:g} to {_COMPUTABLE[1]:g}"
         )
     stamps = store.stamps(cell)
     psf, per_pixel = stamps.psf[channel].astype(float), background * float(stamps.scale) ** 2

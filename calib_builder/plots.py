@@ -18,7 +18,9 @@ from xsifter.pmf import log_gamma_from_sigma
 __all__ = ["draw", "save"]
 
 _STAMPS_ACROSS = 18  # Of the focal plane's longer side, at the most.
-_CURVES = 5
+_R90_SHARE = 0.26  # Of the space between stamps.
+_WIDE = 10  # arcmin off axis: the stamp that is drawn beside the sharpest.
+_CURVES = 4
 _DEEPEST_DRAWN = 8  # σ
 _LINES = ("-", "--")
 
@@ -32,8 +34,8 @@ def draw(store: Store, kind: str, *, channel: int, aimpoint: str | None, sector:
             f"{store.location}: no aimpoint {aimpoint}; choose from {', '.join(store.aimpoints)}"
         )
     cells = np.arange(len(store.centres)).reshape(len(store.aimpoints), -1)[store.aimpoints.index(aimpoint)]
-    off_axis = np.hypot(*store.centres[cells].T)
-    extremes = dict.fromkeys(cells[[off_axis.argmin(), off_axis.argmax()]].tolist())
+    off_axis = np.hypot(*store.centres[cells].T) * store.pixel_size / 60
+    extremes = dict.fromkeys(cells[[off_axis.argmin(), abs(off_axis - _WIDE).argmin()]].tolist())
     sectors = [sector] if sector else [sector_of(store, cell) for cell in extremes]
 
     panels = {"stamps": [["stamps"]], "curves": [["curves"]], "thresholds": [["s_th", "f_th"]]}
@@ -62,7 +64,7 @@ def save(figure: Figure, path: Path, *, overwrite: bool = False) -> None:
 
 
 def _stamps(axes: Any, store: Store, cells: Any, channel: int) -> None:
-    """Draw as many stamps as fit without overlap, all at one magnification."""
+    """Draw as many stamps as fit without overlap, each enlarged to fill its place."""
     arcmin = store.pixel_size / 60
     centres = store.centres[cells] * arcmin
     spacing = max(np.ptp(centres, axis=0).max() / _STAMPS_ACROSS, 0.9 * store.attrs["sector_size"] * arcmin)
@@ -71,10 +73,13 @@ def _stamps(axes: Any, store: Store, cells: Any, channel: int) -> None:
         if not chosen or np.abs(centres[chosen] - centres[index]).max(1).min() >= spacing:
             chosen.append(index)
     stamps = store.stamps(cells[chosen], roll=0.0)  # At roll 0, sky X and Y lie along u and v.
-    zoom = spacing / (2.6 * stamps.r90[:, channel].max() * arcmin)
     colours = colormaps["magma_r"].with_extremes(under=(0, 0, 0, 0), bad=(0, 0, 0, 0))
-    for (u, v), psf, scale in zip(centres[chosen], stamps.psf[:, channel], stamps.scale, strict=True):
-        half = psf.shape[-1] / 2 * scale * arcmin * zoom
+    for (u, v), psf, scale, r90 in zip(
+        centres[chosen], stamps.psf[:, channel], stamps.scale, stamps.r90[:, channel], strict=True
+    ):
+        half = psf.shape[-1] / 2 * scale / r90 * _R90_SHARE * spacing
+        label = f"{r90 * store.pixel_size:.{int(r90 * store.pixel_size < 9.95)}f}″"
+        axes.text(u, v - spacing / 2, label, size="x-small", ha="center", va="bottom")
         extent = u - half, u + half, v - half, v + half
         image = axes.imshow(
             psf / psf.max(), origin="lower", extent=extent, cmap=colours, norm=LogNorm(5e-3, 1)
@@ -82,7 +87,7 @@ def _stamps(axes: Any, store: Store, cells: Any, channel: int) -> None:
     axes.plot(0, 0, "+", color="tab:blue", markersize=14, zorder=-1)
     (left, bottom), (right, top) = centres.min(0) - spacing, centres.max(0) + spacing
     axes.set(xlim=(left, right), ylim=(bottom, top), xlabel="u (arcmin)", ylabel="v (arcmin)")
-    axes.set_title(f"PSF over the focal plane, magnified {zoom:.2g} times")
+    axes.set_title("The PSF over the focal plane, each scaled to its 90% radius (given below it)")
     axes.figure.colorbar(image, ax=axes, label="brightness over the peak's", shrink=0.6)
 
 

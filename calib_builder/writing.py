@@ -69,6 +69,6 @@ def _create(group: zarr.Group, name: str, spec: schema.Variable, sizes: Mapping[
         fill_value={"s": "", "f": np.nan, "i": -1}[spec.dtype[0]],
         compressors=compressors,
         dimension_names=spec.dims,
-        attributes=schema.attributes(name),
+        attributes={**schema.attributes(name)},
         config={"write_empty_chunks": True},
     )

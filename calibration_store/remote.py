@@ -46,7 +46,8 @@ def _keep(path: Path, content: bytes) -> None:
         draft.replace(path)
     except OSError as error:
         raise StoreError(
-            f"{path.parent}: cannot cache the store ({one_line(error)}); set XSIFTER_CACHE to a writable folder"
+            f"{path.parent}: cannot cache the store ({one_line(error)}); "
+            "set XSIFTER_CACHE to a writable folder"
         ) from error
 
 

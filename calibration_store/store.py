@@ -257,8 +257,8 @@ class Store:
         for kind, label, labels in (("aimpoint", aimpoint, self.aimpoints), ("CCD", ccd, self.ccds)):
             if label not in labels:
                 raise StoreError(
-                    f"{self.location}: the store lacks {kind} {label} (it has {', '.join(map(str, labels))}); "
-                    "use the shipped store, or build one that includes it"
+                    f"{self.location}: the store lacks {kind} {label} "
+                    f"(it has {', '.join(map(str, labels))}); use the shipped store, or build one that includes it"
                 )
         return self.aimpoints.index(aimpoint) * len(self.ccds) + self.ccds.index(ccd)
 

@@ -51,7 +51,8 @@ class PsfSource(ABC):
         """Return ``sectors`` × ``sectors`` positions for each CCD at its nominal place."""
         centres = sector_centres(0.5, self.camera.chip_size + 0.5, sectors)
         x, y = np.meshgrid(centres, centres)
-        u, v = np.moveaxis([[self.chip_to_focal(at, ccd, x, y) for ccd in ccds] for at in aimpoints], 2, 0)
+        positions = np.array([[self.chip_to_focal(at, ccd, x, y) for ccd in ccds] for at in aimpoints])
+        u, v = np.moveaxis(positions, 2, 0)
         edge = self.chip_to_focal(aimpoints[0], ccds[0], np.array([0, self.camera.chip_size]), np.zeros(2))
         return Layout(aimpoints, ccds, u, v, round(float(np.linalg.norm(np.diff(edge))) / sectors))
 

@@ -78,7 +78,9 @@ class King(PsfSource):
 
     def provenance(self, recipe: Recipe) -> dict[str, str]:
         return {
-            "psf_source": "King profile of Ghizzardi (2001), XMM-SOC-CAL-TN-0022; MOS1 and MOS2 in equal parts",
+            "psf_source": (
+                "King profile of Ghizzardi (2001), XMM-SOC-CAL-TN-0022; MOS1 and MOS2 in equal parts"
+            ),
             "king_parameters": json.dumps(
                 {"core_arcsec": _CORE_ARCSEC, "slope": _SLOPE, "edge_arcsec": _EDGE_ARCSEC}
             ),

@@ -42,7 +42,8 @@ class ExactNull(Null):
         As for `Null`.
     points
         Length of the FFT. Scores are resolved to about 20 / ``points`` standard deviations or, where
-        photons are few, to that share of the kernel's peak.
+        photons are few, to that share of the kernel's peak. A score that close above a step of the
+        distribution counts as on it, so that rounding never makes a score more significant.
 
     Examples
     --------
@@ -69,7 +70,7 @@ class ExactNull(Null):
             floor = self._tilt_to_depth(2 * _REACH * band).mean if band else 0.0
             own = left & (score >= min(floor, highest))
             tail = self._tail(band)
-            blur = _STEP_BLUR * min(tail.step, self._values[-1] / 1000)
+            blur = max(_STEP_BLUR * min(tail.step, self._values[-1] / 1000), tail.step / 2)
             # Each lattice point stands for the scores within half a step of it.
             result[own] = np.interp(score[own] - blur, tail.scores - tail.step / 2, tail.log_gamma)
             left &= ~own
@@ -122,7 +123,7 @@ def _share(places: FloatArray, rates: FloatArray, points: int) -> FloatArray:
         outer, inner = x * (x - 1) / 6, (x + 1) * (x - 2) / 2
         shares = [-outer * (x - 2), inner * (x - 1), -inner * x, outer * (x + 1)]
     index = (below + np.array(offsets)[:, None]) % points
-    return np.bincount(index.ravel(), (np.array(shares) * rates).ravel(), points)
+    return np.bincount(index.ravel(), (np.array(shares) * rates).ravel(), points).astype(float, copy=False)
 
 
 def _sum_above(density: FloatArray, decay: float) -> FloatArray:

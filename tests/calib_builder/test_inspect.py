@@ -1,0 +1,96 @@
+"""`lookup`, `export` and `plot`."""
+
+import json
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+from astropy.io import fits
+
+from calib_builder.plots import draw
+from calibration_store import open_store
+from xsifter import pmf
+
+
+def test_lookup_gives_counts_that_are_found_as_often_as_it_says(calib):
+    entry = json.loads(calib("lookup --off-axis 6 --angle 45 --channel 1 --background 5e-3 --json").stdout)
+    assert (entry["ccd"], entry["computed"]) == (3, False)
+    assert entry["off_axis_arcmin"] == pytest.approx(6, abs=1.5) and entry["r90_arcsec"] == pytest.approx(
+        4, abs=1.5
+    )
+    psf = open_store().stamps(entry["cell"]).psf[1]
+    kernel = pmf.kernel(psf, flux=entry["f_th"], background=5e-3)
+    for name, share in (("limiting_counts", 0.5), ("limiting_counts_90", 0.9)):
+        scores = pmf.draw_scores(kernel, 5e-3 + entry[name] * psf, draws=20_000, seed=0)
+        assert np.mean(scores >= entry["s_th"]) == pytest.approx(share, abs=0.015)
+
+
+def test_lookup_computes_beyond_the_grid(calib):
+    at = "lookup --aimpoint s --ccd 7 --chip 220 490 --channel 0 --json --background"
+    edge, beyond = (json.loads(calib(at, background).stdout) for background in ("10", "1000"))
+    assert edge["off_axis_arcmin"] < 1.5 and beyond["computed"]
+    assert beyond["f_th"] == pytest.approx(10 * edge["f_th"], rel=0.15)  # The Gaussian limit: F ∝ √B.
+
+
+def test_lookup_prints_a_row_for_each_channel(calib, small):
+    lines = calib("lookup", small, "--focal -100 100 --background 1").stdout.splitlines()
+    assert len(lines) == 5 and "F_th" in lines[1] and "computed" in lines[-1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--background 1", "give one position"),
+        ("--background 1 --chip 5 5", "give one position"),
+        ("--background 1 --off-axis 90", "no sector lies near"),
+        ("--background 1 --ccd 3 --chip 5 5000", "from 1 to 1024"),
+        ("--background 1 --off-axis 1 --channel 3", "no channel 3"),
+        ("--background 0 --off-axis 1", "--background 0"),
+    ],
+)
+def test_lookup_refuses_in_one_line(calib, options, message):
+    result = calib("lookup", options)
+    assert result.exit_code == 2 and message in result.stderr and len(result.stderr.splitlines()) == 1
+
+
+def test_an_hdf5_export_is_the_same_store_to_xarray_the_lookup_and_verify(calib, small, tmp_path):
+    path = tmp_path / "store.h5"
+    assert calib("export", small, "-o", path).exit_code == 0
+    with xr.open_dataset(path) as exported:
+        original = xr.open_zarr(small, chunks=None)
+        xr.testing.assert_equal(exported.drop_vars("aimpoint"), original.drop_vars("aimpoint"))
+        assert exported.sel(aimpoint="MOS").f_th.attrs == original.f_th.attrs
+    assert open_store(path).attrs == open_store(small).attrs
+    assert np.array_equal(open_store(path).curve([0, 7], 1, 3e-6), open_store(small).curve([0, 7], 1, 3e-6))
+    assert calib("verify --samples 1", path).exit_code == 0
+    assert "--overwrite" in calib("export", small, "-o", path).stderr
+
+
+def test_a_damaged_export_fails_and_is_not_exported_again(calib, small, tmp_path):
+    calib("export", small, "-o", tmp_path / "store.h5")
+    with h5py.File(tmp_path / "store.h5", "r+") as file:
+        file["psf"][0, 1, 0, 0, 0, 0] = 0.5
+    assert calib("verify", tmp_path / "store.h5").exit_code == 1
+    assert calib("export", tmp_path / "store.h5", "-o", tmp_path / "again.h5").exit_code == 2
+    assert [path.name for path in tmp_path.iterdir()] == ["store.h5"]
+
+
+def test_a_stamp_exports_as_fits_at_any_roll(calib, tmp_path):
+    assert calib("export --focal 900 900 --channel 2 --roll 80 -o", tmp_path / "psf.fits").exit_code == 0
+    image, header = fits.getdata(tmp_path / "psf.fits", header=True, memmap=False)
+    store = open_store()
+    assert np.array_equal(image, store.stamps(store.locate(900, 900, aimpoint="I", ccd=3), roll=80).psf[2])
+    assert (header["CRPIX1"], header["CDELT2"], header["CCD_ID"]) == (25, 2 * 0.492, 3)
+
+
+def test_the_plots_show_the_stores_own_values(calib, small, tmp_path):
+    store = open_store(small)
+    axes = {each.get_label(): each for each in draw(store, "all", channel=1, aimpoint=None, sector=None).axes}
+    nearest = np.hypot(*store.centres.T).argmin()
+    assert len(axes["stamps"].images) == 8
+    assert np.array_equal(
+        axes["f_th"].lines[0].get_ydata(), store.thresholds(nearest, 1, store.backgrounds)[1]
+    )
+    assert calib("plot", small, "--kind curves -o", tmp_path / "plot.png").exit_code == 0
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
