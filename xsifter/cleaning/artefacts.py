@@ -1,4 +1,4 @@
-"""The events that the detector made: hot and flickering pixels, and afterglows."""
+"""The events that the detector made: hot and flickering pixels, afterglows and cosmic-ray debris."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from xsifter._types import FloatArray, IntArray
 from xsifter.cleaning.afterglows import log_afterglow_likelihood, weigh_afterglows
+from xsifter.cleaning.debris import weigh_debris
 from xsifter.cleaning.hot_pixels import find_hot_pixels
 from xsifter.cleaning.rival import Scene
 from xsifter.field.layout import Field
@@ -26,7 +27,7 @@ class Artefacts:
     group: IntArray
     """For each event, the index of its artefact, or -1."""
     kind: IntArray
-    """For each artefact, `Flag.HOT_PIXEL` or `Flag.AFTERGLOW`."""
+    """For each artefact, `Flag.HOT_PIXEL` or `Flag.AFTERGLOW`, which covers debris too."""
     log_odds: FloatArray
     """For each event, the natural log of the odds that the detector made it and not the sky."""
 
@@ -61,10 +62,10 @@ def _label(scene: Scene) -> tuple[IntArray, FloatArray, list[Flag]]:
     kinds: list[Flag] = []
     has_afterglows = scene.field.observation.camera.has_afterglows
     if has_afterglows:
-        for members, log_odds in weigh_afterglows(scene):
-            odds[members] = log_odds
+        for members, log_odds in (*weigh_afterglows(scene), *weigh_debris(scene)):
+            odds[members] = np.maximum(odds[members], log_odds)
             if log_odds > 0:
-                label[members] = len(kinds)
+                label[members[label[members] < 0]] = len(kinds)
                 kinds.append(Flag.AFTERGLOW)
     for pixel in find_hot_pixels(scene):
         fades = has_afterglows and log_afterglow_likelihood(scene, pixel.spell) > pixel.log_likelihood

@@ -15,6 +15,7 @@ import numpy as np
 
 from xsifter._types import FloatArray, IntArray
 from xsifter.cleaning.nearby import EventIndex, index_events, psf_densities
+from xsifter.field.frame import CELL
 from xsifter.field.layout import Field
 from xsifter.field.stamps import stamp_at
 from xsifter.observation import Events
@@ -105,6 +106,23 @@ class Scene:
         live = [max(np.count_nonzero(chip.live), 1) for chip in self.field.observation.chips]
         return (np.bincount(self.chip, minlength=len(live)) + 1) / (self.seconds * live)
 
+    @cached_property
+    def counts(self) -> FloatArray:
+        """The events in each cell."""
+        return self.field.frame.count(self.p, self.q)
+
+    def rate_around(self, events: IntArray, less: IntArray) -> FloatArray:
+        """Return a low estimate of the steady rate per chip pixel at events, without `less` of the counts."""
+        j, i = self.field.frame.cell_of(self.p[events], self.q[events])
+        rows, columns = self.counts.shape
+        dj, di = np.mgrid[-2:3, -2:3].reshape(2, -1)
+        wide = self.counts[
+            np.clip(j[:, None] + dj, 0, rows - 1), np.clip(i[:, None] + di, 0, columns - 1)
+        ].sum(axis=1)
+        # The light of a star beside the events is no measure of the rate at them.
+        density = np.maximum(self.counts[j, i] - less - 1, np.minimum((wide - less - 1) / len(dj), 2.0) / 2)
+        return density * (self.pixel_size / CELL) ** 2 / self.seconds[self.chip[events]]
+
     def log_sky_likelihood(self, suspects: IntArray, ignored: IntArray) -> float:
         """Return the log likelihood that the sky made `suspects`, given the events around but `ignored`."""
         stamps, size = self.field.stamps, self.pixel_size
@@ -187,12 +205,12 @@ def _evidence(
     """
     window, event = np.nonzero(profile)
     gains = np.log1p(COUNTS[:, None, None] * (ratio[:, event] * profile[window, event]))
-    sums = (window[:, None] == np.arange(len(profile))).astype(float)
+    starts = np.searchsorted(window, np.arange(len(profile)))  # every window holds the suspects
     base = (np.log(COUNT_CHANCES) - 0.9 * COUNTS)[:, None, None] + np.log(
         prior * (GRID[0, 1] - GRID[0, 0]) ** 2
     )
     odds = []
-    for used in (sums, sums * (event >= suspects)[:, None]):
-        terms = base + gains @ used
+    for used in (gains, gains * (event >= suspects)):
+        terms = base + np.add.reduceat(used, starts, axis=2)
         odds.append(float(terms.max() + np.log(np.exp(terms - terms.max()).sum())))
     return odds[0], odds[1]

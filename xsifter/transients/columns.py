@@ -20,7 +20,8 @@ TRANSIENT_COLUMNS = {
     "FALSE_ALARMS": ColumnInfo("", "Noise events this strong expected in all places and windows"),
     "NET_COUNTS": ColumnInfo("ct", "Counts over the steady sky, from the PSF fit, with wings"),
     "NET_COUNTS_ERR": SOURCE_COLUMNS["NET_COUNTS_ERR"],
-    "COUNTS": ColumnInfo("ct", "All counts from T_START to T_STOP in the PSF's 90% radius"),
+    "COUNTS": ColumnInfo("ct", "All counts from T_START to T_STOP within APERTURE"),
+    "APERTURE": ColumnInfo("pix", "The PSF's 90% radius"),
     "EXPECTED_COUNTS": ColumnInfo("ct", "COUNTS due from background, neighbours and quiescence"),
     "HARDNESS": SOURCE_COLUMNS["HARDNESS"],
     "KIND": ColumnInfo("", "flare if the place also shines at other times, else new"),
@@ -50,7 +51,7 @@ LIGHT_CURVE_COLUMNS = {
     "TRANSIENT": ColumnInfo("", "The transient whose light curve this is"),
     "T_START": ColumnInfo("s", "Start of the Bayesian block, on the event file's clock"),
     "T_STOP": ColumnInfo("s", "End of the block"),
-    "COUNTS": ColumnInfo("ct", "All counts in the PSF's 90% radius"),
+    "COUNTS": ColumnInfo("ct", "All counts within the transient's APERTURE"),
     "RATE": ColumnInfo("ct / s", "COUNTS over the live time at the transient"),
 }
 

@@ -112,15 +112,14 @@ def count(site: Site, start: float, stop: float, quiet: Quiescence) -> Counts:
     shares = np.bincount(site.channel[inside], net * site.signal[inside] / total, len(site.spectrum))
 
     (points, psf), (others, flare) = site.grid, site.grid_densities
-    radius = min(site.sky.field.stamps.r90[site.stamp], site.radius)
     live, flared = _shares(site, start, stop)
     due = (
         live * (others * _exposure(site) + quiet.counts * psf * site.spectrum[points.channel])
         + flare * flared
     )
-    within = np.hypot(points.p - site.p, points.q - site.q) <= radius
+    within = np.hypot(points.p - site.p, points.q - site.q) <= site.aperture
     return Counts(
-        seen=int(np.count_nonzero(np.hypot(site.dp[inside], site.dq[inside]) <= radius)),
+        seen=int(np.count_nonzero(np.hypot(site.dp[inside], site.dq[inside]) <= site.aperture)),
         expected=float(due[within] @ points.weight[within]),
         net=net,
         net_error=1 / math.sqrt(information) if information > 0 else 1.0,

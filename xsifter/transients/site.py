@@ -56,6 +56,8 @@ class Site:
         self.sky, self.p, self.q, self.source, self.also = sky, p, q, source, also
         self.stamp = int(sky.model.sources.stamp[source]) if source >= 0 else sky.stamp(p, q)
         self.radius = sky.radius(self.stamp)
+        self.aperture = min(float(sky.field.stamps.r90[self.stamp]), self.radius)
+        """The radius within which photons are counted."""
         near = sky.index.near(p, q, self.radius)
         self.events = events = near[
             sky.usable[near] if also is None else sky.usable[near] | np.isin(near, also)

@@ -76,19 +76,16 @@ def _measure(episode: Episode, artefacts: Artefacts) -> _Measured:
         # The steady model may hold these same photons as a source, which is then no background to them.
         source = sky.source_near(position.p, position.q, max(position.error, SAME_PLACE * r50))
         site = Site(sky, position.p, position.q, source)
-        episode = replace(episode, quiet=quiescence(site, [(start, stop)]))
+        episode = replace(
+            episode, hit=replace(episode.hit, site=site), quiet=quiescence(site, [(start, stop)])
+        )
 
-    in_aperture = np.hypot(site.dp, site.dq) <= min(sky.field.stamps.r90[site.stamp], site.radius)
+    in_aperture = np.hypot(site.dp, site.dq) <= site.aperture
     during = site.inside(start, stop)
     in_window = during & in_aperture
     own = in_window if in_window.any() else during
     time = site.time[own] if own.any() else np.array([(start + stop) / 2])
-    frames = np.searchsorted(time, time + sky.timeline.frame_time / 2) - np.arange(len(time))
-    if (
-        len(time) >= 3
-        and frames.max() > ONE_FRAME * len(time)
-        and sky.field.observation.camera.has_afterglows
-    ):
+    if _is_one_frame(site, during):
         episode = replace(episode, flags=episode.flags | Flag.AFTERGLOW)
 
     lag = np.maximum(np.maximum(start - site.time, site.time - stop), 0)
@@ -106,6 +103,15 @@ def _measure(episode: Episode, artefacts: Artefacts) -> _Measured:
         light_curve(site, site.time[in_aperture], start, stop),
         site.events[saved],
         in_window[saved],
+    )
+
+
+def _is_one_frame(site: Site, during: BoolArray) -> bool:
+    """Return whether a single frame holds nearly all the photons: debris too wide to have been linked."""
+    time = site.time[during]
+    in_frame = np.searchsorted(time, time + site.sky.timeline.frame_time / 2) - np.arange(len(time))
+    return site.sky.field.observation.camera.has_afterglows and in_frame.max(initial=0) > ONE_FRAME * len(
+        time
     )
 
 
@@ -136,6 +142,7 @@ def _table(field: Field, sources: Table, found: Sequence[_Measured]) -> Table:
         "SOURCE": component * shines,
         "IMAGE_SOURCE": component,
         "AFTERGLOW_LOG_ODDS": np.array([one.log_odds for one in found], float),
+        "APERTURE": np.array([hit.site.aperture for hit in hits], float) * field.frame.unit,
         "WINDOW": np.array([hit.window.duration for hit in hits], float),
     }
     return build_table(TRANSIENT_COLUMNS, values)

@@ -26,8 +26,8 @@ INDEPENDENT_RUNGS = 2.0  # the ratio from which on two lengths count as separate
 
 # False alarms per unit of the theory, over the half of the budget that each search may spend.
 # Measured by ``benchmarks/transient_false_alarms.py calibrate``.
-SOURCE_YIELD = 2.0
-FIELD_YIELD = 2.0
+SOURCE_YIELD = 2.2
+FIELD_YIELD = 2.6
 LEAST_UNSEEN = 20  # steady sources too faint for the summed image: this many more than it found
 
 

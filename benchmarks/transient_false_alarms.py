@@ -1,0 +1,153 @@
+"""Count the transients found where nothing varies, against the number promised.
+
+usage: transient_false_alarms.py check [FIELDS]          simulations with steady sources only
+       transient_false_alarms.py redraw INPUT [COPIES]   a real observation with its times redrawn
+       transient_false_alarms.py calibrate [FIELDS]      other simulations, split by kind of search
+       transient_false_alarms.py pieces [FIELDS]         sub-exposures of empty fields
+
+Each search runs once, with a budget of 10, and its rows are counted at every smaller budget.
+"""
+
+import sys
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from xsifter.cleaning.artefacts import find_artefacts
+from xsifter.pipeline import survey
+from xsifter.reading import read_observation
+from xsifter.settings import Settings
+from xsifter.simulation import redraw_times, simulate
+from xsifter.transients import search_transients, sub_exposures
+from xsifter.transients.search import Search
+from xsifter.transients.steady import SteadySky
+
+BUDGETS = np.array([0.1, 1, 10])
+SETTINGS = Settings(transient_false_alarms=BUDGETS[-1], threads=1)
+CALIBRATION_SEEDS, CHECK_SEEDS, PIECE_SEEDS = 1_000, 50_000, 90_000
+REDRAWS = 6  # of each calibration field
+
+
+def steady_field(seed, sources=True):
+    """A field of 2 to 150 ks; some have flares, gaps, dead columns, a subarray or another camera."""
+    rng = np.random.default_rng(seed)
+    exposure = float(np.exp(rng.uniform(np.log(2e3), np.log(1.5e5))))
+    options = {"exposure": exposure, "roll": rng.uniform(0, 360), "seed": seed}
+    options["random_sources"] = sources * int(rng.uniform(0.3, 1.5) * 300 * np.sqrt(exposure / 1e5))
+    if seed % 10 == 9:
+        options |= {"camera": "MOS"}
+    else:
+        options |= {"aimpoint": "IS"[seed % 2], "dither": rng.choice(["old", "new"])}
+        options |= {"dead_columns": int(rng.integers(0, 12))}
+        if seed % 10 == 7:
+            options |= {
+                "subarray": (385, 256),
+                "ccds": (7,),
+                "random_sources": options["random_sources"] // 8,
+            }
+    if rng.random() < 0.3:
+        options["flares"] = [
+            (rng.uniform(0, 0.9) * exposure, rng.uniform(0.01, 0.1) * exposure, rng.uniform(2, 20))
+        ]
+    if rng.random() < 0.3:
+        start = rng.uniform(0.1, 0.7) * exposure
+        options["gaps"] = [(start, start + rng.uniform(0.01, 0.2) * exposure)]
+    return simulate(**options).observation
+
+
+def redrawn(found, seed):
+    """Return the field and artefacts of a copy with other times. Its image and model stay the same."""
+    field = found.field
+    observation = redraw_times(field.observation, seed)
+    events = observation.events
+    p, q = field.frame.from_sky(events.x, events.y)
+    used = (events.energy >= field.edges[0]) & (events.energy < field.edges[-1])
+    used &= field.exposure.coverage[field.frame.cell_of(p, q)] > 0
+    channel = (np.searchsorted(field.edges, events.energy[used], side="right") - 1).astype(np.int8)
+    field = replace(
+        field, observation=observation, events=events.select(used), p=p[used], q=q[used], channel=channel
+    )
+    artefacts = find_artefacts(field)
+    return replace(field, kept=artefacts.group < 0), artefacts
+
+
+def within_budgets(table):
+    return (np.asarray(table["FALSE_ALARMS"][table["CLEAN"]])[:, None] <= BUDGETS).sum(axis=0)
+
+
+def report(name, counts, runs, share=1.0):
+    parts = (
+        f"{budget:g}: {count:4d} = {count / (budget * runs * share):.2f}"
+        for budget, count in zip(BUDGETS, counts, strict=True)
+    )
+    print(f"{name:28} {runs:4d} runs; found, and over promised, at budget", " | ".join(parts), flush=True)
+
+
+def check(fields=200):
+    counts, runs = Counter(), Counter()
+    for seed in range(CHECK_SEEDS, CHECK_SEEDS + int(fields)):
+        observation = steady_field(seed)
+        found = survey(observation, SETTINGS)
+        table = search_transients(found.field, found.model, found.artefacts, found.sources, SETTINGS).table
+        long = np.ptp(observation.chips[0].good_times) > 2e4
+        kinds = [
+            "all",
+            f"{observation.camera.name} {observation.aimpoint}",
+            "over 20 ks" if long else "under 20 ks",
+        ]
+        for kind in kinds + ["with a flare cut"] * (len(found.field.cut) > 0):
+            counts[kind] += within_budgets(table)
+            runs[kind] += 1
+    for kind in sorted(runs):
+        report(kind, counts[kind], runs[kind])
+
+
+def redraw(path, copies=100):
+    found = survey(redraw_times(read_observation(path), 0), SETTINGS)
+    counts = 0
+    for seed in range(1, int(copies) + 1):
+        field, artefacts = redrawn(found, seed)
+        counts += within_budgets(
+            search_transients(field, found.model, artefacts, found.sources, SETTINGS).table
+        )
+    report(found.field.observation.name, counts, int(copies))
+
+
+def calibrate(fields=30):
+    """Each search should find its half of the budget: multiply its yield by the ratio printed."""
+    counts, runs = Counter(), 0
+    for seed in range(CALIBRATION_SEEDS, CALIBRATION_SEEDS + int(fields)):
+        found = survey(redraw_times(steady_field(seed), 0), SETTINGS)
+        for copy in range(1, REDRAWS + 1):
+            field, artefacts = redrawn(found, copy)
+            search = Search(SteadySky(field, found.model, artefacts.group < 0), SETTINGS)
+            runs += 1
+            for episode in search.transients():
+                hit, durations = episode.hit, search.trials.durations
+                kind = "at sources" if hit.site.source >= 0 else "in the field"
+                third = 3 * int(np.searchsorted(durations, hit.window.duration)) // len(durations)
+                for name in (kind, f"{kind}, {('short', 'medium', 'long')[third]}"):
+                    counts[name] += (hit.log_false_alarms <= np.log(BUDGETS)).astype(int)
+    for kind in sorted(counts):
+        report(kind, counts[kind], runs, 1 / 6 if "," in kind else 1 / 2)
+
+
+def pieces(fields=40):
+    counts = Counter()
+    for seed in range(PIECE_SEEDS, PIECE_SEEDS + int(fields)):
+        found = survey(steady_field(seed, sources=False), SETTINGS)
+        for length in (100.0, 1000.0, 10_000.0):
+            settings = Settings(sub_exposure=length, false_alarms=BUDGETS[-1], threads=1)
+            counts[length] += within_budgets(
+                sub_exposures(found.field, found.model, found.artefacts, found.sources, settings)
+            )
+    for length, found_counts in counts.items():
+        report(f"pieces of {length:g} s", found_counts, int(fields))
+
+
+if __name__ == "__main__":
+    modes = {mode.__name__: mode for mode in (check, redraw, calibrate, pieces)}
+    if len(sys.argv) < 2 or sys.argv[1] not in modes:
+        sys.exit(__doc__)
+    modes[sys.argv[1]](*sys.argv[2:])
