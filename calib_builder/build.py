@@ -4,6 +4,7 @@ import logging
 import os
 import shutil
 from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
@@ -135,15 +136,25 @@ def _run(
     with ExitStack() as stack:
         results: Iterator[_Done | BuildError] = (_work(*job) for job in jobs)
         if jobs and (scheduler or (workers != 1 and len(jobs) > 1)):
-            from distributed import as_completed
-
             client = _connect(stack, workers, len(jobs), scheduler)
-            pending = as_completed([client.submit(_work, *job, pure=False) for job in jobs])
-            results = (future.result() for future in pending)
+            results = _gather(client, jobs)
         for result in results:
             if isinstance(result, BuildError):
                 raise result
             yield result
+
+
+def _gather(client: Any, jobs: list[tuple[Any, ...]]) -> Iterator[_Done | BuildError]:
+    from distributed import KilledWorker, as_completed
+
+    try:
+        for future in as_completed([client.submit(_work, *job, pure=False) for job in jobs]):
+            yield future.result()
+    except (KilledWorker, CancelledError) as error:
+        raise BuildError(
+            "the Dask cluster lost its workers or its scheduler; finished rows are saved, so check "
+            "its memory and run the same command again"
+        ) from error
 
 
 def _connect(stack: ExitStack, workers: int | None, jobs: int, scheduler: str | None) -> Any:

@@ -13,6 +13,7 @@ from xsifter._types import FloatArray
 __all__ = ["Spectrum"]
 
 _SAMPLES = 200
+_NUMBER = r"[-+]?[\d.]+([eE][-+]?\d+)?"
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Spectrum:
 
 
 def _read_table(path: Path) -> tuple[tuple[float, float], ...]:
-    """Read two columns, as a program or a spreadsheet saves them."""
+    """Read two columns, as a program or a spreadsheet saves them: energy first, unless headed otherwise."""
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -62,6 +63,7 @@ def _read_table(path: Path) -> tuple[tuple[float, float], ...]:
         ) from None
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     rows: list[tuple[float, float]] = []
+    heading = ""
     for number, line in enumerate(
         content.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines(), 1
     ):
@@ -69,8 +71,13 @@ def _read_table(path: Path) -> tuple[tuple[float, float], ...]:
         if ";" in line or re.fullmatch(r"[^\s,]+(,[^\s,]+)?\s+[^\s,]+(,[^\s,]+)?", line):
             line = line.replace(",", ".")  # The columns are parted otherwise, so a comma is decimal.
         words = re.findall(r"[^\s,;]+", line)
-        if not words or (not rows and words[0][0].isalpha()):
+        if not rows and not any(re.fullmatch(_NUMBER, word) for word in words):
+            heading = line.lower() or heading
             continue
+        if not words:
+            continue
+        if re.match(r"\W*flux.*[\s,;](energy|kev)\b[^,;]*$", heading):
+            words.reverse()
         try:
             energy, flux = map(float, words)
         except ValueError:

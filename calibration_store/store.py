@@ -258,7 +258,7 @@ class Store:
             if label not in labels:
                 raise StoreError(
                     f"{self.location}: the store lacks {kind} {label} "
-                    f"(it has {', '.join(map(str, labels))}); use the shipped store, or build one that includes it"
+                    f"(it has {', '.join(map(str, labels))}); use the shipped store, or build one with it"
                 )
         return self.aimpoints.index(aimpoint) * len(self.ccds) + self.ccds.index(ccd)
 

@@ -77,7 +77,7 @@ def _ccds(context: click.Context, option: click.Parameter, texts: tuple[str, ...
     "--workers", type=click.IntRange(min=1), help="Local Dask workers.  [default: one for each core]"
 )
 @click.option(
-    "--scheduler", metavar="ADDRESS", help="Use this Dask cluster. Its workers need xsifter and MARX."
+    "--scheduler", metavar="ADDRESS", help="Use this Dask cluster. Its workers need xsifter and MARX too."
 )
 @click.option("--overwrite", is_flag=True, help="Replace an earlier store, once the new one is whole.")
 @click.option(

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from astropy.io import fits
 
+import xsifter
 from calib_builder.plots import draw
 from calibration_store import open_store
 from xsifter import pmf
@@ -94,3 +95,14 @@ def test_the_plots_show_the_stores_own_values(calib, small, tmp_path):
     )
     assert calib("plot", small, "--kind curves -o", tmp_path / "plot.png").exit_code == 0
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_detector_finds_the_same_with_an_export(calib, shared, tmp_path):
+    events = shared / "data/real/xmm-0201903501/mos1_evts.fits.gz"
+    assert calib("export --instrument MOS -o", tmp_path / "mos.h5").exit_code == 0
+    shipped, exported = (
+        xsifter.detect(events, store=store, transients=False).sources
+        for store in (None, str(tmp_path / "mos.h5"))
+    )
+    assert len(shipped) > 5 and np.array_equal(shipped["SIGMA"], exported["SIGMA"])

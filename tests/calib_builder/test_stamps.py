@@ -54,6 +54,7 @@ def test_king_photons_follow_the_published_profile():
     "content",
     [
         b"0.5 2.5\n8 1e-1\n",
+        b"flux,keV\n2.5,0.5\n0.1,8\n",
         b"\xef\xbb\xbfEnergy,Flux\r\n0.5,2.5\r\n\r\n8,0.1\r\n",
         b"# keV; flux\n8;0,1\n0,5;2,5 # soft\n",
         b'"keV", "flux"\r"0.5", "2.5"\r"8", "0.1"',
@@ -70,6 +71,7 @@ def test_a_spectrum_is_read_as_people_save_it(tmp_path, content):
     [
         ("1 2\n3 x\n", "line 2"),
         ("1 2 3\n", "line 1"),
+        ("n/a 2\n1 2\n3 4\n", "line 1"),
         ("1 -2\n", "line 1"),
         ("", "two rows"),
         ("500 1\n900 1", "no flux"),
