@@ -22,7 +22,7 @@ def test_counts_follow_the_exposure_across_edges_and_dead_columns():
     rate = counts.sum() / seconds.sum()
     for low, high in [(0.1, 0.4), (0.4, 0.8), (0.8, 0.97), (0.97, 1.1)]:
         cells = (coverage > low) & (coverage <= high)
-        due = rate * seconds[cells].sum()
+        due = float(rate * seconds[cells].sum())
         assert counts[cells].sum() == pytest.approx(due, abs=4 * np.sqrt(due) + 0.005 * due)
 
 

@@ -18,7 +18,8 @@ __all__ = ["predicted_streaks", "visible_streaks"]
 
 LEAST_STREAK_COUNTS = 2.0  # predicted, for a streak to be worth modelling
 HALF_POWER_WIDTHS = 1.18  # r50 of a Gaussian over its standard deviation
-PIECES = 16  # of a line; the brightest quarter is ignored, so that stars on it make no streak
+PIECES = 48  # of a line; the brightest eighth is ignored, so that stars on it make no streak
+EVENNESS = 0.25  # the excess in its dimmer pieces over that in its brighter ones; a row of stars has none
 WINDOWS = (2, 4, 8, 16)  # pixels across a line
 SLENDERNESS = 20.0  # a line's least length over its window; in a subarray, stouter ridges are nebulae
 VISIBLE_SIGMA = 5.0
@@ -87,13 +88,14 @@ def _ridges(across: FloatArray, piece: np.ndarray, *, widest: float) -> list[tup
         strip = total[window:] - total[:-window]
         left, on, right = strip[: -4 * window], strip[2 * window : -2 * window], strip[4 * window :]
         beside = np.where(left.sum(axis=1, keepdims=True) > right.sum(axis=1, keepdims=True), left, right)
-        calm = np.argsort(on - beside, axis=1, kind="stable")[:, : PIECES * 3 // 4]
-        seen, due = (np.take_along_axis(part, calm, axis=1).sum(axis=1) for part in (on, beside))
+        ranked = np.argsort(on - beside, axis=1, kind="stable")
+        on, beside = (np.take_along_axis(part, ranked, axis=1) for part in (on, beside))
+        seen, due = on[:, : -PIECES // 8].sum(axis=1), beside[:, : -PIECES // 8].sum(axis=1)
         middle = (seen + due) / 2  # the side is as noisy as the strip
         sigma = np.hypot(excess_sigma(seen, middle), excess_sigma(due, middle))
-        streak = (
-            (sigma > VISIBLE_SIGMA) & (seen > VISIBLE_CONTRAST * due) & ((on > beside).mean(axis=1) > 0.6)
-        )
+        octiles = (on - beside).reshape(-1, 8, PIECES // 8).mean(axis=2)
+        even = octiles[:, 2:4].mean(axis=1) > EVENNESS * octiles[:, 5:7].mean(axis=1)
+        streak = (sigma > VISIBLE_SIGMA) & (seen > VISIBLE_CONTRAST * due) & even
         found += [(sigma[k], low + k + 1 + 2.5 * window, window) for k in np.flatnonzero(streak)]
     ridges: list[tuple[float, int]] = []
     for _, offset, window in sorted(found, reverse=True):

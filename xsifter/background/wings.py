@@ -28,7 +28,9 @@ def far_wings(field: Field, model: Model) -> FloatArray:
         ring = np.diff(stamps.wings[stamp]) / (np.pi * np.diff(radii**2))
         density = ring * sources.rate[n, :, None] * sources.profile[n, -1]
         seen = density.sum(axis=0) > FAINTEST_WING * _sky_level(model, rows[n], columns[n])
-        inner, outer = stamps.psf.shape[-1] // 2 * stamps.scale[stamp], radii[1:][seen].max(initial=0)
+        # Start within the stamp, so that no photon falls between it and the first whole cell.
+        inner = stamps.psf.shape[-1] // 2 * stamps.scale[stamp] - CELL * 0.75
+        outer = radii[1:][seen].max(initial=0)
         if outer <= inner:
             continue
         reach = int(outer / CELL) + 1

@@ -14,13 +14,15 @@ from xsifter.field.frame import CELL, TILE, LibraryFrame
 if TYPE_CHECKING:
     from calibration_store import Store
 
-__all__ = ["BLOCK", "Stamps", "enclosed", "load_stamps", "psf_at", "stamp_at"]
+__all__ = ["BLOCK", "Stamps", "enclosed", "load_stamps", "model_psf", "psf_at", "stamp_at"]
 
 BLOCK = 32
 """Pixels on a side of the area in which sources share a stamp."""
 CORE_RADII = 1.6  # of r90: photons further out tell next to nothing about a source
 LEAST_CORE = 5  # stamp pixels
-SMOOTH_BELOW = 25.0  # traced photons in a pixel; with fewer, it is noisier than its neighbours differ
+# Fractions of the flux in a stamp pixel: one and five photons, of the 20,000 that are traced.
+NOISE_BELOW, SHARP_FROM = 5e-5, 2.5e-4
+FAINTEST = 1e-8
 
 
 class Stamps(NamedTuple):
@@ -29,7 +31,7 @@ class Stamps(NamedTuple):
     psf: FloatArray
     """As stored: the fraction of a source's photons in each stamp pixel."""
     model: FloatArray
-    """The same with the sparsely traced outskirts smoothed, and nowhere zero."""
+    """The same with the outskirts averaged in rings, and nowhere zero."""
     scale: FloatArray
     """Size of a stamp pixel."""
     r50: FloatArray
@@ -56,13 +58,23 @@ def load_stamps(
     of_tile, of_block = (np.where(grid >= 0, np.searchsorted(cells, grid), -1) for grid in grids)
     stored = store.stamps(cells)
     psf = np.array(stored.psf, np.float32, order="C")
-    model = np.empty_like(psf)
-    _smooth_outskirts(psf.reshape(-1, *psf.shape[2:]), model.reshape(-1, *psf.shape[2:]))
     scale = stored.scale.astype(float) / frame.unit
     r50, r90 = stored.r50 @ spectrum / frame.unit, stored.r90 @ spectrum / frame.unit
     core = np.clip(np.ceil(CORE_RADII * r90 / scale), LEAST_CORE, psf.shape[-1] // 2 - 1).astype(np.int64)
     wings, radii = np.array(stored.wings, float, order="C"), np.array(store.wing_radii, float) / frame.unit
-    return Stamps(psf, model, scale, r50, r90, core, wings, radii, cells, of_tile, of_block)
+    return Stamps(
+        psf,
+        model_psf(psf, scale, wings, radii),
+        scale,
+        r50,
+        r90,
+        core,
+        wings,
+        radii,
+        cells,
+        of_tile,
+        of_block,
+    )
 
 
 def stamp_at(stamps: Stamps, p: FloatArray, q: FloatArray) -> IntArray:
@@ -108,27 +120,47 @@ def _locate(store: Store, frame: LibraryFrame, exposure: Exposure, aimpoint: str
     return cells
 
 
+def model_psf(psf: FloatArray, scale: FloatArray, wings: FloatArray, radii: FloatArray) -> FloatArray:
+    """Return stamps ``[stamp, channel, y, x]`` fit to stand for a source brighter than the one traced.
+
+    Where a stamp is too faint to be more than noise it is averaged in rings, and beyond its crop it
+    is filled from the radial profile. `scale` and `radii` are in the same unit.
+    """
+    half = psf.shape[-1] // 2
+    ring = np.rint(np.hypot(*np.mgrid[-half : half + 1, -half : half + 1])).astype(np.int64)
+    density, middle = np.diff(wings) / (np.pi * np.diff(radii**2)), np.sqrt(radii[1:] * radii[:-1])
+    place = np.interp(np.arange(ring.max() + 1) * scale[:, None], middle, np.arange(len(middle)))[:, None]
+    low = np.minimum(place.astype(int), len(middle) - 2)
+    inner, outer = (np.take_along_axis(density, at, axis=2).clip(1e-30) for at in (low, low + 1))
+    beyond = inner * (outer / inner) ** (place - low) * scale[:, None, None] ** 2
+    model = np.empty_like(psf)
+    images = (-1, *psf.shape[2:])
+    _average_outskirts(
+        psf.reshape(images),
+        ring,
+        np.array(beyond.reshape(-1, ring.max() + 1), order="C"),
+        model.reshape(images),
+    )
+    return model
+
+
 @jit
-def _smooth_outskirts(psf: FloatArray, model: FloatArray) -> None:
-    """Average each image over 3 × 3 pixels where few photons were traced, and 7 × 7 where fewer."""
-    size = psf.shape[1]
-    total = np.zeros((size + 7, size + 7))
-    for n in range(psf.shape[0]):
-        photon = 1.0
-        for j in range(size + 6):
-            row = 0.0
-            for i in range(size + 6):
-                if 3 <= j < size + 3 and 3 <= i < size + 3:
-                    value = psf[n, j - 3, i - 3]
-                    row += value
-                    photon = min(photon, value if value > 0 else 1.0)
-                total[j + 1, i + 1] = total[j, i + 1] + row
-        for j in range(size):
-            for i in range(size):
-                near = (
-                    total[j + 5, i + 5] - total[j + 2, i + 5] - total[j + 5, i + 2] + total[j + 2, i + 2]
-                ) / 9
-                far = (total[j + 7, i + 7] - total[j, i + 7] - total[j + 7, i] + total[j, i]) / 49
-                value = near if far > SMOOTH_BELOW / 9 * photon else far
-                value = psf[n, j, i] if near > SMOOTH_BELOW * photon else value
-                model[n, j, i] = max(value, photon / 100)
+def _average_outskirts(psf: FloatArray, ring: IntArray, beyond: FloatArray, model: FloatArray) -> None:
+    total, weight = np.empty(beyond.shape[1]), np.empty(beyond.shape[1])
+    for n in range(len(psf)):
+        crop = 0
+        for r in range(len(total)):
+            total[r], weight[r] = 0.0, 1e-9
+        for j in range(len(ring)):
+            for i in range(len(ring)):
+                value, r = psf[n, j, i], ring[j, i]
+                faint = min(max((SHARP_FROM - value) / (SHARP_FROM - NOISE_BELOW), 0.0), 1.0)
+                total[r] += faint * value
+                weight[r] += faint
+                model[n, j, i] = faint
+                crop = max(crop, r if value > 0 else 0)
+        for r in range(len(total)):
+            total[r] = max(total[r] / weight[r] if r < crop else min(beyond[n, r], SHARP_FROM), FAINTEST)
+        for j in range(len(ring)):
+            for i in range(len(ring)):
+                model[n, j, i] = psf[n, j, i] + model[n, j, i] * (total[ring[j, i]] - psf[n, j, i])

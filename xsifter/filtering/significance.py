@@ -99,7 +99,8 @@ def patch_at(model: Model, photons: Photons, p: float, q: float, stamp: int, ski
         x, y = (near.p[k] - p) / scale + core + 0.5, (near.q[k] - q) / scale + core + 0.5
         if 0 <= x < side and 0 <= y < side:
             seen[(near.channel[k] * side + int(y)) * side + int(x)] += near.weight[k]
-    ps, qs, counts, psf, area = np.empty((5, len(seen)))
+    ps, qs, counts = np.empty(len(seen)), np.empty(len(seen)), np.empty(len(seen))
+    psf, area = np.empty(len(seen)), np.empty(len(seen))
     channel, n = np.empty(len(seen), np.int64), 0
     for c in range(channels):
         for y in range(-core, core + 1):
@@ -177,7 +178,7 @@ def combined_significance(
             active += 1
     for c in range(channels):
         joint_rates[c] = joint_rate * spectrum[c]
-    joint = _log_chance(patch, joint_rates, 0, channels, variance, rough, blur)
+    joint = _log_chance(patch, joint_rates, np.int64(0), channels, variance, rough, blur)
     either = joint
     if active > 1:
         summed = _log_quadrature_tail(math.sqrt(square), active)

@@ -8,19 +8,20 @@ from __future__ import annotations
 
 import numpy as np
 
+from xsifter._types import BoolArray, FloatArray, IntArray
 from xsifter.background.model import PROFILE_STEPS, Model, cell_at, densities
 from xsifter.field.frame import CELL
 from xsifter.field.layout import Field
 from xsifter.field.photons import Points, gather
+from xsifter.field.pyramid import WINDOW_AREA, smooth
 from xsifter.searching.fitting import fit_source, shape_at
-from xsifter.searching.pairs import has_twin
+from xsifter.searching.pairs import CRATER_RADIUS, has_twin
 
-__all__ = ["BRIGHT_COUNTS", "claim_crater", "counts_per_frame", "fit_profile"]
+__all__ = ["BRIGHT_COUNTS", "claim_crater", "counts_per_frame", "fit_profile", "may_pile_up"]
 
 BRIGHT_COUNTS = 100.0
 """With fewer photons a source can show no departure from the PSF that would matter."""
 PROFILE_PRIOR = 12.0  # counts that pull each ring towards the one inside it: an error of 30%
-CRATER_WINDOW = 10.0  # pixels: wider than the ring of the most piled-up source
 CRATER_DEPTH = 0.5  # the core is hollow if it is this much fainter than the brightest ring
 
 
@@ -32,22 +33,25 @@ def counts_per_frame(field: Field, model: Model, n: int) -> float:
     return float(model.sources.rate[n].sum() * max(model.sources.profile[n, -1], 1) * frame_time * sharpness)
 
 
+def may_pile_up(field: Field) -> BoolArray:
+    """Return the cells around which enough photons arrive, in all and per frame, to make a crater."""
+    frames = field.exposure.seconds / max(chip.frame_time for chip in field.observation.chips)
+    around = smooth(field.counts.sum(axis=0)) * WINDOW_AREA
+    return around > np.maximum(field.observation.camera.pile_up_rate * frames, BRIGHT_COUNTS)
+
+
 def claim_crater(field: Field, model: Model, n: int) -> bool:
     """If the new source `n` sits on the rim of a pile-up crater, make it the whole crater; say if so."""
     sources, stamp = model.sources, model.sources.stamp[n]
     cell = cell_at(model.maps.seconds, sources.p[n], sources.q[n])
-    frames = model.maps.seconds[cell] / max(chip.frame_time for chip in field.observation.chips)
-    least = max(field.observation.camera.pile_up_rate * frames, BRIGHT_COUNTS)
-    if gather(field.photons, sources.p[n], sources.q[n], CRATER_WINDOW).weight.sum() < least:
+    if has_twin(sources, n, 2 * CRATER_RADIUS):  # the photons are those of a known source
         return False
     centre = _crater_centre(
-        gather(field.photons, sources.p[n], sources.q[n], 5 * CRATER_WINDOW), sources.p[n], sources.q[n]
+        gather(field.photons, sources.p[n], sources.q[n], 5 * CRATER_RADIUS), sources.p[n], sources.q[n]
     )
     if centre is None:
         return False
     sources.p[n], sources.q[n] = centre
-    if has_twin(sources, n, CRATER_WINDOW / 2):
-        return False
 
     # The background took the ring for diffuse emission. Give it back, and fit over the whole stamp.
     half = model.psfs.model.shape[-1] // 2
@@ -61,7 +65,7 @@ def claim_crater(field: Field, model: Model, n: int) -> bool:
 
 
 def _crater_centre(near: Points, p: float, q: float) -> tuple[float, float] | None:
-    window, rim = CRATER_WINDOW, 0
+    window, rim = CRATER_RADIUS, 0
     for _ in range(2):  # again in a window that fits the rim, which neighbours pull less
         for _ in range(15):
             pull = near.weight * np.exp(-((near.p - p) ** 2 + (near.q - q) ** 2) / (2 * window**2))
@@ -83,7 +87,8 @@ def fit_profile(field: Field, model: Model, n: int) -> None:
     """Fit the radial profile of source `n`, keeping its rates those of the photons in its core."""
     sources, stamps = model.sources, field.stamps
     p, q, stamp = sources.p[n], sources.q[n], sources.stamp[n]
-    scale, half = stamps.scale[stamp], stamps.psf.shape[-1] // 2
+    scale = stamps.scale[stamp]
+    half = int(stamps.psf.shape[-1] // 2 - 1.5 * CELL / scale)  # short of where its own far wings begin
     inner = max(stamps.r50[stamp] / scale, 1.0)
     edges = np.r_[0, np.geomspace(inner, half, max(int(np.log2(half / inner) * 2), 1) + 1)]
     middles = (edges[1:] + edges[:-1]) / 2
@@ -91,9 +96,9 @@ def fit_profile(field: Field, model: Model, n: int) -> None:
     # Half-pixel samples of the very PSF that the photons meet below.
     dx, dy = (axis.ravel() for axis in np.meshgrid(*2 * [np.arange(-half + 0.25, half, 0.5)]))
     radius = np.hypot(dx, dy)
-    used = (radius < half) & ((radius < edges[3 % len(edges)]) | ((dx % 1 < 0.5) & (dy % 1 < 0.5)))
+    used = (radius < half) & ((radius < 3 * inner) | ((dx % 1 < 0.5) & (dy % 1 < 0.5)))
     dx, dy, radius = dx[used], dy[used], radius[used]
-    area = np.where(radius < edges[3 % len(edges)], 0.25, 1.0) * scale**2
+    area = np.where(radius < 3 * inner, 0.25, 1.0) * scale**2
     grid_p, grid_q = p + dx * scale, q + dy * scale
     sources.profile[n] = 1
     plain, shape = np.zeros(len(dx)), np.empty(len(dx))
@@ -109,15 +114,7 @@ def fit_profile(field: Field, model: Model, n: int) -> None:
     shape_at(model, n, near, p, q, own)
     own *= sources.rate[n, near.channel]
     ring = np.searchsorted(edges, np.hypot(near.p - p, near.q - q) / scale, side="right") - 1
-    factor = np.ones(len(due))
-    for _ in range(8):
-        scaled = own * factor[ring]
-        seen = np.bincount(ring, near.weight * scaled / np.maximum(scaled + others, 1e-300), len(due))
-        inside = 1.0
-        for k in range(len(due)):
-            clash = (seen[k] - inside * due[k]) ** 2 > 9 * (seen[k] + inside * due[k] + 1)
-            prior = 1.0 if clash else PROFILE_PRIOR  # the wall of a crater is far steeper than the prior
-            inside = factor[k] = (seen[k] + prior) / (due[k] + prior / inside)
+    factor = _ring_factors(ring, near.weight, own / np.maximum(others, 1e-300), due)
     steps = (np.arange(sources.profile.shape[1]) + 0.5) / PROFILE_STEPS
     profile = np.exp(np.interp(steps, middles, np.log(factor)))
     core = radius <= model.psfs.core[stamp]
@@ -125,3 +122,26 @@ def fit_profile(field: Field, model: Model, n: int) -> None:
         profile[(radius[core] * PROFILE_STEPS).astype(int)], weights=plain[core]
     )
     fit_source(model, field.photons, n, False)
+
+
+def _ring_factors(ring: IntArray, weight: FloatArray, contrast: FloatArray, due: FloatArray) -> FloatArray:
+    """Return the most probable factor on a source's light in each ring.
+
+    `contrast` is that light over all other at each photon, and `due` its counts in each ring.
+    """
+    factor = np.ones(len(due))
+    for _ in range(6):
+        # About the present factor, a ring is like `seen` photons on a level background worth `offset`.
+        share = contrast / (1 + factor[ring] * contrast)
+        first, second = (np.bincount(ring, weight * share**n, len(due)) + 1e-12 for n in (1, 2))
+        inside = 1.0
+        for k, (seen, offset) in enumerate(
+            zip(first**2 / second, np.maximum(first / second - factor, 0), strict=True)
+        ):
+            expected = (inside + offset) * due[k]
+            clash = (seen - expected) ** 2 > 9 * (seen + expected + 1)
+            prior = 1.0 if clash else PROFILE_PRIOR  # the wall of a crater is far steeper than the prior
+            total = due[k] + prior / inside
+            linear = seen + prior - total * offset
+            inside = factor[k] = (linear + np.sqrt(linear**2 + 4 * total * prior * offset)) / (2 * total)
+    return factor

@@ -50,9 +50,8 @@ def surroundings(model: Model, photons: Photons, n: int) -> Surroundings:
                 j, i = cell_at(exposure, p + x * scale, q + y * scale)
                 along_p = (exposure[j, min(i + 1, last_i)] - exposure[j, max(i - 1, 0)]) / (2 * CELL)
                 along_q = (exposure[min(j + 1, last_j), i] - exposure[max(j - 1, 0), i]) / (2 * CELL)
-                factor = sources.profile[n, int(math.sqrt(x * x + y * y) * PROFILE_STEPS)]
                 for c in range(len(seconds)):
-                    share = factor * stamps[stamp, c, half + y, half + x]
+                    share = stamps[stamp, c, half + y, half + x]  # a profile averages to 1 over the core
                     seconds[c, 0] += share * exposure[j, i]
                     seconds[c, 1] += share * along_p
                     seconds[c, 2] += share * along_q

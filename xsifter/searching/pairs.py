@@ -8,15 +8,17 @@ import numpy as np
 
 from xsifter._jit import jit
 from xsifter._types import FloatArray
-from xsifter.background.model import Model, Sources, densities
-from xsifter.field.photons import Photons, gather
-from xsifter.filtering.significance import patch_at
+from xsifter.background.model import HOLLOW, Model, Sources, densities
+from xsifter.field.frame import CELL
+from xsifter.field.photons import Photons, Points, gather
 from xsifter.searching.fitting import fit_source, shape_at
 
-__all__ = ["CLOSEST_PAIR", "best_companion", "fit_pair", "has_twin", "local_log_likelihood"]
+__all__ = ["CLOSEST_PAIR", "CRATER_RADIUS", "best_companion", "fit_pair", "has_twin", "local_log_likelihood"]
 
 CLOSEST_PAIR = 1.5
 """In r50. Closer than this, two sources cannot be told from one with a slightly wrong PSF."""
+CRATER_RADIUS = 10.0
+"""Pixels: beyond the rim of the most piled-up source."""
 PAIR_PASSES = 8
 
 
@@ -76,14 +78,12 @@ def _best_mixture(change: FloatArray, weight: FloatArray) -> float:
 
 @jit
 def has_twin(sources: Sources, n: int, radius: float) -> bool:
-    """Return whether another source lies within a radius of source `n`."""
+    """Return whether source `n` lies within a radius of another, or in a pile-up crater."""
     for k in range(len(sources.p)):
-        if (
-            sources.alive[k]
-            and k != n
-            and (sources.p[k] - sources.p[n]) ** 2 + (sources.q[k] - sources.q[n]) ** 2 < radius**2
-        ):
-            return True
+        if sources.alive[k] and k != n:
+            reach = max(radius, CRATER_RADIUS) if sources.profile[k, 0] < HOLLOW else radius
+            if (sources.p[k] - sources.p[n]) ** 2 + (sources.q[k] - sources.q[n]) ** 2 < reach**2:
+                return True
     return False
 
 
@@ -100,12 +100,25 @@ def fit_pair(model: Model, photons: Photons, first: int, second: int) -> None:
 
 def local_log_likelihood(model: Model, photons: Photons, p: float, q: float, stamp: int) -> float:
     """Return ln L of the whole model around a place, up to a constant."""
-    wide = model._replace(
-        psfs=model.psfs._replace(core=np.minimum(2 * model.psfs.core, model.psfs.model.shape[-1] // 2))
-    )
-    patch = patch_at(wide, photons, p, q, stamp, -1)
-    scale = model.psfs.scale[stamp]
-    near = gather(photons, p, q, wide.psfs.core[stamp] * scale)
+    scale, half = model.psfs.scale[stamp], min(2 * model.psfs.core[stamp], model.psfs.model.shape[-1] // 2)
+    near = gather(photons, p, q, float(half * scale))
     density = np.add(*densities(model, near, -1))
-    seen = near.weight[density > 0] @ np.log(density[density > 0])
-    return float(seen - (patch.diffuse + patch.stars) @ patch.area)
+    # A bright source's profile needs several samples across r50 for its sum to be right to a photon.
+    step = min(model.psfs.r50[stamp] / 4, scale)
+    offsets = np.arange(-half * scale + step / 2, half * scale, step)
+    j, i = np.nonzero(np.hypot(offsets, offsets[:, None]) <= half * scale)
+    channels = model.sources.rate.shape[1]
+    ps, qs = np.tile(p + offsets[i], channels), np.tile(q + offsets[j], channels)
+    rows, columns = (
+        np.clip(at // CELL, 0, size - 1).astype(int)
+        for at, size in zip((qs, ps), model.maps.seconds.shape, strict=True)
+    )
+    grid = Points(
+        ps,
+        qs,
+        np.repeat(np.arange(channels), len(i)),
+        model.maps.seconds[rows, columns] * np.float64(step**2),
+    )
+    return float(
+        near.weight[density > 0] @ np.log(density[density > 0]) - densities(model, grid, -1)[1] @ grid.weight
+    )

@@ -14,7 +14,7 @@ from xsifter.field.layout import Field
 from xsifter.field.stamps import BLOCK
 from xsifter.filtering.screen import LEAST_COVERAGE, Peaks, Screen
 from xsifter.filtering.significance import Significance, Tuning, significance
-from xsifter.searching.bright import BRIGHT_COUNTS, claim_crater, fit_profile
+from xsifter.searching.bright import BRIGHT_COUNTS, claim_crater, fit_profile, may_pile_up
 from xsifter.searching.candidates import Candidates
 from xsifter.searching.fitting import fit_source
 from xsifter.searching.pairs import CLOSEST_PAIR, best_companion, fit_pair, has_twin, local_log_likelihood
@@ -91,6 +91,7 @@ class _Fitter:
     def __init__(self, field: Field) -> None:
         self.field, self.photons = field, field.photons
         self.model, self.tuning = first_model(field), Tuning.of(field)
+        self.crowded = may_pile_up(field)
         self.dropped = 0  # by the last refit
         self.single: set[tuple[int, int]] = set()  # pixels of sources that no companion fitted
 
@@ -115,7 +116,9 @@ class _Fitter:
             self._place(free, p, q, stamp)
             rough = on_trial and roughness[int(q / CELL), int(p / CELL)] > TRIAL_ROUGHNESS
             least = TRIAL_SIGMA if rough else sigma
-            if not claim_crater(self.field, self.model, free):
+            if not self.crowded[int(q / CELL), int(p / CELL)] or not claim_crater(
+                self.field, self.model, free
+            ):
                 self._place(free, p, q, stamp)
                 if self._too_close(free):
                     continue
