@@ -19,6 +19,7 @@ from tests.archive_server import serving
 from tests.output.tools import chromium, errors, verify_fits
 from xsifter import InputError, batch
 from xsifter._locks import locked
+from xsifter.batch.cluster import LOCAL_CONFIGURATION
 from xsifter.batch.driver import LOCK
 from xsifter.output import read_tables
 
@@ -70,8 +71,9 @@ def cluster():
     """A user's own cluster, whose worker dies on any input with "poison" in its path."""
     preload = """
 import os, xsifter
-detect = xsifter.detect
-xsifter.detect = lambda input, **options: os._exit(1) if "poison" in str(input) else detect(input, **options)
+def detect(input, real=xsifter.detect, **options):
+    return os._exit(1) if "poison" in str(input) else real(input, **options)
+xsifter.detect = detect
 """
     options = {
         "host": "127.0.0.1",
@@ -80,7 +82,7 @@ xsifter.detect = lambda input, **options: os._exit(1) if "poison" in str(input) 
         "preload": [preload],
     }
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        dask.config.set(LOCAL_CONFIGURATION | {"distributed.scheduler.allowed-failures": 0}),
         LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
     ):
         yield cluster.scheduler_address

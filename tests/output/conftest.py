@@ -38,6 +38,7 @@ def result():
     ra, dec = observation.pointing.sky_to_world(x, y)
     start = observation.chips[0].good_times[0, 0]
     meta = {**observation.header, "ONTIME": 9000.0, "FLARECUT": 1000.0, "SIGMACUT": np.float32(4.5)}
+    meta |= {"EDGE0": 0.5, "EDGE1": 7.0}
 
     rng = np.random.default_rng(0)
     values = {name: rng.random((3, VECTORS[name]) if name in VECTORS else 3) for name in SOURCE_COLUMNS}
@@ -53,7 +54,7 @@ def result():
     row = {"TRANSIENT": 1, "RA": ra[3], "DEC": dec[3], "X": x[3], "Y": y[3], "POS_ERR": 0.8, "SIGMA": 9.0}
     row |= {"T_START": start + 3995, "T_STOP": start + 4205, "FALSE_ALARMS": 1e-9, "NET_COUNTS": 12.0}
     row |= {"COUNTS": 12, "EXPECTED_COUNTS": 0.01, "HARDNESS": 0.0, "SOURCE": 0, "KIND": "new", "FLAGS": 0}
-    row |= {"CLEAN": True, "AFTERGLOW_LOG_ODDS": -9.0, "PSF_SIZE": 5.0}
+    row |= {"CLEAN": True, "AFTERGLOW_LOG_ODDS": -9.0, "PSF_SIZE": 2.5, "APERTURE": 6.0, "IMAGE_SOURCE": 0}
     events = observation.events
     near = events.select(np.hypot(events.x - x[3], events.y - y[3]) < 10)
     photons = {"TRANSIENT": np.ones(len(near), int), "TIME": near.time, "ENERGY": near.energy}

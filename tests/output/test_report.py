@@ -108,7 +108,7 @@ def test_the_field_zooms_and_moves(page):
 @slow
 def test_links_lead_from_the_tables_to_the_field(page, result):
     for link, row in (("#source-3", result.sources[2]), ("#field-T1", result.transients[0])):
-        page.find(f"a[href='{link}']").send_keys(Keys.ENTER)
+        page.find(f":is(td, .card) a[href='{link}']").send_keys(Keys.ENTER)
         assert page.offset(row) == (0, 0)
     assert page.find("#details h3").text == "Transient T1"
 

@@ -21,6 +21,8 @@ log = logging.getLogger("xsifter")
 LOCAL_CONFIGURATION = {
     # A job that has killed two workers will kill the next; it gets one more try, alone.
     "distributed.scheduler.allowed-failures": 1,
+    # Otherwise a worker that is slow to restart is given up, and with the last one the batch hangs.
+    "distributed.deploy.lost-worker-timeout": "1000h",
     # Sampling the workers' stacks costs time, and keeping the samples costs memory.
     "distributed.worker.profile.enabled": False,
 }

@@ -76,11 +76,12 @@ def run(
         settings=settings,
         archive_url=archive_url,
         cache=None if cache is None else os.fspath(cache),
+        overwrite=overwrite,
     )
     with folders.explaining_failure(folder):
         search.folder.mkdir(parents=True, exist_ok=True)
     with locked(folder / LOCK, wait=False):
-        done = {} if overwrite else {job: outcome for job in jobs if (outcome := search.finished(job))}
+        done = {job: outcome for job in jobs if (outcome := search.finished(job))}
         log.info("%d of %d observations are done already", len(done), len(jobs))
         if len(done) < len(jobs):
             _search_missing(search, jobs, done, scheduler=scheduler, workers=workers)

@@ -5,7 +5,6 @@ The archive's sources do not fit in memory together, so they pass through in chu
 
 from __future__ import annotations
 
-import io
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -192,13 +191,13 @@ def _write_parquet(path: Path, rows: Rows, keywords: Keywords) -> None:
     from pyarrow import parquet
 
     # astropy lays out the schema, so that it reads the units and descriptions back.
-    columns, buffer = rows.columns.copy(), io.BytesIO()
+    columns = rows.columns.copy()
     for name in columns.colnames:
         if columns[name].dtype.kind == "S":
             columns[name] = columns[name].astype(f"U{columns[name].dtype.itemsize}")
     columns.meta = as_meta(keywords)
-    columns.write(buffer, format="parquet")
-    schema = parquet.read_schema(buffer)
+    columns.write(path, format="parquet")
+    schema = parquet.read_schema(path)
 
     def array(values: np.ndarray) -> pa.Array:
         flat = pa.array(values.astype("U").ravel() if values.dtype.kind == "S" else values.ravel())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import time
+import uuid
 import warnings
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -57,6 +58,9 @@ class Search:
     settings: Settings
     archive_url: str | None = None
     cache: str | None = None
+    overwrite: bool = False
+    """Whether to disregard the results of earlier runs."""
+    run: str = field(default_factory=lambda: uuid.uuid4().hex)
     recipe: str = field(init=False)
     """All that decides a result, apart from the observation."""
 
@@ -68,18 +72,22 @@ class Search:
         object.__setattr__(self, "recipe", json.dumps([__version__, options, signatures], sort_keys=True))
 
     def finished(self, job: Job) -> Outcome | None:
-        """Return the outcome of an earlier run of this very job, if all of its files are still there."""
+        """Return the outcome of this very job, if it is done and all of its files are still there."""
         folder = self.folder / job.name
         manifest = read_manifest(folder)
         record = manifest.get("batch", {})
         if (record.get("recipe"), record.get("signature")) != (self.recipe, job.signature):
             return None
-        if not all((folder / name).is_file() for name in manifest["files"]):
+        reused = record.get("run") != self.run
+        if (reused and self.overwrite) or not all((folder / name).is_file() for name in manifest["files"]):
             return None
-        return Outcome(**record["outcome"] | {"reused": True})
+        return Outcome(**record["outcome"] | {"reused": reused})
 
     def __call__(self, job: Job) -> Outcome:
         """Search one observation and write its folder. Whatever goes wrong becomes the reason."""
+        # Dask runs a finished job again if its worker dies before the outcome is collected.
+        if outcome := self.finished(job):
+            return outcome
         started = time.perf_counter()
         try:
             with warnings.catch_warnings():
@@ -90,8 +98,8 @@ class Search:
                 write_files(result, staging)
                 _save_rows(result, staging / ROWS)
                 outcome = _outcome(result, time.perf_counter() - started)
-                record = {"recipe": self.recipe, "signature": job.signature, "outcome": asdict(outcome)}
-                write_manifest(staging, **describe(result), batch=record)
+                record = {"recipe": self.recipe, "signature": job.signature, "run": self.run}
+                write_manifest(staging, **describe(result), batch=record | {"outcome": asdict(outcome)})
         except Exception as error:
             expected = isinstance(error, InputError | StoreError)
             reason = str(error) if expected else f"{job.input}: unexpected {type(error).__name__}: {error}"

@@ -105,7 +105,7 @@ def read_tables(folder: str | os.PathLike[str]) -> dict[str, Table]:
     check_version(folder, manifest)
     if not (folder / "sources.fits").is_file() or not manifest:
         raise InputError(f"{folder}: has no sources.fits and {MANIFEST}; give the output folder of a run")
-    found = {}
+    found: dict[str, Table] = {}
     for stem, layout in TABLES.items():
         if f"{stem}.fits" in manifest.get("files", ()):
             with fits.open(folder / f"{stem}.fits", memmap=False) as hdus:

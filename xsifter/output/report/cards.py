@@ -40,35 +40,38 @@ class Card:
 
 
 def make_cards(result: Result, photons: Photons) -> list[Card]:
-    """Return a card for each transient: the clean ones first, and the strongest first among them."""
+    """Return a card for each transient: the clean ones first."""
     if result.transients is None or result.transient_photons is None or result.transient_light_curves is None:
         return []
     good, observation = summary.good_times(result), result._observation
     nearby, blocks = as_rows(result.transient_photons), as_rows(result.transient_light_curves)
     rows = [dict(zip(result.transients.colnames, row, strict=True)) for row in result.transients.iterrows()]
     cards = []
-    for row in sorted(rows, key=lambda row: (not row["CLEAN"], -row["SIGMA"])):
+    for row in sorted(rows, key=lambda row: not row["CLEAN"]):
         own, own_blocks = (table[table["TRANSIENT"] == row["TRANSIENT"]] for table in (nearby, blocks))
         window = row["T_START"], row["T_STOP"]
-        reach = max(2.5 * row["PSF_SIZE"], 8 * observation.camera.grid_pixel)
+        row.setdefault("APERTURE", 2.4 * row["PSF_SIZE"])
+        reach = max(2 * row["APERTURE"], 8 * observation.camera.grid_pixel)
+        near = photons.around(row["X"], row["Y"], reach)
+        inside = near.select(np.hypot(near.x - row["X"], near.y - row["Y"]) <= row["APERTURE"])
         chip, ccd = _chip_plot(own)
         card = Card(
             row=row,
             offset=max(row["T_START"] - good[0, 0], 0),
-            cut_outs=_cut_outs(row, photons.around(row["X"], row["Y"], reach), reach, good),
+            cut_outs=_cut_outs(row, near, reach, good),
             width=2 * reach * observation.pointing.pixel_size,
             chip=chip,
             ccd=ccd,
-            whole_curve=_whole_curve(own["TIME"], window, good),
-            close_curve=_close_curve(own, own_blocks, window, good, photons.edges),
+            whole_curve=_whole_curve(inside.time, window, good),
+            close_curve=_close_curve(inside, own_blocks, window, good),
         )
         cards.append(card)
     return cards
 
 
-def gaps(good: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the starts and stops of the time between good times."""
-    return good[:-1, 1], good[1:, 0]
+def shade_gaps(plot: Plot, good: FloatArray) -> None:
+    """Shade the time between good times, which are in the units of the plot."""
+    plot.spans(good[:-1, 1], good[1:, 0], "gap")
 
 
 def _cut_outs(
@@ -88,11 +91,12 @@ def _cut_outs(
     cut_outs = []
     for name, (chosen, seconds) in parts.items():
         plot = Plot(CUT_OUT, (-reach, reach), (-reach, reach), margins=(0, 0, 0, 0))
-        plot.circle(0, 0, row["PSF_SIZE"], "psf")
+        plot.circle(0, 0, row["APERTURE"], "psf")
         for band in range(3):
             shown = np.flatnonzero(chosen & (near.band == band))[::stride]
             plot.dots(near.x[shown] - row["X"], near.y[shown] - row["Y"], f"dot {size} band{band}")
-        caption = f"{summary.plural(int(np.sum(chosen)), 'photon')} in {summary.duration(seconds)}"
+        count = int(np.sum(chosen & (np.hypot(near.x - row["X"], near.y - row["Y"]) <= row["APERTURE"])))
+        caption = f"{summary.plural(count, 'photon')} in {summary.duration(seconds)}"
         if seconds < 0.5 and not chosen.any():
             caption = "not observed"
         cut_outs.append((name, caption, plot.markup(f"{name}: {caption}", "cut-out")))
@@ -112,7 +116,7 @@ def _chip_plot(own: np.ndarray) -> tuple[Markup, int | None]:
     centre = np.round((pixels.min(axis=0) + pixels.max(axis=0)) / 2)
     reach = max(float(np.max(abs(pixels - centre))) + 1.5, 4.5)
     x_range, y_range = ((middle - reach, middle + reach) for middle in centre)
-    plot = Plot((176, 166), x_range, y_range, margins=(42, 4, 6, 34))
+    plot = Plot((182, 166), x_range, y_range, margins=(48, 4, 6, 34))
     plot.axes("chip x", "chip y", whole=(True, True))
     x, y, half = pixels[:, 0], pixels[:, 1], max(0.46, reach / 60)
     # Red is for a pixel that holds much of the event, not for the repeats of any bright source.
@@ -131,7 +135,7 @@ def _whole_curve(times: FloatArray, window: Range, good: FloatArray) -> Markup:
     edges = _edges(start, stop, window[0], width)
     counts, ks = np.histogram(times, edges)[0], (edges - start) / 1000
     plot = Plot(CURVE, (0, (stop - start) / 1000), headroom(counts, 1))
-    plot.spans(*((edge - start) / 1000 for edge in gaps(good)), "gap")
+    shade_gaps(plot, (good - start) / 1000)
     plot.spans((window[0] - start) / 1000, (window[1] - start) / 1000, "window")
     plot.axes(
         "ks from the start of the observation", f"photons in {summary.duration(width)}", whole=(False, True)
@@ -140,9 +144,7 @@ def _whole_curve(times: FloatArray, window: Range, good: FloatArray) -> Markup:
     return plot.markup("Photons at this place over the whole observation")
 
 
-def _close_curve(
-    own: np.ndarray, blocks: np.ndarray, window: Range, good: FloatArray, bands: tuple[float, ...]
-) -> Markup:
+def _close_curve(inside: Photons, blocks: np.ndarray, window: Range, good: FloatArray) -> Markup:
     length = max(window[1] - window[0], 10.0)
     start, stop = max(window[0] - 2 * length, good[0, 0]), min(window[1] + 2 * length, good[-1, 1])
     scale, unit = (1.0, "s") if stop - start < 3000 else (1000.0, "ks")
@@ -150,25 +152,25 @@ def _close_curve(
     def axis(time: Any) -> Any:
         return (time - window[0]) / scale
 
-    pieces = int(np.clip(np.count_nonzero(own["IN_WINDOW"]) // 4, 2, 12))
+    pieces = int(np.clip(np.sum((inside.time >= window[0]) & (inside.time <= window[1])) // 4, 2, 12))
     edges = _edges(start, stop, window[0], length / pieces * (1 + 1e-6))
     seconds = np.diff(elapsed(good, edges))
     # A sliver of a bin would turn one photon into a towering rate.
-    rates = np.histogram(own["TIME"], edges)[0] / np.where(seconds > 0.3 * length / pieces, seconds, np.nan)
+    rates = np.histogram(inside.time, edges)[0] / np.where(seconds > 0.3 * length / pieces, seconds, np.nan)
     blocks = blocks[(blocks["T_STOP"] > start) & (blocks["T_START"] < stop)]
-    top = headroom(rates, blocks["RATE"])[1] * 1.1 or 1.0
+    top = headroom(rates, blocks["RATE"])[1] * 1.2 or 1.0
     per, rate_unit = (1.0, "s") if top > 0.5 else (1000.0, "ks")
     plot = Plot(CURVE, (axis(start), axis(stop)), (0, top * per))
-    plot.spans(*map(axis, gaps(good)), "gap")
+    shade_gaps(plot, axis(good))
     plot.spans(0, axis(window[1]), "window")
     plot.axes(f"{unit} from the start of the event", f"photons per {rate_unit}")
     plot.boxes(axis(edges[:-1]), axis(edges[1:]), 0, rates * per, "bar")
     plot.steps(axis(blocks["T_START"]), axis(blocks["T_STOP"]), blocks["RATE"] * per, "blocks")
-    seen = own[(own["TIME"] >= start) & (own["TIME"] <= stop)]
+    seen = inside.select((inside.time >= start) & (inside.time <= stop))
     for band in range(3):
-        times = seen["TIME"][np.searchsorted(bands[1:3], seen["ENERGY"], side="right") == band]
-        size = "medium" if len(seen) < 100 else "small"
-        plot.dots(axis(times), top * per * (0.91 + 0.035 * band), f"dot {size} band{band}")
+        times = seen.time[seen.band == band]
+        size = "medium" if len(seen.time) < 100 else "small"
+        plot.dots(axis(times), top * per * (0.84 + 0.06 * band), f"dot {size} band{band}")
     return plot.markup("Light curve around the event, with its Bayesian blocks")
 
 

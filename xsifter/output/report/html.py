@@ -81,7 +81,7 @@ def _setting(value: Any) -> str:
         return ", ".join(map(_setting, value)) or "none"
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return "–" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+    return "not set" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
 
 
 @cache

@@ -9,7 +9,7 @@ from markupsafe import Markup
 
 from xsifter.output import summary
 from xsifter.output.report import sky
-from xsifter.output.report.cards import gaps, make_cards
+from xsifter.output.report.cards import make_cards, shade_gaps
 from xsifter.output.report.html import listing, render
 from xsifter.output.report.svg import Plot, headroom
 
@@ -39,7 +39,7 @@ TRANSIENT_COLUMNS = {
     "FLAGS": "",
 }
 PIECE_COLUMNS = {"AT": ",.0f", "LASTING": ",.0f", **POSITION, **STRENGTH, "FLAGS": ""}
-NOTEBOOK_ROWS = 5
+STRONGEST = 6  # rows that a notebook shows, and that the field has shortcuts to
 
 
 def render_report(result: Result) -> str:
@@ -55,7 +55,6 @@ def render_report(result: Result) -> str:
         **_overview(result),
         header=observation.header,
         name=observation.name,
-        camera=observation.camera.description,
         ccds=[chip.ccd for chip in observation.chips],
         has_chip_coordinates=observation.has_chip_coordinates,
         bands=photons.edges,
@@ -69,6 +68,7 @@ def render_report(result: Result) -> str:
         if result.sub_exposures is None
         else listing(_timed(result.sub_exposures, start), PIECE_COLUMNS),
         cards=cards,
+        shortcuts=_shortcuts(result),
         flag_names=summary.flag_names,
         meta=result.sources.meta,
     )
@@ -99,7 +99,17 @@ def _overview(result: Result) -> dict[str, Any]:
 
 def _strongest(table: Table) -> Table:
     clean = table[np.asarray(table["CLEAN"], bool)]
-    return clean[np.argsort(-np.asarray(clean["SIGMA"]), kind="stable")[:NOTEBOOK_ROWS]]
+    return clean[np.argsort(-np.asarray(clean["SIGMA"]), kind="stable")[:STRONGEST]]
+
+
+def _shortcuts(result: Result) -> dict[str, list[tuple[str, str, float]]]:
+    """Return the anchor, the label and the significance of the strongest rows, under their headings."""
+    sources = _strongest(result.sources).iterrows("COMPONENT", "SIGMA")
+    events = () if result.transients is None else _strongest(result.transients).iterrows("TRANSIENT", "SIGMA")
+    return {
+        "Strongest transients": [(f"field-T{number}", f"T{number}", sigma) for number, sigma in events],
+        "Strongest sources": [(f"source-{number}", str(number), sigma) for number, sigma in sources],
+    }
 
 
 def _timed(table: Table, start: float) -> Table:
@@ -135,8 +145,8 @@ def _background_plot(result: Result) -> Markup:
     good, curve = summary.good_times(result), result.background_curve
     first, rate, cut = good[0, 0], np.asarray(curve["RATE"], float), np.asarray(curve["FLARE"], bool)
     start, stop = ((np.asarray(curve[name]) - first) / 1000 for name in ("T_START", "T_STOP"))
-    plot = Plot((1100, 190), (0, (good[-1, 1] - first) / 1000), headroom(rate))
-    plot.spans(*((edge - first) / 1000 for edge in gaps(good)), "gap")
+    plot = Plot((1100, 160), (0, (good[-1, 1] - first) / 1000), headroom(rate))
+    shade_gaps(plot, (good - first) / 1000)
     plot.spans(start[cut], stop[cut], "flare")
     plot.axes("ks from the start of the observation", "photons per s")
     plot.steps(start, stop, rate, "curve")

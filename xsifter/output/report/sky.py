@@ -37,9 +37,10 @@ class Photons:
 
     @classmethod
     def of(cls, result: Result) -> Photons:
-        events, edges = result._observation.events, result._observation.camera.background_edges
-        low, high = result.settings.energy_band or (edges[0], edges[-1])
-        edges = (low, *np.clip(edges[1:3], low, high).tolist(), high)
+        observation = result._observation
+        channels = [edge for key, edge in result.sources.meta.items() if key.startswith("EDGE")]
+        events, low, high = observation.events, min(channels), max(channels)
+        edges = (low, *np.clip(observation.camera.background_edges[1:3], low, high).tolist(), high)
         kept = np.flatnonzero((events.energy >= low) & (events.energy <= high))
         kept = kept[np.argsort(events.x[kept])]
         band = np.searchsorted(edges[1:3], events.energy[kept], side="right")
@@ -48,14 +49,15 @@ class Photons:
     def around(self, x: float, y: float, reach: float) -> Photons:
         """Return those within a square about a position."""
         first, last = np.searchsorted(self.x, [x - reach, x + reach])
-        return self._select(first + np.flatnonzero(abs(self.y[first:last] - y) < reach))
+        return self.select(first + np.flatnonzero(abs(self.y[first:last] - y) < reach))
 
     def outside_flares(self, curve: Table) -> Photons:
         """Return those that the summed image keeps."""
         flares = np.column_stack([curve["T_START"], curve["T_STOP"]])[np.asarray(curve["FLARE"], bool)]
-        return self._select(~contains(flares, self.time)) if len(flares) else self
+        return self.select(~contains(flares, self.time)) if len(flares) else self
 
-    def _select(self, which: np.ndarray) -> Photons:
+    def select(self, which: np.ndarray) -> Photons:
+        """Return those that a mask or a rising index picks."""
         return Photons(self.time[which], self.x[which], self.y[which], self.band[which], self.edges)
 
 

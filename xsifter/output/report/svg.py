@@ -35,7 +35,7 @@ class Plot:
     def axes(self, x_label: str, y_label: str, *, whole: tuple[bool, bool] = (False, False)) -> None:
         """Draw the frame, ticks and labels; `whole` keeps the ticks of x or y to whole numbers."""
         left, top, right, bottom = self._left, self._top, self._right, self._bottom
-        for tick in ticks(self._ranges[0], (right - left) / 60, whole=whole[0]):
+        for tick in ticks(self._ranges[0], max((right - left) / 60, 3.5), whole=whole[0]):
             at = self._x(tick)
             self._parts.append(f'<path class="axis" d="M{at:.1f} {bottom}v4"/>')
             self._text(f"{tick:g}", f'x="{at:.1f}" y="{bottom + 15}" text-anchor="middle"')

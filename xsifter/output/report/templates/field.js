@@ -126,7 +126,7 @@
     chosen = marker;
     const { row } = marker;
     const flags = flagBits.filter(([bit]) => row.FLAGS & bit);
-    const events = markers.filter((other) => other.isTransient && (marker.isTransient ? other === marker : other.row.SOURCE === row.COMPONENT));
+    const events = markers.filter((other) => other.isTransient && (marker.isTransient ? other === marker : other.row.IMAGE_SOURCE === row.COMPONENT));
     const text = (value) => (Array.isArray(value) ? value.map(text).join(", ") : value === null ? "–" : String(value));
     byId("details").replaceChildren(
       element("h3", {}, `${marker.isTransient ? "Transient" : "Source"} ${marker.label}`),

@@ -46,7 +46,7 @@ function paintPhotons(data, photons, box, { scale, smoothing, brightness }) {
 
   // An asinh stretch of the total, which keeps the hue, and leaves the background a dim grey.
   const background = data.density * cell ** 2 * Math.max(1, 2 * Math.PI * sigma ** 2);
-  const soft = (1.2 + 1.3 * background) / 3 ** brightness;
+  const soft = ((factor === 1 ? 0.7 : 1.2) + 1.3 * background) / 3 ** brightness;
   const pixels = new ImageData(width, height), rgba = pixels.data;
   for (let i = 0; i < width * height; i++) {
     const most = Math.max(image[3 * i], image[3 * i + 1], image[3 * i + 2]);

@@ -1,0 +1,98 @@
+"""Run the examples of the README and the manual, and follow their links.
+
+The blocks of a page run in order, in an empty folder. If they name a reference observation, ``data/``
+holds those, and an archive on the loopback interface serves them. A line ``<!-- not run: reason -->``
+before a block exempts it. Benchmarks are exempt too.
+"""
+
+import doctest
+import os
+import re
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+
+from tests.archive_server import serving
+from xsifter import XSifterWarning
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^(<!-- (?:not run: .+|run by \.ci/run) -->\n+)?```(\w*)\n((?s:.*?))^```$", re.MULTILINE)
+OBSIDS = (29128, 30892, 28964)
+
+
+def examples(text):
+    """Return the language and the code of each block that must run."""
+    found = []
+    for exemption, language, code in BLOCK.findall(text):
+        if language == "console":
+            language, code = "sh", "\n".join(re.findall(r"^\$ ((?:.*\\\n)*.*)", code, re.MULTILINE))
+        if not exemption and language in ("python", "pycon", "sh", "bash") and "benchmarks/" not in code:
+            found.append((language, code))
+    return found
+
+
+def run_example(language, code, names):
+    if language in ("sh", "bash"):
+        done = subprocess.run(
+            ["bash", "-eo", "pipefail", "-c", code], capture_output=True, text=True, check=False
+        )
+        assert done.returncode == 0, f"{code}\n{done.stderr}"
+    elif code.startswith(">>>"):
+        test = doctest.DocTestParser().get_doctest(code, names, "example", None, 0)
+        runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+        assert not runner.run(test, clear_globs=False).failed
+        names.update(test.globs)
+    else:
+        exec(code, names)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p.read_text("utf-8"))], ids=lambda p: p.stem)
+def test_the_examples_run(page, tmp_path, monkeypatch, request):
+    blocks = examples(page.read_text("utf-8"))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setenv("XSIFTER_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    with serving() as archive, warnings.catch_warnings(action="ignore", category=XSifterWarning):
+        monkeypatch.setenv("XSIFTER_ARCHIVE_URL", archive.url)
+        if any(str(word) in code for _, code in blocks for word in ("data/", *OBSIDS)):
+            real = request.getfixturevalue("shared") / "data" / "real"
+            (tmp_path / "data").symlink_to(real)
+            for obsid in OBSIDS:
+                files = (real / str(obsid)).glob("*/*")
+                archive.publish(
+                    obsid, {f"{file.parent.name}/{file.name}": file.read_bytes() for file in files}
+                )
+        names = {"__name__": "__main__"}
+        for language, code in blocks:
+            run_example(language, code, names)
+
+
+def test_blocks_are_found_and_a_broken_one_fails():
+    text = (
+        "```text\nx\n```\n<!-- not run: no -->\n```sh\nexit 1\n```\n```console\n$ exit \\\n 3\nshown\n```\n"
+    )
+    assert examples(text) == [("sh", "exit \\\n 3")]
+    with pytest.raises(AssertionError):
+        run_example(*examples(text)[0], {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:\s]*)(?:#([^)]+))?\)", BLOCK.sub("", page.read_text("utf-8"))):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page_and_notebook():
+    readme = PAGES[0].read_text("utf-8")
+    for path in [*PAGES[1:], *(ROOT / "notebooks").glob("*.ipynb")]:
+        assert f"({path.relative_to(ROOT).as_posix()})" in readme
