@@ -24,7 +24,7 @@ class Flag(IntFlag):
 MEANINGS = {
     Flag.BAD_PIXEL: "dithers over or near a bad pixel or column",
     Flag.HOT_PIXEL: "made by a hot or flickering pixel",
-    Flag.AFTERGLOW: "made by a cosmic-ray afterglow",
+    Flag.AFTERGLOW: "made by a cosmic ray's afterglow or debris",
     Flag.EDGE: "near the edge of the exposed area, or in a gap",
     Flag.STREAK: "could be the readout streak of a bright source",
     Flag.CONFUSED: "shares its photons with a neighbour",

@@ -93,6 +93,7 @@ class Acis(Camera):
     ccds = tuple(range(10))
     usual_ccds = {"I": (0, 1, 2, 3), "S": (5, 6, 7, 8)}  # noqa: RUF012
     pile_up_rate = 0.1
+    sharp_radius = 1.5
     astrometric_floor = 0.05
     psf_error = 0.25
     has_afterglows = True

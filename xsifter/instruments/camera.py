@@ -93,6 +93,8 @@ class Camera(ABC):
     """For each aimpoint, the CCDs that a simulation turns on by default."""
     pile_up_rate: float
     """Counts per frame above which a sharp point source is flagged as piled up."""
+    sharp_radius: float
+    """Working pixels: the half-power radius up to which a source counts as sharp in that sense."""
     astrometric_floor: float
     """Arcseconds: the error that the PSF model leaves in a centroid. Not the absolute astrometry."""
     psf_error: float

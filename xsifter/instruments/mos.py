@@ -84,6 +84,7 @@ class Mos(Camera):
     ccds = tuple(range(1, 8))
     usual_ccds = {"MOS": ccds}  # noqa: RUF012
     pile_up_rate = 1.3
+    sharp_radius = 6.0
     astrometric_floor = 0.3
     psf_error = 0.25
     has_afterglows = False

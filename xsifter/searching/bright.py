@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from xsifter._types import BoolArray, FloatArray, IntArray
-from xsifter.background.model import PROFILE_STEPS, Model, cell_at, densities
+from xsifter.background.model import PROFILE_STEPS, Model, cell_at, densities, is_hollow
 from xsifter.field.frame import CELL
 from xsifter.field.layout import Field
 from xsifter.field.photons import Points, gather
@@ -27,10 +27,14 @@ CRATER_DEPTH = 0.5  # the core is hollow if it is this much fainter than the bri
 
 def counts_per_frame(field: Field, model: Model, n: int) -> float:
     """Return the photons per frame that source `n` puts within the area in which they pile up."""
-    r50 = field.stamps.r50[model.sources.stamp[n]]
+    if is_hollow(model.sources, n):
+        return np.inf
+    stamps, sources = field.stamps, model.sources
     frame_time = max(chip.frame_time for chip in field.observation.chips)
-    sharpness = min(field.stamps.r50.min() * 1.5 / r50, 1) ** 2
-    return float(model.sources.rate[n].sum() * max(model.sources.profile[n, -1], 1) * frame_time * sharpness)
+    sharpness = min(field.observation.camera.sharp_radius / stamps.r50[sources.stamp[n]], 1) ** 2 * min(
+        sources.profile[n, 0], 1
+    )
+    return float(sources.rate[n].sum() * frame_time * sharpness)
 
 
 def may_pile_up(field: Field) -> BoolArray:

@@ -17,6 +17,7 @@ from xsifter._types import BoolArray, FloatArray
 from xsifter.background.diffuse import OCTAVES, estimate_diffuse
 from xsifter.background.model import Model, Sources
 from xsifter.background.update import background_counts, star_maps, with_room
+from xsifter.background.wings import far_wings
 from xsifter.field.frame import CELL
 from xsifter.field.layout import Field
 from xsifter.field.pyramid import WINDOW_AREA, block_sum, smooth
@@ -148,9 +149,9 @@ class _Search:
         if self._stamp(p, q) < 0 or size < POINT_STRETCH * self.field.stamps.r50[stamp]:
             return None
         over_point = np.sqrt(2 * max(fit.gain - self._gain_of_points(region, own, fit), 0))
-        if over_point < EXTENDED_SIGMA or (test := self._test(fit.template, stamp, p, q)).sigma < self.cut:
+        if over_point < EXTENDED_SIGMA or self._test(fit.template, stamp, p, q).sigma < self.cut:
             return None
-        region, fit = self._absorb(fit, own, stamp)
+        region, fit, test = self._absorb(fit, own, stamp)
         return ExtendedSource(fit, region, test, self.trials.false_alarms(test.sigma), over_point)
 
     def _stamp(self, p: float, q: float) -> int:
@@ -175,7 +176,8 @@ class _Search:
 
     def _without(self, own: BoolArray, size: float) -> Model:
         sources = self.model.sources
-        return self._stiff_model(size)._replace(sources=sources._replace(alive=sources.alive & ~own))
+        model = self._stiff_model(size)._replace(sources=sources._replace(alive=sources.alive & ~own))
+        return _with_wings(self.field, model, self.glow) if own.any() else model
 
     def _test(self, template: Template, stamp: int, p: float, q: float) -> Significance:
         own = self._own(p, q, template.radius, stamp)
@@ -197,7 +199,9 @@ class _Search:
             sources.alive[n] = True
         return max(single, several)
 
-    def _absorb(self, fit: ExtendedFit, own: BoolArray, stamp: int) -> tuple[Region, ExtendedFit]:
+    def _absorb(
+        self, fit: ExtendedFit, own: BoolArray, stamp: int
+    ) -> tuple[Region, ExtendedFit, Significance]:
         """Keep a source's light out of the backgrounds, fit it once more, and add it to the model."""
         light = self._light(fit)
         diffuse = self._stiff_model(fit.template.radius).maps.diffuse
@@ -209,13 +213,21 @@ class _Search:
         fit = region.best_fit(
             [t.resized(fit.template.radius) for t in {t.name: t for t in self.templates}.values()]
         )
+        test = self._test(fit.template, stamp, fit.p, fit.q)
         light = self._light(fit)
         self.glow += light
         self.found.append(fit)
-        self.stiff.clear()
 
-        # Point sources on top of it remain if they stand out from it.
-        floor = np.where(light > 0.1 * model.maps.diffuse, model.maps.diffuse + self.glow, 0)
+        self._retest_points(fit, own, light, model.maps.diffuse)
+        self.stars = star_maps(self.model) + self.glow
+        self.stiff.clear()
+        return region, fit, test
+
+    def _retest_points(
+        self, fit: ExtendedFit, own: BoolArray, light: FloatArray, diffuse: FloatArray
+    ) -> None:
+        """Make an extended source part of the points' background, and keep those that stand out from it."""
+        floor = np.where(light > 0.1 * diffuse, diffuse + self.glow, 0)
         maps, error = self.model.maps, self.points.tuning.psf_error * light / np.maximum(floor, light + 1e-30)
         rough = np.maximum(maps.roughness, np.where(floor > 0, error, 0).max(axis=0))
         self.model = self.model._replace(
@@ -232,8 +244,7 @@ class _Search:
             sources.alive[n] = test.sigma >= self.points.cut and not (
                 centre and self.sizes[n, 1] >= EXTENDED_SIGMA
             )
-        self.stars = star_maps(self.model._replace(maps=maps._replace(wings=maps.wings + self.glow)))
-        return region, fit
+        self.model = _with_wings(self.field, self.model, 0.0)
 
     def _light(self, fit: ExtendedFit) -> FloatArray:
         """Return maps of a fitted source's density."""
@@ -261,3 +272,8 @@ class _Search:
         sizes = {template.radius for template in self.templates}
         peaks = sum(area * np.mean(np.log(2) / (size**2 + r50**2)) / (2 * np.pi) for size in sizes)
         return Trials(self.points.trials.per_sigma_squared + float(peaks))
+
+
+def _with_wings(field: Field, model: Model, glow: FloatArray | float) -> Model:
+    """Return the model with the far wings of just its living sources, plus `glow`."""
+    return model._replace(maps=model.maps._replace(wings=(far_wings(field, model) + glow).astype(np.float32)))
