@@ -65,9 +65,9 @@ def test_wrong_values_fail(calib, small, tmp_path, change, check):
     assert result.exit_code == 1 and f"FAILED {check}" in result.stdout
 
 
-def test_an_edited_value_or_a_lost_array_fails(calib, small, tmp_path):
+def test_an_edited_value_or_a_lost_chunk_fails(calib, small, tmp_path):
     store = shutil.copytree(small, tmp_path / "s")
     zarr.open_array(store / "score")[0, 1, 0, 0, 0, -1] += 1
-    shutil.rmtree(store / "wings")
+    shutil.rmtree(store / "wings/c/0/0")
     result = calib("verify", store)
     assert result.exit_code == 1 and "'score' of CCD 3" in result.stdout and "'wings'" in result.stdout

@@ -45,7 +45,7 @@ def test_the_tail_is_a_falling_probability_under_chernoffs_bound(psf, background
     scores = np.linspace(0, null.score(25), 300)
     log_gamma = null.log_gamma(scores)
     assert log_gamma[0] == 0 and np.isfinite(log_gamma).all()
-    assert (np.diff(null.sigma(scores[1:])) > -0.01).all()  # Where two tilts meet, to their resolution.
+    assert (np.diff(np.maximum(null.sigma(scores), 0)) > -0.01).all()  # Tilts meet to their resolution.
     assert (log_gamma <= np.sum(background * np.expm1(kernel)) - scores + 0.05).all()
 
 

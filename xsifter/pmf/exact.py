@@ -36,6 +36,8 @@ class _Tail:
 class ExactNull(Null):
     """P(S | H0) from its characteristic function.
 
+    It is made for the upper tail: below −3σ, γ is close to 1 but 1 − γ is not resolved.
+
     Parameters
     ----------
     kernel, background
