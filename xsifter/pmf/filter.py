@@ -1,11 +1,15 @@
 """The filter itself, the score that it expects of a source, and the flux estimator."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from xsifter._types import FloatArray
 
 __all__ = ["estimate_flux", "expected_score", "kernel"]
+
+_NO_FLUX = 1e-9  # Counts.
 
 
 def kernel(psf: ArrayLike, *, flux: ArrayLike, background: ArrayLike) -> FloatArray:
@@ -43,17 +47,24 @@ def estimate_flux(counts: ArrayLike, psf: ArrayLike, *, background: ArrayLike) -
     >>> round(estimate_flux(0.1 + 40 * psf, psf, background=0.1), 3)
     40.0
     """
-    from scipy.optimize import brentq
-
     psf = np.asarray(psf, float)
     excess = np.subtract(counts, background, dtype=float)
 
-    def imbalance(flux: float) -> float:
+    def estimate(flux: float) -> float:
         weights = kernel(psf, flux=flux, background=background)
-        return float(np.sum(excess * weights) / np.sum(psf * weights) - flux)
+        return float(np.sum(excess * weights) / np.sum(psf * weights))
 
     # The estimate is a weighted mean of the pixels' own, so the largest of those bounds it.
-    low, high = 1e-9, 2 * float(np.max(excess[psf > 0] / np.maximum(psf[psf > 0], 1e-30)))
-    if imbalance(low) <= 0:
+    low, high = _NO_FLUX, 2 * float(np.max(excess[psf > 0] / np.maximum(psf[psf > 0], 1e-30)))
+    flux = estimate(low)
+    if not flux > low:
         return 0.0
-    return float(np.exp(brentq(lambda log: imbalance(np.exp(log)), np.log(low), np.log(high))))
+    # Iterating settles in a few steps as a rule; bisection ends the rest. scipy.optimize would do,
+    # but takes longer to import than a whole search should.
+    for step in range(100):
+        better = estimate(flux)
+        if abs(better - flux) < 1e-8 * flux:
+            break
+        low, high = (flux, high) if better > flux else (low, flux)
+        flux = better if step < 20 and low < better < high else math.sqrt(low * high)
+    return flux
