@@ -91,7 +91,7 @@ xsifter.detect = detect
 @pytest.fixture(scope="module")
 def mixed(write_field, tmp_path_factory):
     """A batch of every kind of input, good and bad."""
-    root = tmp_path_factory.mktemp("mixed")
+    root = tmp_path_factory.mktemp("mêlé")
     file = write_field(root / "a", seed=1, burst=12, target=HOSTILE)
     write_field(root / "b", seed=2, burst=40)
     (root / "cut_evt2.fits").write_bytes(file.read_bytes()[:20_000])
@@ -112,6 +112,7 @@ def test_bad_observations_are_recorded_and_stop_nothing(mixed):
     folder, run = mixed
     status = Table.read(folder / "status.parquet")
     assert list(status["STATUS"]) == ["done", "failed", "done", "done", "failed"]
+    assert status["INPUT"][1] == str(folder.parent / "cut_evt2.fits")
     assert "cut_evt2.fits" in status["REASON"][1]
     assert "ObsID 4: not in the public archive" in status["REASON"][4]
     assert "5 observations: 3 searched, 0 done before, 2 failed" in run.stdout

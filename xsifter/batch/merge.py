@@ -58,13 +58,17 @@ class Rows:
     length: int
     chunks: Callable[[], Iterable[np.ndarray]]
     """Yields the rows afresh, as structured arrays."""
+    whole: Table | None = None
+    """The table itself if it is in memory, with the letters that the arrays' ASCII lacks."""
 
     @classmethod
     def of(cls, table: Table) -> Rows:
         rows = bintable.as_rows(table)
-        return cls(_like(table, rows[:0]), len(rows), lambda: [rows])
+        return cls(_like(table, rows[:0]), len(rows), lambda: [rows], table)
 
     def table(self) -> Table:
+        if self.whole is not None:
+            return self.whole
         return _like(self.columns, np.concatenate([self.columns.as_array(), *self.chunks()]))
 
 
@@ -98,13 +102,18 @@ def write_merged(outcomes: Mapping[Job, Outcome], search: Search, folder: Path) 
 def _status_table(outcomes: Mapping[Job, Outcome]) -> Table:
     rows = [
         (
-            *(job.name, row.obs_id, row.target, str(job.input), "failed" if row.reason else "done"),
-            *(row.reason, row.events, row.good_time, row.sources, row.transients, row.seconds),
-            *(row.reused, row.warnings),
+            *(job.name, row.obs_id, row.target, _valid(str(job.input)), "failed" if row.reason else "done"),
+            *(_valid(row.reason), row.events, row.good_time, row.sources, row.transients, row.seconds),
+            *(row.reused, _valid(row.warnings)),
         )
         for job, row in outcomes.items()
     ]
     return build_table(STATUS, dict(zip(STATUS, map(list, zip(*rows, strict=True)), strict=True)))
+
+
+def _valid(text: str) -> str:
+    """Escape the bytes of a path that are not UTF-8."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 def _stack(done: Mapping[Path, Outcome], stem: str) -> Rows:
@@ -191,12 +200,14 @@ def _write_parquet(path: Path, rows: Rows, keywords: Keywords) -> None:
     from pyarrow import parquet
 
     # astropy lays out the schema, so that it reads the units and descriptions back.
-    columns = rows.columns.copy()
+    columns = (rows.columns if rows.whole is None else rows.whole).copy()
     for name in columns.colnames:
         if columns[name].dtype.kind == "S":
             columns[name] = columns[name].astype(f"U{columns[name].dtype.itemsize}")
     columns.meta = as_meta(keywords)
     columns.write(path, format="parquet")
+    if rows.whole is not None:
+        return
     schema = parquet.read_schema(path)
 
     def array(values: np.ndarray) -> pa.Array:

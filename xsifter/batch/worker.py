@@ -61,6 +61,8 @@ class Search:
     overwrite: bool = False
     """Whether to disregard the results of earlier runs."""
     run: str = field(default_factory=lambda: uuid.uuid4().hex)
+    version: str = __version__
+    """The driver's."""
     recipe: str = field(init=False)
     """All that decides a result, apart from the observation."""
 
@@ -69,7 +71,7 @@ class Search:
         files = [self.settings.template, self.settings.store]
         files += [self.settings.store and f"{self.settings.store}/zarr.json"]
         signatures = [signature(Path(file)) for file in files if file]
-        object.__setattr__(self, "recipe", json.dumps([__version__, options, signatures], sort_keys=True))
+        object.__setattr__(self, "recipe", json.dumps([self.version, options, signatures], sort_keys=True))
 
     def finished(self, job: Job) -> Outcome | None:
         """Return the outcome of this very job, if it is done and all of its files are still there."""
@@ -88,6 +90,8 @@ class Search:
         # Dask runs a finished job again if its worker dies before the outcome is collected.
         if outcome := self.finished(job):
             return outcome
+        if self.version != __version__:
+            return Outcome(reason=f"its worker has X-Sifter {__version__}; install {self.version} there")
         started = time.perf_counter()
         try:
             with warnings.catch_warnings():

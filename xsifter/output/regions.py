@@ -34,9 +34,9 @@ def source_regions(sources: Table, observation: Observation, frame: Frame) -> st
 
 
 def transient_regions(transients: Table, observation: Observation, frame: Frame) -> str:
-    """Return a circle of the PSF's size for each transient, labelled ``T1``, ``T2`` and so on."""
+    """Return the aperture of each transient, labelled ``T1``, ``T2`` and so on."""
     scale, unit = _length_unit(observation, frame)
-    radii = np.asarray(transients["PSF_SIZE"]) * scale
+    radii = np.asarray(transients["APERTURE"]) * scale
     shapes = [
         f"circle({centre},{radius:.3f}{unit})"
         for centre, radius in zip(_centres(transients, frame), radii, strict=True)

@@ -50,7 +50,6 @@ def make_cards(result: Result, photons: Photons) -> list[Card]:
     for row in sorted(rows, key=lambda row: not row["CLEAN"]):
         own, own_blocks = (table[table["TRANSIENT"] == row["TRANSIENT"]] for table in (nearby, blocks))
         window = row["T_START"], row["T_STOP"]
-        row.setdefault("APERTURE", 2.4 * row["PSF_SIZE"])
         reach = max(2 * row["APERTURE"], 8 * observation.camera.grid_pixel)
         near = photons.around(row["X"], row["Y"], reach)
         inside = near.select(np.hypot(near.x - row["X"], near.y - row["Y"]) <= row["APERTURE"])

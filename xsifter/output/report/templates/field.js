@@ -9,7 +9,7 @@
   const markersOf = (columns, isTransient) =>
     (columns[0]?.values ?? []).map((_, index) => {
       const row = Object.fromEntries(columns.map((column) => [column.name, column.values[index]]));
-      const [major, minor] = isTransient ? [row.PSF_SIZE, row.PSF_SIZE] : row.R;
+      const [major, minor] = isTransient ? [row.APERTURE, row.APERTURE] : row.R;
       const label = isTransient ? `T${row.TRANSIENT}` : `${row.COMPONENT}`;
       return { row, columns, isTransient, major, minor, label, anchor: isTransient ? `#field-${label}` : `#source-${label}` };
     });
