@@ -1,0 +1,31 @@
+import pytest
+from astropy import units
+
+from xsifter import InputError, Settings
+
+
+def test_quantities_become_plain_numbers():
+    settings = Settings(energy_band=[500, 7000] * units.eV, durations=2 * units.min, roll=1 * units.hourangle)
+    assert settings.energy_band == (0.5, 7.0)
+    assert settings.durations == (120.0,)
+    assert settings.roll == pytest.approx(15)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"false_alarms": 1, "sigma": 5}, "not both"),
+        ({"false_alarms": 0}, "above 0"),
+        ({"sigma": 1}, "at least 3"),
+        ({"sigma": float("nan")}, "finite"),
+        ({"energy_band": (500, 7000)}, "in keV"),
+        ({"energy_band": 2}, "2 numbers"),
+        ({"durations": 3 * units.m}, "number in s"),
+        ({"pointing": (10, 100)}, "RA and Dec"),
+        ({"formats": "xlsx"}, "unknown table format"),
+        ({"threads": 0}, "at least 1"),
+    ],
+)
+def test_a_bad_option_is_refused_by_name(options, message):
+    with pytest.raises(InputError, match=message):
+        Settings(**options)
