@@ -49,15 +49,11 @@ def extended() -> None:
         points, wide = (detect(field.hdus, transients=False, extended=on).sources for on in (False, True))
         missed += not np.any(np.hypot(points["X"] - x, points["Y"] - y) < 40)
         found += np.any((np.hypot(wide["X"] - x, wide["Y"] - y) < 40) & (wide["TEMPLATE"] != "point"))
-    print(
-        f"of 12 clusters of 150 counts and 20″ in 50 ks, the point search misses {missed}; --extended finds {found}"
-    )
+    print(f"12 clusters of 150 counts, 20″: the point search misses {missed}, --extended finds {found}")
     for name in ("simulated/field-i", "simulated/field-s", "real/29128"):
         sources = detect(DATA / name, transients=False, extended=True).sources
         flags = sources["FLAGS"][sources["CLEAN"]]
-        print(
-            f"{name}: {np.sum(flags & xsifter.Flag.EXTENDED > 0)} of {len(flags)} clean rows are called extended"
-        )
+        print(f"{name}: {np.sum(flags & xsifter.Flag.EXTENDED > 0)} of {len(flags)} clean rows extended")
 
 
 def xmm() -> None:
@@ -78,7 +74,7 @@ def xmm() -> None:
         cluster = one[one["NET_COUNTS"].argmax()]
         beside = one["CLEAN"] & (np.hypot(one["X"] - cluster["X"], one["Y"] - cluster["Y"]) * 0.05 < 120)
         print(
-            f"  the cluster: {cluster['TEMPLATE']}, {cluster['EXTENT']:.0f}″, {cluster['NET_COUNTS']:.0f} counts, "
+            f"  cluster: {cluster['TEMPLATE']}, {cluster['EXTENT']:.0f}″, {cluster['NET_COUNTS']:.0f} counts, "
             f"{cluster['SIGMA']:.0f}σ; {beside.sum()} clean row within 2′"
         )
 

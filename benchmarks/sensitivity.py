@@ -8,6 +8,8 @@ thresholds are set on source-free simulations so that each method has the same n
 detections. The field is chip I3 in 100 ks, and the sources have a typical spectrum.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import ndimage, optimize, signal, special, stats
 
@@ -71,7 +73,7 @@ def stand_ins(field: Field, density: float) -> dict[tuple[str, float], np.ndarra
                     )
                     maps[n] = to_sigma(method, weights, background, score)
                 high = maps[n] > 3
-                labels, count = ndimage.label(ndimage.maximum_filter(high, int(WIDTHS[n]) + 1))
+                labels, _ = ndimage.label(ndimage.maximum_filter(high, int(WIDTHS[n]) + 1))
                 j, i = np.nonzero(high)
                 order = np.argsort(-maps[n][j, i], kind="stable")
                 peak = order[np.unique(labels[j, i][order], return_index=True)[1]]
@@ -129,7 +131,7 @@ def main() -> None:
             near = np.hypot(rows[:, :1] - places[:, 0], rows[:, 1:2] - places[:, 1]) < places[:, 3]
             trials[key].append(np.c_[places[:, 2], counts, near.any(axis=0)])
     print("Photons for 50% detection, by off-axis angle in arcmin")
-    print(f"{'':14}" + "".join(f"{f'{low}-{high}':>8}" for low, high in zip(RINGS, RINGS[1:], strict=False)))
+    print(f"{'':14}" + "".join(f"{f'{low}-{high}':>8}" for low, high in pairwise(RINGS)))
     for method in ("X-Sifter", *SIZES):
         needed = []
         for rows in (np.concatenate(runs) for key, runs in trials.items() if key[0] == method):

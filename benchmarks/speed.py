@@ -67,13 +67,10 @@ def filtering(field: Field, threads: int) -> float:
 def whole(yardstick: float) -> None:
     detect(FIELD, "--no-report", repeat=1)
     seconds, memory = detect(FIELD, "--no-report")
-    print(
-        f"whole process: {seconds:.2f} s = {seconds / yardstick:.3f} yardstick (≤ 0.25), {memory:.2f} GB (≤ 1)"
-    )
-    orion = DATA / "real/29128"
-    print(
-        f"the report adds {detect(orion, repeat=3)[0] - detect(orion, '--no-report', repeat=3)[0]:.1f} s on Orion (≤ 5)"
-    )
+    print(f"whole process: {seconds:.2f} s = {seconds / yardstick:.3f} yardstick (≤ 0.25)")
+    print(f"peak memory: {memory:.2f} GB (≤ 1)")
+    with_report, without = (detect(DATA / "real/29128", *flag, repeat=3)[0] for flag in ([], ["--no-report"]))
+    print(f"the report adds {with_report - without:.1f} s on Orion (≤ 5)")
     ratio = process(XSIFTER, "--help")[0] / process(sys.executable, "-c", "import numpy")[0]
     print(f"--help: {ratio:.2f} × import numpy (≤ 3)")
 

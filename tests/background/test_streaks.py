@@ -10,9 +10,8 @@ def test_the_streak_of_an_unseen_source_is_measured_and_makes_no_sources():
     simulation = one_chip(sources=[Source(counts=60_000, offset=(1.5, 1.5))], seed=20)
     observation, star = simulation.observation, simulation.truth[0]
     events, pointing = observation.events, observation.pointing
-    u, v = pointing.sky_to_focal(events.x, events.y)
-    star_u, star_v = pointing.sky_to_focal(star["x"], star["y"])
-    far_side = with_events(observation, np.maximum(u - star_u, v - star_v) > 250)
+    u, star_u = pointing.sky_to_focal(events.x, events.y)[0], pointing.sky_to_focal(star["x"], star["y"])[0]
+    far_side = with_events(observation, u > star_u + 250)  # I3 is read out along u
     field = field_of(far_side)
     streaks = visible_streaks(field)
     assert streaks.measured == 1

@@ -62,6 +62,9 @@ def visible_streaks(field: Field) -> Streaks:
         own = field.kept & (field.events.ccd == part.chip.ccd)
         dp, dq = field.p[own] - axis[0], field.q[own] - axis[1]
         across, along = dp * axis[3] - dq * axis[2], dp * axis[2] + dq * axis[3]
+        if len(along) < PIECES:
+            continue
+        axis[4:6] = along.min() - 1, along.max() + 1  # a cut-out holds only part of the rows
         piece = np.clip((along - axis[4]) / (axis[5] - axis[4]) * PIECES, 0, PIECES - 1).astype(int)
         for offset, window in _ridges(across, piece, widest=(axis[5] - axis[4]) / SLENDERNESS):
             line, rate = _measure(field, axis, offset, window, np.array([across, piece, field.channel[own]]))
@@ -77,8 +80,6 @@ def _streaks(field: Field, lines: list[FloatArray], rates: list[FloatArray], mea
 
 def _ridges(across: FloatArray, piece: np.ndarray, *, widest: float) -> list[tuple[float, int]]:
     """Return the offset and the window of each streak, strongest first."""
-    if not len(across):
-        return []
     low = np.floor(across.min()) - 3 * WINDOWS[-1]
     column = (across - low).astype(int)
     size = column.max() + 3 * WINDOWS[-1]
