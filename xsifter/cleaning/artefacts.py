@@ -33,7 +33,7 @@ class Artefacts:
 
     def members(self) -> list[IntArray]:
         """Return the events of each artefact, in order of time."""
-        events = np.flatnonzero(self.group >= 0)
+        events: IntArray = np.flatnonzero(self.group >= 0)
         events = events[np.argsort(self.group[events], kind="stable")]
         return np.split(events, np.cumsum(np.bincount(self.group[events], minlength=len(self.kind))))[:-1]
 

@@ -53,7 +53,10 @@ def find_hot_pixels(scene: Scene) -> Iterator[HotPixel]:
     counts, around = image[pixels], image[pixels[:, None] + dy * side + dx].sum(axis=1)
     share = _largest_share(scene, busy[one], dx, dy)
     total = counts + around
-    deviance = excess_sigma(counts, total * share) ** 2 + excess_sigma(around, total * (1 - share)) ** 2
+    deviance = (
+        excess_sigma(counts.astype(float), total * share) ** 2
+        + excess_sigma(around, total * (1 - share)) ** 2
+    )
     certain = (counts > total * share) & (deviance > CERTAIN_SIGMA**2)
     suspect = certain | (counts > around)
 

@@ -103,25 +103,31 @@ class Scene:
     @cached_property
     def mean_rates(self) -> FloatArray:
         """Events per live pixel and second on each chip."""
-        live = [max(np.count_nonzero(chip.live), 1) for chip in self.field.observation.chips]
-        return (np.bincount(self.chip, minlength=len(live)) + 1) / (self.seconds * live)
+        live = np.maximum([np.count_nonzero(chip.live) for chip in self.field.observation.chips], 1)
+        cell = self.field.frame.cell_of(self.p, self.q)
+        # A bright source would swamp the mean, so no cell counts for much more than a usual one.
+        counts = self.counts[0]
+        most = 3 * np.median(counts[counts > 0]) + 3 if counts.any() else 1.0
+        weights = most / np.maximum(counts[cell], most)
+        return (np.bincount(self.chip, weights, len(live)) + 1) / (self.seconds * live)
 
     @cached_property
-    def counts(self) -> FloatArray:
-        """The events in each cell."""
-        return self.field.frame.count(self.p, self.q)
+    def counts(self) -> tuple[FloatArray, FloatArray]:
+        """The events in each cell, and in the 5 × 5 cells around it."""
+        counts = self.field.frame.count(self.p, self.q)
+        wide = np.pad(counts, 2)
+        wide = np.add.reduce([wide[n : n + counts.shape[0]] for n in range(5)])
+        return counts, np.add.reduce([wide[:, n : n + counts.shape[1]] for n in range(5)])
 
     def rate_around(self, events: IntArray, less: IntArray) -> FloatArray:
         """Return a low estimate of the steady rate per chip pixel at events, without `less` of the counts."""
-        j, i = self.field.frame.cell_of(self.p[events], self.q[events])
-        rows, columns = self.counts.shape
-        dj, di = np.mgrid[-2:3, -2:3].reshape(2, -1)
-        wide = self.counts[
-            np.clip(j[:, None] + dj, 0, rows - 1), np.clip(i[:, None] + di, 0, columns - 1)
-        ].sum(axis=1)
-        # The light of a star beside the events is no measure of the rate at them.
-        density = np.maximum(self.counts[j, i] - less - 1, np.minimum((wide - less - 1) / len(dj), 2.0) / 2)
-        return density * (self.pixel_size / CELL) ** 2 / self.seconds[self.chip[events]]
+        cell, chip = self.field.frame.cell_of(self.p[events], self.q[events]), self.chip[events]
+        own, wide = (counts[cell] - less - 1 for counts in self.counts)
+        # The wide count is capped because a star beside the events is no measure of the rate at them.
+        density = np.maximum(own, np.minimum(wide / 25, 2.0) / 2)
+        return np.maximum(
+            density * (self.pixel_size / CELL) ** 2 / self.seconds[chip], self.mean_rates[chip] / 2
+        )
 
     def log_sky_likelihood(self, suspects: IntArray, ignored: IntArray) -> float:
         """Return the log likelihood that the sky made `suspects`, given the events around but `ignored`."""
@@ -134,7 +140,7 @@ class Scene:
         width, seconds = float(stamps.r50[stamp]), float(self.seconds[self.chip[suspects[0]]])
         extent = float(np.hypot(p - centre[0], q - centre[1]).max())
         core, radius = extent + 2.5 * width, extent + max(4 * width, 8.0)
-        others = np.setdiff1d(self.index.near(*centre, radius), ignored, assume_unique=True)
+        others = np.setdiff1d(self.index.near(centre[0], centre[1], radius), ignored, assume_unique=True)
         in_core = np.hypot(self.p[others] - centre[0], self.q[others] - centre[1]) < core
         # Three events' worth of the chip's mean steadies the count in the ring.
         ring = np.pi * (radius**2 - core**2) / size**2 * seconds

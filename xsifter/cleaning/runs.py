@@ -59,10 +59,11 @@ def weigh_runs(
     likelihood = log_start(scene, firsts) + np.bincount(number, log_steps(scene, previous[later], later))
 
     # A first bound, from the density of the other events around, spares bright stars the full test.
-    rate = np.maximum(scene.rate_around(firsts, sizes), scene.mean_rates[scene.chip[firsts]] / 2)
-    spectra = log_sky_spectrum(scene.events.energy[firsts])
-    spectra += np.bincount(number, log_sky_spectrum(scene.events.energy[later]))
-    bound = likelihood - sizes * np.log(rate) - spectra
+    bound = (
+        likelihood
+        - _log_steady(scene, firsts, sizes)
+        - np.bincount(number, _log_steady(scene, later, sizes[number]))
+    )
     low, high = scene.field.edges[[0, -1]]
     in_band = (scene.events.energy >= low) & (scene.events.energy < high)
     matters = in_band[firsts] | (np.bincount(number, in_band[later]) > 0)
@@ -71,6 +72,10 @@ def weigh_runs(
         members = np.r_[firsts[n], later[ends[n] - sizes[n] + 1 : ends[n]]]
         if not _in_a_crowd(scene, members):
             yield members, float(likelihood[n]) - scene.log_sky_likelihood(members, members)
+
+
+def _log_steady(scene: Scene, events: IntArray, sizes: IntArray) -> FloatArray:
+    return np.log(scene.rate_around(events, sizes)) + log_sky_spectrum(scene.events.energy[events])
 
 
 def _in_a_crowd(scene: Scene, members: IntArray) -> bool:

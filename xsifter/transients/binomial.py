@@ -74,6 +74,6 @@ def _saddlepoint(weights: IntArray, counts: IntArray, chance: float, score: int)
         if not low < tilt < high:
             tilt = (low + high) / 2
     cumulant = counts @ np.logaddexp(math.log1p(-chance), math.log(chance) + tilt * weights)
-    root = math.sqrt(max(2 * (tilt * target - cumulant), 1e-6))
+    root = math.sqrt(max(2 * float(tilt * target - cumulant), 1e-6))
     spread = 2 * math.sinh(tilt / 2) * math.sqrt(max(variance, 1e-12))
     return float(log_tail_of_sigma(root + math.log(max(spread, 1e-3) / root) / root))

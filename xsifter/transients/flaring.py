@@ -19,6 +19,8 @@ LEAST_BIN_FRAMES = 8
 MOST_BINS = 20_000
 QUIET_BINS = 16  # taken together to find the quiet level
 RISE_SIGMA = 4.0
+MOST_STARLIGHT = 1 / 3  # of an event that counts as background
+LEAK_MARGIN = 1.5
 LONGEST_RUN = 256  # bins: a rise too slight to show in so many changes no significance
 
 
@@ -33,13 +35,21 @@ class Flaring:
     kept_height: float
     """The mean height over the time of the summed image, which the steady model has taken in."""
 
+    def quiet(self, diffuse: FloatArray, flare: FloatArray) -> FloatArray:
+        """Return the model's `diffuse` density less the flares in it, whose unit density is `flare`.
+
+        Where the background is dimmer than the chip's mean, the flares are taken to be so too.
+        """
+        return np.maximum(diffuse - flare * self.kept_height, diffuse / (1 + self.kept_height))
+
     def at(self, time: FloatArray) -> FloatArray:
         """Return the height at these times."""
         return self.height[np.clip(np.searchsorted(self.edges, time) - 1, 0, len(self.height) - 1)]
 
 
-def measure_flaring(field: Field, model: Model, background: BoolArray) -> Flaring:
-    """Measure the flares from the events that are `background`, those of the time cut included."""
+def measure_flaring(field: Field, model: Model, usable: BoolArray, starlight: FloatArray) -> Flaring:
+    """Measure the flares, in all the good time. `starlight` is each event's chance to be a source's."""
+    background = usable & (starlight < MOST_STARLIGHT)
     chips, channels = field.observation.chips, len(field.spectrum)
     time, ccd = field.events.time[background], field.events.ccd[background].astype(np.int64)
     ccds = chips[-1].ccd + 1
@@ -51,7 +61,15 @@ def measure_flaring(field: Field, model: Model, background: BoolArray) -> Flarin
     bins = int(max(min(len(time) / BIN_EVENTS, most), 1))
     edges = np.r_[knots[0], np.interp(np.arange(1, bins) * passed[-1] / bins, passed, knots), knots[-1]]
     which = np.clip(np.searchsorted(edges, time) - 1, 0, bins - 1)
-    height = _heights(np.bincount(which, minlength=bins).astype(float))
+    # The wings of a flaring star reach every part of a chip, and follow the light curve of its core.
+    stars = np.histogram(field.events.time[usable & ~background], edges)[0]
+    leak = (
+        LEAK_MARGIN
+        * starlight[background].sum()
+        / max(stars.sum(), 1)
+        * np.maximum(stars - np.median(stars), 0)
+    )
+    height = _heights(np.bincount(which, minlength=bins).astype(float), leak)
     density = np.zeros((ccds + 1, channels))
     if not height.any():
         return Flaring(edges, height, density, 0.0)
@@ -78,7 +96,7 @@ def measure_flaring(field: Field, model: Model, background: BoolArray) -> Flarin
     return Flaring(edges, height, density, kept_height)
 
 
-def _heights(counts: FloatArray) -> FloatArray:
+def _heights(counts: FloatArray, leak: FloatArray) -> FloatArray:
     """Return each bin's rise over the quiet level, from the shortest run of bins in which it shows."""
     size = max(min(QUIET_BINS, len(counts) // 8), 1)
     sums = counts[: len(counts) // size * size].reshape(-1, size).sum(axis=1)
@@ -88,8 +106,11 @@ def _heights(counts: FloatArray) -> FloatArray:
     quiet, height, run = max(level / size, 1.0), np.zeros(len(counts)), 1
     while run <= min(LONGEST_RUN, len(counts) / 2):
         free, window = height == 0, np.ones(run | 1)
-        seen, due = np.convolve(counts * free, window, "same"), np.convolve(free * quiet, window, "same")
+        seen, due = (
+            np.convolve(counts * free, window, "same"),
+            np.convolve(free * (quiet + leak), window, "same"),
+        )
         raised = free & (excess_sigma(seen, due) > RISE_SIGMA)
-        height[raised] = seen[raised] / due[raised] - 1
+        height[raised] = (seen - due)[raised] / (quiet * np.convolve(free, window, "same")[raised])
         run *= 2
     return height

@@ -10,13 +10,15 @@ import numpy as np
 from xsifter._types import FloatArray
 from xsifter.field.photons import Points
 from xsifter.searching.bright import counts_per_frame
-from xsifter.transients.site import Glare, Site
+from xsifter.transients.site import Glare, Site, Window
+from xsifter.transients.steady import SteadySky
 
-__all__ = ["could_reach", "glare_of"]
+__all__ = ["could_reach", "drowned", "glare_of"]
 
 MARGIN = 1.5  # on a neighbour's light, for the errors of its PSF and its counts
 PILED_MARGIN = 3.0  # pile-up hides most of a flare in the core, but none of it in the wings
 LEAST_COUNTS = 0.01  # in a site; less than this changes no test
+DROWNING_COUNTS = 300
 STREAK_WIDTHS = 6.0  # half-power radii to either side
 
 
@@ -30,6 +32,21 @@ def could_reach(bright: Site, counts: float, site: Site) -> bool:
     across_p, across_q = bright.readout[0]
     width = STREAK_WIDTHS * bright.sky.field.stamps.r50[bright.stamp]
     return abs(dp * across_p + dq * across_q) < width + site.radius
+
+
+def drowned(sky: SteadySky, bright: Sequence[Site], p: float, q: float, window: Window) -> bool:
+    """Return whether the light of bright sites is enough for all the photons at a place in a window.
+
+    This spares the wings of a very bright flare a full test each, which would handle all its photons.
+    """
+    lights = [(site, float(np.diff(np.searchsorted(site.time, window[:2]))[0])) for site in bright]
+    lights = [light for light in lights if light[1] > DROWNING_COUNTS]
+    if not lights:
+        return False
+    radius, channels = 1.5 * sky.field.stamps.r50[sky.stamp(p, q)], len(sky.field.spectrum)
+    here = Points(np.full(channels, p), np.full(channels, q), np.arange(channels), np.ones(channels))
+    due = glare_of(lights)(here).sum() * math.pi * radius**2
+    return due > 1 and due > len(sky.index.near(p, q, radius, *window[:2]))
 
 
 def glare_of(lights: Sequence[tuple[Site, float]]) -> Glare:

@@ -160,7 +160,7 @@ class _Pieces:
 
     def _at_sources(self) -> Iterator[Hit]:
         sources = self.sky.model.sources
-        for n in self.sky.sources:
+        for n in self.sky.sources.tolist():
             site = Site(self.sky, sources.p[n], sources.q[n], n)
             others = site.others * (self.length * self.sky.timeline.live_fraction)
             numbers, which, counts = np.unique(

@@ -2,13 +2,14 @@
 
 The photons are dealt into boxes about the size of the PSF, on four grids offset by half a box, and
 each box's photons are walked in order of time with a flat filter. That costs a few operations for
-each photon and window length, whatever the exposure. The few windows that reach half the score of a
+each photon and window length, whatever the exposure. The few windows that reach nearly half the score of a
 detection are then fitted with the true PSF.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,8 @@ from xsifter._threads import thread_map
 from xsifter._types import FloatArray, IntArray
 from xsifter.cleaning.nearby import order_by
 from xsifter.field.stamps import BLOCK, psf_at
-from xsifter.transients.site import Window
+from xsifter.transients.glare import drowned
+from xsifter.transients.site import Site, Window
 from xsifter.transients.steady import SteadySky
 from xsifter.transients.trials import Trials, tuned_flux
 
@@ -29,7 +31,7 @@ SIZE_STEP = 1.6  # from one size of box to the next
 PSF_AREA = 12.0  # noise-equivalent, in square half-power radii; the screen needs it only roughly
 TYPICAL_SHARPNESS = 5.0
 PREFACTOR = 2.5  # by which the log likelihood ratio of a detection falls short of -ln(chance)
-SCREEN_SHARE = 0.5  # of a detection's log likelihood ratio, that the flat filter must reach
+SCREEN_SHARE = 0.45  # of a detection's log likelihood ratio, that the flat filter must reach
 FIT_SLACK = 4.0  # in log likelihood ratio, by which a fitted candidate may miss and still be tested
 MOST_FITTED = 1000  # photons; of more, a sample is fitted
 NEAR_RUNGS = 3.0  # the factor in length within which a fit looks for a better window
@@ -45,8 +47,13 @@ class Candidate(NamedTuple):
     """Roughly, the logarithm of the false alarms allowed over those that it stands for."""
 
 
-def screen(sky: SteadySky, trials: Trials, budget: float, threads: int | None) -> list[Candidate]:
-    """Return the fitted candidates that could be within a `budget` of false alarms, best first."""
+def screen(
+    sky: SteadySky, trials: Trials, budget: float, threads: int | None, bright: Sequence[Site] = ()
+) -> list[Candidate]:
+    """Return the fitted candidates that could be within a `budget` of false alarms, best first.
+
+    Those that are plainly the light of a `bright` site are left out.
+    """
     stamps = sky.field.stamps
     durations = [trials.durations[0]]
     for duration in trials.durations[1:]:
@@ -73,12 +80,11 @@ def screen(sky: SteadySky, trials: Trials, budget: float, threads: int | None) -
     found = np.concatenate(thread_map(walk, np.unique(sizes).tolist(), threads))
     _, distinct = np.unique(found[:, 2:], axis=0, return_index=True)
     half_frame = sky.timeline.frame_time / 2
-    fitted = [
-        fit_candidate(
-            sky, trials, budget, p, q, Window(first - half_frame, first - half_frame + duration, duration)
-        )
+    seeds = [
+        (p, q, Window(first - half_frame, first - half_frame + duration, duration))
         for p, q, first, duration, _ in found[distinct].tolist()
     ]
+    fitted = [fit_candidate(sky, trials, budget, *seed) for seed in seeds if not drowned(sky, bright, *seed)]
     return sorted((one for one in fitted if one.margin > -FIT_SLACK), key=lambda one: -one.margin)
 
 
@@ -168,12 +174,9 @@ def _best_of_boxes(
             flux = 3 + 4 * math.sqrt((high - low) / slowness * duration)
             # Fewer photons than this cannot reach the score, or are no more than the box has at any time.
             usual = (high - low) * duration / seconds
-            least = (needed[rung] + best + flux) / math.log1p(flux / (lowest * duration))
-            least = int(
-                math.ceil(
-                    max(least, usual + 1.5 * math.sqrt(usual * (1 - min(duration / seconds, 1.0))), 2.0)
-                )
-            )
+            fewest = (needed[rung] + best + flux) / math.log1p(flux / (lowest * duration))
+            spread = math.sqrt(usual * (1 - min(duration / seconds, 1.0)))
+            least = math.ceil(max(fewest, usual + 1.5 * spread, 2.0))
             end, done, score = low, low, 0.0
             for start in range(low, high - least + 1):
                 if times[start + least - 1] - times[start] >= duration:

@@ -31,6 +31,7 @@ ROUGH_SLACK = 7.0  # in ln(chance), by which the rough test may understate a win
 EXACT_TESTS = 3  # of a site's roughly best windows
 MOST_EPISODES = 50  # at one site
 SAME_PLACE = 0.7  # half-power radii
+NO_FLAGS = Flag(0)
 SEED_EVENTS = 4  # of a hot pixel, the closest in time
 
 
@@ -52,12 +53,14 @@ class Episode:
     start: float
     stop: float
     quiet: Quiescence
-    flags: Flag = Flag(0)
+    flags: Flag = NO_FLAGS
+    active: Sequence[tuple[float, float]] = ()
+    """All the stretches in which its site was not quiescent."""
 
-    def lights(self, window: Window) -> bool:
-        """Return whether it, or its rise or tail, overlaps a window."""
-        length = self.stop - self.start
-        return window.start < self.stop + AFTER * length and window.stop > self.start - BEFORE * length
+    @property
+    def flanked(self) -> tuple[float, float]:
+        """Its extent with any rise and tail."""
+        return self.start - BEFORE * (self.stop - self.start), self.stop + AFTER * (self.stop - self.start)
 
 
 class Search:
@@ -74,19 +77,17 @@ class Search:
         hits = list(self.hits_at_sources())
         hits += self.hits_in_field(hits)
         episodes: list[Episode] = []
-        lights: list[tuple[Site, float, list[Episode]]] = []
         for hit in sorted(hits, key=lambda hit: hit.log_false_alarms):
-            found = self._episodes(hit, lights)
-            if found:
-                episodes += found
-                lights.append((hit.site, len(hit.site.time), found))
+            episodes += self._episodes(hit, episodes)
         return episodes
 
     def impostors(self, artefacts: Artefacts) -> Iterator[Episode]:
         """Yield the artefacts that would have passed as transients."""
         for kind, members, p, q, start, stop in artefact_seeds(self.sky, artefacts):
             durations = self.trials.durations
-            duration = float(durations[min(np.searchsorted(durations, stop - start), len(durations) - 1)])
+            duration = float(
+                durations[min(int(np.searchsorted(durations, stop - start)), len(durations) - 1)]
+            )
             window = Window(start, start + duration, duration)
             candidate = fit_candidate(self.sky, self.trials, self.budget, p, q, window, also=members)
             hit = self._in_field(Site(self.sky, candidate.p, candidate.q, also=members), candidate.window)
@@ -97,7 +98,7 @@ class Search:
     def hits_at_sources(self) -> Iterator[Hit]:
         """Yield the best window of each steady source that has one."""
         sources = self.sky.model.sources
-        for n in self.sky.sources:
+        for n in self.sky.sources.tolist():
             if hit := self._at_source(Site(self.sky, sources.p[n], sources.q[n], n)):
                 yield hit
 
@@ -105,7 +106,9 @@ class Search:
         """Return the windows that pass anywhere, but for those that repeat one `known`."""
         hits: list[Hit] = []
         tried = [Candidate(hit.site.p, hit.site.q, hit.window, 0) for hit in known]
-        for candidate in screen(self.sky, self.trials, self.budget, self.threads):
+        for candidate in screen(
+            self.sky, self.trials, self.budget, self.threads, [hit.site for hit in known]
+        ):
             p, q, window, _ = candidate
             radius = SAME_PLACE * self.sky.field.stamps.r50[self.sky.stamp(p, q)]
             close = (one.window for one in tried if math.hypot(one.p - p, one.q - q) < radius)
@@ -161,37 +164,41 @@ class Search:
             return None
         return hit if np.count_nonzero(hit.site.inside(*hit.window[:2])) >= LEAST_PHOTONS else None
 
-    def _episodes(self, first: Hit, lights: Sequence[tuple[Site, float, list[Episode]]]) -> list[Episode]:
-        """Return a site's transients that the stronger ones elsewhere do not explain."""
+    def _episodes(self, first: Hit, stronger: Sequence[Episode]) -> list[Episode]:
+        """Return a site's transients that the `stronger` ones elsewhere do not explain."""
         site, found = first.site, list[Episode]()
         masked: list[tuple[float, float]] = []
-        near = [episodes for other, counts, episodes in lights if could_reach(other, counts, site)]
+        near = [one for one in stronger if could_reach(one.hit.site, len(one.hit.site.time), site)]
         hit: Hit | None = first
         for _ in range(MOST_EPISODES):
             if hit is None:
                 break
-            window, own = hit.window, hit
-            shining = [episodes[0] for episodes in near if any(one.lights(window) for one in episodes)]
+            window, in_field = hit.window, hit is first and site.source < 0
+            shining = [one for one in near if window.start < one.flanked[1] and window.stop > one.flanked[0]]
             if shining:
+                quiet_of = {one.hit.site: one.quiet for one in shining}
                 glare = glare_of(
-                    [(one.hit.site, excess(one.hit.site, *window[:2], one.quiet)) for one in shining]
+                    [(other, excess(other, *window[:2], quiet)) for other, quiet in quiet_of.items()]
                 )
-                in_field = hit is first and site.source < 0
                 hit = (
                     self._in_field(site, window, glare)
                     if in_field
                     else self._unsteady(site, window, masked, glare)
                 )
-                if hit is None and in_field:
-                    return []
-            quiet = quiescence(site, [*masked, window[:2]])
-            start, stop = extent(site, own.window, quiet)
-            masked = _merged([*masked, (min(start, window.start), max(stop, window.stop))])
             if hit:
-                found = _joined(found, Episode(hit, start, stop, quiet))
+                quiet = quiescence(site, [*masked, window[:2]])
+                episode = Episode(hit, *extent(site, window, quiet), quiet)
+                found = _joined(found, episode)
+                masked = _merged([*masked, window[:2], (episode.start, episode.stop)])
+            elif in_field:
+                return []
+            else:
+                masked = _merged([*masked, window[:2], *(one.flanked for one in shining)])
             hit = self._at_source(site, masked)
+        if not found:
+            return []
         quiet = quiescence(site, masked)
-        return [replace(episode, quiet=quiet) for episode in found]
+        return [replace(episode, quiet=quiet, active=masked) for episode in found]
 
 
 def artefact_seeds(

@@ -24,6 +24,7 @@ CLASS_STEP = 0.35  # in the logarithm of that ratio
 TOP_WEIGHT = 16
 FRAME_END = 0.4  # frames after an event's time, by which a window must not yet have closed
 LEAST_BACKGROUND_ERROR = 0.03
+FLARE_ERROR = 0.25  # background flares are not quite even over a chip
 
 Glare = Callable[[Points], FloatArray]
 """The counts per square pixel that other transients put at points during a window."""
@@ -82,13 +83,13 @@ class Site:
         """Between the kernels of a short and of a long window."""
         self.clock = sky.timeline.clock(p + self.dp, q + self.dq, self.weights)
         self.flare_share = float(self.weights @ (flared / self.steady) / max(self.weights.sum(), 1e-9))
-        self.bound = self._with_flares(self.clock.bound, 1 + GAIN_ERROR)
+        self.bound = self._with_flares(self.clock.bound, FLARE_ERROR)
         """The chance that one of the photons comes before each knot, with its uncertainty added."""
 
     @cached_property
     def share(self) -> FloatArray:
         """The chance that one of the photons comes before each knot."""
-        return self._with_flares(self.clock.live, 1.0)
+        return self._with_flares(self.clock.live, 0.0)
 
     @cached_property
     def coverage(self) -> float:
@@ -106,7 +107,7 @@ class Site:
         ccd = field.exposure.ccd[field.frame.cell_of(np.array(self.p), np.array(self.q))]
         chip = next((chip for chip in field.observation.chips if chip.ccd == ccd), field.observation.chips[0])
         along = np.linalg.inv(field.frame.to_chip(chip)[:, :2])[:, 1]
-        size, rows = float(np.hypot(*along)), max(np.count_nonzero(chip.live.any(axis=1)), 1)
+        size, rows = float(np.hypot(*along)), max(int(chip.live.any(axis=1).sum()), 1)
         return (float(along[1]) / size, -float(along[0]) / size), chip.streak_fraction / (rows * size)
 
     @cached_property
@@ -191,7 +192,7 @@ class Site:
         chance = self.clock.between(self.bound, window.start, window.stop) / left
         if glare is not None and weights.any():
             chance = float(
-                np.average(np.minimum(chance + glare(self.points) / self.steady, 1), weights=weights)
+                np.average(np.minimum(chance + glare(self.points) / (self.steady * left), 1), weights=weights)
             )
         inside = weights[self.inside(window.start, window.stop)]
         score = int(inside.sum())
@@ -229,12 +230,18 @@ class Site:
         )
         unit = float(weights @ weights) / score
         mean = float(expected @ np.arange(LEVELS + 1))
-        return Test(float(log_tail(expected, score, float(variance))), sharpness(score / unit, mean / unit))
+        return Test(
+            float(log_tail(expected.astype(float), score, float(variance))),
+            sharpness(score / unit, mean / unit),
+        )
 
-    def _with_flares(self, curve: FloatArray, margin: float) -> FloatArray:
+    def _with_flares(self, curve: FloatArray, error: float) -> FloatArray:
+        """Mix in the flares' clock, allowing in and out of them for a fractional `error` of their size."""
         if self.flare_share < 1e-4:
             return curve
-        return curve * (1 - self.flare_share) + self.clock.flare * (margin * self.flare_share)
+        share = self.flare_share
+        least, most = (share * factor / (1 - share + share * factor) for factor in (1 - error, 1 + error))
+        return curve * (1 - least) + self.clock.flare * most
 
     def _unmasked(self, masked: Sequence[tuple[float, float]]) -> tuple[BoolArray, float]:
         """Return the photons outside some disjoint stretches of time, and the share of the clock."""

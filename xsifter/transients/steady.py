@@ -36,8 +36,8 @@ class SteadySky:
         diffuse, stars = self._at_events()
         cut = np.empty((0, 2)) if cut is None else cut
         # Flares are measured in all the time, or the cut would pass for a lull.
-        background = (usable | intervals.contains(cut, self.time)) & (stars < diffuse / 2)
-        self.flaring = measure_flaring(field, model, background)
+        starlight = stars / np.maximum(stars + diffuse, LEAST_DENSITY)
+        self.flaring = measure_flaring(field, model, usable | intervals.contains(cut, self.time), starlight)
         self.flare_density = self.flaring.density[field.events.ccd, self.channel]
         """At each event, for a flare of unit height."""
         self.density = self._quiet(diffuse, stars, self.flare_density)
@@ -98,8 +98,7 @@ class SteadySky:
         return int(self.sources[np.argmin(distance)]) if np.any(distance <= radius) else -1
 
     def _quiet(self, diffuse: FloatArray, stars: FloatArray, flare: FloatArray) -> FloatArray:
-        quiet = np.maximum(diffuse - flare * self.flaring.kept_height, diffuse / 10)
-        return np.maximum(quiet + stars, LEAST_DENSITY)
+        return np.maximum(self.flaring.quiet(diffuse, flare) + stars, LEAST_DENSITY)
 
     def _at_events(self) -> tuple[FloatArray, FloatArray]:
         p, q = self.field.p, self.field.q

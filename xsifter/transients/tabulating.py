@@ -77,7 +77,7 @@ def _measure(episode: Episode, artefacts: Artefacts) -> _Measured:
         source = sky.source_near(position.p, position.q, max(position.error, SAME_PLACE * r50))
         site = Site(sky, position.p, position.q, source)
         episode = replace(
-            episode, hit=replace(episode.hit, site=site), quiet=quiescence(site, [(start, stop)])
+            episode, hit=replace(episode.hit, site=site), quiet=quiescence(site, episode.active)
         )
 
     in_aperture = np.hypot(site.dp, site.dq) <= site.aperture

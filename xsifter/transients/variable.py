@@ -18,6 +18,7 @@ from xsifter.transients.trials import SHORTEST
 __all__ = ["variability"]
 
 LEAST_WEIGHT = 0.5  # `Site.weights` of a photon: below it, it is probably not the source's
+DITHER_PERIOD = 1500.0  # seconds, roughly
 GENTLE = 25.0  # Dirichlet index of light curves that vary by a fifth
 GENTLE_BINS = 32  # in finer bins such changes would drown in the noise of any source
 
@@ -33,30 +34,35 @@ def variability(field: Field, model: Model, p: FloatArray, q: FloatArray) -> Flo
     if not len(p):
         return chances
     sky = SteadySky(field, model, field.kept, field.cut)
-    levels = max(int(math.log2(sky.timeline.seconds / SHORTEST)), 1)
+    seconds = sky.timeline.seconds
+    levels = max(int(math.log2(seconds / SHORTEST)), 1)
     for n in range(len(p)):
         site = Site(sky, p[n], q[n], sky.source_near(p[n], q[n], SAME_PLACE))
         time = site.time[site.weights >= LEAST_WEIGHT]
         if len(time) >= 2:
             clock = np.clip(np.interp(time, site.clock.knots, site.share), 0, 1 - 1e-12)
             log_odds = _log_odds(
-                clock, levels, float(site.clock.bound[-1] - 1), sky.timeline.frame_time / sky.timeline.seconds
+                clock,
+                levels,
+                float(site.clock.bound[-1] - 1),
+                sky.timeline.frame_time / seconds,
+                DITHER_PERIOD / seconds,
             )
             chances[n] = (1 + math.tanh(log_odds / 2)) / 2
     return chances
 
 
 @jit
-def _log_odds(clock: FloatArray, levels: int, error: float, frame: float) -> float:
+def _log_odds(clock: FloatArray, levels: int, error: float, frame: float, period: float) -> float:
     """Return the log odds of the variable models over a constant, for sorted times from 0 to 1.
 
-    A bin's exposure has a fractional `error`, and is uncertain by a `frame`. Its counts are scaled
-    down to where their Poisson error covers that too.
+    A bin's exposure is uncertain by a `frame`, and by a fractional `error` that averages out over
+    each `period` of the dither. Its counts are scaled down to where their Poisson error covers both.
     """
     photons, top, total, weights = len(clock), 0.0, 0.0, 0.0
     for trial in range(2 * levels):
         bins, shift = 2 << (trial // 2), 0.5 * (trial % 2)
-        scale = 1 / (1 + (error**2 + (frame * bins) ** 2 / 6) * photons / bins)
+        scale = 1 / (1 + (error**2 * min(period * bins, 1.0) + (frame * bins) ** 2 / 6) * photons / bins)
         count, first = photons * scale, 0
         while first < photons and clock[first] * bins < shift:  # the shifted bins wrap around
             first += 1
