@@ -23,6 +23,8 @@ LOCAL_CONFIGURATION = {
     "distributed.scheduler.allowed-failures": 1,
     # Otherwise a worker that is slow to restart is given up, and with the last one the batch hangs.
     "distributed.deploy.lost-worker-timeout": "1000h",
+    # Dask's default here also makes malloc return freed memory at once, and a search half as fast.
+    "distributed.nanny.pre-spawn-environ": {f"{name}_NUM_THREADS": 1 for name in ("OMP", "MKL", "OPENBLAS")},
     # Sampling the workers' stacks costs time, and keeping the samples costs memory.
     "distributed.worker.profile.enabled": False,
 }

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import gc
+import os
 import signal
 import sys
 from importlib import import_module
@@ -54,6 +55,8 @@ class _Program(click.Group):
         """Run as the whole process."""
         # A queueing system ends a job by SIGTERM; as an exception, it lets unfinished files be removed.
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        # The search has threads of its own, and idle BLAS threads would spin on the same cores.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # Imports make some hundred thousand lasting objects. Searching them for cycles again and
         # again, and once more at exit, would take a good part of a short run.
         gc.set_threshold(200_000)
