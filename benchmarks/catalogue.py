@@ -10,6 +10,7 @@ import numpy as np
 from reference import DATA, detect, shared_script
 
 import xsifter
+from xsifter import Flag
 from xsifter.simulation import Source, simulate
 
 GRID = [(u, v) for u in np.linspace(-7, 7, 14) for v in np.linspace(-7, 7, 14)]
@@ -53,7 +54,7 @@ def extended() -> None:
     for name in ("simulated/field-i", "simulated/field-s", "real/29128"):
         sources = detect(DATA / name, transients=False, extended=True).sources
         flags = sources["FLAGS"][sources["CLEAN"]]
-        print(f"{name}: {np.sum(flags & xsifter.Flag.EXTENDED > 0)} of {len(flags)} clean rows extended")
+        print(f"{name}: {np.sum(flags & Flag.EXTENDED > 0)} of {len(flags)} clean rows extended")
 
 
 def xmm() -> None:

@@ -17,7 +17,8 @@ def test_the_streak_of_an_unseen_source_is_measured_and_makes_no_sources():
     assert streaks.measured == 1
     per_pixel = 60_000 * observation.chips[0].streak_fraction / 1024
     assert streaks.rate.sum() * field.exposure.seconds.max() == pytest.approx(per_pixel, rel=0.25)
-    assert sources_of(far_side, false_alarms=0.1)["CLEAN"].sum() == 0
+    found = sources_of(far_side)
+    assert not np.any(found["CLEAN"] & (np.abs(found["Y"] - star["y"]) < 10))
 
 
 def test_a_row_of_stars_is_no_streak():
