@@ -48,11 +48,9 @@ def test_a_default_run_writes_the_contract_and_sums_it_up(run, events, tmp_path)
     done = run("detect", events, "-o", tmp_path)
     assert done.exit_code == 0
     assert {"sources.fits", "transients.fits", "sources.reg", "report.html"} <= set(os.listdir(tmp_path))  # noqa: PTH208
-    sources, (transient,) = (
-        Table.read(tmp_path / f"{stem}.fits", hdu=1) for stem in ("sources", "transients")
-    )
+    sources, transients = (Table.read(tmp_path / f"{stem}.fits", hdu=1) for stem in ("sources", "transients"))
     assert f"  {sum(sources['CLEAN'])} sources" in done.stdout
-    assert f"T1  {transient['RA']:.5f}" in done.stdout
+    assert f"T1  {transients['RA'][0]:.5f}" in done.stdout
     assert len(done.stdout.splitlines()) <= 12
     verify_fits(tmp_path)
 

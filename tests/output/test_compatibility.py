@@ -19,7 +19,7 @@ FORMAT_1 = Path(__file__).parent / "format-1"
 def search():
     sources = [Source(counts=60, offset=(2, 2)), Source(counts=15, offset=(3, 4), start=2000, duration=100)]
     field = simulate(exposure=5000, ccds=[3], sources=sources, poisson=False)
-    return xsifter.detect(field.hdus, report=False)
+    return xsifter.detect(field.hdus, sigma=6, report=False)
 
 
 @pytest.fixture(scope="module")

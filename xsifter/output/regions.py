@@ -58,7 +58,7 @@ def _centres(table: Table, frame: Frame) -> list[str]:
 def _file(
     shapes: list[str], labels: list[str], table: Table, observation: Observation, *, frame: Frame, colour: str
 ) -> str:
-    title = f"{observation.header.get('OBJECT', '')} {observation.name}".strip()
+    title = f"{observation.header.get('OBJECT', '')} ({observation.name})".strip()
     # A semicolon starts a new command, even in a comment.
     title = re.sub(r"[;{}\\]", " ", to_ascii(title))
     lines = ["# Region file format: DS9 version 4.1", f"# X-Sifter: {title}", f"global color={colour}", frame]
