@@ -18,6 +18,7 @@ def jit(function: Function) -> Function:
     neither can be written the function is compiled in each run.
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
+    options["no_cfunc_wrapper"] = True  # never called from C, and a tenth of the compile time
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
