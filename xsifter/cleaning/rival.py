@@ -210,9 +210,10 @@ def _evidence(
     for each window in a square of side r50.
     """
     window, event = np.nonzero(profile)
-    gains = np.log1p(COUNTS[:, None, None] * (ratio[:, event] * profile[window, event]))
+    counts = COUNTS[: np.searchsorted(COUNTS, 2 * profile.shape[1]) + 1]  # brighter ones would show more
+    gains = np.log1p(counts[:, None, None] * (ratio[:, event] * profile[window, event]))
     starts = np.searchsorted(window, np.arange(len(profile)))  # every window holds the suspects
-    base = (np.log(COUNT_CHANCES) - 0.9 * COUNTS)[:, None, None] + np.log(
+    base = (np.log(COUNT_CHANCES[: len(counts)]) - 0.9 * counts)[:, None, None] + np.log(
         prior * (GRID[0, 1] - GRID[0, 0]) ** 2
     )
     odds = []

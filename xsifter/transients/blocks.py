@@ -12,6 +12,7 @@ from xsifter.transients.site import Site
 __all__ = ["Blocks", "light_curve", "peak_time"]
 
 MOST_CELLS = 40  # inside a transient, and as many outside: the algorithm's cost is quadratic
+FLANK_GROUP = 3  # photons to a cell outside the transient: no block is made of fewer
 FALSE_CHANGE = 0.01  # the chance of a spurious change point
 PEAK_SHARE = 0.2  # of a transient's photons: the densest so many mark its peak
 
@@ -34,7 +35,11 @@ def light_curve(site: Site, time: FloatArray, start: float, stop: float) -> Bloc
     clock = np.interp(time, knots, live)
     opens, closes = np.interp((start, stop), knots, live)
     during = (time >= start) & (time < stop)
-    cells = [_cells(clock[part]) for part in (time < start, during, time >= stop)]
+    cells = [
+        _cells(clock[time < start], FLANK_GROUP),
+        _cells(clock[during], 1),
+        _cells(clock[time >= stop], FLANK_GROUP),
+    ]
     # astropy puts edges midway between points, and none beyond them. Empty points mark the ends of
     # the observation, and let a block end with the transient however long the wait for the next photon.
     step = site.sky.timeline.frame_time / site.sky.timeline.seconds / 2
@@ -57,8 +62,8 @@ def peak_time(site: Site, time: FloatArray) -> float:
     return float(np.median(time[first : first + size]))
 
 
-def _cells(clock: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the mean and the size of groups of successive photons; few stay single."""
-    group = np.arange(len(clock)) * min(MOST_CELLS, len(clock)) // max(len(clock), 1)
+def _cells(clock: FloatArray, size: int) -> tuple[FloatArray, FloatArray]:
+    """Return the mean and the number of the photons in successive groups of at least about `size`."""
+    group = np.arange(len(clock)) * min(MOST_CELLS, -(-len(clock) // size)) // max(len(clock), 1)
     sizes = np.bincount(group).astype(float)
     return np.bincount(group, clock) / sizes, sizes

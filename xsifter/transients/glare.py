@@ -39,7 +39,11 @@ def drowned(sky: SteadySky, bright: Sequence[Site], p: float, q: float, window: 
 
     This spares the wings of a very bright flare a full test each, which would handle all its photons.
     """
-    lights = [(site, float(np.diff(np.searchsorted(site.time, window[:2]))[0])) for site in bright]
+    lights = [
+        (site, float(np.diff(np.searchsorted(site.time, window[:2]))[0]))
+        for site in bright
+        if len(site.time) > DROWNING_COUNTS
+    ]
     lights = [light for light in lights if light[1] > DROWNING_COUNTS]
     if not lights:
         return False

@@ -15,6 +15,8 @@ from xsifter.transients.site import Site, Window
 __all__ = ["Counts", "Position", "Quiescence", "count", "excess", "extent", "locate", "quiescence"]
 
 MOST_LOCATED = 300  # photons; the position of a brighter transient comes from a sample
+FEW_PHOTONS = 10  # of which each one matters to a reader
+OWN_PHOTON = 0.9  # the chance that a photon is the source's
 STEPS = 7  # of the grid of positions, to each side
 BEFORE, AFTER = 0.5, 1.5  # durations around a transient that may still hold its light
 
@@ -39,7 +41,8 @@ class Counts(NamedTuple):
 
     seen: int
     expected: float
-    """Both within the PSF's 90% radius."""
+    aperture: float
+    """The radius of both: the PSF's 90% radius, or that of the farthest photon of a faint source."""
     net: float
     net_error: float
     hardness: float
@@ -111,16 +114,22 @@ def count(site: Site, start: float, stop: float, quiet: Quiescence) -> Counts:
     information = float(np.sum((site.signal[inside] / total) ** 2))
     shares = np.bincount(site.channel[inside], net * site.signal[inside] / total, len(site.spectrum))
 
+    distance = np.hypot(site.dp[inside], site.dq[inside])
+    aperture = min(float(site.sky.field.stamps.r90[site.stamp]), site.radius)
+    if net < FEW_PHOTONS:
+        own = net * site.signal[inside] > OWN_PHOTON * total
+        aperture = max(aperture, 1.01 * float(distance[own].max(initial=0)))
     (points, psf), (others, flare) = site.grid, site.grid_densities
     live, flared = _shares(site, start, stop)
     due = (
         live * (others * _exposure(site) + quiet.counts * psf * site.spectrum[points.channel])
         + flare * flared
     )
-    within = np.hypot(points.p - site.p, points.q - site.q) <= site.aperture
+    within = np.hypot(points.p - site.p, points.q - site.q) <= aperture
     return Counts(
-        seen=int(np.count_nonzero(np.hypot(site.dp[inside], site.dq[inside]) <= site.aperture)),
+        seen=int(np.count_nonzero(distance <= aperture)),
         expected=float(due[within] @ points.weight[within]),
+        aperture=aperture,
         net=net,
         net_error=1 / math.sqrt(information) if information > 0 else 1.0,
         hardness=float(2 * shares[-1] / shares.sum() - 1) if shares.sum() > 0 else math.nan,

@@ -37,7 +37,7 @@ __all__ = ["automatic_length", "sub_exposures"]
 LEAST_PHOTONS = 5
 FALSE_ALARM_CHANCE = 1e-13
 """The paper's: a piece is short enough when so many photons in a PSF are this unlikely."""
-PEAK_YIELD = 1.0  # detections per peak of the theory; ``benchmarks/transient_false_alarms.py pieces``
+PEAK_YIELD = 1.6  # detections per peak of the theory; ``benchmarks/transient_false_alarms.py pieces``
 ROUGH_SLACK = 7.0  # in ln(chance), by which a likelihood ratio may understate a detection
 DARK = Quiescence(0.0, 0.0)
 
@@ -73,14 +73,15 @@ def sub_exposures(
         INHERITED | Flag.STREAK | Flag.WING | Flag.DIFFUSE
     )
     start, stop, _ = np.reshape([hit.window for hit in hits], (-1, 3)).T
-    seen, expected, net, net_error, _ = np.reshape(
-        [count(hit.site, *hit.window[:2], DARK) for hit in hits], (-1, 5)
+    seen, expected, aperture, net, net_error, _ = np.reshape(
+        [count(hit.site, *hit.window[:2], DARK) for hit in hits], (-1, 6)
     ).T
     values = common_values(field, hits, positions, flags, {"T_START": start, "T_STOP": stop}) | {
         "PIECE": (pieces.number(start + pieces.length / 2) + 1).astype(np.int32),
         "NET_COUNTS": net,
         "NET_COUNTS_ERR": net_error,
         "COUNTS": seen.astype(np.int32),
+        "APERTURE": aperture * field.frame.unit,
         "BKG_COUNTS": expected,
         "SOURCE": from_counterparts(sources, "COMPONENT", rows),
     }

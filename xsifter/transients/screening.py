@@ -22,7 +22,7 @@ from xsifter.field.stamps import BLOCK, psf_at
 from xsifter.transients.glare import drowned
 from xsifter.transients.site import Site, Window
 from xsifter.transients.steady import SteadySky
-from xsifter.transients.trials import Trials, tuned_flux
+from xsifter.transients.trials import LEAST_PHOTONS, Trials, tuned_flux
 
 __all__ = ["Candidate", "fit_candidate", "screen"]
 
@@ -104,7 +104,7 @@ def fit_candidate(
     r50, reach = float(stamps.r50[stamp]), 0.0 if fixed else (NEAR_RUNGS - 1) * window.duration
     near = sky.index.near(p, q, sky.radius(stamp) + r50, window.start - reach, window.stop + reach)
     near = near[sky.usable[near] if also is None else sky.usable[near] | np.isin(near, also)]
-    if len(near) < 2:
+    if len(near) < (2 if fixed else LEAST_PHOTONS):
         return Candidate(p, q, window, -np.inf)
     thinning = len(near) // MOST_FITTED + 1
     near = near[::thinning]

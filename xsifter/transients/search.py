@@ -22,11 +22,11 @@ from xsifter.transients.photometry import AFTER, BEFORE, Quiescence, excess, ext
 from xsifter.transients.screening import Candidate, fit_candidate, screen
 from xsifter.transients.site import Glare, Site, Window
 from xsifter.transients.steady import SteadySky
-from xsifter.transients.trials import Trials, ladder
+from xsifter.transients.trials import LEAST_PHOTONS, Trials, ladder
 
 __all__ = ["Episode", "Hit", "Search", "artefact_seeds"]
 
-LEAST_PHOTONS = 3
+
 ROUGH_SLACK = 7.0  # in ln(chance), by which the rough test may understate a window
 EXACT_TESTS = 3  # of a site's roughly best windows
 MOST_EPISODES = 50  # at one site

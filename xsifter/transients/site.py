@@ -57,8 +57,6 @@ class Site:
         self.sky, self.p, self.q, self.source, self.also = sky, p, q, source, also
         self.stamp = int(sky.model.sources.stamp[source]) if source >= 0 else sky.stamp(p, q)
         self.radius = sky.radius(self.stamp)
-        self.aperture = min(float(sky.field.stamps.r90[self.stamp]), self.radius)
-        """The radius within which photons are counted."""
         near = sky.index.near(p, q, self.radius)
         self.events = events = near[
             sky.usable[near] if also is None else sky.usable[near] | np.isin(near, also)
@@ -114,7 +112,8 @@ class Site:
     def grid(self) -> tuple[Points, FloatArray]:
         """Points that tile the site in each channel, weighted by their area, and the PSF at them."""
         stamps = self.sky.field.stamps
-        scale, core, channels = stamps.scale[self.stamp], stamps.core[self.stamp], len(self.spectrum)
+        scale, channels = stamps.scale[self.stamp], len(self.spectrum)
+        core = round(self.radius / scale)
         step = max(int(stamps.r50[self.stamp] / scale / 2), 1)
         j, i = np.mgrid[-(core // step) : core // step + 1, -(core // step) : core // step + 1] * step
         dp, dq = (np.tile(value[i**2 + j**2 <= core**2] * scale, channels) for value in (i, j))

@@ -13,13 +13,15 @@ from xsifter.field import intervals
 from xsifter.field.frame import CELL, TILE
 from xsifter.field.layout import Field
 from xsifter.field.photons import Points
-from xsifter.field.stamps import BLOCK, stamp_at
+from xsifter.field.stamps import BLOCK
 from xsifter.transients.flaring import measure_flaring
 from xsifter.transients.timeline import Timeline
 
 __all__ = ["SteadySky"]
 
 GROUP = 4 * TILE  # pixels on a side of the area whose events are evaluated together
+# A short window holds so little background that photons in the wings of a small PSF count too.
+WING_RADII, WING_PIXELS = 4.0, 18.0  # at most, in 90% radii and in working pixels
 LEAST_DENSITY = 1e-12  # counts per second and square pixel; far below any camera's
 
 
@@ -60,9 +62,11 @@ class SteadySky:
 
     def stamp(self, p: float, q: float) -> int:
         """Return the stamp of a position, or that of the nearest exposed block."""
-        stamp = int(stamp_at(self.field.stamps, np.array([p]), np.array([q]))[0])
+        blocks, row, column = self.field.stamps.of_block, int(q // BLOCK), int(p // BLOCK)
+        stamp = (
+            int(blocks[row, column]) if 0 <= row < blocks.shape[0] and 0 <= column < blocks.shape[1] else -1
+        )
         if stamp < 0:
-            blocks = self.field.stamps.of_block
             j, i = np.nonzero(blocks >= 0)
             nearest = np.argmin(np.hypot((i + 0.5) * BLOCK - p, (j + 0.5) * BLOCK - q))
             stamp = int(blocks[j[nearest], i[nearest]])
@@ -70,7 +74,11 @@ class SteadySky:
 
     def radius(self, stamp: int) -> float:
         """Return the radius within which photons are scored."""
-        return float(self.field.stamps.core[stamp] * self.field.stamps.scale[stamp])
+        stamps = self.field.stamps
+        wings = min(WING_RADII * stamps.r90[stamp], WING_PIXELS) / stamps.scale[stamp]
+        return float(
+            max(stamps.core[stamp], min(int(wings), stamps.psf.shape[-1] // 2 - 1)) * stamps.scale[stamp]
+        )
 
     def psf(
         self, stamp: int, channel: IntArray, dp: FloatArray, dq: FloatArray, source: int = -1

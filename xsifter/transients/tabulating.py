@@ -80,7 +80,8 @@ def _measure(episode: Episode, artefacts: Artefacts) -> _Measured:
             episode, hit=replace(episode.hit, site=site), quiet=quiescence(site, episode.active)
         )
 
-    in_aperture = np.hypot(site.dp, site.dq) <= site.aperture
+    counts = count(site, start, stop, episode.quiet)
+    in_aperture = np.hypot(site.dp, site.dq) <= counts.aperture
     during = site.inside(start, stop)
     in_window = during & in_aperture
     own = in_window if in_window.any() else during
@@ -97,7 +98,7 @@ def _measure(episode: Episode, artefacts: Artefacts) -> _Measured:
     return _Measured(
         episode,
         position,
-        count(site, start, stop, episode.quiet),
+        counts,
         peak_time(site, time),
         float(artefacts.log_odds[site.events[during]].max(initial=-MOST_LOG_ODDS)),
         light_curve(site, site.time[in_aperture], start, stop),
@@ -126,7 +127,7 @@ def _table(field: Field, sources: Table, found: Sequence[_Measured]) -> Table:
         f"T_{name}": time for name, time in zip(("START", "STOP", "PEAK"), times, strict=True)
     }
     values |= {f"UTC{name[1:]}": utc_strings(time, field.observation.header) for name, time in values.items()}
-    seen, expected, net, net_error, hardness = np.reshape([one.counts for one in found], (-1, 5)).T
+    seen, expected, aperture, net, net_error, hardness = np.reshape([one.counts for one in found], (-1, 6)).T
     component = from_counterparts(sources, "COMPONENT", rows)
     shines = np.array([episode.quiet.sigma >= QUIESCENT_SIGMA for episode in episodes], bool) & (
         component > 0
@@ -142,7 +143,7 @@ def _table(field: Field, sources: Table, found: Sequence[_Measured]) -> Table:
         "SOURCE": component * shines,
         "IMAGE_SOURCE": component,
         "AFTERGLOW_LOG_ODDS": np.array([one.log_odds for one in found], float),
-        "APERTURE": np.array([hit.site.aperture for hit in hits], float) * field.frame.unit,
+        "APERTURE": aperture * field.frame.unit,
         "WINDOW": np.array([hit.window.duration for hit in hits], float),
     }
     return build_table(TRANSIENT_COLUMNS, values)

@@ -20,6 +20,7 @@ from xsifter._types import FloatArray
 
 __all__ = ["Trials", "ladder", "sharpness", "tuned_flux"]
 
+LEAST_PHOTONS = 3  # of a transient: pairs are made by too many things
 SHORTEST = 30.0  # seconds
 RUNG = math.sqrt(2)
 INDEPENDENT_RUNGS = 2.0  # the ratio from which on two lengths count as separate trials
