@@ -152,6 +152,13 @@ def test_repeated_and_simultaneous_bursts_are_separate_rows(transients_of):
     assert list(table["KIND"]) == ["new"] * 5
 
 
+def test_a_band_that_empties_channels_is_searched(transients_of):
+    field = one_chip(
+        sources=[Source(counts=15, offset=(3, 3), duration=100, spectrum="hard")], afterglows=3, poisson=False
+    )
+    assert len(clean(transients_of(field.observation, energy_band=(2.5, 7)))) == 1
+
+
 def test_a_camera_without_dither_needs_nothing_special(transients_of):
     burst = Source(counts=15, offset=(3, 3), duration=100)
     field = simulate(

@@ -10,13 +10,13 @@ from xsifter._jit import jit
 from xsifter._types import FloatArray
 from xsifter.background.model import Model
 from xsifter.field.layout import Field
-from xsifter.transients.search import SAME_PLACE
 from xsifter.transients.site import Site
 from xsifter.transients.steady import SteadySky
 from xsifter.transients.trials import SHORTEST
 
 __all__ = ["variability"]
 
+SAME_SOURCE = 0.1  # pixels between a position and the model's source that it stands for
 LEAST_WEIGHT = 0.5  # `Site.weights` of a photon: below it, it is probably not the source's
 DITHER_PERIOD = 1500.0  # seconds, roughly
 GENTLE = 25.0  # Dirichlet index of light curves that vary by a fifth
@@ -37,7 +37,7 @@ def variability(field: Field, model: Model, p: FloatArray, q: FloatArray) -> Flo
     seconds = sky.timeline.seconds
     levels = max(int(math.log2(seconds / SHORTEST)), 1)
     for n in range(len(p)):
-        site = Site(sky, p[n], q[n], sky.source_near(p[n], q[n], SAME_PLACE))
+        site = Site(sky, p[n], q[n], sky.source_near(p[n], q[n], SAME_SOURCE))
         time = site.time[site.weights >= LEAST_WEIGHT]
         if len(time) >= 2:
             clock = np.clip(np.interp(time, site.clock.knots, site.share), 0, 1 - 1e-12)
