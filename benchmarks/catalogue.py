@@ -75,8 +75,8 @@ def xmm() -> None:
         cluster = one[one["NET_COUNTS"].argmax()]
         beside = one["CLEAN"] & (np.hypot(one["X"] - cluster["X"], one["Y"] - cluster["Y"]) * 0.05 < 120)
         print(
-            f"  cluster: {cluster['TEMPLATE']}, {cluster['EXTENT']:.0f}″, {cluster['NET_COUNTS']:.0f} counts, "
-            f"{cluster['SIGMA']:.0f}σ; {beside.sum()} clean row within 2′"
+            f"  cluster: {cluster['TEMPLATE']}, {cluster['EXTENT']:.0f}″, "
+            f"{cluster['NET_COUNTS']:.0f} counts, {cluster['SIGMA']:.0f}σ; {beside.sum()} clean row within 2′"
         )
 
 

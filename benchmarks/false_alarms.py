@@ -68,9 +68,7 @@ def main() -> None:
         run(options.camera, name, exposure, options.seed + n) for n, (exposure, name) in enumerate(plan)
     ]
     runs = Table([counts for counts, _ in outcomes])
-    print(
-        "Found over promised (and found) at budgets of 0.1, 1 and 10; at edges: found, and their share by area"
-    )
+    print("Found over promised (and found) at budgets of 0.1, 1 and 10; found at edges, and due by area")
     for key in ("exposure", "setup"):
         for group in runs.group_by(key).groups:
             summarise(group, str(group[key][0]))

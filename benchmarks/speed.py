@@ -24,7 +24,7 @@ from calibration_store import open_store
 from xsifter import Settings
 from xsifter.background.update import first_model
 from xsifter.field.layout import Field, lay_out
-from xsifter.filtering.screen import Screen, screen
+from xsifter.filtering.screen import Tiles, screen
 from xsifter.pipeline import survey
 from xsifter.reading import read_observation
 from xsifter.simulation import Source, simulate
@@ -61,7 +61,7 @@ def median_seconds(work: Callable[[], object]) -> float:
 def filtering(field: Field, threads: int) -> float:
     """Seconds from the background to the peaks: the lookup, the kernels, S, σ and the local maxima."""
     maps = first_model(field).maps
-    return median_seconds(lambda: screen(field, Screen.of(field, maps), 4.0, threads=threads))
+    return median_seconds(lambda: screen(field, Tiles.of(field, maps), 4.0, threads=threads))
 
 
 def whole(yardstick: float) -> None:

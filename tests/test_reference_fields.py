@@ -30,6 +30,8 @@ def test_simulated_fields(score, name):
     assert found["false_sources"] <= 3
     assert 0.90 <= found["inside_pos_err"] <= 0.99
     assert found["rate_over_truth"] == pytest.approx(1, abs=0.05)
+    assert found["bursts_found"] >= 0.95 * found["bursts_ideal"]
+    assert found["false_transients"] <= 1
 
 
 def test_the_empty_field(shared):
@@ -46,6 +48,13 @@ def test_orion(score):
 def test_sparse_real_fields(score, obsid):
     found = score(f"real/{obsid}", f"real/wavdetect/{obsid}.fits")
     assert found["wavdetect_secure_found"] >= found["wavdetect_secure"] - 1
+
+
+def test_the_piled_up_star_of_the_trapezium_is_one_row(shared):
+    sources = xsifter.detect(shared / "data/real/29128", transients=False).sources
+    star = sources[np.hypot(sources["X"] - 4139.3, sources["Y"] - 4129.8) < 6]
+    assert len(star) == 1
+    assert star["FLAGS"][0] & Flag.PILED_UP
 
 
 def test_centaurus_a_has_one_nucleus_and_no_chain_along_its_streak(shared):

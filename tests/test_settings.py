@@ -23,6 +23,9 @@ def test_quantities_become_plain_numbers():
         ({"durations": 3 * units.m}, "number in s"),
         ({"pointing": (10, 100)}, "RA and Dec"),
         ({"formats": "xlsx"}, "unknown table format"),
+        ({"formats": None}, "formats cannot be None"),
+        ({"transients": "no"}, "True or False"),
+        ({"store": 3}, "must be a path"),
         ({"threads": 0}, "at least 1"),
     ],
 )

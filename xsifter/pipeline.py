@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import calibration_store
-from xsifter import archive
+from xsifter import archive, intervals
 from xsifter.background.model import Model
 from xsifter.cleaning.artefacts import Artefacts, find_artefacts
 from xsifter.cleaning.flares import BackgroundCurve, background_curve
 from xsifter.errors import InputError, XSifterWarning
-from xsifter.field import intervals
 from xsifter.field.layout import Field, lay_out
 from xsifter.measuring.catalogue import source_table
 from xsifter.measuring.rows import measure_artefacts, measure_points
 from xsifter.observation import Observation
 from xsifter.reading import read_observation
 from xsifter.result import Result
+from xsifter.searching.blobs import find_blobs
 from xsifter.searching.points import PointSearch, search_points
 from xsifter.settings import Settings
 
@@ -103,14 +103,14 @@ def survey(observation: Observation, settings: Settings) -> Survey:
     field, artefacts, curve = _clean(observation, settings)
     log.info("Searching for sources")
     points = search_points(field, settings)
-    rows = []
-    if settings.extended:
+    rows, blobs = [], find_blobs(field, points)
+    if blobs or settings.extended:
         from xsifter.measuring.extended import measure_extended
         from xsifter.searching.extended import search_extended
 
         log.info("Searching for extended sources")
-        points, extended = search_extended(field, points, settings)
-        rows += measure_extended(field, points, extended)
+        points, extended = search_extended(field, points, settings, blobs)
+        rows += measure_extended(field, extended)
     log.info("Measuring")
     rows += measure_points(field, points) + measure_artefacts(field, points, artefacts)
     return Survey(field, artefacts, curve, points, source_table(field, rows))
@@ -192,7 +192,7 @@ def _run_cards(field: Field, points: PointSearch) -> dict[str, Any]:
 
 def _assumptions(field: Field) -> tuple[str, ...]:
     notes = list(field.observation.warnings)
-    if field.void is not None and field.void.any():
+    if field.void is not None:
         notes.append("Parts of the chips have no events and were taken as cut out; their borders are edges.")
     if not len(field.events):
         notes.append(f"There are no events between {field.edges[0]:g} and {field.edges[-1]:g} keV.")

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any, Literal
 
 from xsifter.errors import InputError
 
-__all__ = ["Settings"]
+__all__ = ["LOWEST_SIGMA", "Settings"]
 
 TABLE_FORMATS = ("csv", "ecsv", "votable")
 # Below 3σ noise peaks crowd each other, and neither they nor their number can be told apart.
@@ -61,6 +61,14 @@ class Settings:
     """By default one for each core. The result does not depend on it."""
 
     def __post_init__(self) -> None:
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if value is None and option.default is not None:
+                raise InputError(f"{option.name} cannot be None; leave it out to get {option.default!r}")
+            if isinstance(option.default, bool):
+                if not isinstance(value, Integral) and getattr(value, "dtype", None) != "bool":
+                    raise InputError(f"{option.name} must be True or False, not {value!r}")
+                self._set(option.name, bool(value))
         if self.false_alarms is not None and self.sigma is not None:
             raise InputError("give either false_alarms or sigma, not both")
         if self.false_alarms is None and self.sigma is None:
@@ -82,10 +90,12 @@ class Settings:
         if self.pointing and abs(self.pointing[1]) > 90:
             raise InputError(f"pointing must be RA and Dec in degrees, not {self.pointing}")
         for name in ("store", "template"):
-            if getattr(self, name) is not None:
-                self._set(name, os.fspath(getattr(self, name)))
+            path = getattr(self, name)
+            if not isinstance(path, str | os.PathLike | None):
+                raise InputError(f"{name} must be a path, not {path!r}")
+            self._set(name, path and os.fspath(path))
         self._set("extended", self.extended or self.template is not None)
-        self._set("formats", (self.formats,) if isinstance(self.formats, str) else tuple(self.formats))
+        self._set("formats", _as_tuple(self.formats))
         if unknown := set(self.formats) - set(TABLE_FORMATS):
             raise InputError(f"unknown table format {min(unknown)!r}; choose from {', '.join(TABLE_FORMATS)}")
         if self.threads is not None and not (isinstance(self.threads, Integral) and self.threads >= 1):
@@ -102,12 +112,15 @@ class Settings:
         values = getattr(self, name)
         if values is None:
             return
-        if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
-            values = (values,)
-        numbers = tuple(_number(name, value, unit, **limits) for value in values)
+        numbers = tuple(_number(name, value, unit, **limits) for value in _as_tuple(values))
         if not numbers or len(numbers) != (count or len(numbers)):
             raise InputError(f"{name} must be {count or 'one or more'} numbers in {unit}, not {numbers}")
         self._set(name, numbers)
+
+
+def _as_tuple(values: Any) -> tuple[Any, ...]:
+    single = isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0
+    return (values,) if single else tuple(values)
 
 
 def _number(name: str, value: Any, unit: str, *, above: float = -math.inf, most: float = math.inf) -> float:

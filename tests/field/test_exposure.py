@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import field_of, one_chip, with_events
-from xsifter.field import intervals
+from xsifter import intervals
 from xsifter.field.frame import CELL
 from xsifter.field.pyramid import block_sum, enlarge, smooth
 

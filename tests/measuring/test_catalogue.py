@@ -73,6 +73,17 @@ def test_upper_limits_cover_the_injected_counts(counts, most):
     assert np.median(limits["UPPER_COUNTS"]) < counts + 3 * np.sqrt(counts) + 2
 
 
+def test_a_limit_just_beside_a_bright_source_is_about_that_source():
+    sources = [Source(counts=500, offset=(1, 1)), Source(counts=20_000, offset=(1, 2))]
+    simulation = one_chip(sources=sources)
+    bright, piled_up = xsifter.limit(
+        simulation.hdus, simulation.truth["ra"], simulation.truth["dec"] + 1.2 / 3600
+    )
+    assert bright["SIGMA"] > 20
+    assert piled_up["FLAGS"] & Flag.PILED_UP
+    assert np.isnan(piled_up["UPPER_RATE"])
+
+
 def test_a_position_that_was_not_observed_gets_no_limit():
     limits = xsifter.limit(one_chip().hdus, [150.0, 330.0, 151.0], [2.0, -2.0, 2.0])
     assert limits["COVERED"].tolist() == [True, False, False]

@@ -7,9 +7,9 @@ from astropy.wcs import WCS
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from xsifter.intervals import complement, contains, intersect, union
 from xsifter.reading import read_observation
 from xsifter.reading.dither import fit_motion, sample_times
-from xsifter.reading.good_times import complement, contains, intersect, union
 from xsifter.simulation import simulate
 
 

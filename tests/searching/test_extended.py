@@ -3,7 +3,8 @@ import pytest
 from astropy.io import fits
 
 from tests.helpers import nearest, one_chip, sources_of
-from xsifter import Flag, InputError
+from xsifter import Flag, InputError, Settings
+from xsifter.pipeline import survey
 from xsifter.simulation import Source
 
 
@@ -50,3 +51,24 @@ def test_a_template_that_is_no_image_is_refused(cluster, tmp_path):
     (tmp_path / "shape.fits").write_text("a note")
     with pytest.raises(InputError, match=r"shape\.fits: cannot read the template"):
         sources_of(cluster.observation, template=tmp_path / "shape.fits")
+
+
+@pytest.mark.parametrize(("radius", "counts"), [(1.2, 300), (1.8, 150), (4, 300)])
+def test_a_compact_bright_source_is_one_row_without_being_asked_for(radius, counts):
+    blobs = [Source(counts=counts, radius=radius, offset=(u, v)) for u in (0.7, 1.9) for v in (0.7, 1.9)]
+    simulation = one_chip(sources=blobs, poisson=False)
+    found = sources_of(simulation.observation, false_alarms=0.1)
+    rows, distance = nearest(found, simulation.truth)
+    assert found["CLEAN"].sum() == 4
+    assert (distance * 0.492 < 2 * rows["POS_ERR"]).all()
+    np.testing.assert_allclose(rows["EXTENT"], radius, rtol=0.3)
+    np.testing.assert_allclose(rows["NET_COUNTS"], counts, rtol=0.2)
+    np.testing.assert_allclose(rows["APER_NET"][:, 2], counts, rtol=0.2)
+
+
+@pytest.mark.parametrize(("counts", "radius", "exposure"), [(2e4, 30, 300), (2e5, 60, 1000)])
+def test_a_bright_nebula_is_no_crater_and_its_dark_sky_no_cut_out(counts, radius, exposure):
+    simulation = one_chip(exposure=exposure, sources=[Source(counts=counts, radius=radius, offset=(3, 3))])
+    found = survey(simulation.observation, Settings(false_alarms=0.1))
+    assert found.field.void is None
+    assert not np.any(found.sources["CLEAN"] & (found.sources["TEMPLATE"] == "point"))

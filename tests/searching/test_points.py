@@ -82,9 +82,16 @@ def test_the_energy_band_drops_photons():
     source = sources_of(simulation.observation, energy_band=(2, 10))[0]
     assert source["NET_COUNTS"] == pytest.approx(100, abs=25)
     assert source["NET_COUNTS_CHANNEL"][0] == 0
+    assert np.isnan(source["HARDNESS_SOFT"])
 
 
 def test_no_events_give_an_empty_table_with_every_column(field):
     empty = sources_of(with_events(field.observation, np.zeros(0, int)))
     assert len(empty) == 0
     assert empty.dtype == sources_of(field.observation).dtype
+
+
+def test_one_photon_in_an_empty_field_is_no_source():
+    fields = [one_chip(exposure=30, seed=seed).observation for seed in range(4)]
+    assert sum(len(field.events) for field in fields) > 10
+    assert sum(len(sources_of(field, false_alarms=3)) for field in fields) == 0

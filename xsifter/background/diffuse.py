@@ -18,7 +18,7 @@ from xsifter.field.pyramid import WINDOW_AREA, block_sum, enlarge, smooth
 from xsifter.field.stamps import BLOCK
 from xsifter.pmf.poisson import excess_sigma
 
-__all__ = ["Diffuse", "estimate_diffuse"]
+__all__ = ["OCTAVES", "Diffuse", "estimate_diffuse"]
 
 OCTAVES = 7  # the widest window has a standard deviation of 256 pixels
 ENOUGH_COUNTS = (200.0, 400.0)  # each pair is where a weight starts to rise, and where it reaches 1

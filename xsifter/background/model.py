@@ -15,7 +15,19 @@ from xsifter.field.frame import CELL
 from xsifter.field.photons import Points
 from xsifter.field.stamps import Stamps, psf_at
 
-__all__ = ["PROFILE_STEPS", "Maps", "Model", "Psfs", "Sources", "Streaks", "densities"]
+__all__ = [
+    "PROFILE_STEPS",
+    "Maps",
+    "Model",
+    "Psfs",
+    "Sources",
+    "Streaks",
+    "add_source",
+    "add_streak",
+    "cell_at",
+    "densities",
+    "is_hollow",
+]
 
 PROFILE_STEPS = 2
 """Entries of a radial profile per stamp pixel."""
@@ -119,10 +131,9 @@ def densities(model: Model, points: Points, skip: int) -> tuple[FloatArray, Floa
                 add_source(model.psfs, sources, n, points, stars)
     line = model.streaks.line
     for n in range(len(line)):
-        across = ((left + right) / 2 - line[n, 0]) * line[n, 3] - ((bottom + top) / 2 - line[n, 1]) * line[
-            n, 2
-        ]
-        if abs(across) < math.hypot(right - left, top - bottom) / 2 + STREAK_REACH * line[n, 6]:
+        p, q, step_p, step_q, width = line[n, 0], line[n, 1], line[n, 2], line[n, 3], line[n, 6]
+        across = ((left + right) / 2 - p) * step_q - ((bottom + top) / 2 - q) * step_p
+        if abs(across) < math.hypot(right - left, top - bottom) / 2 + STREAK_REACH * width:
             add_streak(model.streaks, n, points, stars)
     return diffuse, stars
 
@@ -146,10 +157,11 @@ def add_source(psfs: Psfs, sources: Sources, n: int, points: Points, density: Fl
 def add_streak(streaks: Streaks, n: int, points: Points, density: FloatArray) -> None:
     """Add one streak's density. Across the line it is the projected PSF: a core with broad shoulders."""
     line = streaks.line
-    width = line[n, 6]
+    p, q, step_p, step_q = line[n, 0], line[n, 1], line[n, 2], line[n, 3]
+    start, stop, width = line[n, 4], line[n, 5], line[n, 6]
     for k in range(len(points.p)):
-        dp, dq = points.p[k] - line[n, 0], points.q[k] - line[n, 1]
-        across = (dp * line[n, 3] - dq * line[n, 2]) / width
-        if abs(across) < STREAK_REACH and line[n, 4] < dp * line[n, 2] + dq * line[n, 3] < line[n, 5]:
+        dp, dq = points.p[k] - p, points.q[k] - q
+        across = (dp * step_q - dq * step_p) / width
+        if abs(across) < STREAK_REACH and start < dp * step_p + dq * step_q < stop:
             shape = 0.85 * math.exp(-(across**2) / 2) + 0.15 / 3 * math.exp(-(across**2) / 18)
             density[k] += streaks.rate[n, points.channel[k]] * shape / (width * math.sqrt(2 * math.pi))

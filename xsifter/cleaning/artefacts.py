@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,7 +84,7 @@ def _match(field: Field, scene: Scene, chosen: IntArray) -> tuple[IntArray, IntA
         return chosen, chosen
     likely = np.flatnonzero(np.isin(field.events.time, scene.events.time[chosen]))
     ours, theirs = (
-        events.time[which] + 1j * (events.x[which] + np.pi * events.y[which] + np.e * events.energy[which])
+        events.time[which] + 1j * (events.x[which] + np.pi * events.y[which] + math.e * events.energy[which])
         for events, which in ((field.events, likely), (scene.events, chosen))
     )
     order = np.argsort(theirs)

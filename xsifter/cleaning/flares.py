@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from xsifter import intervals
 from xsifter._types import BoolArray, FloatArray
-from xsifter.field import intervals
 from xsifter.field.layout import Field
 from xsifter.field.pyramid import block_sum, smooth
 from xsifter.pmf.poisson import excess_sigma

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xsifter import intervals
 from xsifter._jit import jit
 from xsifter._types import BoolArray, FloatArray, IntArray
-from xsifter.field import intervals
 from xsifter.field.frame import CELL, LibraryFrame, chip_corners
 from xsifter.observation import Chip, Dither, Observation
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from xsifter import intervals
 from xsifter._types import BoolArray, FloatArray, IntArray
 from xsifter.errors import InputError
-from xsifter.field import intervals
 from xsifter.field.exposure import Exposure, exposure_map
 from xsifter.field.frame import LibraryFrame
 from xsifter.field.photons import Photons, file_photons
@@ -77,8 +77,7 @@ class Field:
         if not len(cut):
             return self
         kept = self.kept & ~intervals.contains(cut, self.events.time)
-        always = np.array([[-1e18, 1e18]])
-        cut = intervals.subtract(always, intervals.subtract(intervals.subtract(always, self.cut), cut))
+        cut = intervals.union(np.vstack([self.cut, cut]))
         exposure = exposure_map(self.observation, self.frame, cut=cut, void=self.void)
         return replace(self, kept=kept, cut=cut, exposure=exposure)
 

@@ -8,7 +8,7 @@ from xsifter._jit import jit
 from xsifter._types import FloatArray, IntArray
 from xsifter.field.frame import TILE, LibraryFrame
 
-__all__ = ["BUCKET", "Photons", "Points", "file_photons", "gather"]
+__all__ = ["BUCKET", "Photons", "Points", "bucket_range", "file_photons", "gather"]
 
 BUCKET = 16
 """Pixels on a side of a bucket."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from xsifter._jit import jit
 from xsifter._types import FloatArray, IntArray
+from xsifter.errors import InputError
 from xsifter.field.exposure import Exposure
 from xsifter.field.frame import CELL, TILE, LibraryFrame
 
@@ -20,6 +21,7 @@ BLOCK = 32
 """Pixels on a side of the area in which sources share a stamp."""
 CORE_RADII = 1.6  # of r90: photons further out tell next to nothing about a source
 LEAST_CORE = 5  # stamp pixels
+LEAST_SIZE = 21  # the same: the core, and room around it to fit a bright source's profile
 # Fractions of the flux in a stamp pixel: one and five photons, of the 20,000 that are traced.
 NOISE_BELOW, SHARP_FROM = 5e-5, 2.5e-4
 FAINTEST = 1e-8
@@ -59,6 +61,11 @@ def load_stamps(
     stored = store.stamps(cells)
     psf = np.array(stored.psf, np.float32, order="C")
     scale = stored.scale.astype(float) / frame.unit
+    if psf.shape[-1] < LEAST_SIZE or np.any(scale < 1) or np.any(TILE % scale):
+        raise InputError(
+            f"{store.location}: the detector needs stamps of at least {LEAST_SIZE} pixels, each "
+            f"{frame.unit:g} sky pixels times a power of two up to {TILE}; rebuild the store"
+        )
     r50, r90 = stored.r50 @ spectrum / frame.unit, stored.r90 @ spectrum / frame.unit
     core = np.clip(np.ceil(CORE_RADII * r90 / scale), LEAST_CORE, psf.shape[-1] // 2 - 1).astype(np.int64)
     wings, radii = np.array(stored.wings, float, order="C"), np.array(store.wing_radii, float) / frame.unit

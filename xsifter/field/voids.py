@@ -9,7 +9,8 @@ from xsifter.field.pyramid import block_sum
 __all__ = ["find_voids"]
 
 VOID_COUNTS = 30.0  # events missing from a disc: no chance, even at half the chip's usual density
-BLOCK_COUNTS = 8  # events that a typical block must hold before its density is believed
+BLOCK_COUNTS = 4  # events that nine blocks in ten must hold before their density is believed
+STRAY_EVENTS = 3  # lone events amid the emptiness: then it is sky with a very low background
 
 
 def find_voids(counts: FloatArray, exposure: Exposure) -> BoolArray | None:
@@ -28,7 +29,7 @@ def find_voids(counts: FloatArray, exposure: Exposure) -> BoolArray | None:
     ):
         return None
 
-    from scipy.ndimage import distance_transform_edt
+    from scipy.ndimage import distance_transform_edt, label
 
     void = np.zeros(counts.shape, bool)
     to_event = distance_transform_edt(counts == 0)
@@ -36,18 +37,24 @@ def find_voids(counts: FloatArray, exposure: Exposure) -> BoolArray | None:
         own = exposure.ccd[part.box] == part.chip.ccd
         centres = own & (to_event[part.box] > max(radius, 1.5))
         if centres.any():
-            void[part.box] |= own & (distance_transform_edt(~centres) <= max(radius, 1.5))
-    return void
+            empty = own & (distance_transform_edt(~centres) <= max(radius, 1.5))
+            islands = np.bincount(label(own & ~empty)[0].ravel(), counts[part.box].ravel())[1:]
+            if np.count_nonzero(islands == 1) < STRAY_EVENTS:
+                void[part.box] |= empty
+    return void if void.any() else None
 
 
 def _usual_density(counts: FloatArray, coverage: FloatArray) -> float:
-    """Return the median events per cell over the blocks that have any; 0 if they are too few to tell."""
+    """Return the events per cell in the fainter of the blocks that have any; 0 if too few to tell.
+
+    Fine blocks would miss a sparse background beside a bright nebula, and take it for cut out.
+    """
     counts, area = block_sum(np.where(coverage > 0, counts, 0), 2), block_sum(coverage, 2)
     while counts.size > 4:
         counts, area = block_sum(counts, 2), block_sum(area, 2)
         used = (counts > 0) & (area > 0.25 * area.max())
-        if used.any() and np.median(counts[used]) >= BLOCK_COUNTS:
-            return float(np.median(counts[used] / area[used]))
+        if used.any() and np.quantile(counts[used], 0.1) >= BLOCK_COUNTS:
+            return float(np.quantile(counts[used] / area[used], 0.25))
     return 0.0
 
 

@@ -11,7 +11,7 @@ from xsifter._jit import jit
 from xsifter._types import FloatArray
 from xsifter.field.photons import Photons, bucket_range
 
-__all__ = ["flipped_kernel", "score_square"]
+__all__ = ["PAD", "flipped_kernel", "score_square"]
 
 PAD = 8
 """Zeros after each row of a kernel and spare columns after each row of scores: rows are added

@@ -21,7 +21,7 @@ from xsifter.field.photons import Photons
 from xsifter.field.pyramid import block_sum
 from xsifter.filtering.scores import PAD, flipped_kernel, score_square
 
-__all__ = ["LEAST_COVERAGE", "Peaks", "Screen", "quadrature_image", "screen"]
+__all__ = ["LEAST_COVERAGE", "Peaks", "Tiles", "quadrature_image", "screen"]
 
 LEAST_COVERAGE = 0.1
 """Places that spend less of the time on a live pixel are not searched."""
@@ -38,7 +38,7 @@ class Peaks(NamedTuple):
     tile: IntArray
 
 
-class Screen(NamedTuple):
+class Tiles(NamedTuple):
     """What the store gives for each exposed tile. Lengths are in working pixels."""
 
     p: FloatArray
@@ -60,7 +60,7 @@ class Screen(NamedTuple):
     """Which cells are."""
 
     @classmethod
-    def of(cls, field: Field, maps: Maps) -> Screen:
+    def of(cls, field: Field, maps: Maps) -> Tiles:
         """Look up the kernels and curves for a background."""
         store, stamps, step = field.store, field.stamps, TILE // CELL
         expected = (maps.diffuse + maps.wings) * maps.seconds
@@ -88,7 +88,7 @@ class Screen(NamedTuple):
 
 
 def screen(
-    field: Field, tiles: Screen, floor: float, *, only: BoolArray | None = None, threads: int | None
+    field: Field, tiles: Tiles, floor: float, *, only: BoolArray | None = None, threads: int | None
 ) -> Peaks:
     """Return the peaks above `floor`, in all tiles or `only` in some."""
     chosen = np.arange(len(tiles.p)) if only is None else np.flatnonzero(only)
@@ -97,7 +97,7 @@ def screen(
     return Peaks(p, q, height, tile.astype(np.int64))
 
 
-def quadrature_image(field: Field, tiles: Screen, *, threads: int | None) -> FloatArray:
+def quadrature_image(field: Field, tiles: Tiles, *, threads: int | None) -> FloatArray:
     """Return the quadrature sum at every pixel of the library frame."""
     image = np.zeros(np.multiply(field.frame.tiles, TILE), np.float32)
     _filter(field, tiles, np.arange(len(tiles.p)), np.inf, image, threads)
@@ -105,7 +105,7 @@ def quadrature_image(field: Field, tiles: Screen, *, threads: int | None) -> Flo
 
 
 def _filter(
-    field: Field, tiles: Screen, chosen: IntArray, floor: float, image: FloatArray, threads: int | None
+    field: Field, tiles: Tiles, chosen: IntArray, floor: float, image: FloatArray, threads: int | None
 ) -> FloatArray:
     photons = field.photons
 
@@ -117,7 +117,7 @@ def _filter(
 
 @jit
 def _filter_tiles(
-    photons: Photons, psf: FloatArray, tiles: Screen, chosen: IntArray, floor: float, image: FloatArray
+    photons: Photons, psf: FloatArray, tiles: Tiles, chosen: IntArray, floor: float, image: FloatArray
 ) -> FloatArray:
     channels, size, most = psf.shape[1], psf.shape[2], TILE + 2 * MARGIN
     kernels, sums = np.zeros((channels, size, size + PAD), np.float32), np.zeros(channels)
@@ -158,7 +158,7 @@ def _filter_tiles(
 
 @jit
 def _combine(
-    tiles: Screen, tile: int, scores: FloatArray, sums: FloatArray, side: int, floor: float, total: FloatArray
+    tiles: Tiles, tile: int, scores: FloatArray, sums: FloatArray, side: int, floor: float, total: FloatArray
 ) -> None:
     """Write the quadrature sum of the channels' σ, or 0 where it cannot reach `floor`."""
     channels, scale, levels, curves = len(sums), tiles.scale[tile], tiles.levels, tiles.curves[tile]

@@ -20,6 +20,7 @@ from xsifter.field.photons import Photons, Points, gather
 from xsifter.pmf.lattice import LEVELS, log_tail, log_tail_of_sigma, sigma_of_log_tail
 
 __all__ = [
+    "JOINT_FLUX",
     "JOINT_SHARE",
     "Patch",
     "Significance",
@@ -28,6 +29,7 @@ __all__ = [
     "patch_at",
     "quadrature_sigma",
     "significance",
+    "threshold_flux",
 ]
 
 JOINT_SHARE = 2 / 3
@@ -178,7 +180,8 @@ def combined_significance(
             active += 1
     for c in range(channels):
         joint_rates[c] = joint_rate * spectrum[c]
-    joint = _log_chance(patch, joint_rates, np.int64(0), channels, variance, rough, blur)
+    first = channels - len(rates)  # a literal 0 would be compiled as a second signature
+    joint = _log_chance(patch, joint_rates, first, channels, variance, rough, blur)
     either = joint
     if active > 1:
         summed = _log_quadrature_tail(math.sqrt(square), active)

@@ -61,8 +61,8 @@ def source_table(field: Field, rows: list[Row]) -> Table:
         "SIGMA_CHANNEL": column("channels", channels, of=tests),
         "NET_COUNTS_CHANNEL": counts,
         "NET_COUNTS_CHANNEL_ERR": np.sqrt(variance),
-        **_hardness("HARDNESS", counts, variance, channels - 1),
-        **_hardness("HARDNESS_SOFT", counts[:, :2], variance[:, :2], 1),
+        **_hardness("HARDNESS", counts, variance, field.spectrum, channels - 1),
+        **_hardness("HARDNESS_SOFT", counts[:, :2], variance[:, :2], field.spectrum[:2], 1),
         "APER_RADIUS": radius * frame.unit,
         "APER_COUNTS": seen,
         "APER_BKG": expected,
@@ -121,10 +121,15 @@ def _in_sky(field: Field, moments: FloatArray) -> FloatArray:
     return turn @ moments[:, [[0, 2], [2, 1]]] @ turn.T
 
 
-def _hardness(name: str, counts: FloatArray, variance: FloatArray, split: int) -> dict[str, FloatArray]:
-    """Return the ratio of the channels from `split` up against those below; NaN without counts."""
+def _hardness(
+    name: str, counts: FloatArray, variance: FloatArray, spectrum: FloatArray, split: int
+) -> dict[str, FloatArray]:
+    """Return the ratio of the channels from `split` up against those below.
+
+    It is NaN without counts, and where the energy band leaves one side empty.
+    """
     soft, hard = counts[:, :split].sum(axis=1), counts[:, split:].sum(axis=1)
-    total = np.where((soft + hard > 0) & (0 < split < counts.shape[1]), soft + hard, np.nan)
+    total = np.where((soft + hard > 0) & spectrum[:split].any() & spectrum[split:].any(), soft + hard, np.nan)
     # A channel without photons could well have had one.
     soft_variance, hard_variance = (np.maximum(part.sum(axis=1), 1) for part in np.hsplit(variance, [split]))
     error = 2 * np.sqrt(soft**2 * hard_variance + hard**2 * soft_variance) / total**2

@@ -10,17 +10,16 @@ from xsifter.measuring.positions import GAUSSIAN_95
 from xsifter.measuring.rows import REGION_WIDTHS, Row, apertures
 from xsifter.measuring.shapes import psf_shapes
 from xsifter.searching.extended import ExtendedSource
-from xsifter.searching.points import PointSearch
 
 __all__ = ["measure_extended"]
 
 
-def measure_extended(field: Field, search: PointSearch, sources: list[ExtendedSource]) -> list[Row]:
+def measure_extended(field: Field, sources: list[ExtendedSource]) -> list[Row]:
     """Return a row for each. Its counts are those of the whole template; its errors hold the shape fixed."""
-    return [_measure(field, search, source) for source in sources]
+    return [_measure(field, source) for source in sources]
 
 
-def _measure(field: Field, search: PointSearch, source: ExtendedSource) -> Row:
+def _measure(field: Field, source: ExtendedSource) -> Row:
     fit, region = source.fit, source.region
     photons, grid, blurred = region.photons, region.grid, fit.blurred
     on_grid = blurred.density(grid.channel, grid.p - fit.p, grid.q - fit.q)
@@ -43,6 +42,9 @@ def _measure(field: Field, search: PointSearch, source: ExtendedSource) -> Row:
     inside = np.hypot(photons.p - fit.p, photons.q - fit.q) < REGION_WIDTHS * np.sqrt(moments[:2].mean())
     background = float((photons.weight * region.others / total)[inside].sum())
     counts = fit.rate * seconds
+    sigma = float(np.hypot(width[0], fit.template.radius / np.sqrt(2 * np.log(2))))
+    circles = apertures(field, region.model, fit.p, fit.q, region.stamp, sigma, -1)
+    fractions = [blurred.enclosed(radius) @ fit.rate / fit.rate.sum() for radius in circles[0]]
     return Row(
         p=fit.p,
         q=fit.q,
@@ -59,7 +61,7 @@ def _measure(field: Field, search: PointSearch, source: ExtendedSource) -> Row:
         moments=moments,
         background=background,
         background_error=np.sqrt(background),
-        apertures=apertures(field, search, fit.p, fit.q, region.stamp, width[0], field.spectrum, -1),
+        apertures=np.vstack([circles, fractions]),
         extent=fit.template.radius,
         extent_sigma=source.over_point,
         template=fit.template.name,

@@ -6,18 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xsifter import intervals
 from xsifter._types import FloatArray, IntArray
 from xsifter.background.model import Model, add_streak, cell_at
-from xsifter.field import intervals
+from xsifter.field.frame import CELL
 from xsifter.field.layout import Field
 from xsifter.field.photons import Points
 from xsifter.filtering.significance import significance
 from xsifter.flags import Flag
 from xsifter.measuring.photometry import Photometry
-from xsifter.searching.bright import counts_per_frame
+from xsifter.searching.bright import is_piled_up
 from xsifter.searching.points import PointSearch
 
-__all__ = ["Placement", "neighbour_flags", "place"]
+__all__ = ["CONFUSION", "Placement", "neighbour_flags", "place"]
 
 EDGE_COVERAGE = 0.65  # below what a few bad columns take from a dithered source
 BAD_PIXEL_REACH = 3  # chip pixels from the mean position
@@ -54,7 +55,8 @@ def place(field: Field, p: FloatArray, q: FloatArray, radius: FloatArray) -> Pla
         chip_x[here], chip_y[here] = x.mean(axis=1), y.mean(axis=1)
         beside = _look_up(chip.bad, chip_x[here, None] + box[0], chip_y[here, None] + box[1])
         near_bad[here] = beside.any(axis=1) | (_look_up(chip.bad, x, y).mean(axis=1) > BAD_PIXEL_TIME)
-    spokes = np.r_[0, np.exp(2j * np.pi * np.arange(8) / 8)] * radius[:, None]
+    # Without dither an edge is sharp, and the map places it only to within a cell.
+    spokes = np.r_[0, np.exp(2j * np.pi * np.arange(8) / 8)] * (radius[:, None] + CELL)
     coverage = exposure.coverage[frame.cell_of(p[:, None] + spokes.real, q[:, None] + spokes.imag)]
     flags = near_bad * int(Flag.BAD_PIXEL) | (coverage.min(axis=1) < EDGE_COVERAGE) * int(Flag.EDGE)
     return Placement(ccd, chip_x, chip_y, flags)
@@ -71,7 +73,7 @@ def neighbour_flags(field: Field, search: PointSearch, n: int, photometry: Photo
     model, sources = search.model, search.model.sources
     p, q, stamp, sigma = sources.p[n], sources.q[n], sources.stamp[n], search.tests[n].sigma
     flags = Flag(0)
-    if counts_per_frame(field, model, n) > field.observation.camera.pile_up_rate:
+    if is_piled_up(field, model, n):
         flags |= Flag.PILED_UP
     if photometry.stars > CONFUSION * photometry.own:
         flags |= Flag.CONFUSED
@@ -96,6 +98,6 @@ def _streak_density(model: Model, p: float, q: float) -> float:
     channels = model.sources.rate.shape[1]
     points = Points(np.full(channels, p), np.full(channels, q), np.arange(channels), np.ones(channels))
     density = np.zeros(channels)
-    for n in range(len(model.streaks.line)):
+    for n in range(len(model.streaks.rate)):
         add_streak(model.streaks, n, points, density)
     return float(density.mean())

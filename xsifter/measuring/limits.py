@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xsifter._types import FloatArray
-from xsifter.background.model import cell_at
+from xsifter.background.model import cell_at, is_hollow
 from xsifter.background.update import with_room
 from xsifter.field.layout import Field
 from xsifter.field.stamps import stamp_at
@@ -18,9 +18,9 @@ from xsifter.flags import Flag
 from xsifter.measuring.columns import LIMIT_COLUMNS
 from xsifter.measuring.flagging import CONFUSION, place
 from xsifter.measuring.photometry import aperture, posterior_quantiles, psf_photometry
-from xsifter.searching.bright import counts_per_frame
+from xsifter.searching.bright import is_piled_up
 from xsifter.searching.fitting import fit_source
-from xsifter.searching.pairs import CLOSEST_PAIR
+from xsifter.searching.pairs import CLOSEST_PAIR, CRATER_RADIUS
 from xsifter.searching.points import PointSearch
 from xsifter.tables import build_table
 
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 __all__ = ["limit_table"]
 
+POSITION_DOUBT = 1.5  # arcsec: how far a catalogued position and the pointing may disagree
 _MEASURED = ("EXPOSURE", "SIGMA", "COUNTS", "BKG_COUNTS", "NET_COUNTS", "NET_COUNTS_ERR", "UPPER_COUNTS")
 
 
@@ -58,7 +59,10 @@ def _measure(
     model, photons, stamps = with_room(search.model, 1), field.photons, field.stamps
     sources, n = model.sources, len(model.sources.p) - 1
     # A detected source this close may be the very one asked about, so its light is not taken away.
-    sources.alive[np.hypot(sources.p - p, sources.q - q) < CLOSEST_PAIR * stamps.r50[stamp]] = False
+    reach = np.hypot(CLOSEST_PAIR * stamps.r50[stamp], POSITION_DOUBT / field.frame.arcsec)
+    apart = np.hypot(sources.p - p, sources.q - q)
+    same = [k for k in range(n) if apart[k] < (CRATER_RADIUS if is_hollow(sources, k) else reach)]
+    sources.alive[same] = False
     sources.p[n], sources.q[n], sources.stamp[n], sources.profile[n] = p, q, stamp, 1
     fit_source(model, photons, n, False)
     patch = patch_at(model, photons, p, q, stamp, n)
@@ -89,8 +93,8 @@ def _measure(
     flags = (
         Flag.CONFUSED if photometry.stars > max(CONFUSION * photometry.own, photometry.diffuse) else Flag(0)
     )
-    if counts_per_frame(field, model, n) > field.observation.camera.pile_up_rate:
-        flags |= Flag.PILED_UP
+    if any(is_piled_up(field, model, k) for k in (n, *same)):
+        flags, upper = flags | Flag.PILED_UP, np.nan  # its counts bound the flux from below only
     sigma = significance(model, photons, search.tuning, p, q, stamp, n).sigma
     in_circle = aperture(model, photons, p, q, stamps.r90[stamp], stamps.r50[stamp] / 2, n)
     return (seconds, sigma, *in_circle, net, np.hypot(error, doubt), upper), flags

@@ -71,7 +71,8 @@ def posterior_quantiles(
         Roughly where the posterior lies and how wide it is.
     """
     used, total = seen > 0, signal.sum()
-    grid = np.linspace(max(guess - 6 * error, 0), guess + 6 * error + 12 / total, 96)
+    tail = 10 - math.log(1 - levels.max())  # e-foldings of the posterior of no photons
+    grid = np.linspace(max(guess - 6 * error, 0), guess + 6 * error + tail / total, 96)
     log_chance = np.log1p(np.outer(grid, signal[used] / background[used])) @ seen[used] - grid * total
     chance = np.exp(log_chance - log_chance.max())
     below = np.cumsum(chance) - (chance + chance[0]) / 2

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xsifter import intervals
 from xsifter._types import FloatArray
-from xsifter.background.model import cell_at
+from xsifter.background.model import Model, cell_at
 from xsifter.background.update import with_room
 from xsifter.cleaning.artefacts import Artefacts
-from xsifter.field import intervals
 from xsifter.field.layout import Field
 from xsifter.field.stamps import enclosed, stamp_at
 from xsifter.filtering.significance import Significance, patch_at, significance
@@ -19,7 +19,7 @@ from xsifter.measuring.flagging import neighbour_flags
 from xsifter.measuring.photometry import aperture, posterior_quantiles, psf_photometry
 from xsifter.measuring.positions import position_error
 from xsifter.measuring.shapes import psf_shapes
-from xsifter.searching.extent import EXTENDED_SIGMA, extent
+from xsifter.searching.extent import EXTENDED_SIGMA, Extent
 from xsifter.searching.fitting import fit_source
 from xsifter.searching.points import PointSearch
 
@@ -91,28 +91,23 @@ def measure_artefacts(field: Field, search: PointSearch, artefacts: Artefacts) -
         fit_source(model, dirty.photons, n, True)
         test = significance(model, dirty.photons, search.tuning, sources.p[n], sources.q[n], stamp, n)
         if test.sigma >= search.cut:
-            alone = replace(search, model=model, tests=[*search.tests, test])
+            alone = replace(
+                search, model=model, tests=[*search.tests, test], extents=[*search.extents, Extent()]
+            )
             width, moments = psf_shapes(field, sources.stamp[n:])
             row = _measure(dirty, alone, n, width[0], moments[0])
-            rows.append(replace(row, flags=Flag(int(artefacts.kind[group])), extent=0.0, extent_sigma=0.0))
+            rows.append(replace(row, flags=Flag(int(artefacts.kind[group]))))
     return rows
 
 
 def apertures(
-    field: Field,
-    search: PointSearch,
-    p: float,
-    q: float,
-    stamp: int,
-    width: float,
-    spectrum: FloatArray,
-    skip: int,
+    field: Field, model: Model, p: float, q: float, stamp: int, width: float, skip: int
 ) -> FloatArray:
-    """Return `Row.apertures` for a source with this Gaussian `width`."""
+    """Return the first three rows of `Row.apertures`, for a source with this Gaussian `width`."""
     radii = np.array([*FIXED_APERTURES, width, 2 * width])
     step = 1.2 * float(field.stamps.r50[stamp])
-    counts = [aperture(search.model, field.photons, p, q, radius, step, skip) for radius in radii]
-    return np.vstack([radii, np.transpose(counts), enclosed(field.stamps, stamp, spectrum, radii)])
+    counts = [aperture(model, field.photons, p, q, radius, step, skip) for radius in radii]
+    return np.vstack([radii, np.transpose(counts)])
 
 
 def _measure(field: Field, search: PointSearch, n: int, width: float, moments: FloatArray) -> Row:
@@ -138,13 +133,14 @@ def _measure(field: Field, search: PointSearch, n: int, width: float, moments: F
     )
 
     flags = neighbour_flags(field, search, n, photometry)
-    size, size_sigma = (0.0, 0.0) if Flag.PILED_UP in flags else extent(field, model, n, seconds)
+    size, size_sigma = search.extents[n]
     if size_sigma >= EXTENDED_SIGMA:
         flags |= Flag.EXTENDED
     region = REGION_WIDTHS * (moments[0] * moments[1] - moments[2] ** 2) ** 0.25
     background = aperture(model, photons, p, q, region, float(field.stamps.r50[stamp]), n)[1]
     share = photometry.stars / (photometry.stars + photometry.diffuse)
     error_radius, *error_moments = position_error(model, photons, n)
+    circles = apertures(field, model, p, q, stamp, width, n)
     return Row(
         p=p,
         q=q,
@@ -162,7 +158,7 @@ def _measure(field: Field, search: PointSearch, n: int, width: float, moments: F
         background=background,
         background_error=background
         * np.hypot((1 - share) * np.sqrt(doubt @ field.spectrum), share * search.tuning.psf_error),
-        apertures=apertures(field, search, p, q, stamp, width, spectrum, n),
+        apertures=np.vstack([circles, enclosed(field.stamps, stamp, spectrum, circles[0])]),
         extent=size,
         extent_sigma=size_sigma,
     )

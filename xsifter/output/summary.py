@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xsifter.flags import Flag
-from xsifter.reading.good_times import union
+from xsifter.intervals import union
 
 if TYPE_CHECKING:
     from astropy.table import Table

@@ -13,9 +13,10 @@ import numpy as np
 from xsifter._types import BoolArray, FloatArray, IntArray
 from xsifter.instruments import Camera
 from xsifter.instruments.eventfile import Block, EventFile
+from xsifter.intervals import complement, contains, intersect, union
 from xsifter.observation import Chip, Events, Observation, Pointing
 from xsifter.reading.geometry import Geometry, Sample, fit_geometry
-from xsifter.reading.good_times import complement, contains, intersect, read_good_times, silences, union
+from xsifter.reading.good_times import read_good_times, silences
 from xsifter.reading.loading import load
 from xsifter.reading.pixels import mark_dead_pixels
 from xsifter.reading.sky import read_pointing

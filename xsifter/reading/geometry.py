@@ -10,9 +10,9 @@ import numpy as np
 from xsifter._types import BoolArray, FloatArray, IntArray
 from xsifter.instruments import Camera
 from xsifter.instruments.eventfile import EventFile
+from xsifter.intervals import contains, union
 from xsifter.observation import Chip, Dither, Pointing
 from xsifter.reading.dither import fit_motion, sample_times
-from xsifter.reading.good_times import contains, union
 
 __all__ = ["Geometry", "Sample", "fit_geometry", "nominal_geometry"]
 

@@ -6,11 +6,12 @@ from functools import reduce
 
 import numpy as np
 
-from xsifter._types import BoolArray, FloatArray
+from xsifter._types import FloatArray
 from xsifter.instruments import Camera
 from xsifter.instruments.eventfile import Block, EventFile
+from xsifter.intervals import intersect, union
 
-__all__ = ["complement", "contains", "intersect", "read_good_times", "silences", "union"]
+__all__ = ["read_good_times", "silences"]
 
 # A stretch without events is a cut if it is `_SILENCE_FACTOR` times as long as the `_SILENCE_RANK`-th
 # longest wait. Among 200 events that wait is 2.3 mean ones, so chance needs e^-27; and as the longest
@@ -19,31 +20,6 @@ _SILENCE_RANK = 20
 _SILENCE_FACTOR = 12
 _SILENCE_EVENTS = 200
 _SHORTEST_SILENCE = 60.0  # s; a few dropped frames are not worth a warning.
-
-
-def union(intervals: FloatArray, *, bridge: float = 0.0) -> FloatArray:
-    """Return sorted, disjoint rows that cover the same times and any gaps of up to `bridge`."""
-    intervals = intervals[np.isfinite(intervals).all(axis=1) & (intervals[:, 1] > intervals[:, 0])]
-    if not len(intervals):
-        return np.empty((0, 2))
-    start, stop = intervals[np.argsort(intervals[:, 0])].T
-    stop = np.maximum.accumulate(stop)
-    apart = start[1:] > stop[:-1] + bridge
-    return np.column_stack([start[np.r_[True, apart]], stop[np.r_[apart, True]]])
-
-
-def contains(intervals: FloatArray, time: FloatArray) -> BoolArray:
-    """Return which times lie in sorted, disjoint intervals, their ends included."""
-    stop = np.r_[-np.inf, intervals[:, 1]]
-    return time <= stop[np.searchsorted(intervals[:, 0], time, side="right")]
-
-
-def intersect(first: FloatArray, second: FloatArray) -> FloatArray:
-    """Return the times that two sets of sorted, disjoint intervals share."""
-    edges = np.unique(np.concatenate([first, second]))
-    middle = (edges[:-1] + edges[1:]) / 2
-    shared = contains(first, middle) & contains(second, middle)
-    return union(np.column_stack([edges[:-1], edges[1:]])[shared])
 
 
 def silences(good_times: FloatArray, diffuse: FloatArray, time: FloatArray, margin: float) -> FloatArray:
@@ -73,11 +49,6 @@ def silences(good_times: FloatArray, diffuse: FloatArray, time: FloatArray, marg
         inner = np.r_[start, time[np.searchsorted(time, start) : np.searchsorted(time, stop)], stop]
         found += [(inner[i] + margin, inner[i + 1] - margin) for i in np.flatnonzero(waits(inner) > shortest)]
     return np.reshape(found, (-1, 2))
-
-
-def complement(intervals: FloatArray) -> FloatArray:
-    """Return the mission time outside sorted, disjoint intervals."""
-    return np.r_[-1e15, intervals.ravel(), 1e15].reshape(-1, 2)
 
 
 def read_good_times(file: EventFile, camera: Camera, ccd: int, frame_time: float) -> FloatArray:

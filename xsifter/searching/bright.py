@@ -8,54 +8,58 @@ from __future__ import annotations
 
 import numpy as np
 
-from xsifter._types import BoolArray, FloatArray, IntArray
+from xsifter._types import FloatArray, IntArray
 from xsifter.background.model import PROFILE_STEPS, Model, cell_at, densities, is_hollow
 from xsifter.field.frame import CELL
 from xsifter.field.layout import Field
 from xsifter.field.photons import Points, gather
 from xsifter.field.pyramid import WINDOW_AREA, smooth
+from xsifter.pmf.poisson import excess_sigma
 from xsifter.searching.fitting import fit_source, shape_at
 from xsifter.searching.pairs import CRATER_RADIUS, has_twin
 
-__all__ = ["BRIGHT_COUNTS", "claim_crater", "counts_per_frame", "fit_profile", "may_pile_up"]
+__all__ = ["BRIGHT_COUNTS", "claim_crater", "crowding", "fit_profile", "is_piled_up"]
 
 BRIGHT_COUNTS = 100.0
 """With fewer photons a source can show no departure from the PSF that would matter."""
 PROFILE_PRIOR = 12.0  # counts that pull each ring towards the one inside it: an error of 30%
 CRATER_DEPTH = 0.5  # the core is hollow if it is this much fainter than the brightest ring
+CRATER_SIGMA = 5.0  # of the photons missing from the core
+CRATER_SLOPE = 0.3  # the light well outside the rim, over that on the rim; a nebula is flatter
 
 
-def counts_per_frame(field: Field, model: Model, n: int) -> float:
-    """Return the photons per frame that source `n` puts within the area in which they pile up."""
+def is_piled_up(field: Field, model: Model, n: int) -> bool:
+    """Return whether source `n` puts too many photons per frame within the area in which they pile up."""
     if is_hollow(model.sources, n):
-        return np.inf
-    stamps, sources = field.stamps, model.sources
+        return True
+    camera, sources = field.observation.camera, model.sources
     frame_time = max(chip.frame_time for chip in field.observation.chips)
-    sharpness = min(field.observation.camera.sharp_radius / stamps.r50[sources.stamp[n]], 1) ** 2 * min(
-        sources.profile[n, 0], 1
-    )
-    return float(sources.rate[n].sum() * frame_time * sharpness)
+    sharpness = min(camera.sharp_radius / field.stamps.r50[sources.stamp[n]], 1) ** 2
+    per_frame = sources.rate[n].sum() * frame_time * sharpness * min(sources.profile[n, 0], 1)
+    return bool(per_frame > camera.pile_up_rate)
 
 
-def may_pile_up(field: Field) -> BoolArray:
-    """Return the cells around which enough photons arrive, in all and per frame, to make a crater."""
+def crowding(field: Field) -> FloatArray:
+    """Return the photons around each cell, over the fewest, in all and per frame, that could pile up."""
     frames = field.exposure.seconds / max(chip.frame_time for chip in field.observation.chips)
     around = smooth(field.counts.sum(axis=0)) * WINDOW_AREA
-    return around > np.maximum(field.observation.camera.pile_up_rate * frames, BRIGHT_COUNTS)
+    return around / np.maximum(field.observation.camera.pile_up_rate * frames, BRIGHT_COUNTS)
 
 
 def claim_crater(field: Field, model: Model, n: int) -> bool:
     """If the new source `n` sits on the rim of a pile-up crater, make it the whole crater; say if so."""
     sources, stamp = model.sources, model.sources.stamp[n]
     cell = cell_at(model.maps.seconds, sources.p[n], sources.q[n])
+    peak = sources.p[n], sources.q[n]
     if has_twin(sources, n, 2 * CRATER_RADIUS):  # the photons are those of a known source
         return False
-    centre = _crater_centre(
-        gather(field.photons, sources.p[n], sources.q[n], 5 * CRATER_RADIUS), sources.p[n], sources.q[n]
-    )
+    centre = _crater_centre(gather(field.photons, *peak, 6 * CRATER_RADIUS), *peak)
     if centre is None:
         return False
     sources.p[n], sources.q[n] = centre
+    if has_twin(sources, n, CRATER_RADIUS):
+        sources.p[n], sources.q[n] = peak
+        return False
 
     # The background took the ring for diffuse emission. Give it back, and fit over the whole stamp.
     half = model.psfs.model.shape[-1] // 2
@@ -73,12 +77,16 @@ def _crater_centre(near: Points, p: float, q: float) -> tuple[float, float] | No
     for _ in range(2):  # again in a window that fits the rim, which neighbours pull less
         for _ in range(15):
             pull = near.weight * np.exp(-((near.p - p) ** 2 + (near.q - q) ** 2) / (2 * window**2))
-            p, q = np.average(near.p, weights=pull), np.average(near.q, weights=pull)
+            p, q = (float(np.average(axis, weights=pull)) for axis in (near.p, near.q))
         radius = np.hypot(near.p - p, near.q - q)
         rings = np.bincount(radius.astype(int), near.weight, 15)[:15] / (np.pi * (2 * np.arange(15) + 1))
         rim = int(rings.argmax())
         window = max(1.5 * rim + 1, 5)
-    if rim < 2 or near.weight[radius < rim / 2].sum() / (np.pi * rim**2 / 4) > CRATER_DEPTH * rings[rim]:
+    core, filled = near.weight[radius < rim / 2].sum(), rings[rim] * np.pi * rim**2 / 4
+    if rim < 2 or core > CRATER_DEPTH * filled or excess_sigma(core, filled) > -CRATER_SIGMA:
+        return None
+    outside = 3 * rim + 4
+    if near.weight[np.abs(radius - outside) < 1].sum() > CRATER_SLOPE * rings[rim] * 4 * np.pi * outside:
         return None
     # Two or three stars also leave their middle empty, but they do not fill the rim all round.
     on_rim = np.abs(radius - rim - 0.5) < 1.5
@@ -91,6 +99,8 @@ def fit_profile(field: Field, model: Model, n: int) -> None:
     """Fit the radial profile of source `n`, keeping its rates those of the photons in its core."""
     sources, stamps = model.sources, field.stamps
     p, q, stamp = sources.p[n], sources.q[n], sources.stamp[n]
+    if not sources.rate[n].any():
+        return
     scale = stamps.scale[stamp]
     half = int(stamps.psf.shape[-1] // 2 - 1.5 * CELL / scale)  # short of where its own far wings begin
     inner = max(stamps.r50[stamp] / scale, 1.0)

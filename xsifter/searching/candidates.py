@@ -6,9 +6,10 @@ import logging
 
 import numpy as np
 
+from xsifter._types import FloatArray
 from xsifter.background.model import Maps
 from xsifter.field.layout import Field
-from xsifter.filtering.screen import Peaks, Screen, screen
+from xsifter.filtering.screen import Peaks, Tiles, screen
 
 __all__ = ["Candidates"]
 
@@ -27,12 +28,12 @@ class Candidates:
     def __init__(self, field: Field, threads: int | None) -> None:
         self.field, self.threads = field, threads
         self.floor = np.inf
-        self.background = np.zeros(0)
+        self.background: FloatArray = np.zeros(0)
         self.peaks = Peaks(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, np.int64))
 
     def for_sigma(self, maps: Maps, sigma: float) -> Peaks:
         """Return the peaks that could be sources of this significance, highest first."""
-        tiles = Screen.of(
+        tiles = Tiles.of(
             self.field, maps._replace(diffuse=maps.diffuse * np.exp(-ROUGH_DISCOUNT * maps.roughness))
         )
         if sigma - SCREEN_MARGIN < self.floor:

@@ -8,7 +8,6 @@ that, and must fit its photons better than the point sources that they were take
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter
@@ -24,11 +23,13 @@ from xsifter.field.pyramid import WINDOW_AREA, block_sum, smooth
 from xsifter.field.stamps import stamp_at
 from xsifter.filtering.significance import Significance, significance
 from xsifter.pmf.poisson import excess_sigma
-from xsifter.searching.bright import counts_per_frame
+from xsifter.searching.blobs import WIDE_POINT, Blob, clumps, wide_points
+from xsifter.searching.bright import is_piled_up
 from xsifter.searching.extended_fit import ExtendedFit, Region, filter_template
-from xsifter.searching.extent import EXTENDED_SIGMA, extent
+from xsifter.searching.extent import EXTENDED_SIGMA, Extent
 from xsifter.searching.fitting import fit_source
-from xsifter.searching.points import PointSearch
+from xsifter.searching.pairs import CRATER_RADIUS
+from xsifter.searching.points import PointSearch, assess
 from xsifter.searching.templates import Template, blur, templates_for
 from xsifter.searching.trials import Trials
 from xsifter.settings import LOWEST_SIGMA, Settings
@@ -38,9 +39,9 @@ __all__ = ["ExtendedSource", "search_extended"]
 STIFFNESS = 4.0  # the background's narrowest window, over the template's half-light radius
 HINT_SIGMA = 3.3  # of a window's counts, for a candidate
 HINT_MARGIN = 1.0  # σ that a candidate may still gain by being fitted
-WIDE_POINT = 1.5  # σ of extent, from which a point source is a candidate too
 FIRM_POINT = 8.0  # σ, from which a sharp source is not taken for part of the emission around it
 POINT_STRETCH = 0.85  # of r50: a smaller size is within the error of the PSF
+UNMIXING_PASSES = 3  # each gives back most of the light that the background still holds
 
 
 @dataclass(frozen=True)
@@ -55,29 +56,24 @@ class ExtendedSource:
     """σ by which it fits better than point sources."""
 
 
-class _Candidate(NamedTuple):
-    sigma: float
-    p: float
-    q: float
-    radius: float
-
-
 def search_extended(
-    field: Field, points: PointSearch, settings: Settings
+    field: Field, points: PointSearch, settings: Settings, blobs: list[Blob]
 ) -> tuple[PointSearch, list[ExtendedSource]]:
-    """Return the point search less the sources that were part of an extended one, and those."""
+    """Return the point search less the sources that were part of an extended one, and those.
+
+    Unless the settings ask for the whole search, only the `blobs` are examined.
+    """
     search = _Search(field, points, settings)
-    found = [source for candidate in search.candidates() if (source := search.examine(candidate))]
+    if settings.extended:
+        blobs = blobs + search.candidates()
+        points = replace(points, trials=search.trials, cut=search.cut)  # one budget for both searches
+    found = [source for blob in sorted(blobs, reverse=True) if (source := search.examine(blob))]
     if not found:
         return points, []
     model = with_room(search.model, 0)
-    tests = [
-        significance(model, field.photons, points.tuning, p, q, stamp, n)
-        for n, (p, q, stamp) in enumerate(
-            zip(model.sources.p, model.sources.q, model.sources.stamp, strict=True)
-        )
-    ]
-    return replace(points, model=model, tests=tests), found
+    tests, extents = assess(field, model, points.tuning)
+    found = [source for source in found if source.test.sigma >= search.cut]
+    return replace(points, model=model, tests=tests, extents=extents), found
 
 
 class _Search:
@@ -91,23 +87,19 @@ class _Search:
         self.glow = np.zeros_like(self.stars)  # the extended sources so far
         self.found: list[ExtendedFit] = []
         self.stiff: dict[int, Model] = {}
-        sources, seconds = points.model.sources, points.model.maps.seconds
-        cells = field.frame.cell_of(sources.p, sources.q)
-        self.sizes = np.zeros((len(sources.p) + 1, 2))
-        for n, exposure in enumerate(seconds[cells]):
-            if counts_per_frame(field, points.model, n) <= field.observation.camera.pile_up_rate:
-                self.sizes[n] = extent(field, points.model, n, exposure)
-        self.doubtful = (self.sizes[:, 1] > WIDE_POINT) | np.r_[
-            [test.sigma < FIRM_POINT for test in points.tests], 0
-        ].astype(bool)
+        self.width_sigma = np.array([extent.sigma for extent in (*points.extents, Extent())])
+        weak = np.array([test.sigma < FIRM_POINT for test in points.tests] + [False])
+        self.piled_up = np.array(
+            [is_piled_up(field, points.model, n) for n in range(len(weak) - 1)] + [False]
+        )
+        self.doubtful = (self.width_sigma > WIDE_POINT) | weak
+        for clump in clumps(points):
+            self.doubtful[clump] = True
+        self.doubtful &= ~self.piled_up
 
-    def candidates(self) -> list[_Candidate]:
+    def candidates(self) -> list[Blob]:
         """Return the excesses in windows of the templates' sizes, and the wide point sources."""
-        sources = self.model.sources
-        found = [
-            _Candidate(self.points.tests[n].sigma, sources.p[n], sources.q[n], self.sizes[n, 0])
-            for n in np.flatnonzero(self.sizes[:, 1] > WIDE_POINT)
-        ]
+        found = wide_points(self.points, WIDE_POINT)
         for octave in sorted(
             {int(np.clip(np.log2(t.radius / CELL) + 0.3, 0, OCTAVES - 1)) for t in self.templates}
         ):
@@ -122,10 +114,10 @@ class _Search:
             )
             j, i = np.nonzero((sigma > HINT_SIGMA) & (sigma == maximum_filter(sigma, 5)))
             places = zip(sigma[j, i], (i + 0.5) * size * CELL, (j + 0.5) * size * CELL, strict=True)
-            found += [_Candidate(*place, size * CELL) for place in places]
-        return sorted(found, reverse=True)
+            found += [Blob(*place, size * CELL) for place in places]
+        return found
 
-    def examine(self, candidate: _Candidate) -> ExtendedSource | None:
+    def examine(self, candidate: Blob) -> ExtendedSource | None:
         """Fit a candidate and, if it is an extended source, put it into the model."""
         _, p, q, radius = candidate
         nearest = sorted(self.templates, key=lambda template: abs(np.log(template.radius / radius)))
@@ -147,6 +139,9 @@ class _Search:
             if settled:
                 break
         if self._stamp(p, q) < 0 or size < POINT_STRETCH * self.field.stamps.r50[stamp]:
+            return None
+        apart = np.hypot(self.model.sources.p - p, self.model.sources.q - q)[self.piled_up]
+        if size < 2 * CRATER_RADIUS and np.any(apart < CRATER_RADIUS):  # the light that pile-up left over
             return None
         over_point = np.sqrt(2 * max(fit.gain - self._gain_of_points(region, own, fit), 0))
         if over_point < EXTENDED_SIGMA or self._test(fit.template, stamp, p, q).sigma < self.cut:
@@ -203,11 +198,12 @@ class _Search:
         self, fit: ExtendedFit, own: BoolArray, stamp: int
     ) -> tuple[Region, ExtendedFit, Significance]:
         """Keep a source's light out of the backgrounds, fit it once more, and add it to the model."""
-        light = self._light(fit)
-        diffuse = self._stiff_model(fit.template.radius).maps.diffuse
-        share = diffuse / np.maximum(diffuse + light, 1e-30)
-        self.counts, self.weight = self.counts * share, self.weight * share.min(axis=0).clip(0.03) ** 2
-        self.stiff.clear()
+        light, counts, weight = self._light(fit), self.counts, self.weight
+        for _ in range(UNMIXING_PASSES):
+            diffuse = self._stiff_model(fit.template.radius).maps.diffuse
+            share = diffuse / np.maximum(diffuse + light, 1e-30)
+            self.counts, self.weight = counts * share, weight * share.min(axis=0).clip(0.03) ** 2
+            self.stiff.clear()
         model = self._without(own, fit.template.radius)
         region = Region.around(self.field, model, stamp, fit.p, fit.q, fit.template.radius)
         fit = region.best_fit(
@@ -241,17 +237,17 @@ class _Search:
                 self.model, photons, self.points.tuning, sources.p[n], sources.q[n], sources.stamp[n], n
             )
             centre = np.hypot(sources.p[n] - fit.p, sources.q[n] - fit.q) < fit.template.radius / 2
-            sources.alive[n] = test.sigma >= self.points.cut and not (
-                centre and self.sizes[n, 1] >= EXTENDED_SIGMA
+            sources.alive[n] = test.sigma >= self.cut and not (
+                centre and self.width_sigma[n] >= EXTENDED_SIGMA
             )
         self.model = _with_wings(self.field, self.model, 0.0)
 
     def _light(self, fit: ExtendedFit) -> FloatArray:
         """Return maps of a fitted source's density."""
         light = np.zeros_like(self.glow)
-        reach = 8 * fit.template.radius
+        reach = 16 * fit.template.radius
         blurred = blur(
-            fit.template, self.field.stamps, self._stamp(fit.p, fit.q), max(CELL, reach / 100), reach=reach
+            fit.template, self.field.stamps, self._stamp(fit.p, fit.q), max(CELL, reach / 200), reach=reach
         )
         j, i = (
             np.arange(

@@ -86,13 +86,15 @@ class Region:
     """The photons around a candidate, for fitting templates to them unbinned."""
 
     field: Field
+    model: Model
+    """Of everything but the candidate."""
     stamp: int
     p: float
     q: float
     radius: float
     photons: Points
     others: FloatArray
-    """The density of everything but the candidate, at each photon."""
+    """Its density at each photon."""
     grid: Points
     """Samples of the region; their weights are live time times area."""
 
@@ -110,6 +112,7 @@ class Region:
         grid = Points(ps, qs, np.arange(len(field.spectrum))[:, None], area)
         return cls(
             field,
+            model,
             stamp,
             p,
             q,

@@ -1,13 +1,16 @@
 """A quick test of whether a point source is wider than the PSF."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from xsifter.background.model import Model, densities
+from xsifter.background.model import Model, cell_at, densities
 from xsifter.field.layout import Field
 from xsifter.field.photons import gather
 from xsifter.field.stamps import enclosed
+from xsifter.searching.bright import is_piled_up
 
-__all__ = ["EXTENDED_SIGMA", "extent"]
+__all__ = ["EXTENDED_SIGMA", "Extent", "extent"]
 
 EXTENDED_SIGMA = 3.0
 """A source is called extended when that fits better than a point by this much."""
@@ -16,15 +19,20 @@ WIDE_STRETCHES = (1.6, 2.0, 2.6, 3.4, 4.5, 6.0)
 LEAST_EXTENT_COUNTS = 8.0
 
 
-def extent(field: Field, model: Model, n: int, seconds: float) -> tuple[float, float]:
-    """Return source `n`'s own half-light radius, and by how many σ that fits better than a point.
+class Extent(NamedTuple):
+    """A source's own half-light radius, and by how many σ that fits better than a point."""
 
-    The PSF is stretched, and compared with the photons in rings.
-    """
+    radius: float = 0.0
+    sigma: float = 0.0
+
+
+def extent(field: Field, model: Model, n: int) -> Extent:
+    """Compare the photons of source `n`, in rings, with stretched PSFs. Pile-up would pass for a size."""
     sources, stamp = model.sources, model.sources.stamp[n]
     p, q, rate, r50 = sources.p[n], sources.q[n], sources.rate[n], field.stamps.r50[stamp]
-    if rate.sum() * seconds < LEAST_EXTENT_COUNTS:
-        return 0.0, 0.0
+    seconds = model.maps.seconds[cell_at(model.maps.seconds, p, q)]
+    if rate.sum() * seconds < LEAST_EXTENT_COUNTS or is_piled_up(field, model, n):
+        return Extent()
     edges = r50 * np.array([0, 0.7, 1.2, 1.8, 2.6, 3.6, 5, 7])
     near = gather(field.photons, p, q, edges[-1] * (1 - 1e-9))
     others = np.add(*densities(model, near, n)) + 1e-300
@@ -39,7 +47,6 @@ def extent(field: Field, model: Model, n: int, seconds: float) -> tuple[float, f
     gain = np.log1p(factor[:, None] * contrast) @ near.weight - factor * due
     best = int(gain.argmax())
     if best < len(POINT_STRETCHES):
-        return 0.0, 0.0
-    return r50 * np.sqrt(stretch[best] ** 2 - 1), np.sqrt(
-        2 * (gain[best] - gain[: len(POINT_STRETCHES)].max())
-    )
+        return Extent()
+    over_point = gain[best] - gain[: len(POINT_STRETCHES)].max()
+    return Extent(r50 * np.sqrt(stretch[best] ** 2 - 1), np.sqrt(2 * over_point))

@@ -8,8 +8,8 @@ import numpy as np
 
 from xsifter._jit import jit
 from xsifter._types import FloatArray
-from xsifter.background.model import HOLLOW, Model, Sources, densities
-from xsifter.field.frame import CELL
+from xsifter.background.model import Model, Sources, densities, is_hollow
+from xsifter.field.layout import Field
 from xsifter.field.photons import Photons, Points, gather
 from xsifter.searching.fitting import fit_source, shape_at
 
@@ -81,7 +81,7 @@ def has_twin(sources: Sources, n: int, radius: float) -> bool:
     """Return whether source `n` lies within a radius of another, or in a pile-up crater."""
     for k in range(len(sources.p)):
         if sources.alive[k] and k != n:
-            reach = max(radius, CRATER_RADIUS) if sources.profile[k, 0] < HOLLOW else radius
+            reach = max(radius, CRATER_RADIUS) if is_hollow(sources, k) else radius
             if (sources.p[k] - sources.p[n]) ** 2 + (sources.q[k] - sources.q[n]) ** 2 < reach**2:
                 return True
     return False
@@ -98,10 +98,10 @@ def fit_pair(model: Model, photons: Photons, first: int, second: int) -> None:
             break
 
 
-def local_log_likelihood(model: Model, photons: Photons, p: float, q: float, stamp: int) -> float:
+def local_log_likelihood(field: Field, model: Model, p: float, q: float, stamp: int) -> float:
     """Return ln L of the whole model around a place, up to a constant."""
     scale, half = model.psfs.scale[stamp], min(2 * model.psfs.core[stamp], model.psfs.model.shape[-1] // 2)
-    near = gather(photons, p, q, float(half * scale))
+    near = gather(field.photons, p, q, float(half * scale))
     density = np.add(*densities(model, near, -1))
     # A bright source's profile needs several samples across r50 for its sum to be right to a photon.
     step = min(model.psfs.r50[stamp] / 4, scale)
@@ -109,16 +109,8 @@ def local_log_likelihood(model: Model, photons: Photons, p: float, q: float, sta
     j, i = np.nonzero(np.hypot(offsets, offsets[:, None]) <= half * scale)
     channels = model.sources.rate.shape[1]
     ps, qs = np.tile(p + offsets[i], channels), np.tile(q + offsets[j], channels)
-    rows, columns = (
-        np.clip(at // CELL, 0, size - 1).astype(int)
-        for at, size in zip((qs, ps), model.maps.seconds.shape, strict=True)
-    )
-    grid = Points(
-        ps,
-        qs,
-        np.repeat(np.arange(channels), len(i)),
-        model.maps.seconds[rows, columns] * np.float64(step**2),
-    )
+    area = model.maps.seconds[field.frame.cell_of(ps, qs)] * np.float64(step**2)
+    grid = Points(ps, qs, np.repeat(np.arange(channels), len(i)), area)
     return float(
         near.weight[density > 0] @ np.log(density[density > 0]) - densities(model, grid, -1)[1] @ grid.weight
     )

@@ -12,16 +12,17 @@ from xsifter.background.update import first_model, update_background, with_room
 from xsifter.field.frame import CELL
 from xsifter.field.layout import Field
 from xsifter.field.stamps import BLOCK
-from xsifter.filtering.screen import LEAST_COVERAGE, Peaks, Screen
+from xsifter.filtering.screen import LEAST_COVERAGE, Peaks, Tiles
 from xsifter.filtering.significance import Significance, Tuning, significance
-from xsifter.searching.bright import BRIGHT_COUNTS, claim_crater, fit_profile, may_pile_up
+from xsifter.searching.bright import BRIGHT_COUNTS, claim_crater, crowding, fit_profile
 from xsifter.searching.candidates import Candidates
+from xsifter.searching.extent import Extent, extent
 from xsifter.searching.fitting import fit_source
 from xsifter.searching.pairs import CLOSEST_PAIR, best_companion, fit_pair, has_twin, local_log_likelihood
 from xsifter.searching.trials import Trials, count_trials
 from xsifter.settings import LOWEST_SIGMA, Settings
 
-__all__ = ["PointSearch", "search_points"]
+__all__ = ["PointSearch", "assess", "search_points"]
 
 log = logging.getLogger(__name__)
 
@@ -36,8 +37,11 @@ TRIAL_ROUGHNESS = 0.03
 TRIAL_SIGMA = 2.0
 MOST_ROUNDS = 6
 SETTLED = 0.02  # the search ends when a round changes fewer than this fraction of the sources
+LEAST_COUNTS = 1.6  # one photon is no source, however empty the field: it may be all the background
 LEAST_PAIR_COUNTS = 7.0
 PAIR_HINT = 4.0  # the gain in ln L, before any refit, that makes a pair worth fitting
+HEAVY_CROWDING = 6.0  # about three times the counts per frame at which a source is flagged
+PILED_PAIR = 4.0  # pixels within which such pile-up bends the PSF in ways that no radial profile follows
 
 
 @dataclass(frozen=True)
@@ -47,17 +51,18 @@ class PointSearch:
     model: Model
     tests: list[Significance]
     """For each source, given all the others."""
+    extents: list[Extent]
     cut: float
     """The least significance to report."""
     trials: Trials
     tuning: Tuning
-    tiles: Screen
+    tiles: Tiles
 
 
 def search_points(field: Field, settings: Settings) -> PointSearch:
     """Find and fit the point sources of the summed image."""
     fitter, candidates = _Fitter(field), Candidates(field, settings.threads)
-    trials = count_trials(field, fitter.model, Screen.of(field, fitter.model.maps))
+    trials = count_trials(field, fitter.model, Tiles.of(field, fitter.model.maps))
     modelled = max(trials.sigma(MODELLED_FALSE_ALARMS), LOWEST_SIGMA)
     for round_number in range(MOST_ROUNDS):
         peaks = candidates.for_sigma(fitter.model.maps, modelled)
@@ -75,14 +80,22 @@ def search_points(field: Field, settings: Settings) -> PointSearch:
         if round_number and max(changes, fitter.dropped) <= SETTLED * total + MODELLED_FALSE_ALARMS:
             break
 
-    tiles = Screen.of(field, fitter.model.maps)
+    tiles = Tiles.of(field, fitter.model.maps)
     trials = count_trials(field, fitter.model, tiles)
     cut = settings.sigma or max(trials.sigma(settings.false_alarms or 1), LOWEST_SIGMA)
     faintest = min(cut, modelled)
     fitter.add(candidates.for_sigma(fitter.model.maps, faintest), faintest, on_trial=False)
-    fitter.model = with_room(fitter.model, 0)
-    tests = [fitter.test(n) for n in range(len(fitter.model.sources.p))]
-    return PointSearch(fitter.model, tests, cut, trials, fitter.tuning, tiles)
+    return PointSearch(
+        fitter.model, *assess(field, fitter.model, fitter.tuning), cut, trials, fitter.tuning, tiles
+    )
+
+
+def assess(field: Field, model: Model, tuning: Tuning) -> tuple[list[Significance], list[Extent]]:
+    """Return the significance and the extent of each row of a model."""
+    sources = model.sources
+    places = enumerate(zip(sources.p, sources.q, sources.stamp, strict=True))
+    tests = [significance(model, field.photons, tuning, *place, n) for n, place in places]
+    return tests, [extent(field, model, n) for n in range(len(tests))]
 
 
 class _Fitter:
@@ -91,7 +104,7 @@ class _Fitter:
     def __init__(self, field: Field) -> None:
         self.field, self.photons = field, field.photons
         self.model, self.tuning = first_model(field), Tuning.of(field)
-        self.crowded = may_pile_up(field)
+        self.crowding = crowding(field)
         self.dropped = 0  # by the last refit
         self.single: set[tuple[int, int]] = set()  # pixels of sources that no companion fitted
 
@@ -116,15 +129,13 @@ class _Fitter:
             self._place(free, p, q, stamp)
             rough = on_trial and roughness[int(q / CELL), int(p / CELL)] > TRIAL_ROUGHNESS
             least = TRIAL_SIGMA if rough else sigma
-            if not self.crowded[int(q / CELL), int(p / CELL)] or not claim_crater(
-                self.field, self.model, free
-            ):
-                self._place(free, p, q, stamp)
+            spot = int(q / CELL), int(p / CELL)
+            if not (self.crowding[spot] > 1 and claim_crater(self.field, self.model, free)):
                 if self._too_close(free):
                     continue
                 if fit_source(self.model, self.photons, free, True) < least**2 / 2 - GAIN_MARGIN:
                     continue
-            if not self._too_close(free) and self.test(free).sigma >= least:
+            if self._stands(free, least):
                 sources.alive[free] = True
                 self._follow_profile(free)
                 free += 1
@@ -157,7 +168,7 @@ class _Fitter:
             fit_source(self.model, self.photons, n, not is_hollow(sources, n))
             self._follow_profile(n)
         for n in reversed(rows):
-            sources.alive[n] = not self._too_close(n) and self.test(n).sigma >= least
+            sources.alive[n] = self._stands(n, least)
         self.dropped = len(rows) - int(sources.alive.sum())
 
     def _try_companion(self, n: int, free: int, least: float) -> bool:
@@ -167,20 +178,28 @@ class _Fitter:
             return False
         place = (p + sources.p[n]) / 2, (q + sources.q[n]) / 2, sources.stamp[n]
         saved = [column[n].copy() for column in sources]
-        alone = local_log_likelihood(model, self.photons, *place)
+        alone = local_log_likelihood(self.field, model, *place)
         self._place(free, p, q, sources.stamp[n])
         sources.alive[free], sources.profile[n] = True, 1
         fit_pair(model, self.photons, n, free)
         for row in (n, free):
             self._follow_profile(row)
-        if local_log_likelihood(model, self.photons, *place) - alone >= least**2 / 2 + 1 and not any(
-            self._too_close(row) or self.test(row).sigma < least for row in (n, free)
-        ):
+        gain = local_log_likelihood(self.field, model, *place) - alone
+        if gain >= least**2 / 2 + 1 and self._stands(n, least) and self._stands(free, least):
             return True
         sources.alive[free] = False
         for column, value in zip(sources, saved, strict=True):
             column[n] = value
         return False
+
+    def _stands(self, n: int, least: float) -> bool:
+        """Return whether a fitted row is a source of at least this significance."""
+        return (
+            self._counts(n) >= LEAST_COUNTS
+            and self._searched(self.model.sources.p[n], self.model.sources.q[n])
+            and not self._too_close(n)
+            and self.test(n).sigma >= least
+        )
 
     def _place(self, n: int, p: float, q: float, stamp: int) -> None:
         sources = self.model.sources
@@ -203,6 +222,8 @@ class _Fitter:
         return bool(self.field.exposure.coverage[cell_at(self.model.maps.seconds, p, q)] >= LEAST_COVERAGE)
 
     def _too_close(self, n: int) -> bool:
-        return has_twin(
-            self.model.sources, n, CLOSEST_PAIR * self.field.stamps.r50[self.model.sources.stamp[n]]
-        )
+        sources = self.model.sources
+        radius = CLOSEST_PAIR * self.field.stamps.r50[sources.stamp[n]]
+        if self.crowding[cell_at(self.crowding, sources.p[n], sources.q[n])] > HEAVY_CROWDING:
+            radius = max(radius, PILED_PAIR)
+        return has_twin(sources, n, radius)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 from scipy.ndimage import map_coordinates
-from scipy.signal import fftconvolve
 
 from xsifter._types import FloatArray
 from xsifter.errors import InputError
@@ -15,7 +15,7 @@ from xsifter.field.frame import LibraryFrame
 from xsifter.field.stamps import Stamps
 from xsifter.settings import Settings
 
-__all__ = ["Blurred", "Template", "blur", "templates_for"]
+__all__ = ["REACH", "Blurred", "Template", "blur", "templates_for"]
 
 REACH = 3.0  # half-light radii out to which a template is used
 
@@ -53,6 +53,13 @@ class Blurred:
         where = np.broadcast_arrays(channel, (dq + self.reach) / self.step, (dp + self.reach) / self.step)
         return map_coordinates(self.image, where, order=1) / self.step**2
 
+    def enclosed(self, radius: float) -> FloatArray:
+        """Return each channel's fraction within a radius."""
+        rings = radius * np.sqrt((np.arange(32) + 0.5) / 32)  # of equal area
+        places = np.outer(rings, np.exp(2j * np.pi * np.arange(16) / 16)).ravel()
+        channel = np.arange(len(self.image))[:, None]
+        return self.density(channel, places.real, places.imag).mean(axis=1) * np.pi * radius**2
+
 
 def templates_for(settings: Settings, frame: LibraryFrame) -> list[Template]:
     """Return the user's image, or else a Gaussian and a beta model of each size."""
@@ -85,8 +92,9 @@ def blur(template: Template, stamps: Stamps, stamp: int, step: float, *, reach: 
         np.clip(np.minimum(new[1:, None], old[1:]) - np.maximum(new[:-1, None], old[:-1]), 0, None) / scale
     )
     psf = overlap @ stamps.model[stamp] @ overlap.T
-    image = fftconvolve(np.broadcast_to(shape, (len(psf), side, side)), psf, mode="same", axes=(1, 2))
-    return Blurred(np.maximum(image, 0), step)
+    padded = 2 * [fft.next_fast_len(side + 2 * wide, real=True)]  # importing scipy.signal takes a second
+    image = fft.irfft2(fft.rfft2(shape, padded) * fft.rfft2(psf, padded), padded)
+    return Blurred(np.maximum(image[:, wide : wide + side, wide : wide + side], 0), step)
 
 
 def _gaussian(x: FloatArray, y: FloatArray) -> FloatArray:

@@ -18,7 +18,7 @@ from xsifter.background.model import Model
 from xsifter.field.frame import CELL, TILE
 from xsifter.field.layout import Field
 from xsifter.field.pyramid import block_sum
-from xsifter.filtering.screen import Screen
+from xsifter.filtering.screen import Tiles
 from xsifter.filtering.significance import JOINT_FLUX
 from xsifter.pmf.lattice import log_tail_of_sigma, sigma_of_log_tail
 
@@ -48,7 +48,7 @@ class Trials:
         return sigma
 
 
-def count_trials(field: Field, model: Model, tiles: Screen) -> Trials:
+def count_trials(field: Field, model: Model, tiles: Tiles) -> Trials:
     """Return the trials of the point-source search."""
     searched = block_sum(tiles.searched.astype(np.float32), TILE // CELL) * CELL**2
     area = searched[(tiles.q // TILE).astype(int), (tiles.p // TILE).astype(int)]

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xsifter._types import FloatArray, IntArray
+from xsifter.intervals import contains, intersect
 from xsifter.observation import Chip, Events, Observation
-from xsifter.reading.good_times import contains, intersect
 from xsifter.simulation.landing import concatenate, draw_times, land
 from xsifter.simulation.psf import draw_offsets
 from xsifter.simulation.source import Source

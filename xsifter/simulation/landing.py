@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from xsifter._types import BoolArray, FloatArray, IntArray
+from xsifter.intervals import contains
 from xsifter.observation import Chip, Events, Observation
-from xsifter.reading.good_times import contains
 
 __all__ = ["concatenate", "draw_times", "land", "pixels_on"]
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from xsifter._types import FloatArray, IntArray
+from xsifter.intervals import contains, union
 from xsifter.observation import Chip, Events, Observation
-from xsifter.reading.good_times import contains, union
 from xsifter.simulation.landing import draw_times, pixels_on
 
 __all__ = ["redraw_times"]

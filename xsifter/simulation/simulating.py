@@ -22,11 +22,11 @@ from xsifter.errors import InputError
 from xsifter.instruments import CAMERAS, Camera
 from xsifter.instruments.camera import Lissajous, Setup
 from xsifter.instruments.eventfile import Block, EventFile
+from xsifter.intervals import complement, intersect, union
 from xsifter.observation import Dither, Events, Observation, Pointing
 from xsifter.reading.assembling import repeated_cards
 from xsifter.reading.dither import sample_times
 from xsifter.reading.fitsfile import MOST_ROWS
-from xsifter.reading.good_times import complement, intersect, union
 from xsifter.reading.pixels import mark_dead_pixels
 from xsifter.simulation.drawing import Drawer, Entry
 from xsifter.simulation.product import EVENT_FILE, Simulation

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xsifter import intervals
 from xsifter._types import BoolArray, FloatArray
 from xsifter.background.model import Model
-from xsifter.field import intervals
 from xsifter.field.layout import Field
 from xsifter.pmf.poisson import excess_sigma
 

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from xsifter import intervals
 from xsifter._types import BoolArray, FloatArray, IntArray
 from xsifter.background.model import PROFILE_STEPS, Model, densities
 from xsifter.cleaning.nearby import index_events, order_by, psf_densities
-from xsifter.field import intervals
 from xsifter.field.frame import CELL, TILE
 from xsifter.field.layout import Field
 from xsifter.field.photons import Points

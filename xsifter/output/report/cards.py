@@ -9,7 +9,7 @@ import numpy as np
 from markupsafe import Markup
 
 from xsifter._types import FloatArray
-from xsifter.field.intervals import elapsed
+from xsifter.intervals import elapsed
 from xsifter.output import summary
 from xsifter.output.bintable import as_rows
 from xsifter.output.report.sky import Photons

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xsifter._types import FloatArray, IntArray
-from xsifter.field.intervals import contains
+from xsifter.intervals import contains
 
 if TYPE_CHECKING:
     from astropy.table import Table

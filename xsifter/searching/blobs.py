@@ -1,0 +1,99 @@
+"""Signs of a compact extended source in the outcome of the point search.
+
+The background follows emission down to a few PSF widths, so that nebulae make no carpet of points.
+A bright source of that size then ends up as a peak of the background, as a clump of points, or as
+one point that is too wide. Such places are fitted with templates even if none were asked for.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter.background.model import Maps, Model
+from xsifter.field.frame import CELL
+from xsifter.field.layout import Field
+from xsifter.searching.bright import is_piled_up
+from xsifter.searching.extent import EXTENDED_SIGMA
+from xsifter.searching.pairs import CRATER_RADIUS
+from xsifter.searching.points import PointSearch
+
+__all__ = ["WIDE_POINT", "Blob", "clumps", "find_blobs", "wide_points"]
+
+BLOB_RADII = (4.0, 8.0, 16.0, 32.0)  # half-light radii in working pixels
+RING = 3.0  # half-light radii out, where a beta model has fallen to a hundredth
+CONTRAST = 4.0  # of the peak over the brightest side of that ring; a knot in a nebula has less
+LEAST_ROUGHNESS = 0.05
+CLUMP_RADIUS = 3.5  # in r50
+WIDE_POINT = 1.5
+"""σ of extent, from which a point source may be part of an extended one."""
+
+
+class Blob(NamedTuple):
+    """Where an extended source may be, its rough half-light radius, and a rank to examine it by."""
+
+    sigma: float
+    p: float
+    q: float
+    radius: float
+
+
+def find_blobs(field: Field, points: PointSearch) -> list[Blob]:
+    """Return the plainly wide sources, the clumps of points, and the isolated peaks of the background."""
+    blobs = wide_points(points, EXTENDED_SIGMA) + _isolated_peaks(points.model.maps)
+    for clump in clumps(points):
+        p, q = points.model.sources.p[clump], points.model.sources.q[clump]
+        sigma = max(points.tests[n].sigma for n in clump)
+        blobs.append(Blob(sigma, p.mean(), q.mean(), np.hypot(p.std(), q.std())))
+    return [blob for blob in blobs if not _in_glare(field, points.model, blob)]
+
+
+def clumps(points: PointSearch) -> list[list[int]]:
+    """Return the groups of close sources: three or more, or two of which one looks wide."""
+    sources = points.model.sources
+    p, q, r50 = sources.p, sources.q, points.model.psfs.r50[sources.stamp]
+    wide = np.array([extent.sigma > WIDE_POINT for extent in points.extents])
+    near = (np.flatnonzero(np.hypot(p - p[n], q - q[n]) < CLUMP_RADIUS * r50) for n in range(len(p)))
+    return [
+        list(rows)
+        for rows in sorted({tuple(rows.tolist()) for rows in near if len(rows) + wide[rows].any() > 2})
+    ]
+
+
+def wide_points(points: PointSearch, sigma: float) -> list[Blob]:
+    """Return the point sources whose size is this significant."""
+    sources = points.model.sources
+    rows = zip(points.tests, sources.p, sources.q, points.extents, strict=True)
+    return [Blob(test.sigma, p, q, extent.radius) for test, p, q, extent in rows if extent.sigma >= sigma]
+
+
+def _in_glare(field: Field, model: Model, blob: Blob) -> bool:
+    """Return whether a blob could be light that the model of a piled-up source has left over."""
+    apart = np.hypot(model.sources.p - blob.p, model.sources.q - blob.q)
+    return any(is_piled_up(field, model, int(n)) for n in np.flatnonzero(apart < blob.radius + CRATER_RADIUS))
+
+
+def _isolated_peaks(maps: Maps) -> list[Blob]:
+    j, i = np.nonzero(maps.roughness > LEAST_ROUGHNESS)
+    rows, columns = maps.seconds.shape
+
+    def density(j: np.ndarray, i: np.ndarray, reach: float) -> np.ndarray:
+        """Return it at eight points around each cell, `reach` cells away."""
+        ring = reach * np.exp(2j * np.pi * np.arange(8) / 8)[:, None]
+        j, i = np.rint(j + ring.imag).astype(int), np.rint(i + ring.real).astype(int)
+        return maps.diffuse[:, j.clip(0, rows - 1), i.clip(0, columns - 1)].sum(axis=0)
+
+    peak = maps.diffuse[:, j, i].sum(axis=0)
+    top = peak >= density(j, i, 1).max(axis=0)
+    j, i, peak = j[top], i[top], peak[top]
+    blobs = []
+    for radius in BLOB_RADII:
+        around = density(j, i, RING * radius / CELL).max(axis=0)
+        alone = peak > CONTRAST * around
+        sigma = np.sqrt((peak - around).clip(0) * maps.seconds[j, i]) * radius
+        blobs += [
+            Blob(sigma[k], (i[k] + 0.5) * CELL, (j[k] + 0.5) * CELL, radius) for k in np.flatnonzero(alone)
+        ]
+        j, i, peak = j[~alone], i[~alone], peak[~alone]
+    return blobs
