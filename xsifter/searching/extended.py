@@ -41,7 +41,8 @@ HINT_SIGMA = 3.3  # of a window's counts, for a candidate
 HINT_MARGIN = 1.0  # σ that a candidate may still gain by being fitted
 FIRM_POINT = 8.0  # σ, from which a sharp source is not taken for part of the emission around it
 POINT_STRETCH = 0.85  # of r50: a smaller size is within the error of the PSF
-UNMIXING_PASSES = 3  # each gives back most of the light that the background still holds
+UNMIXING_PASSES = 4  # even a stiff background takes up part of a bright source, and gives it back by steps
+SETTLED = 0.05  # the change in the counts at which those steps end
 
 
 @dataclass(frozen=True)
@@ -197,18 +198,18 @@ class _Search:
     def _absorb(
         self, fit: ExtendedFit, own: BoolArray, stamp: int
     ) -> tuple[Region, ExtendedFit, Significance]:
-        """Keep a source's light out of the backgrounds, fit it once more, and add it to the model."""
-        light, counts, weight = self._light(fit), self.counts, self.weight
+        """Keep a source's light out of the backgrounds, fit it again, and add it to the model."""
+        counts, weight, shapes = self.counts, self.weight, {t.name: t for t in self.templates}.values()
         for _ in range(UNMIXING_PASSES):
             diffuse = self._stiff_model(fit.template.radius).maps.diffuse
-            share = diffuse / np.maximum(diffuse + light, 1e-30)
+            share = diffuse / np.maximum(diffuse + self._light(fit), 1e-30)
             self.counts, self.weight = counts * share, weight * share.min(axis=0).clip(0.03) ** 2
             self.stiff.clear()
-        model = self._without(own, fit.template.radius)
-        region = Region.around(self.field, model, stamp, fit.p, fit.q, fit.template.radius)
-        fit = region.best_fit(
-            [t.resized(fit.template.radius) for t in {t.name: t for t in self.templates}.values()]
-        )
+            model, before = self._without(own, fit.template.radius), fit.rate.sum()
+            region = Region.around(self.field, model, stamp, fit.p, fit.q, fit.template.radius)
+            fit = region.best_fit([shape.resized(fit.template.radius) for shape in shapes])
+            if abs(fit.rate.sum() - before) < SETTLED * before:
+                break
         test = self._test(fit.template, stamp, fit.p, fit.q)
         light = self._light(fit)
         self.glow += light
