@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xsifter import intervals
 from xsifter._types import IntArray
 from xsifter.cleaning.artefacts import Artefacts
 from xsifter.flags import Flag
@@ -229,12 +230,7 @@ def _overlap(one: Window, other: Window) -> float:
 
 
 def _merged(stretches: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
-    merged: list[tuple[float, float]] = []
-    for start, stop in sorted(stretches):
-        if merged and start <= merged[-1][1]:
-            start, stop = merged[-1][0], max(stop, merged.pop()[1])
-        merged.append((start, stop))
-    return merged
+    return [(start, stop) for start, stop in intervals.union(np.array(stretches)).tolist()]
 
 
 def _joined(episodes: Sequence[Episode], new: Episode) -> list[Episode]:
