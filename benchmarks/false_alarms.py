@@ -4,7 +4,7 @@
 
 The simulations cycle through exposures from 1 ks to 1 Ms, both aimpoints, both dither patterns,
 full frames and subarrays. Each is written as an event file and read back without its aspect or
-bad-pixel file. PEAK_YIELD in xsifter/searching/trials.py was set from seeds of 100000 and up.
+bad-pixel file.
 """
 
 import argparse

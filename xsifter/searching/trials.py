@@ -24,8 +24,11 @@ from xsifter.pmf.lattice import log_tail_of_sigma, sigma_of_log_tail
 
 __all__ = ["Trials", "count_trials"]
 
-PEAK_YIELD = 1.0
-"""Detections per peak of the theory, measured by ``benchmarks/false_alarms.py --calibrate``."""
+PEAK_YIELD = 0.75
+"""Detections per peak of the theory in full frames, from ``benchmarks/false_alarms.py --seed 100000``.
+
+To set it anew, multiply it by the ratio printed there. The default seeds are kept for the check.
+"""
 
 
 @dataclass(frozen=True)
