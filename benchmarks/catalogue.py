@@ -62,15 +62,14 @@ def xmm() -> None:
     lists = [detect(file, transients=False, extended=True).sources for file in files]
     for one, other, file in ((*lists, files[1]), (*lists[::-1], files[0])):
         other = other[other["CLEAN"]]
-        strong = one[one["CLEAN"] & (one["SIGMA"] > 7)]
-        strong = strong[xsifter.limit(file, strong["RA"], strong["DEC"])["COVERED"]]
-        east = (strong["RA"].data[:, None] - other["RA"].data) * np.cos(np.radians(other["DEC"].data))
-        apart = np.hypot(east, strong["DEC"].data[:, None] - other["DEC"].data) * 3600
-        allowed = np.hypot(strong["POS_ERR"], other["POS_ERR"][apart.argmin(axis=1)])
-        matched = apart.min(axis=1) < 15
+        rows = one[one["CLEAN"] & xsifter.limit(file, one["RA"], one["DEC"])["COVERED"]]
+        east = (rows["RA"].data[:, None] - other["RA"].data) * np.cos(np.radians(other["DEC"].data))
+        apart = np.hypot(east, rows["DEC"].data[:, None] - other["DEC"].data) * 3600
+        matched, strong = apart.min(axis=1) < 15, rows["SIGMA"] > 7
+        agree = apart.min(axis=1) <= np.hypot(rows["POS_ERR"], other["POS_ERR"][apart.argmin(axis=1)])
         print(
-            f"{matched.sum()} of {len(strong)} sources above 7σ are found in {file.name}, "
-            f"{np.sum(apart.min(axis=1)[matched] <= allowed[matched])} within the joint 95% radius"
+            f"{matched[strong].sum()} of {strong.sum()} sources above 7σ are found in {file.name}, "
+            f"{agree[strong].sum()} within the joint 95% radius; of all {matched.sum()} pairs, {agree.sum()}"
         )
         cluster = one[one["NET_COUNTS"].argmax()]
         beside = one["CLEAN"] & (np.hypot(one["X"] - cluster["X"], one["Y"] - cluster["Y"]) * 0.05 < 120)

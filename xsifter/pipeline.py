@@ -15,8 +15,10 @@ from xsifter.background.model import Model
 from xsifter.cleaning.artefacts import Artefacts, find_artefacts
 from xsifter.cleaning.flares import BackgroundCurve, background_curve
 from xsifter.errors import InputError, XSifterWarning
+from xsifter.field.frame import CELL
 from xsifter.field.layout import Field, lay_out
 from xsifter.measuring.catalogue import source_table
+from xsifter.measuring.extended import measure_extended
 from xsifter.measuring.rows import measure_artefacts, measure_points
 from xsifter.observation import Observation
 from xsifter.reading import read_observation
@@ -29,9 +31,13 @@ if TYPE_CHECKING:
     from astropy.table import Table
     from numpy.typing import ArrayLike
 
+    from xsifter.searching.extended import ExtendedSource
+
 __all__ = ["Survey", "detect", "limit", "search", "survey"]
 
 log = logging.getLogger("xsifter")
+
+LEAST_CUT_OUT = 8.0  # radius, in 90% radii of the PSF
 
 
 @dataclass(frozen=True)
@@ -91,8 +97,8 @@ def limit(input: Any, ra: ArrayLike, dec: ArrayLike, *, confidence: float = 0.9,
     if not 0.5 < confidence < 1:
         raise InputError(f"confidence must lie between 0.5 and 1, as in 0.9, not {confidence}")
     field, _, _ = _clean(_read(input, settings), settings)
-    points = search_points(field, settings)
-    table = limit_table(field, points, *positions, confidence)
+    points, extended = _search_image(field, settings)
+    table = limit_table(field, points, extended, *positions, confidence)
     table.meta.update(_run_cards(field, points), CONFLEV=confidence)
     _warn(_assumptions(field))
     return table
@@ -101,18 +107,10 @@ def limit(input: Any, ra: ArrayLike, dec: ArrayLike, *, confidence: float = 0.9,
 def survey(observation: Observation, settings: Settings) -> Survey:
     """Search the summed image."""
     field, artefacts, curve = _clean(observation, settings)
-    log.info("Searching for sources")
-    points = search_points(field, settings)
-    rows, blobs = [], find_blobs(field, points)
-    if blobs or settings.extended:
-        from xsifter.measuring.extended import measure_extended
-        from xsifter.searching.extended import search_extended
-
-        log.info("Searching for extended sources")
-        points, extended = search_extended(field, points, settings, blobs)
-        rows += measure_extended(field, extended)
+    points, extended = _search_image(field, settings)
     log.info("Measuring")
-    rows += measure_points(field, points) + measure_artefacts(field, points, artefacts)
+    rows = measure_extended(field, extended) + measure_points(field, points)
+    rows += measure_artefacts(field, points, artefacts)
     return Survey(field, artefacts, curve, points, source_table(field, rows))
 
 
@@ -173,6 +171,18 @@ def _clean(observation: Observation, settings: Settings) -> tuple[Field, Artefac
     return field, artefacts, curve
 
 
+def _search_image(field: Field, settings: Settings) -> tuple[PointSearch, list[ExtendedSource]]:
+    log.info("Searching for sources")
+    points = search_points(field, settings)
+    blobs = find_blobs(field, points)
+    if not (blobs or settings.extended):
+        return points, []
+    from xsifter.searching.extended import search_extended
+
+    log.info("Searching for extended sources")
+    return search_extended(field, points, settings, blobs)
+
+
 def _run_cards(field: Field, points: PointSearch) -> dict[str, Any]:
     """Return the FITS keywords that describe the observation and what was made of it."""
     longest = max(field.exposure.chips, key=lambda part: part.live_time)
@@ -194,6 +204,12 @@ def _assumptions(field: Field) -> tuple[str, ...]:
     notes = list(field.observation.warnings)
     if field.void is not None:
         notes.append("Parts of the chips have no events and were taken as cut out; their borders are edges.")
+        if field.exposure.coverage.sum() * CELL**2 < np.pi * (LEAST_CUT_OUT * field.stamps.r90.min()) ** 2:
+            notes.append(
+                "The cut-out is too small to tell background from sources, so counts may be too low."
+            )
+        elif (field.void.sum() > field.exposure.coverage.sum()) and not len(field.cut):
+            notes.append("No background flare was found, but a cut-out shows only strong ones.")
     if not len(field.events):
         notes.append(f"There are no events between {field.edges[0]:g} and {field.edges[-1]:g} keV.")
     return tuple(notes)

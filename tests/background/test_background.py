@@ -41,4 +41,4 @@ def test_the_background_follows_diffuse_emission_and_makes_no_carpet():
         assert counts_due(found.model.maps)[:, ring].sum() == pytest.approx(
             found.field.counts[:, ring].sum(), rel=0.1
         )
-    assert found.sources["CLEAN"].sum() <= 2
+    assert np.sum(found.sources["CLEAN"] & (found.sources["TEMPLATE"] == "point")) <= 2

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+import xsifter
 from tests.helpers import nearest, one_chip, sources_of
 from xsifter import Flag, InputError, Settings
+from xsifter.field.frame import CELL
 from xsifter.pipeline import survey
 from xsifter.simulation import Source
 
@@ -72,3 +74,34 @@ def test_a_bright_nebula_is_no_crater_and_its_dark_sky_no_cut_out(counts, radius
     found = survey(simulation.observation, Settings(false_alarms=0.1))
     assert found.field.void is None
     assert not np.any(found.sources["CLEAN"] & (found.sources["TEMPLATE"] == "point"))
+
+
+@pytest.mark.parametrize(("corner", "side"), [((4816, 4794), 16), ((4190, 4190), 4.5)])
+def test_three_close_stars_are_no_extended_source(corner, side):
+    places = np.add(corner, side * np.array([(0, 0), (1, 0), (0.5, 0.87)]))
+    simulation = one_chip(sources=[Source(counts=300, pixel=tuple(place)) for place in places])
+    found = sources_of(simulation.observation, sigma=8)
+    assert found["TEMPLATE"].tolist() == ["point"] * 3
+    assert nearest(found, simulation.truth)[1].max() < side / 4
+
+
+def test_two_compact_sources_stay_two():
+    simulation = one_chip(sources=[Source(counts=2000, pixel=(x, 4189), radius=4) for x in (4192, 4222)])
+    rows, distance = nearest(sources_of(simulation.observation), simulation.truth)
+    assert distance.max() < 1.5
+    np.testing.assert_allclose(rows["NET_COUNTS"], 2000, rtol=0.15)
+
+
+def test_the_background_and_the_limits_know_a_bright_compact_source():
+    simulation = one_chip(sources=[Source(counts=30_000, pixel=(4500, 4500), radius=5)], seed=3)
+    found = survey(simulation.observation, Settings())
+    field, maps = found.field, found.model.maps
+    j, i = np.indices(field.frame.cells)
+    p, q = field.frame.from_sky(4500, 4500)
+    ring = np.abs(np.hypot((i + 0.5) * CELL - p, (j + 0.5) * CELL - q) - 275) < 125
+    due = ((maps.diffuse + maps.wings) * maps.seconds * CELL**2)[:, ring].sum()
+    assert due == pytest.approx(field.counts[:, ring].sum(), rel=0.15)
+    assert (
+        xsifter.limit(simulation.hdus, simulation.truth["ra"], simulation.truth["dec"])["FLAGS"][0]
+        & Flag.EXTENDED
+    )

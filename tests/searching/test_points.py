@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from tests.helpers import nearest, one_chip, sources_of, with_events
-from xsifter import Flag
+from xsifter import Flag, Settings
 from xsifter.observation import rotate
+from xsifter.pipeline import search
 from xsifter.simulation import Source
 
 
@@ -95,3 +96,10 @@ def test_one_photon_in_an_empty_field_is_no_source():
     fields = [one_chip(exposure=30, seed=seed).observation for seed in range(4)]
     assert sum(len(field.events) for field in fields) > 10
     assert sum(len(sources_of(field, false_alarms=3)) for field in fields) == 0
+
+
+def test_a_cut_out_too_tight_for_a_background_gets_a_warning():
+    simulation = one_chip(sources=[Source(counts=300, offset=(1, 1))])
+    events, truth = simulation.observation.events, simulation.truth[0]
+    cut_out = with_events(simulation.observation, np.hypot(events.x - truth["x"], events.y - truth["y"]) < 10)
+    assert any("too small" in note for note in search(cut_out, Settings(transients=False)).warnings)

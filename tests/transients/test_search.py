@@ -128,10 +128,11 @@ def test_steady_sources_at_edges_gaps_and_flares_give_an_empty_table(transients_
 
     # Without the dither's phase the search must be more cautious, and with a wrong one it is fooled.
     dither = field.observation.dither
-    assert len(transients_of(replace(field.observation, dither=replace(dither, known=False)))) == 0
-    assert (
-        len(transients_of(replace(field.observation, dither=replace(dither, u=-dither.u, v=-dither.v)))) > 0
+    unknown, wrong = (
+        transients_of(replace(field.observation, dither=other), transient_false_alarms=0.01)
+        for other in (replace(dither, known=False), replace(dither, u=-dither.u, v=-dither.v))
     )
+    assert len(unknown) == 0 < len(wrong)
 
 
 def test_a_bright_flare_gives_one_row_and_none_in_its_wings_or_streak(transients_of):

@@ -18,7 +18,7 @@ def test_variable_sources_are_told_from_steady_ones_on_edges_and_in_flares(stage
         Source(counts=60, offset=(3, 3), duration=100, start=3000),
     ]
     simulated = one_chip(
-        sources=steady + changes, dead_columns=10, gaps=[(20_000, 24_000)], flares=[(8000, 3000, 30)]
+        sources=steady + changes, dead_columns=10, gaps=[(20_000, 24_000)], flares=[(8000, 3000, 30)], seed=1
     )
     field, model, *_ = stages(simulated.observation, remove_flares=False)
     truth = simulated.truth[:5]

@@ -28,6 +28,7 @@ STRUCTURE_SIGMA = (3.3, 4.8)
 STRUCTURE_COUNTS = (10.0, 20.0)  # fewer photons in a heap are a faint source, not structure
 CHANNEL_PRIOR = 3.0  # counts that pull a channel's ratio towards that of all channels
 UNRESOLVED = 0.3  # structure left at the PSF's scale, over that seen in the narrowest window
+UNEVENNESS = 0.025  # fractional error in a channel from steps between chips and the chips' own pattern
 _TINY = np.float32(1e-12)
 
 
@@ -72,7 +73,8 @@ def estimate_diffuse(
         if CELL << octave >= narrowest:
             width = (CELL << octave) / _half_power_radius(field, octave, roughness.shape)
             _refine(state, roughness, seen[octave], due[octave], width)
-    return Diffuse(level * state[0], variance * state[1] + state[2], UNRESOLVED * roughness)
+    variance = variance * state[1] + state[2] + UNEVENNESS**2 + field.exposure.error**2
+    return Diffuse(level * state[0], variance, UNRESOLVED * roughness)
 
 
 def _refine(

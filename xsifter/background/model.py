@@ -43,7 +43,7 @@ class Maps(NamedTuple):
     diffuse: FloatArray
     """Density of the background."""
     variance: FloatArray
-    """Squared fractional error of `diffuse`, from counting."""
+    """Squared fractional error of `diffuse`, from counting and from the map of the exposure."""
     roughness: FloatArray
     """Fractional error of `diffuse` from structure too fine to follow."""
     wings: FloatArray

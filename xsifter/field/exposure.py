@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,12 +11,14 @@ from xsifter import intervals
 from xsifter._jit import jit
 from xsifter._types import BoolArray, FloatArray, IntArray
 from xsifter.field.frame import CELL, LibraryFrame, chip_corners
+from xsifter.field.pyramid import smooth
 from xsifter.observation import Chip, Dither, Observation
 
 __all__ = ["ChipExposure", "Exposure", "exposure_map"]
 
 DITHER_STEP = 4.0  # seconds, in which the dither moves less than a third of a cell
 MOST_DITHER_SAMPLES = 20_011  # a prime, so that the samples do not beat with the dither's periods
+SHARP_EDGE_ERROR = 0.7  # of the map's finest structure: an edge may lie anywhere in its cell
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,11 @@ class Exposure:
     ccd: IntArray
     """The CCD that sees each cell longest, or -1."""
     chips: tuple[ChipExposure, ...]
+
+    @cached_property
+    def error(self) -> FloatArray:
+        """The fractional error beside gaps and edges that no dither has smoothed, and cells cannot follow."""
+        return SHARP_EDGE_ERROR * smooth(np.abs(self.coverage - smooth(self.coverage)))
 
 
 def exposure_map(

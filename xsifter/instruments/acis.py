@@ -96,6 +96,7 @@ class Acis(Camera):
     sharp_radius = 1.5
     astrometric_floor = 0.05
     psf_error = 0.25
+    peak_yield = 0.75
     has_afterglows = True
     dithers = {  # noqa: RUF012
         "old": Lissajous(8 / 0.492, (707.1, 1000.0)),

@@ -99,6 +99,12 @@ class Camera(ABC):
     """Arcseconds: the error that the PSF model leaves in a centroid. Not the absolute astrometry."""
     psf_error: float
     """Fractional error of the model PSF of a real star at a given place."""
+    peak_yield: float
+    """Noise detections per peak of the theory in `xsifter.searching.trials`; it depends on the PSF's shape.
+
+    To set it, start from 1 and multiply by the ratio that ``benchmarks/false_alarms.py --seed 100000``
+    prints for full frames. The default seeds are kept for the check.
+    """
     has_afterglows: bool
     background_edges: tuple[float, ...] = (0.5, 1.2, 2.0, 7.0)
     """keV: the bands of `background_rates`."""

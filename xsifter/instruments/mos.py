@@ -85,8 +85,11 @@ class Mos(Camera):
     usual_ccds = {"MOS": ccds}  # noqa: RUF012
     pile_up_rate = 1.3
     sharp_radius = 6.0
-    astrometric_floor = 0.3
+    astrometric_floor = (
+        1.0  # from the scatter between MOS1 and MOS2; the model PSF is round and the real one not
+    )
     psf_error = 0.25
+    peak_yield = 1.0
     has_afterglows = False
     event_files = r"MIEVLI|ImagingEvts"
     ccd_column = "ccdnr"

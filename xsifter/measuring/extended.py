@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from xsifter.field.layout import Field
@@ -9,9 +11,13 @@ from xsifter.flags import Flag
 from xsifter.measuring.positions import GAUSSIAN_95
 from xsifter.measuring.rows import REGION_WIDTHS, Row, apertures
 from xsifter.measuring.shapes import psf_shapes
-from xsifter.searching.extended import ExtendedSource
+
+if TYPE_CHECKING:
+    from xsifter.searching.extended import ExtendedSource
 
 __all__ = ["measure_extended"]
+
+LOPSIDEDNESS = 0.03  # of the half-light radius: no real source is round, so its centre depends on the fit
 
 
 def measure_extended(field: Field, sources: list[ExtendedSource]) -> list[Row]:
@@ -36,6 +42,7 @@ def _measure(field: Field, source: ExtendedSource) -> Row:
     slopes = np.array([shape(step) - shape(-step), shape(0, step) - shape(0, -step)]) / (2 * step)
     slopes *= fit.rate[photons.channel] / total
     covariance = np.linalg.pinv(slopes * photons.weight @ slopes.T)
+    covariance += np.eye(2) * (LOPSIDEDNESS * fit.template.radius) ** 2
 
     width, moments = psf_shapes(field, np.array([region.stamp]))
     moments = moments[0] + np.array([1, 1, 0]) * fit.template.radius**2 / (2 * np.log(2))

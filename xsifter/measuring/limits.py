@@ -27,14 +27,22 @@ from xsifter.tables import build_table
 if TYPE_CHECKING:
     from astropy.table import Table
 
+    from xsifter.searching.extended import ExtendedSource
+
 __all__ = ["limit_table"]
 
 POSITION_DOUBT = 1.5  # arcsec: how far a catalogued position and the pointing may disagree
+ROUGH = 0.05  # fractional error of the background, from which it is emission with structure
 _MEASURED = ("EXPOSURE", "SIGMA", "COUNTS", "BKG_COUNTS", "NET_COUNTS", "NET_COUNTS_ERR", "UPPER_COUNTS")
 
 
 def limit_table(
-    field: Field, search: PointSearch, ra: FloatArray, dec: FloatArray, confidence: float
+    field: Field,
+    search: PointSearch,
+    extended: list[ExtendedSource],
+    ra: FloatArray,
+    dec: FloatArray,
+    confidence: float,
 ) -> Table:
     """Return a row for each position, whether it was observed or not."""
     pointing = field.frame.pointing
@@ -47,6 +55,8 @@ def limit_table(
     for k in np.flatnonzero(covered):
         measured[k], flag = _measure(field, search, p[k], q[k], stamp[k], confidence)
         flags[k] |= flag
+    for fit in (source.fit for source in extended):
+        flags[covered & (np.hypot(p - fit.p, q - fit.q) < 2 * fit.template.radius)] |= Flag.EXTENDED
     values = dict(zip(_MEASURED, measured.T, strict=True))
     values |= {"RA": ra, "DEC": dec, "X": x, "Y": y, "OFF_AXIS": pointing.off_axis(x, y), "COVERED": covered}
     values |= {"FLAGS": flags, "UPPER_RATE": values["UPPER_COUNTS"] / values["EXPOSURE"]}
@@ -93,6 +103,8 @@ def _measure(
     flags = (
         Flag.CONFUSED if photometry.stars > max(CONFUSION * photometry.own, photometry.diffuse) else Flag(0)
     )
+    if model.maps.roughness[j, i] > ROUGH:
+        flags |= Flag.DIFFUSE
     if any(is_piled_up(field, model, k) for k in (n, *same)):
         flags, upper = flags | Flag.PILED_UP, np.nan  # its counts bound the flux from below only
     sigma = significance(model, photons, search.tuning, p, q, stamp, n).sigma

@@ -11,20 +11,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xsifter._types import BoolArray, FloatArray
 from xsifter.background.model import Maps, Model
 from xsifter.field.frame import CELL
 from xsifter.field.layout import Field
+from xsifter.field.photons import gather
 from xsifter.searching.bright import is_piled_up
 from xsifter.searching.extent import EXTENDED_SIGMA
 from xsifter.searching.pairs import CRATER_RADIUS
 from xsifter.searching.points import PointSearch
 
-__all__ = ["WIDE_POINT", "Blob", "clumps", "find_blobs", "wide_points"]
+__all__ = ["WIDE_POINT", "Blob", "Territory", "clumps", "find_blobs", "wide_points"]
 
 BLOB_RADII = (4.0, 8.0, 16.0, 32.0)  # half-light radii in working pixels
 RING = 3.0  # half-light radii out, where a beta model has fallen to a hundredth
 CONTRAST = 4.0  # of the peak over the brightest side of that ring; a knot in a nebula has less
 LEAST_ROUGHNESS = 0.05
+VALLEY_SIGMA, VALLEY_DEPTH = 3.0, 0.25  # of the counts midway between two blobs, below the fainter
+FARTHEST_NEIGHBOUR = 8.0  # half-light radii
 CLUMP_RADIUS = 3.5  # in r50
 WIDE_POINT = 1.5
 """σ of extent, from which a point source may be part of an extended one."""
@@ -37,6 +41,24 @@ class Blob(NamedTuple):
     p: float
     q: float
     radius: float
+
+
+class Territory(NamedTuple):
+    """The places that are nearer to one blob than to any of its separate neighbours."""
+
+    blob: Blob
+    neighbours: list[Blob]
+
+    @classmethod
+    def of(cls, field: Field, blob: Blob, blobs: list[Blob]) -> Territory:
+        """Take for neighbours those of the `blobs` that a valley divides from this one."""
+        return cls(blob, [other for other in blobs if _has_valley(field, blob, other)])
+
+    def holds(self, p: FloatArray, q: FloatArray) -> BoolArray:
+        own, inside = np.hypot(p - self.blob.p, q - self.blob.q), np.ones(len(p), bool)
+        for other in self.neighbours:
+            inside &= own < np.hypot(p - other.p, q - other.q)
+        return inside
 
 
 def find_blobs(field: Field, points: PointSearch) -> list[Blob]:
@@ -66,6 +88,17 @@ def wide_points(points: PointSearch, sigma: float) -> list[Blob]:
     sources = points.model.sources
     rows = zip(points.tests, sources.p, sources.q, points.extents, strict=True)
     return [Blob(test.sigma, p, q, extent.radius) for test, p, q, extent in rows if extent.sigma >= sigma]
+
+
+def _has_valley(field: Field, one: Blob, other: Blob) -> bool:
+    """Return whether two blobs are near enough to be fitted as one, and yet it is darker between them."""
+    apart = float(np.hypot(one.p - other.p, one.q - other.q))
+    if not CELL < apart < FARTHEST_NEIGHBOUR * max(one.radius, other.radius):
+        return False
+    places = np.linspace((one.p, one.q), (other.p, other.q), 3)
+    first, middle, last = (gather(field.photons, p, q, apart / 5).weight.sum() for p, q in places)
+    lower = min(first, last)
+    return bool(lower - middle > max(VALLEY_SIGMA * np.sqrt(lower + middle), VALLEY_DEPTH * lower))
 
 
 def _in_glare(field: Field, model: Model, blob: Blob) -> bool:

@@ -23,7 +23,7 @@ from xsifter.field.pyramid import WINDOW_AREA, block_sum, smooth
 from xsifter.field.stamps import stamp_at
 from xsifter.filtering.significance import Significance, significance
 from xsifter.pmf.poisson import excess_sigma
-from xsifter.searching.blobs import WIDE_POINT, Blob, clumps, wide_points
+from xsifter.searching.blobs import WIDE_POINT, Blob, Territory, clumps, wide_points
 from xsifter.searching.bright import is_piled_up
 from xsifter.searching.extended_fit import ExtendedFit, Region, filter_template
 from xsifter.searching.extent import EXTENDED_SIGMA, Extent
@@ -41,6 +41,7 @@ HINT_SIGMA = 3.3  # of a window's counts, for a candidate
 HINT_MARGIN = 1.0  # σ that a candidate may still gain by being fitted
 FIRM_POINT = 8.0  # σ, from which a sharp source is not taken for part of the emission around it
 POINT_STRETCH = 0.85  # of r50: a smaller size is within the error of the PSF
+SPARE_GAIN = 3.0  # in ln L, that each further point gets by its position and flux, as noise peaks do
 UNMIXING_PASSES = 4  # even a stiff background takes up part of a bright source, and gives it back by steps
 SETTLED = 0.05  # the change in the counts at which those steps end
 
@@ -65,10 +66,12 @@ def search_extended(
     Unless the settings ask for the whole search, only the `blobs` are examined.
     """
     search = _Search(field, points, settings)
+    candidates = blobs
     if settings.extended:
-        blobs = blobs + search.candidates()
+        candidates = blobs + search.candidates()
         points = replace(points, trials=search.trials, cut=search.cut)  # one budget for both searches
-    found = [source for blob in sorted(blobs, reverse=True) if (source := search.examine(blob))]
+    territories = (Territory.of(field, blob, blobs) for blob in sorted(candidates, reverse=True))
+    found = [source for territory in territories if (source := search.examine(territory))]
     if not found:
         return points, []
     model = with_room(search.model, 0)
@@ -118,9 +121,9 @@ class _Search:
             found += [Blob(*place, size * CELL) for place in places]
         return found
 
-    def examine(self, candidate: Blob) -> ExtendedSource | None:
+    def examine(self, territory: Territory) -> ExtendedSource | None:
         """Fit a candidate and, if it is an extended source, put it into the model."""
-        _, p, q, radius = candidate
+        _, p, q, radius = territory.blob
         nearest = sorted(self.templates, key=lambda template: abs(np.log(template.radius / radius)))
         stamp = self._stamp(p, q)
         if stamp < 0 or any(np.hypot(p - fit.p, q - fit.q) < 1.5 * fit.template.radius for fit in self.found):
@@ -131,7 +134,7 @@ class _Search:
         size = nearest[0].radius
         for _ in range(3):  # the region and the background's stiffness follow the size
             own = self._own(p, q, size, stamp)
-            region = Region.around(self.field, self._without(own, size), stamp, p, q, size)
+            region = Region.around(self.field, self._without(own, size), stamp, p, q, size, territory)
             fit = region.best_fit(
                 [t for t in nearest if t is nearest[0] or 0.4 < t.radius / size < 2.5] or nearest[:2]
             )
@@ -147,7 +150,7 @@ class _Search:
         over_point = np.sqrt(2 * max(fit.gain - self._gain_of_points(region, own, fit), 0))
         if over_point < EXTENDED_SIGMA or self._test(fit.template, stamp, p, q).sigma < self.cut:
             return None
-        region, fit, test = self._absorb(fit, own, stamp)
+        region, fit, test = self._absorb(fit, own, stamp, territory)
         return ExtendedSource(fit, region, test, self.trials.false_alarms(test.sigma), over_point)
 
     def _stamp(self, p: float, q: float) -> int:
@@ -188,48 +191,47 @@ class _Search:
         model = model._replace(sources=sources)
         sources.p[-1], sources.q[-1], sources.stamp[-1] = fit.p, fit.q, region.stamp
         sources.profile[own], sources.profile[-1] = 1, 1
-        single, several = fit_source(model, self.field.photons, len(own) - 1, True), 0.0
-        for n in np.flatnonzero(own):
-            # Each point after the first has a position and a flux to spare, as noise peaks do.
-            several += fit_source(model, self.field.photons, int(n), True) - 3 * bool(several)
-            sources.alive[n] = True
-        return max(single, several)
+        rows, spare = np.flatnonzero(own), len(own) - 1
+        fit_source(model, self.field.photons, spare, True)
+        single = region.gain_of_points(model, np.array([spare]))
+        sources.alive[rows] = True
+        for n in 2 * rows.tolist():
+            fit_source(model, self.field.photons, n, True)
+        return max(single, region.gain_of_points(model, rows) - SPARE_GAIN * max(len(rows) - 1, 0))
 
     def _absorb(
-        self, fit: ExtendedFit, own: BoolArray, stamp: int
+        self, fit: ExtendedFit, own: BoolArray, stamp: int, territory: Territory
     ) -> tuple[Region, ExtendedFit, Significance]:
         """Keep a source's light out of the backgrounds, fit it again, and add it to the model."""
-        counts, weight, shapes = self.counts, self.weight, {t.name: t for t in self.templates}.values()
+        shapes = {template.name: template for template in self.templates}.values()
         for _ in range(UNMIXING_PASSES):
-            diffuse = self._stiff_model(fit.template.radius).maps.diffuse
-            share = diffuse / np.maximum(diffuse + self._light(fit), 1e-30)
-            self.counts, self.weight = counts * share, weight * share.min(axis=0).clip(0.03) ** 2
+            model = self._without(own, fit.template.radius)
+            maps = model.maps._replace(wings=model.maps.wings + self._light(fit))
+            self.counts, self.weight = background_counts(self.field, model._replace(maps=maps))
             self.stiff.clear()
             model, before = self._without(own, fit.template.radius), fit.rate.sum()
-            region = Region.around(self.field, model, stamp, fit.p, fit.q, fit.template.radius)
+            region = Region.around(self.field, model, stamp, fit.p, fit.q, fit.template.radius, territory)
             fit = region.best_fit([shape.resized(fit.template.radius) for shape in shapes])
             if abs(fit.rate.sum() - before) < SETTLED * before:
                 break
         test = self._test(fit.template, stamp, fit.p, fit.q)
-        light = self._light(fit)
-        self.glow += light
+        self.glow += self._light(fit)
         self.found.append(fit)
 
-        self._retest_points(fit, own, light, model.maps.diffuse)
+        self._retest_points(fit, own)
         self.stars = star_maps(self.model) + self.glow
         self.stiff.clear()
         return region, fit, test
 
-    def _retest_points(
-        self, fit: ExtendedFit, own: BoolArray, light: FloatArray, diffuse: FloatArray
-    ) -> None:
+    def _retest_points(self, fit: ExtendedFit, own: BoolArray) -> None:
         """Make an extended source part of the points' background, and keep those that stand out from it."""
-        floor = np.where(light > 0.1 * diffuse, diffuse + self.glow, 0)
-        maps, error = self.model.maps, self.points.tuning.psf_error * light / np.maximum(floor, light + 1e-30)
-        rough = np.maximum(maps.roughness, np.where(floor > 0, error, 0).max(axis=0))
-        self.model = self.model._replace(
-            maps=maps._replace(diffuse=np.maximum(maps.diffuse, floor), roughness=rough)
+        density, variance, roughness = estimate_diffuse(self.field, self.counts, self.weight)
+        density += self.glow
+        error = self.points.tuning.psf_error * self.glow.sum(axis=0) / np.maximum(density.sum(axis=0), 1e-30)
+        maps = self.model.maps._replace(
+            diffuse=density, variance=variance, roughness=np.maximum(roughness, error)
         )
+        self.model = self.model._replace(maps=maps)
         sources, photons = self.model.sources, self.field.photons
         for n in np.flatnonzero(own).tolist():
             sources.profile[n] = 1

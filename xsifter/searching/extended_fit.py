@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
-from xsifter._types import FloatArray
-from xsifter.background.model import Model, cell_at, densities
+from xsifter._types import FloatArray, IntArray
+from xsifter.background.model import Model, add_source, cell_at, densities
 from xsifter.field.frame import CELL
 from xsifter.field.layout import Field
 from xsifter.field.photons import Points, gather
+from xsifter.field.stamps import enclosed
 from xsifter.filtering.significance import Patch, Significance, combined_significance
+from xsifter.searching.blobs import Territory
 from xsifter.searching.templates import REACH, Blurred, Template, blur
 
 __all__ = ["ExtendedFit", "Region", "filter_template"]
@@ -99,14 +101,17 @@ class Region:
     """Samples of the region; their weights are live time times area."""
 
     @classmethod
-    def around(cls, field: Field, model: Model, stamp: int, p: float, q: float, size: float) -> Region:
-        """Gather what a template of half-light radius `size` covers."""
+    def around(
+        cls, field: Field, model: Model, stamp: int, p: float, q: float, size: float, territory: Territory
+    ) -> Region:
+        """Gather what a template of half-light radius `size` covers of a territory."""
         radius = REACH * size + float(field.stamps.r90[stamp])
         near = gather(field.photons, p, q, radius)
         others = np.add(*densities(model, near, -1))
         step = radius / 32
         dq, dp = (np.mgrid[-32:32, -32:32].reshape(2, -1) + 0.5) * step
-        inside = np.hypot(dp, dq) < radius
+        inside = (np.hypot(dp, dq) < radius) & territory.holds(p + dp, q + dq)
+        used = (others > 0) & territory.holds(near.p, near.q)
         ps, qs = p + dp[inside], q + dq[inside]
         area = model.maps.seconds[field.frame.cell_of(ps, qs)] * step**2
         grid = Points(ps, qs, np.arange(len(field.spectrum))[:, None], area)
@@ -117,8 +122,8 @@ class Region:
             p,
             q,
             radius,
-            Points._make(column[others > 0] for column in near),
-            others[others > 0],
+            Points._make(column[used] for column in near),
+            others[used],
             grid,
         )
 
@@ -132,6 +137,17 @@ class Region:
             return fit
         shapes = {template.name: template for template in templates}.values()
         return self._centred(max((self._sized(shape, fit) for shape in shapes), key=lambda fit: fit.gain))
+
+    def gain_of_points(self, model: Model, rows: IntArray) -> float:
+        """Return the gain in ln L from adding some of a model's point sources, as they are."""
+        sources, density, expected = model.sources, np.zeros(len(self.others)), 0.0
+        for n in rows.tolist():
+            add_source(model.psfs, sources, n, self.photons, density)
+            stamp, rate = sources.stamp[n], sources.rate[n]
+            reach = model.psfs.model.shape[-1] // 2 * model.psfs.scale[stamp]
+            seconds = model.maps.seconds[cell_at(model.maps.seconds, sources.p[n], sources.q[n])]
+            expected += seconds * float(enclosed(self.field.stamps, stamp, rate, min(reach, self.radius)))
+        return float(self.photons.weight @ np.log1p(density / self.others)) - expected
 
     def fit_rates(
         self, template: Template, p: float, q: float, blurred: Blurred | None = None

@@ -24,12 +24,6 @@ from xsifter.pmf.lattice import log_tail_of_sigma, sigma_of_log_tail
 
 __all__ = ["Trials", "count_trials"]
 
-PEAK_YIELD = 0.75
-"""Detections per peak of the theory in full frames, from ``benchmarks/false_alarms.py --seed 100000``.
-
-To set it anew, multiply it by the ratio printed there. The default seeds are kept for the check.
-"""
-
 
 @dataclass(frozen=True)
 class Trials:
@@ -61,7 +55,7 @@ def count_trials(field: Field, model: Model, tiles: Tiles) -> Trials:
         background, r50 = tiles.background[tile] * scale**2, psfs.r50[stamp] / scale
         density = _peak_density(psfs.model[stamp], flux[tile], background, r50, psfs.core[stamp])
         peaks += area[tile] / scale**2 * density
-    return Trials(max(PEAK_YIELD * float(peaks), 1e-3))
+    return Trials(max(field.observation.camera.peak_yield * float(peaks), 1e-3))
 
 
 @jit

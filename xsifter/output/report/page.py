@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from markupsafe import Markup
 
+from xsifter.intervals import contains
 from xsifter.output import summary
 from xsifter.output.report import sky
 from xsifter.output.report.cards import make_cards, shade_gaps
@@ -144,7 +145,13 @@ def _columns(table: Table | None) -> list[dict[str, Any]]:
 def _background_plot(result: Result) -> Markup:
     good, curve = summary.good_times(result), result.background_curve
     first, rate, cut = good[0, 0], np.asarray(curve["RATE"], float), np.asarray(curve["FLARE"], bool)
-    start, stop = ((np.asarray(curve[name]) - first) / 1000 for name in ("T_START", "T_STOP"))
+    # A bin can span a gap, so draw only its good parts.
+    edges = np.unique([*curve["T_START"], *curve["T_STOP"], *good.ravel()])
+    middle = (edges[:-1] + edges[1:]) / 2
+    row = np.searchsorted(curve["T_START"], middle) - 1
+    shown = contains(good, middle) & (row >= 0)
+    start, stop = (edges[:-1][shown] - first) / 1000, (edges[1:][shown] - first) / 1000
+    rate, cut = rate[row[shown]], cut[row[shown]]
     plot = Plot((1100, 160), (0, (good[-1, 1] - first) / 1000), headroom(rate))
     shade_gaps(plot, (good - first) / 1000)
     plot.spans(start[cut], stop[cut], "flare")
