@@ -138,6 +138,10 @@ def main() -> None:
             ring = np.digitize(rows[:, 0], RINGS)
             needed.append([half_point(*rows[ring == n, 1:].T) for n in range(1, len(RINGS))])
         print(f"{method:14}" + "".join(f"{value:8.1f}" for value in np.min(needed, axis=0)))
+    rows, random = np.concatenate(trials["X-Sifter", 1.0]), np.random.default_rng(0)
+    rings = (rows[np.digitize(rows[:, 0], RINGS) == n, 1:] for n in range(1, len(RINGS)))
+    errors = [np.std([half_point(*random.choice(ring, len(ring)).T) for _ in range(50)]) for ring in rings]
+    print(f"{'error of each':14}" + "".join(f"{value:8.1f}" for value in errors))
 
 
 if __name__ == "__main__":

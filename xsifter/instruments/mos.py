@@ -89,7 +89,7 @@ class Mos(Camera):
         1.0  # from the scatter between MOS1 and MOS2; the model PSF is round and the real one not
     )
     psf_error = 0.25
-    peak_yield = 1.0
+    peak_yield = 1.05
     has_afterglows = False
     event_files = r"MIEVLI|ImagingEvts"
     ccd_column = "ccdnr"

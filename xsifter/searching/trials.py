@@ -24,6 +24,12 @@ from xsifter.pmf.lattice import log_tail_of_sigma, sigma_of_log_tail
 
 __all__ = ["Trials", "count_trials"]
 
+# Beside the theory, weak peaks are lost more often than strong ones, to the screen and to the background.
+# In ``benchmarks/false_alarms.py --seed 100000`` the yield of both cameras rises as this power of σ.
+YIELD_SLOPE = 1.5
+YIELD_SIGMA = 4.5  # where it is `Camera.peak_yield`
+LEAST_SIGMA = 1.6  # the theory is for high peaks; its count would fall again below this, where they merge
+
 
 @dataclass(frozen=True)
 class Trials:
@@ -33,16 +39,18 @@ class Trials:
 
     def false_alarms(self, sigma: float) -> float:
         """Return how many noise peaks reach a significance."""
-        # The theory is for high peaks; its count would fall again below the level where they merge.
-        sigma = max(sigma, 1.2)
-        return self.per_sigma_squared * sigma**2 * math.exp(log_tail_of_sigma(sigma))
+        sigma = max(sigma, LEAST_SIGMA)
+        return self._count(sigma) * math.exp(log_tail_of_sigma(sigma))
 
     def sigma(self, false_alarms: float) -> float:
         """Return the significance that this many noise peaks reach."""
         sigma = 4.0
-        for _ in range(12):
-            sigma = max(sigma_of_log_tail(math.log(false_alarms / (self.per_sigma_squared * sigma**2))), 1.2)
+        for _ in range(16):
+            sigma = max(sigma_of_log_tail(math.log(false_alarms / self._count(sigma))), LEAST_SIGMA)
         return sigma
+
+    def _count(self, sigma: float) -> float:
+        return self.per_sigma_squared * sigma**2 * (sigma / YIELD_SIGMA) ** YIELD_SLOPE
 
 
 def count_trials(field: Field, model: Model, tiles: Tiles) -> Trials:
