@@ -37,8 +37,8 @@ def small(calib, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def marx():
-    """MARX's folder: as the builder would find it, or at one of its customary prefixes."""
-    places = [os.environ.get("XSIFTER_MARX", ""), os.environ["PATH"], "/opt/marx/bin", "/usr/local/marx/bin"]
+    """MARX's folder: as the builder would find it."""
+    places = [os.environ.get("XSIFTER_MARX", ""), os.environ["PATH"]]
     found = shutil.which("marx", path=os.pathsep.join(filter(None, places)))
     if found is None:
         pytest.skip("MARX is not installed")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import field_of, one_chip, with_events
-from xsifter import intervals
+from xsifter import InputError, intervals
 from xsifter.field.frame import CELL
 from xsifter.field.pyramid import block_sum, enlarge, smooth
 
@@ -33,6 +33,12 @@ def test_a_cut_out_is_exposed_only_inside():
     field = field_of(with_events(observation, np.hypot(events.x - x, events.y - y) < 200))
     assert field.exposure.coverage.sum() * CELL**2 == pytest.approx(np.pi * 200**2, rel=0.08)
     assert field_of(observation).void is None
+
+
+def test_stamps_too_small_for_the_detector_are_refused(monkeypatch):
+    monkeypatch.setattr("xsifter.field.stamps.LEAST_SIZE", 99)
+    with pytest.raises(InputError, match="needs stamps of at least 99 pixels"):
+        field_of(one_chip(exposure=100).observation)
 
 
 def test_intervals_subtract_and_elapse():

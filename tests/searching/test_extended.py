@@ -68,6 +68,7 @@ def test_a_compact_bright_source_is_one_row_without_being_asked_for(radius, coun
     np.testing.assert_allclose(rows["APER_NET"][:, 2], counts, rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("counts", "radius", "exposure"), [(2e4, 30, 300), (2e5, 60, 1000)])
 def test_a_bright_nebula_is_no_crater_and_its_dark_sky_no_cut_out(counts, radius, exposure):
     simulation = one_chip(exposure=exposure, sources=[Source(counts=counts, radius=radius, offset=(3, 3))])
@@ -85,6 +86,7 @@ def test_three_close_stars_are_no_extended_source(corner, side):
     assert nearest(found, simulation.truth)[1].max() < side / 4
 
 
+@pytest.mark.slow
 def test_two_compact_sources_stay_two():
     simulation = one_chip(sources=[Source(counts=2000, pixel=(x, 4189), radius=4) for x in (4192, 4222)])
     rows, distance = nearest(sources_of(simulation.observation), simulation.truth)
@@ -92,6 +94,7 @@ def test_two_compact_sources_stay_two():
     np.testing.assert_allclose(rows["NET_COUNTS"], 2000, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_background_and_the_limits_know_a_bright_compact_source():
     simulation = one_chip(sources=[Source(counts=30_000, pixel=(4500, 4500), radius=5)], seed=3)
     found = survey(simulation.observation, Settings())

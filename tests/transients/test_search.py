@@ -114,6 +114,7 @@ def test_the_durations_are_an_option(busy):
     assert np.allclose(table["WINDOW"], 1000, atol=3.3)
 
 
+@pytest.mark.slow
 def test_steady_sources_at_edges_gaps_and_flares_give_an_empty_table(transients_of):
     on_edges = [
         Source(counts=5000, offset=offset) for offset in [(2, -0.25), (4, -0.35), (-0.3, 3), (8.1, 2)]
