@@ -77,7 +77,8 @@ def whole(yardstick: float) -> None:
 
 def filters(yardstick: float) -> None:
     field = lay_out(read_observation(FIELD), open_store())
-    one, two = filtering(field, 1), filtering(field, 2)
+    # In turns, so that a change in the machine's own speed affects both alike.
+    one, two = np.median([(filtering(field, 1), filtering(field, 2)) for _ in range(5)], axis=0)
     print(f"filtering: {one:.3f} s = {one / yardstick:.4f} yardstick on one thread (≤ 0.03)")
     print(f"two threads: {one / two:.2f} × one (≥ 1.6)")
 
