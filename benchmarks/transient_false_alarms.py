@@ -25,7 +25,7 @@ from xsifter.transients.steady import SteadySky
 
 BUDGETS = np.array([0.1, 1, 10])
 SETTINGS = Settings(transient_false_alarms=BUDGETS[-1], threads=1)
-CALIBRATION_SEEDS, CHECK_SEEDS, PIECE_SEEDS = 1_000, 50_000, 90_000
+CALIBRATION_SEEDS, CHECK_SEEDS, PIECE_SEEDS = 1_000, 50_000, 95_000
 REDRAWS = 6  # of each calibration field
 
 
@@ -133,7 +133,7 @@ def calibrate(fields=30):
         report(kind, counts[kind], runs, 1 / 6 if "," in kind else 1 / 2)
 
 
-def pieces(fields=40):
+def pieces(fields=200):
     counts = Counter()
     for seed in range(PIECE_SEEDS, PIECE_SEEDS + int(fields)):
         found = survey(steady_field(seed, sources=False), SETTINGS)

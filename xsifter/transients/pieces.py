@@ -37,7 +37,8 @@ __all__ = ["automatic_length", "sub_exposures"]
 LEAST_PHOTONS = 5
 FALSE_ALARM_CHANCE = 1e-13
 """The paper's: a piece is short enough when so many photons in a PSF are this unlikely."""
-PEAK_YIELD = 1.6  # detections per peak of the theory; ``benchmarks/transient_false_alarms.py pieces``
+PEAK_YIELD = 2.5
+"""Detections per peak of the theory. It rises with significance, so it is set at 0.1 false alarms."""
 ROUGH_SLACK = 7.0  # in ln(chance), by which a likelihood ratio may understate a detection
 DARK = Quiescence(0.0, 0.0)
 
