@@ -1,10 +1,10 @@
 """Count the detections in source-free simulations against the number that FALSE_ALARMS promises.
 
-    python benchmarks/false_alarms.py [--runs 216] [--seed 0] [--camera MOS]
+    python benchmarks/false_alarms.py [--runs 216] [--seed 500000] [--camera MOS]
 
 The simulations cycle through exposures from 1 ks to 1 Ms, both aimpoints, both dither patterns,
 full frames and subarrays. Each is written as an event file and read back without its aspect or
-bad-pixel file.
+bad-pixel file. The default seeds had no part in setting any constant: to tune one, use others.
 """
 
 import argparse
@@ -57,7 +57,7 @@ def summarise(runs: Table, label: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=216)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=500_000)
     parser.add_argument("--camera", choices=SETUPS, default="ACIS")
     parser.add_argument("--detections", help="write them all to this FITS file")
     options = parser.parse_args()
