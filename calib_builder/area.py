@@ -10,7 +10,7 @@ from calib_builder.sources import SOURCES, PsfSource
 from calib_builder.sources.base import AreaModel
 from calib_builder.writing import write_area
 from calibration_store import Store, default_path, open_store, schema
-from xsifter._plumbing.locks import locked
+from xsifter._plumbing.disk import locked
 
 __all__ = ["add_area", "put_area"]
 

@@ -27,7 +27,7 @@ from calib_builder.workspace import Stage
 from calib_builder.writing import add_attributes, write_store
 from calibration_store import open_store
 from calibration_store.schema import CUBES, UNFINISHED_SUFFIX
-from xsifter._plumbing.locks import locked
+from xsifter._plumbing.disk import locked
 from xsifter._version import __version__
 from xsifter.pmf import log_gamma_from_sigma
 

@@ -19,7 +19,7 @@ from tests.archive_server import serving
 from tests.output.tools import chromium, errors, verify_fits
 from xsifter import InputError, batch
 from xsifter._output import read_tables
-from xsifter._plumbing.locks import locked
+from xsifter._plumbing.disk import locked
 from xsifter.batch.cluster import LOCAL_CONFIGURATION
 from xsifter.batch.driver import LOCK
 

@@ -1,8 +1,10 @@
-"""Input names that end in a filter, such as ``evt2.fits[energy=500:7000]``."""
+"""The names of inputs: a filter at their end, as in ``evt2.fits[energy=500:7000]``, and what outputs show."""
 
 from __future__ import annotations
 
 import os
+import re
+from pathlib import PurePath
 from typing import Any
 
 
@@ -22,6 +24,18 @@ def split_filter(input: Any) -> tuple[Any, str]:
     elif name[at:].count("[") == name[at:].count("]") and not name.endswith("]"):
         return input, ""
     return name[:at], name[at:]
+
+
+def file_name(location: str | os.PathLike[str]) -> str:
+    """Return the last part of a path or URL, without the user's folders, a password or a token.
+
+    >>> file_name("https://alice:secret@example.org/stores/acis.zarr/?token=secret")
+    'acis.zarr'
+    """
+    text = os.fsdecode(location)
+    if "://" in text:
+        text = re.split("[?#]", text.rpartition("://")[2].rpartition("@")[2])[0]
+    return PurePath(text).name or text
 
 
 def _exists(name: str) -> bool:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from numbers import Integral
 from typing import Any, Literal
 
+from xsifter._common.input_names import file_name
 from xsifter._plumbing.errors import InputError
 
 TABLE_FORMATS = ("csv", "ecsv", "votable")
+FILE_SETTINGS = ("arf", "match", "store", "template")
 # Below 3σ noise peaks crowd each other, and neither they nor their number can be told apart.
 LOWEST_SIGMA = 3.0
 MOST_FALSE_ALARMS = 100.0
@@ -99,7 +101,7 @@ class Settings:
         self._check_fluxes()
         if self.pointing and abs(self.pointing[1]) > 90:
             raise InputError(f"pointing must be RA and Dec in degrees, not {self.pointing}")
-        for name in ("arf", "match", "store", "template"):
+        for name in FILE_SETTINGS:
             path = getattr(self, name)
             if not isinstance(path, str | os.PathLike | None):
                 raise InputError(f"{name} must be a path, not {path!r}")
@@ -112,6 +114,11 @@ class Settings:
             raise InputError(f"unknown table format {min(unknown)!r}; choose from {', '.join(TABLE_FORMATS)}")
         if self.threads is not None and not (isinstance(self.threads, Integral) and self.threads >= 1):
             raise InputError(f"threads must be a whole number, at least 1, not {self.threads!r}")
+
+    def public(self) -> dict[str, Any]:
+        """Return the settings as headers and pages show them: with the names of files, not their places."""
+        files = {name: file_name(place) for name in FILE_SETTINGS if (place := getattr(self, name))}
+        return asdict(self) | files
 
     def _check_fluxes(self) -> None:
         self._set_numbers("flux_band", "keV", count=2)

@@ -85,7 +85,7 @@ def download(
         log.debug("ObsID %d is cached in %s", obsid, folder)
         return folder
 
-    from xsifter._plumbing.locks import locked
+    from xsifter._plumbing.disk import locked
 
     root = archive_url(url)
     try:

@@ -16,8 +16,8 @@ from xsifter import archive
 from xsifter._common.settings import Settings
 from xsifter._output import folder as folders
 from xsifter._output.summary import plural
+from xsifter._plumbing.disk import locked
 from xsifter._plumbing.errors import InputError
-from xsifter._plumbing.locks import locked
 from xsifter._stages.s9_matching import Catalogue
 from xsifter._version import __version__
 from xsifter.batch import merge

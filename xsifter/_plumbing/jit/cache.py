@@ -71,7 +71,7 @@ def is_kept(name: str) -> bool:
 
 def is_claimed(name: str) -> bool:
     """Return whether some process has made this code, or is making it now."""
-    from xsifter._plumbing.locks import locked
+    from xsifter._plumbing.disk import locked
 
     if (folder := cache_folder()) is None or is_kept(name):
         return folder is not None
@@ -88,7 +88,7 @@ def kept(name: str, make: Callable[[], Code]) -> Code:
         return make()
     path = folder / f"{name}.nbc"
     if (code := _read(path)) is None:
-        from xsifter._plumbing.locks import locked
+        from xsifter._plumbing.disk import locked
 
         with contextlib.ExitStack() as stack:
             with contextlib.suppress(OSError):  # Without the lock it is only compiled twice.
