@@ -111,7 +111,11 @@ class Acis(Camera):
         "new": Lissajous(16 / 0.492, (1414.2, 2000.0)),
     }
     event_files = "evt2"
-    companion_files = {"bpix1": "BPIXFILE", "asol1": "ASOLFILE", "msk1": "MASKFILE"}  # noqa: RUF012
+    companion_files = {  # noqa: RUF012
+        "bad_pixels": ("bpix1", "BPIXFILE"),
+        "aspect": ("asol1", "ASOLFILE"),
+        "mask": ("msk1", "MASKFILE"),
+    }
     ccd_column = "ccd_id"
     chip_columns = ("chipx", "chipy")
     frame_column = "expno"

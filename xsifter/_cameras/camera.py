@@ -113,7 +113,7 @@ class Camera(ABC):
     """The usual dither patterns, the present one last; none for a telescope that holds still."""
     event_files: str
     """A regular expression found in the usual names of its screened event files."""
-    companion_files: Mapping[str, str] = {}
+    companion_files: Mapping[str, tuple[str, str]] = {}
     """The same for each kind of file that goes with them, and the header card that names the right one."""
     ccd_column: str
     chip_columns: tuple[str, str]

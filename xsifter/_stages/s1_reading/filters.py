@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from xsifter._stages.s1_reading.astrometry import sky_frame
 from xsifter._stages.s1_reading.fitsfile import read_blocks, unpacked
 from xsifter._stages.s1_reading.region_syntax import (
     REGION_COLUMNS,
+    named_files,
     parse_region,
     parse_region_file,
     region_from_block,
@@ -42,15 +44,8 @@ def apply_filter(file: EventFile, camera: Camera, text: str) -> None:
     """Drop the events that fail a filter, and record it in `EventFile.filter` for the exposure."""
     file.filter, kept = Filter(text), np.ones(len(file.events.columns["time"]), bool)
     try:
-        for group in _split(text, "[]"):
-            if group.strip().upper() in ("EVENTS", file.events.name, ""):
-                continue
-            verb, conditions = re.fullmatch(r"(?is)\s*(filter\s|exclude\s|)(.*)", group).groups()  # type: ignore[union-attr]
-            parts, exclude = _conditions(conditions), verb.lower().startswith("exclude")
-            if exclude and len(parts) > 1:
-                raise ValueError("exclude takes one condition at a time")
-            for name, operator, value in parts:
-                kept &= _apply(file, camera, name, operator, value, exclude != (operator == "!="))
+        for name, operator, value, exclude in _parse(text, file.events.name):
+            kept &= _apply(file, camera, name, operator, value, exclude)
     except ValueError as error:
         raise file.error(
             f"the filter {text} cannot be used: {error}; filter on energy, time, {camera.ccd_column} or a "
@@ -62,6 +57,32 @@ def apply_filter(file: EventFile, camera: Camera, text: str) -> None:
             "times on its clock and regions in its pixels"
         )
     file.events.columns = {name: column[kept] for name, column in file.events.columns.items()}
+
+
+def region_files(filter_text: str) -> list[Path]:
+    """Return the region files that a filter reads. A filter that cannot be understood reads none."""
+    try:
+        values = [value for _, _, value, _ in _parse(filter_text)]
+    except ValueError:
+        return []
+    return [Path(split_filter(name)[0]).expanduser() for value in values for name in named_files(value)]
+
+
+def _parse(text: str, block_name: str | None = None) -> Iterator[tuple[str, str, str, bool]]:
+    """Yield the column, operator and value of each condition, and whether it excludes what it matches.
+
+    Brackets may also hold the name of the event block. Without `block_name`, any single word counts as that.
+    """
+    for group in _split(text, "[]"):
+        word = group.strip().upper()
+        if word in ("EVENTS", block_name, "") or (block_name is None and word.isidentifier()):
+            continue
+        verb, conditions = re.fullmatch(r"(?is)\s*(filter\s|exclude\s|)(.*)", group).groups()  # type: ignore[union-attr]
+        parts, exclude = _conditions(conditions), verb.lower().startswith("exclude")
+        if exclude and len(parts) > 1:
+            raise ValueError("exclude takes one condition at a time")
+        for name, operator, value in parts:
+            yield name, operator, value, exclude != (operator == "!=")
 
 
 def _split(text: str, brackets: str) -> list[str]:

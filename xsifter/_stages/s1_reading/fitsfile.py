@@ -16,8 +16,11 @@ import re
 import tarfile
 import warnings
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import PurePath
 from typing import IO, Any
 
 import numpy as np
@@ -36,7 +39,40 @@ _END_CARD = re.compile(rb"(?:.{80})*?END {5}", re.DOTALL)
 _PRINTABLE = bytes(code if 32 <= code < 127 else ord("?") for code in range(256))
 _NUMBER_TYPES = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _OTHER_SIZES = {"L": 1, "A": 1, "C": 8, "M": 16, "P": 8, "Q": 16}
+_PACKED = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+@dataclass(frozen=True)
+class Member:
+    """A file on disk or inside a tar file."""
+
+    path: PurePath
+    opener: Callable[[], Any]
+
+    @property
+    def stem(self) -> str:
+        """The name that plain and packed copies share."""
+        return _PACKED.sub("", self.path.name)
+
+    @contextmanager
+    def stream(self) -> Iterator[IO[bytes]]:
+        try:
+            raw = self.opener()
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot be opened ({error.strerror}); check the file") from None
+        with raw, unpacked(raw, str(self.path)) as stream:
+            yield stream
+
+    def read(self, wanted: Collection[str]) -> list[Block]:
+        """Return all blocks, with the wanted columns."""
+        with self.stream() as stream:
+            return list(read_blocks(stream, str(self.path), wanted))
+
+    def peek(self) -> Block:
+        """Return the header of the first extension, or the only header."""
+        with self.stream() as stream:
+            return list(islice(read_blocks(stream, str(self.path), None), 2))[-1]
 
 
 class _Malformed(Exception):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,8 @@ from xsifter._cameras.eventfile import Block, EventFile
 from xsifter._common.input_names import split_filter
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.s1_reading.filters import apply_filter
-from xsifter._stages.s1_reading.fitsfile import block_from_hdu, block_from_table
-from xsifter._stages.s1_reading.locating import Member, is_event_block, locate
+from xsifter._stages.s1_reading.fitsfile import Member, block_from_hdu, block_from_table
+from xsifter._stages.s1_reading.locating import is_event_block, locate
 from xsifter._stages.s1_reading.region_syntax import REGION_COLUMNS
 
 _ESSENTIAL = ("time", "x", "y")
@@ -32,8 +32,8 @@ def load(source: Any) -> tuple[EventFile, Camera]:
         with locate(Path(os.fsdecode(source)).expanduser()) as (member, neighbours, warnings):
             file, camera = _identify(str(member.path), member.read(_WANTED))
             file.warnings += warnings
-            for pattern, card in camera.companion_files.items():
-                _add_companions(file, member, [m for m in neighbours if re.search(pattern, m.stem)], card)
+            for companions in companion_files(member, file.events, neighbours, camera).values():
+                _add_companions(file, companions)
         if filter_text:
             apply_filter(file, camera, filter_text)
         return file, camera
@@ -84,26 +84,54 @@ def _identify(name: str, blocks: list[Block]) -> tuple[EventFile, Camera]:
     return file, camera
 
 
-def _add_companions(file: EventFile, events: Member, candidates: Iterable[Member], card: str) -> None:
-    """Read the files that the header's `card` names or, failing that, others of the same observation."""
-    named = {name.rsplit("/")[-1] for name in re.split(r"[,\s]+", file.events.word(card))}
+def companion_files(
+    events: Member, header: Block, neighbours: Sequence[Member], camera: Camera
+) -> dict[str, list[Member]]:
+    """Return the files that are read with the events, by kind: "aspect", "bad_pixels" or "mask".
+
+    Only headers are read. A damaged file is listed if it is clearly the one that was meant, so that reading
+    it gives a warning.
+    """
+    return {
+        kind: _choose_companions(events, header, [m for m in neighbours if re.search(pattern, m.stem)], card)
+        for kind, (pattern, card) in camera.companion_files.items()
+    }
+
+
+def _choose_companions(
+    events: Member, header: Block, candidates: Iterable[Member], card: str
+) -> list[Member]:
+    """Return the files that the header's `card` names or, failing that, others of the same observation."""
+    named = {name.rsplit("/")[-1] for name in re.split(r"[,\s]+", header.word(card))}
     nearest: dict[str, Member] = {}
     for member in sorted(candidates, key=lambda m: m.path.parent.name != events.path.parent.name):
         nearest.setdefault(member.stem, member)
     exact = [member for stem, member in nearest.items() if stem.upper() in named]
-    folder = None
+    chosen, folder = [], None
     for member in exact or nearest.values():
-        if folder not in (None, member.path.parent):
+        if folder not in (
+            None,
+            member.path.parent,
+        ):  # Another folder holds another version of the same files.
             continue
         try:
-            if not _same_observation(member.peek(), file.events, named=bool(exact)):
-                continue
-            file.blocks += member.read(_WANTED)[1:]
-            folder = member.path.parent
-        except InputError as error:
+            if _same_observation(member.peek(), header, named=bool(exact)):
+                chosen.append(member)
+                folder = member.path.parent
+        except InputError:
             if exact or len(nearest) == 1:
-                cause = str(error).removeprefix(f"{member.path}: ").split(";")[0]
-                file.warn(f"{member.path.name} was not used: {cause}.")
+                chosen.append(member)
+    return chosen
+
+
+def _add_companions(file: EventFile, companions: Iterable[Member]) -> None:
+    """Add the blocks of each file, or a warning if it cannot be read."""
+    for member in companions:
+        try:
+            file.blocks += member.read(_WANTED)[1:]
+        except InputError as error:
+            cause = str(error).removeprefix(f"{member.path}: ").split(";")[0]
+            file.warn(f"{member.path.name} was not used: {cause}.")
 
 
 def _same_observation(companion: Block, events: Block, *, named: bool) -> bool:

@@ -6,59 +6,26 @@ import math
 import os
 import re
 import tarfile
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import islice, starmap
+from itertools import starmap
 from pathlib import Path, PurePath
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from xsifter._cameras import CAMERAS, Camera
 from xsifter._cameras.eventfile import Block
 from xsifter._plumbing.errors import InputError, SeveralObservationsError
-from xsifter._stages.s1_reading.fitsfile import read_blocks, unpacked
+from xsifter._stages.s1_reading.fitsfile import Member
 
 _FITS_NAME = re.compile(r"[^.].*\.(fits?|fts|evt|ftz|ds)(\.(gz|bz2|xz))?", re.IGNORECASE)
-_PACKED = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
 _TAR_NAME = re.compile(r"\.(tar(\.(gz|bz2|xz))?|tgz)$", re.IGNORECASE)
 _NO_OBSID = ("", "MERGED", "0")  # The last is what every MARX simulation has.
 _DEEPEST = 4  # Folders below the one given: enough for download/ObsID/primary.
 _SUBFOLDERS = ("repro", "primary", "secondary")
-
-
-@dataclass(frozen=True)
-class Member:
-    """A file on disk or inside a tar file."""
-
-    path: PurePath
-    opener: Callable[[], Any]
-
-    @property
-    def stem(self) -> str:
-        """The name that plain and packed copies share."""
-        return _PACKED.sub("", self.path.name)
-
-    @contextmanager
-    def stream(self) -> Iterator[IO[bytes]]:
-        try:
-            raw = self.opener()
-        except OSError as error:
-            raise InputError(f"{self.path}: cannot be opened ({error.strerror}); check the file") from None
-        with raw, unpacked(raw, str(self.path)) as stream:
-            yield stream
-
-    def read(self, wanted: Collection[str]) -> list[Block]:
-        """Return all blocks, with the wanted columns."""
-        with self.stream() as stream:
-            return list(read_blocks(stream, str(self.path), wanted))
-
-    def peek(self) -> Block:
-        """Return the header of the first extension, or the only header."""
-        with self.stream() as stream:
-            return list(islice(read_blocks(stream, str(self.path), None), 2))[-1]
 
 
 def is_event_block(block: Block) -> bool:

@@ -53,6 +53,11 @@ def parse_region(
     return _combine(steps)
 
 
+def named_files(text: str) -> list[str]:
+    """Return the name in each ``region(name)`` of a text that `parse_region` takes."""
+    return [arguments.strip() for _, _, name, arguments in _TOKEN.findall(text) if name.lower() == "region"]
+
+
 def parse_region_file(text: str, pointing: Pointing | None) -> Region:
     """Return the region of a CIAO or DS9 region file, in physical or equatorial coordinates."""
     steps, celestial = [], False
