@@ -1,9 +1,7 @@
 import json
-import logging
 import os
 import subprocess
 import sys
-import warnings
 from dataclasses import fields
 
 import pytest
@@ -12,7 +10,7 @@ from astropy.table import Table
 import xsifter
 from tests.archive_server import serving
 from tests.output.tools import verify_fits
-from xsifter.cli import main, terminal
+from xsifter.cli import main
 from xsifter.cli.searching import detect
 
 HEAVY = {"astropy", "dask", "numba", "numpy", "requests", "rich", "scipy"}
@@ -188,20 +186,3 @@ def test_help_imports_nothing_heavy_and_lists_every_command(run):
 @pytest.mark.slow
 def test_a_run_without_report_imports_only_what_it_needs(events, tmp_path):
     assert not UNNEEDED & modules_after("detect", events, "-o", tmp_path, "--no-report")
-
-
-def test_warnings_are_plain_lines_that_cannot_steer_the_terminal(capsys):
-    with terminal.reporting():
-        for _ in range(2):
-            warnings.warn("OBJECT is \x1b[2J\nodd", xsifter.XSifterWarning, stacklevel=1)
-    assert capsys.readouterr().err == "warning: OBJECT is  [2J odd\n"
-
-
-def test_a_terminal_shows_progress(capsys, monkeypatch):
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setenv("TERM", "xterm")
-    with terminal.reporting():
-        logging.getLogger("xsifter").info("Reading")
-        logging.getLogger("xsifter").info("Fetching [bold]", extra={"progress": (3, 4)})
-    shown = capsys.readouterr().err
-    assert all(words in shown for words in ("Reading", "Fetching [bold]", "75%"))

@@ -16,7 +16,7 @@ import click
 
 from xsifter._plumbing.errors import InputError
 from xsifter._version import __version__
-from xsifter.cli.terminal import printable
+from xsifter.cli.terminal import UnfailingStream, printable
 
 __all__ = ["main"]
 
@@ -25,6 +25,9 @@ COMMANDS = {"detect": "searching", "stack": "searching"} | {
 }
 """The module that defines each, under its own name."""
 BAD_INPUT, INTERRUPTED = 2, 130
+OUT_OF_MEMORY = (
+    "out of memory; use fewer --threads, search fewer visits or a part of the field, or use a larger machine"
+)
 
 
 class _Program(click.Group):
@@ -43,6 +46,8 @@ class _Program(click.Group):
             _fail(f"{error.format_message().rstrip('.')}; see '{path} --help'", BAD_INPUT)
         except InputError as error:
             _fail(str(error), BAD_INPUT)
+        except MemoryError:
+            _fail(OUT_OF_MEMORY, BAD_INPUT)
         except KeyboardInterrupt:
             _fail("interrupted", INTERRUPTED)
         except (click.exceptions.Exit, click.Abort):
@@ -58,6 +63,8 @@ class _Program(click.Group):
         """Run as the whole process."""
         # A queueing system ends a job by SIGTERM; as an exception, it lets unfinished files be removed.
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        if sys.stderr:  # It is None if the process was started without one.
+            sys.stderr = UnfailingStream(sys.stderr)
         # The search has threads of its own, and idle BLAS threads would spin on the same cores.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # Imports make some hundred thousand lasting objects. Searching them for cycles again and

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from xsifter.cli import options
-from xsifter.cli.estimate import plan_of
 from xsifter.cli.terminal import echo_columns, printable, reporting
 
 if TYPE_CHECKING:
@@ -76,7 +75,7 @@ def limit(
     checked = Settings(**settings)
     if out:
         check_table_file(Path(out), overwrite=overwrite)
-    with reporting(plan_of(settings, only_sky=True), quiet=quiet, verbose=verbose) as warnings:
+    with reporting(quiet=quiet, verbose=verbose) as warnings:
         inputs, position = _divide(words, table)
         ra, dec, names = _positions([word.strip() for word in position], table)
         sources = resolved(inputs, url=archive_url, cache=cache)

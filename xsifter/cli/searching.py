@@ -8,7 +8,6 @@ from typing import Any
 import click
 
 from xsifter.cli import options
-from xsifter.cli.estimate import plan_of
 from xsifter.cli.summary import echo_summary
 from xsifter.cli.terminal import reporting
 
@@ -48,7 +47,7 @@ def _search(inputs: str | Sequence[str], *, out: str, overwrite: bool, quiet: bo
     settings, is_stack = options.given(given), not isinstance(inputs, str)
     names = file_names(xsifter.Settings(**settings), stack=is_stack)
     folder = check_folder(out, overwrite=overwrite, names=names)
-    with reporting(plan_of(settings, stack=is_stack), quiet=quiet, verbose=verbose):
+    with reporting(quiet=quiet, verbose=verbose):
         if isinstance(inputs, str):
             result = xsifter.detect(resolve(inputs, **archive), **settings)
         else:

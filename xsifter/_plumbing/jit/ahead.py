@@ -50,7 +50,6 @@ class _Team:
     def compiling(self, function: Compiled, types: Types) -> Iterator[None]:
         self._announce(function, types)
         yield
-        log.info("Compiled %s", function.py_func.__name__, extra={"aside": False})
 
     def _announce(self, function: Compiled, types: Types) -> None:
         if self._missing is None:
@@ -59,14 +58,13 @@ class _Team:
             names = (other.entry_name(kinds) for other, kinds in listed())
             self._missing = {name for name in names if not cache.is_kept(name)}
         if (name := function.entry_name(types)) not in self._missing:
-            log.info("Compiling a step that is needed for the first time", extra={"aside": True})
             return
         done = sum(other in self._made or cache.is_kept(other) for other in self._missing)
         total = len(self._missing)
         if not self.helpers and cache.cache_folder():
             self._start(min(self.size, total - done - 1))
         self._made.add(name)
-        extra = {"progress": (done, total), "aside": True}
+        extra = {"progress": (done, total)}
         log.info("Compiling, on the first run only: %d of %d", done, total, extra=extra)
 
     def _start(self, count: int) -> None:
