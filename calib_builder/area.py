@@ -3,13 +3,11 @@
 import shutil
 from pathlib import Path
 
-import numpy as np
-
 from calib_builder.errors import BuildError
 from calib_builder.sources import SOURCES, PsfSource
 from calib_builder.sources.base import AreaModel
 from calib_builder.writing import write_area
-from calibration_store import Store, default_path, open_store, schema
+from calibration_store import default_path, open_store, schema
 from xsifter._plumbing.disk import locked
 
 __all__ = ["add_area", "put_area"]
@@ -18,14 +16,9 @@ __all__ = ["add_area", "put_area"]
 def put_area(path: Path, source: PsfSource, model: AreaModel) -> None:
     """Write the area into a store that nobody else is reading, in place of any that it has."""
     store = open_store(path)
-    rows = [source.camera.ccds.index(ccd) for ccd in store.ccds]
-    arrays = {
-        name: values.take(rows, dims.index("ccd")) if "ccd" in (dims := schema.AREA[name].dims) else values
-        for name, values in model.arrays.items()
-    }
-    arrays["layer"] = np.arange(len(arrays["depth_error"]))
-    arrays["chip_x"], arrays["chip_y"] = _chip_positions(store, source)
-    write_area(path, arrays, model.attrs)
+    chip_xy = store.chip_positions(source.chip_to_focal, source.camera.chip_size)
+    stored = model.for_sectors(source.camera.ccds, store.ccds, chip_xy)
+    write_area(path, stored.arrays, stored.attrs)
 
 
 def add_area(
@@ -73,17 +66,3 @@ def add_area(
             path.rename(replaced)
         draft.rename(path)
     shutil.rmtree(replaced if kept else work, ignore_errors=True)
-
-
-def _chip_positions(store: Store, source: PsfSource) -> np.ndarray:
-    """Return the chip x and y ``[aimpoint, ccd, sector]`` of the sectors' centres."""
-    centres = store.centres.reshape(len(store.aimpoints), len(store.ccds), -1, 2)
-    offset, size = tuple(store.attrs.get("detector_offset", (0, 0, 0))), source.camera.chip_size
-    corners = np.array([0.0, size, 0]), np.array([0.0, 0, size])
-    positions = np.empty_like(centres)
-    for a, c in np.ndindex(centres.shape[:2]):
-        focal = np.array(source.chip_to_focal(store.aimpoints[a], store.ccds[c], *corners, offset))
-        positions[a, c] = (
-            size * np.linalg.solve(focal[:, 1:] - focal[:, :1], (centres[a, c] - focal[:, 0]).T).T
-        )
-    return np.moveaxis(positions, -1, 0)

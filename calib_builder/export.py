@@ -10,7 +10,6 @@ from calib_builder.errors import BuildError
 from calib_builder.files import draft_of
 from calib_builder.lookup import Sector, area_curve, check_channel
 from calibration_store import Store, schema
-from calibration_store.opening import open_reader
 
 __all__ = ["export_arf", "export_hdf5", "export_stamp"]
 
@@ -19,13 +18,15 @@ def export_hdf5(store: Store, path: Path, *, overwrite: bool = False) -> None:
     """Write the store with HDF5 dimension scales, by which xarray reads it as netCDF."""
     import h5py
 
-    reader = open_reader(store.location)
     with draft_of(path, overwrite=overwrite) as draft, h5py.File(draft, "w", track_order=True) as file:
         file.attrs.update(store.attrs)
+        file.attrs.update(format_version=schema.FORMAT_VERSION, content_digest=store.content_digest)
+        if store.area_digest:
+            file.attrs["area_digest"] = store.area_digest
         variables = schema.variables(area=store.area is not None)
         for name, spec in variables.items():
             if name not in schema.CUBES:
-                values = reader.read(name)
+                values = store.read(name)
                 file[name] = np.array(values.tolist(), h5py.string_dtype()) if spec.dtype == "str" else values
         for name, spec in schema.CUBES.items():
             shape = tuple(len(file[dim]) for dim in spec.dims)

@@ -9,8 +9,7 @@ from calib_builder.agreement import TOLERANCE, compare_with_simulation
 from calib_builder.lookup import sector_of
 from calib_builder.stamps import Arrays
 from calib_builder.tables import SCORE_STEP
-from calibration_store import Store, StoreError, open_store, schema
-from calibration_store.opening import open_reader
+from calibration_store import Store, StoreError, schema
 from xsifter import pmf
 from xsifter._plumbing.arrays import BoolArray
 
@@ -33,9 +32,8 @@ class Check:
     faults: list[str]
 
 
-def verify_store(location: str, *, samples: int = 50, seed: int | None = None) -> Iterator[Check]:
+def verify_store(store: Store, *, samples: int = 50, seed: int | None = None) -> Iterator[Check]:
     """Yield the result of each check, until one finds that the store cannot be read."""
-    store = open_store(location)
     faults = list(_schema_faults(store))
     arrays = len(_variables(store))
     yield Check("schema", f"format {store.attrs['format_version']}, {arrays} arrays", faults)
@@ -94,15 +92,14 @@ def _area_faults(store: Store) -> Iterator[str]:
 
 
 def _schema_faults(store: Store) -> Iterator[str]:
-    reader = open_reader(store.location)
     for name in ("surrogate_obsid", "null", "psf_source", "seed"):
         if name not in store.attrs:
             yield f"the attribute '{name}' is missing"
     try:
-        values = {name: reader.read(name) for name in _variables(store).keys() - schema.CUBES.keys()}
+        values = {name: store.read(name) for name in _variables(store).keys() - schema.CUBES.keys()}
         for name, spec in _variables(store).items():
             shape = tuple(len(values[dim]) for dim in spec.dims)
-            if (found := reader.layout(name)) != (spec.dims, shape):
+            if (found := store.layout(name)) != (spec.dims, shape):
                 yield f"'{name}' has dimensions and shape {found}, not {(spec.dims, shape)}"
                 return
     except StoreError as error:

@@ -1,6 +1,5 @@
 """Writes a zarr store by the schema."""
 
-import hashlib
 import json
 import warnings
 from collections.abc import Callable, Mapping
@@ -36,7 +35,7 @@ def write_store(
             cube[index] = values = arrays[name].astype(cube.dtype)
             checksums[aimpoint, ccd, number] = schema.checksum(values, start)
     _create(group, "checksum", schema.CHECKSUM, sizes)[...] = checksums
-    digest = hashlib.sha256(checksums.astype("<i8").tobytes()).hexdigest()
+    digest = schema.digest(checksums)
     attrs = {name: value for name, value in attrs.items() if not name.startswith("area_")}
     add_attributes(path, {"format_version": schema.FORMAT_VERSION, **attrs, "content_digest": digest})
 
@@ -47,13 +46,11 @@ def write_area(path: Path, arrays: Arrays, attrs: Mapping[str, Any]) -> None:
     arrays = {
         name: np.array(np.asarray(arrays[name]).tolist(), spec.dtype) for name, spec in schema.AREA.items()
     }
-    checksums = np.empty(arrays["chip_x"].shape[:2], np.int64)
-    for aimpoint, ccd in np.ndindex(checksums.shape):
-        checksums[aimpoint, ccd] = schema.area_checksum(arrays, (aimpoint, ccd))
+    checksums = schema.area_checksums(arrays)
     for name, values in {**arrays, "area_checksum": checksums}.items():
         spec = schema.variables(area=True)[name]
         _create(group, name, spec, dict(zip(spec.dims, values.shape, strict=True)))[...] = values
-    digest = hashlib.sha256(checksums.astype("<i8").tobytes()).hexdigest()
+    digest = schema.digest(checksums)
     add_attributes(path, {"format_version": schema.FORMAT_VERSION, **attrs, "area_digest": digest})
 
 

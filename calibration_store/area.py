@@ -1,16 +1,41 @@
 """The effective area, as a product of small factors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from calibration_store import schema
 from calibration_store.errors import StoreError
 
-__all__ = ["Area"]
+__all__ = ["Area", "AreaModel"]
 
 Floats = NDArray[np.floating[Any]]
+
+
+@dataclass(frozen=True)
+class AreaModel:
+    """Arrays of `schema.AREA`, and the attributes that say where they came from."""
+
+    arrays: dict[str, NDArray[Any]]
+    attrs: dict[str, Any]
+
+    def for_sectors(self, ccds: Sequence[int], wanted: Sequence[int], chip_xy: Floats) -> "AreaModel":
+        """Return the area as a store holds it, from a model for all of a camera's `ccds`.
+
+        `wanted` are the store's CCDs, and `chip_xy` is what its `Store.chip_positions` returns.
+        """
+        rows = [ccds.index(ccd) for ccd in wanted]
+        own = {"chip_x": chip_xy[0], "chip_y": chip_xy[1], "layer": range(len(self.arrays["depth_error"]))}
+        arrays = {}
+        for name, spec in schema.AREA.items():
+            values = np.asarray(own[name] if name in own else self.arrays[name])
+            if "ccd" in spec.dims and name not in own:
+                values = values.take(rows, spec.dims.index("ccd"))
+            arrays[name] = np.array(values.tolist(), spec.dtype)
+        return AreaModel(arrays, self.attrs)
 
 
 @dataclass(frozen=True)

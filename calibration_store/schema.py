@@ -1,5 +1,6 @@
 """What a store holds. The builder writes by these tables, and the lookup and the verifier read by them."""
 
+import hashlib
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,15 +21,17 @@ __all__ = [
     "UNFINISHED_SUFFIX",
     "VARIABLES",
     "Variable",
-    "area_checksum",
+    "area_checksums",
     "attributes",
     "checksum",
+    "digest",
     "grid_checksum",
     "variables",
 ]
 
-# Format 2 is format 1 with, if the attribute `area_source` is there, the arrays of `AREA`.
-FORMAT_VERSION = 2
+# Format 1 has no effective area. Later ones have the arrays of `AREA` if they have the attribute
+# `area_source`. `xsifter._migrations` supplies what an earlier format lacks.
+FORMAT_VERSION = 3
 
 # A build works in a folder with this ending, beside the store that it will become.
 UNFINISHED_SUFFIX = ".partial"
@@ -146,10 +149,18 @@ def grid_checksum(coordinates: Mapping[str, NDArray[Any]], block: tuple[int, int
     return total
 
 
-def area_checksum(arrays: Mapping[str, NDArray[Any]], block: tuple[int, int]) -> int:
-    """Return the checksum of the numbers of `AREA` that bear on one CCD at one aimpoint."""
-    total, place = 0, dict(zip(("aimpoint", "ccd"), block, strict=True))
-    for name, spec in AREA.items():
-        if spec.dtype != "str":
-            total = checksum(arrays[name][tuple(place.get(dim, slice(None)) for dim in spec.dims)], total)
-    return total
+def area_checksums(arrays: Mapping[str, NDArray[Any]]) -> NDArray[np.int64]:
+    """Return ``[aimpoint, ccd]``: the checksum of the numbers of `AREA` that apply to each block."""
+    checksums = np.zeros(arrays["chip_x"].shape[:2], np.int64)
+    for block in np.ndindex(checksums.shape):
+        place = dict(zip(("aimpoint", "ccd"), block, strict=True))
+        for name, spec in AREA.items():
+            if spec.dtype != "str":
+                part = arrays[name][tuple(place.get(dim, slice(None)) for dim in spec.dims)]
+                checksums[block] = checksum(part, int(checksums[block]))
+    return checksums
+
+
+def digest(checksums: NDArray[Any]) -> str:
+    """Return the SHA-256 of an array of checksums, which identifies all the values that they cover."""
+    return hashlib.sha256(checksums.astype("<i8").tobytes()).hexdigest()

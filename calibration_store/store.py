@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import fields
 from functools import cached_property
@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from calibration_store import schema
-from calibration_store.area import Area
-from calibration_store.errors import StoreError
+from calibration_store.area import Area, AreaModel
+from calibration_store.errors import StoreError, public_url
 from calibration_store.opening import open_reader
 from calibration_store.readers import FolderReader
 from calibration_store.stamps import Stamps, rotate
@@ -63,12 +63,12 @@ class Store:
 
     A *cell* is a sector of a CCD at an aimpoint, as the flat index that `locate` returns. Positions
     (u, v) are in sky pixels from the optical axis, along DETX and DETY. A background is in counts
-    per sky pixel. Threads may share a store.
+    per sky pixel. Threads may share a store. If `area` is given, it serves in place of the stored one.
 
     Attributes
     ----------
     location, attrs
-        Where the store is, and its provenance.
+        Where the store is, without any password or token of its URL, and its provenance.
     instrument, aimpoints, ccds
         The camera and the labels of what the store covers.
     centres
@@ -85,10 +85,11 @@ class Store:
         The grids of the tables.
     """
 
-    def __init__(self, path_or_url: str | os.PathLike[str]) -> None:
+    def __init__(self, path_or_url: str | os.PathLike[str], area: AreaModel | None = None) -> None:
+        self._path_or_url, self._given_area = path_or_url, area
         self._reader = reader = open_reader(path_or_url)
-        self.location = reader.location
-        self.attrs: Mapping[str, Any] = MappingProxyType(reader.attrs)
+        self.location = public_url(os.fspath(path_or_url))
+        self.attrs: Mapping[str, Any] = MappingProxyType(reader.attrs | (area.attrs if area else {}))
         self._check_format()
         self.instrument = str(self.attrs["instrument"])
         self.reference_roll = float(self.attrs["reference_roll"])
@@ -116,8 +117,26 @@ class Store:
             f"CCDs {list(self.ccds)}, {self._sectors} sectors each>"
         )
 
-    def __reduce__(self) -> tuple[type["Store"], tuple[str]]:
-        return Store, (self.location,)
+    def __reduce__(self) -> tuple[type["Store"], tuple[Any, ...]]:
+        return Store, (self._path_or_url, self._given_area)
+
+    @property
+    def name(self) -> str:
+        """The name of the store's folder or file, without the folders above it."""
+        return Path(self.location).name
+
+    @property
+    def content_digest(self) -> str:
+        """The SHA-256 that identifies the PSFs and tables.
+
+        It is computed from the checksums. The attribute of this name is out of date in a selection of CCDs.
+        """
+        return schema.digest(self._checksums)
+
+    @cached_property
+    def area_digest(self) -> str | None:
+        """The same for the effective area, or None for a store without one."""
+        return schema.digest(self.read("area_checksum")) if "area_source" in self.attrs else None
 
     def locate(self, u: ArrayLike, v: ArrayLike, *, aimpoint: str, ccd: ArrayLike) -> Indices:
         """Return the cell whose PSF serves each focal-plane position.
@@ -251,18 +270,44 @@ class Store:
         """The arrays of `schema.AREA`, checked; none for a store without them."""
         if "area_source" not in self.attrs:
             return {}
-        arrays = {name: self._reader.read(name) for name in schema.AREA}
-        expected = self._reader.read("area_checksum")
-        if expected.shape != self._checksums.shape[:2] or not all(
-            schema.area_checksum(arrays, (aimpoint, ccd)) == value
-            for (aimpoint, ccd), value in np.ndenumerate(expected)
-        ):
+        arrays = {name: self.read(name) for name in schema.AREA}
+        if not np.array_equal(schema.area_checksums(arrays), self.read("area_checksum")):
             raise self._reader.damaged("area_checksum", "shows that the effective area is damaged")
         if "" in _labels(arrays["filter"]):
             raise self._reader.damaged("filter", "has missing labels")
         for values in arrays.values():
             values.flags.writeable = False
         return arrays
+
+    def chip_positions(self, chip_to_focal: Callable[..., Any], chip_size: int) -> Floats:
+        """Return the chip x and y of the sectors' centres, as ``[2, aimpoint, ccd, sector]``.
+
+        ``chip_to_focal(aimpoint, ccd, x, y, detector_offset)`` is the camera's geometry. It gives (u, v),
+        and is inverted as a linear map through three corners of each CCD.
+        """
+        centres = self.centres.reshape(len(self.aimpoints), len(self.ccds), -1, 2)
+        offset = tuple(self.attrs.get("detector_offset", (0, 0, 0)))
+        corners = np.array([0.0, chip_size, 0]), np.array([0.0, 0, chip_size])
+        positions = np.empty_like(centres)
+        for aimpoint, ccd in np.ndindex(centres.shape[:2]):
+            focal = np.array(chip_to_focal(self.aimpoints[aimpoint], self.ccds[ccd], *corners, offset))
+            edges, from_corner = focal[:, 1:] - focal[:, :1], centres[aimpoint, ccd] - focal[:, 0]
+            positions[aimpoint, ccd] = chip_size * np.linalg.solve(edges, from_corner.T).T
+        return np.moveaxis(positions, -1, 0)
+
+    def read(self, name: str) -> NDArray[Any]:
+        """Read a whole array of `schema.variables`, without checking it. For a cube, use `read_block`."""
+        if self._given_area and name == "area_checksum":
+            return schema.area_checksums(self._given_area.arrays)
+        if self._given_area and name in schema.AREA:
+            return self._given_area.arrays[name]
+        return self._reader.read(name)
+
+    def layout(self, name: str) -> tuple[tuple[str, ...], tuple[int, ...]]:
+        """Return an array's dimension names and shape."""
+        if self._given_area and name not in schema.VARIABLES:
+            return schema.variables(area=True)[name].dims, self.read(name).shape
+        return self._reader.layout(name)
 
     def read_block(self, name: str, block: tuple[int, ...]) -> NDArray[Any]:
         """Read and check one CCD's part of a cube, given indices into `aimpoints` and `ccds`."""

@@ -52,18 +52,14 @@ _ENERGIES = (0.5, 1.0, 1.5, 2.3, 4.0, 6.0)  # keV
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier file.")
 
 
-def _location(location: str | None, store: str | None, instrument: str) -> str:
-    from calibration_store import default_path
+def _open(options: dict[str, Any]) -> Any:
+    """Open the store that the options name, and take those options out of the dictionary."""
+    from xsifter._migrations import open_store
 
+    location, store, instrument = (options.pop(name) for name in ("location", "store", "instrument"))
     if location and store:
         raise click.UsageError("give the store once")
-    return location or store or str(default_path(instrument))
-
-
-def _open(options: dict[str, Any]) -> Any:
-    from calibration_store import open_store
-
-    return open_store(_location(*(options.pop(name) for name in ("location", "store", "instrument"))))
+    return open_store(location or store, instrument)
 
 
 @click.command(short_help="Check a store, and compare it with simulation.")
@@ -74,22 +70,22 @@ def _open(options: dict[str, Any]) -> Any:
 @click.option(
     "--seed", type=click.IntRange(min=0), help="Repeat an earlier choice of samples.  [default: random]"
 )
-def verify(location: str | None, store: str | None, instrument: str, samples: int, seed: int | None) -> None:
+def verify(samples: int, seed: int | None, **options: Any) -> None:
     """Check schema, checksums, normalisation and monotony, then simulate a random sample of tables.
 
     The exit status is 0 for a sound store, 1 for a faulty one, and 2 if it cannot be opened.
     """
     from calib_builder.verify import verify_store
 
-    location, sound = _location(location, store, instrument), True
-    for check in verify_store(location, samples=samples, seed=seed):
+    store, sound = _open(options), True
+    for check in verify_store(store, samples=samples, seed=seed):
         click.echo(f"{'FAILED' if check.faults else 'ok':7}{check.name}: {check.summary}")
         for fault in check.faults[:5]:
             click.echo(f"         {fault}")
         if len(check.faults) > 5:
             click.echo(f"         and {len(check.faults) - 5} more")
         sound &= not check.faults
-    click.echo(f"{location} is {'sound' if sound else 'faulty; copy or build it again'}.")
+    click.echo(f"{store.location} is {'sound' if sound else 'faulty; copy or build it again'}.")
     if not sound:
         raise click.exceptions.Exit(1)
 

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from calib_builder.layout import Layout, observed_layout, sector_centres
 from calib_builder.recipe import Recipe
+from calibration_store.area import AreaModel
 from xsifter._cameras import Camera
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.s1_reading.observation import Observation
@@ -18,14 +19,6 @@ __all__ = ["ENERGY", "ENERGY_EDGES", "AreaModel", "PsfSource", "Site"]
 ENERGY_EDGES = np.linspace(0.1, 12, 1191)
 """keV: the effective area is tabulated in the middle of these bins, which follow the absorption edges."""
 ENERGY = (ENERGY_EDGES[1:] + ENERGY_EDGES[:-1]) / 2
-
-
-@dataclass(frozen=True)
-class AreaModel:
-    """The arrays of `calibration_store.schema.AREA` for all of a camera's CCDs, and their provenance."""
-
-    arrays: dict[str, np.ndarray]
-    attrs: dict[str, Any]
 
 
 @dataclass(frozen=True)

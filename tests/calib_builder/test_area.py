@@ -47,7 +47,7 @@ def test_the_area_is_added_to_a_store_of_format_1_beside_its_stamps(calib, tmp_p
     for file in (FORMAT_1 / "psf").rglob("*"):
         assert file.is_dir() or file.read_bytes() == (path / file.relative_to(FORMAT_1)).read_bytes()
     result = calib("verify --samples 0", path)
-    assert result.exit_code == 0 and "format 2" in result.stdout and "effective area" in result.stdout
+    assert result.exit_code == 0 and "format 3" in result.stdout and "effective area" in result.stdout
     assert [file.name for file in tmp_path.iterdir()] == ["old.zarr"]
     for options, message in (("", "--overwrite"), ("--sectors 3", "keeps the stamps")):
         result = calib("build --area-only", options, "-o", path)

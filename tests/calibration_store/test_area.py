@@ -9,7 +9,6 @@ from astropy import units
 from astropy.io import fits
 
 from calib_builder.sources.mos_area import conversion_factors
-from calib_builder.verify import verify_store
 from calibration_store import StoreError, default_path, open_store
 
 FORMAT_1 = Path(__file__).parent / "data" / "format-1.zarr"
@@ -96,9 +95,6 @@ def test_mos_needs_a_filter_and_a_damaged_area_is_noticed(copy):
         open_store(copy).effective_area(0, energy=1, date=2010, filter="Thick")
 
 
-def test_a_store_of_format_1_opens_whole():
-    store = open_store(FORMAT_1)
-    assert store.attrs["format_version"] == 1 and store.area is None
-    assert not any(check.faults for check in verify_store(str(FORMAT_1), samples=0))
+def test_the_lookup_alone_supplies_no_area_to_a_store_of_format_1():
     with pytest.raises(StoreError, match="--area-only"):
-        store.effective_area(0, energy=1, date=2010)
+        open_store(FORMAT_1).effective_area(0, energy=1, date=2010)

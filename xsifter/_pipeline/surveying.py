@@ -6,13 +6,13 @@ import itertools
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
 import calibration_store
 from xsifter._common.settings import Settings
+from xsifter._migrations import open_store
 from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.threads import thread_count, thread_map
 from xsifter._stages.s1_reading.observation import Observation
@@ -196,13 +196,3 @@ def by_visit(
 
     log.info("%s: 0 of %d visits", step, visits, extra={"progress": (0, visits)})
     return thread_map(one, range(visits), threads)
-
-
-def open_store(location: str | None, camera: str) -> calibration_store.Store:
-    """Open the user's store anew, since it may have been rebuilt; a shipped one stays open."""
-    return calibration_store.open_store(location) if location else _shipped_store(camera)
-
-
-@cache
-def _shipped_store(camera: str) -> calibration_store.Store:
-    return calibration_store.open_store(calibration_store.default_path(camera))

@@ -8,19 +8,19 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import astuple, fields, replace
 from datetime import datetime, timedelta
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from calibration_store import Store, default_path, open_store
+from calibration_store import Store
 from xsifter._cameras import CAMERAS, Camera
 from xsifter._cameras.camera import Lissajous, Setup
 from xsifter._cameras.eventfile import Block, EventFile
 from xsifter._common.chips import Dither, Events
 from xsifter._common.pointing import Pointing
+from xsifter._migrations import open_store
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.intervals import complement, intersect, union
@@ -326,14 +326,9 @@ def _population(rng: np.random.Generator, steady: int, bursts: int, exposure: fl
     ]
 
 
-@lru_cache(maxsize=2)
-def _shipped_store(camera: str) -> Store:
-    return open_store(default_path(camera))
-
-
 def _store(store: str | os.PathLike[str] | Store | None, camera: Camera) -> Store:
     if not isinstance(store, Store):
-        store = _shipped_store(camera.name) if store is None else open_store(store)
+        store = open_store(store, camera.name)
     _require(
         store.instrument == camera.name,
         f"{store.location}: a store for {store.instrument}, not {camera.name}; choose another",

@@ -127,7 +127,7 @@ def response_at(
     grating = str(observation.header.get("GRATING", "NONE")).strip().upper()
     lacks = ""
     if model is None:
-        lacks = f"the store {store.location} has no effective area"
+        lacks = f"the store {store.name} has no effective area"
     elif len(filters) > 1 and filter is None:
         model, lacks = None, f"the store has no effective area for the filter {name or 'that was used'}"
     elif math.isnan(date) and model.depth.any():
