@@ -16,7 +16,8 @@ from xsifter._common.input_names import split_filter
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.s1_reading.filters import apply_filter
 from xsifter._stages.s1_reading.fitsfile import Member, block_from_hdu, block_from_table
-from xsifter._stages.s1_reading.locating import is_event_block, locate
+from xsifter._stages.s1_reading.data_sets import camera_of, is_event_block
+from xsifter._stages.s1_reading.locating import locate
 from xsifter._stages.s1_reading.region_syntax import REGION_COLUMNS
 
 _ESSENTIAL = ("time", "x", "y")
@@ -65,7 +66,7 @@ def _identify(name: str, blocks: list[Block]) -> tuple[EventFile, Camera]:
         raise InputError(f"{name}: {cause}; give the event file, such as *_evt2.fits")
     events = tables[0]
     file = EventFile(name, events, [block for block in blocks if block is not events])
-    camera = next((camera for camera in CAMERAS.values() if camera.recognises(events)), None)
+    camera = camera_of(events)
     if camera is None:
         origin = " ".join(filter(None, (events.word("TELESCOP"), events.word("INSTRUME"))))
         cause = (
