@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -92,6 +93,17 @@ class Filter:
     """By frame: "sky", "detector" or "chip"."""
 
 
+@dataclass(frozen=True)
+class InputFiles:
+    """What one exposure was read from."""
+
+    digests: Mapping[str, Any] = field(default_factory=dict)
+    """SHA-256 of ``events``, and lists of them for ``aspect``, ``bad_pixels``, ``mask`` and ``regions``;
+    and the ``filter``. They are of the unpacked bytes, and do not depend on any name or place."""
+    paths: tuple[Path, ...] = ()
+    """The files on disk, which no output may replace."""
+
+
 @dataclass
 class EventFile:
     """The events and the other tables of one observation, those of its companion files included."""
@@ -102,6 +114,7 @@ class EventFile:
     warnings: list[str] = field(default_factory=list)
     filter: Filter = field(default_factory=Filter)
     has_other_pointings: bool = False
+    read_from: InputFiles = field(default_factory=InputFiles)
 
     def named(self, name: str) -> list[Block]:
         """Return the blocks with this EXTNAME."""

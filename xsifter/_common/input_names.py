@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import re
-from pathlib import PurePath
+from collections.abc import Iterable
+from pathlib import Path, PurePath
 from typing import Any
 
 
@@ -36,6 +37,18 @@ def file_name(location: str | os.PathLike[str]) -> str:
     if "://" in text:
         text = re.split("[?#]", text.rpartition("://")[2].rpartition("@")[2])[0]
     return PurePath(text).name or text
+
+
+def without_folders(text: str, paths: Iterable[str | os.PathLike[str]]) -> str:
+    """Return a text in which each of these paths, in full or relative, has become the file's name alone.
+
+    >>> without_folders("region(data/a.reg) is empty", ["data/a.reg"])
+    'region(a.reg) is empty'
+    """
+    for path in sorted((Path(path).absolute() for path in paths), key=lambda path: -len(path.parts)):
+        for tail in (PurePath(*path.parts[start:]) for start in range(len(path.parts) - 1)):
+            text = text.replace(str(tail), path.name).replace(tail.as_posix(), path.name)
+    return text
 
 
 def _exists(name: str) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from xsifter._cameras import Camera
 from xsifter._cameras.eventfile import Block, EventFile
 from xsifter._common.chips import Chip, Events
+from xsifter._common.input_names import without_folders
 from xsifter._common.pointing import Pointing
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.intervals import contains, intersect, union
@@ -101,7 +102,7 @@ def assemble(file: EventFile, camera: Camera, stated: Pointing) -> Observation:
     if not len(events):
         file.warn("The file holds no usable events.")
     observation = Observation(
-        name=PurePath(file.name).name + file.filter.text,
+        name=PurePath(file.name).name + without_folders(file.filter.text, file.read_from.paths),
         camera=camera,
         aimpoint=aimpoint,
         events=events,
@@ -113,6 +114,7 @@ def assemble(file: EventFile, camera: Camera, stated: Pointing) -> Observation:
         warnings=tuple(file.warnings),
         has_other_pointings=file.has_other_pointings,
         energy_range=energy_range(file, subspace, events.energy),
+        read_from=file.read_from,
     )
     return mark_holes(observation)
 

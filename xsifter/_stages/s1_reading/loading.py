@@ -14,9 +14,10 @@ from xsifter._cameras import CAMERAS, Camera
 from xsifter._cameras.eventfile import Block, EventFile
 from xsifter._common.input_names import split_filter
 from xsifter._plumbing.errors import InputError
+from xsifter._stages.s1_reading.data_sets import camera_of, is_event_block
 from xsifter._stages.s1_reading.filters import apply_filter
 from xsifter._stages.s1_reading.fitsfile import Member, block_from_hdu, block_from_table
-from xsifter._stages.s1_reading.data_sets import camera_of, is_event_block
+from xsifter._stages.s1_reading.input_files import blocks_read, files_read
 from xsifter._stages.s1_reading.locating import locate
 from xsifter._stages.s1_reading.region_syntax import REGION_COLUMNS
 
@@ -33,8 +34,10 @@ def load(source: Any) -> tuple[EventFile, Camera]:
         with locate(Path(os.fsdecode(source)).expanduser()) as (member, neighbours, warnings):
             file, camera = _identify(str(member.path), member.read(_WANTED))
             file.warnings += warnings
-            for companions in companion_files(member, file.events, neighbours, camera).values():
-                _add_companions(file, companions)
+            companions = companion_files(member, file.events, neighbours, camera)
+            for members in companions.values():
+                _add_companions(file, members)
+            file.read_from = files_read(member, companions, filter_text)
         if filter_text:
             apply_filter(file, camera, filter_text)
         return file, camera
@@ -47,14 +50,21 @@ def load(source: Any) -> tuple[EventFile, Camera]:
             raise InputError(
                 f"{name}: its data cannot be read ({error}); give the path, or an open file"
             ) from None
-        return _identify(name, blocks)
+        return _from_memory(name, blocks, source.filename())
     if isinstance(source, fits.BinTableHDU | fits.TableHDU):
-        return _identify("the table HDU", [block_from_hdu(source, None, _WANTED)])
+        return _from_memory("the table HDU", [block_from_hdu(source, None, _WANTED)])
     if hasattr(source, "colnames") and hasattr(source, "meta"):
-        return _identify("the table", [block_from_table(source, _WANTED)])
+        return _from_memory("the table", [block_from_table(source, _WANTED)])
     raise InputError(
         f"cannot read events from a {type(source).__name__}; give a path, an HDU list or a table"
     )
+
+
+def _from_memory(name: str, blocks: list[Block], path: str | None = None) -> tuple[EventFile, Camera]:
+    read_from = blocks_read(blocks, path)  # First, since a camera may translate the blocks in place.
+    file, camera = _identify(name, blocks)
+    file.read_from = read_from
+    return file, camera
 
 
 def _identify(name: str, blocks: list[Block]) -> tuple[EventFile, Camera]:

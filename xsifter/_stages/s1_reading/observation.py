@@ -15,11 +15,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from xsifter._cameras.eventfile import InputFiles
 from xsifter._common.chips import Chip, Dither, Events
 from xsifter._common.clock import mid_exposure_year
 from xsifter._common.pointing import Pointing
@@ -52,6 +53,7 @@ class Observation:
     """Whether its file also holds visits that point elsewhere, and were left out."""
     energy_range: tuple[float, float] = (0.0, math.inf)
     """keV: the least and the greatest energy that a filter is known to have let through."""
+    read_from: InputFiles = field(default_factory=InputFiles)
 
     @property
     def label(self) -> str:
