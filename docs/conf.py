@@ -28,11 +28,7 @@ nb_execution_mode = "off"
 
 default_role = "py:obj"
 napoleon_use_ivar = True
-autodoc_default_options = {
-    "members": True,
-    "undoc-members": True,
-    "inherited-members": "int,tuple,BaseException",
-}
+autodoc_default_options = {"undoc-members": True}  # Of those that api-reference.rst names.
 autodoc_member_order = "bysource"
 napoleon_google_docstring = napoleon_numpy_docstring = False  # See `read_sections`.
 autodoc_typehints = "none"  # numpy's aliases would be spelt out over several lines.

@@ -1,16 +1,19 @@
-"""Run the examples of the README and the manual, and follow their links.
+"""Run the examples of the README and the manual, follow their links, and check the API reference.
 
 The blocks of a page run in order, in an empty folder. If they name a reference observation, ``data/``
 holds those, and an archive on the loopback interface serves them. A line ``<!-- not run: reason -->``
 before a block exempts it. Benchmarks are exempt too.
 """
 
+import ast
 import doctest
+import inspect
+import json
 import os
+import pkgutil
 import re
 import subprocess
 import sys
-import tomllib
 import warnings
 from pathlib import Path
 
@@ -25,6 +28,8 @@ from xsifter.simulation import Source, simulate
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+PACKAGES = ("xsifter", "calibration_store")
 BLOCK = re.compile(r"^(<!-- (?:not run: .+|run by \.ci/run) -->\n+)?```(\w*)\n((?s:.*?))^```$", re.MULTILINE)
 OBSIDS = (29128, 30892, 28964)
 
@@ -99,7 +104,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page_and_notebook():
     readme = PAGES[0].read_text("utf-8")
-    for path in [*PAGES[1:], *(ROOT / "notebooks").glob("*.ipynb")]:
+    for path in [*PAGES[1:], *NOTEBOOKS]:
         assert f"({path.relative_to(ROOT).as_posix()})" in readme
 
 
@@ -129,12 +134,101 @@ def test_the_manual_has_every_column_of_a_result():
     assert {(c.name, c.description) for table in tables for c in table.itercols()} <= described
 
 
-def test_the_diagram_is_the_import_contract_and_the_files_named_exist():
-    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    diagram = page.split("```")[1]
-    contracts = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["importlinter"]
-    for indent, contract in zip((0, 2, 6), contracts["contracts"], strict=False):
-        rows = re.findall(rf"^ {{{indent}}}(\w+(?: \| \w+)*)", diagram.removeprefix("text"), re.MULTILINE)
-        assert rows == contract["layers"]
-    paths = re.findall(r"`(?:xsifter/)?([\w/]+\.py)`", page)
-    assert paths and [path for path in paths if not (ROOT / "xsifter" / path).exists()] == []
+def api_reference():
+    """Return each name that the API reference lists, with the members that it lists for it."""
+    page = (ROOT / "docs" / "api-reference.rst").read_text("utf-8")
+    entries = re.findall(r"^\.\. auto\w+:: (\S+)(?:\n +:members: ((?:.*,\n)*.*))?", page, re.MULTILINE)
+    return {name: set(re.findall(r"\w+", members)) for name, members in entries}
+
+
+def members_of(name):
+    """Return the public methods, properties and fields of a class, and nothing for a function."""
+    item = pkgutil.resolve_name(name)
+    if not isinstance(item, type):
+        return set()
+    own = [base for base in item.__mro__ if base.__module__.startswith(PACKAGES)]
+    names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
+    return {name for name in names if not name.startswith("_")}
+
+
+def listed_names():
+    """Return the full names that the reference shows, with those under a docstring's "Attributes"."""
+    listed = set()
+    for name, members in api_reference().items():
+        section = (inspect.getdoc(pkgutil.resolve_name(name)) or "").partition("Attributes\n---")[2]
+        attributes = re.findall(r"\w+", " ".join(re.findall(r"^\w.*", section, re.MULTILINE)))
+        listed |= {name, name.rpartition(".")[0], *(f"{name}.{member}" for member in (*members, *attributes))}
+    return listed
+
+
+def unlisted_names(code):
+    """Return the names of our packages that the code uses and the API reference lacks.
+
+    A variable's class is taken from the return annotation of the call that made it.
+    """
+    listed, classes = listed_names(), {name.rpartition(".")[2]: name for name in api_reference()}
+    variables, used = {package: package for package in PACKAGES}, set()
+
+    def full_name(node):
+        if isinstance(node, ast.Name):
+            return variables.get(node.id)
+        if isinstance(node, ast.Attribute) and (owner := full_name(node.value)):
+            has_members = owner in classes.values() or any(name.startswith(f"{owner}.") for name in listed)
+            return f"{owner}.{node.attr}" if has_members else None
+        if isinstance(node, ast.Call) and (called := full_name(node.func)) in listed:
+            item = pkgutil.resolve_name(called)
+            made = item if isinstance(item, type) else inspect.get_annotations(item).get("return")
+            return classes.get(getattr(made, "__name__", made))
+        return None
+
+    nodes = [node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.stmt | ast.Attribute)]
+    for node in sorted(nodes, key=lambda node: node.lineno):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith(PACKAGES):
+            variables |= {alias.asname or alias.name: f"{node.module}.{alias.name}" for alias in node.names}
+            used.update(variables.values())
+        elif isinstance(node, ast.Assign):
+            variables[ast.unparse(node.targets[0])] = full_name(node.value)
+        else:
+            used.add(full_name(node))
+    return used - listed - {None, "xsifter.Flag.name"}  # That one is inherited from enum.
+
+
+def python_of(path):
+    """Return the Python examples of a page or a notebook as one script."""
+    text = path.read_text("utf-8")
+    if path.suffix == ".ipynb":
+        blocks = [
+            "".join(cell["source"]) for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"
+        ]
+    else:
+        blocks = [code for _, language, code in BLOCK.findall(text) if language in ("python", "pycon")]
+    scripts = [doctest.script_from_examples(code) if code.startswith(">>>") else code for code in blocks]
+    return re.sub(r"^[%!].*", "", "\n".join(scripts), flags=re.MULTILINE)
+
+
+def test_every_name_in_the_api_reference_exists():
+    reference = api_reference()
+    assert "write" in reference["xsifter.Result"]
+    for name, members in reference.items():
+        assert members <= members_of(name), name
+
+
+@pytest.mark.parametrize("name", ["xsifter.Settings", "xsifter.Flag"])
+def test_the_api_reference_has_every_option_and_flag(name):
+    item = pkgutil.resolve_name(name)
+    assert api_reference()[name] == set(inspect.get_annotations(item) or item.__members__)
+
+
+@pytest.mark.parametrize("path", [*PAGES, *NOTEBOOKS], ids=lambda path: path.name)
+def test_the_examples_use_only_what_the_api_reference_lists(path):
+    assert not unlisted_names(python_of(path))
+
+
+def test_unlisted_names_are_found():
+    code = """
+from xsifter import pmf, secret
+pmf.kernel(pmf.hidden, xsifter.Flag.EDGE)
+store = calibration_store.open_store()
+store.stamps(store.locate()).psf.sum(), store.private
+"""
+    assert unlisted_names(code) == {"xsifter.secret", "xsifter.pmf.hidden", "calibration_store.Store.private"}

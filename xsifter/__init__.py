@@ -1,8 +1,7 @@
 """Find sources and transients in X-ray event files with the optimal Poisson matched filter.
 
-The public interface is what ``__all__`` lists here and in `xsifter.pmf`, `xsifter.simulation`,
-`xsifter.archive` and `xsifter.batch`.
-The other modules are its inner workings, and may change.
+The public interface is what the manual's API reference lists, from here and from `xsifter.pmf`,
+`xsifter.simulation`, `xsifter.archive` and `xsifter.batch`. All other names may change.
 """
 
 from importlib import import_module
