@@ -7,7 +7,8 @@ from tests.helpers import field_of, one_chip
 from xsifter import Flag
 from xsifter._common.chips import Events
 from xsifter._stages.s1_reading import read_observation
-from xsifter._stages.s2_layout.event_index import index_events, order_by
+from xsifter._stages.s2_layout.event_index import index_events
+from xsifter._stages.s2_layout.photons import order_by
 from xsifter._stages.s3_cleaning.artefacts import find_artefacts
 from xsifter._stages.s3_cleaning.event_runs import link
 from xsifter.simulation import Source, simulate

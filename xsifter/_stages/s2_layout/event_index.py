@@ -9,7 +9,7 @@ import numpy as np
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.s2_layout.frame import TILE, LibraryFrame
-from xsifter._stages.s2_layout.photons import BUCKET, bucket_range
+from xsifter._stages.s2_layout.photons import BUCKET, bucket_range, order_by
 from xsifter._stages.s2_layout.stamps import psf_at
 
 
@@ -45,20 +45,6 @@ def index_events(frame: LibraryFrame, lib_x: FloatArray, lib_y: FloatArray, time
     return EventIndex(
         np.ascontiguousarray(lib_x), np.ascontiguousarray(lib_y), np.array(time), order, first, rows, columns
     )
-
-
-@jit
-def order_by(key: IntArray, keys: int) -> tuple[IntArray, IntArray]:
-    """Sort stably by counting. Return the order, and where each key starts in it."""
-    first, order = np.zeros(keys + 2, np.int64), np.zeros(len(key), np.int64)
-    for k in range(len(key)):
-        first[key[k] + 2] += 1
-    for k in range(keys):
-        first[k + 2] += first[k + 1]
-    for k in range(len(key)):
-        order[first[key[k] + 1]] = k
-        first[key[k] + 1] += 1
-    return order, first[: keys + 1]
 
 
 @jit

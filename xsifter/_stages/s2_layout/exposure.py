@@ -11,7 +11,6 @@ from xsifter._common.chips import Chip, Dither, Spell
 from xsifter._common.regions import Region
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
-from xsifter._plumbing.jit import jit
 from xsifter._stages.s1_reading.observation import Observation
 from xsifter._stages.s2_layout.frame import CELL, LibraryFrame, chip_corners
 from xsifter._stages.s2_layout.pyramid import block_sum, smooth
@@ -22,6 +21,7 @@ SHARP_EDGE_ERROR = 0.7  # of the map's finest structure: an edge may lie anywher
 LEAST_COVERAGE = 0.1  # below which a place counts as not observed
 APERTURE_CELLS = 8  # a region of fewer is the aperture of one source, and may fill no cell
 PATCH = 8  # cells on a side of the areas whose pixels are tested against a region together
+BATCH_ROWS = 16  # rows of cells that are computed at once, to keep the temporary arrays small
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class _Sweep:
         corners = np.array(frame.from_focal(*chip_corners(chip)))[::-1] / CELL + mean[:, None]
         low = np.floor(corners.min(axis=1)).astype(int)
         self.still_shape = np.ceil(corners.max(axis=1)).astype(int) - low
-        self.origin, self.to_chip = (low - mean) * CELL, frame.to_chip(chip).copy()
+        self.origin, self.to_chip = (low - mean) * CELL, frame.to_chip(chip)
         self.shape = self.still_shape + self.steps.max(axis=1)
         (top, left), (bottom, right) = low + least, low + least + self.shape
         self.box = slice(top, bottom), slice(left, right)
@@ -138,8 +138,8 @@ class _Sweep:
         dwell = np.zeros(self.steps.max(axis=1) + 1, np.float32)
         weight = intervals.length(spell.times) / self.seconds / len(during)
         np.add.at(dwell, tuple(self.steps[:, during]), weight)
-        still, swept = np.zeros(self.still_shape, np.float32), np.zeros(self.shape, np.float32)
-        _sample_live(np.array(spell.live, order="C"), self.to_chip, self.origin[1], self.origin[0], still)
+        still = _live_fraction(spell.live, self.to_chip, self.origin, self.still_shape)
+        swept = np.zeros(self.shape, np.float32)
         rows, columns = still.shape
         for j, i in zip(*np.nonzero(dwell), strict=True):
             swept[j : j + rows, i : i + columns] += dwell[j, i] * still
@@ -162,15 +162,20 @@ def _inside(region: Region, frame: LibraryFrame, box: tuple[slice, slice]) -> Fl
     return cells[: box[0].stop - box[0].start, : box[1].stop - box[1].start]
 
 
-@jit
-def _sample_live(
-    live: BoolArray, to_chip: FloatArray, lib_x0: float, lib_y0: float, cells: FloatArray
-) -> None:
-    """Add to each cell, counted from ``(lib_x0, lib_y0)``, the fraction of its pixels that are live."""
-    for j in range(cells.shape[0] * CELL):
-        for i in range(cells.shape[1] * CELL):
-            lib_x, lib_y = lib_x0 + i + 0.5, lib_y0 + j + 0.5
-            x = to_chip[0, 0] * lib_x + to_chip[0, 1] * lib_y + to_chip[0, 2] - 0.5
-            y = to_chip[1, 0] * lib_x + to_chip[1, 1] * lib_y + to_chip[1, 2] - 0.5
-            if 0 <= x < live.shape[1] and 0 <= y < live.shape[0] and live[int(y), int(x)]:
-                cells[j // CELL, i // CELL] += 1 / CELL**2
+def _live_fraction(live: BoolArray, to_chip: FloatArray, origin: FloatArray, shape: IntArray) -> FloatArray:
+    """Return the fraction of each cell's pixels that fall on live pixels of a chip, without dither.
+
+    The map has `shape` cells, and its corner is at `origin`, which is ``(lib_y, lib_x)``.
+    """
+    lib_y, lib_x = (start + np.arange(cells * CELL) + 0.5 for start, cells in zip(origin, shape, strict=True))
+    bordered = np.pad(live, 1)  # positions off the chip are moved onto this dead border
+    live_pixels = np.empty(shape, np.uint8)
+    for row in range(0, shape[0], BATCH_ROWS):
+        rows = lib_y[row * CELL : (row + BATCH_ROWS) * CELL, None]
+        x, y = (
+            (per_x * lib_x + (per_y * rows + offset + 0.5)).astype(np.int32).clip(0, size - 1)
+            for (per_x, per_y, offset), size in zip(to_chip, bordered.shape[::-1], strict=True)
+        )
+        on = bordered.take(y * bordered.shape[1] + x)
+        live_pixels[row : row + BATCH_ROWS] = block_sum(on.view(np.uint8), CELL)
+    return live_pixels / np.float32(CELL**2)

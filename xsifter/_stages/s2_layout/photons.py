@@ -56,11 +56,24 @@ def file_photons(
         )
         bins, bucket = (np.r_[value[~crowded], value[crowded][one]] for value in (bins, bucket))
         weight = np.r_[weight[~crowded], count]
-    order = np.argsort(bucket, kind="stable")
-    first = np.r_[0, np.cumsum(np.bincount(bucket, minlength=rows * columns))]
+    order, first = order_by(bucket, rows * columns)
     bins = bins[order].astype(np.int64)
     points = Points(lib_x[order], lib_y[order], bins if channels is None else channels[bins], weight[order])
     return Photons(points, bins.astype(np.int8), first, rows, columns)
+
+
+def order_by(key: IntArray, keys: int) -> tuple[IntArray, IntArray]:
+    """Return the order that sorts integers from 0 to ``keys - 1`` stably, and where each starts in it.
+
+    The second array ends with the number of entries, so key k has ``order[first[k] : first[k + 1]]``.
+    """
+    # Sorting numbers that hold the key above the index is several times faster than a stable argsort.
+    bits = len(key).bit_length()
+    order = np.left_shift(key, bits, dtype=np.int64)
+    order |= np.arange(len(key))
+    order.sort()
+    order &= (1 << bits) - 1
+    return order, np.r_[0, np.cumsum(np.bincount(key, minlength=keys))]
 
 
 @jit

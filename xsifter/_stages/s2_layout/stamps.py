@@ -26,6 +26,7 @@ LEAST_SIZE = 21  # the same: the core, and room around it to fit a bright source
 # Fractions of the flux in a stamp pixel: one and five photons, of the 20,000 that are traced.
 NOISE_BELOW, SHARP_FROM = 5e-5, 2.5e-4
 FAINTEST = 1e-8
+BATCH_STAMPS = 16  # stamps that are smoothed at once, to keep the temporary arrays small
 
 
 class Stamps(NamedTuple):
@@ -153,33 +154,22 @@ def model_psf(psf: FloatArray, scale: FloatArray, wings: FloatArray, radii: Floa
     inner, outer = (np.take_along_axis(density, at, axis=2).clip(1e-30) for at in (low, low + 1))
     beyond = inner * (outer / inner) ** (place - low) * scale[:, None, None] ** 2
     model = np.empty_like(psf)
-    images = (-1, *psf.shape[2:])
-    _average_outskirts(
-        psf.reshape(images),
-        ring,
-        np.array(beyond.reshape(-1, ring.max() + 1), order="C"),
-        model.reshape(images),
-    )
+    for start in range(0, len(psf), BATCH_STAMPS):
+        part = slice(start, start + BATCH_STAMPS)
+        model[part] = _average_outskirts(psf[part], ring, beyond[part])
     return model
 
 
-@jit
-def _average_outskirts(psf: FloatArray, ring: IntArray, beyond: FloatArray, model: FloatArray) -> None:
-    total, weight = np.empty(beyond.shape[1]), np.empty(beyond.shape[1])
-    for n in range(len(psf)):
-        crop = 0
-        for r in range(len(total)):
-            total[r], weight[r] = 0.0, 1e-9
-        for j in range(len(ring)):
-            for i in range(len(ring)):
-                value, r = psf[n, j, i], ring[j, i]
-                faint = min(max((SHARP_FROM - value) / (SHARP_FROM - NOISE_BELOW), 0.0), 1.0)
-                total[r] += faint * value
-                weight[r] += faint
-                model[n, j, i] = faint
-                crop = max(crop, r if value > 0 else 0)
-        for r in range(len(total)):
-            total[r] = max(total[r] / weight[r] if r < crop else min(beyond[n, r], SHARP_FROM), FAINTEST)
-        for j in range(len(ring)):
-            for i in range(len(ring)):
-                model[n, j, i] = psf[n, j, i] + model[n, j, i] * (total[ring[j, i]] - psf[n, j, i])
+def _average_outskirts(psf: FloatArray, ring: IntArray, beyond: FloatArray) -> FloatArray:
+    """Return stamps whose faint pixels are replaced by the mean of the faint pixels in their ring.
+
+    `ring` is each pixel's rounded radius. `beyond` is ``[stamp, channel, ring]``: the values to use from
+    the outermost ring that has photons, where the stamp was cropped.
+    """
+    pixels, ring, rings = psf.reshape(*psf.shape[:2], -1), ring.ravel(), np.arange(beyond.shape[-1])
+    in_ring = (ring[:, None] == rings).astype(np.float32)
+    faint = ((SHARP_FROM - pixels) / (SHARP_FROM - NOISE_BELOW)).clip(0, 1)
+    mean = (faint * pixels) @ in_ring / (faint @ in_ring + 1e-9)
+    crop = ((pixels > 0) * ring.astype(np.int16)).max(axis=-1, keepdims=True)
+    mean = np.where(rings < crop, mean, np.minimum(beyond, SHARP_FROM)).clip(FAINTEST).astype(np.float32)
+    return ((1 - faint) * pixels + faint * mean.take(ring, axis=-1)).reshape(psf.shape)

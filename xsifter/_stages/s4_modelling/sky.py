@@ -11,15 +11,17 @@ import numpy as np
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._stages.s2_layout.field import Field
 from xsifter._stages.s2_layout.frame import LibraryFrame
+from xsifter._stages.s2_layout.stamps import stamp_at
 from xsifter._stages.s4_modelling.background_spectra import Spectra, measure_spectra
 from xsifter._stages.s4_modelling.model import Model, SourceIndex, Sources
 from xsifter._stages.s4_modelling.pile_up import crowding, piled_up
 from xsifter._stages.s4_modelling.source_spectra import sought_spectra
-from xsifter._stages.s4_modelling.stack_frame import Position, frame_around, projected, projection, turn_at
+from xsifter._stages.s4_modelling.stack_frame import Position, frame_around, projected, projection
 from xsifter._stages.s4_modelling.updating import first_model, update_background
-from xsifter._stages.s4_modelling.views import Places, View, Views, move, put, stamp_in, switch, views_of
+from xsifter._stages.s4_modelling.views import Places, View, Views, move, views_of
 
 NOWHERE = np.zeros(0)
+FIT_MARGIN = 4.0  # half-power radii beyond its stamp, within which the fit of a source may read or write
 
 
 @dataclass(frozen=True)
@@ -69,11 +71,13 @@ class Visit:
     def turn(self) -> FloatArray:
         """The 2 × 2 matrix that takes a step in the stack's frame to one in the visit's."""
         frame = self.field.frame
-        return np.reshape(turn_at(self.to_library, *self.to_stack(frame.axis_x, frame.axis_y)), (2, 2))
+        lib_x, lib_y = self.to_stack(frame.axis_x, frame.axis_y)
+        moved = np.array(self.from_stack(lib_x + np.array([0.0, 1, 0]), lib_y + np.array([0.0, 0, 1])))
+        return moved[:, 1:] - moved[:, :1]
 
     def stamp_at(self, lib_x: float, lib_y: float) -> int:
         """Return the stamp at a position in the stack's frame, or -1."""
-        return stamp_in(self.field.stamps.of_block, *self.from_stack(float(lib_x), float(lib_y)))
+        return int(stamp_at(self.field.stamps, *self.from_stack(np.asarray(lib_x), np.asarray(lib_y))))
 
     def at_sources(self, image: np.ndarray) -> np.ndarray:
         """Return a map's values, along a last axis, at each row of the sources; 0 for those outside."""
@@ -140,8 +144,7 @@ class Sky:
                 model._replace(sources=Sources._make(np.concatenate([a[rows], b]) for a, b in columns))
             )
         unfiled = replace(self, places=places).with_models(models)
-        for n, place in enumerate(zip(lib_x, lib_y, strict=True), len(rows)):
-            unfiled.put(n, *place)
+        unfiled._reset_rows(slice(len(rows), None), np.asarray(lib_x, float), np.asarray(lib_y, float))
         return unfiled.with_models(
             model._replace(directory=SourceIndex.of(model.sources, model.psfs, visit.field.frame.tiles))
             for model, visit in zip(models, self.visits, strict=True)
@@ -157,13 +160,37 @@ class Sky:
 
     def put(self, n: int, lib_x: float, lib_y: float) -> None:
         """Start a row afresh. It may come alive only near where `with_rows` had it."""
-        put(self.views, self.places, n, float(lib_x), float(lib_y))
+        self._reset_rows(slice(n, n + 1), np.array([lib_x], float), np.array([lib_y], float))
+
+    def _reset_rows(self, rows: slice, lib_x: FloatArray, lib_y: FloatArray) -> None:
+        """Give rows new positions and the stamps there. They have no flux yet, and are not alive."""
+        weight, sharpness, reach = np.zeros((3, len(lib_x)))
+        for visit in self.visits:
+            sources, psfs = visit.model.sources, visit.model.psfs
+            x, y = visit.from_stack(lib_x, lib_y)
+            stamp = stamp_at(visit.field.stamps, x, y)
+            sources.lib_x[rows], sources.lib_y[rows], sources.stamp[rows] = x, y, stamp
+            sources.alive[rows], sources.rate[rows], sources.profile[rows] = False, 0, 1
+            # A visit's PSF is weighted by the counts that a typical source would have in that visit.
+            seconds = visit.model.maps.seconds[visit.field.frame.cell_of(x, y)].astype(float) + 1e-6
+            counts = visit.spectra.source[stamp, 0].sum(axis=1) * seconds * (stamp >= 0)
+            weight += counts
+            sharpness += counts / psfs.r50[stamp] ** 2
+            radius = psfs.model.shape[3] / 2 * psfs.scale[stamp] + FIT_MARGIN * psfs.r50[stamp]
+            reach = np.maximum(reach, radius * (stamp >= 0))
+        places = self.places
+        places.alive[rows], places.lib_x[rows], places.lib_y[rows] = False, lib_x, lib_y
+        places.r50[rows] = np.sqrt(np.divide(weight, sharpness, out=np.ones(len(weight)), where=weight > 0))
+        places.reach[rows] = reach
 
     def move(self, n: int, lib_x: float, lib_y: float) -> None:
         move(self.views, self.places, n, float(lib_x), float(lib_y))
 
     def switch(self, n: int, alive: bool) -> None:
-        switch(self.views, self.places, n, bool(alive))
+        """Put source `n` into the model of every visit that covers it, or take it out."""
+        self.places.alive[n] = alive
+        for visit in self.visits:
+            visit.model.sources.alive[n] = alive and visit.model.sources.stamp[n] >= 0
 
     def counts(self) -> FloatArray:
         """Return each row's photons in all visits, roughly."""

@@ -66,8 +66,7 @@ def background_counts(
     diffuse, (bottom, left) = model.maps.diffuse[:, *box], (int(side.start) for side in box)
     corners = left, left + diffuse.shape[2], bottom, bottom + diffuse.shape[1]
     starlight = _starlight(model, field.photons, *corners) if starlight is None else starlight
-    counts = np.zeros(diffuse.shape, np.float32)
-    _share_photons(model.maps.diffuse, field.photons, starlight, counts, bottom, left)
+    counts = _share_photons(field, model, starlight, box)
     stars, diffuse = star_maps(model, box).sum(axis=0), diffuse.sum(axis=0)
     return counts, (diffuse / np.maximum(diffuse + stars, np.float32(1e-30))) ** 2
 
@@ -89,23 +88,29 @@ def _starlight(model: Model, photons: Photons, left: int, right: int, bottom: in
             b = photons.first[j * photons.columns + min(i + RUN, photons.columns)]
             if b > a:
                 run = Points(points.lib_x[a:b], points.lib_y[a:b], points.channel[a:b], points.weight[a:b])
-                light = densities(model, run, -1)[1]
+                light = densities(model, run, np.int64(-1))[1]
                 for k in range(a, b):
                     stars[k] = light[k - a]
     return stars
 
 
-@jit
-def _share_photons(
-    diffuse: FloatArray, photons: Photons, starlight: FloatArray, counts: FloatArray, bottom: int, left: int
-) -> None:
-    points = photons.points
-    for k in range(len(starlight)):
-        c, j, i = points.channel[k], int(points.lib_y[k] / CELL), int(points.lib_x[k] / CELL)
-        if 0 <= j - bottom < counts.shape[1] and 0 <= i - left < counts.shape[2] and diffuse[c, j, i] > 0:
-            counts[c, j - bottom, i - left] += (
-                points.weight[k] * diffuse[c, j, i] / (diffuse[c, j, i] + starlight[k])
-            )
+def _share_photons(field: Field, model: Model, starlight: FloatArray, box: tuple[slice, slice]) -> FloatArray:
+    """Return maps ``[channel, y, x]`` of a box, in which a photon counts by its chance to be background."""
+    photons, diffuse = field.photons, model.maps.diffuse
+    counts = np.zeros(diffuse[:, *box].shape, np.float32)
+    bottom, left = (int(side.start) for side in box)
+    top, right, per_bucket = bottom + counts.shape[1], left + counts.shape[2], BUCKET // CELL
+    columns = np.array([left // per_bucket, (right - 1) // per_bucket + 1])
+    for row in range(bottom // per_bucket, (top - 1) // per_bucket + 1):
+        part = slice(*photons.first[row * photons.columns + columns])
+        lib_x, lib_y, channel, weight = (column[part] for column in photons.points)
+        j, i = (lib_y / CELL).astype(int), (lib_x / CELL).astype(int)
+        density = diffuse[channel, j, i]
+        used = (j >= bottom) & (j < top) & (i >= left) & (i < right) & (density > 0)
+        cell = (channel * counts.shape[1] + j - bottom) * counts.shape[2] + i - left
+        chance = density[used] / (density + starlight[part])[used]
+        np.add.at(counts.reshape(-1), cell[used], (weight[used] * chance).astype(np.float32))
+    return counts
 
 
 @jit

@@ -3,7 +3,6 @@
 Row ``n`` is the same source in `Places` and in the model of every visit.
 """
 
-import math
 from typing import TYPE_CHECKING, NamedTuple
 
 from numba.typed import List
@@ -13,10 +12,8 @@ from xsifter._plumbing.jit import jit
 from xsifter._stages.s2_layout.photons import Photons
 from xsifter._stages.s2_layout.stamps import BLOCK
 from xsifter._stages.s4_modelling.background_spectra import Spectra
-from xsifter._stages.s4_modelling.model import Model, cell_at
+from xsifter._stages.s4_modelling.model import Model
 from xsifter._stages.s4_modelling.stack_frame import project
-
-ROAMING = 4.0  # half-power radii beyond its stamp within which the fit of a source may read or write
 
 
 class View(NamedTuple):
@@ -79,39 +76,8 @@ def stamp_in(of_block: IntArray, lib_x: float, lib_y: float) -> int:
 
 
 @jit
-def put(views: Views, places: Places, n: int, lib_x: float, lib_y: float) -> None:
-    """Start row `n` afresh at a position, with the stamps of that place and no light."""
-    weight, sharpness, reach = 0.0, 0.0, 0.0
-    for view in views:
-        sources, psfs, seconds = view.model.sources, view.model.psfs, view.model.maps.seconds
-        x, y = project(view.to_library, lib_x, lib_y)
-        stamp = stamp_in(view.of_block, x, y)
-        sources.alive[n], sources.lib_x[n], sources.lib_y[n], sources.stamp[n] = False, x, y, stamp
-        for c in range(sources.rate.shape[1]):
-            sources.rate[n, c] = 0
-        for k in range(sources.profile.shape[1]):
-            sources.profile[n, k] = 1
-        if stamp >= 0:
-            own = 0.0
-            for e in range(view.spectra.source.shape[2]):
-                own += view.spectra.source[stamp, 0, e] * (seconds[cell_at(seconds, x, y)] + 1e-6)
-            weight, sharpness = weight + own, sharpness + own / psfs.r50[stamp] ** 2
-            reach = max(reach, psfs.model.shape[3] / 2 * psfs.scale[stamp] + ROAMING * psfs.r50[stamp])
-    places.alive[n], places.lib_x[n], places.lib_y[n], places.reach[n] = False, lib_x, lib_y, reach
-    places.r50[n] = math.sqrt(weight / sharpness) if weight > 0 else 1.0
-
-
-@jit
 def move(views: Views, places: Places, n: int, lib_x: float, lib_y: float) -> None:
     """Move source `n` a short way. It keeps its stamps."""
     places.lib_x[n], places.lib_y[n] = lib_x, lib_y
     for view in views:
         view.model.sources.lib_x[n], view.model.sources.lib_y[n] = project(view.to_library, lib_x, lib_y)
-
-
-@jit
-def switch(views: Views, places: Places, n: int, alive: bool) -> None:
-    """Put source `n` into the model of every visit that covers it, or take it out."""
-    places.alive[n] = alive
-    for view in views:
-        view.model.sources.alive[n] = alive and view.model.sources.stamp[n] >= 0

@@ -55,12 +55,12 @@ class Significance(NamedTuple):
 
 def significance(sky: Sky, n: int) -> Significance:
     """Test row `n` for a point source, with each channel's own significance."""
-    return _test(sky.views, n, len(sky.visits[0].field.spectrum), 1.0, sky.psf_error)
+    return _test(sky.views, int(n), len(sky.visits[0].field.spectrum), 1.0, sky.psf_error)
 
 
 def sigma_of(sky: Sky, n: int, caution: float = 1.0) -> float:
     """Return `Significance.sigma` alone; `caution` is a factor on the errors of the model's shapes."""
-    return _test(sky.views, n, 0, caution, sky.psf_error).sigma
+    return _test(sky.views, int(n), 0, float(caution), sky.psf_error).sigma
 
 
 @jit

@@ -8,10 +8,10 @@ import numpy as np
 
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
-from xsifter._stages.s2_layout.event_index import index_events, order_by, psf_densities
+from xsifter._stages.s2_layout.event_index import index_events, psf_densities
 from xsifter._stages.s2_layout.field import Field
 from xsifter._stages.s2_layout.frame import CELL, TILE
-from xsifter._stages.s2_layout.photons import Points
+from xsifter._stages.s2_layout.photons import Points, order_by
 from xsifter._stages.s2_layout.stamps import BLOCK
 from xsifter._stages.s4_modelling.model import PROFILE_STEPS, Model, densities
 from xsifter._stages.s8_timing.steady.background_rise import measure_flaring

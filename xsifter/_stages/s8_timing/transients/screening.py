@@ -17,7 +17,7 @@ import numpy as np
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 from xsifter._plumbing.threads import thread_map
-from xsifter._stages.s2_layout.event_index import order_by
+from xsifter._stages.s2_layout.photons import order_by
 from xsifter._stages.s2_layout.stamps import BLOCK, psf_at
 from xsifter._stages.s8_timing.steady.sky import SteadySky
 from xsifter._stages.s8_timing.steady.time_templates import LEAST_PHOTONS, Trials, tuned_counts
