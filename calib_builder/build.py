@@ -1,11 +1,9 @@
 """A build from end to end: trace and tabulate each row of sectors, assemble, check, and move into place."""
 
-import logging
 import os
 import shutil
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import CancelledError
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -29,6 +27,7 @@ from calibration_store import open_store
 from calibration_store.schema import CUBES, UNFINISHED_SUFFIX
 from xsifter._plumbing.disk import locked
 from xsifter._version import __version__
+from xsifter.batch.cluster import Cluster, ClusterLost, JobFailed, check_main_guard
 from xsifter.pmf import log_gamma_from_sigma
 
 __all__ = ["build"]
@@ -36,11 +35,23 @@ __all__ = ["build"]
 # Cells that a build simulates as a check: one for each stamp, within these limits.
 _CHECKED_CELLS = (10, 200)
 _WORK_FORMAT = 1  # of the saved stamps
-_SCHEDULER_TIMEOUT = 15  # s
+
+
+@dataclass(frozen=True)
+class _Job:
+    """A row to tabulate, with its traced stamps if an earlier build saved them."""
+
+    row: Row
+    traced: Arrays | None
+
+    def __str__(self) -> str:
+        return f"aimpoint {self.row.aimpoint}, CCD {self.row.ccd}, from sector {self.row.first_sector}"
 
 
 @dataclass(frozen=True)
 class _Done:
+    """A finished row: its stamps as traced, and its part of each of the store's cubes."""
+
     row: Row
     traced: Arrays
     cubes: Arrays
@@ -65,6 +76,7 @@ def build(
     All work happens in a folder beside ``output``, which comes to exist only when it is whole.
     ``progress`` is told the stamps done and their total.
     """
+    check_main_guard()
     output = Path(os.path.abspath(output))  # noqa: PTH100 (resolve() would follow a link)
     _check_output(output, overwrite)
     provenance = source.provenance(recipe)
@@ -84,10 +96,10 @@ def build(
         stamps = Stage(work / "stamps", (_WORK_FORMAT, provenance, optics))
         tables = Stage(work / "tables", (__version__, provenance, recipe))
         rows = [row for block in layout.blocks for row in layout.rows(block)]
-        jobs = [(source, recipe, row, stamps.load(row)) for row in rows if tables.load(row) is None]
+        jobs = [_Job(row, stamps.load(row)) for row in rows if tables.load(row) is None]
         per_row, finished, cpu_seconds = recipe.sectors * len(recipe.bands), len(rows) - len(jobs), 0.0
         progress(finished * per_row, len(rows) * per_row)
-        with closing(_run(jobs, workers, scheduler)) as results:
+        with closing(_run(partial(_work, source, recipe), jobs, workers, scheduler)) as results:
             for done in results:
                 stamps.save(done.row, done.traced)
                 tables.save(done.row, done.cubes)
@@ -128,69 +140,31 @@ def _check_output(output: Path, overwrite: bool) -> None:
         raise BuildError(f"{output}: a store is already there; add --overwrite, or choose another name")
 
 
-def _work(source: PsfSource, recipe: Recipe, row: Row, traced: Arrays | None) -> _Done | BuildError:
-    """Do one row. Results travel back to the client, so a cluster needs no shared disk."""
+def _work(source: PsfSource, recipe: Recipe, job: _Job) -> _Done | BuildError:
+    """Do one row. Its arrays are returned to the client, so a cluster needs no shared disk."""
     before = sum(os.times()[:4])
     try:
-        traced = traced or trace_row(source, recipe, row)
+        traced = job.traced or trace_row(source, recipe, job.row)
     except BuildError as error:
         return error  # Raised here, it would be logged by every worker with its traceback.
-    return _Done(row, traced, tabulate_row(traced, recipe, row), sum(os.times()[:4]) - before)
+    return _Done(job.row, traced, tabulate_row(traced, recipe, job.row), sum(os.times()[:4]) - before)
 
 
 def _run(
-    jobs: list[tuple[Any, ...]], workers: int | None, scheduler: str | None
+    task: Callable[[_Job], _Done | BuildError], jobs: list[_Job], workers: int | None, scheduler: str | None
 ) -> Generator[_Done, None, None]:
-    """Yield the jobs' results as they finish."""
-    with ExitStack() as stack:
-        results: Iterator[_Done | BuildError] = (_work(*job) for job in jobs)
+    """Yield the jobs' results as they finish. One worker, or one job, needs no cluster."""
+    with Cluster(scheduler, workers=workers, wait=None) as cluster:
+        results: Iterator[_Done | Exception] = map(task, jobs)
         if jobs and (scheduler or (workers != 1 and len(jobs) > 1)):
-            client = _connect(stack, workers, len(jobs), scheduler)
-            results = _gather(client, jobs)
-        for result in results:
-            if isinstance(result, BuildError):
-                raise result
-            yield result
-
-
-def _gather(client: Any, jobs: list[tuple[Any, ...]]) -> Iterator[_Done | BuildError]:
-    from distributed import KilledWorker, as_completed
-
-    try:
-        for future in as_completed([client.submit(_work, *job, pure=False) for job in jobs]):
-            yield future.result()
-    except (KilledWorker, CancelledError) as error:
-        raise BuildError(
-            "the Dask cluster lost its workers or its scheduler; finished rows are saved, so check "
-            "its memory and run the same command again"
-        ) from error
-
-
-def _connect(stack: ExitStack, workers: int | None, jobs: int, scheduler: str | None) -> Any:
-    import dask
-    from dask.system import CPU_COUNT
-    from distributed import Client, LocalCluster
-
-    if scheduler is None:
-        # Nobody looks at a local cluster's diagnostics and they take time from the work.
-        unwatched = {"worker.profile.enabled": False, "admin.system-monitor.gil.enabled": False}
-        stack.enter_context(
-            dask.config.set({f"distributed.{key}": value for key, value in unwatched.items()})
-        )
-        cluster = LocalCluster(
-            n_workers=min(workers or CPU_COUNT, jobs),
-            threads_per_worker=1,
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.CRITICAL,
-        )
-        return stack.enter_context(Client(stack.enter_context(cluster)))
-    try:
-        return stack.enter_context(Client(scheduler, timeout=_SCHEDULER_TIMEOUT))
-    except (OSError, ValueError) as error:
-        raise BuildError(
-            f"{scheduler}: no Dask scheduler answers; start one, or leave out --scheduler"
-        ) from error
+            results = (result for _, result in cluster.outcomes(task, jobs))
+        try:
+            for result in results:
+                if isinstance(result, Exception):
+                    raise result
+                yield result
+        except (ClusterLost, JobFailed) as error:
+            raise BuildError(f"{error}; finished rows are saved, so the same command resumes") from None
 
 
 def _coordinates(source: PsfSource, recipe: Recipe, layout: Layout) -> Arrays:

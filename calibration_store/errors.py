@@ -2,7 +2,7 @@
 
 import re
 
-__all__ = ["StoreError", "public_url"]
+__all__ = ["StoreError", "public_address", "public_url"]
 
 _SCHEME = r"[a-zA-Z][a-zA-Z0-9+.-]*://"
 # fsspec joins several URLs with "::", as in "zip://store.zarr::https://host/stores.zip".
@@ -30,6 +30,11 @@ def public_url(text: str) -> str:
     is_alone = re.match(rf"(\w+::)*{_SCHEME}", text) and ": " not in text
     character = "." if is_alone else r"\S"
     return re.sub(rf"({_SCHEME})((?:{_NOT_NEXT_URL}{character})*)", _without_secrets, text)
+
+
+def public_address(address: str) -> str:
+    """Return `public_url` of a server's address, which may have been typed without its scheme."""
+    return public_url(address) if "://" in address else public_url(f"tcp://{address}").removeprefix("tcp://")
 
 
 def _without_secrets(url: re.Match[str]) -> str:

@@ -2,9 +2,11 @@
 
 import json
 import logging
+import socket
 import subprocess
 import sys
 import time
+import traceback
 from contextlib import contextmanager
 
 import pytest
@@ -101,3 +103,30 @@ def test_a_lost_scheduler_ends_the_batch_in_one_line(fields, tmp_path, monkeypat
             batch.run(fields, tmp_path / "out", scheduler=address)
     assert len(Table.read(tmp_path / "out/status.fits")) == 4
     assert "Traceback" not in caplog.text
+
+
+def test_a_script_without_the_main_guard_gets_one_error_that_names_it(fields, tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text("import sys, xsifter.batch\nxsifter.batch.run(*sys.argv[1:], workers=2)\n")
+    run = subprocess.run(
+        [sys.executable, script, fields[0], tmp_path / "out"], capture_output=True, text=True
+    )
+    assert run.returncode == 1 and run.stderr.count("Traceback") == 1
+    assert 'if __name__ == "__main__":' in run.stderr.splitlines()[-1] and "another run" not in run.stderr
+
+
+def test_a_job_that_raises_fails_alone(threads):
+    with cluster.Cluster(threads, workers=None, wait=None) as connected:
+        outcomes = dict(connected.outcomes(lambda number: 1 / number, [0, 2]))
+    assert outcomes[2] == 0.5 and outcomes[0].reason.startswith("0: ")
+    assert "ZeroDivisionError" in outcomes[0].reason
+
+
+@pytest.mark.parametrize("scheme", ["tcp://", ""])
+def test_a_password_in_the_schedulers_address_is_not_shown(fields, tmp_path, scheme, caplog):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"{scheme}alice:hush@127.0.0.1:{deaf.getsockname()[1]}"
+        with pytest.raises(InputError, match=rf"^{scheme}127.0.0.1:\d+: no Dask scheduler") as raised:
+            batch.run(fields, tmp_path / "out", scheduler=address)
+    assert "hush" not in "".join(traceback.format_exception(raised.value)) + caplog.text

@@ -21,7 +21,7 @@ from xsifter._plumbing.errors import InputError
 from xsifter._stages.s9_matching import Catalogue
 from xsifter._version import __version__
 from xsifter.batch import merge
-from xsifter.batch.cluster import Cluster, ClusterLost, rough_time
+from xsifter.batch.cluster import Cluster, ClusterLost, JobFailed, check_main_guard, rough_time
 from xsifter.batch.fields import Locate, fields
 from xsifter.batch.jobs import Input, Job, plan
 from xsifter.batch.recipe import for_workers
@@ -82,6 +82,7 @@ def run(
     InputError
         If an option cannot be used; or, after merging what is done, if the workers or the scheduler are lost.
     """
+    check_main_guard()
     settings = for_workers(Settings(**options))
     if workers is not None and (scheduler is not None or workers < 1):
         raise InputError("workers must be at least 1, and cannot be given together with a scheduler")
@@ -172,6 +173,8 @@ def _complete(
             done = total - len(waiting)
             log.info(message, done, total, extra={"progress": (done, total)})
             for job, outcome in cluster.outcomes(task, waiting):
+                if isinstance(outcome, JobFailed):
+                    outcome = task.finished(job) or Outcome(reason=outcome.reason)
                 known[job] = outcome
                 if outcome.parts:
                     total += len(outcome.parts) - 1

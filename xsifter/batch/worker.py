@@ -189,11 +189,6 @@ class Search(Task):
         return Outcome(**summed_up, version=__version__)
 
 
-def installed_version() -> str:
-    """Return the version of X-Sifter in the process that calls this."""
-    return __version__
-
-
 def load_rows(folder: os.PathLike[str], table: str) -> np.ndarray:
     """Return one table of a finished job as a structured array."""
     with np.load(Path(folder) / ROWS, max_header_size=1 << 20) as arrays:
