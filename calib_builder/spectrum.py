@@ -1,6 +1,5 @@
 """The source spectrum, which weights the energies within a channel."""
 
-import codecs
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +8,8 @@ import numpy as np
 
 from calib_builder.errors import BuildError
 from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.errors import InputError
+from xsifter._stages.s1_reading.text import read_text
 
 __all__ = ["Spectrum"]
 
@@ -56,17 +57,12 @@ class Spectrum:
 def _read_table(path: Path) -> tuple[tuple[float, float], ...]:
     """Read two columns, as a program or a spreadsheet saves them: energy first, unless headed otherwise."""
     try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise BuildError(
-            f"{path}: {error.strerror}; --spectrum takes a photon index or a text file"
-        ) from None
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = read_text(path)
+    except InputError as error:
+        raise BuildError(f"{error} (--spectrum takes a photon index or a text file)") from None
     rows: list[tuple[float, float]] = []
     heading = ""
-    for number, line in enumerate(
-        content.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines(), 1
-    ):
+    for number, line in enumerate(text.splitlines(), 1):
         line = line.partition("#")[0].replace('"', "").strip()
         if ";" in line or re.fullmatch(r"[^\s,]+(,[^\s,]+)?\s+[^\s,]+(,[^\s,]+)?", line):
             line = line.replace(",", ".")  # The columns are parted otherwise, so a comma is decimal.

@@ -38,7 +38,7 @@ def read(request, tmp_path, monkeypatch):
         text += "".join(text.splitlines(keepends=True)[-2:]) * 50
         if request.param == "in bulk":
             monkeypatch.setattr(position_tables, "HEAD", len(text) - 20)
-            monkeypatch.setattr(position_tables, "read_bytes", None)
+            monkeypatch.setattr(position_tables, "read_all", None)
         (tmp_path / "list").write_bytes(gzip.compress(text.encode()))
         catalogue = Catalogue.read(tmp_path / "list")
         assert len(catalogue) == 102

@@ -12,7 +12,7 @@ from astropy.table import Column, Table
 from pyarrow import compute, csv, parquet
 
 from xsifter._plumbing.arrays import FloatArray
-from xsifter._stages.s1_reading.text import find_header, numbered_lines
+from xsifter._stages.s1_reading.text_tables import find_header, numbered_lines
 from xsifter._stages.s1_reading.typed_positions import (
     DEC,
     NO_VALUE,

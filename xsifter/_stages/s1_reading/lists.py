@@ -14,12 +14,11 @@ from astropy.table import Table
 from xsifter._common.input_names import split_filter
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.s1_reading.position_tables import as_texts, read_position_table
-from xsifter._stages.s1_reading.text import (
-    decode,
+from xsifter._stages.s1_reading.text import read_text
+from xsifter._stages.s1_reading.text_tables import (
     find_column,
     find_header,
     numbered_lines,
-    read_bytes,
     split_cells,
     unquoted,
     without_comments,
@@ -61,7 +60,7 @@ def read_inputs(path: str | os.PathLike[str]) -> list[str]:
 
     A relative path counts from the list's folder, unless it exists only from the working one.
     """
-    lines, folder = numbered_lines(decode(read_bytes(path), path)), Path(path).parent
+    lines, folder = numbered_lines(read_text(path)), Path(path).parent
     header = find_header(lines, [_INPUT])
     entries = []
     if header and not (folder / lines[header[0]][1].strip()).exists():

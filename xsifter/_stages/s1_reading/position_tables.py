@@ -18,7 +18,8 @@ from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.s1_reading.angles import parse_position
 from xsifter._stages.s1_reading.fitsfile import unpacked
-from xsifter._stages.s1_reading.text import decode, numbered_lines, read_bytes
+from xsifter._stages.s1_reading.text import decode, opened, read_all
+from xsifter._stages.s1_reading.text_tables import numbered_lines
 from xsifter._stages.s1_reading.typed_positions import (
     NO_VALUE,
     Patterns,
@@ -49,7 +50,8 @@ def read_position_table(
     extra = extra or {}
     table = _read_in_bulk(path, extra)
     if table is None:
-        data = read_bytes(path)
+        with opened(path) as stream:
+            data = read_all(stream, path)
         text = decode(data, path)
         if text.startswith("# %ECSV"):
             table = _chosen(path, _read(path, text.splitlines(), "ascii.ecsv"), extra)

@@ -1,165 +1,92 @@
-"""Text tables as people and spreadsheets save them: encodings, comments, delimiters and headers."""
+"""Open a user's file, compressed or not, and turn its bytes into text."""
 
 from __future__ import annotations
 
-import codecs
-import csv
 import io
+import lzma
+import math
 import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Collection, Sequence
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 from xsifter._plumbing.errors import InputError, XSifterWarning
-from xsifter._stages.s1_reading.fitsfile import unpacked
 
-_LARGEST = 1 << 28  # Bytes; more would take many minutes line by line.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
-DELIMITERS = "\t;|,"
-_FILTER = re.compile(r"\[[^][]*=[^][]*\]")
-_GUARD = {ord(mark): 0xE000 + ord(mark) for mark in DELIMITERS + " "}  # To Unicode's private letters.
-_UNGUARD = {private: mark for mark, private in _GUARD.items()}
-_NOISE = r"\(.*?\)|\[.*?\]|[\W_]"
-_TABLE_PREFIX = r"^\w+\."  # As in a query's m.ra
-
-Line = tuple[int, str]
+LARGEST_TEXT = 1 << 30  # bytes, after decompression; reading takes a few times as much memory
+# In order of preference. Bytes that are valid UTF-8 are almost never meant as anything else, yet
+# charset-normalizer's own ranking often puts Windows-1252 first for a short text, which garbles "°".
+_ENCODINGS = ["utf_8", "utf_16", "cp1252"]
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")  # These come with text copied from the web.
+_SPREADSHEET_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
-    """Return the content of a file, unpacked."""
+def read_text(path: str | os.PathLike[str], *, largest: int = LARGEST_TEXT) -> str:
+    """Return the text of a file, as `decode` gives it. A file of over `largest` bytes is refused."""
+    with opened(path) as stream:
+        return decode(read_all(stream, path, largest=largest), path)
+
+
+@contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """Yield the decompressed bytes of a file or a pipe. A failure to read them becomes an `InputError`."""
+    from astropy.utils.data import get_readable_fileobj
+
     try:
-        with Path(path).open("rb") as file:
-            raw = file.read(_LARGEST + 1)
+        file = Path(path).open("rb")  # noqa: SIM115 - Given a name, astropy would download URLs.
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"{path}: cannot be read ({getattr(error, 'strerror', error)}); check the path"
-        ) from None
-    with unpacked(io.BytesIO(raw), str(path)) as stream:
-        data = raw if len(raw) > _LARGEST else stream.read(_LARGEST + 1)
-    if len(data) > _LARGEST:
-        raise InputError(
-            f"{path}: too large for a list in this form, at over {_LARGEST >> 20} MB; "
-            "cut it to this field, or save it as FITS, Parquet or plain CSV"
-        )
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path}: a spreadsheet or an archive; save the table as CSV")
-    return data
-
-
-def decode(data: bytes, path: object) -> str:
-    """Return bytes as text, in the encoding that they seem to have."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data.count(0) > len(data) / 4:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"{path}: cannot be read ({reason}); check the path") from None
     try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")  # The digits are the same in every code page.
-        message = (
-            f"{path} is not in UTF-8 and is read as Windows-1252; if names look wrong, save it as UTF-8."
+        with file:
+            seekable = file if file.seekable() else io.BytesIO(read_all(file, path))
+            with get_readable_fileobj(seekable, encoding="binary") as stream:
+                yield stream
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"{path}: the file is cut or damaged ({error}); download or copy it again") from None
+
+
+def read_all(stream: IO[bytes], name: object, *, largest: int = LARGEST_TEXT) -> bytes:
+    """Return the rest of a stream, or raise `InputError` as soon as it exceeds `largest` bytes."""
+    content = io.BytesIO()
+    while block := stream.read(1 << 20):
+        content.write(block)
+        if content.tell() > largest:
+            raise InputError(
+                f"{name}: too large for text, at over {largest >> 20} MB; shorten it, or save it as FITS"
+            )
+    return content.getvalue()
+
+
+def decode(data: bytes, name: object) -> str:
+    r"""Return UTF-8, UTF-16 or (with a warning) Windows-1252 bytes as text. `name` is the file, for messages.
+
+    Lines end in ``\n``, accents are composed, no-break spaces become spaces, and invisible marks are dropped.
+
+    Examples
+    --------
+    >>> decode("83.8° -5.4°\r\n".encode("utf-16"), "list.txt")
+    '83.8° -5.4°\n'
+    """
+    from charset_normalizer import from_bytes
+
+    if data.startswith(_SPREADSHEET_STARTS):
+        raise InputError(f"{name}: a spreadsheet or an archive; save the table as CSV")
+    # Without a threshold, a table of digits and symbols is not rejected for being unlike prose.
+    matches = from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    match = next((one for known in _ENCODINGS for one in matches if known in one.could_be_from_charset), None)
+    if match is None or "\0" in (text := str(match)):
+        raise InputError(f"{name}: not a text file, or in an unknown encoding; save it as UTF-8 text")
+    if match.encoding == "cp1252":
+        warnings.warn(
+            f"{Path(str(name)).name} is not in UTF-8 and is read as Windows-1252; "
+            "if names look wrong, save it as UTF-8.",
+            XSifterWarning,
+            stacklevel=2,
         )
-        warnings.warn(message, XSifterWarning, stacklevel=3)
-    if "\0" in text:
-        raise InputError(f"{path}: not a text file; save the list as CSV or plain text")
-    return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).replace("\xa0", " ")
-
-
-def numbered_lines(text: str) -> list[Line]:
-    """Return the numbered lines that hold more than delimiters, rules or a spreadsheet's ``sep=``."""
-    text = re.sub(r"\r\n?", "\n", text)
-    # A quoted cell may run over several lines; the breaks move to the end so that later numbers hold.
-    text = re.sub(
-        r'(?m)(?:^|(?<=[,;\t]))("(?![,;\t])[^"\n]*(?:\n[^"\n]*){1,20}"(?:[,;\t].*)?)$',
-        lambda match: match[1].replace("\n", " ") + "\n" * match[1].count("\n"),
-        text,
-    )
-    lines = enumerate(text.split("\n"), 1)
-    return [
-        (number, line)
-        for number, line in lines
-        if not re.fullmatch(r"""[\s,;|"'=+:-]*|"?sep=."?|```\w*""", line)
-    ]
-
-
-def without_comments(lines: Sequence[Line]) -> list[Line]:
-    """Drop the comments. A # in a name, as in "source #2,", or in a spreadsheet's #N/A begins none."""
-    rows = []
-    for number, line in lines:
-        line = re.sub(
-            r'("[^"]*")|^\s*#(?!N/A|[A-Z/0]+[!?]).*|\s#(?!\d+\s*[,;|\t]).*',
-            lambda match: match[1] or "",
-            line,
-        )
-        if line.strip(" \t,;") and not line.lstrip().startswith('"#'):
-            rows.append((number, line))
-    return rows
-
-
-def unquoted(line: str) -> str:
-    """Return a line that is one cell, without its quotes."""
-    line = line.strip().strip(",;\t ")
-    return line[1:-1].strip() if len(line) > 1 and line[0] + line[-1] in ('""', "''", "“”") else line
-
-
-def split_cells(line: str, delimiter: str | None) -> list[str]:
-    """Return the cells of a line. A filter, as in ``evt2.fits[ccd_id=2,3]``, is never cut."""
-    if "[" in line and (guarded := _FILTER.sub(lambda match: match[0].translate(_GUARD), line)) != line:
-        return [cell.translate(_UNGUARD) for cell in split_cells(guarded, delimiter)]
-    if delimiter is None:
-        return [unquoted(word) for word in re.findall(r'"[^"]*"(?!\S)|\S+', line)]
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != "\t"))
-    except csv.Error:
-        cells = line.split(delimiter)
-    return [cell.strip() for cell in cells]
-
-
-def find_column(names: Sequence[str], pattern: re.Pattern[str]) -> int | None:
-    """Return the first column so named, whatever its case, punctuation or unit in brackets."""
-    for noise in (_NOISE, _TABLE_PREFIX + "|" + _NOISE):
-        for index, name in enumerate(names):
-            if pattern.fullmatch(re.sub(noise, "", unicodedata.normalize("NFKC", name).lower())):
-                return index
-    return None
-
-
-def find_header(
-    lines: Sequence[Line], patterns: Collection[re.Pattern[str]]
-) -> tuple[int, str | None, list[str]] | None:
-    """Return the index, delimiter and cells of the line that names these columns, in a comment or not."""
-    found = None
-    for index, (_, line) in enumerate(lines[:200]):
-        is_comment = line.lstrip().startswith("#")
-        if found and not is_comment and re.search(r"\d", line) and not header_cells(line, patterns):
-            break
-        if match := header_cells(line.lstrip(" #") if is_comment else line, patterns):
-            # Prose may use the same words; a header's columns match those of the row below it.
-            below = without_comments(lines[index + 1 : index + 50])[:1]
-            surplus = len(split_cells(below[0][1], match[0])) - len(match[1]) if below else 0
-            agrees = surplus == 0 or (surplus > 0 and len(patterns) > 1)
-            if match[0] is None and below and re.search(r"\d[,;](\s|$)|\d;", below[0][1]):
-                agrees = False
-            if len(match[1]) == 1 or agrees or not is_comment:
-                found = index, *match
-        elif not is_comment and re.match(r"\W*\d+\W*$|\S*/", line):
-            break
-    return found
-
-
-def header_cells(line: str, patterns: Collection[re.Pattern[str]]) -> tuple[str | None, list[str]] | None:
-    """Return the delimiter and the cells of a line, if it names a column for each pattern."""
-    for delimiter in (*(mark for mark in DELIMITERS if mark in line), None):
-        names = split_cells(
-            re.sub(r"\s+(?=[(\[])|(?<=obs)\s(?=id)", "", line, flags=re.IGNORECASE), delimiter
-        )
-        if all(find_column(names, pattern) is not None for pattern in patterns):
-            return delimiter, names
-    return None
+    text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    return text.replace("\xa0", " ").replace("\r\n", "\n").replace("\r", "\n")

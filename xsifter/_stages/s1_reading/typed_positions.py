@@ -10,7 +10,7 @@ from astropy.table import Column, Table
 
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.s1_reading.angles import parse_position
-from xsifter._stages.s1_reading.text import (
+from xsifter._stages.s1_reading.text_tables import (
     DELIMITERS,
     Line,
     find_column,
