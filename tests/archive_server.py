@@ -1,6 +1,7 @@
 """A stand-in for the Chandra Data Archive on the loopback interface, with faults on demand."""
 
 import threading
+from base64 import b64encode
 from collections import defaultdict
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -18,6 +19,9 @@ class Archive(ThreadingHTTPServer):
         self.modified = "Mon, 01 Jan 2024 00:00:00 GMT"
         self.ranges = True
         self.requests = []
+        self.login, self.query = None, ""
+        """The "user:password" and the query without which a request is refused."""
+        self.redirects = {}
         self.closing = threading.Event()
 
     def publish(self, obsid, files):
@@ -36,11 +40,22 @@ class Archive(ThreadingHTTPServer):
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
-        archive, path = self.server, self.path
+        archive, (path, _, query) = self.server, self.path.partition("?")
         archive.requests.append((path, self.headers.get("Range")))
         fault = archive.faults[path].pop(0) if archive.faults[path] else None
         content = archive.listing(path) if path.endswith("/") else archive.files.get(path)
-        if fault == "silence":
+        login = archive.login and f"Basic {b64encode(archive.login.encode()).decode()}"
+        if (self.headers.get("Authorization"), query) != (login, archive.query):
+            self.send_error(401)
+        elif path in archive.redirects:
+            self.send_response(302)
+            self.send_header("Location", archive.redirects[path] + (query and f"?{query}"))
+            self.end_headers()
+        elif isinstance(fault, tuple):
+            self.send_response(fault[0])
+            self.send_header("Retry-After", fault[1])
+            self.end_headers()
+        elif fault == "silence":
             archive.closing.wait(5)
         elif fault == "hang up":
             pass

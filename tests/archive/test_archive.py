@@ -1,6 +1,7 @@
 import gzip
 import logging
 import socket
+import traceback
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -29,7 +30,7 @@ FOLDER = "/cdaftp/byobsid/3/1843/"
 
 @pytest.fixture(autouse=True)
 def server(monkeypatch, tmp_path):
-    monkeypatch.setattr(_http, "FIRST_PAUSE", 0.001)
+    monkeypatch.setattr(_http, "BACKOFF", 0.001)
     with serving() as server:
         monkeypatch.setenv("XSIFTER_ARCHIVE_URL", server.url)
         monkeypatch.setenv("XSIFTER_CACHE", str(tmp_path / "cache"))
@@ -197,3 +198,43 @@ def test_bad_arguments_are_refused_before_any_request(server, tmp_path):
     with pytest.raises(InputError, match="cannot store ObsID 1843"):
         archive.download(1843, cache=tmp_path / "file" / "cache")
     assert not server.requests
+
+
+@pytest.mark.parametrize(("asked", "pause"), [("7", 7), ("86400", 60), ("soon", 0.002)])
+def test_the_pause_that_a_server_asks_for_is_kept_within_a_minute(server, monkeypatch, asked, pause):
+    monkeypatch.setattr("time.sleep", (pauses := []).append)
+    server.faults[FOLDER + EVENTS] = [503, (429, asked)]
+    assert contents(archive.download(1843)) == NEEDED and pauses == [pause]
+
+
+@pytest.fixture(
+    params=[("alice:hush%40@", "alice:hush@", ""), ("hush@", "hush:", ""), ("", None, "token=hush")],
+    ids=["password", "token as user", "query"],
+)
+def private_url(server, request):
+    typed, server.login, server.query = request.param
+    return server.url.replace("://", f"://{typed}") + (server.query and f"?{server.query}")
+
+
+def test_a_private_mirror_serves_through_a_redirect(server, private_url):
+    moved = {path.replace(FOLDER, "/moved/"): content for path, content in server.files.items()}
+    server.files.update(moved)
+    server.redirects = {FOLDER + name: f"/moved/{name}" for name in ("", "primary/", EVENTS)}
+    assert contents(archive.download(1843, url=private_url)) == NEEDED
+
+
+@pytest.mark.parametrize("fault", [403, 404, 503, "hang up"])
+def test_no_error_or_log_shows_a_mirrors_password(server, private_url, fault, caplog, tmp_path):
+    server.faults[FOLDER + EVENTS] = [fault] * 2
+    with caplog.at_level(logging.DEBUG, "xsifter"), pytest.raises(InputError, match=server.url) as raised:
+        archive.download(1843, url=private_url, retries=1)
+    assert "hush" not in "".join(traceback.format_exception(raised.value)) + caplog.text + str(
+        contents(tmp_path)
+    )
+
+
+@pytest.mark.parametrize("url", ["ftp://alice:hush@{}/", "alice:hush@{}/", "http://alice:hush/hush@{}/"])
+def test_an_unusable_address_is_named_without_its_password(server, url):
+    with pytest.raises(InputError, match=r"127.0.0.1:\d+/: not an archive's address") as raised:
+        archive.download(1843, url=url.format(f"127.0.0.1:{server.server_port}"))
+    assert "hush" not in "".join(traceback.format_exception(raised.value))

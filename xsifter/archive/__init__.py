@@ -8,11 +8,13 @@ from __future__ import annotations
 import logging
 import os
 import re
+import shutil
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
+from calibration_store.errors import public_address, public_url
 from xsifter._common.input_names import split_filter
 from xsifter._plumbing.errors import InputError
 
@@ -102,7 +104,7 @@ def download(
 
 
 def archive_url(url: str | None = None) -> str:
-    """Return the address in force, ending in a slash."""
+    """Return the archive's address, with any password and query. Its path ends in a slash."""
     choices = (url, *(os.environ.get(name) for name in URL_VARIABLES), DEFAULT_URL)
     chosen = next(choice.strip() for choice in choices if choice and choice.strip())
     try:
@@ -111,12 +113,14 @@ def archive_url(url: str | None = None) -> str:
     except ValueError:
         usable = False
     if not usable:
-        raise InputError(f"{chosen}: not an archive's address; give the http(s) URL that holds byobsid/")
-    return chosen.rstrip("/").removesuffix("/byobsid") + "/"
+        raise InputError(
+            f"{public_address(chosen)}: not an archive's address; give the http(s) URL that holds byobsid/"
+        )
+    return parts._replace(path=parts.path.rstrip("/").removesuffix("/byobsid") + "/").geturl()
 
 
 def cache_folder(cache: str | os.PathLike[str] | None = None) -> Path:
-    """Return the cache in force."""
+    """Return the folder that keeps downloads."""
     if chosen := cache or os.environ.get(CACHE_VARIABLE):
         return Path(chosen).expanduser()
     import platformdirs
@@ -124,28 +128,30 @@ def cache_folder(cache: str | os.PathLike[str] | None = None) -> Path:
     return platformdirs.user_cache_path("xsifter") / "archive"
 
 
-def _fetch_observation(root: str, folder: Path, *, timeout: float, retries: int) -> None:
+def _fetch_observation(url: str, folder: Path, *, timeout: float, retries: int) -> None:
+    """Download into a hidden folder, from which a later run can resume, and then put the files in place."""
+    from xsifter._plumbing.disk import Folder
     from xsifter.archive._http import Client, Refused, TransferError
 
     obsid, partial = folder.name, folder.with_name(f".{folder.name}.partial")
+    root = public_url(url)
     address = f"{root}byobsid/{obsid[-1]}/{obsid}/"
     log.info("Looking up ObsID %s", obsid)
-    files: dict[Path, str] = {}
+    files: dict[str, Path] = {}
     try:
-        with Client(timeout=timeout, retries=retries) as client:
+        with Client(url, timeout=timeout, retries=retries) as client:
             entries = _list_observation(client, root, address, obsid)
             for subfolder in (name for name in SUBFOLDERS if f"{name}/" in entries):
                 for name in filter(NEEDED_FILE.fullmatch, client.listing(f"{address}{subfolder}/")):
-                    files[partial / subfolder / name] = f"{address}{subfolder}/{name}"
-            if not any("_evt2." in path.name for path in files):
+                    files[f"{subfolder}/{name}"] = partial / subfolder / f"{name}.part"
+            if not any("_evt2." in name for name in files):
                 raise InputError(
                     f"ObsID {obsid}: {address} lists no level-2 event file, as for proprietary or "
                     "engineering data; if you have the files, give their folder instead"
                 )
-            for path, source in files.items():
-                if not path.exists():
-                    path.parent.mkdir(parents=True, exist_ok=True)
-                    client.fetch(source, path)
+            for name, part in files.items():
+                part.parent.mkdir(parents=True, exist_ok=True)
+                client.fetch(address + name, part)
     except TransferError as error:
         if isinstance(error, Refused) and error.status not in ABSENT_STATUSES:
             raise InputError(
@@ -156,10 +162,13 @@ def _fetch_observation(root: str, folder: Path, *, timeout: float, retries: int)
             f"ObsID {obsid}: the download failed ({error}); check the network and run again to resume, "
             "or name a mirror with --archive-url"
         ) from None
-    # The archive may have reprocessed the observation, under new names, since an interrupted attempt.
-    for path in set(partial.glob("*/*")) - set(files):
-        path.unlink()
-    partial.rename(folder)
+    events = next(name for name in files if "_evt2." in name)
+    with Folder(folder, listed=lambda _: {}, main_file=events).writing() as draft:
+        for name, part in files.items():
+            (draft / name).parent.mkdir(exist_ok=True)
+            shutil.move(part, draft / name)
+    # It may still hold files of an interrupted attempt that the archive has since renamed.
+    shutil.rmtree(partial)
 
 
 def _list_observation(client: Client, root: str, address: str, obsid: str) -> list[str]:
@@ -174,18 +183,18 @@ def _list_observation(client: Client, root: str, address: str, obsid: str) -> li
                 raise
             return [], str(error)
 
-    entries, symptom = look(address)
+    entries, cause = look(address)
     if any(f"{name}/" in entries for name in SUBFOLDERS):
         return entries
-    digits, root_symptom = look(f"{root}byobsid/")
+    digits, root_cause = look(f"{root}byobsid/")
     if not any(re.fullmatch(r"\d/", name) for name in digits):
         raise InputError(
-            f"{root}: no Chandra archive is at this address ({root_symptom}); give the URL that holds "
+            f"{root}: no Chandra archive is at this address ({root_cause}); give the URL that holds "
             f"byobsid/, with --archive-url or ${URL_VARIABLES[0]}"
         )
     if not entries:
         raise InputError(
-            f"ObsID {obsid}: not in the public archive ({symptom}), so it is unknown, not yet observed or "
+            f"ObsID {obsid}: not in the public archive ({cause}), so it is unknown, not yet observed or "
             "still proprietary; check the number, or give the folder of your own copy"
         )
     return entries
