@@ -1,27 +1,26 @@
-"""Raw access to a store's arrays, in a zarr folder, in an HDF5 file or behind a URL."""
+"""Raw access to a store's arrays, in a zarr folder or in an HDF5 file."""
 
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calibration_store.chunks import read_chunk
-from calibration_store.errors import StoreError
+from calibration_store.errors import StoreError, public_url
+from calibration_store.schema import UNFINISHED_SUFFIX
 
-__all__ = ["FolderReader", "Reader", "one_line", "open_zarr"]
+__all__ = ["Reader", "one_line", "open_local", "open_zarr"]
 
 _REMEDY = "reinstall xsifter, or copy or build the store again"
 
 
 def one_line(error: BaseException) -> str:
-    """Return a library's error as a short phrase."""
-    return " ".join(str(error).split())[:200] or type(error).__name__
+    """Return a library's error as a short phrase, without the password or token of any URL in it."""
+    return " ".join(public_url(str(error)).split())[:200] or type(error).__name__
 
 
 class Reader:
-    """Arrays by name, from a zarr group or an h5py file, which index alike."""
+    """Arrays by name, from a zarr group or an h5py file, which are indexed in the same way."""
 
     def __init__(self, location: str, group: Any, attrs: dict[str, Any]) -> None:
         self.location = location
@@ -55,26 +54,9 @@ class Reader:
         return StoreError(f"{self.location}: the store is corrupt: '{name}' {symptom}; {_REMEDY}")
 
 
-class FolderReader(Reader):
-    """A zarr folder on this machine. zarr itself is imported only if `read_chunk` gives up."""
-
-    def __init__(self, location: str, folder: Path, attrs: dict[str, Any], arrays: dict[str, Any]) -> None:
-        self.location = location
-        self.attrs = attrs
-        self._folder, self._arrays = folder, arrays
-
-    @cached_property
-    def _group(self) -> Any:
-        return open_zarr(self.location, self._folder)[0]
-
-    def read(self, name: str, index: tuple[int, ...] = ()) -> NDArray[Any]:
-        values = read_chunk(self._folder / name, self._arrays.get(name), index)
-        return super().read(name, index) if values is None else values
-
-
 def open_zarr(location: str, source: Any) -> tuple[Any, dict[str, Any]]:
     """Return the root group of a zarr store and its attributes."""
-    import zarr
+    import zarr  # Only here, because it is slow to import and `--help` or an error does not need it.
 
     try:
         group = zarr.open_group(source, mode="r", zarr_format=3)
@@ -86,3 +68,31 @@ def open_zarr(location: str, source: Any) -> tuple[Any, dict[str, Any]]:
             f"{location}: not a calibration store, or a corrupt one: its zarr.json is missing or unreadable; "
             "give a folder that `xsifter-calib build` made"
         ) from error
+
+
+def open_local(location: str) -> Reader:
+    """Return a reader of a zarr folder or an HDF5 file on this machine."""
+    path = Path(location).expanduser()
+    if path.is_file():
+        return _open_hdf5(location, path)
+    if path.name.endswith(UNFINISHED_SUFFIX) or (
+        not path.exists() and Path(f"{path}{UNFINISHED_SUFFIX}").is_dir()
+    ):
+        raise StoreError(f"{location}: the build is unfinished; run the same `xsifter-calib build` to resume")
+    if not path.exists():
+        raise StoreError(f"{location}: no such calibration store; give a zarr folder, an HDF5 file or a URL")
+    return Reader(location, *open_zarr(location, path))
+
+
+def _open_hdf5(location: str, path: Path) -> Reader:
+    import h5py
+
+    try:
+        file = h5py.File(path, "r")
+        attrs = {name: np.asarray(value).tolist() for name, value in file.attrs.items()}
+    except (OSError, KeyError, RuntimeError) as error:
+        raise StoreError(
+            f"{location}: not a calibration store, or a corrupt one ({one_line(error)}); "
+            "give a zarr folder or a file from `xsifter-calib export`"
+        ) from error
+    return Reader(location, file, attrs)

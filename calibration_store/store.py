@@ -2,8 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
@@ -16,8 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from calibration_store import schema
 from calibration_store.area import Area, AreaModel
 from calibration_store.errors import StoreError, public_url
-from calibration_store.opening import open_reader
-from calibration_store.readers import FolderReader
+from calibration_store.readers import Reader, open_local
 from calibration_store.stamps import Stamps, rotate
 
 __all__ = ["Store", "default_path", "open_store"]
@@ -29,11 +27,11 @@ _SHIPPED = {"ACIS": "acis.zarr", "MOS": "mos.zarr"}
 
 # arcsec. Dither carries a CCD's photons this far past its edge, where its own sectors still serve.
 _OFF_CHIP = 32.0
-# Where no sector covers a position, the nearest may stand in from this far away: arcsec, plus a
-# share of the off-axis angle, because a wide PSF changes slowly.
-_STAND_IN = 120.0
-_STAND_IN_SHARE = 0.2
-# A background this close to an end of the grid, relatively, is that end in single precision.
+# Where no sector covers a position, the nearest is used up to this distance: arcsec, plus a
+# fraction of the off-axis angle, because a wide PSF changes slowly.
+_SUBSTITUTE_DISTANCE = 120.0
+_SUBSTITUTE_FRACTION = 0.2
+# A background may lie outside the grid by this fraction, which is the rounding of single precision.
 _ROUNDING = 1e-6
 
 
@@ -87,7 +85,7 @@ class Store:
 
     def __init__(self, path_or_url: str | os.PathLike[str], area: AreaModel | None = None) -> None:
         self._path_or_url, self._given_area = path_or_url, area
-        self._reader = reader = open_reader(path_or_url)
+        self._reader = reader = _open_reader(os.fspath(path_or_url))
         self.location = public_url(os.fspath(path_or_url))
         self.attrs: Mapping[str, Any] = MappingProxyType(reader.attrs | (area.attrs if area else {}))
         self._check_format()
@@ -156,11 +154,13 @@ class Store:
             nearest, distance[own] = _nearest(points[own], self.centres[first : first + self._sectors])
             cells[own] = first + nearest
         reach = float(self.attrs["sector_size"]) / np.sqrt(2) + _OFF_CHIP / self.pixel_size
-        astray = ~(distance <= reach)
-        if astray.any():
-            points = points[astray]
-            cells[astray], distance = _nearest(points, self.centres)
-            limit = reach + _STAND_IN / self.pixel_size + _STAND_IN_SHARE * np.hypot(*points.T)
+        off_chip = ~(distance <= reach)
+        if off_chip.any():
+            points = points[off_chip]
+            cells[off_chip], distance = _nearest(points, self.centres)
+            limit = (
+                reach + _SUBSTITUTE_DISTANCE / self.pixel_size + _SUBSTITUTE_FRACTION * np.hypot(*points.T)
+            )
             if not (distance <= limit).all():
                 far = points[np.argmin(distance <= limit)]
                 raise StoreError(
@@ -215,7 +215,7 @@ class Store:
         low, high = (np.take_along_axis(curve, at[..., None], -1)[..., 0] for at in (upper - 1, upper))
         share = np.clip((score - low) / np.maximum(high - low, 1e-9), 0, 1)
         inside = levels[upper - 1] + share * (levels[upper] - levels[upper - 1])
-        # A chord over half of the table, so that no single step sets the slope.
+        # The slope is taken over half of the table, so that no single step of the null sets it.
         middle = np.searchsorted(levels, levels[-1] / 2)
         slope = (levels[-1] ** 2 - levels[middle] ** 2) / (curve[..., -1] - curve[..., middle])
         return np.sqrt(inside**2 + slope * np.maximum(score - curve[..., -1], 0))
@@ -320,19 +320,6 @@ class Store:
             raise self._reader.damaged(name, f"of {where} is missing or fails its checksum")
         return values
 
-    def read_ahead(self, names: Iterable[str], aimpoint: str, ccds: Iterable[int]) -> None:
-        """Start to read some cubes on another thread, if the store is a folder. A lookup meets any error."""
-
-        def read() -> None:
-            with suppress(StoreError):
-                for name, number in missing:
-                    self._block(name, number)
-
-        if isinstance(self._reader, FolderReader) and aimpoint in self.aimpoints:
-            numbers = [self._block_of(aimpoint, ccd) for ccd in ccds if ccd in self.ccds]
-            if missing := [(name, n) for name in names for n in numbers if (name, n) not in self._locks]:
-                threading.Thread(target=read).start()
-
     def _interpolate(
         self, name: str, cells: ArrayLike, channel: ArrayLike, background: ArrayLike
     ) -> tuple[Floats, Floats]:
@@ -356,7 +343,7 @@ class Store:
         return np.maximum((1 - share) * low + share * high + shift, np.minimum(low, high)), f_th
 
     def _bracket(self, background: Floats) -> tuple[Indices, Floats]:
-        """Return the grid point below each background, and the way to the next in the logarithm."""
+        """Return the grid point below each background, and the fraction of the step to the next, in ln B."""
         grid = self.backgrounds
         inside = (background >= grid[0] * (1 - _ROUNDING)) & (background <= grid[-1] * (1 + _ROUNDING))
         if not inside.all():
@@ -429,6 +416,14 @@ class Store:
                 raise self._reader.damaged(name, "has missing or repeated labels")
         if self._checksums.shape != (len(self.aimpoints), len(self.ccds), len(schema.CUBES)):
             raise self._reader.damaged("checksum", "has the wrong shape")
+
+
+def _open_reader(location: str) -> Reader:
+    if "://" not in location:
+        return open_local(location)
+    from calibration_store.remote import open_remote
+
+    return open_remote(location)
 
 
 def _labels(values: NDArray[Any]) -> tuple[str, ...]:

@@ -1,8 +1,11 @@
 """A store on a static web server on loopback."""
 
+import pickle
 import shutil
 import socket
 import threading
+import traceback
+from base64 import b64encode
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import quote, urlsplit
 
@@ -23,6 +26,9 @@ def server(copy, tmp_path, monkeypatch):
 
         def do_GET(self):
             web.requests.append(self.path)
+            login = b64encode(b"alice:hush").decode()
+            if web.private and not (login in str(self.headers) or self.path.endswith("?token=hush")):
+                return self.send_error(401)
             self.path = urlsplit(self.path).path  # A proxy is asked for whole URLs.
             super().do_GET() if web.working else self.send_error(503)
 
@@ -35,6 +41,7 @@ def server(copy, tmp_path, monkeypatch):
             [],
             True,
         )
+        web.private = False
         threading.Thread(target=web.serve_forever, args=(0.01,), daemon=True).start()
         yield web
         web.shutdown()
@@ -62,7 +69,7 @@ def test_the_cache_serves_while_the_server_is_down(server):
         stamp(server.url, ccd=2)
 
 
-def test_a_new_edition_is_not_mixed_with_the_cached_one(server, copy):
+def test_a_new_version_is_not_mixed_with_the_cached_one(server, copy):
     stamp(server.url)
     add_attributes(copy, {"content_digest": "another"})
     server.requests.clear()
@@ -100,3 +107,38 @@ def test_the_proxy_of_the_environment_is_used_unless_the_host_is_exempt(server, 
             stamp(server.url)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         assert np.array_equal(stamp(server.url), stamp(copy))
+
+
+@pytest.mark.parametrize(
+    "form", ["http://alice:hush@{}", "http://{}/?token=hush", "simplecache::http://alice:hush@{}"]
+)
+def test_a_private_store_is_read_and_its_password_is_shown_nowhere(server, copy, tmp_path, form):
+    server.private, url = True, form.format(server.url.removeprefix("http://"))
+    with pytest.raises(StoreError, match="401"):
+        open_store(server.url)
+    store = open_store(url)
+    assert np.array_equal(pickle.loads(pickle.dumps(store)).stamps(0).psf, stamp(copy))
+    shown = [repr(store), store.location, store.name]
+    (copy / "score/c/0/0/0/0/0/0").unlink()
+    for working, ask in (
+        (True, lambda: store.curve(0, 0, 1e-5)),
+        (True, lambda: store.locate(0, 0, aimpoint="I", ccd=1)),
+        (True, lambda: open_store(url.replace(".zarr", ".absent"))),
+        (False, lambda: stamp(url, ccd=2)),
+    ):
+        server.working = working
+        with pytest.raises(StoreError, match=r"127.0.0.1") as raised:
+            ask()
+        shown += traceback.format_exception(raised.value)
+    shown += [f"{path}{path.is_file() and path.read_bytes()}" for path in (tmp_path / "cache").rglob("*")]
+    assert "hush" not in "".join(shown)
+
+
+def test_the_password_of_a_proxy_is_not_shown(server, monkeypatch):
+    for name in ("HTTP_PROXY", "NO_PROXY", "no_proxy"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("http_proxy", f"http://bob:hush@127.0.0.1:{server.server_port}")
+    server.working = False
+    with pytest.raises(StoreError, match="503") as raised:
+        open_store(server.url)
+    assert "hush" not in "".join(traceback.format_exception(raised.value))

@@ -15,7 +15,6 @@ from xsifter._common.settings import Settings
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
-from xsifter._plumbing.threads import thread_count
 from xsifter._stages.s1_reading.observation import Observation
 from xsifter._stages.s2_layout.energy import EnergyBins
 from xsifter._stages.s2_layout.exposure import LEAST_COVERAGE, Exposure, exposure_map
@@ -153,8 +152,6 @@ def lay_out(
             f"{observation.name}: taken with {observation.camera.name}, but the store {store.location} "
             f"is for {store.instrument}; give a store for this camera, or none"
         )
-    if thread_count(settings.threads if settings else 1) > 1:
-        store.read_ahead(("psf", "score"), observation.aimpoint, [chip.ccd for chip in observation.chips])
     frame = LibraryFrame.around(observation, store.reference_roll)
     events, cut = observation.events, np.empty((0, 2))
     lib_x, lib_y = frame.from_sky(events.x, events.y)
