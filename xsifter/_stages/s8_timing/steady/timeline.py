@@ -10,7 +10,6 @@ import numpy as np
 from xsifter._common.chips import Chip, Spell
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
-from xsifter._plumbing.jit import jit
 from xsifter._stages.s2_layout.field import Field
 
 STEP = 6.0  # seconds, in which the dither moves less than a pixel
@@ -140,14 +139,18 @@ class Timeline:
         weight = 1 / np.maximum(
             self.field.exposure.share[self.field.frame.cell_of(lib_x, lib_y)], 0.05
         ).astype(float)
-        live, flare, peak = np.zeros(len(self.knots)), np.zeros(len(self.knots)), 0.0
+        steps, peak = np.zeros(len(self.flare)), 0.0
         for n in seen:
             track = self._tracks[n]
-            response = _response(track.live, pixels[n, 0], pixels[n, 1], weight, track.shift_x, track.shift_y)
-            _accumulate(response, track.shift, track.seconds, self.flare, live, flare)
+            response = _response(track, pixels[n], weight)
+            steps += response[track.shift] * track.seconds
             peak = max(peak, float(response.max()))
+        live, flare = np.zeros((2, len(self.knots)))
+        np.cumsum(steps, out=live[1:])
         if live[-1] <= 0:
             return self._anywhere
+        if self._flared[-1] > 0:
+            np.cumsum(steps * self.flare, out=flare[1:])
         lossless = peak * self._seconds_during(tuple(seen))
         return self._clock(live, flare, lossless if lossless[-1] > live[-1] else live)
 
@@ -186,39 +189,20 @@ class Timeline:
         side = 2 * reach + 1
         distinct, shift = np.unique((y + reach) * side + x + reach, return_inverse=True)
         seconds = np.diff(intervals.elapsed(spell.times, self.knots)) * chip.live_fraction
-        to_chip, live = self.field.frame.to_chip(chip), np.array(spell.live, order="C")
+        to_chip, live = self.field.frame.to_chip(chip), spell.live
         return _Track(
             chip.ccd, to_chip, seconds, live, distinct % side - reach, distinct // side - reach, shift, reach
         )
 
 
-@jit
-def _response(
-    live: BoolArray, x: IntArray, y: IntArray, weight: FloatArray, shift_x: IntArray, shift_y: IntArray
-) -> FloatArray:
-    """Return, for each shift, the weight of the positions that it puts on live pixels."""
-    response = np.zeros(len(shift_x))
-    for k in range(len(x)):
-        for s in range(len(shift_x)):
-            i, j = x[k] + shift_x[s], y[k] + shift_y[s]
-            if 0 <= i < live.shape[1] and 0 <= j < live.shape[0] and live[j, i]:
-                response[s] += weight[k]
-    return response
-
-
-@jit
-def _accumulate(
-    response: FloatArray,
-    shift: IntArray,
-    seconds: FloatArray,
-    height: FloatArray,
-    live: FloatArray,
-    flare: FloatArray,
-) -> None:
-    plain, flared = 0.0, 0.0
-    for k in range(len(shift)):
-        step = response[shift[k]] * seconds[k]
-        plain += step
-        flared += step * height[k]
-        live[k + 1] += plain
-        flare[k + 1] += flared
+def _response(track: _Track, pixels: IntArray, weight: FloatArray) -> FloatArray:
+    """Return, for each dither shift, the summed weight of the `pixels` that it moves onto live pixels."""
+    corner = pixels.min(axis=1) - track.reach
+    (left, bottom), (right, top) = corner.tolist(), (pixels.max(axis=1) + track.reach + 1).tolist()
+    # A cut-out that is dead beyond the chip's edges spares a test of the bounds for each pixel and shift.
+    on_chip = track.live[max(bottom, 0) : top, max(left, 0) : right]
+    cut_out = np.zeros((top - bottom, right - left), bool)
+    cut_out[max(-bottom, 0) :, max(-left, 0) :][: on_chip.shape[0], : on_chip.shape[1]] = on_chip
+    x, y = pixels - corner[:, None]
+    width = right - left
+    return weight @ cut_out.take((y * width + x)[:, None] + (track.shift_y * width + track.shift_x))

@@ -1,4 +1,4 @@
-"""A transient's light curve, in Bayesian blocks."""
+"""Bayesian blocks, and a transient's light curve in them."""
 
 from __future__ import annotations
 
@@ -56,18 +56,28 @@ def block_edges(points: FloatArray, counts: FloatArray) -> FloatArray:
     It gives those of ``astropy.stats.bayesian_blocks``, which would take a third of the search's time.
     """
     edges = np.r_[points[0], (points[1:] + points[:-1]) / 2, points[-1]]
-    passed = np.r_[0, np.cumsum(counts)]
-    inside, length = (np.maximum(value[:, None] - value, 1e-300) for value in (passed, edges))
-    fitness = inside * np.log(inside / length) - 4 + np.log(73.53 * FALSE_CHANGE * len(points) ** -0.478)
+    cost = 4 - np.log(73.53 * FALSE_CHANGE * len(points) ** -0.478)  # their prior for photon data
+    return edges[block_edge_indices(np.r_[0, np.cumsum(counts)], edges, cost)]
+
+
+def block_edge_indices(
+    counts: FloatArray | IntArray, edges: FloatArray, cost: float, shortest: float = 1e-300
+) -> IntArray:
+    """Return which of the possible `edges` bound the Bayesian blocks, given the cumulative `counts` at each.
+
+    Each block costs `cost` in log likelihood, and is taken to last at least the time `shortest`.
+    """
+    inside = np.maximum(counts[:, None] - counts, 1e-300)
+    fitness = inside * np.log(inside / np.maximum(edges[:, None] - edges, shortest)) - cost
     best, previous = np.zeros(len(edges)), [0]
     for stop in range(1, len(edges)):
         totals = best[:stop] + fitness[stop, :stop]
         previous.append(int(totals.argmax()))
         best[stop] = totals[previous[-1]]
-    chosen = [len(points)]
+    chosen = [len(edges) - 1]
     while chosen[-1]:
         chosen.append(previous[chosen[-1]])
-    return edges[chosen[::-1]]
+    return np.array(chosen[::-1])
 
 
 def peak_time(site: Site, time: FloatArray) -> float:

@@ -15,6 +15,7 @@ import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.jit import jit
+from xsifter._stages.s8_timing.transients.blocks import block_edge_indices
 from xsifter._stages.s8_timing.variability.tracks import FULL, Curve, Track
 
 LEAST_PHOTONS = 12  # with fewer, even a gap of half the time has a chance above 1%
@@ -98,7 +99,7 @@ def _judge(clock: FloatArray, low: int, high: int, window: FloatArray, sure: flo
     groups = np.unique(np.r_[np.linspace(0, len(outside), CELLS).astype(np.int64), low])
     edges = np.r_[0, (outside[1:] + outside[:-1]) / 2, 1 - length][groups]
     edges[groups == low] = window[0]
-    cuts = _blocks(groups, edges, BLOCK_COSTS[long])
+    cuts = block_edge_indices(groups, edges, BLOCK_COSTS[long], shortest=0.2 / len(outside))
     counts, spans = np.diff(groups[cuts]), np.maximum(np.diff(edges[cuts]), 1e-12)
     order = np.argsort(counts / spans)
     quiet = order[: np.searchsorted(np.cumsum(spans[order]), QUIET_SHARES[long] * spans.sum()) + 1]
@@ -173,22 +174,3 @@ def emptiest_windows(
     for rung in range(rungs):
         trials[rung] = math.log(trials[rung] * (1 + YIELD * (rungs - 1)))
     return first[:rungs], held[:rungs], log_chance[:rungs], trials[:rungs]
-
-
-@jit
-def _blocks(counts: IntArray, clock: FloatArray, cost: float) -> IntArray:
-    """Return the edges that bound Bayesian blocks (Scargle et al. 2013), from running totals at all edges."""
-    best, previous = np.zeros(len(clock)), np.zeros(len(clock), np.int64)
-    for stop in range(1, len(clock)):
-        best[stop] = -np.inf
-        for start in range(stop):
-            photons, span = counts[stop] - counts[start], max(clock[stop] - clock[start], 0.2 / counts[-1])
-            value = best[start] + photons * math.log(photons / span) - cost
-            if value > best[stop]:
-                best[stop], previous[stop] = value, start
-    cuts, count = np.zeros(len(clock), np.int64), len(clock) - 1
-    cuts[count] = count
-    while cuts[count] > 0:
-        cuts[count - 1] = previous[cuts[count]]
-        count -= 1
-    return cuts[count:]

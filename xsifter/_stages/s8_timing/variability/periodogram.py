@@ -118,25 +118,20 @@ def _quick_size(least: int) -> int:
     return min(odd << max(math.ceil(math.log2(least / odd)), 1) for odd in (1, 3, 5, 9, 15))
 
 
-@jit
 def _add_residuals(
     photons: FloatArray, weight: FloatArray, edges: FloatArray, due: FloatArray, series: FloatArray
 ) -> None:
-    """Add the photons to their bins, and take off the counts that are `due` by each of the `edges`."""
-    for k in range(len(photons)):
-        series[int(photons[k])] += weight[k]
-    for k in range(len(edges) - 1):
-        if due[k + 1] > due[k] and edges[k + 1] > edges[k]:
-            rate, first, last = (
-                (due[k + 1] - due[k]) / (edges[k + 1] - edges[k]),
-                int(edges[k]),
-                int(edges[k + 1]),
-            )
-            part = series[first:last]
-            for n in range(len(part)):
-                part[n] -= np.float32(rate)
-            series[first] += rate * (edges[k] - first)
-            series[last] -= rate * (edges[k + 1] - last)
+    """Add the weighted photons to `series`, and subtract the counts that a steady source would give.
+
+    Times are in bins. `due` is the cumulative count at each of the `edges`, and is linear between them.
+    """
+    lengths, bins = np.diff(edges), edges.astype(np.int64)
+    rate = np.maximum(np.diff(due), 0) / np.where(lengths > 0, lengths, np.inf)
+    series[bins[0] : bins[-1]] -= np.repeat(rate.astype(np.float32), np.diff(bins))
+    # That gave a bin with an edge the rate after the edge, but the part before it has the earlier rate.
+    correction = np.diff(np.concatenate([[0], rate, [0]])) * (edges - bins)
+    np.add.at(series, bins, correction.astype(np.float32))
+    np.add.at(series, photons.astype(np.int64), weight.astype(np.float32))
 
 
 @jit
@@ -167,6 +162,7 @@ def _best_sums(spectrum: FloatArray, scale: float, lowest: float, highest: float
         if harmonics > most:
             break
         first, last = math.ceil(lowest * harmonics), min(int(highest * harmonics) + 1, len(power))
+        # Unsigned indices spare numba its test for negative ones in the longest loops of the search.
         for odd in range(1, harmonics, 2):
             for k in range(np.uint64(len(power))):
                 sums[k] += power[(k * np.uint64(odd) + np.uint64(harmonics // 2)) >> np.uint64(row)]
