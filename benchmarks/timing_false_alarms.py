@@ -18,7 +18,7 @@ from xsifter._common.settings import Settings
 from xsifter._pipeline.running import survey
 from xsifter._stages.s1_reading import read_observation
 from xsifter._stages.s2_layout.field import lay_out
-from xsifter._stages.s8_timing.variability.search import follow_sources, search_tracks
+from xsifter._stages.s8_timing.variability.search import follow_sources, search_dips_and_periods
 from xsifter.simulation import Source, redraw_times, simulate
 
 BUDGETS = np.array([0.01, 0.1, 1, 3])
@@ -47,7 +47,7 @@ def steady_field(seed):
 
 
 def followed(found, field):
-    """Return the source table and the tracks of a survey's sources, in these events."""
+    """Return the source table and the event lists of a survey's sources, in these events."""
     sources = found.sources.copy()
     positions = field.frame.from_sky(np.asarray(sources["X"]), np.asarray(sources["Y"]))
     return sources, follow_sources([(field, found.model, *positions)], sources)[0]
@@ -61,17 +61,17 @@ def redrawn(found, copies):
         yield followed(found, again)[0]
 
 
-def drawn_from(track, rng, shape=None):
-    """Return a track whose photons come as its exposure says, times a light curve if one is given."""
-    steady, visit = track.steady(), track.visit
+def drawn_from(event_list, rng, shape=None):
+    """Return an event list whose photons come as its exposure says, times a light curve if one is given."""
+    steady, visit = event_list.steady(), event_list.visit
     edges = np.union1d(steady.time, np.linspace(visit.start, visit.stop, 4000)) if shape else steady.time
     due = np.diff(steady.at(edges)) * (shape((edges[1:] + edges[:-1]) / 2 - visit.start) if shape else 1)
-    time = np.interp(rng.random(len(track.time)), np.r_[0, np.cumsum(due)] / due.sum(), edges)
+    time = np.interp(rng.random(len(event_list.time)), np.r_[0, np.cumsum(due)] / due.sum(), edges)
     framed = (
         time - (time - visit.frame_phase + visit.frame_time / 2) % visit.frame_time + visit.frame_time / 2
     )
     time = np.where((framed > visit.start) & (framed < visit.stop), framed, time)
-    return replace(track, time=np.sort(time), weight=rng.permutation(track.weight))
+    return replace(event_list, time=np.sort(time), weight=rng.permutation(event_list.weight))
 
 
 def restless(rng, span):
@@ -95,12 +95,12 @@ def flares(rng, span, count=1):
     return shape
 
 
-def idealised(tracks, copies, draw=None):
+def idealised(event_lists, copies, draw=None):
     rng = np.random.default_rng(0)
-    span = tracks[0][0].visit.stop - tracks[0][0].visit.start
+    span = event_lists[0][0].visit.stop - event_lists[0][0].visit.start
     for _ in range(copies):
-        drawn = [[drawn_from(own[0], rng, draw and draw(rng, span))] for own in tracks]
-        yield search_tracks(drawn)[0]
+        drawn = [[drawn_from(own[0], rng, draw and draw(rng, span))] for own in event_lists]
+        yield search_dips_and_periods(drawn)[0]
 
 
 def report(tables):

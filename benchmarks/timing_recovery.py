@@ -19,7 +19,7 @@ import xsifter
 from xsifter._common.columns.sources import SIGNIFICANT
 from xsifter._pipeline.running import survey
 from xsifter._stages.s1_reading import read_observation
-from xsifter._stages.s8_timing.variability.search import search_tracks
+from xsifter._stages.s8_timing.variability.search import search_dips_and_periods
 from xsifter.simulation import Source, simulate
 
 ASKAP, SGR_A = (278.2019, -9.1876), (266.41683, -29.00781)
@@ -110,9 +110,9 @@ def cost():
         return time.process_time() - start
 
     path = DATA / "simulated/field-i"
-    tracks = detect(path, threads=1)._tracks
+    event_lists = detect(path, threads=1)._tracks
     whole = min(seconds(lambda: detect(path, threads=1)) for _ in range(2))
-    searches = min(seconds(lambda: search_tracks(tracks)) for _ in range(3))
+    searches = min(seconds(lambda: search_dips_and_periods(event_lists)) for _ in range(3))
     print(
         f"field-i: {searches:.2f} of {whole:.2f} CPU-seconds, which adds {searches / (whole - searches):.0%}"
     )
@@ -123,12 +123,12 @@ def cost():
         exposure=1e6, ccds=[3], background=0.1, sources=[Source(counts=200, offset=at) for at in places]
     )
     models = followed(found := survey(deep.observation, SETTINGS), found.field)[1][: len(places)]
-    rng, tracks = np.random.default_rng(0), []
+    rng, event_lists = np.random.default_rng(0), []
     for n in range(9000):
         photons = int(min(15 / rng.random(), 1e5))
         plain = replace(models[n % len(models)][0], time=np.zeros(photons), weight=np.ones(photons))
-        tracks.append([drawn_from(plain, rng)])
-    print(f"9,000 sources in 1 Ms: {seconds(lambda: search_tracks(tracks)):.1f} CPU-seconds")
+        event_lists.append([drawn_from(plain, rng)])
+    print(f"9,000 sources in 1 Ms: {seconds(lambda: search_dips_and_periods(event_lists)):.1f} CPU-seconds")
 
 
 if __name__ == "__main__":

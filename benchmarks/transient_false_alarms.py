@@ -19,7 +19,7 @@ from xsifter._pipeline.running import survey
 from xsifter._stages.s1_reading import read_observation
 from xsifter._stages.s3_cleaning.artefacts import find_artefacts
 from xsifter._stages.s8_timing.steady.sky import SteadySky
-from xsifter._stages.s8_timing.transients.search import Search
+from xsifter._stages.s8_timing.transients.search import TransientSearch
 from xsifter._stages.s8_timing.transients.sub_exposures import sub_exposures
 from xsifter._stages.s8_timing.transients.tabulating import search_transients
 from xsifter.simulation import redraw_times, simulate
@@ -127,14 +127,17 @@ def calibrate(fields=16):
         found = survey(redraw_times(steady_field(seed), 0), SETTINGS)
         for copy in range(1, REDRAWS + 1):
             field, artefacts = redrawn(found, copy)
-            search = Search(SteadySky(field, found.model, artefacts.group < 0), SETTINGS)
+            search = TransientSearch(SteadySky(field, found.model, artefacts.group < 0), SETTINGS)
             runs += 1
-            at_sources, in_field = search.spending.at_sources.mean(), search.spending.in_field.mean()
+            at_sources, in_field = (
+                search.effective_trials.at_sources.mean(),
+                search.effective_trials.in_field.mean(),
+            )
             due["at sources"] += at_sources / (at_sources + in_field)
             due["in the field"] += in_field / (at_sources + in_field)
-            for episode in search.transients():
-                kind = "at sources" if episode.hit.site.source >= 0 else "in the field"
-                counts[kind] += (episode.hit.log_false_alarms <= np.log(BUDGETS)).astype(int)
+            for transient in search.transients():
+                kind = "at sources" if transient.detection.region.source >= 0 else "in the field"
+                counts[kind] += (transient.detection.log_false_alarms <= np.log(BUDGETS)).astype(int)
     for kind in sorted(counts):
         report(kind, counts[kind], runs, due[kind] / runs)
 

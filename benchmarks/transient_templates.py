@@ -3,7 +3,7 @@
 usage: transient_templates.py [CURVES]
 
 Each light curve is that of one place, with so many steady photons in its PSF. It is searched with the
-ladder of flat windows alone, and with a ladder of exponential decays beside it. Both searches are cut
+series of flat windows alone, and with a series of exponential decays beside it. Both searches are cut
 where steady curves give the same number of false alarms, and then try the same bursts.
 """
 
@@ -13,10 +13,10 @@ import sys
 import numba
 import numpy as np
 
-from xsifter._stages.s8_timing.steady.time_templates import ladder, tuned_counts
+from xsifter._stages.s8_timing.steady.time_templates import tuned_counts, window_durations
 
 SECONDS, FALSE_ALARMS = 50_000.0, 2e-3  # of each curve
-LENGTHS = ladder(None, SECONDS, 3.2)
+LENGTHS = window_durations(None, SECONDS, 3.2)
 FOLDINGS = 2.0  # to a decay's length, which makes it as wide as the flat window of that length
 
 
@@ -24,9 +24,9 @@ FOLDINGS = 2.0  # to a decay's length, which makes it as wide as the flat window
 def best_scores(time, rate, flux):
     """Return the best log likelihood ratio, less that of the number of windows, of each template."""
     best = np.full(2, -np.inf)
-    for rung in range(len(LENGTHS)):
-        length, height = LENGTHS[rung], flux[rung] / (LENGTHS[rung] * rate)
-        cost, gain = flux[rung] + math.log(SECONDS / length), math.log1p(height)
+    for index in range(len(LENGTHS)):
+        length, height = LENGTHS[index], flux[index] / (LENGTHS[index] * rate)
+        cost, gain = flux[index] + math.log(SECONDS / length), math.log1p(height)
         for first in range(len(time)):
             flat, decay = -cost, -cost
             for k in range(first, len(time)):

@@ -152,7 +152,7 @@ def test_a_card_marks_photons_that_stack_in_one_pixel(result):
 def test_a_crowded_field_is_binned_to_keep_the_page_small(result, monkeypatch):
     visits = drawn_visits(result)
     fine = sky.viewer_data(result._observation, visits)
-    monkeypatch.setattr(sky, "MOST_LIT_PIXELS", 500)
+    monkeypatch.setattr(sky, "MAX_OCCUPIED_PIXELS", 500)
     coarse = sky.viewer_data(result._observation, visits)
     assert coarse["pixel"] > fine["pixel"]
     assert len(str(coarse["photons"])) < len(str(fine["photons"])) / 3
@@ -188,3 +188,15 @@ def test_a_result_draws_itself_in_a_notebook(result, empty_result):
     assert "2 sources, and 1 flagged as not clean" in html
     assert "0 sources" in empty_result._repr_html_()
     assert repr(result).endswith("2 sources, and 1 flagged as not clean; 1 transient>")
+
+
+def test_the_pages_name_files_but_no_folder_or_password(result):
+    settings = Settings(
+        store="https://anna:s3cret@example.org/private/acis.zarr", match="/home/anna/thesis/stars.csv"
+    )
+    result = replace(result, settings=settings)
+    report = render_report(result)
+    assert "acis.zarr" in report
+    assert "stars.csv" in report
+    for page in (report, result._repr_html_()):
+        assert not re.search("s3cret|example.org|/home/anna|thesis/", page)

@@ -83,7 +83,7 @@ class SourceCurves:
             In one cycle.
         """
         tracks = self._tracks_of(source)
-        if not (isinstance(bins, Integral) and 1 <= bins <= curves.MOST_BINS):
+        if not (isinstance(bins, Integral) and 1 <= bins <= curves.MAX_BINS):
             raise InputError(f"bins must be a whole number from 1 up, not {bins!r}")
         if period is None:
             row = self._row_of(source)

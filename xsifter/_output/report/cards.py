@@ -1,4 +1,4 @@
-"""The plots by which a reader judges a transient."""
+"""The report's card for each transient: the plots by which a reader judges whether it is real."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from xsifter._output import summary
 from xsifter._output.bintable import as_rows
 from xsifter._output.report.html import row_at
 from xsifter._output.report.svg import Plot, Range, headroom
-from xsifter._output.report.visits import DrawnVisit, Photons, visit_numbers
+from xsifter._output.report.visits import DrawnVisit, PlottedEvents, visit_numbers
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.intervals import elapsed
 
@@ -21,21 +21,21 @@ if TYPE_CHECKING:
     from xsifter._stages.findings import Findings
 
 CUT_OUT, CURVE = (150, 150), (400, 150)  # px
-MOST_DOTS = 1500  # in one cut-out; more would only make it white
-MOST_SPOILT = 40  # cards of rows that are not clean; a deep stack has thousands of afterglows
+MAX_DOTS = 1500  # photons drawn in one cut-out; more would only make it white
+MAX_NOT_CLEAN_CARDS = 40  # cards for rows that are not clean; a deep stack has thousands of afterglows
 
 
 @dataclass(frozen=True)
 class Card:
-    """One transient, drawn."""
+    """One transient's row and plots."""
 
     row: dict[str, Any]
     offset: float
     """Seconds from its visit's first good time to its start."""
     cut_outs: list[tuple[str, str, Markup]]
-    """Name, caption and picture."""
+    """The name, caption and picture of the sky before, during and after the transient."""
     width: float
-    """Of a cut-out, in arcseconds."""
+    """The width of a cut-out, in arcseconds."""
     chip: Markup
     ccd: int | None
     has_chip_coordinates: bool
@@ -50,7 +50,7 @@ def make_cards(result: Findings, visits: Sequence[DrawnVisit]) -> list[Card]:
     nearby, blocks = as_rows(result.transient_photons), as_rows(result.transient_light_curves)
     owner = visit_numbers(result.transients, [visit.label for visit in visits])
     clean, cards = np.asarray(result.transients["CLEAN"], bool), []
-    for index in [*np.flatnonzero(clean), *np.flatnonzero(~clean)[:MOST_SPOILT]]:
+    for index in [*np.flatnonzero(clean), *np.flatnonzero(~clean)[:MAX_NOT_CLEAN_CARDS]]:
         row, visit = row_at(result.transients, index), visits[owner[index]]
         good, observation = visit.good, visit.observation
         own, own_blocks = (table[table["TRANSIENT"] == row["TRANSIENT"]] for table in (nearby, blocks))
@@ -80,9 +80,10 @@ def shade_gaps(plot: Plot, good: FloatArray) -> None:
 
 
 def _cut_outs(
-    row: dict[str, Any], near: Photons, reach: float, good: FloatArray
+    row: dict[str, Any], near: PlottedEvents, reach: float, good: FloatArray
 ) -> list[tuple[str, str, Markup]]:
-    # Each covers as much good time as the event, as far as the observation goes, so that they compare.
+    """Plot the photons within `reach` sky pixels before, during and after a transient."""
+    # For a fair comparison, each covers as much good time as the transient, if the observation has it.
     start, stop, total = elapsed(good, np.array([row["T_START"], row["T_STOP"], np.inf]))
     passed, length = elapsed(good, near.time), stop - start
     during = (near.time >= row["T_START"]) & (near.time <= row["T_STOP"])
@@ -92,7 +93,7 @@ def _cut_outs(
         "After": ((near.time > row["T_STOP"]) & (passed <= stop + length), min(length, total - stop)),
     }
     most = max(np.count_nonzero(chosen) for chosen, _ in parts.values())
-    stride, size = -(-most // MOST_DOTS) or 1, "large" if most <= 40 else "medium" if most <= 300 else "small"
+    stride, size = -(-most // MAX_DOTS) or 1, "large" if most <= 40 else "medium" if most <= 300 else "small"
     cut_outs = []
     for name, (chosen, seconds) in parts.items():
         plot = Plot(CUT_OUT, (-reach, reach), (-reach, reach), margins=(0, 0, 0, 0))
@@ -109,7 +110,7 @@ def _cut_outs(
 
 
 def _chip_plot(own: np.ndarray) -> tuple[Markup, int | None]:
-    """Plot the event's photons on the CCD that has most. An afterglow stacks them in one pixel."""
+    """Plot a transient's events on the CCD that has most of them. An afterglow's all lie in one pixel."""
     during = own[own["IN_WINDOW"].astype(bool)]
     if not len(during):
         return Markup(), None
@@ -124,7 +125,7 @@ def _chip_plot(own: np.ndarray) -> tuple[Markup, int | None]:
     plot = Plot((182, 166), x_range, y_range, margins=(48, 4, 6, 34))
     plot.axes("chip x", "chip y", whole=(True, True))
     x, y, half = pixels[:, 0], pixels[:, 1], max(0.46, reach / 60)
-    # Red is for a pixel that holds much of the event, not for the repeats of any bright source.
+    # Red marks a pixel that holds much of the transient. Any bright source hits some pixels twice.
     stacked = counts >= max(2, len(during) / 4)
     for style, chosen in (("hit", ~stacked), ("hit stacked", stacked)):
         plot.boxes(x[chosen] - half, x[chosen] + half, y[chosen] - half, y[chosen] + half, style)
@@ -135,6 +136,7 @@ def _chip_plot(own: np.ndarray) -> tuple[Markup, int | None]:
 
 
 def _whole_curve(times: FloatArray, window: Range, good: FloatArray) -> Markup:
+    """Plot the photons in the aperture over the whole observation, with the transient's `window` shaded."""
     start, stop = good[0, 0], good[-1, 1]
     width = float(np.clip((window[1] - window[0]) / 2, (stop - start) / 100, (stop - start) / 30))
     edges = _edges(start, stop, window[0], width)
@@ -149,7 +151,8 @@ def _whole_curve(times: FloatArray, window: Range, good: FloatArray) -> Markup:
     return plot.markup("Photons at this place over the whole observation")
 
 
-def _close_curve(inside: Photons, blocks: np.ndarray, window: Range, good: FloatArray) -> Markup:
+def _close_curve(inside: PlottedEvents, blocks: np.ndarray, window: Range, good: FloatArray) -> Markup:
+    """Plot the light curve around the transient, with each photon and the Bayesian blocks."""
     length = max(window[1] - window[0], 10.0)
     start, stop = max(window[0] - 2 * length, good[0, 0]), min(window[1] + 2 * length, good[-1, 1])
     scale, unit = (1.0, "s") if stop - start < 3000 else (1000.0, "ks")
@@ -157,11 +160,11 @@ def _close_curve(inside: Photons, blocks: np.ndarray, window: Range, good: Float
     def axis(time: Any) -> Any:
         return (time - window[0]) / scale
 
-    pieces = int(np.clip(np.sum((inside.time >= window[0]) & (inside.time <= window[1])) // 4, 2, 12))
-    edges = _edges(start, stop, window[0], length / pieces * (1 + 1e-6))
+    bins = int(np.clip(np.sum((inside.time >= window[0]) & (inside.time <= window[1])) // 4, 2, 12))
+    edges = _edges(start, stop, window[0], length / bins * (1 + 1e-6))
     seconds = np.diff(elapsed(good, edges))
-    # A sliver of a bin would turn one photon into a towering rate.
-    rates = np.histogram(inside.time, edges)[0] / np.where(seconds > 0.3 * length / pieces, seconds, np.nan)
+    # In a bin with very little good time, one photon would give a huge rate.
+    rates = np.histogram(inside.time, edges)[0] / np.where(seconds > 0.3 * length / bins, seconds, np.nan)
     blocks = blocks[(blocks["T_STOP"] > start) & (blocks["T_START"] < stop)]
     top = headroom(rates, blocks["RATE"])[1] * 1.2 or 1.0
     per, rate_unit = (1.0, "s") if top > 0.5 else (1000.0, "ks")

@@ -1,4 +1,4 @@
-"""One ranked list of all that changes: transients, dips, periods, and changes between visits."""
+"""One ranked list of all variability: transients, dips, periods, and changes between visits."""
 
 from __future__ import annotations
 
@@ -18,20 +18,20 @@ if TYPE_CHECKING:
     from xsifter._stages.findings import Findings
 
 DETECTED = 3.0
-"""The ``SIGMA`` in one visit from which a source has a flux there, and not only a limit."""
+"""The ``SIGMA`` in one visit from which a source's flux is shown instead of an upper limit."""
 TESTS = {
     "dip": ("DIP_FALSE_ALARMS", "DIP_START"),
     "period": ("PERIOD_FALSE_ALARMS", "PERIOD"),
     "between visits": ("EPOCH_FALSE_ALARMS", "EPOCHS"),
 }
 """For each kind of change, its column of false alarms, and one that is finite if it was measured."""
-# A source's own panel also mentions a weaker change, of up to so many false alarms, and so many for each
-# source: among a few sources, every one would pass the first test.
-HINTED, HINTED_EACH = 1.0, 0.02
+# A source's own panel also mentions weaker changes. Their false alarms may reach the first number, but no
+# more than the second times the number of sources: in a short list, every source would pass the first.
+MAX_MENTIONED, MAX_MENTIONED_PER_SOURCE = 1.0, 0.02
 
 
 class Change(NamedTuple):
-    """One thing that one source or transient did."""
+    """One transient, or one dip, period or change between visits of a source."""
 
     false_alarms: float
     kind: str
@@ -41,10 +41,12 @@ class Change(NamedTuple):
 
     @property
     def is_listed(self) -> bool:
+        """Whether it is clean and significant enough for the report's table of changes."""
         return bool(self.row["CLEAN"] and (self.kind == "transient" or self.false_alarms <= SIGNIFICANT))
 
     @property
     def link(self) -> str:
+        """The anchor of its card or its source in the page."""
         is_event = self.kind == "transient"
         return f"#transient-{self.row['TRANSIENT']}" if is_event else f"#source-{self.row['COMPONENT']}"
 
@@ -82,7 +84,7 @@ def brightness(epochs: Table) -> Brightness:
 
 
 def find_changes(result: Findings) -> list[Change]:
-    """Return every change worth a word, the surest first."""
+    """Return every change that the report mentions, the most significant first."""
     return sorted([*_transients(result), *_of_sources(result)], key=lambda change: change.false_alarms)
 
 
@@ -108,6 +110,7 @@ def change_table(changes: list[Change]) -> Table:
 
 
 def _transients(result: Findings) -> Iterator[Change]:
+    """Yield the clean transients, each described in words."""
     table = result.transients
     for index in () if table is None else np.flatnonzero(table["CLEAN"]):
         row = row_at(table, index)
@@ -120,13 +123,16 @@ def _transients(result: Findings) -> Iterator[Change]:
 
 
 def _of_sources(result: Findings) -> Iterator[Change]:
+    """Yield the sources' dips, periods and changes between visits, each described in words."""
     sources, epochs = result.sources, result.epochs
     measured = None if epochs is None else brightness(epochs)
-    most = np.clip(HINTED_EACH * len(sources), SIGNIFICANT, HINTED)
+    max_false_alarms = np.clip(MAX_MENTIONED_PER_SOURCE * len(sources), SIGNIFICANT, MAX_MENTIONED)
     for kind, (name, value) in TESTS.items():
         if name not in sources.colnames:
             continue
-        for index in np.flatnonzero((np.asarray(sources[name]) <= most) & np.isfinite(sources[value])):
+        for index in np.flatnonzero(
+            (np.asarray(sources[name]) <= max_false_alarms) & np.isfinite(sources[value])
+        ):
             row = row_at(sources, index)
             if kind == "dip":
                 lasting = summary.duration(row["DIP_STOP"] - row["DIP_START"])
@@ -141,7 +147,7 @@ def _of_sources(result: Findings) -> Iterator[Change]:
 
 
 def _between_visits(epochs: Table, measured: Brightness, component: int) -> str:
-    """Name the visit in which a source was surely brightest, and that in which it was surely faintest."""
+    """Compare, in words, the visit with the highest lower bound and that with the lowest upper bound."""
     own = np.flatnonzero(np.asarray(epochs["COMPONENT"]) == component)
     is_limit = ~(np.asarray(epochs["SIGMA"])[own] >= DETECTED) & np.isfinite(measured.upper[own])
     value, upper = measured.value[own], measured.upper[own]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -24,8 +24,8 @@ UNIT_SIGNS = {"ct": "", "ct / s": "s⁻¹", "deg": "°", "arcsec": "″", "arcmi
 UNIT_SIGNS |= {"erg / (s cm2)": "erg/s/cm²", "erg / cm2": "erg/cm²"}
 MATCH = {"MATCH_NAME": "", "MATCH_SEP": ".2f", "MATCH_PROB": ".2f"}
 LIKELY_MATCH = 0.5  # MATCH_PROB from which a row counts as matched
-TOO_LOW = Flag.PILED_UP | Flag.GRATING
-ENERGIES = ("FLUX", "PEAK_FLUX", "FLUENCE")  # the measures that those flags make too low
+TOO_LOW = Flag.PILED_UP | Flag.GRATING  # the flags of rows whose fluxes are underestimated
+FLUX_MEASURES = ("FLUX", "PEAK_FLUX", "FLUENCE")  # the columns that those flags make too low
 SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -34,7 +34,7 @@ class Listing:
     """Some columns of a table, ready to show."""
 
     headings: list[tuple[str, str, str, bool]]
-    """Name, unit, description, and whether it holds text."""
+    """For each column, its name, unit and description, and whether it holds text."""
     rows: list[list[tuple[str, Any]]]
     """For each cell, what is shown and what it is sorted by."""
     clean: list[bool]
@@ -42,9 +42,10 @@ class Listing:
 
 
 def listing(table: Table, formats: Mapping[str, str]) -> Listing:
-    """Return those columns of `formats` that the table has.
+    """Format those columns named in `formats` that the table has.
 
-    A format of ``""`` marks text, and ``measure`` a number with errors, which is left out if no row has it.
+    The format ``""`` marks text. The format ``measure`` marks a number with errors; such a column is left out
+    if no row has a value.
     """
     names = [name for name in formats if name in table.colnames]
     names = [name for name in names if formats[name] != "measure" or np.isfinite(table[name]).any()]
@@ -65,7 +66,7 @@ def matched(table: Table) -> list[bool]:
     """Return whether each row probably has a counterpart in the user's list."""
     if "MATCH_PROB" not in table.colnames:
         return [False] * len(table)
-    return [(chance or 0) >= LIKELY_MATCH for chance in table["MATCH_PROB"].tolist()]
+    return [(probability or 0) >= LIKELY_MATCH for probability in table["MATCH_PROB"].tolist()]
 
 
 def number(value: float | None, spec: str) -> str:
@@ -106,7 +107,7 @@ def measure(row: Mapping[str, Any], name: str) -> str:
         below, above = max(value - row[f"{name}_LO"], 0), row[f"{name}_HI"] - value
     else:
         below = above = row.get(f"{name}_ERR", math.nan)
-    is_low = name in ENERGIES and row.get("FLAGS", 0) & TOO_LOW
+    is_low = name in FLUX_MEASURES and row.get("FLAGS", 0) & TOO_LOW
     return ("≳ " if is_low else "") + with_errors(value, below, above)
 
 
@@ -128,12 +129,13 @@ def sexagesimal(ra: float, dec: float) -> str:
 
 
 def render(template: str, settings: Settings, **values: Any) -> str:
-    """Fill a template."""
-    options = {name: _setting(value) for name, value in asdict(settings).items()}
+    """Fill a template. It also gets the settings as text, without folders or passwords."""
+    options = {name: _setting(value) for name, value in settings.public().items()}
     return _environment().get_template(template).render(settings=options, **values)
 
 
 def _cell(name: str, value: Any, spec: str) -> tuple[str, Any]:
+    """Return a cell's text, and the number that it is sorted by; None for a column of text."""
     if name == "FLAGS":
         return " ".join(summary.flag_names(value)), None
     if not spec:
@@ -142,6 +144,7 @@ def _cell(name: str, value: Any, spec: str) -> tuple[str, Any]:
 
 
 def _setting(value: Any) -> str:
+    """Return the value of a setting as text."""
     if isinstance(value, tuple):
         return ", ".join(map(_setting, value)) or "none"
     if isinstance(value, bool):

@@ -15,6 +15,6 @@ def pack(values: ArrayLike, kind: str, *, bits: int | None = None) -> dict[str, 
     if bits is not None:
         mantissa, exponent = np.frexp(array)
         array = np.ldexp(np.round(mantissa * 2**bits), exponent - bits).astype(array.dtype)
-    # All first bytes, then all second bytes and so on: like bytes pack better together.
+    # All first bytes, then all second bytes and so on: similar bytes compress better together.
     shuffled = array.view("u1").reshape(-1, array.itemsize).T.tobytes()
     return {"kind": kind, "packed": base64.b64encode(zlib.compress(shuffled, 4)).decode()}

@@ -76,7 +76,7 @@ VISIT_COLUMNS = {
     "SHIFT_ERR": ".2f",
     "SHIFT_SOURCES": "d",
 }
-STRONGEST = 6  # rows that a notebook shows, and that the field has shortcuts to
+STRONGEST = 6  # so many rows are shown in a notebook, and get shortcuts beside the picture of the field
 
 
 def render_report(result: Findings) -> str:
@@ -91,7 +91,7 @@ def render_report(result: Findings) -> str:
         "curves": curve_data(result, visits),
     }
     days = [] if result.observations is None else list(filter(None, dates(result.observations)))
-    carded = {card.row["TRANSIENT"] for card in cards}
+    with_card = {card.row["TRANSIENT"] for card in cards}
     numbers = [] if result.transients is None else result.transients["TRANSIENT"].tolist()
     return render(
         "report.html",
@@ -110,9 +110,9 @@ def render_report(result: Findings) -> str:
         changes=listing(change_table(listed), CHANGE_COLUMNS),
         change_links=[change.link for change in listed],
         sources=listing(result.sources, SOURCE_COLUMNS),
-        transients=_timed_listing(result.transients, visits, TRANSIENT_COLUMNS),
-        transient_links=[f"#transient-{n}" if n in carded else f"#field-T{n}" for n in numbers],
-        pieces=_timed_listing(result.sub_exposures, visits, PIECE_COLUMNS),
+        transients=_listing_with_times(result.transients, visits, TRANSIENT_COLUMNS),
+        transient_links=[f"#transient-{n}" if n in with_card else f"#field-T{n}" for n in numbers],
+        pieces=_listing_with_times(result.sub_exposures, visits, PIECE_COLUMNS),
         cards=cards,
         shortcuts=_shortcuts(result, listed),
         flag_names=summary.flag_names,
@@ -124,14 +124,14 @@ def render_report(result: Findings) -> str:
 
 
 def render_notebook(result: Findings) -> str:
-    """Return a fragment with no script: the field, the surest changes and the first rows."""
+    """Return HTML without scripts: the field, the most significant changes and the strongest rows."""
     visits, listed = drawn_visits(result), [change for change in find_changes(result) if change.is_listed]
     tables = {
         "The surest changes": listing(change_table(listed[:STRONGEST]), CHANGE_COLUMNS),
         "The strongest of .sources": listing(_strongest(result.sources), SOURCE_COLUMNS),
     }
     if result.transients is not None:
-        events = _timed(_strongest(result.transients), visits)
+        events = _with_relative_times(_strongest(result.transients), visits)
         tables["The strongest of .transients"] = listing(events, TRANSIENT_COLUMNS)
     if result.observations is not None and (shown := _visit_listing(result.observations[:STRONGEST])):
         tables["The first of .observations" if len(visits) > STRONGEST else "The visits"] = shown
@@ -141,6 +141,7 @@ def render_notebook(result: Findings) -> str:
 
 
 def _overview(result: Findings) -> dict[str, Any]:
+    """Return the values that the report and the notebook view both show at their top."""
     good_time, flare_time = summary.times(result)
     return {
         "title": summary.title(result),
@@ -153,6 +154,7 @@ def _overview(result: Findings) -> dict[str, Any]:
 
 
 def _strongest(table: Table) -> Table:
+    """Return the most significant clean rows."""
     clean = table[np.asarray(table["CLEAN"], bool)]
     return clean[np.argsort(-np.asarray(clean["SIGMA"]), kind="stable")[:STRONGEST]]
 
@@ -170,6 +172,7 @@ def _shortcuts(result: Findings, listed: Sequence[Change]) -> dict[str, list[tup
 
 
 def _changes_by_source(changes: Sequence[Change]) -> dict[int, list[dict[str, Any]]]:
+    """Return the dips, periods and changes between visits for the page's script, by ``COMPONENT``."""
     found = defaultdict(list)
     for change in changes:
         if change.kind != "transient":
@@ -189,14 +192,14 @@ def _visit_listing(observations: Table | None) -> Listing | None:
     return listing(table, VISIT_COLUMNS)
 
 
-def _timed_listing(
+def _listing_with_times(
     table: Table | None, visits: Sequence[DrawnVisit], formats: dict[str, str]
 ) -> Listing | None:
-    return None if table is None else listing(_timed(table, visits), formats)
+    return None if table is None else listing(_with_relative_times(table, visits), formats)
 
 
-def _timed(table: Table, visits: Sequence[DrawnVisit]) -> Table:
-    """Return a table with two more columns, which read better than the mission's clock."""
+def _with_relative_times(table: Table, visits: Sequence[DrawnVisit]) -> Table:
+    """Return a table with ``AT`` and ``LASTING`` added, which are easier to read than mission times."""
     from astropy.table import Column
 
     table = table.copy(copy_data=False)
@@ -210,7 +213,7 @@ def _timed(table: Table, visits: Sequence[DrawnVisit]) -> Table:
 
 
 def _columns(table: Table | None) -> list[dict[str, Any]]:
-    """Return every column for the page's script, to the precision that it shows."""
+    """Return every column for the page's script, rounded to the precision that it shows."""
     columns = []
     for column in () if table is None else table.itercols():
         values, name = np.asarray(column), column.name
@@ -233,6 +236,7 @@ def _columns(table: Table | None) -> list[dict[str, Any]]:
 
 
 def _background_plot(visit: DrawnVisit, *, small: bool) -> Markup:
+    """Plot a visit's background rate, with its gaps and the cut flares shaded."""
     good, curve = visit.good, visit.background
     first, rate, cut = good[0, 0], np.asarray(curve["RATE"], float), np.asarray(curve["FLARE"], bool)
     # A bin can span a gap, so draw only its good parts.

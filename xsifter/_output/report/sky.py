@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from xsifter._stages.findings import Findings
     from xsifter._stages.s1_reading.observation import Observation
 
-# The viewer goes through every lit pixel for each frame, and the page takes 2 bytes for each.
-MOST_LIT_PIXELS = 1_000_000
+# The viewer loops over all pixels with photons each time it draws, and each adds 2 bytes to the page.
+MAX_OCCUPIED_PIXELS = 1_000_000
 THUMBNAIL = 420  # px
 
 
@@ -33,7 +33,7 @@ class Mosaic(NamedTuple):
 
 
 def mosaic(visits: Sequence[DrawnVisit]) -> Mosaic:
-    """Join the visits."""
+    """Combine the photons of the visits, and find the bounds of the picture."""
     parts = [
         (one.x.astype("f4"), one.y.astype("f4"), one.band) for one in (v.outside_flares() for v in visits)
     ]
@@ -57,8 +57,8 @@ def viewer_data(observation: Observation, visits: Sequence[DrawnVisit]) -> dict[
     while True:
         width, height = int((right - left) / pixel) + 1, int((top - bottom) / pixel) + 1
         column, row = ((photons.x - left) / pixel).astype(int), ((photons.y - bottom) / pixel).astype(int)
-        lit, counts = np.unique((row * width + column) * 3 + photons.band, return_counts=True)
-        if len(lit) <= MOST_LIT_PIXELS and 3 * width * height < 2**32:
+        occupied, counts = np.unique((row * width + column) * 3 + photons.band, return_counts=True)
+        if len(occupied) <= MAX_OCCUPIED_PIXELS and 3 * width * height < 2**32:
             break
         pixel *= 2
     pointing = observation.pointing
@@ -66,7 +66,7 @@ def viewer_data(observation: Observation, visits: Sequence[DrawnVisit]) -> dict[
         "bounds": photons.bounds,
         "pixel": pixel,
         "width": width,
-        "photons": {"steps": pack(np.diff(lit, prepend=0), "u4"), "counts": pack(counts, "u4")},
+        "photons": {"steps": pack(np.diff(occupied, prepend=0), "u4"), "counts": pack(counts, "u4")},
         "density": _typical_density(photons, 64 * observation.camera.grid_pixel),
         "visits": [
             {
@@ -98,9 +98,11 @@ def thumbnail(result: Findings, visits: Sequence[DrawnVisit], changing: set[int]
     counts = np.bincount(np.ravel_multi_index(index, shape), minlength=np.prod(shape)).reshape(shape)
     smooth = gaussian_filter(counts.astype(float), (0.7, 0.7, 0))
     total = smooth.sum(axis=2, keepdims=True) + 1e-9
-    soft = 0.5 + 2 * _typical_density(photons, 8 * step) * step**2
+    softening = 0.5 + 2 * _typical_density(photons, 8 * step) * step**2
     colour = (
-        np.arcsinh(total / soft) / 3.5 * (0.25 + 0.75 * smooth / (smooth.max(axis=2, keepdims=True) + 1e-9))
+        np.arcsinh(total / softening)
+        / 3.5
+        * (0.25 + 0.75 * smooth / (smooth.max(axis=2, keepdims=True) + 1e-9))
     )
     image = Image.fromarray((255 * colour.clip(0, 1)).astype("u1"))
     image = image.resize((2 * shape[1], 2 * shape[0]), Image.Resampling.BICUBIC)
@@ -120,10 +122,10 @@ def thumbnail(result: Findings, visits: Sequence[DrawnVisit], changing: set[int]
     if result.transients is not None:
         events = result.transients.iterrows("X", "Y", "CLEAN")
         rings += [(x, y, "#f472b6", 15, 3) for x, y, clean in events if clean]
-    for sky_x, sky_y, ink, radius, width in rings:
+    for sky_x, sky_y, ring_colour, radius, width in rings:
         x, y = place(sky_x, sky_y)
         # A dark rim keeps the ring visible on a bright nebula.
-        for outline, reach, thickness in (("#000", radius + 1, width + 2), (ink, radius, width)):
+        for outline, reach, thickness in (("#000", radius + 1, width + 2), (ring_colour, radius, width)):
             draw.ellipse((x - reach, y - reach, x + reach, y + reach), outline=outline, width=thickness)
     buffer = io.BytesIO()
     image.save(buffer, "JPEG", quality=85, subsampling=0)

@@ -29,7 +29,7 @@ class Plot:
         margins: tuple[int, int, int, int] = (48, 8, 10, 34),
     ) -> None:
         """`margins` are left, top, right and bottom, in pixels like `size`."""
-        self._size, self._ranges = size, (_open(x), _open(y))
+        self._size, self._ranges = size, (_nonempty_range(x), _nonempty_range(y))
         left, top, right, bottom = margins
         self._left, self._top, self._right, self._bottom = left, top, size[0] - right, size[1] - bottom
         self._parts: list[str] = []
@@ -128,5 +128,6 @@ def headroom(*values: ArrayLike) -> Range:
     return 0.0, 1.12 * float(np.max(joined, initial=0, where=np.isfinite(joined)))
 
 
-def _open(limits: Range) -> Range:
+def _nonempty_range(limits: Range) -> Range:
+    """Return the limits, widened if they are equal."""
     return limits if limits[1] > limits[0] else (limits[0], limits[0] + 1)

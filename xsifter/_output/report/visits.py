@@ -24,7 +24,7 @@ MJD_ZERO = datetime(1858, 11, 17)
 
 
 @dataclass(frozen=True)
-class Photons:
+class PlottedEvents:
     """The events that the pictures show, in order of sky x."""
 
     time: FloatArray
@@ -32,24 +32,24 @@ class Photons:
     y: FloatArray
     band: IntArray
 
-    def around(self, x: float, y: float, reach: float) -> Photons:
-        """Return those within a square about a position."""
+    def around(self, x: float, y: float, reach: float) -> PlottedEvents:
+        """Return the events within a square of half-width `reach` about a position."""
         first, last = np.searchsorted(self.x, [x - reach, x + reach])
         return self.select(first + np.flatnonzero(abs(self.y[first:last] - y) < reach))
 
-    def select(self, which: np.ndarray) -> Photons:
-        """Return those that a mask or a rising index picks."""
-        return Photons(self.time[which], self.x[which], self.y[which], self.band[which])
+    def select(self, which: np.ndarray) -> PlottedEvents:
+        """Return the events that a mask or increasing indices pick."""
+        return PlottedEvents(self.time[which], self.x[which], self.y[which], self.band[which])
 
 
 @dataclass(frozen=True)
 class DrawnVisit:
-    """One observation. A result that is no stack has one."""
+    """What the report draws of one observation. A result that is not a stack has one of these."""
 
     observation: Observation
     good: FloatArray
     """The ``(start, stop)`` rows during which any CCD took data."""
-    photons: Photons
+    photons: PlottedEvents
     chips: dict[int, FloatArray]
     """The corners of each CCD."""
     background: Table
@@ -59,7 +59,7 @@ class DrawnVisit:
     def label(self) -> str:
         return self.observation.label
 
-    def outside_flares(self) -> Photons:
+    def outside_flares(self) -> PlottedEvents:
         """Return the photons that the summed image keeps."""
         curve = self.background
         flares = np.column_stack([curve["T_START"], curve["T_STOP"]])[np.asarray(curve["FLARE"], bool)]
@@ -69,22 +69,23 @@ class DrawnVisit:
 def drawn_visits(result: Findings) -> list[DrawnVisit]:
     """Return the visits, in the order of `Result.observations`."""
     observations, edges, curve = summary.visits(result), band_edges(result), result.background_curve
-    # `_observation` has the shift of `align` and the visits have not, so take its twin among them.
+    # `_observation` has been shifted by `align` and the visits have not, so use the pointing of the visit
+    # with the same label.
     frame = next(one.pointing for one in observations if one.label == result._observation.label)
     owner, visits = visit_numbers(curve, [one.label for one in observations]), []
     for number, one in enumerate(observations):
         events = one.events
         kept = np.flatnonzero((events.energy >= edges[0]) & (events.energy <= edges[-1]))
-        x, y = _moved(events.x[kept], events.y[kept], one.pointing, frame)
+        x, y = _reprojected(events.x[kept], events.y[kept], one.pointing, frame)
         order = np.argsort(x)
         kept = kept[order]
         band = np.searchsorted(edges[1:3], events.energy[kept], side="right").astype(np.int8)
         chips = {
-            ccd: np.column_stack(_moved(corners[:, 0], corners[:, 1], one.pointing, frame))
+            ccd: np.column_stack(_reprojected(corners[:, 0], corners[:, 1], one.pointing, frame))
             for ccd, corners in chip_outlines(one).items()
         }
         good = union(np.concatenate([chip.good_times for chip in one.chips]))
-        photons = Photons(events.time[kept], x[order], y[order], band)
+        photons = PlottedEvents(events.time[kept], x[order], y[order], band)
         visits.append(DrawnVisit(one, good, photons, chips, curve[owner == number]))
     return visits
 
@@ -97,7 +98,7 @@ def band_edges(result: Findings) -> tuple[float, ...]:
 
 
 def visit_numbers(table: Table, labels: list[str]) -> IntArray:
-    """Return for each row the place of its visit among the labels."""
+    """Return, for each row, the index of its ``OBS_ID`` in `labels`; 0 if there is no such column."""
     if "OBS_ID" not in table.colnames:
         return np.zeros(len(table), int)
     names, which = np.unique(np.asarray(table["OBS_ID"]).astype(str), return_inverse=True)
@@ -110,5 +111,8 @@ def dates(observations: Table) -> list[str]:
     return [f"{MJD_ZERO + timedelta(days=day):%Y-%m-%d}" if 0 < day < 1e6 else "" for day in days]
 
 
-def _moved(x: FloatArray, y: FloatArray, own: Pointing, frame: Pointing) -> tuple[FloatArray, FloatArray]:
+def _reprojected(
+    x: FloatArray, y: FloatArray, own: Pointing, frame: Pointing
+) -> tuple[FloatArray, FloatArray]:
+    """Convert sky pixels from a visit's `own` pointing to those of `frame`."""
     return (x, y) if own is frame else frame.world_to_sky(*own.sky_to_world(x, y))

@@ -1,1 +1,1 @@
-"""The searches in time."""
+"""The timing analysis: transients, dips, periods, variability and light curves."""

@@ -1,22 +1,21 @@
+import warnings
+
 import pytest
 
-from xsifter import Settings
-from xsifter._pipeline.running import survey
-from xsifter._stages.s8_timing.transients.tabulating import search_transients
+import xsifter
 
 
 @pytest.fixture(scope="session")
-def stages():
-    """Return a function that gives the arguments of the search in time for an observation."""
+def result_of():
+    """Return `xsifter.detect` without its warnings, which these odd fields rightly draw."""
 
-    def arguments(observation, **options):
-        settings = Settings(**options)
-        found = survey(observation, settings)
-        return found.field, found.model, found.artefacts, found.sources, settings
+    def detect(events, **options):
+        with warnings.catch_warnings(action="ignore", category=xsifter.XSifterWarning):
+            return xsifter.detect(events, **options)
 
-    return arguments
+    return detect
 
 
 @pytest.fixture(scope="session")
-def transients_of(stages):
-    return lambda observation, **options: search_transients(*stages(observation, **options)).table
+def transients_of(result_of):
+    return lambda events, **options: result_of(events, **options).transients

@@ -28,7 +28,7 @@ def test_bright_sources_follow_the_binomial_law(count, seen):
 def test_the_saddlepoint_takes_over_smoothly(monkeypatch):
     arguments = (np.arange(17), np.full(17, 40), 0.08, 900)
     exact = log_binomial_tail(*arguments)
-    monkeypatch.setattr(binomial, "LONGEST_CONVOLUTION", 0)
+    monkeypatch.setattr(binomial, "MAX_CONVOLVED_SCORE", 0)
     assert exact < -15
     assert log_binomial_tail(*arguments) == pytest.approx(exact, abs=0.05)
 

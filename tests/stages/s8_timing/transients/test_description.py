@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import nearest, one_chip
-from xsifter._stages.s8_timing.transients.burst_fit import Cells, Pulses, sample_pulses
+from xsifter._stages.s8_timing.transients.burst_fit import PhotonBins, Pulses, sample_pulses
 from xsifter.simulation import Source
 
 KEPT = 1 - math.exp(-3)
@@ -22,7 +22,7 @@ def test_a_pulse_is_the_integral_of_its_three_parts():
 def test_the_chain_finds_a_known_pulse_on_a_background():
     rng, truth = np.random.default_rng(0), Pulses(*np.array([30.0, 6, 0, 8, 400])[:, None, None])
     time = np.sort(np.r_[truth.time_of(rng.random(400))[0], rng.uniform(0, 100, 200)])
-    cells = Cells(time - 0.01, time + 0.01, np.full(600, 100 / 200), np.ones(600))
+    cells = PhotonBins(time - 0.01, time + 0.01, np.full(600, 100 / 200), np.ones(600))
     pulses = sample_pulses(cells, 1.0, (0.0, 100.0), (32.0, 14.0, 300.0))
     for name in ("onset", "rise", "decay", "counts"):
         draws, true = getattr(pulses, name), getattr(truth, name).item()
@@ -33,7 +33,7 @@ def test_a_long_tail_counts_and_a_change_of_colour_shows(transients_of):
     hard = Source(counts=200, offset=(2, 2), duration=500, start=3000, spectrum="hard")
     soft = Source(counts=200, offset=(2, 2), duration=6000, start=3500, spectrum="soft", shape="fred")
     field = one_chip(exposure=20_000, sources=[hard, soft, Source(counts=100, offset=(2, 2))], poisson=False)
-    (row,) = transients_of(field.observation, transient_false_alarms=0.01)
+    (row,) = transients_of(field.hdus, transient_false_alarms=0.01)
     # 5% of the counts have come after 50 s, and 95% with nine tenths of the soft ones.
     assert row["T90"] == pytest.approx(450 - 2000 * math.log(1 - 0.9 * KEPT), abs=3 * row["T90_ERR"])
     assert row["T90_ERR"] < 0.2 * row["T90"]
@@ -61,7 +61,7 @@ def test_t90_and_fluence_of_thirty_photons_are_unbiased_and_their_errors_cover(
         for v in steps
     ]
     field = one_chip(sources=bursts)
-    table = transients_of(field.observation)
+    table = transients_of(field.hdus)
     rows, _ = nearest(table[table["CLEAN"]], field.truth)
     assert np.mean(field.truth["photons"]) == pytest.approx(30, rel=0.2)
     for name, truth in (("T90", T90[shape] * duration), ("FLUENCE", fluence)):

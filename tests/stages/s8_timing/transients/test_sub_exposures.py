@@ -1,26 +1,25 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 from tests.helpers import nearest, one_chip
 from xsifter import InputError
 from xsifter._common.columns.times import PIECE_COLUMNS
-from xsifter._stages.s8_timing.transients.sub_exposures import sub_exposures
 from xsifter.simulation import Source
 
 
 @pytest.fixture(scope="module")
-def pieces(stages):
+def pieces(result_of):
     sources = [
         Source(counts=1000, offset=(2, 2)),
         Source(counts=7, offset=(6, 6), duration=200, start=31_300),
     ]
     field = one_chip(exposure=50_000, sources=sources, poisson=False, gaps=[(10_000, 15_000)], afterglows=3)
-    *arguments, settings = stages(field.observation, false_alarms=0.01)
-    return field.truth, lambda length, **options: sub_exposures(
-        *arguments, replace(settings, sub_exposure=length, **options)
-    )
+
+    def cut_into(length, **options):
+        options = {"false_alarms": 0.01} | options
+        return result_of(field.hdus, sub_exposure=length, transients=False, **options).sub_exposures
+
+    return field.truth, cut_into
 
 
 def test_a_steady_source_is_in_every_piece_and_a_burst_in_its_own(pieces):
@@ -59,9 +58,7 @@ def test_a_piece_shorter_than_a_frame_is_refused(pieces):
         pieces[1](1)
 
 
-def test_an_empty_field_gives_an_empty_table(stages):
-    table = sub_exposures(
-        *stages(one_chip(exposure=3000).observation, sub_exposure="auto", false_alarms=0.01)
-    )
+def test_an_empty_field_gives_an_empty_table(result_of):
+    table = result_of(one_chip(exposure=3000).hdus, sub_exposure="auto", false_alarms=0.01).sub_exposures
     assert len(table) == 0
     assert table.colnames == list(PIECE_COLUMNS)

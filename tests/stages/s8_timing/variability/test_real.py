@@ -25,10 +25,10 @@ def test_askap_j1832_gets_its_44_minutes_and_each_visit_its_own_rate(shared):
     assert row["PERIOD_STOP"] - row["PERIOD_START"] == pytest.approx(35_000, rel=0.02)
 
     misses = []
-    for number, tracks in enumerate(result._tracks, 1):
+    for number, event_lists in enumerate(result._tracks, 1):
         counts = epochs["NET_COUNTS"][epochs["COMPONENT"] == number]
-        if len(counts) == len(tracks):
-            own = [(one.weight.sum() - one.background) / one.response * one.exposure for one in tracks]
+        if len(counts) == len(event_lists):
+            own = [(one.weight.sum() - one.background) / one.response * one.exposure for one in event_lists]
             misses += list((own - counts) / np.sqrt(np.abs(counts) + 2))
     assert np.std(misses) < 0.3
     assert np.abs(misses).max() < 1.5

@@ -3,19 +3,20 @@ import math
 import numpy as np
 import pytest
 
-from tests.helpers import one_chip
-from xsifter import Settings
+from tests.helpers import nearest, one_chip
+from xsifter import Settings, detect
 from xsifter._pipeline.running import survey
-from xsifter._stages.s8_timing.variability.gathering import gather_tracks
-from xsifter._stages.s8_timing.variability.variable import GENTLE, _log_odds, variability_probability
+from xsifter._stages.s8_timing.variability.gathering import extract_event_lists
+from xsifter._stages.s8_timing.variability.variable import MILD_DIRICHLET, _log_odds, variability_probability
 from xsifter.simulation import Source
 
 
 def variability(found, lib_x, lib_y):
-    tracks = gather_tracks(found.field, found.model, lib_x, lib_y, 0 * lib_x, 0 * lib_x)
-    return np.array([variability_probability([odds]) for _, _, odds in tracks])
+    event_lists = extract_event_lists(found.field, found.model, lib_x, lib_y, 0 * lib_x, 0 * lib_x)
+    return np.array([variability_probability([odds]) for _, _, odds in event_lists])
 
 
+@pytest.mark.filterwarnings("ignore::xsifter.XSifterWarning")
 def test_variable_sources_are_told_from_steady_ones_on_edges_and_in_flares():
     steady = [
         Source(counts=3000, offset=offset) for offset in [(2, -0.25), (-0.3, 3), (5, 5), (1, 1), (3, 3)]
@@ -27,9 +28,10 @@ def test_variable_sources_are_told_from_steady_ones_on_edges_and_in_flares():
     simulated = one_chip(
         sources=steady + changes, dead_columns=10, gaps=[(20_000, 24_000)], flares=[(8000, 3000, 30)], seed=1
     )
-    found = survey(simulated.observation, Settings(remove_flares=False))
-    truth = simulated.truth[:5]
-    chances = variability(found, *found.field.frame.from_sky(truth["x"].data, truth["y"].data))
+    sources = detect(simulated.hdus, remove_flares=False, transients=False).sources
+    rows, distance = nearest(sources, simulated.truth[:5])
+    chances = rows["VAR_PROB"]
+    assert np.all(distance < 2)
     assert np.all(chances[:3] < 0.3)
     assert np.all(chances[3:] > 0.99)
 
@@ -41,9 +43,9 @@ def test_a_place_without_photons_keeps_the_prior():
 
 def test_the_odds_of_two_bins_follow_the_closed_form():
     # Three photons in one of two bins, however the bins are shifted.
-    wild = flare = 2**3 / 4
-    gentle = 2**3 * math.prod((GENTLE + n) / (2 * GENTLE + n) for n in range(3))
-    expected = math.log((wild + flare / 2 + gentle) / 3)
+    strong = flare = 2**3 / 4
+    mild = 2**3 * math.prod((MILD_DIRICHLET + n) / (2 * MILD_DIRICHLET + n) for n in range(3))
+    expected = math.log((strong + flare / 2 + mild) / 3)
     assert _log_odds(np.array([0.3, 0.35, 0.4]), 1, 0.0, 0.0, 1.0) == pytest.approx(expected)
 
 

@@ -1,10 +1,10 @@
-"""Tracks with light curves of one's choice, made without an image."""
+"""Event lists with light curves of one's choice, made without an image."""
 
 import numpy as np
 
 from xsifter._common.chips import Dither
-from xsifter._stages.s8_timing.variability.search import search_tracks
-from xsifter._stages.s8_timing.variability.tracks import FULL, Curve, Track, Visit
+from xsifter._stages.s8_timing.variability.search import search_dips_and_periods
+from xsifter._stages.s8_timing.variability.tracks import FULL_LEVEL, Curve, Track, Visit
 
 FRAME = 3.2
 HEADER = dict.fromkeys(Visit.CARDS, "") | {"TIMESYS": "TT", "TIMEREF": "LOCAL"}
@@ -24,24 +24,36 @@ def visit(start=0.0, length=20_000.0, known=True, **cards):
     )
 
 
-def track(within, counts, shape=np.ones_like, *, seed=0, exposure=np.ones_like, others=0.0, doubt=0.03):
-    """Draw photons frame by frame. The track knows of `exposure`, but not of `shape`."""
+def event_list(
+    within, counts, shape=np.ones_like, *, seed=0, exposure=np.ones_like, others=0.0, exposure_error=0.03
+):
+    """Draw photons frame by frame. The event list knows of `exposure`, but not of `shape`."""
     frames = np.arange(within.start + FRAME / 2, within.stop, FRAME)
-    level = np.rint(FULL * exposure(frames)).astype(np.uint8)
+    level = np.rint(FULL_LEVEL * exposure(frames)).astype(np.uint8)
     due = shape(frames) * level
     time = np.repeat(frames, np.random.default_rng(seed).poisson(counts * due / due.sum()))
     first = np.flatnonzero(np.r_[True, level[1:] != level[:-1]])
     seconds, weight = np.diff(np.r_[first, len(level)]) * FRAME, np.full(len(time), 1 - others)
-    live = FRAME * level.sum() / FULL
+    live = FRAME * level.sum() / FULL_LEVEL
     response, background = live * (1 - others), others * weight.sum()
     return Track(
-        within, time, weight * 0 + 2, weight, seconds, level[first], live, response, background, 0, doubt
+        within,
+        time,
+        weight * 0 + 2,
+        weight,
+        seconds,
+        level[first],
+        live,
+        response,
+        background,
+        0,
+        exposure_error,
     )
 
 
-def searched(*tracks):
-    """Return the columns of sources that have one track each."""
-    return search_tracks([[one] for one in tracks])[0]
+def searched(*event_lists):
+    """Return the columns of sources that have one event list each."""
+    return search_dips_and_periods([[one] for one in event_lists])[0]
 
 
 def low(start, stop, depth=1.0):

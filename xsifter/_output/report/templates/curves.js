@@ -158,7 +158,7 @@ function sourceCurves(data, markers) {
     return axes.svg;
   }
 
-  // The plot that shows a source's surest change comes first.
+  // The plot that shows a source's most significant change comes first.
   function figures(marker, width) {
     const all = {
       dip: lightCurve(marker, width),

@@ -1,5 +1,5 @@
 "use strict";
-// The rows of the tables as markers, the panel that tells of the chosen one, and the gallery of long-term curves.
+// The rows of the tables as markers, the panel that describes the chosen one, and the gallery of long-term curves.
 
 // Text only ever enters the page as text nodes.
 function element(tag, properties, ...children) {
@@ -36,7 +36,7 @@ function showDetails(data, marker, markers, curves) {
   panel.replaceChildren(element("div", {},
     element("h3", {}, `${isTransient ? "Transient" : "Source"} ${marker.label}`),
     element("p", {}, `${sexagesimal(row.RA, row.DEC)} ± ${row.POS_ERR.toFixed(2)}″ `,
-      ...flags.flatMap(([, name, title, spoils]) => [element("span", { className: spoils ? "flag bad" : "flag", title }, name), " "])),
+      ...flags.flatMap(([, name, title, notClean]) => [element("span", { className: notClean ? "flag bad" : "flag", title }, name), " "])),
     element("dl", { className: "brief" },
       pair("Counts", `${row.NET_COUNTS.toFixed(row.NET_COUNTS < 100 ? 1 : 0)}, at ${row.SIGMA.toFixed(1)}σ`),
       pair(flux && flux.startsWith("≳") ? "Flux, too low" : "Flux", flux && `${flux} erg/s/cm²`),

@@ -1,1 +1,1 @@
-"""The null hypothesis in time: when a steady sky would send its photons, and the tests against it."""
+"""The null hypothesis of the timing searches: when the photons of a steady sky would arrive."""

@@ -1,4 +1,4 @@
-"""When a steady sky would send its photons: good times, dither and background flares."""
+"""The exposure of any position as a function of time, from the good times, dither and background flares."""
 
 from __future__ import annotations
 
@@ -12,56 +12,60 @@ from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._stages.s2_layout.field import Field
 
-STEP = 6.0  # seconds, in which the dither moves less than a pixel
-MOST_STEPS = 100_003  # a prime, so that the steps do not beat with the dither
-GAIN_ERROR = 0.03  # how much a steady source's rate changes as it dithers over the chip's unevenness
-LOSS_ERROR = 0.1  # of the exposure lost at an edge or a dead column: sky positions are blurred
-SAMPLES = 32  # positions that stand for a source's photons
-_TURNS = np.arange(SAMPLES) * math.pi * (3 - math.sqrt(5))
-JITTER = 0.7 * np.array(
-    [np.cos(_TURNS), np.sin(_TURNS)]
-)  # chip pixels, from an event's pixel to its position
+TIME_STEP = 6.0  # seconds, in which the dither moves less than a pixel
+MAX_STEPS = 100_003  # a prime, so that the steps do not beat with the dither
+GAIN_ERROR = 0.03  # fractional change of a steady source's rate as it dithers over an uneven chip
+# Fractional error of the exposure lost at an edge or dead column, since sky positions are blurred.
+LOSS_ERROR = 0.1
+POSITION_SAMPLES = 32  # photon positions that represent a source when its exposure is computed
+_ANGLES = np.arange(POSITION_SAMPLES) * math.pi * (3 - math.sqrt(5))
+# Offsets in chip pixels that mimic the blur between an event's pixel and its sky position.
+JITTER = 0.7 * np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
 
 
 @dataclass(frozen=True)
-class Clock:
-    """The share of a place's steady photons that has arrived by each knot of the timeline."""
+class ExposureCurves:
+    """The cumulative exposure of a position: the fraction of steady photons that arrive by each time."""
 
     knots: FloatArray
+    """The times at which the curves are given. They are linear in between."""
     live: FloatArray
-    """Of a steady source's photons, from 0 to 1."""
+    """The fraction for a steady source, which rises from 0 to 1."""
     bound: FloatArray
-    """The same with its uncertainty added to each step, so it ends above 1."""
+    """An upper bound on `live`: each step has its uncertainty added, so it ends above 1."""
     flare: FloatArray
-    """Of the photons of background flares."""
+    """The fraction for the photons of background flares."""
 
     def between(self, curve: FloatArray, start: float, stop: float) -> float:
-        """Return the rise of one of the curves."""
+        """Return how much one of the curves rises between two times."""
         first, last = np.interp((start, stop), self.knots, curve)
         return float(last - first)
 
 
 @dataclass(frozen=True)
-class _Track:
-    """A chip's path under the sky, during one of its spells."""
+class _ChipMotion:
+    """How the dither moves one chip across the sky, while its set of live pixels stays the same."""
 
     ccd: int
     to_chip: FloatArray
+    """The affine transform from the library frame to chip pixels."""
     seconds: FloatArray
-    """Live time in each step."""
+    """The live time in each time step."""
     live: BoolArray
+    """Which pixels of the chip are live."""
     shift_x: IntArray
     shift_y: IntArray
-    """The distinct amounts by which the dither moves a place on the chip."""
+    """The distinct shifts, in chip pixels, by which the dither moves a sky position."""
     shift: IntArray
-    """Which of them applies in each step."""
+    """The index of the shift that applies in each time step."""
     reach: int
+    """The largest shift along either axis."""
 
 
 class Timeline:
-    """The good time of an observation, less any `cut`, in short steps.
+    """The good time of an observation, without the intervals `cut`, divided into short steps at `knots`.
 
-    `flare` gives the height of background flares, in any unit, in the bins between `flare_edges`.
+    `flare` is the height of the background flares, in any unit, in the bins between `flare_edges`.
     """
 
     def __init__(self, field: Field, flare_edges: FloatArray, flare: FloatArray, cut: FloatArray) -> None:
@@ -73,136 +77,153 @@ class Timeline:
         used = np.any([intervals.contains(times, (edges[:-1] + edges[1:]) / 2) for times in good], axis=0)
         self.good_times = np.column_stack([edges[:-1], edges[1:]])[used]
         self.seconds = intervals.length(self.good_times)
-        steps = int(np.clip(self.seconds / STEP, 1, MOST_STEPS))
+        steps = int(np.clip(self.seconds / TIME_STEP, 1, MAX_STEPS))
         self.knots = np.union1d(edges, intervals.spread(self.good_times, steps))
         middle = (self.knots[:-1] + self.knots[1:]) / 2
         self.flare = flare[np.clip(np.searchsorted(flare_edges, middle) - 1, 0, len(flare) - 1)]
         self.frame_time = max(chip.frame_time for chip in observation.chips)
         self.live_fraction = max(chip.live_fraction for chip in observation.chips)
         dither = np.array(observation.dither.at(middle)) * observation.dither.known
-        self._tracks = [self._track(chip, spell, dither) for chip, spell in spells]
-        self._to_chips = np.array([track.to_chip for track in self._tracks])
-        self._passed = np.r_[0, np.cumsum(np.max([track.seconds for track in self._tracks], axis=0))]
-        self._flared = np.r_[0, np.cumsum(np.diff(self._passed) * self.flare)]
-        self._anywhere = self._clock(self._passed, self._flared, self._passed)
-        self._plain: dict[tuple[int, ...], Clock] = {}
+        self._motions = [self._chip_motion(chip, spell, dither) for chip, spell in spells]
+        self._to_chips = np.array([motion.to_chip for motion in self._motions])
+        self._cumulative_live = np.r_[
+            0, np.cumsum(np.max([motion.seconds for motion in self._motions], axis=0))
+        ]
+        self._cumulative_flare = np.r_[0, np.cumsum(np.diff(self._cumulative_live) * self.flare)]
+        self._whole_field = self._normalised(
+            self._cumulative_live, self._cumulative_flare, self._cumulative_live
+        )
+        self._without_losses: dict[tuple[int, ...], ExposureCurves] = {}
         self._seconds: dict[tuple[int, ...], FloatArray] = {}
 
     def live_seconds(self, start: float, stop: float) -> float:
-        """Return the most live time that any place has in a stretch of time."""
-        return self._anywhere.between(self._passed, start, stop)
+        """Return the live time between two times, of a position that is always on a working chip."""
+        return self._whole_field.between(self._cumulative_live, start, stop)
 
     def flare_seconds(self, start: float, stop: float) -> float:
-        """Return the same, weighted by the height of the background flares."""
-        return self._anywhere.between(self._flared, start, stop)
+        """Return `live_seconds` weighted by the height of the background flares."""
+        return self._whole_field.between(self._cumulative_flare, start, stop)
 
     def at_pixels(self, ccd: int, x: IntArray, y: IntArray, start: float, stop: float) -> FloatArray:
-        """Return rows of `live_seconds` and `flare_seconds` for some pixels of a CCD, with their outages."""
+        """Return rows of `live_seconds` and `flare_seconds` for pixels of a CCD, given its outages."""
         seconds = np.zeros((2, len(x)))
-        for n, track in enumerate(self._tracks):
-            if track.ccd == ccd:
-                curves = self._seconds_during((n,)), np.r_[0, np.cumsum(track.seconds * self.flare)]
-                spans = [self._anywhere.between(curve, start, stop) for curve in curves]
-                seconds += np.outer(spans, track.live[y - 1, x - 1])
+        for n, motion in enumerate(self._motions):
+            if motion.ccd == ccd:
+                curves = self._seconds_during((n,)), np.r_[0, np.cumsum(motion.seconds * self.flare)]
+                spans = [self._whole_field.between(curve, start, stop) for curve in curves]
+                seconds += np.outer(spans, motion.live[y - 1, x - 1])
         return seconds
 
-    def clock(self, lib_x: FloatArray, lib_y: FloatArray, weights: FloatArray) -> Clock:
-        """Return the clock of the photons at these positions, each of which counts by its weight."""
+    def exposure_curves(self, lib_x: FloatArray, lib_y: FloatArray, weights: FloatArray) -> ExposureCurves:
+        """Return the cumulative exposure of a source whose photons have these positions and weights."""
         if not len(lib_x):
-            return self._anywhere
+            return self._whole_field
         total = np.cumsum(weights)
-        picks = np.searchsorted(total, (np.arange(SAMPLES) + 0.5) * (total[-1] / SAMPLES))
+        picks = np.searchsorted(total, (np.arange(POSITION_SAMPLES) + 0.5) * (total[-1] / POSITION_SAMPLES))
         lib_x, lib_y = lib_x[picks], lib_y[picks]
-        places = self._to_chips @ np.array([lib_x, lib_y, np.ones(SAMPLES)]) + JITTER - 0.5
+        places = self._to_chips @ np.array([lib_x, lib_y, np.ones(POSITION_SAMPLES)]) + JITTER - 0.5
         pixels = np.floor(places).astype(np.int64)
-        seen, whole = [], []
+        touched, all_live = [], []
         for n, (low, high) in enumerate(
             zip(pixels.min(axis=2).tolist(), pixels.max(axis=2).tolist(), strict=True)
         ):
-            track = self._tracks[n]
+            motion = self._motions[n]
             left, bottom, right, top = (
-                low[0] - track.reach,
-                low[1] - track.reach,
-                high[0] + track.reach,
-                high[1] + track.reach,
+                low[0] - motion.reach,
+                low[1] - motion.reach,
+                high[0] + motion.reach,
+                high[1] + motion.reach,
             )
-            under = track.live[max(bottom, 0) : max(top + 1, 0), max(left, 0) : max(right + 1, 0)]
-            if under.any():
-                seen.append(n)
-                whole.append(under.size == (right + 1 - left) * (top + 1 - bottom) and under.all())
-        if not seen:
-            return self._unknown_dither(self._anywhere, lib_x, lib_y)
-        if all(whole) or not self.field.observation.dither.known:
-            return self._unknown_dither(self._during(tuple(seen)), lib_x, lib_y)
+            pixels_below = motion.live[max(bottom, 0) : max(top + 1, 0), max(left, 0) : max(right + 1, 0)]
+            if pixels_below.any():
+                touched.append(n)
+                all_live.append(
+                    pixels_below.size == (right + 1 - left) * (top + 1 - bottom) and pixels_below.all()
+                )
+        if not touched:
+            return self._allow_for_unknown_dither(self._whole_field, lib_x, lib_y)
+        if all(all_live) or not self.field.observation.dither.known:
+            return self._allow_for_unknown_dither(self._always_live(tuple(touched)), lib_x, lib_y)
 
-        # A photon is there for certain, so each position counts over its own exposure.
+        # Photons already favour well exposed positions, so each position is divided by its own exposure.
         weight = 1 / np.maximum(
             self.field.exposure.share[self.field.frame.cell_of(lib_x, lib_y)], 0.05
         ).astype(float)
         steps, peak = np.zeros(len(self.flare)), 0.0
-        for n in seen:
-            track = self._tracks[n]
-            response = _response(track, pixels[n], weight)
-            steps += response[track.shift] * track.seconds
+        for n in touched:
+            motion = self._motions[n]
+            response = _response(motion, pixels[n], weight)
+            steps += response[motion.shift] * motion.seconds
             peak = max(peak, float(response.max()))
         live, flare = np.zeros((2, len(self.knots)))
         np.cumsum(steps, out=live[1:])
         if live[-1] <= 0:
-            return self._anywhere
-        if self._flared[-1] > 0:
+            return self._whole_field
+        if self._cumulative_flare[-1] > 0:
             np.cumsum(steps * self.flare, out=flare[1:])
-        lossless = peak * self._seconds_during(tuple(seen))
-        return self._clock(live, flare, lossless if lossless[-1] > live[-1] else live)
+        lossless = peak * self._seconds_during(tuple(touched))
+        return self._normalised(live, flare, lossless if lossless[-1] > live[-1] else live)
 
-    def _clock(self, live: FloatArray, flare: FloatArray, lossless: FloatArray) -> Clock:
+    def _normalised(self, live: FloatArray, flare: FloatArray, lossless: FloatArray) -> ExposureCurves:
+        """Normalise cumulative exposures. `lossless` is `live` if edges and dead pixels took nothing."""
         scale = (1 + GAIN_ERROR) / live[-1]
         bound = live * ((1 - LOSS_ERROR) * scale) + lossless * (LOSS_ERROR * scale)
         live = live / live[-1]
-        return Clock(self.knots, live, bound, flare / flare[-1] if flare[-1] > 0 else live)
+        return ExposureCurves(self.knots, live, bound, flare / flare[-1] if flare[-1] > 0 else live)
 
-    def _seconds_during(self, tracks: tuple[int, ...]) -> FloatArray:
-        """Return the live time that has passed at each knot while any of some tracks was on."""
-        if tracks not in self._seconds:
-            steps = np.max([self._tracks[n].seconds for n in tracks], axis=0)
-            self._seconds[tracks] = np.r_[0, np.cumsum(steps)]
-        return self._seconds[tracks]
+    def _seconds_during(self, motions: tuple[int, ...]) -> FloatArray:
+        """Return the cumulative live time at each knot, while any of these chips was on."""
+        if motions not in self._seconds:
+            steps = np.max([self._motions[n].seconds for n in motions], axis=0)
+            self._seconds[motions] = np.r_[0, np.cumsum(steps)]
+        return self._seconds[motions]
 
-    def _during(self, tracks: tuple[int, ...]) -> Clock:
-        """Return the clock of a place that never leaves the live pixels of these tracks."""
-        if tracks not in self._plain:
-            live = self._seconds_during(tracks)
-            self._plain[tracks] = self._clock(live, np.r_[0, np.cumsum(np.diff(live) * self.flare)], live)
-        return self._plain[tracks]
+    def _always_live(self, motions: tuple[int, ...]) -> ExposureCurves:
+        """Return the cumulative exposure of a position that never leaves the live pixels of these chips."""
+        if motions not in self._without_losses:
+            live = self._seconds_during(motions)
+            self._without_losses[motions] = self._normalised(
+                live, np.r_[0, np.cumsum(np.diff(live) * self.flare)], live
+            )
+        return self._without_losses[motions]
 
-    def _unknown_dither(self, clock: Clock, lib_x: FloatArray, lib_y: FloatArray) -> Clock:
-        """Allow, where the dither's phase is unknown, for all of a place's exposure coming at once."""
+    def _allow_for_unknown_dither(
+        self, exposure_curves: ExposureCurves, lib_x: FloatArray, lib_y: FloatArray
+    ) -> ExposureCurves:
+        """Widen the upper bound if the dither's phase is unknown.
+
+        A position that is only partly covered may then get all its exposure within the window under test.
+        """
         if self.field.observation.dither.known:
-            return clock
+            return exposure_curves
         coverage = np.maximum(self.field.exposure.coverage[self.field.frame.cell_of(lib_x, lib_y)], 0.05)
-        return Clock(
-            self.knots, clock.live, clock.bound * max(float(np.mean(1 / coverage)), 1.0), clock.flare
+        return ExposureCurves(
+            self.knots,
+            exposure_curves.live,
+            exposure_curves.bound * max(float(np.mean(1 / coverage)), 1.0),
+            exposure_curves.flare,
         )
 
-    def _track(self, chip: Chip, spell: Spell, dither: FloatArray) -> _Track:
+    def _chip_motion(self, chip: Chip, spell: Spell, dither: FloatArray) -> _ChipMotion:
         x, y = np.rint(-np.linalg.inv(chip.to_focal[:, :2]) @ dither).astype(np.int64)
         reach = int(max(np.abs(x).max(), np.abs(y).max()))
         side = 2 * reach + 1
         distinct, shift = np.unique((y + reach) * side + x + reach, return_inverse=True)
         seconds = np.diff(intervals.elapsed(spell.times, self.knots)) * chip.live_fraction
         to_chip, live = self.field.frame.to_chip(chip), spell.live
-        return _Track(
+        return _ChipMotion(
             chip.ccd, to_chip, seconds, live, distinct % side - reach, distinct // side - reach, shift, reach
         )
 
 
-def _response(track: _Track, pixels: IntArray, weight: FloatArray) -> FloatArray:
+def _response(motion: _ChipMotion, pixels: IntArray, weight: FloatArray) -> FloatArray:
     """Return, for each dither shift, the summed weight of the `pixels` that it moves onto live pixels."""
-    corner = pixels.min(axis=1) - track.reach
-    (left, bottom), (right, top) = corner.tolist(), (pixels.max(axis=1) + track.reach + 1).tolist()
+    corner = pixels.min(axis=1) - motion.reach
+    (left, bottom), (right, top) = corner.tolist(), (pixels.max(axis=1) + motion.reach + 1).tolist()
     # A cut-out that is dead beyond the chip's edges spares a test of the bounds for each pixel and shift.
-    on_chip = track.live[max(bottom, 0) : top, max(left, 0) : right]
+    on_chip = motion.live[max(bottom, 0) : top, max(left, 0) : right]
     cut_out = np.zeros((top - bottom, right - left), bool)
     cut_out[max(-bottom, 0) :, max(-left, 0) :][: on_chip.shape[0], : on_chip.shape[1]] = on_chip
     x, y = pixels - corner[:, None]
     width = right - left
-    return weight @ cut_out.take((y * width + x)[:, None] + (track.shift_y * width + track.shift_x))
+    return weight @ cut_out.take((y * width + x)[:, None] + (motion.shift_y * width + motion.shift_x))

@@ -1,4 +1,4 @@
-"""The photons around one position, and the two tests of a window there."""
+"""The photons around one position, and the two significance tests of a time window there."""
 
 from __future__ import annotations
 
@@ -13,83 +13,103 @@ from xsifter._plumbing.jit import jit
 from xsifter._stages.s2_layout.photons import Points
 from xsifter._stages.s8_timing.steady.binomial import log_binomial_tail
 from xsifter._stages.s8_timing.steady.sky import SteadySky
-from xsifter._stages.s8_timing.steady.time_templates import Trials, sharpness, tuned_counts
+from xsifter._stages.s8_timing.steady.time_templates import TransientTrials, snr_squared, tuned_counts
 from xsifter._stages.s8_timing.steady.timeline import GAIN_ERROR
 from xsifter.pmf.lattice import LEVELS, log_tail
 
-CLASSES = 24  # of photons, by how much the source outshines the steady sky at them
-CLASS_STEP = 0.35  # in the logarithm of that ratio
-TOP_WEIGHT = 16
-FRAME_END = 0.4  # frames after an event's time, by which a window must not yet have closed
-LEAST_BACKGROUND_ERROR = 0.03
-FLARE_ERROR = 0.25  # background flares are not quite even over a chip
+WEIGHT_CLASSES = (
+    24  # photons are sorted into so many classes by the ratio of source density to steady density
+)
+WEIGHT_CLASS_STEP = 0.35  # width of a class in the logarithm of that ratio
+MAX_WEIGHT = 16  # the matched filter is rounded to whole numbers up to this
+FRAME_END = 0.4  # an event is inside a window that stays open for so many frames after the event's time
+MIN_BACKGROUND_ERROR = 0.03  # fractional; added in quadrature to the error of the background map
+FLARE_ERROR = 0.25  # fractional; background flares are not quite uniform over a chip
 
-Glare = Callable[[Points], FloatArray]
-"""The counts per square pixel that other transients put at points during a window."""
+Contamination = Callable[[Points], FloatArray]
+"""A function that gives the counts per square pixel that other transients add at points during a window."""
 
 
 class Window(NamedTuple):
-    """A stretch of time, and the rung of the ladder that it is for."""
+    """A time interval, with the nominal `duration` of the template that it was found with.
+
+    ``stop - start`` can exceed `duration` where the window spans a gap in the exposure.
+    """
 
     start: float
     stop: float
     duration: float
 
 
-class WindowChance(NamedTuple):
-    """The outcome of one trial."""
+class WindowSignificance(NamedTuple):
+    """The single-trial p-value of a window, and its squared signal-to-noise ratio, which sets the trials."""
 
-    log_chance: float
-    sharpness: float
+    log_p_value: float
+    snr_squared: float
 
 
-class Site:
-    """The usable photons near a position, in order of time.
+class SourceRegion:
+    """The usable photons within the PSF of one position, in order of time, and the model there.
 
-    `source` is the model's source there, or -1. `also` are artefact events to count as photons.
+    `source` is the model's source at that position, or -1. `artefact_events` are treated as photons too.
     """
 
     def __init__(
-        self, sky: SteadySky, lib_x: float, lib_y: float, source: int = -1, also: IntArray | None = None
+        self,
+        sky: SteadySky,
+        lib_x: float,
+        lib_y: float,
+        source: int = -1,
+        artefact_events: IntArray | None = None,
     ) -> None:
-        self.sky, self.lib_x, self.lib_y, self.source, self.also = sky, lib_x, lib_y, source, also
+        self.sky, self.lib_x, self.lib_y, self.source, self.artefact_events = (
+            sky,
+            lib_x,
+            lib_y,
+            source,
+            artefact_events,
+        )
         self.stamp = int(sky.model.sources.stamp[source]) if source >= 0 else sky.stamp(lib_x, lib_y)
         self.radius = sky.radius(self.stamp)
         near = sky.index.near(lib_x, lib_y, self.radius)
         self.events = events = near[
-            sky.usable[near] if also is None else sky.usable[near] | np.isin(near, also)
+            sky.usable[near] if artefact_events is None else sky.usable[near] | np.isin(near, artefact_events)
         ]
         self.time, self.channel = sky.time[events], sky.channel[events]
         self.lib_dx, self.lib_dy = sky.field.lib_x[events] - lib_x, sky.field.lib_y[events] - lib_y
         self.spectrum = sky.field.spectrum
-        if source >= 0:  # a flare is taken to look like its source, as far as that is known
+        if source >= 0:  # a flare is assumed to have the spectrum of its source, as far as that is known
             counts = sky.model.sources.rate[source] * sky.live_seconds + 5 * self.spectrum
             self.spectrum = counts / counts.sum()
         self.psf = sky.psf(self.stamp, self.channel, self.lib_dx, self.lib_dy, source)
         self.signal = self.psf * self.spectrum[self.channel]
-        """The density at each photon of a source of one count."""
+        """The density that a source of one count would give at each photon."""
 
         flared = sky.flare_density[events] * sky.flare_seconds
         self.steady = sky.density[events] * sky.live_seconds + flared
-        """Counts per square pixel at each photon, in the whole observation."""
+        """The model's counts per square pixel at each photon, summed over the whole observation."""
         self.ratio = ratio = np.maximum(self.signal / self.steady, 1e-300)
-        self._top = float(ratio.max(initial=1e-300))
-        self._class = np.minimum(np.log(self._top / ratio) / CLASS_STEP + 0.5, CLASSES).astype(np.int64)
-        self.weights = np.sqrt(ratio / self._top) * (self._class < CLASSES)
-        """Between the kernels of a short and of a long window."""
-        self.clock = sky.timeline.clock(lib_x + self.lib_dx, lib_y + self.lib_dy, self.weights)
+        self._max_ratio = float(ratio.max(initial=1e-300))
+        self._class = np.minimum(
+            np.log(self._max_ratio / ratio) / WEIGHT_CLASS_STEP + 0.5, WEIGHT_CLASSES
+        ).astype(np.int64)
+        self.weights = np.sqrt(ratio / self._max_ratio) * (self._class < WEIGHT_CLASSES)
+        """Photon weights: a compromise between the matched filters of a short and of a long window."""
+        self.exposure_curves = sky.timeline.exposure_curves(
+            lib_x + self.lib_dx, lib_y + self.lib_dy, self.weights
+        )
         self.flare_share = float(self.weights @ (flared / self.steady) / max(self.weights.sum(), 1e-9))
-        self.bound = self._with_flares(self.clock.bound, FLARE_ERROR)
-        """The chance that one of the photons comes before each knot, with its uncertainty added."""
+        self.arrival_cdf_bound = self._with_flares(self.exposure_curves.bound, FLARE_ERROR)
+        """`arrival_cdf` with its uncertainty added to each step."""
 
     @cached_property
-    def share(self) -> FloatArray:
-        """The chance that one of the photons comes before each knot."""
-        return self._with_flares(self.clock.live, 0.0)
+    def arrival_cdf(self) -> FloatArray:
+        """The probability that a photon arrives before each knot of the timeline, if all is steady."""
+        return self._with_flares(self.exposure_curves.live, 0.0)
 
     @cached_property
     def coverage(self) -> float:
-        """The share of the time that the PSF spends on live pixels."""
+        """The fraction of the time that the PSF spends on live pixels."""
         field, (points, psf) = self.sky.field, self.grid
         return max(
             float(
@@ -102,7 +122,7 @@ class Site:
 
     @cached_property
     def readout(self) -> tuple[tuple[float, float], float]:
-        """The unit vector across the site's readout streak, and the streak's share of photons per pixel."""
+        """The unit vector across the readout streak, and the fraction of photons per pixel of its length."""
         field = self.sky.field
         ccd = field.exposure.ccd[field.frame.cell_of(np.array(self.lib_x), np.array(self.lib_y))]
         chip = next((chip for chip in field.observation.chips if chip.ccd == ccd), field.observation.chips[0])
@@ -112,7 +132,7 @@ class Site:
 
     @cached_property
     def grid(self) -> tuple[Points, FloatArray]:
-        """Points that tile the site in each channel, weighted by their area, and the PSF at them."""
+        """A grid of points over the region in each channel, weighted by their area, and the PSF at them."""
         stamps = self.sky.field.stamps
         scale, channels = stamps.scale[self.stamp], len(self.spectrum)
         core = round(self.radius / scale)
@@ -126,24 +146,25 @@ class Site:
 
     @cached_property
     def enclosed(self) -> float:
-        """The share of a source's photons that falls within the site."""
+        """The fraction of a source's photons that falls within the region."""
         points, psf = self.grid
         return float((psf * self.spectrum[points.channel]) @ points.weight)
 
     @cached_property
     def grid_densities(self) -> tuple[FloatArray, FloatArray]:
-        """The quiet density and that of a unit flare on the grid, without the site's own source."""
+        """The quiescent density, without the region's source, and that of a unit flare, on the grid."""
         return self.sky.densities_at(self.grid[0], self.source)
 
     @cached_property
     def others(self) -> FloatArray:
-        """The quiet density at each photon, without the site's own source."""
+        """The quiescent density at each photon, without the region's own source."""
         if self.source < 0 or not len(self.events):
             return self.sky.density[self.events]
         return self.sky.densities_at(self.points, self.source)[0]
 
     @property
     def points(self) -> Points:
+        """The positions and channels of the photons."""
         return Points(
             self.lib_x + self.lib_dx, self.lib_y + self.lib_dy, self.channel, np.ones(len(self.lib_dx))
         )
@@ -156,127 +177,160 @@ class Site:
         return float(image.sum() ** 2 / (image @ image) * points.weight[0])
 
     def inside(self, start: float, stop: float) -> BoolArray:
-        """Return which photons came in frames that lie in a stretch of time."""
+        """Return a mask of the photons whose frames lie between two times."""
         return (self.time >= start) & (self.time <= stop - FRAME_END * self.sky.timeline.frame_time)
 
     def scan(
-        self, trials: Trials, most_log_false_alarms: float, masked: Sequence[tuple[float, float]] = ()
+        self, trials: TransientTrials, max_log_false_alarms: float, masked: Sequence[tuple[float, float]] = ()
     ) -> list[Window]:
-        """Return the best window of each length that passes a rough test, best first."""
+        """Return the best window of each duration, best first, if it passes an approximate test.
+
+        The time intervals `masked` are left out.
+        """
         durations = trials.durations
-        used, left = self.unmasked(masked)
+        used, fraction_left = self.unmasked(masked)
         time, classes = self.time[used], self._class[used]
         timeline = self.sky.timeline
-        chances = durations / timeline.seconds * (1 + GAIN_ERROR)
-        opens = np.interp(time - timeline.frame_time / 2, self.clock.knots, self.bound)
-        closes = np.interp(time + FRAME_END * timeline.frame_time, self.clock.knots, self.bound)
-        counts = np.bincount(classes, minlength=CLASSES + 1)
+        fractions = durations / timeline.seconds * (1 + GAIN_ERROR)
+        opens = np.interp(time - timeline.frame_time / 2, self.exposure_curves.knots, self.arrival_cdf_bound)
+        closes = np.interp(
+            time + FRAME_END * timeline.frame_time, self.exposure_curves.knots, self.arrival_cdf_bound
+        )
+        counts = np.bincount(classes, minlength=WEIGHT_CLASSES + 1)
         kernels = self._kernels(durations)
-        first, score = _best_windows(opens, closes, classes, kernels, chances)
+        first, score = _best_windows(opens, closes, classes, kernels, fractions)
 
-        # A binomial count with the score's mean and variance tells which windows deserve the exact test.
+        # The score is approximated by a binomial count of the same mean and variance, to choose the windows
+        # that get the exact test.
         total = np.maximum(kernels @ counts, 1)
         unit = np.maximum(kernels**2 @ counts, 1) / total
-        seen, most, chance = score / unit, total / unit, np.minimum(chances / left, 0.999)
-        rest = np.maximum(most - seen, 1e-9)
-        deviance = seen * np.log(np.maximum(seen, 1e-9) / (most * chance)) + rest * np.log(
-            rest / (most * (1 - chance))
+        observed, total_photons, probability = (
+            score / unit,
+            total / unit,
+            np.minimum(fractions / fraction_left, 0.999),
         )
-        rough = trials.at_sources(durations, sharpness(seen, most * chance)) - deviance
-        rungs = np.flatnonzero((seen > most * chance) & (deviance > 3) & (rough < most_log_false_alarms))
-        if not len(rungs):
+        rest = np.maximum(total_photons - observed, 1e-9)
+        deviance = observed * np.log(
+            np.maximum(observed, 1e-9) / (total_photons * probability)
+        ) + rest * np.log(rest / (total_photons * (1 - probability)))
+        log_false_alarms = (
+            trials.at_sources(durations, snr_squared(observed, total_photons * probability)) - deviance
+        )
+        passing = np.flatnonzero(
+            (observed > total_photons * probability)
+            & (deviance > 3)
+            & (log_false_alarms < max_log_false_alarms)
+        )
+        if not len(passing):
             return []
-        rungs = rungs[np.argsort(rough[rungs], kind="stable")]
-        starts = time[first[rungs]] - timeline.frame_time / 2
-        stops = np.interp(opens[first[rungs]] + chances[rungs], self.bound, self.clock.knots)
+        passing = passing[np.argsort(log_false_alarms[passing], kind="stable")]
+        starts = time[first[passing]] - timeline.frame_time / 2
+        stops = np.interp(
+            opens[first[passing]] + fractions[passing], self.arrival_cdf_bound, self.exposure_curves.knots
+        )
         stops = np.maximum(stops, starts + timeline.frame_time)
-        return [Window(*row) for row in np.column_stack([starts, stops, durations[rungs]]).tolist()]
+        return [Window(*row) for row in np.column_stack([starts, stops, durations[passing]]).tolist()]
 
     def test_steadiness(
         self,
         window: Window,
         masked: Sequence[tuple[float, float]] = (),
-        glare: Glare | None = None,
-        share: float = 0.0,
-    ) -> WindowChance:
-        """Return the chance that steady emission, however bright, crowds so many photons into a window.
+        contamination: Contamination | None = None,
+        min_fraction: float = 0.0,
+    ) -> WindowSignificance:
+        """Return the p-value that steady emission of any brightness puts so many of its photons in a window.
 
-        `share` is the least part of the site's exposure to take the window for.
+        The time intervals `masked` are left out, and `contamination` is light from other transients. The
+        window is taken to hold at least `min_fraction` of the region's exposure.
         """
-        used, left = self.unmasked(masked)
+        used, fraction_left = self.unmasked(masked)
         kernel = self._kernels(np.array([window.duration]))[0]
         weights = kernel[self._class] * used
-        chance = max(self.clock.between(self.bound, window.start, window.stop), share) / left
-        if glare is not None and weights.any():
-            # What is masked may be most of the site's light, and is then no part of the steady sky.
-            steady = self.steady * min(left, weights.sum() / kernel[self._class].sum())
-            chance = float(np.average(np.minimum(chance + glare(self.points) / steady, 1), weights=weights))
+        probability = (
+            max(self.exposure_curves.between(self.arrival_cdf_bound, window.start, window.stop), min_fraction)
+            / fraction_left
+        )
+        if contamination is not None and weights.any():
+            # The masked intervals may hold most of the region's light, which is then not steady emission.
+            steady = self.steady * min(fraction_left, weights.sum() / kernel[self._class].sum())
+            probability = float(
+                np.average(np.minimum(probability + contamination(self.points) / steady, 1), weights=weights)
+            )
         inside = weights[self.inside(window.start, window.stop)]
         score = int(inside.sum())
         if score == 0:
-            return WindowChance(0.0, 1.0)
+            return WindowSignificance(0.0, 1.0)
         unit = float(inside @ inside) / score
-        log_chance = log_binomial_tail(
-            np.arange(TOP_WEIGHT + 1), np.bincount(weights, minlength=TOP_WEIGHT + 1), chance, score
+        log_p_value = log_binomial_tail(
+            np.arange(MAX_WEIGHT + 1), np.bincount(weights, minlength=MAX_WEIGHT + 1), probability, score
         )
-        return WindowChance(log_chance, sharpness(score / unit, chance * weights.sum() / unit))
+        return WindowSignificance(log_p_value, snr_squared(score / unit, probability * weights.sum() / unit))
 
-    def test_excess(self, window: Window, glare: Glare | None = None) -> WindowChance:
-        """Return the chance that the steady model, less the site's source, gives a window's score."""
+    def test_excess(self, window: Window, contamination: Contamination | None = None) -> WindowSignificance:
+        """Return the p-value that the steady model, without the region's source, gives a window's score."""
         sky, (points, psf), (quiet, flare) = self.sky, self.grid, self.grid_densities
         seconds, flared = sky.timeline.live_seconds(*window[:2]), sky.timeline.flare_seconds(*window[:2])
         inside = self.inside(window.start, window.stop)
         if seconds <= 0 or not inside.any():
-            return WindowChance(0.0, 1.0)
-        due = quiet * seconds + flare * flared
+            return WindowSignificance(0.0, 1.0)
+        steady = quiet * seconds + flare * flared
         at_photons = self.others[inside] * seconds + sky.flare_density[self.events[inside]] * flared
-        if glare is not None:
-            due, at_photons = due + glare(points), at_photons + glare(self.points)[inside]
+        if contamination is not None:
+            steady, at_photons = (
+                steady + contamination(points),
+                at_photons + contamination(self.points)[inside],
+            )
         signal = psf * self.spectrum[points.channel]
-        flux = tuned_counts(np.average(due, weights=psf) * len(self.spectrum) * self.psf_area)
-        kernel = np.log1p(flux * signal / due)
+        flux = tuned_counts(np.average(steady, weights=psf) * len(self.spectrum) * self.psf_area)
+        kernel = np.log1p(flux * signal / steady)
         step = kernel.max() / LEVELS
         levels = np.rint(kernel / step).astype(int)
         weights = np.minimum(np.rint(np.log1p(flux * self.signal[inside] / at_photons) / step), LEVELS)
-        expected, score = np.bincount(levels, due * points.weight, LEVELS + 1), int(weights.sum())
+        expected, score = np.bincount(levels, steady * points.weight, LEVELS + 1), int(weights.sum())
         if score == 0:
-            return WindowChance(0.0, 1.0)
+            return WindowSignificance(0.0, 1.0)
         maps, cell = sky.model.maps, sky.field.frame.cell_of(np.array(self.lib_x), np.array(self.lib_y))
         variance = (
-            np.mean(maps.variance[..., *cell] + maps.roughness[..., *cell] ** 2) + LEAST_BACKGROUND_ERROR**2
+            np.mean(maps.variance[..., *cell] + maps.roughness[..., *cell] ** 2) + MIN_BACKGROUND_ERROR**2
         )
         unit = float(weights @ weights) / score
         mean = float(expected @ np.arange(LEVELS + 1))
-        return WindowChance(
+        return WindowSignificance(
             float(log_tail(expected.astype(float), score, float(variance))),
-            sharpness(score / unit, mean / unit),
+            snr_squared(score / unit, mean / unit),
         )
 
     def _with_flares(self, curve: FloatArray, error: float) -> FloatArray:
-        """Mix in the flares' clock, allowing in and out of them for a fractional `error` of their size."""
+        """Mix a cumulative exposure with that of the background flares, in proportion to their photons.
+
+        The flares' strength has a fractional `error`. Both parts get the largest weight that it allows.
+        """
         if self.flare_share < 1e-4:
             return curve
-        share = self.flare_share
-        least, most = (share * factor / (1 - share + share * factor) for factor in (1 - error, 1 + error))
-        return curve * (1 - least) + self.clock.flare * most
+        flare_fraction = self.flare_share
+        least, most = (
+            flare_fraction * factor / (1 - flare_fraction + flare_fraction * factor)
+            for factor in (1 - error, 1 + error)
+        )
+        return curve * (1 - least) + self.exposure_curves.flare * most
 
     def unmasked(self, masked: Sequence[tuple[float, float]]) -> tuple[BoolArray, float]:
-        """Return the photons outside some disjoint stretches of time, and the share of the clock."""
-        used, left = np.ones(len(self.time), bool), 1.0
+        """Return a mask of the photons outside some disjoint intervals, and the fraction of exposure left."""
+        used, fraction_left = np.ones(len(self.time), bool), 1.0
         for start, stop in masked:
             used &= (self.time < start) | (self.time >= stop)
-            left -= self.clock.between(self.share, start, stop)
-        return used, max(left, 1e-9)
+            fraction_left -= self.exposure_curves.between(self.arrival_cdf, start, stop)
+        return used, max(fraction_left, 1e-9)
 
     def _kernels(self, durations: FloatArray) -> IntArray:
-        """Return ``[duration, class]``: the matched filter in whole numbers. Times play no part in it."""
-        chance = durations / self.sky.timeline.seconds
+        """Return the matched filter as whole numbers, ``[duration, class]``. It ignores arrival times."""
+        fraction = durations / self.sky.timeline.seconds
         total = max(float(self.ratio.sum()), 1e-300)
         in_psf = total**2 / max(float(self.ratio @ self.ratio), 1e-300) if len(self.ratio) else 0.0
-        ratio = self._top * np.exp(-CLASS_STEP * np.arange(CLASSES + 1))
-        kernels = np.log1p((tuned_counts(chance * in_psf) / chance)[:, None] * ratio)
+        ratio = self._max_ratio * np.exp(-WEIGHT_CLASS_STEP * np.arange(WEIGHT_CLASSES + 1))
+        kernels = np.log1p((tuned_counts(fraction * in_psf) / fraction)[:, None] * ratio)
         kernels[:, -1] = 0
-        return np.rint(kernels * (TOP_WEIGHT / np.maximum(kernels[:, :1], 1e-300))).astype(np.int64)
+        return np.rint(kernels * (MAX_WEIGHT / np.maximum(kernels[:, :1], 1e-300))).astype(np.int64)
 
 
 @cache
@@ -291,15 +345,19 @@ def _disc(radius: int, step: int, channels: int) -> tuple[IntArray, IntArray, In
 def _best_windows(
     opens: FloatArray, closes: FloatArray, classes: IntArray, kernels: IntArray, lengths: FloatArray
 ) -> tuple[IntArray, IntArray]:
-    """Return the first photon and the score of the best window of each length."""
+    """Return the first photon and the score of the best window of each length.
+
+    Times and `lengths` are in cumulative exposure. A window that begins with photon k starts at ``opens[k]``,
+    and holds photon j if it lasts until ``closes[j]``. A photon scores ``kernels[length, its class]``.
+    """
     first, best = np.zeros(len(lengths), np.int64), np.zeros(len(lengths), np.int64)
-    for rung in range(len(lengths)):
+    for window in range(len(lengths)):
         end, score = 0, 0
         for start in range(len(opens)):
-            while end < len(opens) and (end <= start or closes[end] <= opens[start] + lengths[rung]):
-                score += kernels[rung, classes[end]]
+            while end < len(opens) and (end <= start or closes[end] <= opens[start] + lengths[window]):
+                score += kernels[window, classes[end]]
                 end += 1
-            if score > best[rung] and kernels[rung, classes[start]] > 0:
-                first[rung], best[rung] = start, score
-            score -= kernels[rung, classes[start]]
+            if score > best[window] and kernels[window, classes[start]] > 0:
+                first[window], best[window] = start, score
+            score -= kernels[window, classes[start]]
     return first, best

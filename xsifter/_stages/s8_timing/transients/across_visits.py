@@ -1,4 +1,4 @@
-"""The search within each visit of a stack, and the joining of its tables."""
+"""The transient search in each visit of a stack, and the joining of the visits' tables."""
 
 from __future__ import annotations
 
@@ -22,25 +22,28 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 
-FLANKS = (0.5, 2.0)  # of a transient's length, before and after it, that do not count as quiescence
-NEARBY = 400.0  # pixels within which photons can matter to a limit
+QUIESCENCE_MARGINS = (0.5, 2.0)  # so many durations before and after a transient do not count as quiescence
+NEARBY = 400.0  # working pixels within which photons can matter to an upper limit
 
 
 def search_visit(
     sky: Sky, number: int, artefacts: Artefacts, sources: Table, settings: Settings
 ) -> dict[str, Table]:
-    """Return one visit's tables, named as in `Result`. It spends false alarms as it holds time."""
+    """Return one visit's tables of transients and sub-exposures, named as in `Result`.
+
+    The visit gets a part of the allowed false alarms in proportion to its live time.
+    """
     visit, tables = sky.visits[number], dict[str, "Table"]()
     field = visit.field
     sources = sources.copy(copy_data=False)
     x, y = field.frame.to_sky(*visit.from_stack(*sky.frame.from_sky(sources["X"].data, sources["Y"].data)))
     sources.replace_column("X", x)
     sources.replace_column("Y", y)
-    share = field.live_time / sum(other.field.live_time for other in sky.visits)
+    time_fraction = field.live_time / sum(other.field.live_time for other in sky.visits)
     settings = replace(
         settings,
-        transient_false_alarms=settings.transient_false_alarms * share,
-        false_alarms=settings.false_alarms and settings.false_alarms * share,
+        transient_false_alarms=settings.transient_false_alarms * time_fraction,
+        false_alarms=settings.false_alarms and settings.false_alarms * time_fraction,
     )
     if settings.transients:
         found = search_transients(field, visit.model, artefacts, sources, settings)
@@ -51,7 +54,7 @@ def search_visit(
         tables["sub_exposures"] = sub_exposures(field, visit.model, artefacts, sources, settings)
     for table in tables.values():
         if "FALSE_ALARMS" in table.colnames:
-            table["FALSE_ALARMS"] /= share
+            table["FALSE_ALARMS"] /= time_fraction
         if "X" in table.colnames and field.frame.pointing is not sky.frame.pointing:
             table["X"][:], table["Y"][:] = sky.frame.to_sky(
                 *visit.to_stack(*field.frame.from_sky(table["X"].data, table["Y"].data))
@@ -92,11 +95,16 @@ def join_visits(visits: Sequence[Visit], parts: Sequence[Mapping[str, Table]]) -
 
 
 def add_quiescence(sky: Sky, transients: Table, confidence: float) -> None:
-    """Add what all the visits say of each clean transient's place at other times."""
+    """Add the ``QUIET_`` columns: each clean transient's brightness or upper limit at all other times.
+
+    All the visits are used. A transient whose source is detected at those times becomes a flare of it.
+    """
     labels = [visit.field.observation.label for visit in sky.visits]
     lib_x, lib_y = sky.frame.from_sky(transients["X"].data, transients["Y"].data)
     start, stop, clean = (transients[name].data for name in ("T_START", "T_STOP", "CLEAN"))
-    active = np.column_stack([start - FLANKS[0] * (stop - start), stop + FLANKS[1] * (stop - start)])
+    active = np.column_stack(
+        [start - QUIESCENCE_MARGINS[0] * (stop - start), stop + QUIESCENCE_MARGINS[1] * (stop - start)]
+    )
     reach = (
         transients["POS_ERR"].data / sky.frame.pointing.pixel_size + transients["PSF_SIZE"].data
     ) / sky.frame.unit
@@ -108,7 +116,7 @@ def add_quiescence(sky: Sky, transients: Table, confidence: float) -> None:
         )
         for label in set(transients["OBS_ID"][same].tolist()):
             number = labels.index(label)
-            visits[number] = _without(
+            visits[number] = _without_times(
                 visits[number],
                 lib_x[row],
                 lib_y[row],
@@ -119,22 +127,25 @@ def add_quiescence(sky: Sky, transients: Table, confidence: float) -> None:
             column[row] = quiet[name.removeprefix("QUIET_")][0]
     transients.add_columns(list(build_table(QUIESCENCE_COLUMNS, values).itercols()), copy=False)
     transients.meta["CONFLEV"] = confidence
-    shines = (values["QUIET_SIGMA"] >= QUIESCENT_SIGMA) & (transients["IMAGE_SOURCE"].data > 0)
-    transients["KIND"][shines], transients["SOURCE"][shines] = "flare", transients["IMAGE_SOURCE"][shines]
+    has_quiescent_source = (values["QUIET_SIGMA"] >= QUIESCENT_SIGMA) & (transients["IMAGE_SOURCE"].data > 0)
+    transients["KIND"][has_quiescent_source], transients["SOURCE"][has_quiescent_source] = (
+        "flare",
+        transients["IMAGE_SOURCE"][has_quiescent_source],
+    )
 
 
-def _without(visit: Visit, lib_x: float, lib_y: float, times: np.ndarray) -> Visit:
-    """Return a visit less some times, good only near one place."""
+def _without_times(visit: Visit, lib_x: float, lib_y: float, times: np.ndarray) -> Visit:
+    """Return a visit without some time intervals. The result is valid only near the given position."""
     field, maps = visit.field, visit.model.maps
     x, y = visit.from_stack(lib_x, lib_y)
     ccd = field.exposure.ccd[field.frame.cell_of(np.array(x), np.array(y))]
     chip = next((chip for chip in field.observation.chips if chip.ccd == ccd), field.observation.chips[0])
     kept = intervals.subtract(chip.good_times, field.cut)
-    share = intervals.length(intervals.subtract(kept, times)) / max(intervals.length(kept), 1e-30)
+    time_fraction = intervals.length(intervals.subtract(kept, times)) / max(intervals.length(kept), 1e-30)
     unwanted = (
         intervals.contains(times, field.events.time)
         | (np.abs(field.lib_x - x) > NEARBY)
         | (np.abs(field.lib_y - y) > NEARBY)
     )
-    model = visit.model._replace(maps=maps._replace(seconds=maps.seconds * np.float32(share)))
+    model = visit.model._replace(maps=maps._replace(seconds=maps.seconds * np.float32(time_fraction)))
     return replace(visit, field=field.without_events(unwanted), model=model)

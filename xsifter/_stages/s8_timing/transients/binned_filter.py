@@ -19,13 +19,13 @@ class FilteredLightCurve:
 
     score: FloatArray
     sigma: FloatArray
-    """Gaussian equivalent of the one-trial chance of each score; 0 where there is no excess."""
+    """Gaussian equivalent of the single-trial p-value of each score; 0 where there is no excess."""
     peaks: IntArray
     """The detections, in order of time."""
     net_counts: FloatArray
-    """Of each detection."""
+    """The net counts of each detection."""
     s_th: float
-    """The score of a detection."""
+    """The threshold score of a detection."""
     f_th: float
     """The counts of a burst that is detected half of the time."""
 
@@ -66,7 +66,7 @@ def filter_light_curve(
 
     The score is the sum of the counts times ``ln(1 + f_th * template / background)``, where f_th
     solves the thresholding relation at `sigma`. Its null distribution is exact. Where the template
-    runs off the end of the light curve, the significance errs low.
+    runs off the end of the light curve, the significance is underestimated.
 
     Parameters
     ----------
@@ -77,7 +77,7 @@ def filter_light_curve(
     background
         Expected counts per bin.
     sigma
-        The one-trial significance of a detection.
+        The single-trial significance of a detection.
 
     Examples
     --------

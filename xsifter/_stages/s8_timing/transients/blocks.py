@@ -7,38 +7,42 @@ from typing import NamedTuple
 import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray, IntArray
-from xsifter._stages.s8_timing.steady.window_chances import Site
+from xsifter._stages.s8_timing.steady.window_chances import SourceRegion
 
-MOST_CELLS = 40  # inside a transient, and as many outside: the algorithm's cost is quadratic
-FLANK_GROUP = 3  # photons to a cell outside the transient: no block is made of fewer
-FALSE_CHANGE = 0.01  # the chance of a spurious change point
-PEAK_SHARE = 0.2  # of a transient's photons: the densest so many mark its peak
+MAX_CELLS = 40  # before, during and after a transient, each: the algorithm's cost is quadratic
+QUIESCENT_CELL_PHOTONS = 3  # photons in a cell outside the transient, so that no block there has fewer
+FALSE_CHANGE = 0.01  # the probability of a spurious change point
+PEAK_FRACTION = 0.2  # the peak is where this fraction of a transient's photons lies closest together
 
 
-class Blocks(NamedTuple):
+class BayesianBlocks(NamedTuple):
+    """A light curve in blocks of constant rate, with `edges` in seconds."""
+
     edges: FloatArray
     counts: IntArray
     rate: FloatArray
-    """Counts per second of the site's live time."""
+    """Counts per second of the region's live time."""
 
 
-def light_curve(site: Site, time: FloatArray, start: float, stop: float) -> Blocks:
-    """Return the blocks of the photons at these times, over the whole observation.
+def light_curve(region: SourceRegion, time: FloatArray, start: float, stop: float) -> BayesianBlocks:
+    """Return the Bayesian blocks of the photons at these times, over the whole observation.
 
-    They are found on the site's own exposure, so that gaps and dither make no change points.
+    The transient lasts from `start` to `stop`. The blocks are found on the scale of the region's cumulative
+    exposure, so that gaps and dither make no change points.
     """
-    knots, live = site.clock.knots, site.clock.live
-    clock = np.interp(time, knots, live)
+    knots, live = region.exposure_curves.knots, region.exposure_curves.live
+    exposure_time = np.interp(time, knots, live)
     opens, closes = np.interp((start, stop), knots, live)
     during = (time >= start) & (time < stop)
     cells = [
-        _cells(clock[time < start], FLANK_GROUP),
-        _cells(clock[during], 1),
-        _cells(clock[time >= stop], FLANK_GROUP),
+        _cells(exposure_time[time < start], QUIESCENT_CELL_PHOTONS),
+        _cells(exposure_time[during], 1),
+        _cells(exposure_time[time >= stop], QUIESCENT_CELL_PHOTONS),
     ]
-    # Edges lie midway between points, and none beyond them. Empty points mark the ends of
-    # the observation, and let a block end with the transient however long the wait for the next photon.
-    step = site.sky.timeline.frame_time / site.sky.timeline.seconds / 2
+    # Block edges lie midway between points. So points without photons are added at the ends of the
+    # observation, and at the ends of the transient, where a block can then end however late the next photon
+    # comes.
+    step = region.sky.timeline.frame_time / region.sky.timeline.seconds / 2
     empty = np.clip([0, opens - step, closes + step, 1], 0, 1)
     points, which = np.unique(
         np.round(np.concatenate([empty, *(cell[0] for cell in cells)]), 12), return_inverse=True
@@ -46,14 +50,17 @@ def light_curve(site: Site, time: FloatArray, start: float, stop: float) -> Bloc
     counts = np.bincount(which, np.concatenate([np.zeros(4), *(cell[1] for cell in cells)]))
     found = block_edges(points, counts.astype(float))
     edges = np.r_[knots[0], np.interp(found[1:-1], live, knots), knots[-1]]
-    seen = np.histogram(time, edges)[0]
-    return Blocks(edges, seen, seen / (np.diff(found) * site.sky.live_seconds * site.coverage))
+    observed = np.histogram(time, edges)[0]
+    return BayesianBlocks(
+        edges, observed, observed / (np.diff(found) * region.sky.live_seconds * region.coverage)
+    )
 
 
 def block_edges(points: FloatArray, counts: FloatArray) -> FloatArray:
-    """Return the edges of the Bayesian blocks (Scargle et al. 2013) of counts at rising points.
+    """Return the edges of the Bayesian blocks (Scargle et al. 2013) of `counts` at increasing `points`.
 
-    It gives those of ``astropy.stats.bayesian_blocks``, which would take a third of the search's time.
+    The result equals that of ``astropy.stats.bayesian_blocks``, which would take a third of the search's
+    time.
     """
     edges = np.r_[points[0], (points[1:] + points[:-1]) / 2, points[-1]]
     cost = 4 - np.log(73.53 * FALSE_CHANGE * len(points) ** -0.478)  # their prior for photon data
@@ -80,16 +87,16 @@ def block_edge_indices(
     return np.array(chosen[::-1])
 
 
-def peak_time(site: Site, time: FloatArray) -> float:
-    """Return the middle of the densest few of a transient's photons, for their exposure."""
-    size = min(max(int(PEAK_SHARE * len(time)), 3), len(time))
-    clock = np.interp(time, site.clock.knots, site.clock.live)
-    first = int(np.argmin(clock[size - 1 :] - clock[: len(time) - size + 1]))
+def peak_time(region: SourceRegion, time: FloatArray) -> float:
+    """Return the median time of those few photons of a transient that are closest in cumulative exposure."""
+    size = min(max(int(PEAK_FRACTION * len(time)), 3), len(time))
+    exposure_time = np.interp(time, region.exposure_curves.knots, region.exposure_curves.live)
+    first = int(np.argmin(exposure_time[size - 1 :] - exposure_time[: len(time) - size + 1]))
     return float(np.median(time[first : first + size]))
 
 
-def _cells(clock: FloatArray, size: int) -> tuple[FloatArray, FloatArray]:
-    """Return the mean and the number of the photons in successive groups of at least about `size`."""
-    group = np.arange(len(clock)) * min(MOST_CELLS, -(-len(clock) // size)) // max(len(clock), 1)
+def _cells(time: FloatArray, size: int) -> tuple[FloatArray, FloatArray]:
+    """Return the mean time and the number of photons in successive groups of about `size` photons or more."""
+    group = np.arange(len(time)) * min(MAX_CELLS, -(-len(time) // size)) // max(len(time), 1)
     sizes = np.bincount(group).astype(float)
-    return np.bincount(group, clock) / sizes, sizes
+    return np.bincount(group, time) / sizes, sizes

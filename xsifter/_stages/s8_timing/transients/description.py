@@ -1,7 +1,7 @@
-"""A transient as papers describe it: its length, its peak, its rise, and how its colour changed.
+"""The properties of a transient that papers quote: T90, peak rate, rise time, fluence and hardness change.
 
-The fitted pulses say which photons are the transient's, and how its light runs on between and beyond
-them. T90 then comes from those photons themselves, so it holds for shapes that no pulse has.
+The fitted pulses say which photons belong to the transient, and how its light curve runs between and beyond
+them. T90 then comes from those photons themselves, so it also holds for shapes unlike the pulse.
 """
 
 from __future__ import annotations
@@ -18,43 +18,51 @@ from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.threads import thread_map
 from xsifter._stages.s2_layout.field import Field
 from xsifter._stages.s7_measuring.fluxes import fluence_per_count
-from xsifter._stages.s8_timing.transients.burst_fit import Cells, Pulses, sample_pulses
+from xsifter._stages.s8_timing.transients.burst_fit import PhotonBins, Pulses, sample_pulses
 from xsifter._stages.s8_timing.transients.photometry import excess
-from xsifter._stages.s8_timing.transients.search import Episode
+from xsifter._stages.s8_timing.transients.search import Transient
 
 DESCRIBED = (
     *("T90", "TOTAL_COUNTS", "PEAK_RATE", "RISE_TIME", "HARDNESS_EARLY", "HARDNESS_LATE"),
     *("FLUENCE", "PEAK_FLUX"),
 )
 """The columns that `describe` fills, each with an error."""
-EARLIER, LATER = 3.0, 8.0  # lengths of the flat-topped burst, within which its rise and tail are sought
-MOST_SINGLE = 120  # photons; more are grouped
-BINS = 24  # of equal signal, and as many of equal length
-CLASSES, CLASS_STEP = 6, 0.9  # of grouped photons, and the step in ln(source over steady sky)
-RISE_PART = 0.8  # of a linear rise, that lies between 10% and 90% of the peak
-ONE_SIGMA = (0.1587, 0.5, 0.8413)
+# The fit reaches so many durations of the transient before its start and after its stop.
+FIT_BEFORE, FIT_AFTER = 3.0, 8.0
+MAX_UNBINNED = 120  # more photons than this are binned for the fit
+FIT_BINS = 24  # so many time bins of equal signal are combined with as many of equal length
+RATIO_CLASSES, RATIO_CLASS_STEP = (
+    6,
+    0.9,
+)  # number and width of the bins in ln(source density / steady density)
+RISE_PART = 0.8  # the part of a linear rise that lies between 10% and 90% of the peak
+ONE_SIGMA = (0.1587, 0.5, 0.8413)  # quantiles
 
 
-class Estimate(NamedTuple):
+class ValueWithError(NamedTuple):
+    """A value with its 1σ error."""
+
     value: float
     error: float
 
 
-class _Pulse(NamedTuple):
-    estimates: dict[str, Estimate]
+class _PulseFit(NamedTuple):
+    """The outcome of fitting one transient. `estimates` are by column name, and `start` is that of T90."""
+
+    estimates: dict[str, ValueWithError]
     start: float
     correction: float
-    """Good time over live time, while it lasted."""
+    """The ratio of good time to live time during the transient."""
     energy: FloatArray
     weight: FloatArray
-    """Of each photon: keV, and the chance that it is the transient's."""
+    """With `energy` in keV, for each photon: the probability that it belongs to the transient."""
 
 
-def describe(field: Field, episodes: Sequence[Episode], threads: int | None) -> dict[str, FloatArray]:
+def describe(field: Field, transients: Sequence[Transient], threads: int | None) -> dict[str, FloatArray]:
     """Return the `DESCRIBED` columns, their errors and ``T90_START``; NaN for rows that are not clean."""
     names = ("T90_START", *DESCRIBED, *(f"{name}_ERR" for name in DESCRIBED))
-    values = {name: np.full(len(episodes), np.nan) for name in names}
-    fitted = thread_map(lambda one: None if one.flags & NOT_CLEAN else _fit(one), episodes, threads)
+    values = {name: np.full(len(transients), np.nan) for name in names}
+    fitted = thread_map(lambda one: None if one.flags & NOT_CLEAN else _fit_pulse(one), transients, threads)
     rows, pulses = [n for n, pulse in enumerate(fitted) if pulse], [pulse for pulse in fitted if pulse]
     if not rows:
         return values
@@ -64,7 +72,7 @@ def describe(field: Field, episodes: Sequence[Episode], threads: int | None) -> 
             values[name][n], values[f"{name}_ERR"][n] = estimate
     per_count, spread = fluence_per_count(
         field,
-        np.array([episodes[n].hit.site.stamp for n in rows]),
+        np.array([transients[n].detection.region.stamp for n in rows]),
         np.repeat(np.arange(len(rows)), [len(pulse.weight) for pulse in pulses]),
         np.concatenate([pulse.energy for pulse in pulses]),
         np.concatenate([pulse.weight for pulse in pulses]),
@@ -79,117 +87,147 @@ def describe(field: Field, episodes: Sequence[Episode], threads: int | None) -> 
     return values
 
 
-def _fit(episode: Episode) -> _Pulse | None:
-    site = episode.hit.site
-    sky, clock = site.sky, site.clock
+def _fit_pulse(transient: Transient) -> _PulseFit | None:
+    """Fit pulses to a transient in the scale of cumulative exposure. Return None if it has no photons."""
+    region = transient.detection.region
+    sky, exposure_curves = region.sky, region.exposure_curves
     half = sky.timeline.frame_time / 2
-    first, last = _span(episode)
-    photons = np.flatnonzero((site.time >= first) & (site.time <= last))
-    opens, closes, begin, end = np.interp((first, last, episode.start, episode.stop), clock.knots, clock.live)
+    first, last = _fit_interval(transient)
+    photons = np.flatnonzero((region.time >= first) & (region.time <= last))
+    opens, closes, begin, end = np.interp(
+        (first, last, transient.start, transient.stop), exposure_curves.knots, exposure_curves.live
+    )
     if not len(photons) or end <= begin:
         return None
-    counts = excess(site, episode.start, episode.stop, episode.quiet)
-    time, events = site.time[photons], site.events[photons]
-    seconds = sky.live_seconds * site.coverage
-    steady = site.others[photons] + sky.flare_density[events] * sky.flaring.at(time)
-    ratio = site.signal[photons] / (steady * seconds + episode.quiet.counts * site.signal[photons])
-    start, stop = (np.interp(time + side, clock.knots, clock.live) for side in (-half, half))
-    single = Cells(start, np.maximum(stop, start + 1e-4 * (end - begin)), ratio, np.ones(len(time)))
-    cells = single if len(time) <= MOST_SINGLE else _grouped(single, counts / (end - begin), begin, end)
-    pulses = sample_pulses(cells, site.enclosed, (opens, closes), (begin, end - begin, counts))
+    counts = excess(region, transient.start, transient.stop, transient.quiet)
+    time, events = region.time[photons], region.events[photons]
+    seconds = sky.live_seconds * region.coverage
+    steady = region.others[photons] + sky.flare_density[events] * sky.flaring.at(time)
+    ratio = region.signal[photons] / (steady * seconds + transient.quiet.counts * region.signal[photons])
+    start, stop = (
+        np.interp(time + side, exposure_curves.knots, exposure_curves.live) for side in (-half, half)
+    )
+    unbinned = PhotonBins(start, np.maximum(stop, start + 1e-4 * (end - begin)), ratio, np.ones(len(time)))
+    bins = (
+        unbinned
+        if len(time) <= MAX_UNBINNED
+        else _binned_photons(unbinned, counts / (end - begin), begin, end)
+    )
+    pulses = sample_pulses(bins, region.enclosed, (opens, closes), (begin, end - begin, counts))
 
     limits = pulses.passed(np.array([opens, closes]))
-    ends = np.interp(_ends(pulses, cells, limits), clock.live, clock.knots)
+    ends = np.interp(_t90_interval(pulses, bins, limits), exposure_curves.live, exposure_curves.knots)
     total = _estimate(pulses.counts * np.diff(limits))
     height = _estimate(pulses.counts / pulses.width / seconds)
-    rise = RISE_PART * np.diff(np.interp(pulses.onset + pulses.rise * [0, 1], clock.live, clock.knots))
-    few = Pulses(*(column[:: len(time) // 200 + 1] for column in pulses))
-    weight = _chances(few, single).mean(axis=0)
+    rise = RISE_PART * np.diff(
+        np.interp(pulses.onset + pulses.rise * [0, 1], exposure_curves.live, exposure_curves.knots)
+    )
+    thinned = Pulses(*(column[:: len(time) // 200 + 1] for column in pulses))
+    weight = _membership(thinned, unbinned).mean(axis=0)
     late = np.cumsum(weight) - weight / 2 > weight.sum() / 2
-    hard = site.channel[photons] == len(site.spectrum) - 1
-    banded = bool(sky.field.spectrum[-1] > 0 and sky.field.spectrum[:-1].any())
+    hard = region.channel[photons] == len(region.spectrum) - 1
+    has_both_bands = bool(sky.field.spectrum[-1] > 0 and sky.field.spectrum[:-1].any())
     estimates = {
         "T90": _estimate(np.diff(ends)),
         "TOTAL_COUNTS": total,
         "PEAK_RATE": height,
-        "RISE_TIME": Estimate(float(np.median(rise)), max(float(rise.std()), half)),
+        "RISE_TIME": ValueWithError(float(np.median(rise)), max(float(rise.std()), half)),
     }
-    if banded:
+    if has_both_bands:
         estimates["HARDNESS_EARLY"] = _hardness(weight[~late], hard[~late])
         estimates["HARDNESS_LATE"] = _hardness(weight[late], hard[late])
     begins, finishes = np.median(ends, axis=0)
-    # Photons were lost to dead time and dead pixels, but none is assumed for the gaps.
-    lit = np.array([begins - half, finishes + half])
-    good = float(np.diff(intervals.elapsed(sky.timeline.good_times, lit))[0])
-    live = clock.between(clock.live, *lit) * seconds
-    return _Pulse(estimates, float(begins), good / max(live, 1e-9), sky.field.events.energy[events], weight)
+    # The fluence is corrected for dead time and dead pixels, but not for gaps in the good time.
+    interval = np.array([begins - half, finishes + half])
+    good = float(np.diff(intervals.elapsed(sky.timeline.good_times, interval))[0])
+    live = exposure_curves.between(exposure_curves.live, *interval) * seconds
+    return _PulseFit(
+        estimates, float(begins), good / max(live, 1e-9), sky.field.events.energy[events], weight
+    )
 
 
-def _span(episode: Episode) -> tuple[float, float]:
-    """Return the time to fit, which ends halfway to the site's other transients."""
-    start, stop = episode.start, episode.stop
-    length = max(stop - start, episode.hit.window.duration)
-    first = max([start - EARLIER * length, *((end + start) / 2 for _, end in episode.active if end < start)])
-    last = min([stop + LATER * length, *((begin + stop) / 2 for begin, _ in episode.active if begin > stop)])
+def _fit_interval(transient: Transient) -> tuple[float, float]:
+    """Return the time interval to fit. It ends halfway to any other transient of the same region."""
+    start, stop = transient.start, transient.stop
+    length = max(stop - start, transient.detection.window.duration)
+    first = max(
+        [start - FIT_BEFORE * length, *((end + start) / 2 for _, end in transient.active if end < start)]
+    )
+    last = min(
+        [stop + FIT_AFTER * length, *((begin + stop) / 2 for begin, _ in transient.active if begin > stop)]
+    )
     return first, last
 
 
-def _grouped(single: Cells, height: float, begin: float, end: float) -> Cells:
-    """Return the photons in bins of time that are narrow where the light is, and in classes of `ratio`."""
-    middle = (single.start + single.stop) / 2
+def _binned_photons(unbinned: PhotonBins, height: float, begin: float, end: float) -> PhotonBins:
+    """Bin the photons by time and by `ratio`. Time bins are narrow where the transient is bright.
+
+    The transient has the rate `height` from `begin` to `end`.
+    """
+    middle = (unbinned.start + unbinned.stop) / 2
     during = (middle > begin) & (middle < end)
-    light = np.cumsum(np.where(during, 1, 0.05) * height * single.ratio / (1 + height * single.ratio))
-    by_light = np.searchsorted(light, np.linspace(0, light[-1], BINS, endpoint=False))
+    signal = np.cumsum(np.where(during, 1, 0.05) * height * unbinned.ratio / (1 + height * unbinned.ratio))
+    by_signal = np.searchsorted(signal, np.linspace(0, signal[-1], FIT_BINS, endpoint=False))
     by_time = np.searchsorted(
-        middle, np.r_[np.linspace(middle[0], middle[-1], BINS, endpoint=False), begin, end]
+        middle, np.r_[np.linspace(middle[0], middle[-1], FIT_BINS, endpoint=False), begin, end]
     )
-    picks = np.minimum(np.r_[by_light, by_time], len(middle) - 1)
-    edges = np.unique(np.r_[single.start[picks], single.stop[-1], single.stop[during][-1:]])
-    moment = np.clip(np.searchsorted(edges, middle) - 1, 0, len(edges) - 2)
-    grade = np.log(single.ratio.max() / np.maximum(single.ratio, 1e-300)) / CLASS_STEP
+    picks = np.minimum(np.r_[by_signal, by_time], len(middle) - 1)
+    edges = np.unique(np.r_[unbinned.start[picks], unbinned.stop[-1], unbinned.stop[during][-1:]])
+    time_bin = np.clip(np.searchsorted(edges, middle) - 1, 0, len(edges) - 2)
+    ratio_class = np.log(unbinned.ratio.max() / np.maximum(unbinned.ratio, 1e-300)) / RATIO_CLASS_STEP
     keys, which, photons = np.unique(
-        moment * CLASSES + np.minimum(grade, CLASSES - 1).astype(int), return_inverse=True, return_counts=True
+        time_bin * RATIO_CLASSES + np.minimum(ratio_class, RATIO_CLASSES - 1).astype(int),
+        return_inverse=True,
+        return_counts=True,
     )
-    ratio = np.bincount(which, single.ratio) / photons
-    return Cells(edges[keys // CLASSES], edges[keys // CLASSES + 1], ratio, photons.astype(float))
+    ratio = np.bincount(which, unbinned.ratio) / photons
+    return PhotonBins(
+        edges[keys // RATIO_CLASSES], edges[keys // RATIO_CLASSES + 1], ratio, photons.astype(float)
+    )
 
 
-def _chances(pulses: Pulses, cells: Cells) -> FloatArray:
-    """Return ``[draw, cell]``: the chance that a photon is the pulse's."""
-    share = np.maximum(pulses.passed(cells.stop) - pulses.passed(cells.start), 0)
-    odds = pulses.counts * share / (cells.stop - cells.start) * cells.ratio
+def _membership(pulses: Pulses, bins: PhotonBins) -> FloatArray:
+    """Return the probability that a photon belongs to the pulse, as ``[draw, bin]``."""
+    fraction = np.maximum(pulses.passed(bins.stop) - pulses.passed(bins.start), 0)
+    odds = pulses.counts * fraction / (bins.stop - bins.start) * bins.ratio
     return odds / (1 + odds)
 
 
-def _ends(pulses: Pulses, cells: Cells, limits: FloatArray) -> FloatArray:
-    """Return ``[draw, 2]``: the times by which 5% and 95% of the observed light has come.
+def _t90_interval(pulses: Pulses, bins: PhotonBins, limits: FloatArray) -> FloatArray:
+    """Return the times by which 5% and 95% of the observed counts have arrived, as ``[draw, 2]``.
 
-    Whatever a light curve's shape, its photons cut it into shares like random points on a line. Within a
-    share the light is taken to follow the pulse.
+    For a light curve of any shape, the fractions of its fluence between successive photons are distributed
+    like the gaps between uniform random points. Between two photons the light curve follows the pulse.
     """
     rng = np.random.default_rng(0)
-    _, firsts = np.unique(cells.start, return_index=True)
-    chances = np.maximum(_chances(pulses, cells), 1e-12)  # A zero would shift all later random numbers.
-    own = np.add.reduceat(rng.binomial(cells.photons.astype(int), chances), firsts, axis=1)
-    shares = np.cumsum(rng.gamma(np.c_[np.zeros(len(own)), own, np.ones(len(own))]), axis=1)
-    shares /= shares[:, -1:]
-    opens, closes = pulses.passed(cells.start[firsts]), pulses.passed(cells.stop[firsts])
-    latest = opens + (closes - opens) * own / (own + 1)  # where a cell's last photon is due
+    _, firsts = np.unique(bins.start, return_index=True)
+    probabilities = np.maximum(
+        _membership(pulses, bins), 1e-12
+    )  # A zero would shift all later random numbers.
+    own = np.add.reduceat(rng.binomial(bins.photons.astype(int), probabilities), firsts, axis=1)
+    fractions = np.cumsum(rng.gamma(np.c_[np.zeros(len(own)), own, np.ones(len(own))]), axis=1)
+    fractions /= fractions[:, -1:]
+    opens, closes = pulses.passed(bins.start[firsts]), pulses.passed(bins.stop[firsts])
+    latest = opens + (closes - opens) * own / (own + 1)  # where a bin's last photon is expected
     places = np.maximum.accumulate(np.c_[limits[:, 0], latest * (own > 0), limits[:, 1]], axis=1)
     draw = np.arange(len(own))[:, None]
-    wanted = np.interp(2 * draw + [0.05, 0.95], (shares + 2 * draw).ravel(), places.ravel())
+    wanted = np.interp(2 * draw + [0.05, 0.95], (fractions + 2 * draw).ravel(), places.ravel())
     return pulses.time_of(wanted)
 
 
-def _estimate(draws: FloatArray) -> Estimate:
+def _estimate(draws: FloatArray) -> ValueWithError:
+    """Return the median of posterior draws, and half the width of their central 68%."""
     low, middle, high = np.sort(draws, axis=None)[(np.array(ONE_SIGMA) * draws.size).astype(int)].tolist()
-    return Estimate(middle, (high - low) / 2)
+    return ValueWithError(middle, (high - low) / 2)
 
 
-def _hardness(weight: FloatArray, hard: np.ndarray) -> Estimate:
+def _hardness(weight: FloatArray, hard: np.ndarray) -> ValueWithError:
+    """Return the hardness ratio ``(hard - soft) / (hard + soft)`` of weighted photons, with its error."""
     total = float(weight.sum())
     if total < 0.5:
-        return Estimate(math.nan, math.nan)
-    share = float(weight @ hard) / total
-    doubtful = (share * total + 1) / (total + 2)  # a channel without photons could well have had one
-    return Estimate(2 * share - 1, min(2 * math.sqrt(doubtful * (1 - doubtful) / total), 1.0))
+        return ValueWithError(math.nan, math.nan)
+    hard_fraction = float(weight @ hard) / total
+    smoothed = (hard_fraction * total + 1) / (
+        total + 2
+    )  # Laplace's rule: the error is not 0 for an empty band
+    return ValueWithError(2 * hard_fraction - 1, min(2 * math.sqrt(smoothed * (1 - smoothed) / total), 1.0))

@@ -1,12 +1,14 @@
-"""How much of its nominal false alarms a search can spend, for photons come in whole numbers.
+"""The number of effective trials of the transient search, which is lower because counts are discrete.
 
-`Trials` gives each source, place and rung an equal part, as if any chance could occur there. A source of
-five photons has three outcomes to pass with, whatever the number of rungs, and none in long windows. In
-an empty field the few photons that are a great excess in a long window cannot show that they are not
-steady. So a sparse observation makes far fewer false alarms than a rich one at the same nominal number.
+`TransientTrials` counts each source, position and duration as a full trial, as if any p-value could occur
+there. But a source of five photons can pass the threshold in only three ways, however many durations are
+tried, and never in a long window. And in an empty field, a few photons can be a large excess in a long
+window, yet too few to show that they are not steady. So at the same nominal threshold, a sparse observation
+makes far fewer false alarms than a rich one.
 
-Here each site is taken as a top hat of equal photons, for which the count that passes in each window
-follows directly. A rung is a trial of its own only as far as that count differs from the last rung's.
+Here each region is approximated by a top hat of equally weighted photons, for which the threshold count of
+each window follows directly. A duration is a separate trial only as far as its threshold count differs from
+that of the next shorter duration.
 """
 
 from __future__ import annotations
@@ -20,121 +22,154 @@ from xsifter._stages.s2_layout.frame import CELL
 from xsifter._stages.s2_layout.stamps import stamp_at
 from xsifter._stages.s8_timing.steady.sky import SteadySky
 from xsifter._stages.s8_timing.steady.time_templates import (
-    INDEPENDENT_RUNGS,
-    LEAST_PHOTONS,
-    Trials,
-    sharpness,
+    INDEPENDENT_DURATION_RATIO,
+    MIN_PHOTONS,
+    TransientTrials,
+    snr_squared,
 )
 from xsifter._stages.s8_timing.steady.timeline import GAIN_ERROR
 
-LEVELS = np.arange(-9.0, 8.0, 2.0)  # ln(nominal false alarms) at which the share is worked out
-SAMPLES = 32  # of the sources, and of the places
-TOP_HAT = 9.0  # square half-power radii
-STEPS = np.linspace(0, 1, 24)  # from the least count that could pass to the greatest worth trying
-LEAST_SHARE = 0.2  # the top hat is not trusted to raise the cut further
-# False alarms of each search per unit of its share; ``benchmarks/transient_false_alarms.py calibrate``.
+LOG_NOMINAL_GRID = np.arange(-9.0, 8.0, 2.0)  # ln(nominal false alarms) at which the ratio is computed
+SAMPLES = 32  # so many sources, and so many positions, represent the field
+TOP_HAT_AREA = 9.0  # area of the top hat, in square half-power radii
+COUNT_GRID = np.linspace(0, 1, 24)  # grid from the lowest count that could pass to the highest worth trying
+MIN_RATIO = 0.2  # the top-hat approximation is not trusted to lower the threshold further
+# Measured over predicted false alarms of each search, from ``benchmarks/transient_false_alarms.py
+# calibrate``.
 AT_SOURCES, IN_FIELD = 0.69, 0.96
-FIELD_POWER = 0.65  # of the field's share: a PSF's wings and the faint sources soften a top hat's limits
+# Exponent on the field's ratio: PSF wings and faint sources weaken the effect of discreteness.
+FIELD_POWER = 0.65
 
 
 @dataclass(frozen=True)
-class Discreteness:
-    """The false alarms that each of the two searches makes per nominal one, at the `LEVELS`."""
+class EffectiveTrials:
+    """The ratio of true to nominal false alarms of each of the two searches, at the `LOG_NOMINAL_GRID`."""
 
     at_sources: FloatArray
     in_field: FloatArray
 
     @classmethod
-    def of(cls, sky: SteadySky, trials: Trials) -> Discreteness:
+    def of(cls, sky: SteadySky, trials: TransientTrials) -> EffectiveTrials:
+        """Compute the ratios for one observation."""
         return cls(AT_SOURCES * _at_sources(sky, trials), IN_FIELD * _in_field(sky, trials) ** FIELD_POWER)
 
     def expected(self, log_nominal: float) -> float:
-        """Return the logarithm of the noise events that are as strong as one of this nominal number."""
-        return log_nominal + float(np.interp(log_nominal, LEVELS, self._log_share))
+        """Convert the logarithm of a nominal number of false alarms to that of the number truly expected."""
+        return log_nominal + float(np.interp(log_nominal, LOG_NOMINAL_GRID, self._log_ratio))
 
     def nominal(self, log_expected: float) -> float:
-        """Invert `expected`."""
-        return log_expected - float(np.interp(log_expected, LEVELS + self._log_share, self._log_share))
+        """Convert the other way: the inverse of `expected`."""
+        return log_expected - float(
+            np.interp(log_expected, LOG_NOMINAL_GRID + self._log_ratio, self._log_ratio)
+        )
 
     @property
-    def _log_share(self) -> FloatArray:
-        share = np.log(np.maximum(self.at_sources + self.in_field, LEAST_SHARE))
-        return np.maximum.accumulate(share + LEVELS / 2) - LEVELS / 2  # `expected` must rise
+    def _log_ratio(self) -> FloatArray:
+        ratio = np.log(np.maximum(self.at_sources + self.in_field, MIN_RATIO))
+        return (
+            np.maximum.accumulate(ratio + LOG_NOMINAL_GRID / 2) - LOG_NOMINAL_GRID / 2
+        )  # keeps `expected` monotonic
 
 
-def _at_sources(sky: SteadySky, trials: Trials) -> FloatArray:
+def _at_sources(sky: SteadySky, trials: TransientTrials) -> FloatArray:
+    """Return the predicted ratio of true to nominal false alarms at the steady sources, for each level."""
     sources, rows = sky.model.sources, sky.sources
     if not len(rows):
-        return np.zeros(len(LEVELS))
+        return np.zeros(len(LOG_NOMINAL_GRID))
     cell = sky.field.frame.cell_of(sources.lib_x[rows], sources.lib_y[rows])
     photons = _background(sky, cell, sources.stamp[rows]) + 0.9 * (
         sources.rate[rows].sum(axis=1) * sky.model.maps.seconds[cell]
     )
     photons = np.quantile(photons, (np.arange(SAMPLES) + 0.5) / SAMPLES)[:, None, None] + 1e-3
     duration = trials.durations[:, None]
-    share = np.minimum(duration / trials.seconds, 0.5)
-    count = _counts(photons * share * (1 + GAIN_ERROR), most=photons)
-    log_trials = trials.at_sources(duration, sharpness(count, photons * share))
-    nominal, true = (_log_binomial(count, photons, share * gain) + log_trials for gain in (1 + GAIN_ERROR, 1))
-    return _share(trials, count, np.where(photons < LEAST_PHOTONS - 0.5, np.inf, nominal), true)
+    fraction = np.minimum(duration / trials.seconds, 0.5)
+    count = _count_grid(photons * fraction * (1 + GAIN_ERROR), maximum=photons)
+    log_trials = trials.at_sources(duration, snr_squared(count, photons * fraction))
+    nominal, true = (
+        _log_binomial(count, photons, fraction * gain) + log_trials for gain in (1 + GAIN_ERROR, 1)
+    )
+    return _false_alarm_ratio(trials, count, np.where(photons < MIN_PHOTONS - 0.5, np.inf, nominal), true)
 
 
-def _in_field(sky: SteadySky, trials: Trials) -> FloatArray:
+def _in_field(sky: SteadySky, trials: TransientTrials) -> FloatArray:
+    """Return the predicted ratio of true to nominal false alarms in the empty field, for each level."""
     exposed = np.flatnonzero(sky.model.maps.seconds > sky.model.maps.seconds.max() / 2)
     if not len(exposed):
-        return np.zeros(len(LEVELS))
-    # Golden steps, since even ones could fall into a single column of the map.
+        return np.zeros(len(LOG_NOMINAL_GRID))
+    # Steps of the golden ratio, since equal steps could all fall in one column of the map.
     picks = exposed[(np.arange(1, SAMPLES + 1) * 0.6180339887 % 1 * len(exposed)).astype(int)]
     cell = np.unravel_index(picks, sky.model.maps.seconds.shape)
     stamp = stamp_at(sky.field.stamps, (cell[1] + 0.5) * CELL, (cell[0] + 0.5) * CELL)
     photons = _background(sky, cell, stamp)[:, None, None] + 1e-9
     duration = trials.durations[:, None]
-    share = np.minimum(duration / trials.seconds, 0.5)
-    due = photons * share
-    count = _counts(due, most=np.inf)
-    sharp, area = sharpness(count, due), TOP_HAT * sky.field.stamps.r50[stamp, None, None] ** 2
-    light = _log_poisson(count, due) + trials.in_field(duration, sharp, area)
-    timing = _log_binomial(count, count + photons - due, share * (1 + GAIN_ERROR))
-    return _share(
-        trials, count, np.logaddexp(light, timing + trials.at_unseen_sources(duration, sharp)), light
+    fraction = np.minimum(duration / trials.seconds, 0.5)
+    expected = photons * fraction
+    count = _count_grid(expected, maximum=np.inf)
+    snr2, area = snr_squared(count, expected), TOP_HAT_AREA * sky.field.stamps.r50[stamp, None, None] ** 2
+    brightness = _log_poisson(count, expected) + trials.in_field(duration, snr2, area)
+    timing = _log_binomial(count, count + photons - expected, fraction * (1 + GAIN_ERROR))
+    return _false_alarm_ratio(
+        trials,
+        count,
+        np.logaddexp(brightness, timing + trials.at_undetected_sources(duration, snr2)),
+        brightness,
     )
 
 
-def _share(trials: Trials, count: FloatArray, nominal: FloatArray, true: FloatArray) -> FloatArray:
-    """Return the share spent at each level. The arrays are ``[site, rung, count]``, the last two as logs."""
-    level = LEVELS[:, None, None]
+def _false_alarm_ratio(
+    trials: TransientTrials, count: FloatArray, nominal: FloatArray, true: FloatArray
+) -> FloatArray:
+    """Return the ratio of true to nominal false alarms at each of the `LOG_NOMINAL_GRID`.
+
+    The arrays are ``[region, duration, count]``. For each `count` in a window, `nominal` is the log false
+    alarms that the search would state, and `true` the log false alarms that such a count really has.
+    """
+    level = LOG_NOMINAL_GRID[:, None, None]
     above = np.count_nonzero(nominal > level[..., None], axis=-1)
-    site, rung = np.ogrid[: count.shape[0], : count.shape[1]]
-    low, high = ((site, rung, np.clip(step, 0, len(STEPS) - 1)) for step in (above - 1, above))
+    region, duration = np.ogrid[: count.shape[0], : count.shape[1]]
+    low, high = ((region, duration, np.clip(step, 0, len(COUNT_GRID) - 1)) for step in (above - 1, above))
     finite = np.minimum(nominal, 1e3)
     part = np.clip((finite[low] - level) / np.maximum(finite[low] - finite[high], 1e-9), 0, 1)
-    passing, made = (value[low] + part * (value[high] - value[low]) for value in (count, true))
-    spent = np.exp(np.minimum(made - level, 0)) * (above < len(STEPS))
-    doublings = np.minimum(np.diff(np.log(trials.durations)) / np.log(INDEPENDENT_RUNGS), 1)
-    more = np.maximum(np.diff(passing), 0)
+    threshold_count, true_at_threshold = (
+        value[low] + part * (value[high] - value[low]) for value in (count, true)
+    )
+    ratio = np.exp(np.minimum(true_at_threshold - level, 0)) * (above < len(COUNT_GRID))
+    doublings = np.minimum(np.diff(np.log(trials.durations)) / np.log(INDEPENDENT_DURATION_RATIO), 1)
+    more = np.maximum(np.diff(threshold_count), 0)
     distinct = more * doublings / np.hypot(more, doublings)
-    return (spent.max(axis=-1) + np.sum(spent[..., 1:] * distinct, axis=-1)).mean(axis=-1) / trials.rungs
+    return (ratio.max(axis=-1) + np.sum(ratio[..., 1:] * distinct, axis=-1)).mean(
+        axis=-1
+    ) / trials.independent_durations
 
 
 def _background(sky: SteadySky, cell: tuple[np.ndarray, ...], stamp: np.ndarray) -> FloatArray:
+    """Return the background counts in the top hat at map cells, over the whole observation."""
     maps = sky.model.maps
     density = (maps.diffuse[:, cell[0], cell[1]] + maps.wings[:, cell[0], cell[1]]).sum(axis=0)
-    return density * maps.seconds[cell] * TOP_HAT * sky.field.stamps.r50[stamp] ** 2
+    return density * maps.seconds[cell] * TOP_HAT_AREA * sky.field.stamps.r50[stamp] ** 2
 
 
-def _counts(due: FloatArray, most: FloatArray | float) -> FloatArray:
-    least = np.minimum(np.maximum(due + np.sqrt(due) + 1, LEAST_PHOTONS), most)
-    return least * (np.minimum(due + 9 * np.sqrt(due) + 25, most) / least) ** STEPS
+def _count_grid(expected: FloatArray, maximum: FloatArray | float) -> FloatArray:
+    """Return a grid of counts that brackets the threshold over `expected` counts, up to `maximum`."""
+    minimum = np.minimum(np.maximum(expected + np.sqrt(expected) + 1, MIN_PHOTONS), maximum)
+    return minimum * (np.minimum(expected + 9 * np.sqrt(expected) + 25, maximum) / minimum) ** COUNT_GRID
 
 
-def _log_poisson(count: FloatArray, due: FloatArray) -> FloatArray:
-    """Return about the logarithm of the tail, for counts that need not be whole."""
-    return count * np.log(due / count) + count - due - np.log1p(2 * np.pi * (count - due) ** 2 / count) / 2
-
-
-def _log_binomial(count: FloatArray, photons: FloatArray, share: FloatArray) -> FloatArray:
-    rest, due = np.maximum(photons - count, 1e-9), photons * share
-    deviance = count * np.log(count / due) + rest * np.log(rest / (photons - due))
+def _log_poisson(count: FloatArray, expected: FloatArray) -> FloatArray:
+    """Return the approximate log Poisson probability of `count` or more, which need not be whole."""
     return (
-        -deviance - np.log1p(2 * np.pi * (count - due) ** 2 / count * rest / photons / (1 - share) ** 2) / 2
+        count * np.log(expected / count)
+        + count
+        - expected
+        - np.log1p(2 * np.pi * (count - expected) ** 2 / count) / 2
+    )
+
+
+def _log_binomial(count: FloatArray, photons: FloatArray, fraction: FloatArray) -> FloatArray:
+    """Return the approximate log probability that `count` or more of `photons` fall in a window."""
+    rest, expected = np.maximum(photons - count, 1e-9), photons * fraction
+    deviance = count * np.log(count / expected) + rest * np.log(rest / (photons - expected))
+    return (
+        -deviance
+        - np.log1p(2 * np.pi * (count - expected) ** 2 / count * rest / photons / (1 - fraction) ** 2) / 2
     )

@@ -1,4 +1,4 @@
-"""What the photons of a site say about a source that shines for a while."""
+"""A transient's extent in time, counts and position, and the quiescent level of its source."""
 
 from __future__ import annotations
 
@@ -11,91 +11,105 @@ import numpy as np
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray
 from xsifter._stages.s6_fitting.position_errors import GAUSSIAN_95
-from xsifter._stages.s8_timing.steady.window_chances import Site, Window
+from xsifter._stages.s8_timing.steady.window_chances import SourceRegion, Window
 from xsifter.pmf.poisson import likeliest_fluxes
 
-MOST_LOCATED = 300  # photons; the position of a brighter transient comes from a sample
-FEW_PHOTONS = 10  # of which each one matters to a reader
-OWN_PHOTON = 0.9  # the chance that a photon is the source's
-STEPS = 7  # of the grid of positions, to each side
-GRID = np.mgrid[-STEPS : STEPS + 1, -STEPS : STEPS + 1].reshape(2, -1)
-BEFORE, AFTER = 0.5, 1.5  # durations around a transient that may still hold its light
+MAX_POSITION_PHOTONS = 300  # the position of a transient with more photons is fitted to a sample of them
+FEW_PHOTONS = 10  # below so many net counts, the aperture grows to include each of the source's photons
+OWN_PHOTON_PROBABILITY = 0.9  # the probability from which a photon counts as the source's for that
+GRID_STEPS = 7  # points to each side of the centre, in the grid of trial positions
+GRID = np.mgrid[-GRID_STEPS : GRID_STEPS + 1, -GRID_STEPS : GRID_STEPS + 1].reshape(2, -1)
+MARGIN_BEFORE, MARGIN_AFTER = (
+    0.5,
+    1.5,
+)  # so many durations before and after a transient may still hold its light
 
 
 class Quiescence(NamedTuple):
-    """A site's own emission outside its transients."""
+    """The steady emission of a region's own source, outside its transients."""
 
     counts: float
-    """What it would give in the whole observation."""
+    """The counts that it would give in the whole observation."""
     sigma: float
+    """Its significance."""
 
 
-class Position(NamedTuple):
+class TransientPosition(NamedTuple):
+    """A position in the library frame."""
+
     lib_x: float
     lib_y: float
     error: float
-    """95% radius in working pixels, from counting alone."""
+    """The 95% radius in working pixels, from counting statistics alone."""
 
 
-class Counts(NamedTuple):
-    """The photons of a stretch of time."""
+class WindowCounts(NamedTuple):
+    """The photometry of one time interval."""
 
-    seen: int
+    observed: int
     expected: float
+    """The counts that the steady sky would give in the aperture."""
     aperture: float
-    """The radius of both: the PSF's 90% radius, or that of the farthest photon of a faint source."""
+    """The radius of both counts: the PSF's 90% radius, or out to a faint source's farthest photon."""
     net: float
     net_error: float
     hardness: float
 
 
-def quiescence(site: Site, episodes: Sequence[tuple[float, float]]) -> Quiescence:
-    """Fit the site's steady source to the time outside these stretches and their flanks."""
-    for flanks in (1.0, 0.0):
-        active = np.reshape(episodes, (-1, 2))
-        active = intervals.union(active + np.diff(active) * [-flanks * BEFORE, flanks * AFTER])
-        outside, left = site.unmasked([(start, stop) for start, stop in active.tolist()])
-        if left > 0.3:
+def quiescence(region: SourceRegion, active_times: Sequence[tuple[float, float]]) -> Quiescence:
+    """Fit the region's steady source to the time outside some intervals.
+
+    Margins around the intervals are left out too, unless that leaves under 30% of the exposure.
+    """
+    for margin in (1.0, 0.0):
+        active = np.reshape(active_times, (-1, 2))
+        active = intervals.union(active + np.diff(active) * [-margin * MARGIN_BEFORE, margin * MARGIN_AFTER])
+        outside, fraction_left = region.unmasked([(start, stop) for start, stop in active.tolist()])
+        if fraction_left > 0.3:
             break
     live, flare = (
-        max(1 - float(np.diff(np.interp(active, site.clock.knots, curve)).sum()), 1e-6)
-        for curve in (site.clock.live, site.clock.flare)
+        max(1 - float(np.diff(np.interp(active, region.exposure_curves.knots, curve)).sum()), 1e-6)
+        for curve in (region.exposure_curves.live, region.exposure_curves.flare)
     )
-    sky = site.sky
-    others = site.others * (_exposure(site) * live) + sky.flare_density[site.events] * (
+    sky = region.sky
+    others = region.others * (_exposure(region) * live) + sky.flare_density[region.events] * (
         sky.flare_seconds * flare
     )
-    counts, gain = _fit(site, outside, others)
+    counts, gain = _fit_counts(region, outside, others)
     return Quiescence(counts / live, math.sqrt(2 * max(gain, 0)))
 
 
 def extent(
-    site: Site, window: Window, quiet: Quiescence, taken: Sequence[tuple[float, float]] = ()
+    region: SourceRegion, window: Window, quiet: Quiescence, taken: Sequence[tuple[float, float]] = ()
 ) -> tuple[float, float]:
     """Return the start and stop of the most likely flat-topped burst around a window.
 
-    They are the outer ends of the frames of its first and last photons. It does not reach into the
-    stretches `taken` by stronger transients, whose light would draw it across the quiet time between.
+    They are the outer ends of the frames of its first and last photons. The burst may not reach into the
+    intervals `taken` by stronger transients, whose light would stretch it across the quiet time between.
     """
-    half = site.sky.timeline.frame_time / 2
+    half = region.sky.timeline.frame_time / 2
     start, stop = window[:2]
-    clock = np.interp(site.time, site.clock.knots, site.clock.live)
-    free = site.unmasked(taken)[0]
-    between = np.searchsorted([begin for begin, _ in taken], site.time, side="right")
+    exposure_time = np.interp(region.time, region.exposure_curves.knots, region.exposure_curves.live)
+    free = region.unmasked(taken)[0]
+    between = np.searchsorted([begin for begin, _ in taken], region.time, side="right")
     for _ in range(2):
-        inside, steady = free & site.inside(start, stop), _steady(site, start, stop, quiet)
-        counts = _fit(site, inside, steady)[0]
+        inside, steady = free & region.inside(start, stop), _steady_density(region, start, stop, quiet)
+        counts = _fit_counts(region, inside, steady)[0]
         if counts <= 0:
             break
-        gains = np.log1p(counts * site.signal / steady)
-        cost = clock * (counts * site.enclosed / max(site.clock.between(site.clock.live, start, stop), 1e-9))
+        gains = np.log1p(counts * region.signal / steady)
+        cost = exposure_time * (
+            counts
+            * region.enclosed
+            / max(region.exposure_curves.between(region.exposure_curves.live, start, stop), 1e-9)
+        )
         total = np.cumsum(gains)
         during = np.cumsum(gains * inside)
         middle = int(np.searchsorted(during, during[-1] / 2))
         low, high = np.flatnonzero(free & (between == between[middle]))[[0, -1]]
         first = low + int(np.argmin((total - gains - cost)[low : middle + 1]))
         last = middle + int(np.argmax((total - cost)[middle : high + 1]))
-        start, stop = site.time[first] - half, site.time[last] + half
+        start, stop = region.time[first] - half, region.time[last] + half
         # The photons at its ends make a burst look shorter and brighter than it is.
         slack = (stop - start) / max(counts, 2)
         found, start, stop = (float(start), float(stop)), start - slack, stop + slack
@@ -104,68 +118,73 @@ def extent(
     return window[:2]
 
 
-def excess(site: Site, start: float, stop: float, quiet: Quiescence) -> float:
-    """Return the site's counts over its quiescent ones in a stretch of time, wings included."""
-    return _fit(site, site.inside(start, stop), _steady(site, start, stop, quiet))[0]
+def excess(region: SourceRegion, start: float, stop: float, quiet: Quiescence) -> float:
+    """Return the net counts over the quiescent level between two times, corrected for the PSF wings."""
+    return _fit_counts(region, region.inside(start, stop), _steady_density(region, start, stop, quiet))[0]
 
 
-def count(site: Site, start: float, stop: float, quiet: Quiescence) -> Counts:
-    """Return the counts of a stretch of time, over the steady sky with the site's source quiescent."""
-    inside, steady = site.inside(start, stop), _steady(site, start, stop, quiet)
-    net = _fit(site, inside, steady)[0]
-    total = (steady + net * site.signal)[inside]
-    information = float(np.sum((site.signal[inside] / total) ** 2))
-    shares = np.bincount(site.channel[inside], net * site.signal[inside] / total, len(site.spectrum))
+def count(region: SourceRegion, start: float, stop: float, quiet: Quiescence) -> WindowCounts:
+    """Return the photometry between two times. The background is the steady sky with the source quiescent."""
+    inside, steady = region.inside(start, stop), _steady_density(region, start, stop, quiet)
+    net = _fit_counts(region, inside, steady)[0]
+    total = (steady + net * region.signal)[inside]
+    information = float(np.sum((region.signal[inside] / total) ** 2))
+    by_channel = np.bincount(
+        region.channel[inside], net * region.signal[inside] / total, len(region.spectrum)
+    )
 
-    distance = np.hypot(site.lib_dx[inside], site.lib_dy[inside])
-    aperture = min(float(site.sky.field.stamps.r90[site.stamp]), site.radius)
+    distance = np.hypot(region.lib_dx[inside], region.lib_dy[inside])
+    aperture = min(float(region.sky.field.stamps.r90[region.stamp]), region.radius)
     if net < FEW_PHOTONS:
-        own = net * site.signal[inside] > OWN_PHOTON * total
+        own = net * region.signal[inside] > OWN_PHOTON_PROBABILITY * total
         aperture = max(aperture, 1.01 * float(distance[own].max(initial=0)))
-    (points, psf), (others, flare) = site.grid, site.grid_densities
-    live, flared = _shares(site, start, stop)
-    due = (
-        live * (others * _exposure(site) + quiet.counts * psf * site.spectrum[points.channel])
+    (points, psf), (others, flare) = region.grid, region.grid_densities
+    live, flared = _interval_exposure(region, start, stop)
+    steady_on_grid = (
+        live * (others * _exposure(region) + quiet.counts * psf * region.spectrum[points.channel])
         + flare * flared
     )
-    within = np.hypot(points.lib_x - site.lib_x, points.lib_y - site.lib_y) <= aperture
-    return Counts(
-        seen=int(np.count_nonzero(distance <= aperture)),
-        expected=float(due[within] @ points.weight[within]),
+    within = np.hypot(points.lib_x - region.lib_x, points.lib_y - region.lib_y) <= aperture
+    return WindowCounts(
+        observed=int(np.count_nonzero(distance <= aperture)),
+        expected=float(steady_on_grid[within] @ points.weight[within]),
         aperture=aperture,
         net=net,
         net_error=1 / math.sqrt(information) if information > 0 else 1.0,
-        hardness=float(2 * shares[-1] / shares.sum() - 1) if shares.sum() > 0 else math.nan,
+        hardness=float(2 * by_channel[-1] / by_channel.sum() - 1) if by_channel.sum() > 0 else math.nan,
     )
 
 
-def locate(site: Site, start: float, stop: float, quiet: Quiescence) -> Position:
-    """Return the posterior mean position of the excess in a stretch of time, and its error."""
-    inside, steady = site.inside(start, stop), _steady(site, start, stop, quiet)
-    counts, gain = _fit(site, inside, steady)
+def locate(region: SourceRegion, start: float, stop: float, quiet: Quiescence) -> TransientPosition:
+    """Return the posterior mean position of the excess between two times, and its error.
+
+    The posterior is computed on a grid, which is moved and rescaled until it resolves the peak.
+    """
+    inside, steady = region.inside(start, stop), _steady_density(region, start, stop, quiet)
+    counts, gain = _fit_counts(region, inside, steady)
     used = np.flatnonzero(inside)
-    thinning = len(used) // MOST_LOCATED + 1
-    used, r50 = used[::thinning], float(site.sky.field.stamps.r50[site.stamp])
-    brightness = max(counts, 1.0) * site.spectrum[site.channel[used]] / steady[used]
+    thinning = len(used) // MAX_POSITION_PHOTONS + 1
+    used, r50 = used[::thinning], float(region.sky.field.stamps.r50[region.stamp])
+    brightness = max(counts, 1.0) * region.spectrum[region.channel[used]] / steady[used]
     j, i = GRID
-    channel, centre = np.tile(site.channel[used], len(i)), np.zeros(2)
+    channel, centre = np.tile(region.channel[used], len(i)), np.zeros(2)
     step = 0.7 * r50 / math.sqrt(max(min(counts, gain) / thinning, 2.0))
     for _ in range(5):
         lib_x, lib_y = centre[0] + i * step, centre[1] + j * step
-        psf = site.sky.psf(
-            site.stamp,
+        psf = region.sky.psf(
+            region.stamp,
             channel,
-            (site.lib_dx[used] - lib_x[:, None]).ravel(),
-            (site.lib_dy[used] - lib_y[:, None]).ravel(),
-            site.source,
+            (region.lib_dx[used] - lib_x[:, None]).ravel(),
+            (region.lib_dy[used] - lib_y[:, None]).ravel(),
+            region.source,
         )
         gains = np.log1p(psf.reshape(len(i), -1) * brightness).sum(axis=1)
-        chance = np.exp(gains - gains.max())
-        chance /= chance.sum()
-        mean = np.array([chance @ lib_x, chance @ lib_y])
+        posterior = np.exp(gains - gains.max())
+        posterior /= posterior.sum()
+        mean = np.array([posterior @ lib_x, posterior @ lib_y])
         distance = np.hypot(lib_x - mean[0], lib_y - mean[1])
         spread, moved, centre = (
-            math.sqrt(chance @ distance**2 / 2) / step,
+            math.sqrt(posterior @ distance**2 / 2) / step,
             math.dist(mean, centre) / step,
             mean,
         )
@@ -173,33 +192,36 @@ def locate(site: Site, start: float, stop: float, quiet: Quiescence) -> Position
             break
         step *= max(spread, 0.5, moved / 2) / 1.3
     order = np.argsort(distance)
-    radius = max(float(np.interp(0.95, np.cumsum(chance[order]), distance[order])), GAUSSIAN_95 * step / 3)
-    return Position(site.lib_x + centre[0], site.lib_y + centre[1], radius)
+    radius = max(float(np.interp(0.95, np.cumsum(posterior[order]), distance[order])), GAUSSIAN_95 * step / 3)
+    return TransientPosition(region.lib_x + centre[0], region.lib_y + centre[1], radius)
 
 
-def _exposure(site: Site) -> float:
-    """Return the live time of the site in the whole observation."""
-    return site.sky.live_seconds * site.coverage
+def _exposure(region: SourceRegion) -> float:
+    """Return the live time of the region in the whole observation."""
+    return region.sky.live_seconds * region.coverage
 
 
-def _shares(site: Site, start: float, stop: float) -> tuple[float, float]:
-    """Return a stretch's share of the site's exposure, and its seconds of a unit flare."""
-    live, flare = (site.clock.between(curve, start, stop) for curve in (site.clock.live, site.clock.flare))
-    return max(live, 1e-9), flare * site.sky.flare_seconds * site.coverage
+def _interval_exposure(region: SourceRegion, start: float, stop: float) -> tuple[float, float]:
+    """Return an interval's fraction of the exposure, and its live time weighted by background flares."""
+    live, flare = (
+        region.exposure_curves.between(curve, start, stop)
+        for curve in (region.exposure_curves.live, region.exposure_curves.flare)
+    )
+    return max(live, 1e-9), flare * region.sky.flare_seconds * region.coverage
 
 
-def _steady(site: Site, start: float, stop: float, quiet: Quiescence) -> FloatArray:
-    """Return the counts per square pixel due at each photon in a stretch of time."""
-    live, flared = _shares(site, start, stop)
+def _steady_density(region: SourceRegion, start: float, stop: float, quiet: Quiescence) -> FloatArray:
+    """Return the counts per square pixel that the steady sky gives at each photon between two times."""
+    live, flared = _interval_exposure(region, start, stop)
     return (
-        live * (site.others * _exposure(site) + quiet.counts * site.signal)
-        + flared * site.sky.flare_density[site.events]
+        live * (region.others * _exposure(region) + quiet.counts * region.signal)
+        + flared * region.sky.flare_density[region.events]
     )
 
 
-def _fit(site: Site, used: BoolArray, steady: FloatArray) -> tuple[float, float]:
-    """Return the likeliest counts of a source on top of `steady`, and its gain in log likelihood."""
-    ratio, enclosed = site.signal[used] / steady[used], site.enclosed
+def _fit_counts(region: SourceRegion, used: BoolArray, steady: FloatArray) -> tuple[float, float]:
+    """Return the maximum-likelihood counts of a source on top of `steady`, and its log likelihood ratio."""
+    ratio, enclosed = region.signal[used] / steady[used], region.enclosed
     if ratio.sum() <= enclosed:
         return 0.0, 0.0
     counts = float(likeliest_fluxes(np.zeros(len(ratio), int), np.ones(1), ratio, np.array([enclosed]))[0])

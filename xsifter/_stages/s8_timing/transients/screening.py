@@ -1,9 +1,9 @@
-"""Finding the places and times worth a test, by walking the photons.
+"""The quick first pass of the transient search, which finds the positions and times worth an exact test.
 
-The photons are dealt into boxes about the size of the PSF, on four grids offset by half a box, and
-each box's photons are walked in order of time with a flat filter. That costs a few operations for
-each photon and window length, whatever the exposure. The few windows that reach nearly half the score of a
-detection are then fitted with the true PSF.
+The photons are sorted into boxes about the size of the PSF, on four grids offset by half a box. A flat window
+slides over each box's photons in order of time. That costs a few operations for each photon and duration,
+whatever the exposure. The few windows that reach nearly half the score of a detection are then fitted with
+the true PSF.
 """
 
 from __future__ import annotations
@@ -20,42 +20,42 @@ from xsifter._plumbing.threads import thread_map
 from xsifter._stages.s2_layout.photons import order_by
 from xsifter._stages.s2_layout.stamps import BLOCK, psf_at
 from xsifter._stages.s8_timing.steady.sky import SteadySky
-from xsifter._stages.s8_timing.steady.time_templates import LEAST_PHOTONS, Trials, tuned_counts
-from xsifter._stages.s8_timing.steady.window_chances import Site, Window
-from xsifter._stages.s8_timing.transients.spilled_light import DROWNING_COUNTS, drowned
+from xsifter._stages.s8_timing.steady.time_templates import MIN_PHOTONS, TransientTrials, tuned_counts
+from xsifter._stages.s8_timing.steady.window_chances import SourceRegion, Window
+from xsifter._stages.s8_timing.transients.spilled_light import BRIGHT_TRANSIENT_COUNTS, explained_by_wings
 
-BOX = 3.0  # side, in half-power radii
-SIZE_STEP = 1.6  # from one size of box to the next
-PSF_AREA = 12.0  # noise-equivalent, in square half-power radii; the screen needs it only roughly
-TYPICAL_SHARPNESS = 5.0
-PREFACTOR = 2.5  # by which the log likelihood ratio of a detection falls short of -ln(chance)
-SCREEN_SHARE = 0.45  # of a detection's log likelihood ratio, that the flat filter must reach
-FIT_SLACK = 4.0  # in log likelihood ratio, by which a fitted candidate may miss and still be tested
-KNOWN_RADII = 1.5  # half-power radii, within which a box's photons are those of a known transient
-MOST_FITTED = 1000  # photons; of more, a sample is fitted
-NEAR_RUNGS = 3.0  # the factor in length within which a fit looks for a better window
+BOX_SIDE = 3.0  # side of a box, in half-power radii
+SIZE_STEP = 1.6  # ratio of one box size to the next
+PSF_AREA = 12.0  # noise-equivalent area in square half-power radii; a rough value is enough here
+TYPICAL_SNR_SQUARED = 5.0  # of a detection at the threshold
+PREFACTOR = 2.5  # by this much the log likelihood ratio of a detection falls short of -ln(p-value)
+SCREEN_FRACTION = 0.45  # the flat filter must reach this fraction of a detection's log likelihood ratio
+FIT_MARGIN = 4.0  # a fitted candidate whose log likelihood ratio falls short by this much is still tested
+KNOWN_RADII = 1.5  # within so many half-power radii of a known transient, a box holds that one's photons
+MAX_FITTED_PHOTONS = 1000  # of more photons than this, a sample is fitted
+DURATION_RANGE = 3.0  # a fit tries the durations within this factor of the first one
 
 
-class Candidate(NamedTuple):
-    """A position in the library frame and a window."""
+class TransientCandidate(NamedTuple):
+    """A position in the library frame and a time window, which may hold a transient."""
 
     lib_x: float
     lib_y: float
     window: Window
     margin: float
-    """Roughly, the logarithm of the false alarms allowed over those that it stands for."""
+    """Its log likelihood ratio minus the approximate threshold of a detection."""
 
 
 def screen(
     sky: SteadySky,
-    trials: Trials,
-    budget: float,
+    trials: TransientTrials,
+    max_false_alarms: float,
     threads: int | None,
-    known: Sequence[tuple[Site, Window]] = (),
-) -> list[Candidate]:
-    """Return the fitted candidates that could be within a `budget` of false alarms, best first.
+    known: Sequence[tuple[SourceRegion, Window]] = (),
+) -> list[TransientCandidate]:
+    """Return the fitted candidates that could pass a threshold of `max_false_alarms`, best first.
 
-    Those that are plainly the light of a `known` transient are left out.
+    Candidates that are plainly the light of a `known` transient are left out.
     """
     stamps = sky.field.stamps
     durations = [trials.durations[0]]
@@ -67,91 +67,113 @@ def screen(
     block = (sky.field.lib_y / BLOCK).astype(np.int32) * of_block.shape[1] + (sky.field.lib_x / BLOCK).astype(
         np.int32
     )
-    # Counts that a unit source would have to add, per second and square pixel, to double the rate.
+    # The steady density at each event, per second of good time, divided by the source spectrum there: the
+    # density that a source would need in order to double it.
     rate = sky.rate * sky.timeline.live_fraction / sky.field.spectrum[sky.channel]
 
-    def walk(size: int) -> FloatArray:
+    def scan(size: int) -> FloatArray:
+        """Return the best windows in the part of the field whose PSF belongs to one box size."""
         r50 = SIZE_STEP**size
         area = of_block == size
-        for _ in range(math.ceil(BOX * r50 / 2 / BLOCK)):
+        for _ in range(math.ceil(BOX_SIDE * r50 / 2 / BLOCK)):
             wide = np.pad(area, 1)
             area = area | wide[2:, 1:-1] | wide[:-2, 1:-1] | wide[1:-1, 2:] | wide[1:-1, :-2]
         events = np.flatnonzero(area.ravel()[block] & sky.usable)
-        needed = np.array([_needed(trials, duration, r50, budget) for duration in durations])
-        return _walk_boxes(sky, events, rate[events], BOX * r50, np.array(durations), SCREEN_SHARE * needed)
+        threshold = np.array([_threshold(trials, duration, r50, max_false_alarms) for duration in durations])
+        return _scan_boxes(
+            sky, events, rate[events], BOX_SIDE * r50, np.array(durations), SCREEN_FRACTION * threshold
+        )
 
-    found = np.concatenate(thread_map(walk, np.unique(sizes).tolist(), threads))
+    found = np.concatenate(thread_map(scan, np.unique(sizes).tolist(), threads))
     _, distinct = np.unique(found[:, 2:], axis=0, return_index=True)
     lib_x, lib_y, start, length, _ = found[distinct].T
     start, new = start - sky.timeline.frame_time / 2, np.ones(len(lib_x), bool)
-    for site, window in known:
-        close = (lib_x - site.lib_x) ** 2 + (lib_y - site.lib_y) ** 2 < (
-            KNOWN_RADII * stamps.r50[site.stamp]
+    for region, window in known:
+        close = (lib_x - region.lib_x) ** 2 + (lib_y - region.lib_y) ** 2 < (
+            KNOWN_RADII * stamps.r50[region.stamp]
         ) ** 2
         new &= ~(close & (start < window.stop) & (start + length > window.start))
-    bright = [site for site, _ in known if len(site.time) > DROWNING_COUNTS]
+    bright = [region for region, _ in known if len(region.time) > BRIGHT_TRANSIENT_COUNTS]
     seeds = [
         (row[0], row[1], Window(*row[2:]))
         for row in np.column_stack([lib_x, lib_y, start, start + length, length])[new].tolist()
     ]
     fitted = thread_map(
-        lambda seed: fit_candidate(sky, trials, budget, *seed),
-        [seed for seed in seeds if not drowned(sky, bright, *seed)],
+        lambda seed: fit_candidate(sky, trials, max_false_alarms, *seed),
+        [seed for seed in seeds if not explained_by_wings(sky, bright, *seed)],
         sky.threads(threads),
     )
-    return sorted((one for one in fitted if one.margin > -FIT_SLACK), key=lambda one: -one.margin)
+    return sorted((one for one in fitted if one.margin > -FIT_MARGIN), key=lambda one: -one.margin)
 
 
 def fit_candidate(
     sky: SteadySky,
-    trials: Trials,
-    budget: float,
+    trials: TransientTrials,
+    max_false_alarms: float,
     lib_x: float,
     lib_y: float,
     window: Window,
     *,
-    also: IntArray | None = None,
+    artefact_events: IntArray | None = None,
     fixed: bool = False,
-) -> Candidate:
-    """Climb to the best position and, unless it is `fixed`, window. `also` are as in `Site`."""
+) -> TransientCandidate:
+    """Fit a candidate's position and, unless it is `fixed`, its window.
+
+    `artefact_events` are treated as photons too.
+    """
     stamps, stamp = sky.field.stamps, sky.stamp(lib_x, lib_y)
-    r50, reach = float(stamps.r50[stamp]), 0.0 if fixed else (NEAR_RUNGS - 1) * window.duration
+    r50, reach = float(stamps.r50[stamp]), 0.0 if fixed else (DURATION_RANGE - 1) * window.duration
     near = sky.index.near(lib_x, lib_y, sky.radius(stamp) + r50, window.start - reach, window.stop + reach)
-    near = near[sky.usable[near] if also is None else sky.usable[near] | np.isin(near, also)]
-    if len(near) < (2 if fixed else LEAST_PHOTONS):
-        return Candidate(lib_x, lib_y, window, -np.inf)
-    thinning = len(near) // MOST_FITTED + 1
+    near = near[
+        sky.usable[near] if artefact_events is None else sky.usable[near] | np.isin(near, artefact_events)
+    ]
+    if len(near) < (2 if fixed else MIN_PHOTONS):
+        return TransientCandidate(lib_x, lib_y, window, -np.inf)
+    thinning = len(near) // MAX_FITTED_PHOTONS + 1
     near = near[::thinning]
     durations = np.array([window.duration]) if fixed else trials.durations
     durations = durations[
-        (durations < NEAR_RUNGS * window.duration) & (durations * NEAR_RUNGS > window.duration)
+        (durations < DURATION_RANGE * window.duration) & (durations * DURATION_RANGE > window.duration)
     ]
     channel = sky.channel[near]
     rate = sky.rate[near] * (sky.timeline.live_fraction / thinning) / sky.field.spectrum[channel]
     flux = tuned_counts(len(near) / np.sum(1 / rate) * PSF_AREA * r50**2 * durations)
     state = np.array([0.0, 0.0, window.start, np.argmin(np.abs(durations - window.duration))])
     offsets = sky.field.lib_x[near] - lib_x, sky.field.lib_y[near] - lib_y
-    gain = _climb(
+    gain = _fit_position_and_window(
         stamps.model, stamp, stamps.scale[stamp], r50, *offsets,
         sky.time[near], channel, rate, durations, flux, sky.timeline.frame_time / 2, not fixed, state,
     )  # fmt: skip
-    lib_dx, lib_dy, start, rung = state.tolist()
-    duration = float(durations[int(rung)])
-    margin = gain * thinning - _needed(trials, duration, r50, budget)
-    return Candidate(lib_x + lib_dx, lib_y + lib_dy, Window(start, start + duration, duration), margin)
-
-
-def _needed(trials: Trials, duration: float, r50: float, budget: float) -> float:
-    """Return about the log likelihood ratio of a detection."""
-    return max(
-        trials.in_field(duration, TYPICAL_SHARPNESS, PSF_AREA * r50**2) - math.log(budget) - PREFACTOR, 8.0
+    lib_dx, lib_dy, start, index = state.tolist()
+    duration = float(durations[int(index)])
+    margin = gain * thinning - _threshold(trials, duration, r50, max_false_alarms)
+    return TransientCandidate(
+        lib_x + lib_dx, lib_y + lib_dy, Window(start, start + duration, duration), margin
     )
 
 
-def _walk_boxes(
-    sky: SteadySky, events: IntArray, rate: FloatArray, side: float, durations: FloatArray, needed: FloatArray
+def _threshold(trials: TransientTrials, duration: float, r50: float, max_false_alarms: float) -> float:
+    """Return the approximate log likelihood ratio that a detection needs."""
+    return max(
+        trials.in_field(duration, TYPICAL_SNR_SQUARED, PSF_AREA * r50**2)
+        - math.log(max_false_alarms)
+        - PREFACTOR,
+        8.0,
+    )
+
+
+def _scan_boxes(
+    sky: SteadySky,
+    events: IntArray,
+    rate: FloatArray,
+    side: float,
+    durations: FloatArray,
+    threshold: FloatArray,
 ) -> FloatArray:
-    """Return rows of the place, first photon's time, length and photons of the boxes' best windows."""
+    """Return the best window of each box that reaches the score `threshold` for its duration.
+
+    Each row holds lib_x, lib_y, the time of the first photon, the duration and the number of photons.
+    """
     found = [np.zeros((0, 5))]
     lib_x, lib_y, time = sky.field.lib_x[events], sky.field.lib_y[events], sky.time[events]
     if len(events):
@@ -168,7 +190,7 @@ def _walk_boxes(
                 time,
                 rate * side**2,
                 durations,
-                needed,
+                threshold,
                 sky.timeline.seconds,
                 best,
             )
@@ -179,31 +201,35 @@ def _walk_boxes(
 @jit
 def _best_of_boxes(
     order: IntArray, first: IntArray, lib_x: FloatArray, lib_y: FloatArray, time: FloatArray,
-    rate: FloatArray, durations: FloatArray, needed: FloatArray, seconds: float, found: FloatArray,
+    rate: FloatArray, durations: FloatArray, threshold: FloatArray, seconds: float, found: FloatArray,
 ) -> int:  # fmt: skip
-    """Fill a row of `found` for each box in which a window reaches the score `needed`, and count them."""
+    """Fill `found` with the rows of `_scan_boxes` for one grid of boxes, and return their number.
+
+    The photons of box k are ``order[first[k]:first[k + 1]]``, in order of time. `rate` is the steady count
+    rate of a whole box, as judged at each photon.
+    """
     count, gains, times = 0, np.zeros(len(order)), np.zeros(len(order))
     for box in range(len(first) - 1):
         low, high = first[box], first[box + 1]
         if high - low < 2:
             continue
-        slowness, lowest = 0.0, np.inf
+        inverse_rates, lowest = 0.0, np.inf
         for k in range(low, high):
             times[k] = time[order[k]]
-            slowness += 1 / rate[order[k]]
+            inverse_rates += 1 / rate[order[k]]
             lowest = min(lowest, rate[order[k]])
         best = 0.0
-        for rung in range(len(durations)):
-            duration = durations[rung]
-            flux = 3 + 4 * math.sqrt((high - low) / slowness * duration)
-            # Fewer photons than this cannot reach the score, or are no more than the box has at any time.
-            usual = (high - low) * duration / seconds
-            fewest = (needed[rung] + best + flux) / math.log1p(flux / (lowest * duration))
-            spread = math.sqrt(usual * (1 - min(duration / seconds, 1.0)))
-            least = math.ceil(max(fewest, usual + 1.5 * spread, 2.0))
+        for index in range(len(durations)):
+            duration = durations[index]
+            flux = 3 + 4 * math.sqrt((high - low) / inverse_rates * duration)
+            # A window needs enough photons to reach the score, and clearly more than the box's average.
+            average = (high - low) * duration / seconds
+            for_score = (threshold[index] + best + flux) / math.log1p(flux / (lowest * duration))
+            spread = math.sqrt(average * (1 - min(duration / seconds, 1.0)))
+            min_photons = math.ceil(max(for_score, average + 1.5 * spread, 2.0))
             end, done, score = low, low, 0.0
-            for start in range(low, high - least + 1):
-                if times[start + least - 1] - times[start] >= duration:
+            for start in range(low, high - min_photons + 1):
+                if times[start + min_photons - 1] - times[start] >= duration:
                     continue
                 if start >= end:
                     end, done, score = start, start, 0.0
@@ -214,8 +240,8 @@ def _best_of_boxes(
                     gains[end] = math.log1p(flux / (rate[order[end]] * duration))
                     score += gains[end]
                     end += 1
-                if score - flux - needed[rung] > best:
-                    best = score - flux - needed[rung]
+                if score - flux - threshold[index] > best:
+                    best = score - flux - threshold[index]
                     found[count, 0], found[count, 1] = start, end
                     found[count, 2], found[count, 3], found[count, 4] = times[start], duration, end - start
         if best > 0:
@@ -230,34 +256,39 @@ def _best_of_boxes(
 
 
 @jit
-def _climb(
+def _fit_position_and_window(
     model: FloatArray, stamp: int, scale: float, r50: float, lib_dx: FloatArray, lib_dy: FloatArray,
     time: FloatArray, channel: IntArray, rate: FloatArray, durations: FloatArray, flux: FloatArray,
     half_frame: float, sliding: bool, state: FloatArray,
 ) -> float:  # fmt: skip
-    """Improve `state`, which is the offset, start and rung, in place. Return the log likelihood ratio."""
+    """Maximise a candidate's log likelihood ratio, and return it.
+
+    `state` holds the x and y offsets, the start time and the index of the duration, and is changed in place.
+    The position is fitted by a compass search. If `sliding`, the window is fitted next, and the position
+    again.
+    """
     gains, ratio, best = np.zeros(len(lib_dx)), np.zeros(len(lib_dx)), 0.0
-    for turn in range(2):
-        rung = int(state[3])
+    for iteration in range(2):
+        index = int(state[3])
         step, best, moves = r50 / 2, -np.inf, 0
         while step > r50 / 10 and moves < 12:
             x0, y0, moved = state[0], state[1], False
-            for way in range(0 if best == -np.inf else 1, 5):
-                x = x0 + step * ((way == 1) - (way == 2))
-                y = y0 + step * ((way == 3) - (way == 4))
-                score = -flux[rung]
+            for direction in range(0 if best == -np.inf else 1, 5):
+                x = x0 + step * ((direction == 1) - (direction == 2))
+                y = y0 + step * ((direction == 3) - (direction == 4))
+                score = -flux[index]
                 for k in range(len(lib_dx)):
-                    if state[2] <= time[k] < state[2] + durations[rung]:
+                    if state[2] <= time[k] < state[2] + durations[index]:
                         psf = psf_at(
                             model, stamp, channel[k], (lib_dx[k] - x) / scale, (lib_dy[k] - y) / scale
                         )
-                        score += math.log1p(flux[rung] * psf / (scale**2 * rate[k] * durations[rung]))
+                        score += math.log1p(flux[index] * psf / (scale**2 * rate[k] * durations[index]))
                 if score > best:
-                    best, state[0], state[1], moved = score, x, y, way > 0
+                    best, state[0], state[1], moved = score, x, y, direction > 0
             moves += 1
             if not moved:
                 step /= 2
-        if turn or not sliding:
+        if iteration or not sliding:
             break
         for k in range(len(lib_dx)):
             psf = psf_at(
@@ -265,15 +296,15 @@ def _climb(
             )
             ratio[k] = psf / (scale**2 * rate[k])
         best = -np.inf
-        for rung in range(len(durations)):
-            # A longer window makes fewer trials, and so needs less.
-            end, score = 0, math.log(durations[rung]) - flux[rung]
+        for index in range(len(durations)):
+            # A longer window makes fewer trials, so its threshold is lower.
+            end, score = 0, math.log(durations[index]) - flux[index]
             for start in range(len(lib_dx)):
-                while end < len(lib_dx) and time[end] < time[start] - half_frame + durations[rung]:
-                    gains[end] = math.log1p(flux[rung] * ratio[end] / durations[rung])
+                while end < len(lib_dx) and time[end] < time[start] - half_frame + durations[index]:
+                    gains[end] = math.log1p(flux[index] * ratio[end] / durations[index])
                     score += gains[end]
                     end += 1
                 if score > best:
-                    best, state[2], state[3] = score, time[start] - half_frame, rung
+                    best, state[2], state[3] = score, time[start] - half_frame, index
                 score -= gains[start]
     return best

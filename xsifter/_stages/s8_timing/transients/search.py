@@ -1,8 +1,9 @@
-"""The search for transients: at the steady sources, and everywhere else.
+"""The search for transients, at the steady sources and everywhere else in the field.
 
-At a steady source, which may be no more than the burst's own photons, a window is tested only for
-holding more than its share of them. Elsewhere it must also be too bright for the steady model. Each
-search gets half of the nominal false alarms, and `Discreteness` turns those into the expected ones.
+At a steady source, a window is tested only for holding too large a part of the source's photons, because that
+source may consist of the burst's photons alone. Elsewhere the window must also be too bright for the steady
+model. Each of the two searches gets half of the nominal false alarms, and `EffectiveTrials` converts those to
+the expected ones.
 """
 
 from __future__ import annotations
@@ -22,251 +23,301 @@ from xsifter._plumbing.arrays import IntArray
 from xsifter._plumbing.threads import thread_map
 from xsifter._stages.s3_cleaning.artefacts import Artefacts
 from xsifter._stages.s8_timing.steady.sky import SteadySky
-from xsifter._stages.s8_timing.steady.time_templates import LEAST_PHOTONS, Trials, ladder
-from xsifter._stages.s8_timing.steady.window_chances import Glare, Site, Window
-from xsifter._stages.s8_timing.transients.discreteness import Discreteness
+from xsifter._stages.s8_timing.steady.time_templates import MIN_PHOTONS, TransientTrials, window_durations
+from xsifter._stages.s8_timing.steady.window_chances import Contamination, SourceRegion, Window
+from xsifter._stages.s8_timing.transients.discreteness import EffectiveTrials
 from xsifter._stages.s8_timing.transients.photometry import (
-    AFTER,
-    BEFORE,
+    MARGIN_AFTER,
+    MARGIN_BEFORE,
     Quiescence,
     excess,
     extent,
     quiescence,
 )
-from xsifter._stages.s8_timing.transients.screening import Candidate, fit_candidate, screen
-from xsifter._stages.s8_timing.transients.shared_rises import shared_chance
-from xsifter._stages.s8_timing.transients.spilled_light import could_reach, glare_of
+from xsifter._stages.s8_timing.transients.screening import TransientCandidate, fit_candidate, screen
+from xsifter._stages.s8_timing.transients.shared_rises import shared_rise_fraction
+from xsifter._stages.s8_timing.transients.spilled_light import contamination_from, could_contaminate
 
-ROUGH_SLACK = 7.0  # in ln(chance), by which the rough test may understate a window
-EXACT_TESTS = 3  # of a site's roughly best windows
-MOST_EPISODES = 50  # at one site
-SAME_PLACE = 0.7  # half-power radii
+APPROXIMATION_MARGIN = 7.0  # the approximate test may overstate ln(p-value) by this much
+EXACT_TESTS = 3  # so many of a region's best windows get the exact test
+MAX_TRANSIENTS = 50  # in one region
+SAME_SOURCE_RADII = 0.7  # half-power radii within which two positions count as the same source
 NO_FLAGS = Flag(0)
-SEED_EVENTS = 4  # of a hot pixel, the closest in time
+SEED_EVENTS = 4  # a hot pixel is tested at the so many of its events that are closest in time
 
 
 @dataclass(frozen=True)
-class Hit:
-    """A window that passes at a site."""
+class WindowDetection:
+    """A time window in which a region is significantly bright."""
 
-    site: Site
+    region: SourceRegion
     window: Window
-    log_chance: float
+    log_p_value: float
     log_false_alarms: float
 
 
 @dataclass(frozen=True)
-class Episode:
-    """One transient: its best window, and its whole extent in time."""
+class Transient:
+    """One transient: its most significant window, and its whole extent in time."""
 
-    hit: Hit
+    detection: WindowDetection
     start: float
     stop: float
     quiet: Quiescence
     flags: Flag = NO_FLAGS
     active: Sequence[tuple[float, float]] = ()
-    """All the stretches in which its site was not quiescent."""
+    """All the time intervals in which its region was not quiescent."""
 
     @property
-    def flanked(self) -> tuple[float, float]:
-        """Its extent with any rise and tail."""
-        return self.start - BEFORE * (self.stop - self.start), self.stop + AFTER * (self.stop - self.start)
+    def with_margins(self) -> tuple[float, float]:
+        """Its start and stop, widened to include any faint rise and tail."""
+        length = self.stop - self.start
+        return self.start - MARGIN_BEFORE * length, self.stop + MARGIN_AFTER * length
 
 
-class Search:
-    """One observation's search, with the windows and the budget of the settings."""
+class TransientSearch:
+    """The transient search of one observation, with the window durations and false alarms of the settings."""
 
     def __init__(self, sky: SteadySky, settings: Settings) -> None:
         timeline = sky.timeline
-        durations = ladder(settings.durations, timeline.seconds, timeline.frame_time)
+        durations = window_durations(settings.durations, timeline.seconds, timeline.frame_time)
         self.sky, self.threads = sky, settings.threads
-        self.trials = Trials(durations, timeline.seconds, timeline.frame_time, sky.area, len(sky.sources))
-        self.spending = Discreteness.of(sky, self.trials)
-        self.budget = math.exp(self.spending.nominal(math.log(settings.transient_false_alarms)))
-        """In nominal false alarms, as are those of a hit until it is handed out."""
+        self.trials = TransientTrials(
+            durations, timeline.seconds, timeline.frame_time, sky.area, len(sky.sources)
+        )
+        self.effective_trials = EffectiveTrials.of(sky, self.trials)
+        self.max_false_alarms = math.exp(
+            self.effective_trials.nominal(math.log(settings.transient_false_alarms))
+        )
+        """The threshold in nominal false alarms. Detections also use these until they are returned."""
 
-    def transients(self) -> list[Episode]:
-        """Return the transients among the usable photons."""
-        hits = list(self.hits_at_sources())
-        hits += self.hits_in_field(hits)
-        episodes: list[Episode] = []
-        flanked = np.empty((0, 2))
-        hits.sort(key=lambda hit: hit.log_false_alarms)
-        windows = np.reshape([(*hit.window[:2], hit.log_false_alarms) for hit in hits], (-1, 3))
+    def transients(self) -> list[Transient]:
+        """Return the transients among the usable photons.
 
-        def shining(hit: Hit, turn: int) -> list[Episode]:
-            """Return the stronger transients of a hit's time, be they listed or waiting for their turn."""
-            start, stop, _ = hit.window
-            listed = np.flatnonzero((flanked[:, 0] < stop) & (flanked[:, 1] > start))
-            rivals = (windows[:, 0] < stop) & (windows[:, 1] > start) & (windows[:, 2] < hit.log_false_alarms)
-            waiting = [hits[n] for n in np.flatnonzero(rivals) if n > turn and _reaches(hits[n], hit)]
-            return [episodes[n] for n in listed if _reaches(episodes[n].hit, hit)] + [
-                Episode(one, *one.window[:2], quiescence(one.site, [one.window[:2]])) for one in waiting
-            ]
-
-        for turn, hit in enumerate(hits):
-            found = self._episodes(hit, partial(shining, turn=turn))
-            episodes += found
-            flanked = np.vstack([flanked, *(one.flanked for one in found)])
-        times = np.reshape([(one.start, one.stop) for one in episodes], (-1, 2))
-        for n, one in enumerate(episodes):
-            meanwhile = np.flatnonzero(
-                (times[:, 0] < one.hit.window.stop) & (times[:, 1] > one.hit.window.start)
-            )
-            if self._is_shared(one, [episodes[k].hit.site for k in meanwhile if k != n]):
-                episodes[n] = replace(one, flags=one.flags | Flag.SHARED_RISE)
-        return [replace(one, hit=self._expected(one.hit)) for one in episodes]
-
-    def _expected(self, hit: Hit) -> Hit:
-        return replace(hit, log_false_alarms=self.spending.expected(hit.log_false_alarms))
-
-    def _is_shared(self, episode: Episode, others: Sequence[Site]) -> bool:
-        """Return whether a transient would fail if the rise of its surroundings were one of exposure."""
-        site, window = episode.hit.site, episode.hit.window
-        share = shared_chance(site, window, excess(site, *window[:2], episode.quiet), others)
-        if share is None:
-            return False
-        test = site.test_steadiness(window, share=share)
-        return test.log_chance + self.trials.at_sources(window.duration, test.sharpness) > math.log(
-            self.budget
+        Detections are taken from the most significant down, so that the light of a bright transient can
+        explain the fainter detections in its wings and its readout streak.
+        """
+        detections = list(self.detections_at_sources())
+        detections += self.detections_in_field(detections)
+        transients: list[Transient] = []
+        with_margins = np.empty((0, 2))
+        detections.sort(key=lambda detection: detection.log_false_alarms)
+        windows = np.reshape(
+            [(*detection.window[:2], detection.log_false_alarms) for detection in detections], (-1, 3)
         )
 
-    def impostors(self, artefacts: Artefacts) -> Iterator[Episode]:
-        """Yield the artefacts that would have passed as transients."""
+        def contaminating(detection: WindowDetection, turn: int) -> list[Transient]:
+            """Return the stronger transients whose light can reach a detection during its window.
+
+            These include the stronger detections that the loop below, now at index `turn`, has not yet
+            reached.
+            """
+            start, stop, _ = detection.window
+            listed = np.flatnonzero((with_margins[:, 0] < stop) & (with_margins[:, 1] > start))
+            stronger = (
+                (windows[:, 0] < stop)
+                & (windows[:, 1] > start)
+                & (windows[:, 2] < detection.log_false_alarms)
+            )
+            pending = [
+                detections[n]
+                for n in np.flatnonzero(stronger)
+                if n > turn and _contaminates(detections[n], detection)
+            ]
+            return [transients[n] for n in listed if _contaminates(transients[n].detection, detection)] + [
+                Transient(one, *one.window[:2], quiescence(one.region, [one.window[:2]])) for one in pending
+            ]
+
+        for turn, detection in enumerate(detections):
+            found = self._transients_in_region(detection, partial(contaminating, turn=turn))
+            transients += found
+            with_margins = np.vstack([with_margins, *(one.with_margins for one in found)])
+        times = np.reshape([(one.start, one.stop) for one in transients], (-1, 2))
+        for n, one in enumerate(transients):
+            simultaneous = np.flatnonzero(
+                (times[:, 0] < one.detection.window.stop) & (times[:, 1] > one.detection.window.start)
+            )
+            if self._is_shared_rise(one, [transients[k].detection.region for k in simultaneous if k != n]):
+                transients[n] = replace(one, flags=one.flags | Flag.SHARED_RISE)
+        return [replace(one, detection=self._with_expected_false_alarms(one.detection)) for one in transients]
+
+    def _with_expected_false_alarms(self, detection: WindowDetection) -> WindowDetection:
+        """Convert a detection's false alarms from nominal to expected ones."""
+        return replace(detection, log_false_alarms=self.effective_trials.expected(detection.log_false_alarms))
+
+    def _is_shared_rise(self, transient: Transient, others: Sequence[SourceRegion]) -> bool:
+        """Return whether a transient is insignificant if a rise of its surroundings is one of exposure."""
+        region, window = transient.detection.region, transient.detection.window
+        min_fraction = shared_rise_fraction(
+            region, window, excess(region, *window[:2], transient.quiet), others
+        )
+        if min_fraction is None:
+            return False
+        test = region.test_steadiness(window, min_fraction=min_fraction)
+        return test.log_p_value + self.trials.at_sources(window.duration, test.snr_squared) > math.log(
+            self.max_false_alarms
+        )
+
+    def artefact_transients(self, artefacts: Artefacts) -> Iterator[Transient]:
+        """Yield the afterglows and hot pixels that would have passed as transients, with their flags."""
         for kind, members, lib_x, lib_y, start, stop in artefact_seeds(self.sky, artefacts):
             durations = self.trials.durations
             duration = float(
                 durations[min(int(np.searchsorted(durations, stop - start)), len(durations) - 1)]
             )
             window = Window(start, start + duration, duration)
-            candidate = fit_candidate(self.sky, self.trials, self.budget, lib_x, lib_y, window, also=members)
-            hit = self._in_field(
-                Site(self.sky, candidate.lib_x, candidate.lib_y, also=members), candidate.window
+            candidate = fit_candidate(
+                self.sky, self.trials, self.max_false_alarms, lib_x, lib_y, window, artefact_events=members
             )
-            if hit:
+            detection = self._test_in_field(
+                SourceRegion(self.sky, candidate.lib_x, candidate.lib_y, artefact_events=members),
+                candidate.window,
+            )
+            if detection:
                 quiet = Quiescence(0.0, 0.0)
-                yield Episode(self._expected(hit), *extent(hit.site, hit.window, quiet), quiet, kind)
+                yield Transient(
+                    self._with_expected_false_alarms(detection),
+                    *extent(detection.region, detection.window, quiet),
+                    quiet,
+                    kind,
+                )
 
-    def hits_at_sources(self) -> list[Hit]:
-        """Return the best window of each steady source that has one."""
+    def detections_at_sources(self) -> list[WindowDetection]:
+        """Return the most significant window of each steady source, where it passes the threshold."""
         sources = self.sky.model.sources
 
-        def test(n: int) -> Hit | None:
-            return self._at_source(Site(self.sky, sources.lib_x[n], sources.lib_y[n], n))
+        def test(n: int) -> WindowDetection | None:
+            return self._best_at_source(SourceRegion(self.sky, sources.lib_x[n], sources.lib_y[n], n))
 
-        return [
-            hit for hit in thread_map(test, self.sky.sources.tolist(), self.sky.threads(self.threads)) if hit
-        ]
+        return list(filter(None, thread_map(test, self.sky.sources.tolist(), self.sky.threads(self.threads))))
 
-    def hits_in_field(self, known: Sequence[Hit]) -> list[Hit]:
-        """Return the windows that pass anywhere, but for those that repeat one `known`."""
+    def detections_in_field(self, known: Sequence[WindowDetection]) -> list[WindowDetection]:
+        """Return the detections anywhere in the field, except those at the place and time of one `known`."""
         candidates = screen(
-            self.sky, self.trials, self.budget, self.threads, [(hit.site, hit.window) for hit in known]
+            self.sky,
+            self.trials,
+            self.max_false_alarms,
+            self.threads,
+            [(detection.region, detection.window) for detection in known],
         )
-        places = [(hit.site.lib_x, hit.site.lib_y, *hit.window[:2]) for hit in known]
+        places = [
+            (detection.region.lib_x, detection.region.lib_y, *detection.window[:2]) for detection in known
+        ]
         lib_x, lib_y, start, stop = np.reshape(
             places + [(*one[:2], *one.window[:2]) for one in candidates], (-1, 4)
         ).T
         tried = np.arange(len(lib_x)) < len(known)
         for n in range(len(known), len(lib_x)):
-            radius = SAME_PLACE * self.sky.field.stamps.r50[self.sky.stamp(lib_x[n], lib_y[n])]
+            radius = SAME_SOURCE_RADII * self.sky.field.stamps.r50[self.sky.stamp(lib_x[n], lib_y[n])]
             close = np.flatnonzero(tried & ((lib_x - lib_x[n]) ** 2 + (lib_y - lib_y[n]) ** 2 < radius**2))
             shared = np.minimum(stop[close], stop[n]) - np.maximum(start[close], start[n])
             tried[n] = not np.any(2 * shared > np.minimum(stop[close] - start[close], stop[n] - start[n]))
 
-        def test(one: Candidate) -> Hit | None:
-            return self._in_field(Site(self.sky, one.lib_x, one.lib_y), one.window)
+        def test(one: TransientCandidate) -> WindowDetection | None:
+            return self._test_in_field(SourceRegion(self.sky, one.lib_x, one.lib_y), one.window)
 
-        return [
-            hit
-            for hit in thread_map(
-                test, compress(candidates, tried[len(known) :]), self.sky.threads(self.threads)
-            )
-            if hit
-        ]
+        distinct = compress(candidates, tried[len(known) :])
+        return list(filter(None, thread_map(test, distinct, self.sky.threads(self.threads))))
 
-    def _at_source(self, site: Site, masked: Sequence[tuple[float, float]] = ()) -> Hit | None:
-        if len(site.time) < LEAST_PHOTONS:
+    def _best_at_source(
+        self, region: SourceRegion, masked: Sequence[tuple[float, float]] = ()
+    ) -> WindowDetection | None:
+        """Return a region's most significant window outside the `masked` intervals, if it passes."""
+        if len(region.time) < MIN_PHOTONS:
             return None
-        worth = site.scan(self.trials, math.log(self.budget) + ROUGH_SLACK, masked)[:EXACT_TESTS]
-        hits = [hit for window in worth if (hit := self._unsteady(site, window, masked))]
-        return min(hits, key=lambda hit: hit.log_false_alarms, default=None)
+        promising = region.scan(self.trials, math.log(self.max_false_alarms) + APPROXIMATION_MARGIN, masked)
+        tests = (self._test_at_source(region, window, masked) for window in promising[:EXACT_TESTS])
+        return min(filter(None, tests), key=lambda detection: detection.log_false_alarms, default=None)
 
-    def _unsteady(
+    def _test_at_source(
         self,
-        site: Site,
+        region: SourceRegion,
         window: Window,
         masked: Sequence[tuple[float, float]] = (),
-        glare: Glare | None = None,
-    ) -> Hit | None:
-        test = site.test_steadiness(window, masked, glare)
-        log_false_alarms = test.log_chance + self.trials.at_sources(window.duration, test.sharpness)
-        return self._passing(Hit(site, window, test.log_chance, log_false_alarms))
+        contamination: Contamination | None = None,
+    ) -> WindowDetection | None:
+        """Test one window at a known source: does it hold too large a part of the photons?"""
+        test = region.test_steadiness(window, masked, contamination)
+        log_false_alarms = test.log_p_value + self.trials.at_sources(window.duration, test.snr_squared)
+        return self._passing(WindowDetection(region, window, test.log_p_value, log_false_alarms))
 
-    def _in_field(self, site: Site, window: Window, glare: Glare | None = None) -> Hit | None:
-        if len(site.time) < LEAST_PHOTONS:
+    def _test_in_field(
+        self, region: SourceRegion, window: Window, contamination: Contamination | None = None
+    ) -> WindowDetection | None:
+        """Test one window away from known sources, against both a faint steady source and background."""
+        if len(region.time) < MIN_PHOTONS:
             return None
-        timing = site.test_steadiness(window, glare=glare)
-        from_sources = timing.log_chance + self.trials.at_unseen_sources(window.duration, timing.sharpness)
-        if from_sources > math.log(self.budget):
-            return None
-        light = site.test_excess(window, glare)
-        from_background = light.log_chance + self.trials.in_field(
-            window.duration, light.sharpness, site.psf_area
+        timing = region.test_steadiness(window, contamination=contamination)
+        from_sources = timing.log_p_value + self.trials.at_undetected_sources(
+            window.duration, timing.snr_squared
         )
-        log_chance = max(timing.log_chance, light.log_chance)
+        if from_sources > math.log(self.max_false_alarms):
+            return None
+        brightness = region.test_excess(window, contamination)
+        from_background = brightness.log_p_value + self.trials.in_field(
+            window.duration, brightness.snr_squared, region.psf_area
+        )
+        log_p_value = max(timing.log_p_value, brightness.log_p_value)
         return self._passing(
-            Hit(site, window, log_chance, float(np.logaddexp(from_sources, from_background)))
+            WindowDetection(region, window, log_p_value, float(np.logaddexp(from_sources, from_background)))
         )
 
-    def _passing(self, hit: Hit) -> Hit | None:
-        if hit.log_false_alarms > math.log(self.budget):
+    def _passing(self, detection: WindowDetection) -> WindowDetection | None:
+        """Return the detection if it is within the false alarms and has enough photons, or else None."""
+        if detection.log_false_alarms > math.log(self.max_false_alarms):
             return None
-        return hit if np.count_nonzero(hit.site.inside(*hit.window[:2])) >= LEAST_PHOTONS else None
+        photons = np.count_nonzero(detection.region.inside(*detection.window[:2]))
+        return detection if photons >= MIN_PHOTONS else None
 
-    def _episodes(self, first: Hit, stronger: Callable[[Hit], list[Episode]]) -> list[Episode]:
-        """Return a site's transients that the `stronger` ones elsewhere do not explain."""
-        site, found = first.site, list[Episode]()
+    def _transients_in_region(
+        self, first: WindowDetection, stronger: Callable[[WindowDetection], list[Transient]]
+    ) -> list[Transient]:
+        """Return all the transients of a region, starting from its `first` detection.
+
+        Each one found is masked, and the region is searched again. `stronger` gives the transients elsewhere
+        that contaminate a detection; one that their light explains is dropped.
+        """
+        region, found = first.region, list[Transient]()
         masked: list[tuple[float, float]] = []
-        hit: Hit | None = first
-        for _ in range(MOST_EPISODES):
-            if hit is None:
+        detection: WindowDetection | None = first
+        for _ in range(MAX_TRANSIENTS):
+            if detection is None:
                 break
-            window, in_field = hit.window, hit is first and site.source < 0
-            shining = stronger(hit)
-            if shining:
-                quiet_of = {one.hit.site: one.quiet for one in shining}
-                glare = glare_of(
-                    [(other, excess(other, *window[:2], quiet)) for other, quiet in quiet_of.items()]
+            window, in_field = detection.window, detection is first and region.source < 0
+            contaminating = stronger(detection)
+            if contaminating:
+                quiescence_of = {one.detection.region: one.quiet for one in contaminating}
+                contamination = contamination_from(
+                    [(other, excess(other, *window[:2], quiet)) for other, quiet in quiescence_of.items()]
                 )
-                hit = (
-                    self._in_field(site, window, glare)
+                detection = (
+                    self._test_in_field(region, window, contamination)
                     if in_field
-                    else self._unsteady(site, window, masked, glare)
+                    else self._test_at_source(region, window, masked, contamination)
                 )
-            if hit:
-                quiet = quiescence(site, [*masked, window[:2]])
-                episode = Episode(hit, *extent(site, window, quiet, masked), quiet)
-                found = _joined(found, episode)
-                masked = _merged([*masked, window[:2], (episode.start, episode.stop)])
+            if detection:
+                quiet = quiescence(region, [*masked, window[:2]])
+                transient = Transient(detection, *extent(region, window, quiet, masked), quiet)
+                found = _joined(found, transient)
+                masked = _merged([*masked, window[:2], (transient.start, transient.stop)])
             elif in_field:
                 return []
             else:
-                masked = _merged([*masked, window[:2], *(one.flanked for one in shining)])
-            hit = self._at_source(site, masked)
+                masked = _merged([*masked, window[:2], *(one.with_margins for one in contaminating)])
+            detection = self._best_at_source(region, masked)
         if not found:
             return []
-        quiet = quiescence(site, masked)
-        return [replace(episode, quiet=quiet, active=masked) for episode in found]
+        quiet = quiescence(region, masked)
+        return [replace(transient, quiet=quiet, active=masked) for transient in found]
 
 
 def artefact_seeds(
     sky: SteadySky, artefacts: Artefacts
 ) -> Iterator[tuple[Flag, IntArray, float, float, float, float]]:
-    """Yield each artefact's kind and events, and the lib_x, lib_y, start and stop of its densest part."""
+    """Yield each artefact's flag and events, and the lib_x, lib_y, start and stop of its densest part."""
     half_frame = sky.timeline.frame_time / 2
     for kind, members in zip(artefacts.kind, artefacts.members(), strict=True):
-        if len(members) >= LEAST_PHOTONS:
+        if len(members) >= MIN_PHOTONS:
             size = len(members) if kind == Flag.AFTERGLOW else min(len(members), SEED_EVENTS)
             time = sky.time[members]
             seed = members[np.argmin(time[size - 1 :] - time[: len(time) - size + 1]) :][:size]
@@ -281,22 +332,23 @@ def artefact_seeds(
             )
 
 
-def _reaches(bright: Hit, other: Hit) -> bool:
-    return could_reach(bright.site, len(bright.site.time), other.site)
+def _contaminates(bright: WindowDetection, other: WindowDetection) -> bool:
+    """Return whether the light of one detection can contaminate another."""
+    return could_contaminate(bright.region, len(bright.region.time), other.region)
 
 
-def _merged(stretches: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
-    return [(start, stop) for start, stop in intervals.union(np.array(stretches)).tolist()]
+def _merged(times: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
+    return [(start, stop) for start, stop in intervals.union(np.array(times)).tolist()]
 
 
-def _joined(episodes: Sequence[Episode], new: Episode) -> list[Episode]:
-    """Add an episode, as the rise or tail of those that it lies close to for their lengths."""
+def _joined(transients: Sequence[Transient], new: Transient) -> list[Transient]:
+    """Add a transient to a list, merging it with any that are near enough to be its rise or tail."""
     apart = []
-    for old in episodes:
+    for old in transients:
         gap = max(old.start, new.start) - min(old.stop, new.stop)
         shorter, longer = sorted((old.stop - old.start, new.stop - new.start))
         if gap < max(shorter, longer / 4):
-            best = min(old, new, key=lambda one: one.hit.log_false_alarms)
+            best = min(old, new, key=lambda one: one.detection.log_false_alarms)
             new = replace(best, start=min(old.start, new.start), stop=max(old.stop, new.stop))
         else:
             apart.append(old)

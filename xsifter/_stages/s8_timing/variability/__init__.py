@@ -1,1 +1,1 @@
-"""What each listed source does in time: its variability, dips, periods and light curves."""
+"""The timing of each catalogued source: its variability, dips, periods and light curves."""

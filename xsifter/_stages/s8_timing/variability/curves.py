@@ -1,4 +1,4 @@
-"""A source's photons, spectrum and light curves, from its tracks."""
+"""A source's photon table, spectrum and light curves, from its event lists."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from astropy.timeseries import BinnedTimeSeries
 
 
-BIN_PHOTONS = 15  # in a bin of the default length
-FEWEST_BINS, MOST_DEFAULT_BINS = 4, 200
-MOST_BINS = 10_000_000
+BIN_PHOTONS = 15  # effective counts in a bin of the default length
+MIN_BINS, MAX_DEFAULT_BINS = 4, 200
+MAX_BINS = 10_000_000
 SPECTRUM_BINS = 16
 
 
@@ -40,11 +40,11 @@ class Binned(NamedTuple):
     background_rate: FloatArray
 
 
-def photon_table(tracks: Sequence[Track]) -> Table:
+def photon_table(event_lists: Sequence[Track]) -> Table:
     """Return the photons in order of time."""
     columns = [
         (one.time, one.energy, one.weight, np.full(len(one.time), one.visit.header["OBS_ID"]))
-        for one in tracks
+        for one in event_lists
     ]
     values = [np.concatenate(parts) for parts in zip(*columns, strict=True)]
     order = np.argsort(values[0], kind="stable")
@@ -53,45 +53,56 @@ def photon_table(tracks: Sequence[Track]) -> Table:
     )
 
 
-def spectrum_table(tracks: Sequence[Track], edges: FloatArray | None = None) -> Table:
+def spectrum_table(event_lists: Sequence[Track], edges: FloatArray | None = None) -> Table:
     """Return the source's counts in bins of energy; by default even in its logarithm, across the band."""
     if edges is None:
-        channels = tracks[0].visit.channels
+        channels = event_lists[0].visit.channels
         edges = np.geomspace(channels[0], channels[-1], SPECTRUM_BINS + 1)
-    values = edges[:-1], edges[1:], *spectrum(tracks, edges)
+    values = edges[:-1], edges[1:], *spectrum(event_lists, edges)
     return build_table(SPECTRUM_COLUMNS, dict(zip(SPECTRUM_COLUMNS, values, strict=True)))
 
 
-def spectrum(tracks: Sequence[Track], edges: FloatArray) -> tuple[np.ndarray, FloatArray, FloatArray]:
-    """Return the photons, the source's counts and their errors between some edges of energy."""
+def spectrum(event_lists: Sequence[Track], edges: FloatArray) -> tuple[np.ndarray, FloatArray, FloatArray]:
+    """Return the photons, the net counts and their errors in the energy bins between `edges`, in keV.
+
+    Net counts are corrected for the photons that the weights and the extraction region lose.
+    """
     bins, key = len(edges) - 1, tuple(edges.tolist())
     counts, net, variance = np.zeros((3, bins))
-    for track in tracks:
-        channels, weight = track.visit.channels, track.weight
-        channel = channels[1:-1].searchsorted(track.energy, side="right")
-        where = edges.searchsorted(track.energy, side="right") - (track.energy == edges[-1])
+    for event_list in event_lists:
+        channels, weight = event_list.visit.channels, event_list.weight
+        channel = channels[1:-1].searchsorted(event_list.energy, side="right")
+        where = edges.searchsorted(event_list.energy, side="right") - (event_list.energy == edges[-1])
         sums, squares = (np.bincount(channel, power, len(channels) - 1) for power in (weight, weight**2))
-        wings = (sums.sum() - track.background) * track.exposure / track.response
-        wings = wings / sums.sum() if wings > 1e-6 else 1.0
-        # Weights know only the channel. Within one, the background has the spectrum of the blank sky.
-        scale = wings * sums / np.where(squares > 0, squares, 1)
+        loss_correction = (sums.sum() - event_list.background) * event_list.exposure / event_list.response
+        loss_correction = loss_correction / sums.sum() if loss_correction > 1e-6 else 1.0
+        # A weight depends on the channel, not on the exact energy. Within a channel, the background is given
+        # the spectrum of the blank sky.
+        scale = loss_correction * sums / np.where(squares > 0, squares, 1)
         scaled, background = scale[channel] * weight, scale * (sums - squares)
         counts += np.bincount(where, minlength=bins + 2)[1:-1]
-        net += np.bincount(where, scaled, bins + 2)[1:-1] - background @ _background_shapes(track.visit, key)
+        net += np.bincount(where, scaled, bins + 2)[1:-1] - background @ _background_shapes(
+            event_list.visit, key
+        )
         variance += np.bincount(where, scaled**2, bins + 2)[1:-1]
     return counts.astype(np.int64), net, np.sqrt(np.where(counts > 0, variance, 1))
 
 
-def binned(tracks: Sequence[Track], size: float | None = None) -> Binned:
-    """Return the light curve in those bins of about `size` seconds that have exposure.
+def binned(event_lists: Sequence[Track], size: float | None = None) -> Binned:
+    """Return the light curve in bins of about `size` seconds, leaving out those without exposure.
 
-    Bins are whole frames, lest some hold a frame more than others.
+    Bins are a whole number of frames long, so that none holds one frame more than the others.
     """
-    first = tracks[0].visit
+    first = event_lists[0].visit
     if size is None:
-        bins = np.clip(sum(track.strength for track in tracks) / BIN_PHOTONS, FEWEST_BINS, MOST_DEFAULT_BINS)
+        bins = np.clip(
+            sum(event_list.effective_counts for event_list in event_lists) / BIN_PHOTONS,
+            MIN_BINS,
+            MAX_DEFAULT_BINS,
+        )
         size = (
-            sum(track.visit.stop - track.visit.start for track in tracks) / float(bins) + first.frame_time / 2
+            sum(event_list.visit.stop - event_list.visit.start for event_list in event_lists) / float(bins)
+            + first.frame_time / 2
         )
     size = max(round(size / first.frame_time), 1) * first.frame_time
     origin = first.start - (first.start - first.frame_phase + first.frame_time / 2) % first.frame_time
@@ -102,34 +113,37 @@ def binned(tracks: Sequence[Track], size: float | None = None) -> Binned:
             max(math.floor((one.visit.start - origin) / size), 0),
             math.ceil((one.visit.stop - origin) / size - 1e-3),
         )
-        for one in tracks
+        for one in event_lists
     ]
-    if sum(last - begin for begin, last in spans) > MOST_BINS:
-        raise InputError(f"bins of {size:g} s would be more than {MOST_BINS:,}; give a longer bin_size")
+    if sum(last - begin for begin, last in spans) > MAX_BINS:
+        raise InputError(f"bins of {size:g} s would be more than {MAX_BINS:,}; give a longer bin_size")
     numbers = np.unique(np.concatenate([np.arange(begin, max(last, begin + 1)) for begin, last in spans]))
     start = origin + numbers * size
     parts = []
-    for track in tracks:
-        where = np.clip(np.searchsorted(start, track.time, side="right") - 1, 0, len(start) - 1)
-        live, steady = (curve.at(start + size) - curve.at(start) for curve in (track.live(), track.steady()))
-        parts.append(_sums(track, where, live, steady))
+    for event_list in event_lists:
+        where = np.clip(np.searchsorted(start, event_list.time, side="right") - 1, 0, len(start) - 1)
+        live, steady = (
+            curve.at(start + size) - curve.at(start) for curve in (event_list.live(), event_list.steady())
+        )
+        parts.append(_sums(event_list, where, live, steady))
     return _rates(start, size, np.sum(parts, axis=0))
 
 
-def folded(tracks: Sequence[Track], period: float, bins: int) -> Binned:
+def folded(event_lists: Sequence[Track], period: float, bins: int) -> Binned:
     """Return the light curve folded at a period. Phase 0 is the start of the first visit."""
-    epoch, parts = tracks[0].visit.start, []
-    for track in tracks:
-        where = ((track.time - epoch) * (bins / period)).astype(np.int64) % bins
+    epoch, parts = event_lists[0].visit.start, []
+    for event_list in event_lists:
+        where = ((event_list.time - epoch) * (bins / period)).astype(np.int64) % bins
         live, steady = (
-            fold_curve(curve, 1 / period, epoch, bins)[0] for curve in (track.live(), track.steady())
+            fold_curve(curve, 1 / period, epoch, bins)[0]
+            for curve in (event_list.live(), event_list.steady())
         )
-        parts.append(_sums(track, where, live, steady))
+        parts.append(_sums(event_list, where, live, steady))
     return _rates(np.arange(bins) * (period / bins), period / bins, np.sum(parts, axis=0))
 
 
 def as_series(curve: Binned, visit: Visit, period: float | None = None) -> BinnedTimeSeries:
-    """Return a light curve, or one folded at a `period`, as astropy has them."""
+    """Return a light curve, or one folded at a `period`, as an astropy time series."""
     from astropy import units
     from astropy.time import Time, TimeDelta
     from astropy.timeseries import BinnedTimeSeries
@@ -152,32 +166,37 @@ def as_series(curve: Binned, visit: Visit, period: float | None = None) -> Binne
 
 @lru_cache(maxsize=1024)
 def _background_shapes(visit: Visit, edges: tuple[float, ...]) -> FloatArray:
-    """Return the share of each channel's background that falls in each bin."""
+    """Return the fraction of each channel's background that falls in each energy bin."""
     channels, quantiles = visit.channels, np.linspace(0, 1, len(visit.energies))
     below = np.interp(np.clip(edges, channels[:-1, None], channels[1:, None]), visit.energies, quantiles)
     return np.diff(below) / (np.diff(np.interp(channels, visit.energies, quantiles))[:, None] + 1e-9)
 
 
-def _sums(track: Track, where: np.ndarray, live: FloatArray, steady: FloatArray) -> FloatArray:
-    """Return what adds over visits, from each photon's bin and each bin's share of the two clocks."""
-    total, bins = track.weight.sum(), len(live)
-    typical = track.strength / total if total > 0 else 1.0
+def _sums(event_list: Track, where: np.ndarray, live: FloatArray, steady: FloatArray) -> FloatArray:
+    """Return the sums in each bin that can be added over visits, as the rows that `_rates` unpacks.
+
+    `where` is each photon's bin. `live` and `steady` are each bin's fraction of the event list's
+    distributions of those names.
+    """
+    total, bins = event_list.weight.sum(), len(live)
+    typical = event_list.effective_counts / total if total > 0 else 1.0
     return np.array(
         [
             np.bincount(where, minlength=bins),
-            track.exposure * live,
-            np.bincount(where, track.weight, bins),
-            np.bincount(where, track.weight**2, bins),
-            np.maximum(total * steady - (total - track.background) * live, 0),
-            track.response * live,
-            track.response * live * typical,
+            event_list.exposure * live,
+            np.bincount(where, event_list.weight, bins),
+            np.bincount(where, event_list.weight**2, bins),
+            np.maximum(total * steady - (total - event_list.background) * live, 0),
+            event_list.response * live,
+            event_list.response * live * typical,
         ]
     )
 
 
 def _rates(start: FloatArray, size: float, sums: FloatArray) -> Binned:
+    """Return the light curve from the rows of `_sums`. No error is below that of one typical photon."""
     exposed = sums[1] > 1e-3 * sums[1].max()
-    counts, exposure, seen, variance, background, response, typical = sums[:, exposed]
+    counts, exposure, observed, variance, background, response, typical = sums[:, exposed]
     error = np.maximum(np.sqrt(variance), typical / response) / response
-    rate = (seen - background) / response
+    rate = (observed - background) / response
     return Binned(start[exposed], size, counts.astype(np.int64), exposure, rate, error, background / response)

@@ -1,4 +1,4 @@
-"""Photons and their exposure, folded at one frequency, stretch of cycles by stretch."""
+"""Epoch folding of photons and exposure at one frequency, kept apart for successive groups of cycles."""
 
 from __future__ import annotations
 
@@ -11,44 +11,51 @@ import numpy as np
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.s8_timing.variability.tracks import Curve, Track
 
-PHASES = 64
-MOST_ROWS = 128
+PHASES = 64  # bins in a cycle
+MAX_ROWS = 128  # cycles are grouped so that about this many rows, at most, have exposure
 
 
-class Fold(NamedTuple):
-    """Weighted counts ``[row, phase]``. A row is so many `cycles`; those without exposure are left out."""
+class FoldedCounts(NamedTuple):
+    """Weighted counts as ``[row, phase]``.
 
-    seen: FloatArray
-    due: FloatArray
-    """If the source is steady within each visit."""
+    Each row sums so many `cycles`. Rows without exposure are left out.
+    """
+
+    observed: FloatArray
+    expected: FloatArray
+    """The counts expected if the source is steady within each visit."""
     variance: FloatArray
-    """Of each row's counts."""
-    place: FloatArray
+    """The variance of each row's total."""
+    first_cycle: FloatArray
     """The number of each row's first cycle."""
     cycles: int
 
 
-def fold(tracks: Sequence[Track], frequency: float, epoch: float) -> Fold:
-    """Fold tracks, none of which starts before the `epoch` of phase 0."""
-    observed = sum(track.visit.stop - track.visit.start for track in tracks)
-    cycles = math.ceil(observed * frequency / MOST_ROWS)
-    rows = int((max(track.visit.stop for track in tracks) - epoch) * frequency / cycles) + 1
-    seen, due, variance = np.zeros((rows, PHASES)), np.zeros((rows, PHASES)), np.zeros(rows)
-    for track in tracks:
-        turns = (track.time - epoch) * frequency
+def fold(event_lists: Sequence[Track], frequency: float, epoch: float) -> FoldedCounts:
+    """Fold a source's event lists. `epoch` is the time of phase 0, and no list may start before it."""
+    seconds = sum(event_list.visit.stop - event_list.visit.start for event_list in event_lists)
+    cycles = math.ceil(seconds * frequency / MAX_ROWS)
+    rows = int((max(event_list.visit.stop for event_list in event_lists) - epoch) * frequency / cycles) + 1
+    observed, expected, variance = np.zeros((rows, PHASES)), np.zeros((rows, PHASES)), np.zeros(rows)
+    for event_list in event_lists:
+        turns = (event_list.time - epoch) * frequency
         row = np.clip(turns / cycles, 0, rows - 1).astype(np.int64)
         cell = row * PHASES + (turns * PHASES).astype(np.int64) % PHASES
-        seen += np.bincount(cell, track.weight, rows * PHASES).reshape(rows, PHASES)
-        variance += np.bincount(row, track.weight**2, rows)
-        due += track.weight.sum() * fold_curve(track.steady(), frequency, epoch, PHASES, rows, cycles)
-    used = np.flatnonzero(due.sum(axis=1) > 1e-9 * due.sum())
-    return Fold(seen[used], due[used], variance[used], used * float(cycles), cycles)
+        observed += np.bincount(cell, event_list.weight, rows * PHASES).reshape(rows, PHASES)
+        variance += np.bincount(row, event_list.weight**2, rows)
+        expected += event_list.weight.sum() * fold_curve(
+            event_list.steady(), frequency, epoch, PHASES, rows, cycles
+        )
+    used = np.flatnonzero(expected.sum(axis=1) > 1e-9 * expected.sum())
+    return FoldedCounts(observed[used], expected[used], variance[used], used * float(cycles), cycles)
 
 
 def fold_curve(
     curve: Curve, frequency: float, epoch: float, phases: int, rows: int = 1, cycles: int = 1 << 40
 ) -> FloatArray:
-    """Return the share of a curve that falls in each bin of phase, in `rows` of so many `cycles` each.
+    """Return the fraction of a cumulative distribution that falls in each phase bin, as ``[row, phase]``.
+
+    Each of the `rows` sums so many `cycles`.
 
     Examples
     --------
@@ -59,7 +66,8 @@ def fold_curve(
     turns = np.union1d(given, np.clip(np.arange(1, rows) * float(cycles), given[0], given[-1]))
     rate = np.diff(np.interp(turns, given, curve.share)) / np.diff(turns)
     row = np.clip((turns[1:] + turns[:-1]) / (2 * cycles), 0, rows - 1).astype(np.int64)
-    # A piece covers each phase as often as its ends are whole turns apart, but for a step at each end.
+    # A linear piece covers every phase once for each whole cycle between its ends. What remains is a step up
+    # at the phase of its start, and a step down at the phase of its end.
     whole, place = np.floor(turns), turns % 1 * phases
     cell, part = np.minimum(place.astype(np.int64), phases - 1), place % 1
     steps, size = np.zeros(rows * (phases + 1)), rows * (phases + 1)

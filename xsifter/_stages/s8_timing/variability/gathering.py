@@ -1,4 +1,4 @@
-"""The one pass over a visit that collects each source's photons and exposure."""
+"""The extraction of each source's photons and exposure from a visit."""
 
 from __future__ import annotations
 
@@ -14,23 +14,28 @@ from xsifter._stages.s2_layout.field import Field
 from xsifter._stages.s2_layout.stamps import enclosed
 from xsifter._stages.s4_modelling.model import Model
 from xsifter._stages.s8_timing.steady.sky import SteadySky
-from xsifter._stages.s8_timing.steady.timeline import Clock
-from xsifter._stages.s8_timing.steady.window_chances import Site
-from xsifter._stages.s8_timing.variability.tracks import FULL, Curve, Track, Visit
+from xsifter._stages.s8_timing.steady.timeline import ExposureCurves
+from xsifter._stages.s8_timing.steady.window_chances import SourceRegion
+from xsifter._stages.s8_timing.variability.tracks import FULL_LEVEL, Curve, Track, Visit
 from xsifter._stages.s8_timing.variability.variable import variability_odds
 
-SAME_SOURCE = 0.3  # pixels between a position and the model's source that it stands for
-LEAST_COUNTS = 3.0  # a source that is fainter in some visit has its photons weighted as if it had these
-FAINTEST = 0.05  # of the greatest weight: lighter photons are many, and tell next to nothing
-ENCLOSED = 0.9  # of a source's photons lie in its site, about; used only where it has too few to tell
-# The exposure is kept as finely as the photons can tell it. Rounding to 2 √N levels adds a power of 0.005.
-BRIGHT = 300  # weighted counts from which every step of the timeline counts
-COARSE_STEPS = 4  # taken together for fainter sources
-QUANTILES = 65
-FIT_STEPS = 30
+SAME_SOURCE = 0.3  # working pixels within which a position is identified with a source of the model
+MIN_WEIGHTING_COUNTS = (
+    3.0  # a source with fewer counts in a visit has its photons weighted as if it had these
+)
+# Photons below this fraction of the highest weight are dropped: they are many, and add almost nothing.
+MIN_RELATIVE_WEIGHT = 0.05
+# Rough fraction of a source's photons in its region; used only if it has too few to measure that.
+ENCLOSED = 0.9
+# The exposure is stored only as finely as N photons can resolve it: rounding it to 2 √N levels adds a Fourier
+# power of 0.005.
+BRIGHT_COUNTS = 300  # weighted counts from which the exposure is stored at every step of the timeline
+COARSE_STEPS = 4  # so many steps are merged for fainter sources
+QUANTILES = 65  # that describe the background's spectrum
+FIT_STEPS = 30  # iterations, at most, of the fit of a source's counts in one visit
 
 
-def gather_tracks(
+def extract_event_lists(
     field: Field,
     model: Model,
     lib_x: FloatArray,
@@ -40,9 +45,9 @@ def gather_tracks(
     refit: bool = False,
     threads: int | None = 1,
 ) -> Iterator[tuple[int, Track, float]]:
-    """Yield the row, the track and the log odds of variability of each source that a visit covers.
+    """Yield the row, the event list and the log odds of variability of each source that a visit covers.
 
-    Only the time and the events of the summed image are used.
+    Only the good times and the events of the summed image are used.
 
     Parameters
     ----------
@@ -59,22 +64,22 @@ def gather_tracks(
     if not len(rows):
         return
     sky = SteadySky(field, model, field.kept, field.cut)
-    gatherer = _Gatherer(sky)
+    extractor = _Extractor(sky)
     sources = list(_model_sources(sky, lib_x[rows], lib_y[rows]))
 
-    def gather(k: int) -> tuple[int, Track, float]:
-        row, site = int(rows[k]), Site(sky, lib_x[rows[k]], lib_y[rows[k]], sources[k])
+    def extract(k: int) -> tuple[int, Track, float]:
+        row, region = int(rows[k]), SourceRegion(sky, lib_x[rows[k]], lib_y[rows[k]], sources[k])
         if sources[k] < 0 and extent[row] > 0:
-            track = gatherer.extended(site, extent[row] / field.frame.arcsec, rate[row])
+            event_list = extractor.extended(region, extent[row] / field.frame.arcsec, rate[row])
         else:
-            track = gatherer.point(site, refit)
-        return row, track, variability_odds(site)
+            event_list = extractor.point(region, refit)
+        return row, event_list, variability_odds(region)
 
-    yield from each_row(gather, range(len(rows)), sky.threads(threads))
+    yield from each_row(extract, range(len(rows)), sky.threads(threads))
 
 
-class _Gatherer:
-    """Makes the tracks of one visit."""
+class _Extractor:
+    """Makes the event lists of the sources in one visit."""
 
     def __init__(self, sky: SteadySky) -> None:
         self.sky, self.visit = sky, _describe_visit(sky)
@@ -83,22 +88,24 @@ class _Gatherer:
         steps = np.arange(len(knots)), np.union1d(np.r_[: len(knots) : COARSE_STEPS, len(knots) - 1], edges)
         self.fine, self.coarse = ((index, knots[index], 1 / np.diff(knots[index])) for index in steps)
 
-    def point(self, site: Site, refit: bool) -> Track:
-        """Weight each photon by the source's part of the model's density at it."""
+    def point(self, region: SourceRegion, refit: bool) -> Track:
+        """Return a point source's event list. A photon's weight is the source's part of the density there."""
         sky = self.sky
-        rates = sky.model.sources.rate[site.source] if site.source >= 0 else np.zeros(len(site.spectrum))
+        rates = (
+            sky.model.sources.rate[region.source] if region.source >= 0 else np.zeros(len(region.spectrum))
+        )
         rate = float(rates.sum())
-        own = np.minimum(rates[site.channel] * site.psf * sky.live_seconds / site.steady, 1 - 1e-6)
-        contrast = site.ratio / (1 - own)  # of a source of one count over all else
+        own = np.minimum(rates[region.channel] * region.psf * sky.live_seconds / region.steady, 1 - 1e-6)
+        contrast = region.ratio / (1 - own)  # a source of one count, relative to everything else
         if refit:
-            rate = self._fitted_counts(site, contrast, rate * sky.live_seconds) / sky.live_seconds
+            rate = self._fitted_counts(region, contrast, rate * sky.live_seconds) / sky.live_seconds
             own = 1 - 1 / (1 + rate * sky.live_seconds * contrast)
-        counts = max(rate * sky.live_seconds, LEAST_COUNTS)
+        counts = max(rate * sky.live_seconds, MIN_WEIGHTING_COUNTS)
         weight = counts * contrast / (counts * contrast + 1)
-        kept = weight >= FAINTEST * weight.max(initial=0)
-        events, weight, own = site.events[kept], weight[kept], own[kept]
-        exposure = self._exposure(site, events, weight)
-        if counts > LEAST_COUNTS and weight @ own > 0:
+        kept = weight >= MIN_RELATIVE_WEIGHT * weight.max(initial=0)
+        events, weight, own = region.events[kept], weight[kept], own[kept]
+        exposure = self._exposure(region, events, weight)
+        if counts > MIN_WEIGHTING_COUNTS and weight @ own > 0:
             response = float(weight @ own) / rate
         else:
             response = (
@@ -106,50 +113,64 @@ class _Gatherer:
                 * exposure
                 * (np.average(weight, weights=contrast[kept] * (1 - own)) if kept.any() else 1)
             )
-        return self._track(events, weight, site.clock, exposure, response, float(weight @ (1 - own)))
+        return self._event_list(
+            events, weight, region.exposure_curves, exposure, response, float(weight @ (1 - own))
+        )
 
-    def extended(self, site: Site, extent: float, rate: float) -> Track:
-        """Weight alike the photons within the half-light radius."""
+    def extended(self, region: SourceRegion, extent: float, rate: float) -> Track:
+        """Return an extended source's event list: equally weighted photons in its half-light radius."""
         sky, field = self.sky, self.sky.field
-        events = sky.index.near(site.lib_x, site.lib_y, math.hypot(extent, field.stamps.r50[site.stamp]))
+        events = sky.index.near(
+            region.lib_x, region.lib_y, math.hypot(extent, field.stamps.r50[region.stamp])
+        )
         events = events[sky.usable[events]]
-        exposure = self._exposure(site, events, np.ones(len(events)))
-        share = float(np.clip(rate * exposure / 2 / max(len(events), 1), 1e-3, 1))
-        weight = np.full(len(events), share)
-        clock = sky.timeline.clock(field.lib_x[events], field.lib_y[events], weight)
-        response = share**2 * len(events) / rate if rate > 0 and len(events) else share * exposure / 2
-        return self._track(events, weight, clock, exposure, response, len(events) * share * (1 - share))
+        exposure = self._exposure(region, events, np.ones(len(events)))
+        purity = float(np.clip(rate * exposure / 2 / max(len(events), 1), 1e-3, 1))
+        weight = np.full(len(events), purity)
+        exposure_curves = sky.timeline.exposure_curves(field.lib_x[events], field.lib_y[events], weight)
+        response = purity**2 * len(events) / rate if rate > 0 and len(events) else purity * exposure / 2
+        return self._event_list(
+            events, weight, exposure_curves, exposure, response, len(events) * purity * (1 - purity)
+        )
 
-    def _fitted_counts(self, site: Site, contrast: FloatArray, counts: float) -> float:
-        """Return the likeliest counts, were the source always on live pixels, by expectation-maximisation."""
-        counts, stamps = max(counts, LEAST_COUNTS), self.sky.field.stamps
-        exposure = self._exposure(site, site.events, contrast / (1 + counts * contrast))
-        seen = (
-            float(enclosed(stamps, site.stamp, site.spectrum, site.radius)) * exposure / self.sky.live_seconds
+    def _fitted_counts(self, region: SourceRegion, contrast: FloatArray, counts: float) -> float:
+        """Fit, by expectation-maximisation, the source's counts if it were always on live pixels."""
+        counts, stamps = max(counts, MIN_WEIGHTING_COUNTS), self.sky.field.stamps
+        exposure = self._exposure(region, region.events, contrast / (1 + counts * contrast))
+        observed_fraction = (
+            float(enclosed(stamps, region.stamp, region.spectrum, region.radius))
+            * exposure
+            / self.sky.live_seconds
         )
         for _ in range(FIT_STEPS):
-            last, counts = counts, counts * float((contrast / (1 + counts * contrast)).sum()) / seen
+            last, counts = (
+                counts,
+                counts * float((contrast / (1 + counts * contrast)).sum()) / observed_fraction,
+            )
             if abs(counts - last) < 0.01 * math.sqrt(last) or counts < 0.01:
                 break
         return counts
 
-    def _exposure(self, site: Site, events: IntArray, weight: FloatArray) -> float:
+    def _exposure(self, region: SourceRegion, events: IntArray, weight: FloatArray) -> float:
+        """Return the weighted mean of the exposure map at the events, or its value at the centre if none."""
         field = self.sky.field
         if not len(events):
             return max(
                 float(
-                    field.exposure.seconds[field.frame.cell_of(np.array(site.lib_x), np.array(site.lib_y))]
+                    field.exposure.seconds[
+                        field.frame.cell_of(np.array(region.lib_x), np.array(region.lib_y))
+                    ]
                 ),
                 1e-3,
             )
         seconds = field.exposure.seconds[field.frame.cell_of(field.lib_x[events], field.lib_y[events])]
         return max(float(weight @ seconds / weight.sum()), 1e-3)
 
-    def _track(
+    def _event_list(
         self,
         events: IntArray,
         weight: FloatArray,
-        clock: Clock,
+        exposure_curves: ExposureCurves,
         exposure: float,
         response: float,
         others: float,
@@ -163,25 +184,27 @@ class _Gatherer:
             sky.time[events],
             sky.field.events.energy[events].astype(np.float32),
             weight,
-            *self._stretches(clock, total),
+            *self._exposure_intervals(exposure_curves, total),
             exposure,
             float(response),
             others,
             flare_share if flare_share > 1e-4 else 0.0,
-            float(clock.bound[-1] - 1),
+            float(exposure_curves.bound[-1] - 1),
         )
 
-    def _stretches(self, clock: Clock, counts: float) -> tuple[FloatArray, IntArray]:
-        """Return the lengths and the levels of the stretches in which a clock runs evenly."""
-        index, knots, per_second = self.fine if counts >= BRIGHT else self.coarse
-        live = clock.live[index]
+    def _exposure_intervals(
+        self, exposure_curves: ExposureCurves, counts: float
+    ) -> tuple[FloatArray, IntArray]:
+        """Return the lengths and levels of the intervals in which the exposure rate is nearly constant."""
+        index, knots, per_second = self.fine if counts >= BRIGHT_COUNTS else self.coarse
+        live = exposure_curves.live[index]
         rate = (live[1:] - live[:-1]) * per_second
         top = rate.max()
-        step = np.ceil(rate * (min(2 * math.sqrt(counts) + 4, FULL) // 1 * (1 - 1e-3) / top))
+        step = np.ceil(rate * (min(2 * math.sqrt(counts) + 4, FULL_LEVEL) // 1 * (1 - 1e-3) / top))
         changes = np.ones(len(knots), bool)
         changes[1:-1] = step[1:] != step[:-1]
         seconds = np.diff(knots[changes])
-        level = np.diff(live[changes]) / seconds * (FULL / top)
+        level = np.diff(live[changes]) / seconds * (FULL_LEVEL / top)
         return seconds.astype(np.float32), np.maximum(np.rint(level), level > 0).astype(np.uint8)
 
 
@@ -197,6 +220,7 @@ def _model_sources(sky: SteadySky, lib_x: FloatArray, lib_y: FloatArray) -> Iter
 
 
 def _describe_visit(sky: SteadySky) -> Visit:
+    """Return the timing information that the visit's sources share."""
     field, knots = sky.field, sky.timeline.knots
     given = field.observation.header
     header: dict[str, str | float] = {card: str(given.get(card, "")) for card in Visit.CARDS[:4]}
@@ -216,7 +240,7 @@ def _describe_visit(sky: SteadySky) -> Visit:
     quantiles = np.interp(
         np.linspace(0, len(energies) - 1, QUANTILES), range(len(energies)), np.sort(energies)
     )
-    frames = _frames(field, sky.timeline.frame_time)
+    frames = _frame_timing(field, sky.timeline.frame_time)
     return Visit(
         header,
         float(knots[0]),
@@ -229,8 +253,8 @@ def _describe_visit(sky: SteadySky) -> Visit:
     )
 
 
-def _frames(field: Field, nominal: float) -> tuple[float, float]:
-    """Return the spacing of the frames, which barycentring stretches, and the time of one of them."""
+def _frame_timing(field: Field, nominal: float) -> tuple[float, float]:
+    """Return the true spacing of the frames, which barycentring stretches, and the time of one frame."""
     events = field.events
     if not len(events):
         return nominal, 0.0

@@ -1,4 +1,4 @@
-"""The quick look at every frequency, which tells the few that deserve the exact test."""
+"""The Fourier periodogram: a quick pass over all frequencies, which picks the few that get the exact test."""
 
 from __future__ import annotations
 
@@ -12,121 +12,140 @@ from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.s8_timing.variability.tracks import Track
 
-LEAST_CYCLES = 3  # in the time span
-LEAST_STRENGTH = 10.0  # photons: the power of fewer, even if all in phase, is that of noise in a list
-PHOTONS_PER_HARMONIC = 8  # fewer do not fix a profile, and its test would overstate them
-MOST_HARMONICS = 8
-HARMONIC_SHARES = {1: 0.55, 2: 0.15, 4: 0.15, 8: 0.15}  # of the false alarms: most pulses are broad
+MIN_CYCLES = 3  # a period must fit so many times into the time span
+# Effective counts; fewer, even if all in phase, give no more power than noise does in a source list.
+MIN_EFFECTIVE_COUNTS = 10.0
+PHOTONS_PER_HARMONIC = 8  # fewer do not determine a pulse profile, and the test would overstate it
+MAX_HARMONICS = 8
+# Each number of harmonics gets this part of the false alarms; most pulses are broad.
+HARMONIC_SHARES = {1: 0.55, 2: 0.15, 4: 0.15, 8: 0.15}
 BINS_PER_PHOTON = 512  # bounds the cost of faint sources in long observations
-MOST_BINS = 1 << 22
-OVERSAMPLING = 2
-SCALLOP = 1.1  # what a peak's power typically loses between the frequencies of the grid
+MAX_FFT_BINS = 1 << 22
+OVERSAMPLING = 2  # of the independent frequencies
+SCALLOPING_LOSS = (
+    1.1  # the factor by which a peak's power typically drops between the frequencies of the grid
+)
 
 
-class Band(NamedTuple):
-    """What is searched for one source in one run of visits."""
+class FrequencyBand(NamedTuple):
+    """The time bins and frequencies for the period search of one source in one group of visits."""
 
     start: float
-    """Of the first bin."""
+    """The start time of the first bin."""
     step: float
+    """The length of a bin in seconds."""
     bins: int
     lowest: float
     highest: float
-    """Frequencies."""
+    """With `lowest`, the range of fundamental frequencies, in Hz."""
     limit: float
     """The highest frequency of a harmonic."""
     harmonics: int
+    """The largest number of harmonics that are summed."""
     spread: float
-    """Seconds: the standard deviation of the times of exposure."""
+    """The standard deviation of the exposure's distribution in time, in seconds."""
 
 
-class Peak(NamedTuple):
-    """A frequency that stands out, with a rough log chance."""
+class PeriodogramPeak(NamedTuple):
+    """A peak of the periodogram summed over some harmonics, with an approximate log p-value."""
 
-    log_chance: float
+    log_p_value: float
     frequency: float
     harmonics: int
 
 
-def band_of(tracks: Sequence[Track]) -> Band | None:
-    """Return what can be searched, or None if the photons or the frames are too few."""
-    strength = sum(track.strength for track in tracks)
-    if strength < LEAST_STRENGTH:
+def frequency_band(event_lists: Sequence[Track]) -> FrequencyBand | None:
+    """Return the bins and frequencies to search, or None if the photons or the frames are too few."""
+    effective_counts = sum(event_list.effective_counts for event_list in event_lists)
+    if effective_counts < MIN_EFFECTIVE_COUNTS:
         return None
-    visits = [track.visit for track in tracks]
+    visits = [event_list.visit for event_list in event_lists]
     start, stop = min(visit.start for visit in visits), max(visit.stop for visit in visits)
     slowest = max(visits, key=lambda visit: (round(visit.frame_time, 2), visit.stop - visit.start))
     frame, span = slowest.frame_time, stop - start
-    frames = math.ceil(span / frame / min(BINS_PER_PHOTON * strength, MOST_BINS))
+    frames = math.ceil(span / frame / min(BINS_PER_PHOTON * effective_counts, MAX_FFT_BINS))
     step = frames * frame
     # A bin of several frames blurs the shortest periods that it could hold.
     highest = (0.5 if frames == 1 else 1 / 3) / step - 1 / span
-    if highest < 2 * LEAST_CYCLES / span:
+    if highest < 2 * MIN_CYCLES / span:
         return None
     start -= (start - slowest.frame_phase + frame / 2) % frame
     parts = [
-        (track.strength / strength, (visit.start + visit.stop) / 2 - start, visit.stop - visit.start)
-        for track, visit in zip(tracks, visits, strict=True)
+        (
+            event_list.effective_counts / effective_counts,
+            (visit.start + visit.stop) / 2 - start,
+            visit.stop - visit.start,
+        )
+        for event_list, visit in zip(event_lists, visits, strict=True)
     ]
     mean = sum(weight * middle for weight, middle, _ in parts)
     spread = math.sqrt(
         sum(weight * ((middle - mean) ** 2 + length**2 / 12) for weight, middle, length in parts)
     )
-    harmonics = 1 << int(math.log2(min(max(strength / PHOTONS_PER_HARMONIC, 1), MOST_HARMONICS)))
+    harmonics = 1 << int(math.log2(min(max(effective_counts / PHOTONS_PER_HARMONIC, 1), MAX_HARMONICS)))
     bins = int((stop - start) / step) + 1
-    return Band(start, step, bins, LEAST_CYCLES / span, highest, 0.5 / frame - 1 / span, harmonics, spread)
+    return FrequencyBand(
+        start, step, bins, MIN_CYCLES / span, highest, 0.5 / frame - 1 / span, harmonics, spread
+    )
 
 
-def log_chance(band: Band, frequency: float, harmonics: int, evidence: float, sharpness: float) -> float:
-    """Return the log chance of as strong a peak anywhere in the band.
+def peak_log_p_value(
+    band: FrequencyBand, frequency: float, harmonics: int, evidence: float, curvature: float
+) -> float:
+    """Return the log p-value of a peak, allowing for the trials over the whole band.
 
-    Twice the `evidence` is χ² with two degrees of freedom for each harmonic. Rice's formula gives how
-    often it rises so high as the frequency moves, from the `sharpness`: minus its second derivative by
-    the pulse's phase in radians. Each octave gets an equal part of the false alarms.
+    Twice the `evidence` is χ² with two degrees of freedom for each harmonic. Rice's formula gives how often
+    it rises so high as the frequency varies. It needs the `curvature`: minus the second derivative of the
+    evidence by the pulse phase in radians. Each octave gets an equal part of the false alarms.
     """
     if evidence <= harmonics:
         return 0.0
     density = (harmonics - 1) * math.log(evidence) - evidence - math.lgamma(harmonics)
-    crossings = math.sqrt(2 * math.pi * sharpness) * band.spread * frequency
+    crossings = math.sqrt(2 * math.pi * curvature) * band.spread * frequency
     shares = sum(share for count, share in HARMONIC_SHARES.items() if count <= band.harmonics)
     trials = (1 + crossings * math.log(band.highest / band.lowest)) * shares / HARMONIC_SHARES[harmonics]
     return min(density + math.log(trials), 0.0)
 
 
-def screen(tracks: Sequence[Track], band: Band) -> list[Peak]:
-    """Return the best frequency for each number of harmonics, best first."""
-    size = _quick_size(OVERSAMPLING * band.bins)
+def periodogram_peaks(event_lists: Sequence[Track], band: FrequencyBand) -> list[PeriodogramPeak]:
+    """Return the highest peak of the periodogram for each number of harmonics, most significant first."""
+    size = _fast_fft_size(OVERSAMPLING * band.bins)
     series = np.zeros(size, np.float32)
-    for track in tracks:
-        steady = track.steady()
-        photons, edges = ((time - band.start) / band.step for time in (track.time, steady.time))
-        _add_residuals(photons, track.weight, edges, steady.share * track.weight.sum(), series)
+    for event_list in event_lists:
+        steady = event_list.steady()
+        photons, edges = ((time - band.start) / band.step for time in (event_list.time, steady.time))
+        _add_residuals(photons, event_list.weight, edges, steady.share * event_list.weight.sum(), series)
     unit = 1 / (size * band.step)
-    spectrum = np.fft.rfft(series, norm="forward").view(np.float32)  # numpy keeps to single precision only so
-    scale = size**2 / sum(track.strength for track in tracks)
-    found = _best_sums(spectrum, scale, band.lowest / unit, band.highest / unit, band.harmonics)
+    # With another `norm`, numpy would not stay in single precision.
+    spectrum = np.fft.rfft(series, norm="forward").view(np.float32)
+    scale = size**2 / sum(event_list.effective_counts for event_list in event_lists)
+    found = _best_harmonic_sums(spectrum, scale, band.lowest / unit, band.highest / unit, band.harmonics)
     peaks = []
-    for power, place, harmonics in found[found[:, 0] > 0].tolist():
-        evidence, count = SCALLOP * (power - harmonics) + harmonics, int(harmonics)
-        sharpness = evidence * (count + 1) * (2 * count + 1) / 3
-        peaks.append(Peak(log_chance(band, place * unit, count, evidence, sharpness), place * unit, count))
+    for power, position, harmonics in found[found[:, 0] > 0].tolist():
+        evidence, count = SCALLOPING_LOSS * (power - harmonics) + harmonics, int(harmonics)
+        curvature = evidence * (count + 1) * (2 * count + 1) / 3
+        peaks.append(
+            PeriodogramPeak(
+                peak_log_p_value(band, position * unit, count, evidence, curvature), position * unit, count
+            )
+        )
     return sorted(peaks)
 
 
-def _quick_size(least: int) -> int:
-    """Return a length from `least` up whose transform is quick."""
-    return min(odd << max(math.ceil(math.log2(least / odd)), 1) for odd in (1, 3, 5, 9, 15))
+def _fast_fft_size(minimum: int) -> int:
+    """Return a length of at least `minimum` for which the FFT is fast."""
+    return min(odd << max(math.ceil(math.log2(minimum / odd)), 1) for odd in (1, 3, 5, 9, 15))
 
 
 def _add_residuals(
-    photons: FloatArray, weight: FloatArray, edges: FloatArray, due: FloatArray, series: FloatArray
+    photons: FloatArray, weight: FloatArray, edges: FloatArray, expected: FloatArray, series: FloatArray
 ) -> None:
     """Add the weighted photons to `series`, and subtract the counts that a steady source would give.
 
-    Times are in bins. `due` is the cumulative count at each of the `edges`, and is linear between them.
+    Times are in bins. `expected` is the cumulative count at each of the `edges`, and is linear between them.
     """
     lengths, bins = np.diff(edges), edges.astype(np.int64)
-    rate = np.maximum(np.diff(due), 0) / np.where(lengths > 0, lengths, np.inf)
+    rate = np.maximum(np.diff(expected), 0) / np.where(lengths > 0, lengths, np.inf)
     series[bins[0] : bins[-1]] -= np.repeat(rate.astype(np.float32), np.diff(bins))
     # That gave a bin with an edge the rate after the edge, but the part before it has the earlier rate.
     correction = np.diff(np.concatenate([[0], rate, [0]])) * (edges - bins)
@@ -135,11 +154,17 @@ def _add_residuals(
 
 
 @jit
-def _best_sums(spectrum: FloatArray, scale: float, lowest: float, highest: float, most: int) -> FloatArray:
-    """Return rows of the greatest sum of the powers of 1, 2, 4, … harmonics, its place, and their number.
+def _best_harmonic_sums(
+    spectrum: FloatArray, scale: float, lowest: float, highest: float, max_harmonics: int
+) -> FloatArray:
+    """Sum the powers of 1, 2, 4 and 8 harmonics, up to `max_harmonics`, and find the best peak of each sum.
 
-    `spectrum` has real and imaginary parts in turn. Where red noise lifts the powers of a whole half
-    octave, they are divided by its level, which the geometric mean tells however strong a line is.
+    Return rows of the summed power, the fundamental frequency and the number of harmonics; unused rows are 0.
+    Frequencies are in steps of the `spectrum`, which has real and imaginary parts alternately. `scale`
+    normalises the power of white noise to 1.
+
+    Where red noise raises a whole half octave, its powers are divided by their level. That level comes from
+    the geometric mean, which even a strong line hardly changes.
     """
     power = np.zeros(len(spectrum) // 2, np.float32)
     for k in range(len(power)):
@@ -156,10 +181,11 @@ def _best_sums(spectrum: FloatArray, scale: float, lowest: float, highest: float
                 power[k] /= level
         start = stop
 
-    # Sums are indexed by their highest harmonic. Octaves are compared at the price of their trials.
+    # A sum is indexed by the frequency of its highest harmonic. Higher frequencies are penalised for their
+    # larger number of trials.
     found, sums, harmonics = np.zeros((4, 3)), power.copy(), 1
     for row in range(4):
-        if harmonics > most:
+        if harmonics > max_harmonics:
             break
         first, last = math.ceil(lowest * harmonics), min(int(highest * harmonics) + 1, len(power))
         # Unsigned indices spare numba its test for negative ones in the longest loops of the search.

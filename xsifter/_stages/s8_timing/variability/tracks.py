@@ -1,4 +1,4 @@
-"""A source's photons and its exposure in time: all that the searches and the light curves know of it."""
+"""A source's photons and its exposure in time: all that dips, periods and light curves are found from."""
 
 from __future__ import annotations
 
@@ -15,39 +15,39 @@ if TYPE_CHECKING:
     from xsifter._common.chips import Dither
 
 
-FULL = 255
-"""The level of a source's best exposure."""
+FULL_LEVEL = 255
+"""The value of `level` at a source's highest exposure rate."""
 
 
 class Curve(NamedTuple):
-    """A share that grows from 0 to 1, in straight lines between some times."""
+    """A cumulative distribution in time: `share` rises from 0 to 1, and is linear between the times given."""
 
     time: FloatArray
     share: FloatArray
 
     def at(self, time: FloatArray) -> FloatArray:
-        """Return the share that has passed at each time."""
+        """Return the cumulative fraction at each time."""
         return np.interp(time, self.time, self.share)
 
 
 @dataclass(frozen=True, eq=False)
 class Visit:
-    """What the sources of one observation have in common."""
+    """The timing information that all the sources of one observation share."""
 
     header: Mapping[str, str | float]
-    """Its names and its time system: the keywords of `CARDS`."""
+    """The keywords of `CARDS`, which name the observation and its time system."""
     start: float
     stop: float
     frame_time: float
     """Seconds from one frame to the next, on the event file's clock."""
     frame_phase: float
-    """The time of some frame."""
+    """The time of any one frame."""
     flares: Curve
-    """When the photons of the background flares that were not cut arrive."""
+    """The distribution in time of the photons of those background flares that were not cut."""
     channels: FloatArray
-    """keV: the edges of the channels by which photons are weighted."""
+    """The edges, in keV, of the energy channels by which photons are weighted."""
     energies: FloatArray
-    """keV: even quantiles of the background's photons."""
+    """Evenly spaced quantiles of the background photons' energies, in keV."""
     dither: Dither | None = None
     """Only the searches need it, so a stored result has none."""
 
@@ -65,7 +65,7 @@ class Visit:
 
     @property
     def time_system(self) -> tuple[str | float, ...]:
-        """Equal for visits whose times can be compared."""
+        """The keywords of the time system. Times of two visits can be compared if these are equal."""
         return tuple(self.header[card] for card in self.CARDS[4:])
 
     @property
@@ -75,35 +75,36 @@ class Visit:
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """One source in one visit. "Weighted counts" are sums of `weight`."""
+    """The photons and the exposure of one source in one visit. "Weighted counts" are sums of `weight`."""
 
     visit: Visit
     time: FloatArray
     energy: FloatArray
     weight: FloatArray
-    """Each photon's chance to be the source's, from where it fell and its energy. Times play no part."""
+    """The probability that each photon comes from the source, from its position and energy but not its time.
+    """
     seconds: FloatArray
     level: IntArray
-    """The exposure, in stretches of so many `seconds` from the visit's start, from 0 to `FULL`."""
+    """The relative exposure rate, from 0 to `FULL_LEVEL`, in consecutive intervals of these `seconds`."""
     exposure: float
     """Seconds of live time."""
     response: float
     """The weighted counts that a source of one count per second would give."""
     background: float
-    """The weighted counts that are due to the background and the neighbours."""
+    """The weighted counts expected from the background and from neighbouring sources."""
     flare_share: float = 0.0
-    """The share of the weighted counts that is due to background flares."""
-    doubt: float = 0.0
+    """The fraction of the weighted counts that comes from background flares."""
+    exposure_error: float = 0.0
     """The fractional error of the exposure, as the source dithers."""
 
     @cached_property
-    def strength(self) -> float:
-        """The photons that a source without any background would need, to tell as much."""
+    def effective_counts(self) -> float:
+        """The sum of squared weights: the counts that would be as informative if there were no background."""
         return float(self.weight @ self.weight)
 
     @cached_property
-    def telling(self) -> FloatArray:
-        """The times of the heaviest photons, as many as give the best ratio of signal to noise."""
+    def source_times(self) -> FloatArray:
+        """The times of the photons of highest weight, as many as maximise the signal-to-noise ratio."""
         if not len(self.time):
             return self.time
         weight = np.sort(self.weight)[::-1]
@@ -111,14 +112,14 @@ class Track:
         return self.time[self.weight >= weight[merit.argmax()]]
 
     def live(self) -> Curve:
-        """Return when a steady source's photons would arrive."""
+        """Return the distribution in time of a steady source's photons."""
         edges, share = np.zeros((2, len(self.seconds) + 1))
         edges[1:] = self.seconds
         share[1:] = (edges[1:] * self.level).cumsum()
         return Curve(self.visit.start + edges.cumsum(), share / share[-1])
 
     def steady(self) -> Curve:
-        """Return when the track's photons would arrive if the source were steady."""
+        """Return the same for all the photons in the list, which includes those of background flares."""
         live = self.live()
         if not self.flare_share:
             return live
@@ -131,4 +132,4 @@ class Track:
 
 
 Tracks = Sequence[Sequence[Track]]
-"""For each row of the source table, a track for each visit that covers it, in order of time."""
+"""For each row of the source table, an event list for each visit that covers it, in order of time."""
