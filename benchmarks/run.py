@@ -40,7 +40,6 @@ BENCHMARKS = {
         "stacks.py false_alarms cost memory": "",
         "sensitivity.py --stack": "",
     },
-    "architecture": {"libraries.py": ""},
     "outputs": {"report.py": ""},
     "inputs": {"reading.py": ""},
     "transients": {

@@ -27,6 +27,8 @@ class Block:
     """The columns that were read, by lower-case name. Bit columns are packed into one integer."""
     fallback: Block | None = None
     """Where to look for a card that this header lacks."""
+    has_wrong_checksum: bool = False
+    """Whether the data that were read from a file disagree with the ``DATASUM`` card."""
 
     @classmethod
     def empty(cls) -> Block:

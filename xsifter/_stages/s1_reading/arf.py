@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 
+from xsifter._cameras.eventfile import Block
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
+from xsifter._stages.s1_reading.fitsfile import Member
 
-_NEEDED = ("ENERG_LO", "ENERG_HI", "SPECRESP")
-_UNITS = ("keV", "keV", "cm2")
+_UNITS = {"energ_lo": "keV", "energ_hi": "keV", "specresp": "cm2"}
 
 
 def read_arf(path: str, camera: str = "") -> tuple[FloatArray, FloatArray]:
@@ -20,39 +20,40 @@ def read_arf(path: str, camera: str = "") -> tuple[FloatArray, FloatArray]:
     CIAO folds in the time spent off live pixels (``FRACEXPO``) and, on request, the share of the PSF in
     an aperture (``PSF_FRAC``). Both are taken out again, since X-Sifter applies its own.
     """
-    from astropy import units
-    from astropy.io import fits
-
+    member = Member.on_disk(Path(path).expanduser())
     try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            fits.open(Path(path).expanduser(), memmap=False) as hdus,
-        ):
-            tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)]
-            table = next((hdu for hdu in tables if {*_NEEDED} <= {*map(str.upper, hdu.columns.names)}), None)
-            if table is not None:
-                stated = [
-                    units.Unit(table.columns[name].unit or "", parse_strict="silent") for name in _NEEDED
-                ]
-                low, high, area = (
-                    np.array(table.data[name], float) * (unit.to(usual) if unit.is_equivalent(usual) else 1)
-                    for name, unit, usual in zip(_NEEDED, stated, _UNITS, strict=True)
-                )
-                if "PSF_FRAC" in map(str.upper, table.columns.names):
-                    area /= np.where(table.data["PSF_FRAC"] > 0, table.data["PSF_FRAC"], 1)
-                area /= float(table.header.get("FRACEXPO") or 1)
-    except (OSError, TypeError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or "not a readable FITS file"
-        raise InputError(f"{path}: {reason}; --arf takes an ARF, as mkarf or arfgen writes") from error
+        blocks = member.read({*_UNITS, "psf_frac"})
+    except InputError as error:
+        raise InputError(
+            f"{path}: {member.cause(error)}; --arf takes an ARF, as mkarf or arfgen writes"
+        ) from None
+    table = next((block for block in blocks if _UNITS.keys() <= block.columns.keys()), None)
     if table is None:
-        raise InputError(f"{path}: has no table of {', '.join(_NEEDED)}; --arf takes an ARF, not an RMF")
-    made_for = str(table.header.get("INSTRUME", "")).strip()
-    if camera and made_for.upper() not in ("", "NONE", "UNKNOWN") and camera not in made_for.upper():
+        raise InputError(
+            f"{path}: has no table of ENERG_LO, ENERG_HI, SPECRESP; --arf takes an ARF, not an RMF"
+        )
+    if any(column.ndim != 1 for column in table.columns.values()):
+        raise InputError(f"{path}: holds several areas in each row; give the ARF of one source")
+    low, high, area = (_in_usual_unit(table, name) for name in _UNITS)
+    if (fraction := table.columns.get("psf_frac")) is not None:
+        area /= np.where(fraction > 0, fraction, 1)
+    area /= table.number("FRACEXPO", 1) or 1
+    made_for = table.word("INSTRUME")
+    if camera and made_for not in ("", "NONE", "UNKNOWN") and camera not in made_for:
         raise InputError(f"{path}: is the area of {made_for}, but the events are from {camera}")
-    if not (low.ndim == 1 and len(low) > 1 and np.isfinite([low, high, area]).all() and area.max() > 0):
+    if not (len(low) > 1 and np.isfinite([low, high, area]).all() and area.max() > 0):
         raise InputError(f"{path}: SPECRESP must hold one finite area for each energy, and not only zeros")
     order = np.argsort(low)
     edges = np.r_[low[order], high.max()]
     if (np.diff(edges) <= 0).any() or (area < 0).any():
         raise InputError(f"{path}: has repeated energies or negative areas")
     return edges, area[order]
+
+
+def _in_usual_unit(table: Block, name: str) -> FloatArray:
+    """Return a column in keV or cm². A unit that is absent or not understood is taken to be that."""
+    from astropy import units
+
+    stated = units.Unit(str(table.value(table.column_key("TUNIT", name)) or ""), parse_strict="silent")
+    scale = stated.to(_UNITS[name]) if stated.is_equivalent(_UNITS[name]) else 1
+    return table.columns[name].astype(float) * scale

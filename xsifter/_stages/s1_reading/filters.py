@@ -18,7 +18,7 @@ from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.s1_reading.astrometry import sky_frame
-from xsifter._stages.s1_reading.fitsfile import read_blocks, unpacked
+from xsifter._stages.s1_reading.fitsfile import Member
 from xsifter._stages.s1_reading.region_syntax import (
     REGION_COLUMNS,
     named_files,
@@ -188,16 +188,16 @@ def _within(ranges: FloatArray, values: FloatArray) -> BoolArray:
 def _region_file(name: str, axes: tuple[str, str], pointing: Pointing | None, camera: Camera) -> Region:
     """Read a text or FITS region. The rows of the latter may be chosen by CCD, as in a field-of-view file."""
     path, choice = split_filter(name)
+    member = Member.on_disk(Path(path).expanduser())
     try:
-        with Path(path).expanduser().open("rb") as raw, unpacked(raw, path) as stream:
+        with member.stream() as stream:
             start = stream.read(_LARGEST_REGION_FILE)
-            if not start.startswith(b"SIMPLE  ="):
-                if choice:
-                    raise ValueError("a text file takes no filter")
-                encoding = "utf-16" if start[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-                return parse_region_file(start.decode(encoding, "replace"), pointing)
-            stream.seek(0)
-            blocks = list(read_blocks(stream, path, {*REGION_COLUMNS, *axes, "x", "y", camera.ccd_column}))
+        if not start.startswith(b"SIMPLE  ="):
+            if choice:
+                raise ValueError("a text file takes no filter")
+            encoding = "utf-16" if start[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+            return parse_region_file(start.decode(encoding, "replace"), pointing)
+        blocks = member.read({*REGION_COLUMNS, *axes, "x", "y", camera.ccd_column})
         block = next((block for block in blocks if "shape" in block.columns), blocks[0])
         rows = np.ones(len(block.columns.get("shape", ())), bool)
         for column, operator, value in (
@@ -209,7 +209,7 @@ def _region_file(name: str, axes: tuple[str, str], pointing: Pointing | None, ca
                 operator == "!="
             )
         return region_from_block(block, axes, np.flatnonzero(rows).tolist())
-    except OSError as error:
-        raise ValueError(f"the region file {path} cannot be opened ({error.strerror})") from None
-    except (ValueError, InputError) as error:
-        raise ValueError(f"in the region file {path}, {str(error).split(';')[0]}") from None
+    except InputError as error:
+        raise ValueError(f"the region file {path}: {member.cause(error)}") from None
+    except ValueError as error:
+        raise ValueError(f"in the region file {path}, {error}") from None

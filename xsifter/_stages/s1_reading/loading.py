@@ -34,6 +34,7 @@ def load(source: Any) -> tuple[EventFile, Camera]:
         with locate(Path(os.fsdecode(source)).expanduser()) as (member, neighbours, warnings):
             file, camera = _identify(str(member.path), member.read(_WANTED))
             file.warnings += warnings
+            _warn_of_checksums(file, member, [file.events, *file.blocks])
             companions = companion_files(member, file.events, neighbours, camera)
             for members in companions.values():
                 _add_companions(file, members)
@@ -92,7 +93,22 @@ def _identify(name: str, blocks: list[Block]) -> tuple[EventFile, Camera]:
         raise file.error(
             f"the events have no {' or '.join(missing)} column; use a file that keeps time, x and y"
         )
+    _check_time_units(file)
     return file, camera
+
+
+def _check_time_units(file: EventFile) -> None:
+    """Refuse event times or good times that are not in seconds."""
+    good_times = [
+        (block, name) for block in file.blocks for name in ("start", "stop") if name in block.columns
+    ]
+    for block, name in ((file.events, "time"), *good_times):
+        unit = block.word(block.column_key("TUNIT", name)) or block.word("TIMEUNIT")
+        if unit and not re.match(r"(S|SECS?|SECONDS?)\b", unit):
+            raise file.error(
+                f"its {name} column has the unit {unit.lower()!r}; convert all times to seconds, "
+                "or use the original file"
+            )
 
 
 def companion_files(
@@ -139,10 +155,21 @@ def _add_companions(file: EventFile, companions: Iterable[Member]) -> None:
     """Add the blocks of each file, or a warning if it cannot be read."""
     for member in companions:
         try:
-            file.blocks += member.read(_WANTED)[1:]
+            blocks = member.read(_WANTED)[1:]
         except InputError as error:
-            cause = str(error).removeprefix(f"{member.path}: ").split(";")[0]
-            file.warn(f"{member.path.name} was not used: {cause}.")
+            file.warn(f"{member.path.name} was not used: {member.cause(error)}.")
+        else:
+            file.blocks += blocks
+            _warn_of_checksums(file, member, blocks)
+
+
+def _warn_of_checksums(file: EventFile, member: Member, blocks: Iterable[Block]) -> None:
+    """A wrong checksum is no reason to refuse a file: astropy leaves the old one when it rewrites data."""
+    if names := dict.fromkeys(block.name or "a table" for block in blocks if block.has_wrong_checksum):
+        file.warn(
+            f"In {member.path.name} the checksum (DATASUM) of {', '.join(names)} is wrong. "
+            "Unless a program has changed the data since, the file is damaged."
+        )
 
 
 def _same_observation(companion: Block, events: Block, *, named: bool) -> bool:

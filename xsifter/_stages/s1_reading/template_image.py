@@ -1,33 +1,73 @@
-"""Reading the user's own template of an extended source."""
+"""Read the user's own template of an extended source."""
 
-import warnings
+from __future__ import annotations
+
+import re
+from pathlib import Path
 
 import numpy as np
-from astropy.io import fits
 from astropy.wcs import WCS
 
+from xsifter._cameras.eventfile import Block
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
+from xsifter._stages.s1_reading.fitsfile import Member
+
+_WCS_NUMBER = re.compile(r"(CDELT|CROTA)[12]|(CD|PC)[12]_[12]")
 
 
 def read_template(path: str, pixel_size: float) -> tuple[FloatArray, FloatArray]:
     """Return a file's first image, with nothing negative, and the matrix from its pixels to sky pixels.
 
-    An image with no celestial WCS is taken to be in sky pixels of `pixel_size` arcseconds.
+    An image with no celestial WCS is taken to be in sky pixels of `pixel_size` arcseconds, or binned from
+    them as its physical WCS says.
     """
+    member = Member.on_disk(Path(path).expanduser())
     try:
-        with warnings.catch_warnings(action="ignore"), open(path, "rb") as file, fits.open(file) as hdus:  # noqa: PTH123
-            hdu = next((hdu for hdu in hdus if hdu.is_image and np.ndim(hdu.data) == 2), None)
-            if hdu is None:
-                raise ValueError("it holds no two-dimensional image")
-            image, wcs = np.array(hdu.data, float), WCS(hdu.header)
-    except (OSError, ValueError, TypeError) as error:
-        cause = getattr(error, "strerror", None) or str(error).strip().split("\n")[0].split(". ")[0]
-        raise InputError(f"{path}: cannot read the template: {cause}; give a FITS image") from None
-    image = np.where(np.isfinite(image) & (image > 0), image, 0)
-    if not wcs.has_celestial:
-        return image, np.eye(2)
-    if wcs.wcs.lngtyp != "RA":
-        raise InputError(f"{path}: the template's axes are not RA and Dec; reproject it, or drop its WCS")
-    east, north = wcs.pixel_scale_matrix[[wcs.wcs.lng, wcs.wcs.lat]]
-    return image, np.array([-east, north]) * 3600 / pixel_size
+        found = member.image()
+    except InputError as error:
+        cause = member.cause(error)
+        raise InputError(
+            f"{path}: cannot read the template: {cause}; give a FITS image of the source"
+        ) from None
+    if found is None:
+        raise InputError(
+            f"{path}: the template holds no two-dimensional image; give one plane as a FITS image"
+        )
+    block, image = found
+    try:
+        to_sky = _to_sky_pixels(block, pixel_size)
+        if not np.isfinite(to_sky).all() or not np.linalg.det(to_sky):
+            raise ValueError("its pixels have no size")
+    except ValueError as error:
+        cause = str(error).strip().splitlines()[-1].rstrip(".")
+        raise InputError(
+            f"{path}: the template's WCS is not usable ({cause}); reproject it, or drop its WCS"
+        ) from None
+    return np.where(np.isfinite(image) & (image > 0), image, 0), to_sky
+
+
+def _to_sky_pixels(block: Block, pixel_size: float) -> FloatArray:
+    """Return the matrix from steps along the image's axes to steps in sky x and y, or raise ValueError."""
+    axes = [block.word(f"CTYPE{axis}") for axis in (1, 2)]
+    names = [axis.partition("-")[0] for axis in axes]
+    if any(name.endswith(("LON", "LAT")) for name in names):
+        raise ValueError("its axes are not RA and Dec")
+    if set(names) != {"RA", "DEC"}:
+        return np.diag([block.number(f"CDELT{axis}P", 1.0) for axis in (1, 2)])
+    # Only the scale and the rotation matter. Astropy would warn of many other cards.
+    cards = {key: block.number(key) for key in block.header if _WCS_NUMBER.fullmatch(key)}
+    wcs = WCS({key: value for key, value in cards.items() if np.isfinite(value)}, naxis=2, fix=False).wcs
+    wcs.ctype = ["RA---TAN" if name == "RA" else "DEC--TAN" for name in names]
+    wcs.cunit = [_angle_unit(block.word(f"CUNIT{axis}")) for axis in (1, 2)]
+    wcs.set()
+    east, north = (wcs.get_cdelt()[:, None] * wcs.get_pc())[[wcs.lng, wcs.lat]]
+    return np.array([-east, north]) * 3600 / pixel_size
+
+
+def _angle_unit(word: str) -> str:
+    """Return the standard name of a unit such as ``Degrees``."""
+    for unit in ("deg", "arcmin", "arcsec", "mas", "rad"):
+        if (word or "deg").lower().startswith(unit):
+            return unit
+    raise ValueError(f"{word} is not a unit of angle")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import center_of_mass, map_coordinates
 
 from xsifter._common.settings import Settings
 from xsifter._plumbing.arrays import FloatArray
@@ -112,7 +112,7 @@ def _beta(x: FloatArray, y: FloatArray) -> FloatArray:
 
 
 def _from_image(path: str, frame: LibraryFrame) -> Template:
-    """Read an image whose middle is the source's position. With no WCS its pixels are sky pixels."""
+    """Return the template of the user's image. The image's centroid is taken as the source's position."""
     from xsifter._stages.s1_reading.template_image import read_template
 
     image, to_sky = read_template(path, frame.pointing.pixel_size)
@@ -120,8 +120,8 @@ def _from_image(path: str, frame: LibraryFrame) -> Template:
         raise InputError(f"{path}: the template has no positive pixel; give an image of the source's shape")
     turn = np.array(frame.from_sky(np.array([1.0, 0, 0]), np.array([0, 1.0, 0])))
     to_library = (turn[:, :2] - turn[:, 2:]) @ to_sky
-    middle = (np.array(image.shape) - 1) / 2
-    j, i = np.indices(image.shape).reshape(2, -1) - middle[:, None]
+    centroid = np.array(center_of_mass(image))
+    j, i = np.indices(image.shape).reshape(2, -1) - centroid[:, None]
     distance = np.hypot(*(to_library @ [i, j]))
     order = np.argsort(distance)
     radius = max(
@@ -132,6 +132,6 @@ def _from_image(path: str, frame: LibraryFrame) -> Template:
 
     def profile(x: FloatArray, y: FloatArray) -> FloatArray:
         i, j = (row[0] * x + row[1] * y for row in to_image)
-        return map_coordinates(image, [j + middle[0], i + middle[1]], order=1, mode="grid-constant")
+        return map_coordinates(image, [j + centroid[0], i + centroid[1]], order=1, mode="grid-constant")
 
     return Template("image", radius, profile, scalable=False)
