@@ -12,7 +12,8 @@ import numpy as np
 
 from xsifter._plumbing.arrays import BoolArray, FloatArray
 
-_BATCH = 1024  # Points that share a bounding box, by which a shape passes over those far from it.
+_BATCH = 1024  # Points that share a bounding box. A shape is not tested on the points of a distant box.
+_ROUNDING = 0.01  # Pixels. Positions may have single precision.
 
 
 class _Points(NamedTuple):
@@ -43,7 +44,7 @@ class Region(ABC):
 
     @abstractmethod
     def holes(self, excluded: bool = False) -> Iterator[Shape]:
-        """Yield the shapes that are left out."""
+        """Yield the shapes that are cut out of this region; if it is `excluded`, those that make it up."""
 
     @abstractmethod
     def _test(self, points: _Points) -> BoolArray: ...
@@ -88,8 +89,13 @@ class Shape(Region):
         else:
             kinds = zip(self.numbers, SHAPES[self.name].kinds, strict=False)
             reach = max((number for number, kind in kinds if kind == "l"), default=0.5)
-        left, right, bottom, top = points.box
-        return (left <= x + reach) & (right >= x - reach) & (bottom <= y + reach) & (top >= y - reach)
+        left, right, bottom, top = points.box - np.array([[x], [x], [y], [y]])
+        nearest = np.hypot(np.maximum(left, -right).clip(0), np.maximum(bottom, -top).clip(0))
+        near = nearest <= reach + _ROUNDING
+        if self.name == "annulus":
+            farthest = np.hypot(np.maximum(-left, right), np.maximum(-bottom, top))
+            near &= farthest >= self.numbers[2] - _ROUNDING
+        return near
 
 
 @dataclass(frozen=True)
@@ -144,9 +150,38 @@ class AllOf(_Combination):
         return near
 
 
+@dataclass(frozen=True)
+class Layers(Region):
+    """Regions that are added or removed in turn. The last one that holds a point decides on it.
+
+    Unlike nested unions and intersections, this takes the same memory for any number of layers.
+    """
+
+    layers: tuple[tuple[Region, bool], ...]
+    """Each region, and whether it is added."""
+
+    def holes(self, excluded: bool = False) -> Iterator[Shape]:
+        for region, is_added in self.layers:
+            yield from region.holes(excluded == is_added)
+
+    def _test(self, points: _Points) -> BoolArray:
+        inside, undecided = np.zeros(points.x.shape, bool), np.ones(points.x.shape, bool)
+        open_rows = np.ones(len(points.x), bool)
+        for region, is_added in reversed(self.layers):
+            near = open_rows & region._may_reach(points)
+            if near.any():
+                decided = undecided[near] & region._test(points if near.all() else points.rows(near))
+                if is_added:
+                    inside[near] |= decided
+                undecided[near] &= ~decided
+                open_rows[near] = undecided[near].any(axis=1)
+        return inside
+
+
 def all_of(regions: Sequence[Region | None]) -> Region | None:
     """Return what regions have in common. None, here and in `any_of`, is the whole plane."""
-    parts = tuple(dict.fromkeys(region for region in regions if region is not None))
+    groups = (region.parts if isinstance(region, AllOf) else (region,) for region in regions)
+    parts = tuple(dict.fromkeys(part for group in groups for part in group if part is not None))
     return AllOf(parts) if len(parts) > 1 else parts[0] if parts else None
 
 
@@ -159,6 +194,7 @@ def any_of(regions: Sequence[Region | None]) -> Region | None:
 
 
 def _along_axes(x: FloatArray, y: FloatArray, x0: float, y0: float, angle: float) -> tuple[FloatArray, ...]:
+    """Return the distances from a centre along the two axes of a rotated shape."""
     cos, sin, x, y = math.cos(math.radians(angle)), math.sin(math.radians(angle)), x - x0, y - y0
     return np.abs(x * cos + y * sin), np.abs(y * cos - x * sin)
 
@@ -228,7 +264,7 @@ def _line(x: FloatArray, y: FloatArray, x0: float, y0: float, x1: float, y1: flo
 
 class _Form(NamedTuple):
     kinds: str
-    """A letter for each number: x, y, length, angle, or rotation, which may be left off."""
+    """A letter for each number: x, y, l (length), a (angle), or r (rotation, which may be left out)."""
     test: Callable[..., BoolArray]
 
 

@@ -14,9 +14,12 @@ from xsifter._plumbing.errors import InputError
 
 TABLE_FORMATS = ("csv", "ecsv", "votable")
 FILE_SETTINGS = ("arf", "match", "store", "template")
-# Below 3σ noise peaks crowd each other, and neither they nor their number can be told apart.
+# Below 3σ noise peaks overlap, so they can neither be separated nor counted.
 LOWEST_SIGMA = 3.0
 MOST_FALSE_ALARMS = 100.0
+_LOWEST_ENERGY = 0.2  # keV: no supported camera records photons below this.
+_USUAL_SIZES = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
+_SIZE_LIMITS = {"above": 0.01, "most": 1000.0}  # Arcseconds: from far below a pixel to wider than a field.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +35,7 @@ class Settings:
     transient_false_alarms: float = 0.1
     """Noise events allowed among the transients, over all places and windows."""
     durations: tuple[float, ...] | None = None
-    """Window lengths in seconds; by default a ladder from 30 s to half the exposure."""
+    """Window lengths in seconds; by default a series from 30 s to half the exposure."""
     sub_exposure: float | Literal["auto"] | None = None
     """Also cut the observation into pieces of this many seconds, and list each one's detections."""
     energy_band: tuple[float, float] | None = None
@@ -48,8 +51,8 @@ class Settings:
     """Whether to leave background flares out of the summed image."""
     extended: bool = False
     """Whether to search with extended templates too."""
-    extended_sizes: tuple[float, ...] = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
-    """Half-light radii of the Gaussian and beta-model templates, in arcseconds."""
+    extended_sizes: tuple[float, ...] = _USUAL_SIZES
+    """Half-light radii of the Gaussian and beta-model templates, in arcseconds. Others turn `extended` on."""
     template: str | None = None
     """A FITS image to use as the extended template instead. It turns `extended` on."""
     maps: bool = False
@@ -93,11 +96,16 @@ class Settings:
         if not (isinstance(self.sub_exposure, str) and self.sub_exposure == "auto"):
             self._set_number("sub_exposure", "s", above=0)
         self._set_numbers("durations", "s", above=0)
-        self._set_numbers("extended_sizes", "arcsec", above=0)
+        self._set_numbers("extended_sizes", "arcsec", **_SIZE_LIMITS)
         self._set_numbers("energy_band", "keV", above=0, count=2)
         self._set_numbers("pointing", "deg", count=2)
         if self.energy_band and not self.energy_band[0] < self.energy_band[1] <= 20:
             raise InputError(f"energy_band must rise and be in keV, as in (0.5, 7), not {self.energy_band}")
+        if self.energy_band and self.energy_band[1] <= _LOWEST_ENERGY:
+            raise InputError(
+                f"energy_band {self.energy_band} lies below {_LOWEST_ENERGY:g} keV, where the cameras record "
+                "nothing; give it in keV, as in (0.5, 7)"
+            )
         self._check_fluxes()
         if self.pointing and abs(self.pointing[1]) > 90:
             raise InputError(f"pointing must be RA and Dec in degrees, not {self.pointing}")
@@ -108,7 +116,9 @@ class Settings:
             self._set(name, path and os.fspath(path))
         if self.match == "" or (self.align and self.match is None):
             raise InputError("match must name a table of positions, and align needs one; give --match FILE")
-        self._set("extended", self.extended or self.template is not None)
+        self._set(
+            "extended", self.extended or self.template is not None or self.extended_sizes != _USUAL_SIZES
+        )
         self._set("formats", _as_tuple(self.formats))
         if unknown := set(self.formats) - set(TABLE_FORMATS):
             raise InputError(f"unknown table format {min(unknown)!r}; choose from {', '.join(TABLE_FORMATS)}")
@@ -116,9 +126,22 @@ class Settings:
             raise InputError(f"threads must be a whole number, at least 1, not {self.threads!r}")
 
     def public(self) -> dict[str, Any]:
-        """Return the settings as headers and pages show them: with the names of files, not their places."""
+        """Return the settings as headers and pages show them: with the names of files, not their folders."""
         files = {name: file_name(place) for name in FILE_SETTINGS if (place := getattr(self, name))}
         return asdict(self) | files
+
+    def without_effect(self) -> list[str]:
+        """Return a warning for each option that was given, but that another one makes pointless."""
+        usual, notes = Settings(), []
+        if self.template is not None and self.extended_sizes != usual.extended_sizes:
+            notes.append("extended_sizes has no effect, because the template has its own size.")
+        if not self.transients:
+            notes += [
+                f"{name} has no effect, because the search for transients is switched off."
+                for name in ("durations", "transient_false_alarms")
+                if getattr(self, name) != getattr(usual, name)
+            ]
+        return notes
 
     def _check_fluxes(self) -> None:
         self._set_numbers("flux_band", "keV", count=2)

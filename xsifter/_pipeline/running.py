@@ -154,7 +154,7 @@ def search(
         **tables,
         maps=maps,
         settings=settings,
-        warnings=(*notes, *assumptions(found), *more_notes),
+        warnings=(*notes, *settings.without_effect(), *assumptions(found), *more_notes),
         _observation=found.field.observation,
         _visits=tuple(visit.field.observation for visit in sky.visits),
         _tracks=tracks,

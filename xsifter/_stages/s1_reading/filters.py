@@ -34,10 +34,11 @@ from xsifter._stages.s1_reading.selections import (
     parse_ranges,
     strips,
 )
+from xsifter._stages.s1_reading.text import read_text
 
 _CONDITION = re.compile(r"\s*(\w*\s*\([\w\s,]*\)|\w+)\s*(<=|>=|!=|==?|<|>)(.*)", re.DOTALL)
-_FOR_EVER = 1e14  # s
-_LARGEST_REGION_FILE = 10**7  # bytes
+_FOR_EVER = 1e14  # Seconds: stands for an open end of a time range.
+_LARGEST_REGION_FILE = 16 << 20  # bytes
 
 
 def apply_filter(file: EventFile, camera: Camera, text: str) -> None:
@@ -45,7 +46,10 @@ def apply_filter(file: EventFile, camera: Camera, text: str) -> None:
     file.filter, kept = Filter(text), np.ones(len(file.events.columns["time"]), bool)
     try:
         for name, operator, value, exclude in _parse(text, file.events.name):
-            kept &= _apply(file, camera, name, operator, value, exclude)
+            passing = _apply(file, camera, name, operator, value, exclude)
+            if len(passing) and passing.all():
+                _warn_of_no_effect(file, name, exclude)
+            kept &= passing
     except ValueError as error:
         raise file.error(
             f"the filter {text} cannot be used: {error}; filter on energy, time, {camera.ccd_column} or a "
@@ -57,6 +61,14 @@ def apply_filter(file: EventFile, camera: Camera, text: str) -> None:
             "times on its clock and regions in its pixels"
         )
     file.events.columns = {name: column[kept] for name, column in file.events.columns.items()}
+
+
+def _warn_of_no_effect(file: EventFile, column: str, exclude: bool) -> None:
+    file.warn(
+        f"The filter that {'excludes' if exclude else 'selects'} by {column} removes no event. "
+        "Energies are in the file's unit (usually eV), times on its clock, "
+        "and positions in its pixels unless they end in d."
+    )
 
 
 def region_files(filter_text: str) -> list[Path]:
@@ -102,7 +114,7 @@ def _split(text: str, brackets: str) -> list[str]:
 
 
 def _conditions(text: str) -> list[tuple[str, str, str]]:
-    """Return name, operator and value of each. A comma parts conditions, and also the ranges of one."""
+    """Return the column, operator and value of each condition. Commas separate conditions and also ranges."""
     pieces, depth, start = [], 0, 0
     text = text.replace("&&", ",")
     for at, letter in enumerate(text):
@@ -159,6 +171,7 @@ def _apply(file: EventFile, camera: Camera, name: str, operator: str, value: str
 
 
 def _sky(file: EventFile, camera: Camera) -> Pointing | None:
+    """Return the file's sky projection, for regions in celestial coordinates; None if it has none."""
     try:
         return sky_frame(replace(file, warnings=[]), camera, None)
     except InputError:
@@ -166,6 +179,7 @@ def _sky(file: EventFile, camera: Camera) -> Pointing | None:
 
 
 def _ranges(operator: str, value: str, *, whole: bool) -> FloatArray:
+    """Return the closed ranges that a condition keeps. `whole` says that the column counts whole pixels."""
     ranges = parse_ranges(value)
     if operator[0] not in "<>":
         return ranges
@@ -186,17 +200,16 @@ def _within(ranges: FloatArray, values: FloatArray) -> BoolArray:
 
 
 def _region_file(name: str, axes: tuple[str, str], pointing: Pointing | None, camera: Camera) -> Region:
-    """Read a text or FITS region. The rows of the latter may be chosen by CCD, as in a field-of-view file."""
+    """Read a text or FITS region. A filter may choose the rows of a FITS one, such as those of one CCD."""
     path, choice = split_filter(name)
     member = Member.on_disk(Path(path).expanduser())
     try:
         with member.stream() as stream:
-            start = stream.read(_LARGEST_REGION_FILE)
-        if not start.startswith(b"SIMPLE  ="):
+            is_fits = stream.read(9) == b"SIMPLE  ="
+        if not is_fits:
             if choice:
                 raise ValueError("a text file takes no filter")
-            encoding = "utf-16" if start[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-            return parse_region_file(start.decode(encoding, "replace"), pointing)
+            return parse_region_file(read_text(member.path, largest=_LARGEST_REGION_FILE), pointing)
         blocks = member.read({*REGION_COLUMNS, *axes, "x", "y", camera.ccd_column})
         block = next((block for block in blocks if "shape" in block.columns), blocks[0])
         rows = np.ones(len(block.columns.get("shape", ())), bool)

@@ -74,7 +74,7 @@ class Member:
 
     def cause(self, error: InputError) -> str:
         """Return what an error about this file says is wrong, without the file's name and the remedy."""
-        return str(error).removeprefix(f"{self.path}: ").rpartition("; ")[0]
+        return str(error).removeprefix(f"{self.path}: ").rsplit("; ", 1)[0]
 
     def peek(self) -> Block:
         """Return the header of the first extension, or the only header."""
