@@ -1,4 +1,4 @@
-"""A subclass of `Camera` for each camera, and its parts. Nothing else knows which one took the data."""
+"""A subclass of `Camera` for each camera. No other code depends on which camera took the data."""
 
 from xsifter._cameras.acis import Acis
 from xsifter._cameras.camera import Camera

@@ -66,14 +66,14 @@ _SHARE_TOLERANCE = 0.05  # EXPOSURE is that of one CCD, and the others differ a 
 _KEV_PER_CHANNEL = 0.0146
 _KEV_PER_UNIT = {"": 1e-3, "EV": 1e-3, "KEV": 1.0}
 _BAD_GRADES = (1, 5, 7)  # Mostly particles; level 2 has none.
-# Level 2 has no status bit set. Bits 16 to 19 (afterglow) and 23 (very faint mode's test) also mark true
-# photons of bright sources, so a user who kept those events meant to.
+# Level-2 events have no status bit set. Bits 16 to 19 (afterglow) and 23 (the very faint mode's test) also
+# mark true photons of bright sources. If such events are in the file, the user kept them on purpose.
 _REJECTED_STATUS = 0xFFFFFFFF ^ (0b1111 << 16) ^ (1 << 23)
 _NODE_BORDERS = (256, 257, 512, 513, 768, 769)
 _SHADOW_STATUS = 1 << 17  # The frame store's cover hides the first rows: an edge, not a defect.
 _WIDE_DITHER_SINCE = 7.81e8  # Mission time of October 2022.
 
-# Rays that leave the mirror in MARX 5.5.3 over those on axis: 60,000 rays for each entry.
+# Vignetting ``[energy, off-axis angle]``, from MARX 5.5.3 with 60,000 rays for each entry.
 _VIGNETTING_KEV = (0.9, 1.5, 3.0, 4.5, 6.4, 8.0)
 _VIGNETTING_ARCMIN = (0.0, 5.0, 10.0, 15.0, 20.0, 25.0)
 _VIGNETTING = np.array(
@@ -173,6 +173,7 @@ class Acis(Camera):
             )
 
     def _check_level(self, file: EventFile) -> None:
+        """Refuse events that still have the grades of particles. Only warn if just the header says level 1."""
         grades = file.events.columns.get("grade")
         if grades is not None and np.isin(grades, _BAD_GRADES).sum() > 0.01 * len(grades):
             raise file.error(
@@ -227,13 +228,15 @@ class Acis(Camera):
 
     def good_time_blocks(self, file: EventFile, ccd: int) -> list[Block]:
         def owner(block: Block) -> float:
+            """Return the CCD that a good-time block belongs to, or NaN."""
             numbered = re.fullmatch(r"GTI(\d)", block.word("HDUNAME") or block.name)
             return block.number("CCD_ID", int(numbered[1]) if numbered else math.nan)
 
         own = [block for block in file.blocks if "start" in block.columns and owner(block) == ccd]
         if len(own) < 2:
             return own
-        # dmmerge gives a CCD a block for each file whose other filters differ: they are alternatives.
+        # dmmerge writes a block for each input file whose other filters differ. A time in any of them is
+        # good.
         ends = {key: np.concatenate([block.columns[key] for block in own]) for key in ("start", "stop")}
         return [replace(own[0], columns=ends)]
 
@@ -270,7 +273,11 @@ class Acis(Camera):
     def _interleave(
         self, file: EventFile, ccd: int, repeats: float, exposure: float, frame_time: float
     ) -> tuple[float, float]:
-        """Return frame time and live fraction where `repeats` secondary frames follow each primary one."""
+        """Return the frame time and live fraction in interleaved (alternating exposure) mode.
+
+        In that mode `repeats` secondary frames follow each primary one. The file may hold either kind or
+        both.
+        """
         events = file.events
         primary, secondary = (
             (
@@ -284,8 +291,9 @@ class Acis(Camera):
         share = min(frames * exposure / cycle, 1.0)
         blocks = [b for b in self.good_time_blocks(file, ccd) if len(b.columns.get("stop", ()))]
         lengths = blocks[0].columns["stop"] - blocks[0].columns["start"] if blocks else np.array([np.inf])
+        # Whether the good times list single frames and not whole cycles.
         listed = np.median(lengths) < cycle - 0.5 * min(sum(primary), sum(secondary))
-        # Good times that run through the cycles hold both kinds, unless the stated exposure is that of one.
+        # If the good times span whole cycles, the file holds both kinds, unless EXPOSURE fits one kind alone.
         stated = events.number("EXPOSURE") / max(lengths.sum(), 1e-9) if blocks else share
         merged = events.word("OBS_ID") == "MERGED" or events.word("CYCLE") == "B"
         if not listed and (merged or abs(stated - share) > _SHARE_TOLERANCE * share):
@@ -300,6 +308,7 @@ class Acis(Camera):
         size, (first, last) = self.chip_size, stated_rows(file.events, self.chip_size)
 
         def lines(columns: Sequence[int], rows: Sequence[int]) -> IntArray:
+            """Return the pixels of whole columns and rows."""
             parts = [rectangle(size, (x, x), (first, last)) for x in columns]
             return np.concatenate(parts + [rectangle(size, (1, size), (y, y)) for y in rows])
 
@@ -307,7 +316,7 @@ class Acis(Camera):
             PixelSet("rim", lines((1, size), (first, last))),
             PixelSet("node borders", lines(_NODE_BORDERS, ())),
         ]
-        if file.events.word("DATAMODE") == "VFAINT":  # Its 5 × 5 islands need one more row.
+        if file.events.word("DATAMODE") == "VFAINT":  # its 5 × 5 event islands lose one more row at each end
             sets.append(PixelSet("inner rim", lines((), (first + 1, last - 1))))
         for block in file.named("BADPIX"):
             if block.number("CCD_ID") == chip.ccd and {"chipx", "chipy"} <= block.columns.keys():
@@ -315,7 +324,9 @@ class Acis(Camera):
         return sets
 
     def _listed_pixels(self, block: Block, chip: Chip) -> list[PixelSet]:
-        """Group the lasting rows of a bad-pixel list by status; afterglows and their neighbours are brief."""
+        """Group a bad-pixel list by status, leaving out brief entries such as afterglows and their
+        neighbours.
+        """
         columns, count = block.columns, len(block.columns["chipx"])
         if not count:
             return []

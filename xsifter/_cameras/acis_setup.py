@@ -20,8 +20,8 @@ NOMINAL_SIM = {"I": (-0.782, 0.0, -233.592), "S": (-0.684, 0.0, -190.133)}
 FOCAL_LENGTH_MM = 10070.0
 TRANSFER_TIME = 0.04104  # s to shift a frame into the frame store; photons that arrive then make the streak.
 
-_FEWEST_WAITS = 10
-_FEWEST_EVENTS = 200  # Fewer leave over 1% of the rows at each end empty by chance.
+_FEWEST_WAITS = 10  # intervals between events that are needed to measure the frame time
+_FEWEST_EVENTS = 200  # with fewer, over 1% of the rows at each end of a subarray are empty by chance
 _SUBARRAYS = (128, 256, 512)
 
 
@@ -33,7 +33,9 @@ def stated_rows(events: Block, size: int) -> tuple[int, int]:
 
 
 def measured_setup(camera: Camera, events: Block, to_focal: Callable[..., Any]) -> dict[str, Any]:
-    """Return the cards of the CCDs, frame time, subarray and SIM position that one visit's events show."""
+    """Return header cards for the CCDs, frame time, subarray and SIM position, measured from a visit's
+    events.
+    """
     columns = events.columns
     if "ccd_id" not in columns or not (valid := np.isin(columns["ccd_id"], camera.ccds)).any():
         return {}
@@ -61,7 +63,7 @@ def measured_setup(camera: Camera, events: Block, to_focal: Callable[..., Any]) 
 def _measured_sim(
     camera: Camera, events: Block, to_focal: Callable[..., Any], rows: IntArray
 ) -> dict[str, float]:
-    """Return where the instrument table stood, from some events' chip and detector coordinates."""
+    """Return the cards of the SIM position, from the chip and detector coordinates of the events `rows`."""
     ccd, x, y, *detector = (events.columns[n][rows] for n in ("ccd_id", "chipx", "chipy", "detx", "dety"))
     sims = []
     for nominal in NOMINAL_SIM.values():
@@ -85,7 +87,11 @@ def _frame_spacing(time: FloatArray) -> float | None:
 
 
 def _rows_read(chip_y: FloatArray, stated: tuple[int, int], size: int) -> tuple[int, int]:
-    """Return the first row and the number of rows that were read out, given the header's first and last."""
+    """Return the first row and the number of rows that were read out.
+
+    A standard subarray is taken if the events just fill one. Otherwise the header's first and last row,
+    `stated`, are taken if they hold all events, and otherwise the whole chip.
+    """
     low, high = int(chip_y.min()), int(chip_y.max())
     span = high - low + 1
     if len(chip_y) >= _FEWEST_EVENTS:

@@ -32,6 +32,7 @@ class BackgroundSpectrum:
 
     @cached_property
     def _below(self) -> FloatArray:
+        """The cumulative spectrum at the energies `_GRID`."""
         density = np.interp(_GRID, list(self.continuum), list(self.continuum.values()))
         for energy, counts in self.lines.items():
             variance = _NOISE**2 + self.broadening * energy
@@ -42,6 +43,7 @@ class BackgroundSpectrum:
 
     @cached_property
     def _limits(self) -> FloatArray:
+        """The cumulative spectrum at the bands' edges, with the outer edges moved to the ends of `BAND`."""
         return np.interp([BAND[0], *self.bands[1:-1], BAND[1]], _GRID, self._below)
 
     @cached_property
@@ -50,7 +52,7 @@ class BackgroundSpectrum:
         return np.diff(self._limits) / np.diff(np.interp(self.bands, _GRID, self._below))
 
     def draw(self, rng: np.random.Generator, bands: IntArray) -> FloatArray:
-        """Return an energy from each of these widened bands."""
+        """Draw one energy for each band index in `bands`. The outer bands extend to the ends of `BAND`."""
         below = rng.uniform(self._limits[bands], self._limits[bands + 1])
         return np.interp(below, self._below, _GRID).clip(BAND[0] + 1e-5, BAND[1] - 1e-5)
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from xsifter._common.chips import Chip, Events
 
 
-FRAME_TIMES = (0.05, 20.0)  # s; a header that says otherwise is not believed.
+FRAME_TIMES = (0.05, 20.0)  # s: the plausible range; a header value outside it is ignored
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,14 @@ class Aspect:
 
 @dataclass(frozen=True)
 class PixelSet:
-    """Chip pixels whose events the pipeline either all kept or all discarded; the events tell which."""
+    """Chip pixels whose events the pipeline either all kept or all discarded. The reader tests which."""
 
     kind: str
-    """Sets of one kind share their fate on all CCDs."""
+    """Sets of one kind were treated alike on all CCDs, so they are tested together."""
     index: IntArray
     """Positions in the flattened `Chip.live`."""
     listed_bad: bool = False
+    """Whether the observatory lists them as bad pixels, which flags the sources near them."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Setup:
 
 
 class Camera(ABC):
-    """One kind of camera: its constants, its geometry, and the dialect of its event files."""
+    """One kind of camera: its constants, its geometry, and the conventions of its event files."""
 
     name: str
     """The key of its shipped calibration store."""
@@ -101,20 +102,20 @@ class Camera(ABC):
     psf_error: float
     """Fractional error of the model PSF of a real star at a given place."""
     peak_yield: float
-    """Noise detections per peak of the theory in `s6_fitting.trials`; it depends on the PSF's shape.
+    """Noise detections per peak that the theory of `EffectiveTrials` predicts. It depends on the PSF's shape.
 
-    To set it, start from 1 and multiply by the ratio that ``benchmarks/false_alarms.py --seed 100000``
-    prints for full frames. The default seeds are kept for the check.
+    To set it, start from 1 and multiply by the ratio that ``benchmarks/false_alarms.py --seed 100000`` prints
+    for full frames. The default seeds are kept for the check.
     """
     has_afterglows: bool
     background_edges: tuple[float, ...] = (0.5, 1.2, 2.0, 7.0)
     """keV: the bands of `background_rates`."""
     dithers: Mapping[str, Lissajous] = {}
-    """The usual dither patterns, the present one last; none for a telescope that holds still."""
+    """The usual dither patterns, the present one last; none for a telescope that does not dither."""
     event_files: str
     """A regular expression found in the usual names of its screened event files."""
     companion_files: Mapping[str, tuple[str, str]] = {}
-    """The same for each kind of file that goes with them, and the header card that names the right one."""
+    """For each kind of ancillary file, such a pattern and the header card that holds the file's name."""
     ccd_column: str
     chip_columns: tuple[str, str]
     frame_column: str = ""
@@ -151,21 +152,25 @@ class Camera(ABC):
 
     @abstractmethod
     def exposure_name(self, events: Block) -> str:
-        """Return what tells this exposure from others that the observation took at the same time."""
+        """Return a name that distinguishes this exposure from simultaneous ones of the same observation."""
 
     def data_set_label(self, events: Block) -> str:
-        """Return the ObsID, with what tells this data set from the observation's others."""
+        """Return the ObsID, followed by the observation interval and the exposure's name if there are
+        several.
+        """
         obsid, obi = str(events.value("OBS_ID") or "").strip(), int(events.number("OBI_NUM", 0))
         several = obi > 0 and events.word("OBS_ID") != "MERGED"
         return "_".join(filter(None, (obsid, f"{obi:03}" * several, self.exposure_name(events))))
 
     def measured_setup(self, events: Block) -> dict[str, Any]:
-        """Return the header cards of the set-up that one visit's events show, for those of a merged file."""
+        """Return header cards measured from one visit's events, to replace those of a merged file."""
         return {}
 
     @abstractmethod
     def check(self, file: EventFile) -> None:
-        """Raise for a processing level that cannot be searched, warn of oddities, and translate dialects."""
+        """Refuse a processing level that cannot be searched, warn of unusual modes, and convert other
+        layouts.
+        """
 
     def accepted(self, file: EventFile) -> BoolArray | None:
         """Return which events pass the usual screening, or None if all do."""
@@ -177,7 +182,7 @@ class Camera(ABC):
 
     @abstractmethod
     def roll(self, events: Block, given: float | None) -> float:
-        """Return `Pointing.roll` from the observatory's own angle, `given` or the header's; else NaN."""
+        """Return `Pointing.roll` for the observatory's roll angle: `given`, or the header's, or else NaN."""
 
     def stated_roll(self, events: Block, roll: float) -> float:
         """Return the observatory's own angle for a `Pointing.roll`."""
@@ -185,7 +190,7 @@ class Camera(ABC):
 
     @abstractmethod
     def aimpoint(self, file: EventFile) -> str:
-        """Return the label under which a calibration store files this set-up."""
+        """Return the name of this set-up's aimpoint in a calibration store."""
 
     @abstractmethod
     def ccds_in_use(self, file: EventFile) -> set[int]:
@@ -193,11 +198,13 @@ class Camera(ABC):
 
     @abstractmethod
     def good_time_blocks(self, file: EventFile, ccd: int) -> list[Block]:
-        """Return the CCD's own START and STOP tables. Its good times are what they have in common."""
+        """Return the CCD's own START and STOP tables. Its good times are their intersection."""
 
     @abstractmethod
     def chip(self, file: EventFile, ccd: int) -> Chip:
-        """Return a CCD as the headers describe it: nominal geometry, its whole window live, no good time."""
+        """Return a CCD as the headers describe it: nominal geometry, every read pixel live, no good times
+        yet.
+        """
 
     @abstractmethod
     def suspect_pixels(self, file: EventFile, chip: Chip) -> list[PixelSet]:

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 
 class Arm(NamedTuple):
-    """The line, through the zeroth order, along which one set of bars spreads its orders of both signs."""
+    """A grating's arm: the line through the zeroth order on which its positive and negative orders fall."""
 
     angle: float
     """Degrees from the focal axis u towards v."""

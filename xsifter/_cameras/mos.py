@@ -84,9 +84,8 @@ class Mos(Camera):
     usual_ccds = {"MOS": ccds}  # noqa: RUF012
     pile_up_rate = 1.3
     sharp_radius = 6.0
-    astrometric_floor = (
-        1.0  # from the scatter between MOS1 and MOS2; the model PSF is round and the real one not
-    )
+    # From the scatter between MOS1 and MOS2: the model PSF is round, and the real one is not.
+    astrometric_floor = 1.0
     pointing_error = 1.3  # The OM's source catalogue finds offsets of 1.8″ r.m.s.
     psf_error = 0.25
     peak_yield = 1.15
@@ -154,6 +153,7 @@ class Mos(Camera):
         return accepted
 
     def _in_field(self, events: Block, ccd: int, rawx: Any, rawy: Any) -> BoolArray:
+        """Return which chip pixels lie inside the field of view."""
         u, v = self.chip_to_focal(ccd, rawx, rawy, events.word("INSTRUME"))
         return (u + _FIELD[0]) ** 2 + (v - _FIELD[1]) ** 2 <= _FIELD[2] ** 2
 
@@ -257,4 +257,5 @@ class Mos(Camera):
 
 
 def _to_focal(unit: str, ccd: int) -> FloatArray:
+    """Return the nominal `Chip.to_focal` matrix of a CCD of "EMOS1" or "EMOS2"."""
     return np.column_stack([_CHIP_PIXEL * _TURNS[ccd - 1], _ORIGINS[unit][ccd - 1]]) * [[-1], [1]]

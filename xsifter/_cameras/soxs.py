@@ -1,4 +1,4 @@
-"""The simulator SOXS writes ACIS events in a dialect of its own."""
+"""Reading ACIS events from the simulator SOXS, whose conventions differ from Chandra's."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _CYCLE_ZERO = 1999  # Observing cycle n is roughly the year 1999 + n.
 
 
 def is_soxs(events: Block) -> bool:
-    """Return whether ACIS events have no chip coordinates, and detector coordinates about zero."""
+    """Return whether SOXS wrote the file: by its header, or by having DETX and DETY centred on zero."""
     if INSTRUMENT.fullmatch(events.word("INSTRUME")) or events.word("AIMPT_X"):
         return True
     columns = events.columns  # The CCDs never reach a negative DETX or DETY in Chandra's own files.

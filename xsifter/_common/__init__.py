@@ -1,1 +1,1 @@
-"""The words that all stages share: settings, flags, columns, chips and pointings."""
+"""The definitions that all stages share: settings, flags, columns, chips and pointings."""

@@ -47,14 +47,17 @@ class Outage(NamedTuple):
 
 
 class Spell(NamedTuple):
-    """The good times in which the same pixels of a CCD were live."""
+    """A live period: the good times during which one fixed set of a CCD's pixels was live."""
 
     times: FloatArray
     live: BoolArray
 
 
 class _Packed:
-    """A field that keeps an image of booleans as bits, because a stack has hundreds of chips."""
+    """A dataclass field that stores a boolean image as bits, because a stack has hundreds of chips.
+
+    Each read unpacks a new, read-only array.
+    """
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -75,7 +78,8 @@ class _Packed:
 class Chip:
     """One CCD that took data.
 
-    It recorded a photon that came in one of its `spells`, on a pixel then live, from inside `sky`.
+    It recorded a photon that arrived in one of its `spells`, on a pixel that was live then, from a position
+    inside `sky`.
     """
 
     ccd: int
@@ -84,7 +88,7 @@ class Chip:
     live: _Packed = _Packed()
     """``live[chip_y - 1, chip_x - 1]``: false outside the subarray and where events were discarded."""
     bad: _Packed = _Packed()
-    """Same shape: pixels that the observatory lists as lastingly bad, other than the chip's rim."""
+    """Same shape: pixels that the observatory lists as permanently bad, other than the chip's edge."""
     to_focal: FloatArray
     """2 × 3 matrix: ``(u, v) = to_focal @ (chip_x, chip_y, 1)`` at zero dither."""
     frame_time: float
@@ -92,13 +96,13 @@ class Chip:
     live_fraction: float
     """Live time over good time."""
     streak_fraction: float
-    """Photons spread evenly along the rows read out of a source's column, per photon in its image."""
+    """Counts in a source's readout streak, spread evenly over the rows read, per count in its image."""
     outages: tuple[Outage, ...] = ()
     sky: Region | None = None
     """The sky pixels that a filter kept, if not all."""
 
     def spells(self, cut: FloatArray | None = None) -> list[Spell]:
-        """Return the good times outside `cut`, split by which outages were on."""
+        """Return the good times outside the intervals `cut`, divided into periods with the same live pixels."""
         kept = self.good_times if cut is None else intervals.subtract(self.good_times, cut)
         spells = [Spell(kept, self.live)] if len(kept) else []
         for box, out in self.outages:
@@ -112,7 +116,7 @@ class Chip:
         return spells
 
     def without_pixels(self, dead: BoolArray) -> Chip:
-        """Return the chip less some pixels. The rows that go take their share of a streak with them."""
+        """Return the chip without the `dead` pixels. Its streak fraction falls with the number of live rows."""
         live = self.live & ~dead
         share = int(live.any(axis=1).sum()) / max(int(self.live.any(axis=1).sum()), 1)
         return replace(self, live=live, streak_fraction=self.streak_fraction * share)
@@ -126,13 +130,13 @@ class Chip:
 
 @dataclass(frozen=True)
 class Dither:
-    """What the moving pointing adds to a chip pixel's focal position, in sky pixels."""
+    """The dither: the offset in time that is added to a chip pixel's focal position, in sky pixels."""
 
     time: FloatArray
     u: FloatArray
     v: FloatArray
     known: bool = True
-    """False if only its size is known, so that the offset at a given time means nothing."""
+    """False if only the amplitude is known, so that the offset at a given time is not meaningful."""
 
     def at(self, time: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the offsets ``(u, v)`` at these times."""

@@ -1,4 +1,4 @@
-"""From an event file's clock to the calendar."""
+"""Converting an event file's times to calendar dates."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from xsifter._plumbing.arrays import FloatArray
 USUAL_EPOCH = 50814.0  # MJD of 1998.0, from which Chandra and XMM-Newton count
 _MJD_ZERO = datetime(1858, 11, 17)
 _J2000 = 51544.5  # MJD
-_YEARS = (1999.5, 2100.0)  # Outside these, as for times counted from the first event, a clock tells no date.
+# A date outside these years is not believed: the times may count from the first event.
+_YEARS = (1999.5, 2100.0)
 
 Header = Mapping[str, str | float | int]
 
@@ -27,7 +28,7 @@ def epoch_of(header: Header, default: float = USUAL_EPOCH) -> tuple[float, float
 
 
 def calendar_date(header: Header, time: float) -> datetime | None:
-    """Return the date of a time on the file's clock, or None if the header ties it to no likely one."""
+    """Return the date of a time on the file's clock, or None if the header gives no plausible date."""
     mjd = sum(epoch_of(header, math.nan)) + (time + _number(header, "TIMEZERO", 0)) / 86400
     return _MJD_ZERO + timedelta(mjd) if _YEARS[0] < _year(mjd) < _YEARS[1] else None
 
@@ -82,6 +83,7 @@ def _year(mjd: float) -> float:
 
 
 def _number(header: Header, key: str, default: float) -> float:
+    """Return a header card as a number, or `default` if it is missing or is not one."""
     try:
         return float(header.get(key, default))
     except ValueError:

@@ -10,7 +10,10 @@ from typing import Any
 
 
 def split_filter(input: Any) -> tuple[Any, str]:
-    """Return an input without the brackets at its end, and those. A file may have brackets in its name."""
+    """Split an input into its name and the filter in brackets at its end, which may be empty.
+
+    Brackets can also be part of a file's name, so the longest name that exists is taken.
+    """
     if not isinstance(input, str | os.PathLike):
         return input, ""
     name = os.fsdecode(input)

@@ -35,7 +35,7 @@ class Pointing:
     matrix: tuple[tuple[float, float], tuple[float, float]] = ((1.0, 0.0), (0.0, 1.0))
     """The scale and rotation that the file states: ``(west, north) = pixel_size * matrix @ (dx, dy)``.
 
-    It only labels the pixels with RA and Dec. The PSF and the chips, in pixels, do not depend on it.
+    It only changes the pixels' RA and Dec. The PSF and the chips, in pixels, do not depend on it.
     """
 
     def sky_to_focal(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -109,7 +109,10 @@ class Pointing:
         return cards | {f"TP{numbers[i]}_{numbers[j]}": value for (i, j), value in shear.items()}
 
     def _linear_parts(self) -> tuple[tuple[float, float], float, dict[tuple[int, int], float]]:
-        """Return FITS's CDELT, with CROTA if that is enough (more programs read it), or else with PC."""
+        """Return `matrix` and the pixel size as FITS's CDELT, CROTA and PC elements.
+
+        PC is used only if the matrix has a shear, because more programs read CROTA.
+        """
         step = self.pixel_size / 3600
         (a, b), (c, d) = self.matrix
         if abs(a * b + c * d) > 1e-12:

@@ -1,4 +1,4 @@
-"""Spectra of sources, and how a CCD blurs them."""
+"""Source spectra, and a CCD's energy redistribution."""
 
 import numpy as np
 
@@ -26,10 +26,10 @@ _ABSORPTION = np.array(
         [np.inf, 701.2, 25.2, 0.0],
     ]
 )
-_OPAQUE = 60.0  # an optical depth past which nothing changes, so that no band's flux is zero
+_OPAQUE = 60.0  # the optical depth is capped here, so that no band's flux is zero
 # An X-ray CCD's response, rounded from CIAO's for ACIS-S3; fluxes hardly depend on the details.
 _NOISE_KEV, _FANO_KEV = 0.035, 0.0005  # the peak's variance is noise² + Fano × E
-_SHELF = 0.004  # the share of photons that lose part of their charge, spread evenly below the peak
+_SHELF = 0.004  # the fraction of photons that lose part of their charge, spread evenly below the peak
 
 
 def power_law(energy: FloatArray, photon_index: float, nh: float) -> FloatArray:
@@ -46,7 +46,7 @@ def power_law(energy: FloatArray, photon_index: float, nh: float) -> FloatArray:
 
 
 def overlap(edges: FloatArray, bands: FloatArray) -> FloatArray:
-    """Return the share ``[bin, band]`` of each bin between `edges` that lies in each band between `bands`."""
+    """Return ``[bin, band]``: the fraction of each bin between `edges` that lies in each of `bands`."""
     return np.diff(np.clip(bands, edges[:-1, None], edges[1:, None])) / np.diff(edges)[:, None]
 
 

@@ -1,4 +1,4 @@
-"""Observations with a known content, to test and to plan with."""
+"""Simulated observations with known sources, for tests and for planning."""
 
 from xsifter.simulation.outcome import Simulation
 from xsifter.simulation.redrawing import redraw_times

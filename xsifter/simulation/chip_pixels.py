@@ -1,4 +1,4 @@
-"""Where on the chips a photon lands."""
+"""Which chip pixel records a photon."""
 
 from __future__ import annotations
 
@@ -9,13 +9,14 @@ from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.intervals import contains
 from xsifter._stages.s1_reading.observation import Observation
 
-__all__ = ["concatenate", "draw_times", "land", "pixels_on"]
-
 
 def pixels_on(
     chip: Chip, time: FloatArray, u: FloatArray, v: FloatArray
 ) -> tuple[IntArray, IntArray, IntArray]:
-    """Return which focal positions at zero dither a chip records at these times, and in which pixels."""
+    """Return the indices of the photons that a chip records, and their chip x and y.
+
+    `u` and `v` are their focal positions with the dither subtracted.
+    """
     x, y = chip.pixel_at(u, v)
     rows, columns = chip.live.shape
     index = np.flatnonzero((x > 0.5) & (x < columns + 0.5) & (y > 0.5) & (y < rows + 0.5))
@@ -31,7 +32,7 @@ def pixels_on(
 def land(
     observation: Observation, time: FloatArray, x: FloatArray, y: FloatArray, energy: FloatArray
 ) -> tuple[Events, BoolArray]:
-    """Return the events that photons from these sky pixels give, and which of the photons they are."""
+    """Return the events that the chips record from photons at these sky pixels, and a mask of those photons."""
     u, v = observation.pointing.sky_to_focal(x, y)
     du, dv = observation.dither.at(time)
     u, v = u - du, v - dv
@@ -47,7 +48,7 @@ def land(
 
 
 def draw_times(rng: np.random.Generator, good_times: FloatArray, count: int) -> FloatArray:
-    """Draw times evenly from sorted, disjoint intervals."""
+    """Draw times uniformly from sorted, disjoint intervals."""
     elapsed = np.cumsum(np.diff(good_times))
     clock = rng.random(count) * elapsed[-1]
     interval = np.searchsorted(elapsed, clock)

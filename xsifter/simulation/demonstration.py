@@ -53,7 +53,7 @@ def demonstration_field(seed: int = 0) -> Simulation:
 
 
 def compare(field: Simulation, result: Any) -> Comparison:
-    """Set the clean rows of an `xsifter.Result` against the truth."""
+    """Compare the clean rows of an `xsifter.Result` with the truth."""
     truth, pixel_size = field.truth, field.observation.pointing.pixel_size
     sources, transients = (table[table["CLEAN"]] for table in (result.sources, result.transients))
     real = truth[np.isin(truth["kind"], ("steady", "burst"))]
@@ -91,7 +91,10 @@ def compare(field: Simulation, result: Any) -> Comparison:
 
 
 def _match(truth: Table, rows: Table, pixel_size: float, *, timed: bool = False) -> IntArray:
-    """Return for each true thing the row that is it, or -1: one to one, the nearest first."""
+    """Return for each row of `truth` the index of its match in `rows`, or -1.
+
+    Matches are one to one, the nearest first. With `timed`, their time intervals must overlap too.
+    """
 
     def column(table: Table, name: str) -> np.ndarray:
         return np.asarray(table[name], float)

@@ -1,4 +1,4 @@
-"""Draw each ingredient of a simulated field."""
+"""Drawing the events of a simulated field: sources, background, flares and artefacts."""
 
 from __future__ import annotations
 
@@ -25,12 +25,11 @@ from xsifter.simulation.source import Source
 if TYPE_CHECKING:
     from calibration_store import Store
 
-__all__ = ["Entry", "FieldSampler", "check_size"]
-
-_FRED_FOLDS = 3.0
+_FRED_FOLDS = 3.0  # e-foldings after which a burst's exponential decay is cut
 _BETA_REACH = 30.0  # Core radii at which the beta model is cut; it holds 97% of the uncut flux.
-_AFTERGLOW_EVENTS = (3, 8)
-_HOT_PIXEL_RATE = 1e-3  # Counts per second, beside `_HOT_PIXEL_COUNTS`.
+_AFTERGLOW_EVENTS = (3, 8)  # the fewest and the most events in an afterglow
+# A hot pixel has about `_HOT_PIXEL_COUNTS` events, plus this many per second.
+_HOT_PIXEL_RATE = 1e-3
 _HOT_PIXEL_COUNTS = 15
 
 
@@ -50,7 +49,7 @@ class Entry:
 
 
 def check_size(events: float) -> None:
-    """Refuse more events than could be read again."""
+    """Refuse to simulate more events than the reader accepts."""
     if not events <= MOST_ROWS / 2:
         raise InputError(f"that would be {events:.2g} events; ask for at most {MOST_ROWS / 2:.0g}")
 
@@ -69,6 +68,7 @@ class FieldSampler:
         }
 
     def events(self) -> Events:
+        """Return all events drawn so far, in order of time."""
         events = concatenate(self.parts)
         return events.select(np.argsort(events.time, kind="stable"))
 
@@ -77,7 +77,10 @@ class FieldSampler:
         return level * np.diff(times).sum() * sum(self._rates(chip).sum() for chip in self.blank.chips)
 
     def background(self, level: float, vignetted: float, times: FloatArray) -> int:
-        """Draw `level` times the quiet background during these times, and return its counts."""
+        """Draw `level` times the quiet background during these times, and return its counts.
+
+        `vignetted` is the fraction of it that falls off with the mirror's vignetting.
+        """
         times, total = intersect(times, self.good_times), 0
         for chip in self.blank.chips if len(times) else ():
             counts = self.rng.poisson(level * self._rates(chip) * np.diff(times).sum())
@@ -95,6 +98,7 @@ class FieldSampler:
         return total
 
     def flare(self, start: float, duration: float, level: float, vignetted: float) -> None:
+        """Draw a flare of `level` times the quiet background, `start` seconds into the observation."""
         times = self.start + np.array([[start, start + duration]])
         photons = self.background(level, vignetted, times)
         self.entries.append(Entry("flare", np.nan, np.nan, photons, np.nan, *times[0]))
@@ -109,6 +113,7 @@ class FieldSampler:
         self._artefact("afterglow", chip, x, y, time, energy, (time[0], time[-1]))
 
     def hot_pixel(self) -> None:
+        """Draw soft events in one random pixel, throughout the observation."""
         chip, x, y = self._live_pixel()
         expected = (_HOT_PIXEL_COUNTS + _HOT_PIXEL_RATE * np.diff(self.good_times).sum()) * self.rng.uniform(
             0.5, 2
@@ -118,6 +123,7 @@ class FieldSampler:
         self._artefact("hot_pixel", chip, x, y, time, energy, (self.start, self.stop))
 
     def sources(self, sources: Sequence[Source], store: Store, *, poisson: bool, streaks: bool) -> None:
+        """Draw the sources' photons through the store's PSFs, and add the sources to the truth."""
         sources = [self._pinned(source) for source in sources]
         centres = np.array([complex(*source.pixel or ()) for source in sources])
         cells, own_cell = np.unique(self._cells(store, centres), return_inverse=True)
@@ -164,7 +170,11 @@ class FieldSampler:
     def _fold(
         self, sources: Sequence[Source], centres: np.ndarray, store: Store
     ) -> tuple[list[float], list[FloatArray | None]]:
-        """Return each source's expected counts and, if it is folded, rows of its quantiles and their keV."""
+        """Return each source's expected counts and its spectrum, folded through the response.
+
+        A spectrum is two rows, the cumulative fraction and the energy in keV. It is None for a source that is
+        given by its counts in bands.
+        """
         counts = [source.counts or 0.0 for source in sources]
         spectra: list[FloatArray | None] = [None] * len(sources)
         folded = [n for n, source in enumerate(sources) if source.is_folded]
@@ -196,7 +206,9 @@ class FieldSampler:
         return counts, spectra
 
     def _pinned(self, source: Source) -> Source:
-        """Return the source with a sky pixel and, for a burst, a start."""
+        """Return the source with its position as a sky pixel, drawing any position or start time that it
+        lacks.
+        """
         pointing, start = self.blank.pointing, source.start
         pixel: Any
         if source.position:
@@ -218,7 +230,9 @@ class FieldSampler:
         )
 
     def _cells(self, store: Store, centres: np.ndarray) -> IntArray:
-        """Return the store's cell at the place on the chips that is nearest to each source."""
+        """Return the store's PSF cell for each source. One that is off the chips gets that of the nearest
+        edge.
+        """
         u, v = self.blank.pointing.sky_to_focal(centres.real, centres.imag)
         places = []
         for chip in self.blank.chips:
@@ -231,6 +245,7 @@ class FieldSampler:
         return store.locate(u, v, aimpoint=self.blank.aimpoint, ccd=ccd)
 
     def _extent(self, source: Source, count: int) -> np.ndarray:
+        """Draw offsets ``x + iy``, in sky pixels, from the source's intrinsic brightness profile."""
         if not source.radius:
             return np.zeros(count, complex)
         quantile = np.r_[self.rng.random(count), 0.5]
@@ -242,6 +257,7 @@ class FieldSampler:
         return radius * np.exp(2j * np.pi * self.rng.random(count))
 
     def _arrivals(self, source: Source, count: int) -> FloatArray:
+        """Draw the arrival times of a source's photons."""
         if source.duration is None:
             return draw_times(self.rng, self.good_times, count)
         phase = self.rng.random(count)
@@ -269,6 +285,7 @@ class FieldSampler:
         energy: FloatArray,
         span: tuple[float, float],
     ) -> None:
+        """Add an artefact's events in one chip pixel, and its row of the truth table."""
         within = self.rng.uniform(-0.25, 0.25, (2, len(time)))
         events = self._on_chip(chip, time, x + within[0], y + within[1], energy)
         self.parts.append(events)
@@ -276,16 +293,18 @@ class FieldSampler:
             self.entries.append(Entry(kind, events.x.mean(), events.y.mean(), len(events), np.nan, *span))
 
     def _rates(self, chip: Chip) -> FloatArray:
-        """Return the counts per second in each band of the rectangle about the chip's live pixels."""
+        """Return the background's counts per second in each band, in the rectangle around the live pixels."""
         area = np.prod(np.diff(self._windows[chip.ccd]) + 1) * abs(np.linalg.det(chip.to_focal[:, :2]))
         camera = self.blank.camera
         return area * camera.background_rates(chip.ccd) * background_spectrum(camera, chip.ccd).widening
 
     def _in_window(self, chip: Chip, count: int) -> FloatArray:
+        """Draw fractional chip x and y uniformly from the rectangle around the chip's live pixels."""
         window = self._windows[chip.ccd]
         return self.rng.uniform(window[:, :1] - 0.499999, window[:, 1:] + 0.499999, (2, count))
 
     def _live_pixel(self) -> tuple[Chip, int, int]:
+        """Draw a random chip, and the x and y of one of its live pixels."""
         while True:
             chip = self.blank.chips[self.rng.integers(len(self.blank.chips))]
             x, y = np.rint(self._in_window(chip, 1)[:, 0]).astype(int)
@@ -293,11 +312,12 @@ class FieldSampler:
                 return chip, x, y
 
     def _energies(self, bands: IntArray) -> FloatArray:
-        """Draw evenly in the logarithm, a hair inside each band so that no rounding crosses an edge."""
+        """Draw a log-uniform energy in each of `bands`, just inside it so that rounding cannot cross an edge."""
         edges = np.log(self.blank.camera.background_edges)
         return np.exp(self.rng.uniform(edges[bands] + 1e-5, edges[bands + 1] - 1e-5))
 
     def _frames(self, time: FloatArray) -> FloatArray:
+        """Return the middle of the frame in which each time falls."""
         return self.start + (np.floor((time - self.start) / self.frame_time) + 0.5) * self.frame_time
 
     def _on_chip(

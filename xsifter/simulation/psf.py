@@ -6,9 +6,7 @@ import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray
 
-__all__ = ["draw_offsets"]
-
-_STEEPEST = 4.0  # e-foldings across one stamp pixel.
+_STEEPEST = 4.0  # the largest slope within a stamp pixel, in e-foldings
 
 
 def draw_offsets(
@@ -40,7 +38,7 @@ def draw_offsets(
 
 
 def _within_pixel(rng: np.random.Generator, before: FloatArray, after: FloatArray) -> FloatArray:
-    """Draw from -0.5 to 0.5 along the slope that the neighbours show.
+    """Draw offsets from -0.5 to 0.5 in a pixel, with the exponential slope of its two neighbours' values.
 
     A stamp is already blurred by its pixels; spreading photons evenly over them would blur it twice.
     """

@@ -1,4 +1,4 @@
-"""A real observation in which nothing varies."""
+"""Redrawing the photons' times, to make a real observation in which nothing varies."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from xsifter.simulation.chip_pixels import draw_times, pixels_on
 
 __all__ = ["redraw_times"]
 
-_MOST_TRIES = 2000  # For each photon: one that needs more lies where there is next to no exposure.
-_ROUND = 50_000  # Tries made at once when few photons are left.
+_MOST_TRIES = 2000  # for each photon: one that needs more lies where there is almost no exposure
+_ROUND = 50_000  # the number of tries made at once when few photons are left
 
 
 def redraw_times(observation: Observation, seed: int | None = 0) -> Observation:
@@ -44,18 +44,22 @@ def redraw_times(observation: Observation, seed: int | None = 0) -> Observation:
 
 
 def _frame_times(chip: Chip, time: FloatArray) -> FloatArray:
+    """Return the middle of the chip's frame in which each time falls."""
     start = chip.good_times[0, 0]
     return start + (np.floor((time - start) / chip.frame_time) + 0.5) * chip.frame_time
 
 
 def _try(rng: np.random.Generator, observation: Observation, new: Events, photons: IntArray) -> IntArray:
-    """Give each photon a random time; write it into `new` if a chip would have recorded it then."""
+    """Draw a time for each of `photons`, and write it into `new` if a chip would have recorded it then.
+
+    A photon may be listed several times. Return the indices of those that got a time.
+    """
     chips = observation.chips
     time = draw_times(rng, union(np.concatenate([chip.good_times for chip in chips])), len(photons))
     u, v = observation.pointing.sky_to_focal(new.x[photons], new.y[photons])
     du, dv = observation.dither.at(time)
     luck = rng.random(len(photons)) * max(chip.live_fraction for chip in chips)
-    # Of several tries that succeed the first counts, whichever chip it fell on.
+    # If several tries of a photon succeed, the first is kept, whichever chip it fell on.
     ccd, chip_x, chip_y = np.full((3, len(photons)), -1, np.int32)
     framed = np.empty(len(photons))
     for chip in chips:

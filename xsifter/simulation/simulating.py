@@ -35,10 +35,8 @@ from xsifter.simulation.source import SPECTRA, Source
 
 __all__ = ["simulate"]
 
-_EPOCHS = (
-    8.2e8,
-    4.5e8,
-)  # Mission times to start at; the first at which the chosen dither was usual is taken.
+# The default start is the first of these mission times at which the chosen dither was in use.
+_EPOCHS = (8.2e8, 4.5e8)
 _MISSION_START = datetime(1998, 1, 1)
 _YEARS = (1999, 2100)
 _LONGEST = 1e7  # s
@@ -92,7 +90,7 @@ def simulate(
     background
         The level, as a multiple of each CCD's quiet one.
     vignetted
-        The share of the background on axis that comes through the mirror and so falls off with it.
+        The fraction of the on-axis background that comes through the mirror, and so is vignetted.
     flares
         ``(start, duration, factor)``: the background is `factor` times higher then.
     afterglows, hot_pixels
@@ -161,7 +159,7 @@ def simulate(
     cards = model.cards(setup) | _common_cards(start, start + exposure, good_times, pointing, identity)
     cards["OBS_ID"] = cards["OBS_ID"] if obs_id is None else str(obs_id)
 
-    # Each ingredient has its own stream, so that adding one leaves the others as they were.
+    # Each component has its own random stream, so that adding one leaves the others as they were.
     layout, population, *streams = np.random.default_rng(seed).spawn(6)
     blank = _blank(model, setup, cards, good_times, pattern, dead_columns, layout)
     drawer = FieldSampler(blank, start, start + exposure, streams[0])
@@ -193,6 +191,7 @@ def _require(condition: bool, message: str) -> None:
 
 
 def _mission_time(date: float | str) -> float:
+    """Return the seconds since 1998.0 of a decimal year or an ISO date."""
     try:
         try:
             year, part = divmod(float(date), 1)
@@ -210,6 +209,7 @@ def _mission_time(date: float | str) -> float:
 
 
 def _choose(what: str, name: str | None, choices: Any) -> Any:
+    """Return ``choices[name]``, or the first choice for None. `what` names the option in the error."""
     _require(name is None or name in choices, f"{what} must be one of {', '.join(choices)}, not {name!r}")
     return choices[name or next(iter(choices))]
 
@@ -222,6 +222,7 @@ def _setup(
     frame_time: float | None,
     subarray: tuple[int, int] | None,
 ) -> Setup:
+    """Check the user's choices for a camera, and fill in its defaults."""
     aimpoint = _choose(
         "aimpoint", aimpoint and aimpoint.upper(), {label: label for label in camera.usual_ccds}
     )
@@ -247,6 +248,8 @@ def _setup(
 def _common_cards(
     start: float, stop: float, good_times: FloatArray, pointing: tuple[float, float], identity: int
 ) -> dict[str, Any]:
+    """Return the header cards that do not depend on the camera."""
+
     def date(time: float) -> str:
         return (_MISSION_START + timedelta(seconds=time)).isoformat(timespec="seconds")
 
@@ -304,6 +307,8 @@ def _blank(
 
 
 def _population(rng: np.random.Generator, steady: int, bursts: int, exposure: float) -> list[Source]:
+    """Draw steady sources from a power-law log N–log S, and bursts of log-uniform counts and duration."""
+
     def spectrum() -> str:
         return str(rng.choice(list(SPECTRA), p=(0.2, 0.6, 0.2)))
 
@@ -327,6 +332,7 @@ def _population(rng: np.random.Generator, steady: int, bursts: int, exposure: fl
 
 
 def _store(store: str | os.PathLike[str] | Store | None, camera: Camera) -> Store:
+    """Open the user's store or the shipped one, and refuse a store of another camera."""
     if not isinstance(store, Store):
         store = open_store(store, camera.name)
     _require(
@@ -337,6 +343,7 @@ def _store(store: str | os.PathLike[str] | Store | None, camera: Camera) -> Stor
 
 
 def _truth(entries: list[Entry], pointing: Pointing) -> Table:
+    """Return the truth table, with RA, Dec, off-axis angles and units added."""
     names = [field.name for field in fields(Entry)]
     table = Table(rows=[astuple(entry) for entry in entries] or None, names=names, dtype=["U9", *"ddiddddd"])
     x, y = np.asarray(table["x"]), np.asarray(table["y"])

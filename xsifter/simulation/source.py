@@ -12,7 +12,7 @@ __all__ = ["Source"]
 
 SPECTRA = {"soft": (0.6, 0.3, 0.1), "typical": (0.25, 0.4, 0.35), "hard": (0.03, 0.22, 0.75)}
 POWER_LAWS = {"soft": (2.5, 1e20), "typical": (1.7, 3e20), "hard": (1.7, 3e22)}
-"""The photon index and the column that the same names stand for in a source with a flux."""
+"""The photon index and column density that these names mean for a source given by its flux."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +74,7 @@ class Source:
 
     @property
     def kind(self) -> str:
+        """Its kind in the truth table: "burst", "extended" or "steady"."""
         return "burst" if self.duration else "extended" if self.radius else "steady"
 
     @property
@@ -89,5 +90,6 @@ class Source:
 
     @property
     def shares(self) -> tuple[float, ...]:
+        """The fraction of its photons in each of the three bands, if it is not `is_folded`."""
         shares = SPECTRA[self.spectrum] if isinstance(self.spectrum, str) else self.spectrum
         return tuple(share / sum(shares) for share in shares)

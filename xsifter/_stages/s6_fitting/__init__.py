@@ -1,1 +1,1 @@
-"""From significance to sources: peaks, close pairs, extended templates and the visits' shifts."""
+"""Fitting sources: point sources, close pairs, extended templates, and the astrometric shifts of visits."""

@@ -1,8 +1,8 @@
-"""Bringing visits into one frame, by the sources that each shares with the rest.
+"""Astrometric alignment of the visits of a stack, by the sources that they have in common.
 
-Visits are joined one by one to a catalogue that starts as the longest one's. Then each is fitted again
-to the catalogue of all the others. Which source is which is not known beforehand, so every pair within
-reach counts by its odds of being one source.
+The visits are added one by one to a catalogue that starts as that of the longest visit. Then each is fitted
+again to the catalogue of all the others. It is not known which sources correspond, so every pair within the
+search radius is weighted by the probability that it is one source.
 """
 
 from __future__ import annotations
@@ -21,17 +21,18 @@ from xsifter._stages.s4_modelling.sky import Sky, Visit
 from xsifter._stages.s6_fitting.points import FirstLook
 from xsifter._stages.s6_fitting.position_errors import position_error
 
-REACH = 12.0  # pointing errors within which a shift is sought
-FAR_REACH = 60.0  # the same, where none is found nearer: a wrong aspect solution or a wrong correction
-FAR_MATCHES = 4.5  # the fewest for such a shift
-LEAST_SHARE = 0.15  # of the sources within that reach of the other list's, which must match
-FEWEST_MATCHES = 2.5  # expected true ones; two may agree on a shift by chance
-LEAST_ODDS = 7.0  # ln of the odds that the pairs are no accident
-SHARED = 0.5  # the chance beforehand that a source of one visit shows in the others
-LEAST_ERROR, CENTRING_ERROR = 0.1, 0.04  # pixels, and r50: what the PSF's model leaves in a position
-NEIGHBOURHOOD = 100.0  # pixels within which the density of sources is counted
-SWEEPS = 3
-LEAST_BLUR = 0.3  # pixels; a smaller error widens no PSF by enough to matter
+SEARCH_RADIUS = 12.0  # the largest shift tried, in units of the pointing error
+WIDE_SEARCH_RADIUS = 60.0  # the same, if that finds none: after a wrong aspect solution or a wrong correction
+MIN_MATCHES = 2.5  # expected number of true matches; two may agree on a shift by chance
+MIN_WIDE_MATCHES = 4.5  # the same, in the wide search
+MIN_MATCHED_FRACTION = 0.15  # of the sources that have a neighbour within the wide search radius
+MIN_LOG_ODDS = 7.0  # ln of the odds that the matches are real and not chance coincidences
+MATCH_PRIOR = 0.5  # prior probability that a source of one visit is detected in the others
+# The systematic error that the PSF model leaves in a position: in pixels, and as a fraction of r50.
+ERROR_FLOOR, CENTRING_ERROR = 0.1, 0.04
+DENSITY_RADIUS = 100.0  # pixels within which the surface density of sources is counted
+REFIT_PASSES = 3  # times that each visit is fitted again to all the others
+MIN_BLUR = 0.3  # pixels; a smaller error of a shift does not widen the PSF noticeably
 
 
 class Shift(NamedTuple):
@@ -42,18 +43,21 @@ class Shift(NamedTuple):
     error: float
     """Arcseconds; the error is along one axis."""
     matches: int
-    """The sources that it rests on; 0 if the visit kept its pointing."""
+    """The number of matched sources that gave the shift; 0 if the visit kept its pointing."""
 
 
 class _List(NamedTuple):
-    """Positions in the stack's frame, as complex numbers, with their weights: one over the variance."""
+    """Source positions in the stack's frame, as ``x + iy``, and their inverse variances along one axis."""
 
     at: np.ndarray
     weight: FloatArray
 
 
 def align(looks: Sequence[FirstLook], reference: int) -> tuple[list[FirstLook], list[Shift]]:
-    """Return the visits with their pointings moved to that of the `reference`, and the shifts."""
+    """Return the visits with their astrometry corrected to that of visit `reference`, and the shifts.
+
+    A visit whose shift is uncertain also gets its PSFs widened by that error.
+    """
     if len(looks) == 1:
         return list(looks), [Shift(0.0, 0.0, 0.0, 0)]
     sky = Sky.of([look.sky.visits[0] for look in looks], reference)
@@ -68,7 +72,8 @@ def align(looks: Sequence[FirstLook], reference: int) -> tuple[list[FirstLook], 
         ends = np.array([lib_x, lib_x + shifts[n].real]), np.array([lib_y, lib_y + shifts[n].imag])
         ra, dec = frame.pointing.sky_to_world(*frame.to_sky(*ends))
         east, north = ((ra[1] - ra[0] + 180) % 360 - 180) * math.cos(math.radians(dec[0])), dec[1] - dec[0]
-        # A fit's own error, or a pointing's; then that of the frame which it was fitted to.
+        # `own` is the error of the fitted shift or, with no fit, the pointing error. A visit that was aligned
+        # to another group than the reference's also has the pointing error of that group.
         own = 0.0 if n == reference else errors[n] if matches[n] else prior
         whole = own if anchors[n] == reference or not matches[n] else math.hypot(own, prior)
         visit = replace(_moved(visit, *ends), shift_error=whole)
@@ -86,6 +91,7 @@ def align(looks: Sequence[FirstLook], reference: int) -> tuple[list[FirstLook], 
 
 
 def _sources(look: FirstLook, visit: Visit) -> _List:
+    """Return the sources of one visit, without pile-up craters, whose positions are poor."""
     places = look.sky.places
     rows = np.flatnonzero(look.sky.visits[0].model.sources.profile[:, 0] >= HOLLOW)
     moments = np.reshape([position_error(look.sky, n)[1:3] for n in rows.tolist()], (-1, 2))
@@ -95,9 +101,10 @@ def _sources(look: FirstLook, visit: Visit) -> _List:
 
 
 def _moved(visit: Visit, lib_x: FloatArray, lib_y: FloatArray) -> Visit:
-    """Return the visit moved from one position in the stack's frame to a second.
+    """Return the visit shifted from the first of two positions in the stack's frame to the second.
 
-    Its pixels slide under the tangent point. Moving that in RA would turn the field near a pole.
+    The reference pixel is changed, and the tangent point is not: a change of its RA would rotate a field near
+    a pole.
     """
     field = visit.field
     dx, dy = np.diff(field.frame.to_sky(*visit.from_stack(lib_x, lib_y))).ravel().tolist()
@@ -115,7 +122,11 @@ def _moved(visit: Visit, lib_x: FloatArray, lib_y: FloatArray) -> Visit:
 def _solve(
     lists: Sequence[_List], reference: int, prior: float
 ) -> tuple[np.ndarray, FloatArray, FloatArray, IntArray]:
-    """Return each list's shift, its error, the matches that it rests on, and whose frame it is in."""
+    """Return for each list its shift, the shift's error, the number of matches, and its anchor.
+
+    The anchor is the index of the list to whose frame it was aligned: `reference`, if possible. `prior` is
+    the expected size of a shift along one axis. Lengths are in working pixels.
+    """
     size = len(lists)
     shifts, errors, matches, anchors = (
         np.zeros(size, complex),
@@ -124,7 +135,7 @@ def _solve(
         np.full(size, -1),
     )
     waiting = sorted(range(size), key=lambda n: (n != reference, -len(lists[n].at)))
-    while waiting:  # Visits that cannot be tied to the reference may still be tied to each other.
+    while waiting:  # visits that do not match the reference may still match each other
         anchor = waiting.pop(0)
         catalogue, anchors[anchor] = _Catalogue(), anchor
         catalogue.add(anchor, lists[anchor], 0)
@@ -148,14 +159,14 @@ def _solve(
 
 
 class _Catalogue:
-    """The weighted mean positions of the sources of some lists."""
+    """The merged sources of several visits, each at the weighted mean of its positions."""
 
     def __init__(self) -> None:
         self.moment, self.weight = np.zeros(0, complex), np.zeros(0)
         self.parts: dict[int, tuple[IntArray, np.ndarray, FloatArray]] = {}
 
     def without(self, number: int | None) -> _List:
-        """Take a list out, and return what is left."""
+        """Remove the sources of visit `number`, if it was added, and return the mean positions that remain."""
         if number in self.parts:
             rows, at, weight = self.parts.pop(number)
             np.subtract.at(self.moment, rows, at * weight)
@@ -164,12 +175,12 @@ class _Catalogue:
         return _List(self.moment[left] / self.weight[left], self.weight[left])
 
     def add(self, number: int, new: _List, shift: complex) -> None:
+        """Add a visit's shifted sources. Each is merged with the nearest match, or else is a new source."""
         known, at = self.without(None), new.at + shift
         rows = len(self.weight) + np.arange(len(at))
         own, other = _pairs(_List(at, new.weight), known, 0)
-        order = np.argsort(
-            -np.abs(at[own] - known.at[other]), kind="stable"
-        )  # so the nearest is written last
+        # The nearest match comes last, so it is the one that the assignment keeps.
+        order = np.argsort(-np.abs(at[own] - known.at[other]), kind="stable")
         rows[own[order]] = np.flatnonzero(self.weight > 1e-9)[other[order]]
         fresh = rows >= len(self.weight)
         rows[fresh] = len(self.weight) + np.arange(fresh.sum())
@@ -180,7 +191,7 @@ class _Catalogue:
 
 
 def _pairs(own: _List, others: _List, reach: float) -> tuple[IntArray, IntArray]:
-    """Return the pairs that lie within `reach` and 3.5 times their error of each other."""
+    """Return the indices in both lists of the pairs closer than `reach` plus 3.5 times their error."""
     widest = reach + 3.5 * np.sqrt(1 / own.weight + 1 / others.weight.min(initial=np.inf))
     order = np.argsort(others.at.real)
     first, stop = (np.searchsorted(others.at.real[order], own.at.real + side * widest) for side in (-1, 1))
@@ -191,9 +202,10 @@ def _pairs(own: _List, others: _List, reach: float) -> tuple[IntArray, IntArray]
 
 
 def _find_shift(own: _List, others: _List, prior: float) -> tuple[complex, float, float] | None:
-    """Return `_fit_shift` near no shift, or else far off, where it takes more matches to be no accident.
+    """Return the result of `_fit_shift` in the usual search radius or, failing that, in the wide one.
 
-    Among many sources a few always agree by chance, so a fair share of them must.
+    The wide search needs more matches, since it meets more chance coincidences. In a crowded field a few
+    sources always agree by chance, so a minimum fraction of them must match too.
     """
     in_reach = min(len(set(rows.tolist())) for rows in _pairs(own, others, FAR_REACH * prior))
     for reach, fewest in ((REACH, FEWEST_MATCHES), (FAR_REACH, FAR_MATCHES)):
@@ -206,7 +218,12 @@ def _find_shift(own: _List, others: _List, prior: float) -> tuple[complex, float
 def _fit_shift(
     own: _List, others: _List, prior: float, reach: float, start: complex | None = None
 ) -> tuple[complex, float, float] | None:
-    """Return the shift that takes one list onto another, its error and the matches; None if unsure."""
+    """Return the shift from `own` to `others`, its error, and the expected number of true matches.
+
+    The fit starts from `start`, or else from the best of the offsets between pairs. It then alternates
+    between the probability that each pair is one source and the weighted mean offset. `reach` is the search
+    radius, in units of the pointing error `prior`. The result is None if the shift is not significant.
+    """
     i, j = _pairs(own._replace(at=own.at + (start or 0)), others, reach * prior)
     if len(i) < FEWEST_MATCHES:
         return None
@@ -218,7 +235,7 @@ def _fit_shift(
         return peak * np.exp(-weight * np.abs(offset - shift) ** 2 / 2)
 
     def evidence(shift: complex) -> float:
-        # Most pointings are within their stated error, but some are far off.
+        # The prior on the shift has long tails: most pointings are within their error, but some are far off.
         return float(np.log1p(np.bincount(i, odds(shift))).sum() - 1.5 * np.log1p(abs(shift / prior) ** 2))
 
     tries = [start] if start is not None else [0, *offset[np.argsort(-weight, kind="stable")[:100]]]
@@ -227,9 +244,9 @@ def _fit_shift(
         chance = odds(shift) / (1 + np.bincount(i, odds(shift))[i])
         shift = (chance * weight) @ offset / (chance @ weight + 1e-300)
     error = (chance @ weight + 1e-300) ** -0.5
-    # Each source that could be matched adds to the evidence somewhere, so compare with shifts far away.
+    # Chance coincidences give some evidence at any shift, so compare with that of distant shifts.
     elsewhere = np.median([evidence(shift + 0.5 * REACH * prior * 1j ** (k / 2)) for k in range(8)])
     if chance.sum() < FEWEST_MATCHES or error > prior or evidence(shift) - max(elsewhere, 0) < LEAST_ODDS:
         return None
-    # A pointing is right more often than a poor fit.
+    # Shrink an uncertain shift towards zero: the original pointing is then the better guess.
     return complex(shift / (1 + (error / (2 * prior)) ** 2)), float(error), float(chance.sum())

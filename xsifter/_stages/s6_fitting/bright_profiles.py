@@ -1,7 +1,7 @@
-"""Letting a bright source's own photons correct its radial profile.
+"""Fitting the radial profile of a bright source, as a correction to the PSF.
 
-Pile-up flattens or hollows the core, and aspect blur and dust halos widen it. Left unmodelled,
-each would be mistaken for a ring of neighbours.
+Pile-up flattens the core or leaves a hole in it (a *crater*). Aspect errors and dust halos widen the source.
+If the model ignored them, each would be detected as a ring of false sources.
 """
 
 from __future__ import annotations
@@ -24,14 +24,19 @@ from xsifter.pmf.poisson import excess_sigma
 
 CRATER_REACH = 6 * CRATER_RADIUS
 """Pixels from a peak within which photons are searched for a crater."""
-PROFILE_PRIOR = 12.0  # counts that pull each ring towards the one inside it: an error of 30%
-CRATER_DEPTH = 0.5  # the core is hollow if it is this much fainter than the brightest ring
-CRATER_SIGMA = 5.0  # of the photons missing from the core
-CRATER_SLOPE = 0.3  # the light well outside the rim, over that on the rim; a nebula is flatter
+# Counts: the weight of the prior that a ring's factor is that of the next one inside, to 30%.
+PROFILE_PRIOR = 12.0
+CRATER_DEPTH = 0.5  # a crater's centre has less than this fraction of the surface brightness of its rim
+CRATER_SIGMA = 5.0  # the significance that the deficit of photons in the centre must have
+# The highest surface brightness well outside the rim, relative to the rim; a nebula is flatter.
+CRATER_SLOPE = 0.3
 
 
 def claim_crater(sky: Sky, n: int) -> bool:
-    """If the new source `n` sits on the rim of a pile-up crater, make it the whole crater; say if so."""
+    """If candidate `n` lies on the rim of a pile-up crater, move it to the centre and fit its profile.
+
+    Return whether it did. If not, the candidate is left as it was.
+    """
     if not stands_apart(sky, n, 2 * CRATER_RADIUS):  # the photons are those of a known source
         return False
     craters, start = [], (sky.places.lib_x[n], sky.places.lib_y[n])
@@ -49,7 +54,8 @@ def claim_crater(sky: Sky, n: int) -> bool:
         sky.move(n, *start)
         return False
 
-    # The background took the ring for diffuse emission. Give it back, and fit over the whole stamp.
+    # The background estimate has absorbed the rim as diffuse emission. Lower it to its lower quartile here,
+    # and fit the source over the whole stamp.
     for model, cell, _ in craters:
         stamp, half = model.sources.stamp[n], model.psfs.model.shape[-1] // 2
         model.psfs.core[stamp] = half - 1
@@ -61,7 +67,10 @@ def claim_crater(sky: Sky, n: int) -> bool:
 
 
 def follow_profile(sky: Sky, n: int, fit: Fit) -> Fit:
-    """Fit the radial profile of source `n` in each visit in which it is bright, and then its rates again."""
+    """Fit the radial profile of source `n` in each visit in which it is bright, and then its rates again.
+
+    Return the new fit, or `fit` itself if the source is too faint.
+    """
     if fit.brightest < BRIGHT_COUNTS:
         return fit
     for visit in sky.covering(n):
@@ -75,8 +84,13 @@ def follow_profile(sky: Sky, n: int, fit: Fit) -> Fit:
 
 
 def _crater_centre(near: Points, lib_x: float, lib_y: float) -> tuple[float, float] | None:
+    """Return the centre of a pile-up crater near a position, or None if the photons show none.
+
+    The centre is the photons' centroid in a Gaussian window. A crater has a significantly empty centre, a
+    steep fall outside its rim, and photons all around the rim.
+    """
     window, rim = CRATER_RADIUS, 0
-    for _ in range(2):  # again in a window that fits the rim, which neighbours pull less
+    for _ in range(2):  # the second pass fits the window to the rim, so that neighbours bias it less
         for _ in range(15):
             pull = near.weight * np.exp(
                 -((near.lib_x - lib_x) ** 2 + (near.lib_y - lib_y) ** 2) / (2 * window**2)
@@ -100,20 +114,24 @@ def _crater_centre(near: Points, lib_x: float, lib_y: float) -> tuple[float, flo
 
 
 class _Samples(NamedTuple):
-    """Places in a stamp, in stamp pixels from its centre, and the rings in which a profile is fitted."""
+    """Points that sample a stamp, in stamp pixels from its centre, and the rings of the profile fit."""
 
     dx: FloatArray
     dy: FloatArray
     area: FloatArray
     ring: IntArray
     step: IntArray
-    """Of `Sources.profile`."""
+    """Each point's index along the radial axis of `Sources.profile`."""
     edges: FloatArray
+    """The radii that bound the rings."""
 
 
 @lru_cache(maxsize=64)
 def _samples(half: int, inner: float) -> _Samples:
-    """Return half-pixel samples within three times the innermost ring, and whole pixels out to `half`."""
+    """Return samples out to radius `half`, in rings that widen geometrically from radius `inner`.
+
+    They are half a pixel apart within three times `inner`, and one pixel apart beyond.
+    """
     edges = np.r_[0, np.geomspace(inner, half, max(int(np.log2(half / inner) * 2), 1) + 1)]
     dx, dy = (axis.ravel() for axis in np.meshgrid(*2 * [np.arange(-half + 0.25, half, 0.5)]))
     radius = np.hypot(dx, dy)
@@ -124,15 +142,18 @@ def _samples(half: int, inner: float) -> _Samples:
 
 
 def _fit_profile(field: Field, model: Model, n: int) -> None:
-    """Fit the radial profile of source `n`, keeping its rates those of the photons in its core."""
+    """Fit the factors on the PSF that make the radial profile of source `n`, in one visit.
+
+    They are normalised to a mean of 1 over the core, so that the source's rates keep their meaning.
+    """
     sources, psfs = model.sources, model.psfs
     lib_x, lib_y, stamp = sources.lib_x[n], sources.lib_y[n], sources.stamp[n]
     scale, channels = psfs.scale[stamp], sources.rate.shape[1]
-    half = int(psfs.model.shape[-1] // 2 - 1.5 * CELL / scale)  # short of where its own far wings begin
+    half = int(psfs.model.shape[-1] // 2 - 1.5 * CELL / scale)  # stop before the map of its far wings begins
     samples = _samples(half, max(round(4 * psfs.r50[stamp] / scale) / 4, 1.0))
     edges = samples.edges
 
-    # Samples of the very PSF that the photons meet below.
+    # The expected counts in each ring, from the same interpolated PSF that is evaluated at the photons below.
     grid_x, grid_y, plain = lib_x + samples.dx * scale, lib_y + samples.dy * scale, np.zeros(len(samples.dx))
     sources.profile[n] = 1
     for channel in range(channels):
@@ -152,13 +173,16 @@ def _fit_profile(field: Field, model: Model, n: int) -> None:
 
 
 def _ring_factors(ring: IntArray, weight: FloatArray, contrast: FloatArray, due: np.ndarray) -> FloatArray:
-    """Return the most probable factor on a source's light in each ring.
+    """Return the most probable factor on a source's PSF in each ring.
 
-    `contrast` is that light over all other at each photon, and `due` its counts in each ring.
+    `ring`, `weight` and `contrast` are given for each photon: `contrast` is the source's density over that of
+    all else. `due` is the source's expected counts in each ring for a factor of 1. The prior for each ring is
+    centred on the factor of the ring inside it.
     """
     factor = np.ones(len(due))
     for _ in range(6):
-        # About the present factor, a ring is like `seen` photons on a level background worth `offset`.
+        # Near the present factor, a ring's likelihood is that of `seen` photons from a mean proportional to
+        # ``factor + offset``, where `offset` stands for the background.
         share = contrast / (1 + factor[ring] * contrast)
         first, second = (np.bincount(ring, weight * share**n, len(due)) + 1e-12 for n in (1, 2))
         inside = 1.0

@@ -1,4 +1,4 @@
-"""The peaks of the joint filter, kept up to date as the background changes."""
+"""Candidate point sources: the peaks of the matched filter of all visits and energies."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from xsifter._stages.s5_filtering.tiles import SkyTiles
 
 log = logging.getLogger(__name__)
 
-SCREEN_MARGIN = 0.75  # σ below the cut at which a peak makes a candidate
-STALE_BACKGROUND = 0.15  # a tile is filtered again when its background has changed by this much
+SCREEN_MARGIN = 0.75  # a peak this many σ below the threshold is still a candidate
+STALE_BACKGROUND = 0.15  # the change of a tile's background at which the tile is filtered again
 
 
 class Candidates:
-    """Filters each tile once, and again only when its background has changed."""
+    """The filter's peaks. A tile is filtered again only if its background changed or the threshold fell."""
 
     def __init__(self, threads: int | None) -> None:
         self.threads, self.floor = threads, np.inf
@@ -32,7 +32,8 @@ class Candidates:
             self.floor, self.background = sigma - SCREEN_MARGIN, tiles.background.copy()
             stale = np.ones(len(tiles.lib_x), bool)
         else:
-            # In Poisson noise a fractional change matters by the root of the counts under the PSF.
+            # A fractional change of the background shifts a significance by that fraction times the square
+            # root of the counts under the PSF.
             stale = (
                 np.abs(np.log(tiles.background / self.background)) * np.sqrt(1 + tiles.background)
                 > STALE_BACKGROUND

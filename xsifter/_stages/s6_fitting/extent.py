@@ -11,22 +11,28 @@ from xsifter._stages.s6_fitting.surroundings import surroundings
 
 EXTENDED_SIGMA = 3.0
 """A source is called extended when that fits better than a point by this much."""
-LEAST_EXTENT_COUNTS = 8.0
-POINT_STRETCHES = np.array([1.0, 1.15, 1.3])  # a real star's profile may be this much wider than the model's
-SIZES = np.sqrt(np.array([1.6, 2.0, 2.6, 3.4, 4.5, 6.0]) ** 2 - 1)  # half-light radii, in r50
-RINGS = np.array([0, 0.7, 1.2, 1.8, 2.6, 3.6, 5, 7])  # in each visit's r50
+LEAST_EXTENT_COUNTS = 8.0  # a source with fewer counts is not tested
+# Stretches of the PSF that still count as a point: a real star may be this much wider than the model.
+POINT_STRETCHES = np.array([1.0, 1.15, 1.3])
+# The intrinsic half-light radii that are tried, in units of the PSF's r50.
+SIZES = np.sqrt(np.array([1.6, 2.0, 2.6, 3.4, 4.5, 6.0]) ** 2 - 1)
+RINGS = np.array([0, 0.7, 1.2, 1.8, 2.6, 3.6, 5, 7])  # the edges of the rings, in units of each visit's r50
 RING_AREAS = np.pi * np.diff(RINGS**2)
 
 
 class Extent(NamedTuple):
-    """A source's own half-light radius, and by how many σ that fits better than a point."""
+    """A source's intrinsic half-light radius in working pixels, and its significance over a point in σ."""
 
     radius: float = 0.0
     sigma: float = 0.0
 
 
 def extent(sky: Sky, n: int) -> Extent:
-    """Compare the photons of source `n`, in rings, with stretched PSFs. Pile-up would pass for a size."""
+    """Return the size that best fits the radial distribution of the photons of source `n`.
+
+    Each trial size is a stretched PSF with its own best flux. The result is zero if a point fits best. Do not
+    call it for a piled-up source, whose flattened core would look extended.
+    """
     around, sizes = surroundings(sky.views, sky.places, n, RINGS[-1]), SIZES * sky.places.r50[n]
     photons = around.photons
     radius, ratio = np.hypot(photons.lib_x, photons.lib_y), around.rate[photons.channel] / around.others

@@ -1,7 +1,8 @@
-"""The steps that add point sources to a model of the sky, refine them and drop them.
+"""The steps that add point sources to the model of the sky, split them, refit them and drop them.
 
-Each step takes its rows in a fixed order, and does at once those that lie too far apart to affect
-each other. So the number of threads changes nothing. Only what has changed is fitted again.
+Each step takes the sources in a fixed order, and fits in parallel only those that lie too far apart to affect
+each other. So the result does not depend on the number of threads. A source is fitted again only if something
+near it has changed.
 """
 
 from __future__ import annotations
@@ -32,42 +33,44 @@ from xsifter._stages.s6_fitting.pairs import (
 from xsifter._stages.s6_fitting.point_fit import Fit, fit_source
 from xsifter._stages.s6_fitting.scheduling import waves_of
 
-GAIN_MARGIN = 3.0  # ln L below σ²/2 at which a candidate is still tested
-# A source not yet in the model raises the background under itself. So in the first rounds a weak peak
-# on rough background is let in on trial, and stays only if it is significant once it has been masked.
+GAIN_MARGIN = 3.0  # a candidate whose Δ ln L is this far below σ²/2 is still tested
+# A source that is not yet in the model raises the background estimate under itself. So in the first rounds,
+# where the background has this fractional error from structure, a peak of `TRIAL_SIGMA` is accepted
+# provisionally. It is kept only if it is significant after the background is estimated without it.
 TRIAL_ROUGHNESS = 0.03
 TRIAL_SIGMA = 2.0
-LEAST_COUNTS = 1.6  # one photon is no source, however empty the field: it may be all the background
-LEAST_PAIR_COUNTS = 7.0
-PAIR_HINT = 4.0  # the gain in ln L, before any refit, that makes a pair worth fitting
-PILED_PAIR = 4.0  # pixels within which heavy pile-up bends the PSF in ways that no radial profile follows
+LEAST_COUNTS = 1.6  # one photon is no source, however empty the field: it may be the only background event
+LEAST_PAIR_COUNTS = 7.0  # a source with fewer counts is not split
+PAIR_HINT = 4.0  # the Δ ln L of a companion, before any refit, from which the pair is fitted
+# Pixels within which heavy pile-up distorts the PSF in ways that no radial profile describes.
+PILED_PAIR = 4.0
 MOST_SPLITS = 4  # times that one source is divided in a round
-NEAR_CUT = 1.0  # σ above the cut within which any change of the background may drop a source
-NOTICED = 0.15  # the change of the background under a source, over its noise, that calls for a new fit
-# A background is estimated again if it had followed the light of a new source, or if the sources' counts
-# have changed by this share of its own.
+NEAR_CUT = 1.0  # a source less than this many σ above the threshold is always tested again
+NOTICED = 0.15  # a source is fitted again if the background under it changes by this fraction of the noise
+# A visit's background is estimated again if a new source lies where it has this fractional error from
+# structure, or if the sources' total counts have changed by this fraction of the background's.
 FELT_ROUGHNESS, FELT_SHARE = 0.01, 0.004
-NEIGHBOURHOOD = 5.0  # in r50: a source that comes or goes changes the fits this far off
-CANDIDATE_ROWS = 400_000  # candidates times visits that are given rows at one time
+NEIGHBOURHOOD = 5.0  # in r50: adding or dropping a source affects the fits within this distance
+CANDIDATE_ROWS = 400_000  # the most candidates times visits that are held at once, which bounds the memory
 
 
 class Fitter:
-    """A sky that is being fitted."""
+    """The model of the sky during the fit, with a record of what has changed and must be fitted again."""
 
     def __init__(self, sky: Sky, threads: int | None) -> None:
         self.sky, self.threads = sky, threads
         self.sigma = np.zeros(len(sky))
-        """Of each row, when it was last tested."""
+        """Each source's significance when it was last tested."""
         self.background = self._background()
-        """The counts under each row when it was last refitted; 0 for a new one."""
+        """The background counts under each source when it was last refitted; 0 for a new one."""
         self.changed = np.ones(np.multiply(sky.frame.tiles, TILE // BUCKET), np.int16)
-        """The last round in which a source came or went near each bucket."""
+        """A map, in buckets, of the last round in which a source was added or dropped nearby."""
         self.round = 1
         self.single: dict[tuple[int, int], float] = {}
-        """The pixels of the sources that no companion fitted, and the background against which none did."""
+        """For each pixel with a source that could not be split, the background counts at that attempt."""
 
     def disturbed(self, lib_x: FloatArray, lib_y: FloatArray, rounds: int = 1) -> BoolArray:
-        """Return where a source came or went in this round, or in so many before it."""
+        """Return whether a source was added or dropped near each position, at most `rounds` rounds ago."""
         j, i = (
             np.clip(at // BUCKET, 0, n - 1).astype(int)
             for at, n in zip((lib_y, lib_x), self.changed.shape, strict=True)
@@ -75,12 +78,19 @@ class Fitter:
         return self.changed[j, i] >= self.round - rounds
 
     def add(self, lib_x: FloatArray, lib_y: FloatArray, sigma: float, *, on_trial: bool) -> int:
-        """Try some positions in their order, each against the model so far; return how many were kept."""
+        """Fit candidates in the given order, add those that reach `sigma`, and return their number.
+
+        Each is tested against a model that holds those added before it. With `on_trial`, a candidate on a
+        structured background needs only `TRIAL_SIGMA`.
+        """
         parts = chunks(len(lib_x), CANDIDATE_ROWS // len(self.sky.visits) + 1)
         return sum(self._add(lib_x[part], lib_y[part], sigma, on_trial) for part in parts)
 
     def split(self, least: float) -> int:
-        """Give each source the companions that it needs; return how many there were."""
+        """Split the sources that fit better as close pairs, and return the number of sources added.
+
+        Both members of a pair must reach the significance `least`.
+        """
         self._renumber()
         start = len(self.sky)
         waiting: IntArray = np.arange(start)
@@ -104,7 +114,7 @@ class Fitter:
         return len(self.sky) - start
 
     def update_background(self) -> bool:
-        """Estimate the background anew in each visit where the sources may have moved it; say if in any."""
+        """Estimate the background again in the visits whose sources changed enough. Return whether any did."""
         fresh = self.background == 0
 
         def update(visit: Visit) -> Visit:
@@ -121,7 +131,10 @@ class Fitter:
         return any(new is not old for new, old in zip(self.sky.visits, before, strict=True))
 
     def refit(self, least: float) -> int:
-        """Fit again what may have changed, and end the round. Return how many sources were dropped."""
+        """End a round: refit the sources whose surroundings changed, and drop those below `least` σ.
+
+        They are refitted from the brightest down, and tested from the faintest up. Return the number dropped.
+        """
         sky, places, counts, background = self.sky, self.sky.places, self.sky.counts(), self._background()
         noticed = np.abs(background - self.background) > NOTICED * np.sqrt(1 + background + counts)
         due = places.alive & (
@@ -148,8 +161,10 @@ class Fitter:
         return len(dropped)
 
     def _add(self, lib_x: FloatArray, lib_y: FloatArray, sigma: float, on_trial: bool) -> int:
+        """Do the work of `add` for one batch of candidates."""
         rows = self._renumber(lib_x, lib_y)
         sky, places = self.sky, self.sky.places
+        # Only the first candidate in each square of this size is tried.
         step = np.maximum(places.r50[rows].astype(int), 1)
         square = (step << 48) + ((lib_x / step).astype(int) << 24) + (lib_y / step).astype(int)
         rows = rows[np.sort(np.unique(square, return_index=True)[1])]
@@ -176,7 +191,7 @@ class Fitter:
         return len(added)
 
     def _try_companions(self, parents: IntArray, least: float) -> IntArray:
-        """Try a companion for each source, and return the rows of the pairs that stand."""
+        """Try to split each of `parents`, and return the new indices of both members of each accepted pair."""
         rows = self._renumber(self.sky.places.lib_x[parents], self.sky.places.lib_y[parents])
         sky, closest = self.sky, self._closest()
         spare = dict(zip(parents.tolist(), rows.tolist(), strict=True))
@@ -188,6 +203,10 @@ class Fitter:
         return np.r_[parents[stand], len(self.sky) - np.arange(stand.sum(), 0, -1)]
 
     def _try_companion(self, n: int, free: int, closest: float, least: float) -> None:
+        """Try to split source `n`, with the unused row `free` as its companion; undo it if the pair fails.
+
+        The pair must fit significantly better than the single source, and each member must be accepted alone.
+        """
         sky, places, visits = self.sky, self.sky.places, self.sky.covering(n)
         hint, lib_x, lib_y = best_companion(sky, n)  # again, since a neighbour may just have been split
         sky.put(free, lib_x, lib_y)
@@ -212,14 +231,20 @@ class Fitter:
                 column[n] = value
 
     def _stands(self, n: int, fit: Fit, closest: float, least: float) -> bool:
-        """Return whether a fitted row is a source of at least this significance."""
+        """Return whether source `n` has enough counts, no source within `closest`, and at least `least` σ.
+
+        Its significance is recorded in `sigma`.
+        """
         if fit.counts < LEAST_COUNTS or not stands_apart(self.sky, n, closest):
             return False
         self.sigma[n] = sigma_of(self.sky, n)
         return bool(self.sigma[n] >= least)
 
     def _renumber(self, lib_x: FloatArray = NOWHERE, lib_y: FloatArray = NOWHERE) -> IntArray:
-        """Forget the rows that are not alive, and return the numbers of fresh ones at some positions."""
+        """Remove the dropped sources, append a row for each position, and return the new rows' indices.
+
+        This changes the indices of the remaining sources.
+        """
         alive = self.sky.places.alive
         if len(lib_x) or not alive.all():
             self.sky = self.sky.with_rows(lib_x, lib_y)
@@ -229,6 +254,7 @@ class Fitter:
         return np.arange(len(self.sky) - len(lib_x), len(self.sky))
 
     def _mark(self, rows: IntArray) -> None:
+        """Record that these sources were added or dropped in this round, so that neighbours are refitted."""
         places = self.sky.places
         for lib_x, lib_y, r50 in zip(
             places.lib_x[rows].tolist(), places.lib_y[rows].tolist(), places.r50[rows].tolist(), strict=True
@@ -242,18 +268,20 @@ class Fitter:
             ] = self.round
 
     def _closest(self) -> list[float]:
-        """Return how near to each row another source may lie."""
+        """Return for each source the smallest allowed distance to another, in working pixels."""
         piled = self._largest(lambda visit: visit.crowding) >= HEAVILY_CROWDED
         return np.maximum(CLOSEST_PAIR * self.sky.places.r50, piled * PILED_PAIR).tolist()
 
     def _largest(self, map_of: Callable[[Visit], np.ndarray]) -> FloatArray:
+        """Return the value of a map at each source: the largest of all visits."""
         return np.max([visit.at_sources(map_of(visit)) for visit in self.sky.visits], axis=0)
 
     def _hollow(self) -> BoolArray:
+        """Return which sources have a pile-up crater in any visit."""
         return np.any([visit.model.sources.profile[:, 0] < HOLLOW for visit in self.sky.visits], axis=0)
 
     def _background(self) -> FloatArray:
-        """Return the diffuse counts within twice the half-power radius of each row."""
+        """Return the counts of the background and of far PSF wings within twice each source's r50."""
         total = np.zeros(len(self.sky))
         for visit in self.sky.visits:
             maps, r50 = visit.model.maps, visit.model.psfs.r50[visit.model.sources.stamp]

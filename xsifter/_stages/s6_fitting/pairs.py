@@ -21,17 +21,21 @@ CLOSEST_PAIR = 1.5
 """In r50. Closer than this, two sources cannot be told from one with a slightly wrong PSF."""
 CRATER_RADIUS = 10.0
 """Pixels: beyond the rim of the most piled-up source."""
-FARTHEST_PAIR = 4.2  # in r50: about the core. Further out a neighbour makes its own peak
-PAIR_PASSES = 8
+FARTHEST_PAIR = 4.2  # in r50, about the size of the core: a more distant neighbour makes its own peak
+PAIR_PASSES = 8  # the most times that the two members are fitted in turn
 
 
 def best_companion(sky: Sky, n: int) -> tuple[float, float, float]:
-    """Return the most that ln L gains by moving some of source `n`'s flux elsewhere, and the place."""
+    """Return ``(Δ ln L, lib_x, lib_y)`` of the best position for a companion of source `n`.
+
+    The companion takes part of the source's flux, and nothing else is refitted.
+    """
     return _best_companion(sky.views, sky.places, n)
 
 
 @jit
 def _best_companion(views: Views, places: Places, n: int) -> tuple[float, float, float]:
+    """Try a companion at the positions of the photons between 1 and `FARTHEST_PAIR` r50 from the source."""
     around, r50 = surroundings(views, places, n, FARTHEST_PAIR + 2), places.r50[n]
     near, total, reach = around.photons, around.others, FARTHEST_PAIR * r50
     own, change = np.empty(len(total)), np.empty(len(total))
@@ -40,7 +44,7 @@ def _best_companion(views: Views, places: Places, n: int) -> tuple[float, float,
     for k in range(len(total)):
         total[k] += around.rate[near.channel[k]] * own[k]
 
-    # A companion has photons, so one photon from each small square is as good as a grid.
+    # A companion must lie near some photon, so trying one photon in each small square replaces a grid.
     side = int(2 * FARTHEST_PAIR / 0.7) + 1
     tried = np.zeros((side, side), np.bool_)
     for seed in range(len(total)):
@@ -62,7 +66,11 @@ def _best_companion(views: Views, places: Places, n: int) -> tuple[float, float,
 
 @jit
 def _best_mixture(change: FloatArray, weight: FloatArray) -> float:
-    """Return the maximum of ``sum(weight * ln(1 + part * change))`` for `part` from 0 to 0.6."""
+    """Return the largest Δ ln L from moving up to 60% of a source's flux to a companion.
+
+    That is the maximum of ``sum(weight * ln(1 + part * change))`` over `part`, by Newton's method. `change`
+    is the relative change of the model at each photon if all the flux were moved.
+    """
     part = 0.0
     for _ in range(20):
         slope, curvature = 0.0, 1e-300
@@ -81,7 +89,7 @@ def _best_mixture(change: FloatArray, weight: FloatArray) -> float:
 
 
 def stands_apart(sky: Sky, n: int, radius: float) -> bool:
-    """Return whether row `n` is in a searched place, with no source within a radius, and in no crater."""
+    """Return whether source `n` lies in the searched area, has no other within `radius`, and is in no crater."""
     return _stands_apart(sky.views, n, float(radius))
 
 
@@ -102,7 +110,7 @@ def _stands_apart(views: Views, n: int, radius: float) -> bool:
 
 
 def fit_pair(sky: Sky, first: int, second: int) -> None:
-    """Fit two overlapping sources together."""
+    """Fit two overlapping sources in turn, until the second stops moving."""
     places = sky.places
     for _ in range(PAIR_PASSES):
         before = places.lib_x[second], places.lib_y[second]
@@ -113,7 +121,7 @@ def fit_pair(sky: Sky, first: int, second: int) -> None:
 
 
 class Disc:
-    """The photons of one visit around a place, for comparing accounts that differ in a few sources."""
+    """One visit's photons in a circle, for comparing the likelihood of one source with that of a pair."""
 
     def __init__(self, visit: Visit, lib_x: float, lib_y: float, stamp: int) -> None:
         model = self.model = visit.model
@@ -121,7 +129,7 @@ class Disc:
         scale = model.psfs.scale[stamp]
         radius = float(scale * min(2 * model.psfs.core[stamp], model.psfs.model.shape[-1] // 2))
         self.photons = gather(visit.field.photons, lib_x, lib_y, radius)
-        # A bright source's profile needs several samples across r50 for its sum to be right to a photon.
+        # The integral of a bright source's profile is right to one photon only with several samples per r50.
         step = min(model.psfs.r50[stamp] / 4, scale)
         offsets = np.arange(-radius + step / 2, radius, step)
         j, i = np.nonzero(offsets**2 + offsets[:, None] ** 2 <= radius**2)
@@ -135,7 +143,11 @@ class Disc:
         self.grid = Points(lib_xs, lib_ys, np.repeat(np.arange(channels), len(i)), area)
 
     def log_likelihood(self, rows: Sequence[int]) -> float:
-        """Return ln L of the model, up to a constant that depends on all sources but these."""
+        """Return the unbinned Poisson ln L of the present model in the circle, up to a constant.
+
+        Only the expected counts of the sources `rows` are subtracted. So two values can be compared if the
+        rest of the model is the same.
+        """
         density, light = np.add(*densities(self.model, self.photons, -1)), np.zeros(len(self.grid.lib_x))
         for n in rows:
             if self.model.sources.alive[n]:

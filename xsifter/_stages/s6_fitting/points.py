@@ -1,7 +1,7 @@
-"""The search for point sources: detect, model, estimate the background anew, and search again.
+"""The search for point sources: find peaks, fit them, estimate the background again, and repeat.
 
-Each visit first gets a look of its own, which clears its bright sources from its background and gives
-the positions by which visits are aligned. Then all visits are searched together.
+Each visit is first searched alone (the *first look*). That removes its bright sources from its background,
+and gives the positions by which the visits are aligned. Then all visits are searched together.
 """
 
 from __future__ import annotations
@@ -28,16 +28,19 @@ from xsifter._stages.s6_fitting.trials import Trials, count_trials
 log = logging.getLogger(__name__)
 
 MODELLED_FALSE_ALARMS = 3.0
-"""Sources down to this level are kept out of the background, whatever the user's cut: so the cut
-changes no significance, and too few noise peaks are taken out to bias the background."""
-FIRST_SIGMA = 4.2  # of the sources of a first look, and of the raw quadrature sums that it tries
+"""Sources are modelled down to the significance that gives this many false alarms in the field.
+
+It does not depend on the user's threshold, so that threshold changes no significance. And so few noise peaks
+are removed from the background that it stays unbiased.
+"""
+FIRST_SIGMA = 4.2  # the threshold of a first look, for its sources and for the filter peaks that it tries
 MOST_ROUNDS = 5
 SETTLED = 0.02  # the search ends when a round changes fewer than this fraction of the sources
 
 
 @dataclass(frozen=True)
 class FirstLook:
-    """One visit on its own, with the sources that the paper's filter finds in it."""
+    """The model of one visit searched alone with the paper's filter, and its sources' significances."""
 
     sky: Sky
     sigma: FloatArray
@@ -45,20 +48,20 @@ class FirstLook:
 
 @dataclass(frozen=True)
 class PointSearch:
-    """The outcome: a sky that holds every source, some of them below the cut."""
+    """The result of the search. Its sky holds every modelled source, including some below the threshold."""
 
     sky: Sky
     tests: list[Significance]
-    """For each source, given all the others."""
+    """Each source's significance, with all the others in the model."""
     extents: list[Extent]
     cut: float
-    """The least significance to report."""
+    """The detection threshold, in σ."""
     trials: Trials
     tiles: SkyTiles
 
 
 def first_look(field: Field, threads: int | None) -> FirstLook:
-    """Find the plain sources of one visit, and the background that is left."""
+    """Find the clearly significant sources of one visit, and estimate its background without them."""
     fitter = Fitter(Sky.of([Visit.of(field)]), threads)
     maps = fitter.sky.visits[0].model.maps
     tiles = Tiles.of(field, maps._replace(diffuse=maps.diffuse * np.exp(-ROUGH_DISCOUNT * maps.roughness)))
@@ -105,7 +108,7 @@ def search_points(looks: Sequence[FirstLook], reference: int, settings: Settings
 
 
 def assess(sky: Sky, rows: IntArray, threads: int | None) -> tuple[list[Significance], list[Extent]]:
-    """Return the significance and the extent of some rows of a sky."""
+    """Return the significance and the extent of the sources `rows`. Faint or piled-up ones get no extent."""
     sized = (sky.counts() >= LEAST_EXTENT_COUNTS) & ~sky.piled_up()
     tests = each_row(lambda n: significance(sky, n), rows.tolist(), threads)
     return tests, [extent(sky, n) if sized[n] else Extent() for n in rows.tolist()]

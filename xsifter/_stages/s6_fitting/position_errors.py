@@ -12,17 +12,21 @@ from xsifter._stages.s6_fitting.surroundings import log_likelihood, surroundings
 
 GAUSSIAN_95 = math.sqrt(-2 * math.log(0.05))
 """The radius that holds 95% of a round Gaussian, in standard deviations."""
-GAUSSIAN_GAIN = 50.0  # in ln L: 10σ
-_STEPS = 6  # of the grid, to each side
+GAUSSIAN_GAIN = 50.0  # above this Δ ln L (10σ), the likelihood of a position is taken to be Gaussian
+_STEPS = 6  # grid points on each side of the centre
 
 
 def position_error(sky: Sky, n: int) -> tuple[float, float, float, float]:
-    """Return the radius with 95% of the posterior of source `n`'s position, and its moments xx, yy, xy."""
+    """Return the radius that holds 95% of the posterior of the position, and its moments xx, yy and xy.
+
+    They are those of source `n`, in working pixels, for a flat prior.
+    """
     return _position_error(sky.views, sky.places, n)
 
 
 @jit
 def _position_error(views: Views, places: Places, n: int) -> tuple[float, float, float, float]:
+    """Evaluate the posterior on a grid, whose step is adjusted until it matches the posterior's width."""
     around = surroundings(views, places, n, 0.0)
     r50, shape = places.r50[n], np.empty(len(around.others))
     best, counts = log_likelihood(around, around.weighed, 0.0, 0.0, shape), 0.0
@@ -30,11 +34,13 @@ def _position_error(views: Views, places: Places, n: int) -> tuple[float, float,
         counts += around.rate[group] * around.seconds[group, 0]
     step = 0.8 * r50 / math.sqrt(max(min(counts, best), 2.0))
     chance, bend = np.empty((2 * _STEPS + 1, 2 * _STEPS + 1)), np.zeros(4)
-    # A strong source's ln L is a paraboloid, which eight points fix: along lib_x, lib_y and both diagonals.
-    for turn in range(8 if best > GAUSSIAN_GAIN else 0):
-        size, line = (2 if turn < 4 else -2) * step, turn % 4
-        lib_dx, lib_dy = size * (line != 1), size * ((line == 1) + (line == 2) - (line == 3))
-        bend[line] += (best - log_likelihood(around, around.weighed, lib_dx, lib_dy, shape)) / (2 * size**2)
+    if best > GAUSSIAN_GAIN:
+        # ln L is a paraboloid. Eight points give its curvature along lib_x, lib_y and both diagonals.
+        for turn in range(8):
+            size, line = (2 if turn < 4 else -2) * step, turn % 4
+            lib_dx, lib_dy = size * (line != 1), size * ((line == 1) + (line == 2) - (line == 3))
+            drop = best - log_likelihood(around, around.weighed, lib_dx, lib_dy, shape)
+            bend[line] += drop / (2 * size**2)
     cross = (bend[2] - bend[3]) / 2
     gaussian = bend[0] > 0 and 4 * bend[0] * bend[1] > 1.5 * cross**2
     total, xx, yy, xy = 1.0, 0.0, 0.0, 0.0
@@ -60,6 +66,7 @@ def _position_error(views: Views, places: Places, n: int) -> tuple[float, float,
 
 @jit
 def _radius_holding(chance: FloatArray, wanted: float) -> float:
+    """Return by bisection the radius, in grid steps, within which the grid `chance` sums to `wanted`."""
     low, high = 0.0, _STEPS + 1.0
     for _ in range(10):
         radius, inside = (low + high) / 2, 0.0

@@ -1,4 +1,4 @@
-"""Fitting sources on all cores, with the outcome of fitting them one by one."""
+"""Ordering the fits so that running them in parallel gives the same result as running them one by one."""
 
 from __future__ import annotations
 
@@ -8,11 +8,15 @@ from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.s4_modelling.sky import Sky
 
-SQUARE = 16.0  # working pixels on a side of the areas that a fit reserves
+SQUARE = 16.0  # working pixels: the side of the squares in which overlaps between fits are found
 
 
 def waves_of(sky: Sky, rows: IntArray, more: FloatArray | float = 0.0) -> list[list[int]]:
-    """Group rows so that each comes in a later wave than every earlier row within its reach, plus `more`."""
+    """Divide `rows` into waves: groups of sources that are far enough apart to be fitted in parallel.
+
+    A source comes in a later wave than every earlier source whose area it overlaps. That area extends to its
+    reach plus `more` working pixels.
+    """
     places = sky.places
     wave = _waves(places.lib_x[rows], places.lib_y[rows], places.reach[rows] + more)
     order = np.argsort(wave, kind="stable")
@@ -21,6 +25,7 @@ def waves_of(sky: Sky, rows: IntArray, more: FloatArray | float = 0.0) -> list[l
 
 @jit
 def _waves(lib_x: FloatArray, lib_y: FloatArray, reach: FloatArray) -> IntArray:
+    """Return each source's wave: one more than the last wave that used any square within its reach."""
     size = 1
     for n in range(len(lib_x)):
         size = max(size, int((max(lib_x[n], lib_y[n]) + reach[n]) / SQUARE) + 1)

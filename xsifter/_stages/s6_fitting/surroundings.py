@@ -18,23 +18,24 @@ from xsifter._stages.s4_modelling.views import Places, View, Views
 
 
 class Surroundings(NamedTuple):
-    """What the fit of one source needs. A *group* is one channel of one of the visits that cover it."""
+    """The data for the fit of one source. A *group* is one channel of one of the visits that cover it."""
 
     photons: Points
-    """Offsets from the source in the stack's frame, visit by visit. Their channel is the group."""
+    """As offsets from the source in the stack's frame, ordered by visit. Their `channel` is the group."""
     others: FloatArray
-    """The density of everything else at each photon."""
+    """At each photon, the density of the model without this source."""
     weighed: FloatArray
-    """The same, lowered by how much more likely the photon's energy is from a source."""
+    """The same, divided by the odds that the photon's energy is a source's and not the background's."""
     first: IntArray
-    """Each visit's first photon, and then their number."""
+    """The index of each visit's first photon, and then the number of photons."""
     psf: FloatArray
     """``[visit, channel, y, x]``."""
     profile: FloatArray
+    """``[visit, radius]``: the factor on the PSF, as in `Sources.profile`."""
     turn: FloatArray
-    """``[visit, 4]``: from offsets to stamp pixels."""
+    """``[visit, 4]``: the matrix (xx, xy, yx, yy) from offsets in the stack's frame to stamp pixels."""
     seconds: FloatArray
-    """``[group, 3]``: photons in the core per unit of rate, and its slopes along x and y."""
+    """``[group, 3]``: live time times the PSF's fraction in the core, and its gradient along x and y."""
     response: FloatArray
     """Each group's rate for a typical source of unit flux."""
     rate: FloatArray
@@ -43,17 +44,17 @@ class Surroundings(NamedTuple):
 
 @jit
 def surroundings(views: Views, places: Places, n: int, radii: float) -> Surroundings:
-    """Gather the photons in the core of source `n`, or within this many half-power radii if that is more."""
-    visits, size, shape, steps = 0, 0, (0, 0, 0, 0), 0
-    for view in views:
+    """Return the data for a fit of source `n`: the photons in its core, or within `radii` r50 if more."""
+    shape, steps = views[0].model.psfs.model.shape, views[0].model.sources.profile.shape[1]
+    covering, visits, size = np.empty(len(views), np.int64), 0, 0
+    for number, view in enumerate(views):
         sources, psfs = view.model.sources, view.model.psfs
-        stamp, shape, steps = sources.stamp[n], psfs.model.shape, sources.profile.shape[1]
+        stamp = sources.stamp[n]
         if stamp >= 0:
             radius = max(psfs.core[stamp] * psfs.scale[stamp], radii * psfs.r50[stamp])
-            visits, size = (
-                visits + 1,
-                size + len(photons_within(view.photons, sources.lib_x[n], sources.lib_y[n], radius)),
-            )
+            size += len(photons_within(view.photons, sources.lib_x[n], sources.lib_y[n], radius))
+            covering[visits] = number
+            visits += 1
     groups = visits * shape[1]
     around = Surroundings(
         Points(np.empty(size), np.empty(size), np.empty(size, np.int64), np.empty(size)),
@@ -67,13 +68,9 @@ def surroundings(views: Views, places: Places, n: int, radii: float) -> Surround
         np.zeros(groups),
         np.zeros(groups),
     )
-    slot = 0
-    for view in views:
-        if view.model.sources.stamp[n] >= 0:
-            _add_visit(
-                around, slot, view, n, turn_at(view.to_library, places.lib_x[n], places.lib_y[n]), radii
-            )
-            slot += 1
+    for slot in range(visits):
+        view = views[covering[slot]]
+        _add_visit(around, slot, view, n, turn_at(view.to_library, places.lib_x[n], places.lib_y[n]), radii)
     return around
 
 
@@ -81,14 +78,14 @@ def surroundings(views: Views, places: Places, n: int, radii: float) -> Surround
 def _add_visit(
     around: Surroundings, slot: int, view: View, n: int, turn: tuple[float, float, float, float], radii: float
 ) -> None:
+    """Fill in the part of `around` that belongs to one visit, which is number `slot` in it.
+
+    `turn` is the matrix that takes offsets in the stack's frame to the visit's own.
+    """
     sources, psfs, maps, spectra = view.model.sources, view.model.psfs, view.model.maps, view.spectra
     lib_x, lib_y, stamp, exposure = sources.lib_x[n], sources.lib_y[n], sources.stamp[n], maps.seconds
-    scale, core, channels, half = (
-        psfs.scale[stamp],
-        psfs.core[stamp],
-        psfs.model.shape[1],
-        psfs.model.shape[3] // 2,
-    )
+    scale, core = psfs.scale[stamp], psfs.core[stamp]
+    channels, half = psfs.model.shape[1], psfs.model.shape[3] // 2
     (xx, xy, yx, yy), base, stamps = turn, slot * channels, psfs.model
     for k in range(4):
         around.turn[slot, k] = turn[k] / scale
@@ -99,6 +96,7 @@ def _add_visit(
             for x in range(2 * half + 1):
                 around.psf[slot, c, y, x] = stamps[stamp, c, y, x]
 
+    # The exposure and its gradient are summed over the core, weighted by the PSF.
     last_j, last_i = exposure.shape[0] - 1, exposure.shape[1] - 1
     for y in range(-core, core + 1):
         for x in range(-core, core + 1):
@@ -112,7 +110,8 @@ def _add_visit(
                     around.seconds[base + c, 1] += share * (along_x * xx + along_y * yx)
                     around.seconds[base + c, 2] += share * (along_x * xy + along_y * yy)
 
-    # The odds of each energy within its channel, for the mixture of the spectra that are sought.
+    # The distribution of energies within each channel: `shape` for the background, and ``odds / mixed`` for a
+    # source, averaged over the trial spectra.
     j, i = cell_at(exposure, lib_x, lib_y)
     level, mixed = np.empty(channels), np.zeros(channels)
     for c in range(channels):
@@ -125,12 +124,8 @@ def _add_visit(
         around.response[base + spectra.channel[e]] += spectra.source[stamp, 0, e]
 
     which = photons_within(view.photons, lib_x, lib_y, max(core * scale, radii * psfs.r50[stamp]))
-    near, photons, start, area = (
-        select(view.photons.points, which),
-        around.photons,
-        around.first[slot],
-        xx * yy - xy * yx,
-    )
+    near, photons = select(view.photons.points, which), around.photons
+    start, area = around.first[slot], xx * yy - xy * yx
     diffuse, stars = densities(view.model, near, n)
     for k in range(len(which)):
         at, e, dx, dy = start + k, view.photons.bins[which[k]], near.lib_x[k] - lib_x, near.lib_y[k] - lib_y
@@ -147,7 +142,7 @@ def _add_visit(
 
 @jit
 def shape_at(around: Surroundings, lib_dx: float, lib_dy: float, shape: FloatArray) -> None:
-    """Write the density per unit of rate that the source would give at each photon, if moved so far."""
+    """Write into `shape` the source's density at each photon, for unit rate and an offset position."""
     photons, psf, profile, turn = around.photons, around.psf, around.profile, around.turn
     last, channels = profile.shape[1] - 1, psf.shape[1]
     for slot in range(len(psf)):
@@ -164,7 +159,10 @@ def shape_at(around: Surroundings, lib_dx: float, lib_dy: float, shape: FloatArr
 def log_likelihood(
     around: Surroundings, others: FloatArray, lib_dx: float, lib_dy: float, shape: FloatArray
 ) -> float:
-    """Return the gain in ln L from having the source, moved so far; `shape` is left as by `shape_at`."""
+    """Return ln L with the source at an offset position, minus ln L without the source.
+
+    `others` is the density of all else at each photon. `shape` is overwritten by `shape_at`.
+    """
     photons, rate, seconds = around.photons, around.rate, around.seconds
     shape_at(around, lib_dx, lib_dy, shape)
     gain, product = 0.0, 1.0

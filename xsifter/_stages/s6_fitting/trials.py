@@ -1,12 +1,13 @@
-"""From a one-trial significance to the number of noise peaks that strong in the whole field.
+"""The number of effective trials, which turns a significance into false alarms in the whole field.
 
-The score is a smooth random field. Its peaks above a high level are rare and independent, and each
-takes up the area within which a source at that level can be located. So the number of trials is the
-area searched over ``2π / sqrt(det I)``, where I is the Fisher information on such a source's position.
+The filtered image is a smooth random field. Its peaks above a high threshold are rare and independent, and
+each occupies the area within which a source of that significance can be located. So the number of trials is
+the searched area over ``2π / sqrt(det I)``, where I is the Fisher information on such a source's position.
 
-That holds while a peak has several photons. Where one photon alone would reach the level, its share of
-the chance makes no source, and where two just reach it, every close pair does. So the theory is scaled,
-tile by tile, by the photons that the level takes there.
+That holds while a peak has several photons. Where a single photon would reach the threshold there are fewer
+false sources, because one photon is never accepted. Where two photons just reach it there are more, because
+every close pair is accepted. So the theory is corrected in each tile, by the number of photons that a peak at
+the threshold has there.
 """
 
 from __future__ import annotations
@@ -23,12 +24,14 @@ from xsifter._stages.s5_filtering.tally import DESIGN_GAIN
 from xsifter._stages.s5_filtering.tiles import SkyTiles
 from xsifter.pmf.lattice import log_tail_of_sigma
 
-# Noise peaks found over those of the theory, in ``benchmarks/false_alarms.py --seed 100000``: by the photons
-# of a peak, and as a power of σ, because weak peaks are lost more often, to the screen and to the background.
+# The ratio of noise detections to the theory's peaks, from ``benchmarks/false_alarms.py --seed 100000``. It
+# is tabulated against the photons in a peak. It also grows as a power of σ, because weak peaks are more often
+# missed as candidates or absorbed by the background.
 PHOTONS, YIELDS = (1.25, 1.6, 1.8, 2.05, 2.5, 4.0), (0.08, 0.45, 0.65, 1.3, 1.1, 1.0)
 YIELD_SLOPE = 0.8
-DESIGN_SIGMA = math.sqrt(2 * DESIGN_GAIN)  # where it is `Camera.peak_yield`
-SIGMAS = np.arange(1.6, 12, 0.05)  # the theory is for high peaks; its count would fall again where they merge
+DESIGN_SIGMA = math.sqrt(2 * DESIGN_GAIN)  # the significance at which that ratio is `Camera.peak_yield`
+# The theory holds for high peaks only: below 1.6σ they merge, and its count would fall again.
+SIGMAS = np.arange(1.6, 12, 0.05)
 _LOG_TAILS = np.log([math.erfc(sigma / math.sqrt(2)) / 2 for sigma in SIGMAS])
 
 
@@ -37,29 +40,33 @@ class Trials:
     """The effective number of independent trials, which grows as σ² because high peaks are narrow."""
 
     per_sigma_squared: FloatArray
-    """At each of `SIGMAS`."""
+    """The number of trials over σ², at each of `SIGMAS`."""
 
     def false_alarms(self, sigma: float) -> float:
-        """Return how many noise peaks reach a significance."""
+        """Return the expected number of noise peaks in the field that reach `sigma`."""
         if sigma < SIGMAS[-1]:
             return math.exp(np.interp(sigma, SIGMAS, self._log_peaks))
         return float(self.per_sigma_squared[-1] * sigma**2 * math.exp(log_tail_of_sigma(sigma)))
 
     def sigma(self, false_alarms: float) -> float:
-        """Return the significance that this many noise peaks reach."""
+        """Return the threshold that gives this expected number of noise peaks in the field."""
         if math.log(false_alarms) < self._log_peaks[-1]:  # Far out, only the exponential matters.
             return math.sqrt(SIGMAS[-1] ** 2 + 2 * (self._log_peaks[-1] - math.log(false_alarms)))
         return float(np.interp(-math.log(false_alarms), -self._log_peaks, SIGMAS))
 
     @cached_property
     def _log_peaks(self) -> FloatArray:
+        """Ln of the number of noise peaks at each of `SIGMAS`, made to fall strictly so that it can be
+        inverted.
+        """
         peaks = np.log(self.per_sigma_squared * SIGMAS**2) + _LOG_TAILS
         return np.maximum.accumulate(peaks[::-1])[::-1] - 1e-9 * SIGMAS
 
 
 def count_trials(sky: Sky, tiles: SkyTiles) -> Trials:
-    """Return the trials of the point-source search."""
+    """Return the effective trials of the point-source search, summed over the tiles."""
     level = SIGMAS / DESIGN_SIGMA
+    # Tiles are binned by the photons in a peak, in steps of 2%.
     alike = np.rint(50 * np.log(tiles.photons.clip(0.1, 50) / 0.1)).astype(int)
     theory = np.bincount(alike, tiles.peaks * tiles.area, 1)
     photons = 0.1 * np.exp(np.arange(len(theory)) / 50)[:, None] * level**2

@@ -1,4 +1,4 @@
-"""Counts in circles."""
+"""Aperture photometry: the observed and expected counts in circles."""
 
 from __future__ import annotations
 
@@ -31,25 +31,41 @@ def apertures(
     skip: IntArray,
     threads: int | None = 1,
 ) -> FloatArray:
-    """Return ``[place, 2, radius]``: the counts in circles, and those due without the sources to `skip`.
+    """Return ``[position, 2, radius]``: the observed counts in circles, and those that the model expects.
 
-    The model is sampled on a sunflower spiral, whose points lie about `step` apart.
+    Each position has a row of `radii`, and the index `skip` of a source to leave out of the model, or -1. The
+    model is integrated over the points of a Fibonacci spiral, which lie about `step` apart.
     """
     counts, photons = np.zeros((len(lib_x), 2, radii.shape[1])), visit.field.photons
-    places = np.ascontiguousarray(np.column_stack([lib_x, lib_y, step, skip, radii]), float)
-    thread_map(
-        lambda part: _count(visit.model, photons, places[part], counts[part]), chunks(len(lib_x), 32), threads
-    )
+    lib_x, lib_y, radii, step = (np.array(part, float, order="C") for part in (lib_x, lib_y, radii, step))
+    skip = np.array(skip, np.int64)
+
+    def count(part: slice) -> None:
+        _count(
+            visit.model, photons, lib_x[part], lib_y[part], radii[part], step[part], skip[part], counts[part]
+        )
+
+    thread_map(count, chunks(len(lib_x), 32), threads)
     return counts
 
 
 @jit
-def _count(model: Model, photons: Photons, places: FloatArray, counts: FloatArray) -> None:
+def _count(
+    model: Model,
+    photons: Photons,
+    centre_x: FloatArray,
+    centre_y: FloatArray,
+    radii: FloatArray,
+    steps: FloatArray,
+    skips: IntArray,
+    counts: FloatArray,
+) -> None:
+    """Add to `counts` what `apertures` returns."""
     channels, seconds = model.maps.diffuse.shape[0], model.maps.seconds
-    for row in range(len(places)):
-        lib_x, lib_y, step, skip = places[row, 0], places[row, 1], places[row, 2], int(places[row, 3])
-        for circle in range(counts.shape[2]):
-            radius = places[row, 4 + circle]
+    for row in range(len(radii)):
+        lib_x, lib_y, step, skip = centre_x[row], centre_y[row], steps[row], skips[row]
+        for circle in range(radii.shape[1]):
+            radius = radii[row, circle]
             for k in photons_within(photons, lib_x, lib_y, radius):
                 counts[row, 0, circle] += photons.points.weight[k]
             count = int(min(max(math.pi * (radius / step) ** 2, 24), 600))
@@ -57,20 +73,12 @@ def _count(model: Model, photons: Photons, places: FloatArray, counts: FloatArra
             points = Points(np.empty(size), np.empty(size), np.empty(size, np.int64), np.empty(size))
             for k in range(count):
                 reach = math.sqrt((k + 0.5) / count)
-                area = (
-                    seconds[cell_at(seconds, lib_x + reach * x, lib_y + reach * y)]
-                    * math.pi
-                    * radius**2
-                    / count
-                )
+                at_x, at_y = lib_x + reach * x, lib_y + reach * y
+                area = seconds[cell_at(seconds, at_x, at_y)] * math.pi * radius**2 / count
                 for c in range(channels):
                     n = k * channels + c
-                    points.lib_x[n], points.lib_y[n], points.channel[n], points.weight[n] = (
-                        lib_x + reach * x,
-                        lib_y + reach * y,
-                        c,
-                        area,
-                    )
+                    points.lib_x[n], points.lib_y[n] = at_x, at_y
+                    points.channel[n], points.weight[n] = c, area
                 x, y = (
                     x * math.cos(_GOLDEN_ANGLE) - y * math.sin(_GOLDEN_ANGLE),
                     x * math.sin(_GOLDEN_ANGLE) + y * math.cos(_GOLDEN_ANGLE),

@@ -1,4 +1,4 @@
-"""From measured rows in the stack's frame to the source table, in the user's frames and units."""
+"""The source table: the measurements in the stack's frame, converted to the user's frames and units."""
 
 from __future__ import annotations
 
@@ -24,11 +24,11 @@ if TYPE_CHECKING:
 
 
 STAMP_SHIFT = 0.02  # of r50: the position error from using the nearest sector's stamp
-ANY_VISIT = Flag.GRATING  # which lowers the flux however short the visit
+ANY_VISIT = Flag.GRATING  # set if any visit has it: a grating lowers the flux, however short the visit
 
 
 def source_table(sky: Sky, rows: Rows) -> Table:
-    """Return the table of these rows. ``VAR_PROB`` is NaN, for the search in time to fill in."""
+    """Return the table of the measured sources. ``VAR_PROB`` is NaN until the timing stage fills it in."""
     frame, spectrum, size = sky.frame, sky.visits[0].field.spectrum, len(rows.lib_x)
     flags, seen_best = _in_visits(sky, rows)
     flags = (rows.flags | flags).astype(np.int32)
@@ -81,7 +81,11 @@ def source_table(sky: Sky, rows: Rows) -> Table:
 
 
 def _in_visits(sky: Sky, rows: Rows) -> tuple[IntArray, dict[str, np.ndarray]]:
-    """Return the flags that hold for half of a row's exposure, and its place in its best visit."""
+    """Return the flags that hold for at least half of each source's exposure, and some of its columns.
+
+    Those are its off-axis angle, PSF size and chip position in its best visit: the one with the highest ratio
+    of expected counts to PSF size.
+    """
     size, bits = len(rows.lib_x), np.array([int(flag) for flag in Flag])
     votes, best = np.zeros((size, len(bits))), np.zeros(size)
     columns = {name: np.full(size, np.nan) for name in ("OFF_AXIS", "PSF_SIZE", "CHIPX", "CHIPY")}
@@ -106,6 +110,7 @@ def _in_visits(sky: Sky, rows: Rows) -> tuple[IntArray, dict[str, np.ndarray]]:
 
 
 def _positions(sky: Sky, rows: Rows, r50: FloatArray) -> dict[str, FloatArray]:
+    """Return the columns of position and position error, with the systematic errors added in quadrature."""
     frame, pointing = sky.frame, sky.frame.pointing
     where = frame.columns(rows.lib_x, rows.lib_y)
     misalignment = np.linalg.norm(rows.share * [visit.shift_error for visit in sky.visits], axis=1)
@@ -124,6 +129,7 @@ def _positions(sky: Sky, rows: Rows, r50: FloatArray) -> dict[str, FloatArray]:
 
 
 def _regions(frame: LibraryFrame, moments: FloatArray) -> dict[str, np.ndarray]:
+    """Return wavdetect's columns of the source ellipse, from the second moments of each source's image."""
     squares, axes = np.linalg.eigh(_in_sky(frame, moments))
     return {
         "SHAPE": np.full(len(moments), "ellipse"),
@@ -142,13 +148,13 @@ def _in_sky(frame: LibraryFrame, moments: FloatArray) -> FloatArray:
 def _hardness(
     name: str, counts: FloatArray, variance: FloatArray, spectrum: FloatArray, split: int
 ) -> dict[str, FloatArray]:
-    """Return the ratio of the channels from `split` up against those below.
+    """Return the hardness ratio ``(H - S) / (H + S)`` and its error, where H is the channels from `split` up.
 
-    It is NaN without counts, and where the energy band leaves one side empty.
+    It is NaN without counts, and if the energy band excludes all of H or of S.
     """
     soft, hard = counts[:, :split].sum(axis=1), counts[:, split:].sum(axis=1)
     total = np.where((soft + hard > 0) & spectrum[:split].any() & spectrum[split:].any(), soft + hard, np.nan)
-    # A channel without photons could well have had one.
+    # A band without photons still has an error of one count.
     soft_variance, hard_variance = (np.maximum(part.sum(axis=1), 1) for part in np.hsplit(variance, [split]))
     error = 2 * np.sqrt(soft**2 * hard_variance + hard**2 * soft_variance) / total**2
     return {name: (hard - soft) / total, f"{name}_ERR": np.minimum(error, 1)}

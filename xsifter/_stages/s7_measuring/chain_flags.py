@@ -1,7 +1,7 @@
-"""Flags for rows that are links of a chain: a grating's spectrum, or the track of a moving body.
+"""Flags for false sources along a line: a grating's spectrum, or the track of a moving body.
 
-Both are found among the events. A row gets the flag if most of its own photons are theirs, so a real
-source that such a line happens to cross stays clean.
+Such lines are found among the events. A source is flagged only if most of its photons belong to the line, so
+a real source that the line crosses stays clean.
 """
 
 from __future__ import annotations
@@ -22,14 +22,19 @@ from xsifter._stages.s3_cleaning.grating_arms import ZerothOrders, dispersing_co
 from xsifter._stages.s3_cleaning.moving_bodies import Seed, moving_events
 from xsifter._stages.s4_modelling.model import Model
 
-CORE_RADII, LEAST_CORE = 1.7, 2.5  # half-power radii, and working pixels: where a row's photons are counted
-MOVING_SHARE, DISPERSED_SHARE = 0.5, 0.6  # of a row's photons over the background
-LEAST_PARENT = 30.0  # counts of a zeroth order; the spectrum of a fainter one shows nowhere
-PARENT_RATIO = 5.0  # its counts over a row's: no one line holds more of a spectrum
-BRIEF_SHARE, BRIEF_EVIDENCE = 0.3, 4.5  # of the time, that holds half of a seed's photons; and -ln(chance)
-DEARNESS = 10.0  # more of that evidence per share, since long seeds cost most to follow
+# A source's photons are counted within this many r50, and at least this many working pixels.
+CORE_RADII, LEAST_CORE = 1.7, 2.5
+MOVING_SHARE, DISPERSED_SHARE = 0.5, 0.6  # the fraction of a source's net counts that must belong to the line
+LEAST_PARENT = 30.0  # counts of a zeroth order; the spectrum of a fainter one makes no detection
+PARENT_RATIO = 5.0  # a zeroth order has at least this many times the counts of any one line of its spectrum
+# A source may be a moving body if half of its photons come in this fraction of the time, with
+# -ln(probability) above this.
+BRIEF_SHARE, BRIEF_EVIDENCE = 0.3, 4.5
+# The extra -ln(probability) asked per unit of that fraction, since slow tracks cost most to follow.
+DEARNESS = 10.0
 LEAST_PHOTONS = 3
-CHANCE_PHOTONS = 10.0  # among fewer, the closest half come far closer in time than the passage lasts
+# With about this many photons or fewer, the closest half spans much less time than the passage lasts.
+CHANCE_PHOTONS = 10.0
 
 
 def chain_flags(
@@ -78,6 +83,7 @@ def chain_flags(
     own = np.maximum(counts - background, np.maximum(counts / 2, 1))
 
     def share(marked: BoolArray) -> FloatArray:
+        """Return the number of each source's photons that are `marked`, as a fraction of its net counts."""
         return np.bincount(row, marked, len(rows)) / own
 
     good_times = intervals.union(np.concatenate([chip.good_times for chip in field.observation.chips]))
@@ -95,7 +101,10 @@ def chain_flags(
 def _seeds(
     field: Field, index: EventIndex, places: np.ndarray, radii: FloatArray, photons: list[IntArray]
 ) -> Iterator[Seed]:
-    """Yield the rows that are lit for a small part of the time. The field's events are the clock."""
+    """Yield the sources whose photons come in a short time, as starting points for tracks of moving bodies.
+
+    Time is counted in events of the whole field, which allows for gaps and background flares.
+    """
     frame_time = field.observation.chips[0].frame_time
     for place, radius, events in zip(places.tolist(), radii.tolist(), photons, strict=True):
         if len(events) < LEAST_PHOTONS:
@@ -113,8 +122,9 @@ def _seeds(
 
 
 def _zeroth_orders(field: Field, model: Model) -> ZerothOrders:
+    """Return the sources that are bright enough for their dispersed spectra to be detected."""
     sources = model.sources
-    # Pile-up takes photons from the core but not from the arms, so go by the wings.
+    # Pile-up removes photons from the core but not from the arms, so scale the rate to the PSF's wings.
     rate = sources.rate.sum(axis=1) * np.maximum(sources.profile[:, -1], 1)
     counts = rate * model.maps.seconds[field.frame.cell_of(sources.lib_x, sources.lib_y)]
     bright = sources.alive & (counts > LEAST_PARENT)

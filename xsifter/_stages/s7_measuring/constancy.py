@@ -1,8 +1,9 @@
-"""Whether a source had the same flux in all its visits.
+"""The test of whether a source had the same flux in all its visits.
 
-Two likelihood ratios share the false alarms: one of all the visits against a common flux, and one of the
-oddest visit against the rest, which sees a single outburst among many quiet visits. A visit's counts are
-scaled down until their noise covers what its effective area may be wrong by, for that source's spectrum.
+Two likelihood-ratio tests share the false alarms. One compares all visits with a common flux. The other
+compares the most deviant visit with the rest, and so finds a single outburst among many quiet visits. A
+visit's counts are scaled down until their Poisson error includes the systematic error of its effective area
+for that source's spectrum.
 """
 
 from __future__ import annotations
@@ -14,14 +15,15 @@ from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._stages.s4_modelling.source_spectra import SHARES
 from xsifter._stages.s7_measuring.photometry import Sightings, best_fluxes, totals
 
-SPECTRUM_DOUBT = 0.5  # of the change in a visit's area between the source's spectrum and the typical one
-MOST_EXCESS = 1 / 6  # of a Poisson deviance's mean over 1, which it reaches at about one count
+# The error of a visit's relative area, as a fraction of its correction for the source's spectrum.
+SPECTRUM_DOUBT = 0.5
+MOST_EXCESS = 1 / 6  # the most by which the mean of a Poisson deviance exceeds 1, at about one count
 
 
 def log_chance_of_change(seen: Sightings, sources: int, area_error: FloatArray) -> FloatArray:
-    """Return ln of the chance that each steady source would differ this much; NaN with only one visit.
+    """Return for each source ln of the p-value of a constant flux; NaN if it has only one visit.
 
-    `area_error` is each sighting's fractional error of response.
+    `sources` is their number, and `area_error` the fractional error of each epoch's effective area.
     """
     source, size = seen.source, len(seen.source)
     each, visits = np.arange(size), np.bincount(source, minlength=sources)
@@ -36,7 +38,7 @@ def log_chance_of_change(seen: Sightings, sources: int, area_error: FloatArray) 
     counts, signal, others = counts * scale, signal * scale, others * scale
 
     def gain(group: IntArray, groups: int) -> FloatArray:
-        """Return each sighting's ln L at its group's best flux."""
+        """Return each epoch's Δ ln L at the best common flux of its group."""
         own = best_fluxes(group, groups, counts, signal, others)[group, None] * signal
         return np.sum(counts * np.log1p(own / others) - own, axis=1)
 
@@ -64,9 +66,10 @@ def log_chance_of_change(seen: Sightings, sources: int, area_error: FloatArray) 
 
 
 def _own_response(seen: Sightings, sources: int) -> tuple[FloatArray, FloatArray]:
-    """Return each sighting's rates for its source's own spectrum, and their doubt as a fraction.
+    """Return each epoch's relative rates in the channels for its source's spectrum, and their error.
 
-    That spectrum is the mixture of those sought which fits the source's counts in the channels.
+    That spectrum is the mixture of the trial spectra that best fits the source's counts in the channels. The
+    error is a fraction.
     """
     source = seen.source
     due = totals(source, seen.response * seen.seconds[:, None, None], sources) + 1e-30
@@ -78,7 +81,7 @@ def _own_response(seen: Sightings, sources: int) -> tuple[FloatArray, FloatArray
         mixture /= mixture.sum(axis=1, keepdims=True)
     response = np.einsum("mt,mtc->mc", (mixture / due.sum(axis=2))[source], seen.response) + 1e-30
     fitted = np.einsum("st,stc->sc", mixture, shapes) + 1e-30
-    response *= ((counts + fitted) / fitted)[source]  # what the mixture leaves of each channel's counts
+    response *= ((counts + fitted) / fitted)[source]  # scale each channel to its observed counts
 
     ratio = np.log(response.sum(axis=1) / seen.response[:, 0].sum(axis=1))
     weight = response.sum(axis=1) * seen.seconds

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 CONFIDENCE = 0.9
 """Of the upper limits in a stack's tables."""
 PLACE_ERROR = 0.03  # of a visit's response, from the vignetting and the PSF at the source
-EDGE_ERROR = 0.15  # of the share of the time that a source is off the live pixels
+EDGE_ERROR = 0.15  # the area's error per unit of dead time over live time, from chip edges and bad pixels
 PILED_ERROR = 0.7  # pile-up depends on the PSF and the frame time, which differ between visits
 UNKNOWN_AREA_ERROR = 0.3  # where the store has no areas, and only the vignetting is allowed for
 MJD_2000, YEAR = 51544.5, 365.25
@@ -49,10 +49,10 @@ def epoch_table(
     extended: Sequence[tuple[int, ExtendedSource]],
     threads: int | None,
 ) -> Table:
-    """Return the table of epochs, and add the test of constancy to `sources`.
+    """Return the table of epochs, and add the columns of the constancy test to `sources`.
 
-    `points` are the point sources' rows in `sources`, their rows in the sky, and their sightings.
-    `extended` pairs a row in `sources` with what was fitted.
+    `points` holds the point sources' rows in `sources`, their indices in `sky`, and their epochs. `extended`
+    pairs each extended source's row in `sources` with its fit.
     """
     listed, rows, seen = points
     covers = np.zeros(len(seen.visit), bool)
@@ -116,6 +116,7 @@ def visit_table(visits: Sequence[Visit], shifts: Sequence[Shift]) -> Table:
 
 
 def _describe(visits: Sequence[Visit]) -> dict[str, np.ndarray]:
+    """Return the columns that identify each visit: its ObsID, times, exposure, pointing and file."""
     rows = []
     for visit in visits:
         field, observation, pointing = visit.field, visit.field.observation, visit.field.observation.pointing
@@ -142,7 +143,7 @@ def _describe(visits: Sequence[Visit]) -> dict[str, np.ndarray]:
 def _points_in(
     alone: Sky, rows: IntArray, seen: Sightings, per_flux: FloatArray, threads: int | None
 ) -> dict[str, np.ndarray]:
-    """Measure some rows in a sky of one visit."""
+    """Return the epoch columns of the sources `rows` in a sky of one visit, and their ``area_error``."""
     (visit,) = alone.visits
     field, sources = visit.field, visit.model.sources
     lib_x, lib_y = sources.lib_x[rows], sources.lib_y[rows]

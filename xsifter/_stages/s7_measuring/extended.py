@@ -26,11 +26,13 @@ if TYPE_CHECKING:
     from xsifter._stages.s6_fitting.extended.templates import Blurred
 
 
-LOPSIDEDNESS = 0.03  # of the half-light radius: no real source is round, so its centre depends on the fit
+# Position error as a fraction of the half-light radius: no real source is round, so its centre depends on the
+# fit.
+LOPSIDEDNESS = 0.03
 
 
 def measure_extended(sky: Sky, source: ExtendedSource) -> Rows:
-    """Return its row. The counts are those of the whole template; the errors hold the shape fixed."""
+    """Measure one extended source. Its counts are those of the whole template; errors hold the shape fixed."""
     fit, cutouts = source.fit, source.region.cutouts
     size, channels = fit.template.radius, len(fit.rate)
     seconds = np.array(
@@ -101,7 +103,7 @@ def measure_extended(sky: Sky, source: ExtendedSource) -> Rows:
 def measure_in_visit(
     source: ExtendedSource, cutout: Cutout, blurred: Blurred, confidence: float
 ) -> dict[str, float]:
-    """Return the columns of an epoch, with the shape and the place held at those of all visits."""
+    """Return an extended source's epoch columns for one visit, at the shape and position of the joint fit."""
     from xsifter._stages.s6_fitting.extended.template_fit import filter_template
 
     visit, photons, joint = cutout.visit, cutout.photons, source.fit
@@ -141,7 +143,7 @@ def measure_in_visit(
 
 
 def _widen(fluxes: dict[str, FloatArray], counts: float, error: float) -> None:
-    """Let the interval of a flux cover the error of the counts: weighted photons know no background."""
+    """Widen the flux interval in place to cover the counts' `error`, since it ignores the background's noise."""
     spread = error / max(counts, 1e-30)
     fluxes["FLUX_LO"] = np.minimum(fluxes["FLUX_LO"], fluxes["FLUX"] * max(1 - spread, 0))
     fluxes["FLUX_HI"] = np.maximum(fluxes["FLUX_HI"], fluxes["FLUX"] * (1 + spread))
@@ -157,10 +159,10 @@ def _seconds(cutout: Cutout, blurred: Blurred, lib_x: float, lib_y: float) -> fl
 
 
 def _flux_sums(cutout: Cutout, seconds: float, density: FloatArray, counts: FloatArray) -> FluxSums:
-    """Return a visit's sums from the source's `density` at each photon, scaled to the whole template.
+    """Return one visit's `FluxSums`, from the source's `density` at each photon and its total `counts`.
 
-    A photon's energy counts in its chance of being the source's. Otherwise particles would pass for
-    photons where the area is nearly nil, and stand for a great flux.
+    The probability that a photon is the source's depends on its energy too. Otherwise particle events at
+    energies where the area is nearly zero would count as source photons, and give a huge flux.
     """
     visit, channel = cutout.visit, cutout.photons.channel
     field, spectra, grid = visit.field, visit.spectra, cutout.grid

@@ -16,15 +16,16 @@ from xsifter._stages.s4_modelling.model import Model, add_streak
 from xsifter._stages.s5_filtering.significance import sigma_of
 from xsifter._stages.s6_fitting.points import PointSearch
 
-HOLE_MARGIN = 4.0  # working pixels beyond the PSF, within which a hole is near
-EDGE_COVERAGE = 0.65  # below what a few bad columns take from a dithered source
+HOLE_MARGIN = 4.0  # working pixels beyond the PSF, within which an excluded region flags a source
+EDGE_COVERAGE = 0.65  # live fraction of the time; a few bad columns leave a dithered source more than this
 BAD_PIXEL_REACH = 3  # chip pixels from the mean position
 BAD_PIXEL_TIME = 0.15  # of the dither spent on bad pixels
-CONFUSION = 0.1  # the neighbours' light under a source, over its own
-CAUTION = 2.0  # on the model's errors, in the second test that a clean source must pass
-CAUTION_LOSS = 0.75  # σ lost in that test, beyond which the source rests on the model
-BRIGHT_NEIGHBOUR = 8.0  # times brighter: flaws in the PSF of a fainter one cannot make the source
-_DISC = np.sqrt(np.arange(64) / 63) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(64))  # spread evenly
+CONFUSION = 0.1  # the neighbours' surface brightness under a source, relative to its own
+CAUTION = 2.0  # the factor on the model's systematic errors in the *cautious test* of a source's significance
+CAUTION_LOSS = 0.75  # a source that loses more σ than this in that test depends too much on the model
+BRIGHT_NEIGHBOUR = 8.0  # times brighter: errors in the PSF of a fainter neighbour cannot make the source
+# Points spread evenly over the unit disc.
+_DISC = np.sqrt(np.arange(64) / 63) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(64))
 
 
 class Placement(NamedTuple):
@@ -37,7 +38,10 @@ class Placement(NamedTuple):
 
 
 def place(field: Field, lib_x: FloatArray, lib_y: FloatArray, radius: FloatArray) -> Placement:
-    """Return chip positions, flagged for bad pixels and for edges and holes within `radius`."""
+    """Return where positions lie on the chips, with flags for bad pixels, edges and excluded regions.
+
+    An edge or an excluded region counts if it is within about `radius` working pixels.
+    """
     frame, exposure = field.frame, field.exposure
     ccd = exposure.ccd[frame.cell_of(lib_x, lib_y)]
     chip_x, chip_y = np.full((2, len(lib_x)), np.nan)
@@ -62,7 +66,7 @@ def place(field: Field, lib_x: FloatArray, lib_y: FloatArray, radius: FloatArray
     spokes = np.r_[0, np.exp(2j * np.pi * np.arange(8) / 8)] * (radius[:, None] + CELL)
     coverage = exposure.coverage[frame.cell_of(lib_x[:, None] + spokes.real, lib_y[:, None] + spokes.imag)]
     flags = near_bad * int(Flag.BAD_PIXEL) | (coverage.min(axis=1) < EDGE_COVERAGE) * int(Flag.EDGE)
-    # The wings of a source that was cut out pass for sources on the rim of its hole.
+    # If the user excluded a source, its wings look like sources on the edge of the excluded region.
     around = np.outer(radius + HOLE_MARGIN, _DISC)
     flags |= field.is_excluded(lib_x[:, None] + around.real, lib_y[:, None] + around.imag).any(axis=1) * int(
         Flag.WING
@@ -71,6 +75,7 @@ def place(field: Field, lib_x: FloatArray, lib_y: FloatArray, radius: FloatArray
 
 
 def _look_up(image: np.ndarray, x: FloatArray, y: FloatArray) -> np.ndarray:
+    """Return a chip mask's values at chip coordinates, which count from 1; False outside the chip."""
     j, i = np.rint(y).astype(int) - 1, np.rint(x).astype(int) - 1
     inside = (j >= 0) & (j < image.shape[0]) & (i >= 0) & (i < image.shape[1])
     return inside & image[j * inside, i * inside]
@@ -79,9 +84,11 @@ def _look_up(image: np.ndarray, x: FloatArray, y: FloatArray) -> np.ndarray:
 def neighbour_flags(
     search: PointSearch, rows: IntArray, densities: FloatArray, roughness: FloatArray
 ) -> IntArray:
-    """Return the flags that sources earn by their brightness and by what lies under them.
+    """Return the flags for pile-up and confusion, and for sources that may be errors of the model.
 
-    `densities` are those of `Sightings`, and `roughness` that of the background, over all visits.
+    A source that fails the cautious test is flagged `DIFFUSE`, `STREAK` or `WING`, by the likely cause.
+    `densities` are as in `Sightings`, and `roughness` is the background's fractional error from structure.
+    Both are means over the visits.
     """
     sky, (diffuse, stars, own) = search.sky, densities.T
     flags = sky.piled_up()[rows] * int(Flag.PILED_UP) | (stars > CONFUSION * own) * int(Flag.CONFUSED)
@@ -107,6 +114,7 @@ def neighbour_flags(
 
 
 def _streak_density(model: Model, n: int) -> float:
+    """Return the density of the readout streaks at source `n`, averaged over the channels."""
     channels, lib_x, lib_y = model.sources.rate.shape[1], model.sources.lib_x[n], model.sources.lib_y[n]
     points = Points(
         np.full(channels, lib_x), np.full(channels, lib_y), np.arange(channels), np.ones(channels)

@@ -1,4 +1,4 @@
-"""What one visit says about its sources' fluxes, in a form that adds over visits."""
+"""One visit's data for the likelihood of its sources' fluxes, in a form that adds over visits."""
 
 from __future__ import annotations
 
@@ -15,19 +15,21 @@ from xsifter._stages.s2_layout.response import Response
 from xsifter._stages.s4_modelling.model import Model, add_source, cell_at, densities
 
 BANDS = np.array([0.1, 0.5, 0.7, 0.9, 1.2, 1.6, 2.2, 3.0, 4.0, 4.9, 5.9, 7.0, 12.0])
-"""keV: a source has a level of its own in each band, which are narrow where the area changes fast."""
-REFERENCE = (1.7, 1e21)  # the photon index and column of the spectrum within a band, and that expected
+"""keV: the bands in which a spectrum has a free normalisation. They are narrow where the area changes fast.
+"""
+# Photon index and column density: the spectrum within each band, and the centre of the prior.
+REFERENCE = (1.7, 1e21)
 CERTAIN = 1e12  # the contrast of a photon that is known to be the source's
 SLIVER = 0.03  # in ln(energy): a band's edge this close to a channel's is moved onto it
-QUIET = 2.0  # times the usual counts of a cell's surroundings, above which it may hold a source
+QUIET = 2.0  # a box with more than this many times the median counts may hold a source
 
 
 @dataclass(frozen=True)
 class FluxSums:
-    """The likelihood of each source's spectrum. Adding those of several visits gives the joint one.
+    """The likelihood of each source's spectrum. The sum of several visits' is their joint likelihood.
 
-    A spectrum is a level in each of `BANDS`, 1 standing for `REFERENCE` at 1 erg/s/cm² in the flux band.
-    A *bin* is a range of measured energy in one visit.
+    A spectrum is a normalisation, or *level*, in each of `BANDS`. Levels of 1 are the `REFERENCE` spectrum at
+    1 erg/s/cm² in the flux band. A *bin* is a range of measured energy in one visit.
     """
 
     rates: FloatArray
@@ -50,7 +52,7 @@ class FluxSums:
 
     @classmethod
     def empty(cls, sources: int) -> FluxSums:
-        """Return the sums of a visit that tells nothing."""
+        """Return the sums of a visit that has no data on these sources."""
         bands, none, zero = len(BANDS) - 1, np.empty(0, np.int64), np.zeros(sources)
         rates, seconds = np.empty((sources, 0, bands)), np.empty((sources, 0))
         photons = none, none, np.empty(0), np.empty(0)
@@ -71,14 +73,14 @@ class FluxSums:
         )
 
     def __radd__(self, zero: int) -> FluxSums:
-        """Let `sum` start."""
+        """Return the sums unchanged, so that the built-in `sum` can start from 0."""
         return self
 
 
 def flux_sums(field: Field, model: Model, rows: IntArray) -> FluxSums:
-    """Return the sums of these rows of ``model.sources``; -1 stands for a source that the visit lacks.
+    """Return the sums of the sources `rows` of a model; -1 stands for a source outside this visit.
 
-    Each source's own rates do not enter, so it may have none. Its neighbours' do.
+    A source's own fitted rates are not used, so they may be zero. Those of its neighbours are used.
     """
     rows = np.asarray(rows, np.int64)
     response = field.response
@@ -91,14 +93,15 @@ def flux_sums(field: Field, model: Model, rows: IntArray) -> FluxSums:
     by_bin = file_photons(field.frame, field.lib_x[kept], field.lib_y[kept], bins)
 
     sources, chosen = model.sources, np.flatnonzero(rows >= 0)
-    unit = model._replace(sources=sources._replace(rate=np.ones_like(sources.rate)))
+    unit = sources._replace(rate=np.ones_like(sources.rate))
     shares = np.zeros((2, len(rows), len(field.edges) - 1))
     parts = [_near(model, unit, by_bin, channel, rows[n], shares[0, n], shares[1, n]) for n in chosen]
     source = np.repeat(chosen, [part.shape[1] for part in parts])
     bin_number, weight, own, diffuse, stars = np.hstack(parts)
     bin = bin_number.astype(np.int64)
 
-    # The model knows channels only: within one, the background has the spectrum of its CCD's quiet places.
+    # The model has one background level per channel. Within a channel, use the spectrum of the CCD's
+    # source-free areas.
     places = np.where(rows >= 0, rows, rows[chosen[0]])
     lib_x, lib_y = sources.lib_x[places], sources.lib_y[places]
     response = response.at(*field.frame.to_focal(lib_x, lib_y))

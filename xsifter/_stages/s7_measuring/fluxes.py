@@ -24,19 +24,21 @@ from xsifter._stages.s7_measuring.flux_sums import BANDS, REFERENCE, FluxSums, w
 # The prior: standard deviations of the logarithm of a spectrum over the reference one.
 SLOPE = 1.0  # of the photon index
 ABSORPTION = 1.0  # of the optical depth at 1 keV
-BUMPS, BUMP_WIDTH = 0.3, 0.6  # of thermal humps, and their width in ln(energy)
+BUMPS, BUMP_WIDTH = 0.3, 0.6  # standard deviation of broad thermal features, and their width in ln(energy)
 LINES = 0.15  # of each band by itself
-# The same for the lowest. Contamination lets photons through below carbon's edge at 0.28 keV, where the
-# column changes a spectrum a thousandfold, so their number says little about the next band.
+# The same for the lowest band. The contaminant is transparent below carbon's edge at 0.28 keV, where the
+# column density changes a spectrum a thousandfold. So these photons say little about the next band.
 LOWEST_BAND = 3.0
-# Absorption has too long a tail for that, so the prior is centred on one of these columns, which have
-# these shares of the sources.
+# Column densities vary too widely for one Gaussian prior. So the prior is centred on one of these, each given
+# with the fraction of sources that have it.
 COLUMNS = {REFERENCE[1]: 0.55, 1e22: 0.2, 3e22: 0.12, 1e23: 0.08, 3e23: 0.04, 1e24: 0.01}
 COLUMN_SPREAD = 0.3  # of the column, about the one chosen
 DEEPEST = 10.0  # the optical depth past which a band is as good as empty
-CHOOSING_STEP = 2  # of the fit, by which it knows which photons are the source's
+# The iteration at which the column is chosen: by then the source's photons are known well enough.
+CHOOSING_STEP = 2
 ONE_SIGMA = (0.1587, 0.8413)
-MOST_STEPS, LONGEST_STEP, SETTLED = 25, 1.5, 0.01  # of the fit, in the logarithm of a level
+# The fit's iterations, and its largest step and tolerance in ln(level).
+MOST_STEPS, LONGEST_STEP, SETTLED = 25, 1.5, 0.01
 AREA_STEP = 16  # working pixels, over which the area changes by about 1% in a map
 GRID = 24  # points at which the posterior of a source's brightness is taken
 
@@ -67,7 +69,7 @@ def flux_columns(sums: FluxSums) -> dict[str, FloatArray]:
 
 
 def rate_per_flux(field: Field, lib_x: FloatArray, lib_y: FloatArray) -> FloatArray:
-    """Return the counts per live second, at the energies searched, of the stated spectrum at 1 erg/s/cm².
+    """Return the count rate, in the searched energies, that the stated spectrum gives at 1 erg/s/cm².
 
     The positions broadcast. The result is NaN without a response, and where nothing is exposed.
     """
@@ -77,7 +79,10 @@ def rate_per_flux(field: Field, lib_x: FloatArray, lib_y: FloatArray) -> FloatAr
 
 
 def effective_area_at(field: Field, lib_x: FloatArray, lib_y: FloatArray) -> FloatArray:
-    """Return cm² at 2.3 keV in the same way. Times the live time, it is ``EFFECTIVE_EXPOSURE``."""
+    """Return the effective area in cm² at 2.3 keV, with positions and NaNs as in `rate_per_flux`.
+
+    Times the live time, it is ``EFFECTIVE_EXPOSURE``.
+    """
     return _at(field, lambda response: response.map_area, lib_x, lib_y)
 
 
@@ -106,6 +111,7 @@ def fluence_per_count(
 def _at(
     field: Field, quantity: Callable[[Response], FloatArray], lib_x: FloatArray, lib_y: FloatArray
 ) -> FloatArray:
+    """Return a `quantity` of the response at each position, computed once for each `AREA_STEP` box."""
     lib_x, lib_y = np.broadcast_arrays(lib_x, lib_y)
     values, exposed = np.full(lib_x.shape, np.nan), stamp_at(field.stamps, lib_x, lib_y) >= 0
     if field.response is not None and exposed.any():
@@ -124,9 +130,9 @@ def _at(
 
 @cache
 def _priors() -> tuple[FloatArray, FloatArray]:
-    """Return for each of `COLUMNS` the mean and the inverse covariance of the levels' logarithms.
+    """Return for each of `COLUMNS` the prior's mean and inverse covariance of ln(level) in the bands.
 
-    The latter leaves their common factor free.
+    The prior constrains the spectrum's shape only, and not its normalisation.
     """
     slope, absorption = SLOPE * np.log(_ENERGY), ABSORPTION * _ENERGY.clip(0.6) ** -2.0
     bumps = BUMPS**2 * np.exp(-((np.log(_ENERGY[:, None] / _ENERGY) / BUMP_WIDTH) ** 2) / 2)
@@ -141,7 +147,7 @@ def _priors() -> tuple[FloatArray, FloatArray]:
 
 
 def _likeliest_column(sums: FluxSums, counts: FloatArray) -> IntArray:
-    """Return the index in `COLUMNS` that suits each source's counts in its bins, over all photon indices."""
+    """Return the index in `COLUMNS` that best fits each source's `counts`, marginalised over photon index."""
     steps = np.linspace(-2, 2, 7)
     shapes = np.exp(_priors()[0][:, None] + SLOPE * steps[:, None] * np.log(_ENERGY)).reshape(
         -1, len(_ENERGY)
@@ -153,7 +159,7 @@ def _likeliest_column(sums: FluxSums, counts: FloatArray) -> IntArray:
 
 
 def _spectra(sums: FluxSums) -> tuple[FloatArray, FloatArray]:
-    """Return the likeliest levels ``[source, band]``, and the error that their shape leaves in ln(flux).
+    """Fit each source's levels ``[source, band]``. Also return the error in ln(flux) from the spectral shape.
 
     The prior is flat in the expected counts, which acts as one more photon with the source's own spectrum.
     """
@@ -208,7 +214,7 @@ def _brightness(sums: FluxSums, levels: FloatArray) -> tuple[FloatArray, FloatAr
     def total(values: FloatArray) -> FloatArray:
         return np.bincount(sums.source, sums.weight * values, len(due)).astype(float)
 
-    # At a factor of 1, the levels hold one photon more than the likelihood alone wants.
+    # The prior added one photon to the levels, so the likelihood alone peaks a little below a factor of 1.
     best = np.ones(len(due))
     for _ in range(8):
         chance = ratio / (1 + best[sums.source] * ratio)

@@ -31,11 +31,11 @@ if TYPE_CHECKING:
 
 JOINT_LABEL = "all"
 POSITION_DOUBT = 1.5  # arcsec: how far a catalogued position and the pointing may disagree
-ROUGH = 0.05  # fractional error of the background, from which it is emission with structure
+ROUGH = 0.05  # a position is flagged as diffuse above this fractional error of the background from structure
 
 
 class Limits(NamedTuple):
-    """What groups of sightings say, each taken as one steady source."""
+    """The counts and upper limit of each group of epochs, taken as one constant source."""
 
     seconds: FloatArray
     net: FloatArray
@@ -46,7 +46,7 @@ class Limits(NamedTuple):
 
 
 def rates_per_flux(sky: Sky, rows: IntArray, seen: Sightings) -> FloatArray:
-    """Return each sighting's `rate_per_flux`."""
+    """Return `rate_per_flux` for each epoch of the sources `rows`."""
     rates = np.zeros(len(seen.visit))
     for number, visit in enumerate(sky.visits):
         n = rows[seen.source[seen.visit == number]]
@@ -59,7 +59,11 @@ def rates_per_flux(sky: Sky, rows: IntArray, seen: Sightings) -> FloatArray:
 def limits_of(
     seen: Sightings, group: IntArray, groups: int, per_flux: FloatArray, psf_error: float, confidence: float
 ) -> Limits:
-    """Measure each group of sightings; `per_flux` is each one's `rate_per_flux`. An empty group gives NaN."""
+    """Return the net counts and the Bayesian upper limit of each group of epochs; NaN for an empty group.
+
+    `group` and `per_flux` give each epoch's group and its `rate_per_flux`. The errors include those of the
+    background and of the neighbours' PSFs.
+    """
 
     def total(values: FloatArray) -> FloatArray:
         return totals(group, values, groups)
@@ -85,7 +89,7 @@ def limits_of(
     error = np.maximum(total(information), 1e-30) ** -0.5
     middle, upper = posterior_quantiles(group, counts, signal, others, net, 2 * error, (0.5, confidence)).T
 
-    # What the background's own error leaves in the counts, through each sighting's weight in them.
+    # The error of the counts from that of the background, with each epoch's weight in the counts.
     leak = seen.errors(rate)[1] * (seen.seconds / share * information * error[group] ** 2)[:, None]
     shape = np.hypot(seen.roughness, psf_error * seen.densities[:, 1] / seen.densities[:, 0])
     doubt = np.sqrt(total(np.sum(seen.variance * leak**2, axis=1)) + total(shape * leak.sum(axis=1)) ** 2)
@@ -99,7 +103,10 @@ def limits_of(
 def limits_at(
     sky: Sky, lib_x: FloatArray, lib_y: FloatArray, confidence: float, *, apart: bool = False
 ) -> list[dict[str, np.ndarray]]:
-    """Return the measured columns at positions in the stack's frame: of all visits, and each if `apart`."""
+    """Return the columns of forced photometry at positions in the stack's frame.
+
+    The first entry is for all visits together. With `apart`, one for each visit follows.
+    """
     size, known = len(lib_x), int(sky.places.alive.sum())
     sky = sky.with_rows(lib_x, lib_y)
     rows, places = np.arange(known, known + size), sky.places
@@ -113,7 +120,7 @@ def limits_at(
     sigma, circles = np.full((1 + len(alone), size), np.nan), np.zeros((len(sky.visits), size, 2))
     piled, parts = np.zeros(covered.shape, bool), [sight(sky, rows[:0])]
     for k in np.flatnonzero(covered.any(axis=0)).tolist():
-        # A detected source this close may be the very one asked about, so its light is not taken away.
+        # A detected source this close may be the target itself, so it is taken out of the model meanwhile.
         n = known + k
         reach = np.hypot(CLOSEST_PAIR * places.r50[n], POSITION_DOUBT / sky.frame.arcsec)
         apart_by = np.hypot(places.lib_x[:known] - lib_x[k], places.lib_y[:known] - lib_y[k])
@@ -138,6 +145,7 @@ def limits_at(
     per_flux, flags, area = rates_per_flux(sky, rows, seen), *_in_visits(sky, rows, seen)
 
     def columns(used: BoolArray, sigma: FloatArray) -> dict[str, np.ndarray]:
+        """Return the columns for the visits `used` together."""
         mine = used[seen.visit]
         some = Sightings._make(column[mine] for column in seen)
         limits = limits_of(some, some.source, size, per_flux[mine], sky.psf_error, confidence)
@@ -178,7 +186,7 @@ def limits_at(
 def limit_table(
     sky: Sky, extended: Sequence[ExtendedSource], ra: FloatArray, dec: FloatArray, confidence: float
 ) -> Table:
-    """Return a row for each position, observed or not; if there are several visits, then one for each too."""
+    """Return a row for each position, observed or not. In a stack, a row for each visit follows it."""
     x, y = sky.frame.pointing.world_to_sky(ra, dec)
     lib_x, lib_y = np.nan_to_num(sky.frame.from_sky(x, y), nan=-1e6).clip(-1e6, 1e6)
     measured = limits_at(sky, lib_x, lib_y, confidence, apart=len(sky.visits) > 1)
@@ -198,7 +206,7 @@ def limit_table(
 
 
 def _in_visits(sky: Sky, rows: IntArray, seen: Sightings) -> tuple[IntArray, FloatArray]:
-    """Return each sighting's flags and effective area."""
+    """Return each epoch's flags and effective area."""
     flags, area = (seen.roughness > ROUGH) * int(Flag.DIFFUSE), np.zeros(len(seen.visit))
     for number, visit in enumerate(sky.visits):
         mine, sources = seen.visit == number, visit.model.sources

@@ -21,13 +21,12 @@ from xsifter._stages.s7_measuring.fluxes import rate_per_flux
 from xsifter._stages.s7_measuring.sky_area import sky_area_table
 from xsifter.pmf.lattice import log_tail_of_sigma
 
-CONTRASTS = np.array(
-    [0.03, 0.25, 1.0, 4.0, 30.0]
-)  # a cell's background over its tile's, at which limits are solved
+# The ratios of a cell's background to its tile's at which the limit is solved. Others are interpolated.
+CONTRASTS = np.array([0.03, 0.25, 1.0, 4.0, 30.0])
 
 
 def sky_maps(search: PointSearch, *, threads: int | None) -> tuple[dict[str, fits.ImageHDU], Table]:
-    """Return the images, on one grid that covers the exposed area, and that area against limiting flux."""
+    """Return the images, on one grid over the exposed area, and the table of sky area against limiting flux."""
     sky, frame = search.sky, search.sky.frame
     seconds, background, typical, stated = _summed(sky)
     j, i = np.nonzero(seconds > 0)
@@ -78,9 +77,10 @@ def sky_maps(search: PointSearch, *, threads: int | None) -> tuple[dict[str, fit
 
 
 def _summed(sky: Sky) -> FloatArray:
-    """Return maps, over all visits, of the live time and of the counts of three things.
+    """Return four maps in the stack's frame, each summed over the visits.
 
-    They are the background in a pixel, and sources of unit flux with the typical and the stated spectrum.
+    They are the live time, the background counts per working pixel, and the counts of a source of unit flux
+    with the typical spectrum and with the stated one.
     """
     total = np.zeros((4, *sky.frame.cells), np.float32)
     for visit in sky.visits:
@@ -105,7 +105,7 @@ def _summed(sky: Sky) -> FloatArray:
 def _limiting_counts(
     search: PointSearch, background: FloatArray, typical: FloatArray, threads: int | None
 ) -> FloatArray:
-    """Return the limiting counts of a source with a typical spectrum, in each cell that is searched."""
+    """Return for each searched cell the counts at which half of the sources of typical spectrum are found."""
     sky, tiles, side = search.sky, search.tiles, TILE // CELL
     counts = np.full(background.shape, np.nan, np.float32)
     level = log_tail_of_sigma(search.cut) + np.log(SHARES[0] * (1 - EPISODE_SHARE * (len(sky.visits) > 1)))

@@ -1,7 +1,7 @@
-"""Counts, with their errors and intervals, by the PSF.
+"""PSF photometry: counts, with their errors and intervals.
 
-The unit here is a *sighting*: one source in one visit. Any group of sightings can be measured as one,
-so the same code serves a source over all its visits and each visit alone.
+It works on *epochs*: an epoch is one source in one visit. Any group of epochs can be measured together, so
+the same code measures a source in all its visits and in each visit alone.
 """
 
 from __future__ import annotations
@@ -21,20 +21,25 @@ from xsifter._stages.s4_modelling.sky import Sky, Visit
 from xsifter._stages.s5_filtering.patch import patch_of
 from xsifter.pmf.poisson import likeliest_fluxes
 
-RINGS, RINGS_PER_OCTAVE = 16, 2  # of contrast, down from the highest
+# Pixels are binned in rings, by the ratio of PSF to background, from the highest down.
+RINGS, RINGS_PER_OCTAVE = 16, 2
 GRID = 96  # points at which a posterior is taken
 
 
 class Sightings(NamedTuple):
-    """Arrays whose first axis is the sighting. Pixels are grouped ``[channel, ring]`` by their contrast."""
+    """The observed and expected counts around sources. The first axis of each array is the epoch.
+
+    `seen`, `diffuse`, `stars` and `signal` are ``[epoch, channel, ring]``. A ring is a set of pixels with a
+    similar ratio of the PSF to all else.
+    """
 
     source: IntArray
-    """The index among the rows that were asked for."""
+    """The source's index among those that were asked for."""
     visit: IntArray
     seen: FloatArray
     diffuse: FloatArray
     stars: FloatArray
-    """Counts: seen, and due from the background and from the other sources."""
+    """Counts: observed, expected from the background, and expected from the other sources."""
     signal: FloatArray
     """The counts that the source would give at a rate of 1."""
     seconds: FloatArray
@@ -42,12 +47,13 @@ class Sightings(NamedTuple):
     densities: FloatArray
     """Of the background, the other sources and the source itself, weighted by the PSF."""
     rate: FloatArray
-    """``[channel]``: as the model has it."""
+    """``[channel]``: the source's fitted rate."""
     response: FloatArray
     """``[spectrum, channel]``: the rates for unit flux."""
     variance: FloatArray
     """``[channel]``: the squared fractional error of the diffuse background, from counting."""
     roughness: FloatArray
+    """The background's fractional error from structure."""
 
     @classmethod
     def join(cls, parts: Sequence[Sightings]) -> Sightings:
@@ -55,17 +61,20 @@ class Sightings(NamedTuple):
 
     @property
     def others(self) -> FloatArray:
+        """The expected counts of all but the source; never zero."""
         return self.diffuse + self.stars + np.float32(1e-30)
 
     def errors(self, rate: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return each rate's variance from counting, and what it would gain if the background doubled."""
+        """Return the Poisson variance of each `rate`, and its bias if the true background were twice the
+        model.
+        """
         slope = self.signal / (self.others + rate[:, :, None] * self.signal)
         variance = 1 / np.maximum(np.einsum("mck,mck->mc", slope, self.signal), 1e-30)
         return variance, variance * np.einsum("mck,mck->mc", slope, self.diffuse)
 
 
 def sight(sky: Sky, rows: IntArray, threads: int | None = 1) -> Sightings:
-    """Return the sightings of some rows, visit by visit. One with no live pixel is left out."""
+    """Return the epochs of the sources `rows`, ordered by visit. An epoch with no live pixel is left out."""
     return Sightings.join([_sight(visit, number, rows, threads) for number, visit in enumerate(sky.visits)])
 
 
@@ -80,7 +89,7 @@ def totals(group: IntArray, values: FloatArray, groups: int) -> FloatArray:
 def best_fluxes(
     group: IntArray, groups: int, seen: FloatArray, signal: FloatArray, others: FloatArray
 ) -> FloatArray:
-    """Return each group's likeliest F, where ``seen`` is drawn from ``others + F * signal`` in each cell."""
+    """Return each group's maximum-likelihood F, where `seen` is Poisson with mean ``others + F * signal``."""
     due = np.bincount(group, signal.sum(axis=1), groups) + 1e-300
     cells = np.nonzero(seen)
     return likeliest_fluxes(group[cells[0]], seen[cells], signal[cells].astype(float) / others[cells], due)
@@ -116,6 +125,7 @@ def posterior_quantiles(
 
 
 def _sight(visit: Visit, number: int, rows: IntArray, threads: int | None) -> Sightings:
+    """Return the epochs of the sources `rows` in one visit, whose index in the stack is `number`."""
     field, model, spectra = visit.field, visit.model, visit.spectra
     source = np.flatnonzero(model.sources.stamp[rows] >= 0)
     rows, channels = rows[source], len(field.spectrum)
@@ -159,6 +169,11 @@ def _sort_pixels(
     cells: FloatArray,
     means: FloatArray,
 ) -> None:
+    """Bin the pixels around each source into rings, and fill in `cells` and `means`.
+
+    ``cells[source]`` gets the `seen`, `diffuse`, `stars` and `signal` of `Sightings`, and ``means[source]``
+    its `seconds` and three `densities`.
+    """
     for row in range(len(rows)):
         n = rows[row]
         psf, diffuse, stars, area, pixel, bins, weight = patch_of(model, photons, n)

@@ -21,7 +21,7 @@ class PsfShapes(NamedTuple):
 
 
 def psf_shapes(visit: Visit, stamp: IntArray) -> PsfShapes:
-    """Measure some of a visit's stamps, in the stack's frame."""
+    """Return the width and second moments of some of a visit's PSF stamps, in the stack's frame."""
     field, stamps = visit.field, visit.field.stamps
     stamp, repeat = np.unique(stamp, return_inverse=True)
     image = np.einsum("c,ncji->nji", field.spectrum.astype(np.float32), stamps.psf[stamp]).reshape(
@@ -40,7 +40,7 @@ def psf_shapes(visit: Visit, stamp: IntArray) -> PsfShapes:
 
 
 def enclosed_fractions(stamps: Stamps, stamp: IntArray, counts: FloatArray, radii: FloatArray) -> FloatArray:
-    """Return ``[source, radius]``: the share of its photons within circles, given its channels' counts."""
+    """Return ``[source, radius]``: the PSF's fraction within `radii`, with channels weighted by `counts`."""
     inside = np.einsum("nc,ncr->nr", counts / counts.sum(axis=1, keepdims=True), stamps.wings[stamp])
     inside = np.column_stack([np.zeros(len(stamp)), inside, inside[:, -1]])
     # Linear in area, so that the density is finite at the centre.

@@ -30,7 +30,7 @@ from xsifter._stages.s7_measuring.psf_shapes import enclosed_fractions, psf_shap
 ONE_SIGMA = (0.1587, 0.8413)
 REGION_WIDTHS = 3.0
 """A region's semi-axes in standard deviations, as wavdetect draws them."""
-FLUX_SIGHTINGS = 15_000  # whose fluxes are fitted at one time, which bounds the memory
+FLUX_SIGHTINGS = 15_000  # the most epochs whose fluxes are fitted at once, which bounds the memory
 
 
 class Rows(NamedTuple):
@@ -39,9 +39,9 @@ class Rows(NamedTuple):
     lib_x: FloatArray
     lib_y: FloatArray
     share: FloatArray
-    """``[visit]``: of the photons that a steady source would give."""
+    """``[visit]``: each visit's fraction of the counts that a constant source would give."""
     sigma: FloatArray
-    """Of all filters, of the typical spectrum's, and of each channel's."""
+    """The overall significance, that of the typical spectrum's filter, and that of each channel's."""
     false_alarms: FloatArray
     flags: IntArray
     error: FloatArray
@@ -52,7 +52,7 @@ class Rows(NamedTuple):
     """``[channel]``."""
     interval: FloatArray
     moments: FloatArray
-    """Of the source's image."""
+    """The second moments of the source's image."""
     background: FloatArray
     """The counts in the source's region, and their error."""
     apertures: FloatArray
@@ -72,20 +72,22 @@ class Rows(NamedTuple):
 
 
 def tested(tests: Sequence[Significance], channels: int) -> FloatArray:
-    """Return `Rows.sigma`."""
+    """Return the significances as the array `sigma` of the measured sources."""
     return np.reshape([(test.sigma, test.joint, *test.channels) for test in tests], (-1, 2 + channels))
 
 
 def measure_points(search: PointSearch, rows: IntArray, threads: int | None) -> tuple[Rows, Sightings]:
-    """Measure some rows of a search, and return their sightings too."""
+    """Measure the point sources `rows` of a search. Also return their epochs."""
     sky, size = search.sky, len(rows)
     seen = sight(sky, rows, threads)
     source, channels = seen.source, seen.rate.shape[1]
 
     def total(values: FloatArray) -> FloatArray:
+        """Sum a value of the epochs over each source."""
         return totals(source, values, size)
 
     def fraction(values: FloatArray) -> FloatArray:
+        """Return each epoch's fraction of its source's total."""
         return values / np.maximum(total(values), 1e-300)[source]
 
     due = seen.response[:, 0] * seen.seconds[:, None] + 1e-30
@@ -154,7 +156,10 @@ def measure_points(search: PointSearch, rows: IntArray, threads: int | None) -> 
 
 
 def measure_artefacts(search: PointSearch, number: int, artefacts: Artefacts) -> list[Rows]:
-    """Return a flagged row for each artefact of one visit that would have passed as a source there."""
+    """Measure the artefacts of visit `number` that would have been detected as sources, and flag them.
+
+    Their events are put back for this. The list has one entry, or none if no artefact is significant.
+    """
     visit = search.sky.visits[number]
     field = visit.field
     members = (artefacts.group >= 0) & ~intervals.contains(field.cut, field.events.time)
@@ -185,6 +190,7 @@ def measure_artefacts(search: PointSearch, number: int, artefacts: Artefacts) ->
 
 
 def _densest(visit: Visit, events: IntArray) -> tuple[float, float]:
+    """Return the position of the event that has most of the other `events` within 1.5 r50."""
     lib_x, lib_y = visit.field.lib_x[events], visit.field.lib_y[events]
     r50 = visit.field.stamps.r50[visit.stamp_at(*visit.to_stack(lib_x[0], lib_y[0]))]
     best = np.sum(np.hypot(lib_x - lib_x[:, None], lib_y - lib_y[:, None]) < 1.5 * r50, axis=1).argmax()
@@ -192,6 +198,7 @@ def _densest(visit: Visit, events: IntArray) -> tuple[float, float]:
 
 
 def _fluxes(sky: Sky, rows: IntArray) -> FloatArray:
+    """Return ``[source, column]``: the `FLUX_COLUMNS` of the sources `rows`, from all visits together."""
     parts = [np.zeros((0, len(FLUX_COLUMNS)))]
     for part in chunks(len(rows), FLUX_SIGHTINGS // len(sky.visits) + 1):
         some = [

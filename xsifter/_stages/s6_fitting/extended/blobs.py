@@ -1,8 +1,9 @@
-"""Signs of a compact extended source in the outcome of the point search.
+"""Candidates for compact extended sources (*blobs*), taken from the result of the point search.
 
-The background follows emission down to a few PSF widths, so that nebulae make no carpet of points.
-A bright source of that size then ends up as a peak of the background, as a clump of points, or as
-one point that is too wide. Such places are fitted with templates even if none were asked for.
+The background follows emission down to a few PSF widths, so that a nebula is not detected as many point
+sources. A bright source of that size then appears as a peak in the background, as a clump of point sources,
+or as one point source that is too wide. Such places are fitted with templates even if the user did not ask
+for extended sources.
 """
 
 from __future__ import annotations
@@ -22,18 +23,19 @@ from xsifter._stages.s6_fitting.pairs import CRATER_RADIUS
 from xsifter._stages.s6_fitting.points import PointSearch
 
 BLOB_RADII = (4.0, 8.0, 16.0, 32.0)  # half-light radii in working pixels
-RING = 3.0  # half-light radii out, where a beta model has fallen to a hundredth
-CONTRAST = 4.0  # of the peak over the brightest side of that ring; a knot in a nebula has less
-LEAST_ROUGHNESS = 0.05
-VALLEY_SIGMA, VALLEY_DEPTH = 3.0, 0.25  # of the counts midway between two blobs, below the fainter
+RING = 3.0  # radius of the comparison ring, in half-light radii: a beta model has fallen to a hundredth there
+CONTRAST = 4.0  # the least ratio of a peak to the brightest part of that ring; a knot in a nebula has less
+LEAST_ROUGHNESS = 0.05  # peaks are sought where the background has this fractional error from structure
+# Two blobs are separate if the counts midway are below the fainter one's by this significance and fraction.
+VALLEY_SIGMA, VALLEY_DEPTH = 3.0, 0.25
 FARTHEST_NEIGHBOUR = 8.0  # half-light radii
-CLUMP_RADIUS = 3.5  # in r50
+CLUMP_RADIUS = 3.5  # in r50: point sources this close form a clump
 WIDE_POINT = 1.5
-"""σ of extent, from which a point source may be part of an extended one."""
+"""A point source whose extent has this significance, in σ, may be part of an extended source."""
 
 
 class Blob(NamedTuple):
-    """Where an extended source may be, its rough half-light radius, and a rank to examine it by."""
+    """A candidate extended source: a rough significance to sort by, its position and half-light radius."""
 
     sigma: float
     lib_x: float
@@ -42,17 +44,18 @@ class Blob(NamedTuple):
 
 
 class Territory(NamedTuple):
-    """The places that are nearer to one blob than to any of its separate neighbours."""
+    """The area that is nearer to one blob than to any neighbour. Only its photons are fitted."""
 
     blob: Blob
     neighbours: list[Blob]
 
     @classmethod
     def of(cls, sky: Sky, blob: Blob, blobs: list[Blob]) -> Territory:
-        """Take for neighbours those of the `blobs` that a valley divides from this one."""
+        """Return the cell of `blob`. Its neighbours are those of `blobs` that a dip in brightness separates."""
         return cls(blob, [other for other in blobs if _has_valley(sky, blob, other)])
 
     def holds(self, lib_x: FloatArray, lib_y: FloatArray) -> BoolArray:
+        """Return which positions in the stack's frame lie in the cell."""
         own, inside = np.hypot(lib_x - self.blob.lib_x, lib_y - self.blob.lib_y), np.ones(len(lib_x), bool)
         for other in self.neighbours:
             inside &= own < np.hypot(lib_x - other.lib_x, lib_y - other.lib_y)
@@ -60,7 +63,7 @@ class Territory(NamedTuple):
 
 
 def find_blobs(points: PointSearch) -> list[Blob]:
-    """Return the plainly wide sources, the clumps of points, and the isolated peaks of the background."""
+    """Return the significantly wide sources, the clumps of sources, and the background's isolated peaks."""
     places, blobs = points.sky.places, wide_points(points, EXTENDED_SIGMA)
     peaks: list[Blob] = []
     for visit in points.sky.visits:
@@ -77,7 +80,7 @@ def find_blobs(points: PointSearch) -> list[Blob]:
         lib_x, lib_y = places.lib_x[clump], places.lib_y[clump]
         sigma = max(points.tests[n].sigma for n in clump)
         blobs.append(Blob(sigma, lib_x.mean(), lib_y.mean(), np.hypot(lib_x.std(), lib_y.std())))
-    # What the model of a piled-up source leaves over is no blob.
+    # The residuals around a piled-up source are not an extended source.
     piled = points.sky.piled_up()
     lib_x, lib_y = places.lib_x[piled], places.lib_y[piled]
     return [
@@ -88,7 +91,7 @@ def find_blobs(points: PointSearch) -> list[Blob]:
 
 
 def clumps(points: PointSearch) -> list[list[int]]:
-    """Return the groups of close sources: three or more, or two of which one looks wide."""
+    """Return the indices of each group of close sources: three or more, or two of which one looks wide."""
     places = points.sky.places
     order = np.argsort(places.lib_x, kind="stable")
     lib_x, lib_y, reach = places.lib_x[order], places.lib_y[order], CLUMP_RADIUS * places.r50[order]
@@ -105,7 +108,7 @@ def clumps(points: PointSearch) -> list[list[int]]:
 
 
 def wide_points(points: PointSearch, sigma: float) -> list[Blob]:
-    """Return the point sources whose size is this significant."""
+    """Return the point sources whose extent has a significance of at least `sigma`."""
     rows = zip(points.tests, points.sky.places.lib_x, points.sky.places.lib_y, points.extents, strict=True)
     return [
         Blob(test.sigma, lib_x, lib_y, extent.radius)
@@ -115,7 +118,7 @@ def wide_points(points: PointSearch, sigma: float) -> list[Blob]:
 
 
 def _has_valley(sky: Sky, one: Blob, other: Blob) -> bool:
-    """Return whether two blobs are near enough to be fitted as one, and yet it is darker between them."""
+    """Return whether two blobs are close enough to be fitted as one, but have a significant dip between."""
     apart = math.hypot(one.lib_x - other.lib_x, one.lib_y - other.lib_y)
     if not CELL < apart < FARTHEST_NEIGHBOUR * max(one.radius, other.radius):
         return False
@@ -131,11 +134,15 @@ def _has_valley(sky: Sky, one: Blob, other: Blob) -> bool:
 
 
 def _isolated_peaks(maps: Maps) -> list[Blob]:
+    """Return the local maxima of one visit's background that stand well above a ring around them.
+
+    Each gets the smallest of `BLOB_RADII` for which it does. Positions are in the visit's own frame.
+    """
     j, i = np.nonzero(maps.roughness > LEAST_ROUGHNESS)
     rows, columns = maps.seconds.shape
 
     def density(j: np.ndarray, i: np.ndarray, reach: float) -> np.ndarray:
-        """Return it at eight points around each cell, `reach` cells away."""
+        """Return the background at eight points on a circle of `reach` cells around each cell."""
         ring = reach * np.exp(2j * np.pi * np.arange(8) / 8)[:, None]
         j, i = np.rint(j + ring.imag).astype(int), np.rint(i + ring.real).astype(int)
         return maps.diffuse[:, j.clip(0, rows - 1), i.clip(0, columns - 1)].sum(axis=0)

@@ -1,4 +1,4 @@
-"""One visit's background for the search for extended sources: too stiff to follow them."""
+"""One visit's background for the extended search, smoothed too widely to follow the sources sought."""
 
 from __future__ import annotations
 
@@ -16,26 +16,27 @@ from xsifter._stages.s4_modelling.wings import far_wings
 from xsifter._stages.s6_fitting.extended.template_fit import Cutout, ExtendedFit
 from xsifter._stages.s6_fitting.extended.templates import blur
 
-STIFFNESS = 4.0  # the background's narrowest window, over the template's half-light radius
+STIFFNESS = 4.0  # the background's smallest smoothing window, in half-light radii of the template
 
 
 class StiffBackground:
-    """The visit, with the light of the extended sources found so far kept out of its background."""
+    """A visit and its large-scale background, which excludes the extended sources found so far."""
 
     def __init__(self, visit: Visit) -> None:
         self.visit = visit
         self.glow = np.zeros(visit.model.maps.diffuse.shape, np.float32)
+        """``[channel, y, x]``: the density of the extended sources found so far."""
         self.release()
 
     def release(self) -> None:
-        """Free the memory of all that can be worked out again."""
+        """Free the cached counts and maps. They are computed again when needed."""
         self._counts: tuple[FloatArray, FloatArray] | None = None
         self._maps: dict[int, Maps] = {}
         self.visit.field.forget_counts()
 
     @property
     def counts(self) -> tuple[FloatArray, FloatArray]:
-        """As `background_counts` gives them."""
+        """The counts and weights from which the background is estimated, as `background_counts` gives them."""
         if self._counts is None:
             model, maps = self.visit.model, self.visit.model.maps
             maps = maps._replace(
@@ -45,7 +46,7 @@ class StiffBackground:
         return self._counts
 
     def maps(self, size: float) -> Maps:
-        """Return the maps for a template of this half-light radius."""
+        """Return the model's maps with a background smoothed for a template of half-light radius `size`."""
         octave = int(np.clip(np.rint(np.log2(STIFFNESS * size / CELL)), 0, OCTAVES - 1))
         if octave not in self._maps:
             maps = self.visit.model.maps
@@ -54,7 +55,7 @@ class StiffBackground:
         return self._maps[octave]
 
     def without(self, own: BoolArray, size: float) -> Visit:
-        """Return the visit with those maps, less some point sources and their wings."""
+        """Return the visit with the maps for `size`, and without the point sources `own` and their wings."""
         model, maps = self.visit.model, self.maps(size)
         alive = model.sources.alive
         theirs = far_wings(self.visit.field, _with_alive(model, alive & own), subtract_from=maps.wings)
@@ -63,7 +64,7 @@ class StiffBackground:
         )
 
     def set_aside(self, own: BoolArray, fit: ExtendedFit, cutout: Cutout) -> None:
-        """Take a source's light out of the photons from which the background is estimated."""
+        """Exclude a fitted extended source from `counts`, in place of the point sources `own`."""
         model = self.without(own, fit.template.radius).model
         (box, light), wings = self._light(fit, cutout), model.maps.wings.copy()
         wings[:, *box] += light
@@ -72,7 +73,7 @@ class StiffBackground:
         self._maps = {}
 
     def absorb(self, fit: ExtendedFit, cutout: Cutout) -> None:
-        """Make an extended source, once set aside, part of the point sources' background."""
+        """Add an extended source to the background of the point sources. Call `set_aside` first."""
         field, model = self.visit.field, self.visit.model
         box, light = self._light(fit, cutout)
         self.glow[:, *box] += light
@@ -87,13 +88,13 @@ class StiffBackground:
         self.visit = replace(self.visit, model=model._replace(maps=maps))
 
     def renew_wings(self) -> None:
-        """Keep the far wings of just the living sources."""
+        """Compute the map of far PSF wings again, after point sources were dropped."""
         model = self.visit.model
         maps = model.maps._replace(wings=far_wings(self.visit.field, model))
         self.visit, self._maps = replace(self.visit, model=model._replace(maps=maps)), {}
 
     def _light(self, fit: ExtendedFit, cutout: Cutout) -> tuple[tuple[slice, slice], FloatArray]:
-        """Return the box of cells that a fitted source lights, and maps of its density there."""
+        """Return the box of cells that a fitted source covers, and its density there in each channel."""
         field, (lib_x, lib_y) = self.visit.field, self.visit.from_stack(fit.lib_x, fit.lib_y)
         reach = max(16 * fit.template.radius, 8 * float(field.stamps.r50[cutout.stamp]))
         template = fit.template.turned(self.visit.turn)

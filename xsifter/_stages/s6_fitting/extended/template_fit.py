@@ -23,25 +23,26 @@ from xsifter._stages.s6_fitting.extended.blobs import Territory
 from xsifter._stages.s6_fitting.extended.templates import REACH, Blurred, Template, blur
 from xsifter.pmf.poisson import likeliest_fluxes
 
-FLATNESS = 0.04  # fractional error of the background over a wide template, from the chips' own structure
+# Fractional error of the background over a wide template, from structure in the chips' own background.
+FLATNESS = 0.04
 
 
 class ExtendedFit(NamedTuple):
-    """A template's best place in the stack's frame, and its best rates."""
+    """A fitted template, with its position in the stack's frame."""
 
     template: Template
     blurred: list[Blurred]
-    """In each visit of the region."""
+    """The template convolved with the PSF of each visit in the fit."""
     lib_x: float
     lib_y: float
     rate: FloatArray
-    """In each channel; times `Cutout.response`, it is a visit's."""
+    """In each channel. Multiply by `Cutout.response` for the rate in one visit."""
     gain: float
-    """In ln L, over having nothing there."""
+    """The increase of ln L over a model without the source."""
 
 
 def filter_template(visits: Sequence[Visit], template: Template, lib_x: float, lib_y: float) -> Significance:
-    """Test a template against the models of some visits, each of which has a stamp at the place."""
+    """Return the matched filter's significance for a template at a position that all `visits` cover."""
     field = visits[0].field
     tally = new_tally(SPECTRA + len(field.spectrum))
     for visit in visits:
@@ -58,9 +59,12 @@ def filter_template(visits: Sequence[Visit], template: Template, lib_x: float, l
 def _add_cells(
     tally: Tally, visit: Visit, template: Template, stamp: int, lib_x: float, lib_y: float
 ) -> None:
-    """Add a visit's maps to a tally. They know channels, but no finer energies."""
+    """Add one visit's binned counts and model around a position to the filter's sums.
+
+    The maps have channels only, so the photons' energies within a channel are not used.
+    """
     field, maps = visit.field, visit.model.maps
-    size = max(int(template.radius / (3 * CELL)), 1)  # cells on a side of a pixel
+    size = max(int(template.radius / (3 * CELL)), 1)  # the binning factor, in cells
     psf = blur(template, field.stamps, stamp, size * CELL).image
     channels, side = len(psf), psf.shape[-1]
     corner = np.rint(np.array([lib_y, lib_x]) / CELL - side * size / 2).astype(int)
@@ -99,24 +103,23 @@ class Cutout(NamedTuple):
     """One visit's photons around a candidate, in its own frame."""
 
     visit: Visit
-    """Its model is of everything but the candidate."""
+    """Its model holds everything but the candidate."""
     stamp: int
     response: FloatArray
-    """In each channel, relative to the other visits."""
+    """The response in each channel, relative to the mean of the visits."""
     photons: Points
     bins: IntArray
+    """Each photon's energy bin."""
     others: FloatArray
     """The model's density at each photon."""
     grid: Points
-    """Samples of the region; their weights are live time times area."""
+    """Points that sample the region, with live time times area as their weights."""
 
     @classmethod
     def around(cls, visit: Visit, lib_x: float, lib_y: float, radius: float, territory: Territory) -> Cutout:
-        stamp, photons, (x, y) = (
-            visit.stamp_at(lib_x, lib_y),
-            visit.field.photons,
-            visit.from_stack(lib_x, lib_y),
-        )
+        """Cut out the part of `territory` within `radius` of a position in the stack's frame."""
+        stamp, photons = visit.stamp_at(lib_x, lib_y), visit.field.photons
+        x, y = visit.from_stack(lib_x, lib_y)
         which = photons_within(photons, x, y, radius)
         near = select(photons.points, which)
         others = np.add(*densities(visit.model, near, -1))
@@ -139,7 +142,10 @@ class Cutout(NamedTuple):
         )
 
     def density(self, blurred: Blurred, points: Points, lib_x: float, lib_y: float) -> FloatArray:
-        """Return a template's density at the visit's points, for a rate of 1 at a stack's position."""
+        """Return the density at this visit's `points` of a template of unit rate.
+
+        Its centre ``(lib_x, lib_y)`` is in the stack's frame.
+        """
         x, y = self.visit.from_stack(lib_x, lib_y)
         return (
             blurred.density(points.channel, points.lib_x - x, points.lib_y - y)
@@ -149,7 +155,7 @@ class Cutout(NamedTuple):
 
 @dataclass
 class Region:
-    """The photons around a candidate, for fitting templates to them unbinned."""
+    """The photons of several visits around a candidate, to which templates are fitted unbinned."""
 
     cutouts: list[Cutout]
     lib_x: float
@@ -160,7 +166,7 @@ class Region:
     def around(
         cls, visits: Sequence[Visit], lib_x: float, lib_y: float, size: float, territory: Territory
     ) -> Region:
-        """Gather what a template of half-light radius `size` covers of a territory."""
+        """Return the part of `territory` that a template of half-light radius `size` covers."""
         radius = REACH * size + max(
             float(visit.field.stamps.r90[visit.stamp_at(lib_x, lib_y)]) for visit in visits
         )
@@ -172,7 +178,7 @@ class Region:
 
     @property
     def r50(self) -> float:
-        """The sharpest visit's."""
+        """The smallest half-power radius of the visits' PSFs."""
         return min(float(cutout.visit.field.stamps.r50[cutout.stamp]) for cutout in self.cutouts)
 
     def best_fit(self, templates: list[Template]) -> ExtendedFit:
@@ -188,7 +194,7 @@ class Region:
         return self._centred(max((self._sized(shape, fit) for shape in shapes), key=lambda fit: fit.gain))
 
     def gain_of_points(self, models: Sequence[Model], rows: IntArray) -> float:
-        """Return the gain in ln L from adding some point sources, as each visit's model has them."""
+        """Return the Δ ln L in this region from adding the point sources `rows` of `models`, one per visit."""
         gain = 0.0
         for cutout, model in zip(self.cutouts, models, strict=True):
             sources, density = model.sources, np.zeros(len(cutout.others))
@@ -204,7 +210,7 @@ class Region:
     def fit_rates(
         self, template: Template, lib_x: float, lib_y: float, blurred: list[Blurred] | None = None
     ) -> ExtendedFit:
-        """Return the best rate in each channel for a template at a position."""
+        """Fit a template's rate in each channel at a fixed position. Pass `blurred` to reuse a convolution."""
         blurred = blurred or [self._blurred(template, cutout) for cutout in self.cutouts]
         pairs = list(zip(self.cutouts, blurred, strict=True))
         seconds = 1e-30 + np.sum(
@@ -220,11 +226,13 @@ class Region:
         return ExtendedFit(template, blurred, lib_x, lib_y, rate, float(gain))
 
     def _blurred(self, template: Template, cutout: Cutout) -> Blurred:
+        """Return the template convolved with one visit's PSF, sampled finely enough for the fit."""
         stamps = cutout.visit.field.stamps
         step = max(float(stamps.scale[cutout.stamp]), template.radius / 6, self.radius / 48)
         return blur(template.turned(cutout.visit.turn), stamps, cutout.stamp, step, reach=1.3 * self.radius)
 
     def _centred(self, fit: ExtendedFit) -> ExtendedFit:
+        """Fit the position at a fixed size, moving by at most the blurred template's width along each axis."""
         width = np.hypot(fit.template.radius, self.r50)
 
         def moved(shift: FloatArray) -> ExtendedFit:
@@ -241,6 +249,8 @@ class Region:
         )
 
     def _sized(self, template: Template, fit: ExtendedFit) -> ExtendedFit:
+        """Fit a template's size at the position of `fit`, within a factor of 2 of that fit's size."""
+
         def scaled(octaves: float) -> ExtendedFit:
             return self.fit_rates(template.resized(fit.template.radius * 2**octaves), fit.lib_x, fit.lib_y)
 
