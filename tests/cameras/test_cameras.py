@@ -7,10 +7,10 @@ import pytest
 from astropy.io import fits
 
 import xsifter
+from xsifter import InputError
 from xsifter._cameras import CAMERAS
 from xsifter._cameras.acis import NOMINAL_SIM, Acis
 from xsifter._cameras.mos import Mos
-from xsifter._plumbing.errors import InputError
 from xsifter._stages.s1_reading import read_observation
 from xsifter.simulation import simulate
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+from xsifter import InputError
 from xsifter._common.spectra import ERG_PER_KEV
-from xsifter._plumbing.errors import InputError
 from xsifter.simulation import Source, simulate
 
 S3 = {"aimpoint": "S", "ccds": [7]}

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from xsifter.simulation import Source, redraw_times, simulate
-from xsifter.simulation.chip_pixels import land
+from xsifter.simulation.chip_pixels import record_photons
 
 
 def test_the_image_stays_and_each_photon_is_one_that_a_chip_would_record():
@@ -14,7 +14,7 @@ def test_the_image_stays_and_each_photon_is_one_that_a_chip_would_record():
     events = redraw_times(before, seed=1).events
     assert np.array_equal(np.sort(events.x), np.sort(before.events.x))
     assert np.all(np.diff(events.time) >= 0)
-    landed, recorded = land(before, events.time, events.x, events.y, events.energy)
+    landed, recorded = record_photons(before, events.time, events.x, events.y, events.energy)
     assert recorded.mean() > 0.99
     assert np.abs(landed.chip_x - events.chip_x[recorded]).max() <= 1
     start = before.header["TSTART"]

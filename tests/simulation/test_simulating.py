@@ -7,7 +7,7 @@ from astropy.table import Table
 from scipy import special, stats
 
 from calibration_store import default_path, open_store
-from xsifter._plumbing.errors import InputError
+from xsifter import InputError
 from xsifter._stages.s1_reading import read_observation
 from xsifter.simulation import Source, simulate
 from xsifter.simulation.psf import draw_offsets
@@ -81,7 +81,11 @@ def test_a_source_has_the_stores_radii_and_wings(camera, offset):
     assert truth["photons"] == len(events) > 38_000
     enclosed = np.searchsorted(radius, [stamp.r50[0, 2], stamp.r90[0, 2]]) / len(radius)
     assert enclosed == pytest.approx([0.5, 0.9], abs=0.02)
-    assert radius.max() > 0.71 * stamp.scale[0] * stamp.psf.shape[-1] or camera == "MOS"
+    # Photons beyond the stamp's corners can only have been drawn from the wings.
+    ring = np.array([1, 2]) * 0.71 * stamp.scale[0] * stamp.psf.shape[-1]
+    expected = source.counts * np.diff(np.interp(ring, store.wing_radii, stamp.wings[0, 2]))[0]
+    assert expected > 100
+    assert np.diff(np.searchsorted(radius, ring))[0] == pytest.approx(expected, abs=4 * np.sqrt(expected))
 
 
 def test_the_psf_turns_with_the_roll():

@@ -59,10 +59,10 @@ _ORIGIN = np.array([0.684, 0.750, 236.552])
 _EDGES = _CORNERS[:, 1:] - _CORNERS[:, :1]
 _EDGES /= np.linalg.norm(_EDGES, axis=-1, keepdims=True)
 _PIXEL_MM = 0.023987
-_BACK_LIT = (5, 7)
+_BACK_ILLUMINATED = (5, 7)
 
 _FULL_FRAME = 3.2  # s
-_SHARE_TOLERANCE = 0.05  # EXPOSURE is that of one CCD, and the others differ a little.
+_LIVE_FRACTION_TOLERANCE = 0.05  # EXPOSURE is that of one CCD, and the others differ a little.
 _KEV_PER_CHANNEL = 0.0146
 _KEV_PER_UNIT = {"": 1e-3, "EV": 1e-3, "KEV": 1.0}
 _BAD_GRADES = (1, 5, 7)  # Mostly particles; level 2 has none.
@@ -138,7 +138,7 @@ class Acis(Camera):
         )
 
     def background_rates(self, ccd: int) -> FloatArray:
-        return 1e-7 * np.array([1.3, 0.84, 1.73] if ccd in _BACK_LIT else [0.14, 0.5, 1.05])
+        return 1e-7 * np.array([1.3, 0.84, 1.73] if ccd in _BACK_ILLUMINATED else [0.14, 0.5, 1.05])
 
     def recognises(self, events: Block) -> bool:
         if name := events.word("INSTRUME"):
@@ -173,7 +173,7 @@ class Acis(Camera):
             )
 
     def _check_level(self, file: EventFile) -> None:
-        """Refuse events that still have the grades of particles. Only warn if just the header says level 1."""
+        """Refuse events that still have particles' grades. If just the header says level 1, only warn."""
         grades = file.events.columns.get("grade")
         if grades is not None and np.isin(grades, _BAD_GRADES).sum() > 0.01 * len(grades):
             raise file.error(
@@ -288,21 +288,21 @@ class Acis(Camera):
         )
         cycle = max(sum(primary) + repeats * sum(secondary), frame_time)
         frames = repeats if events.word("CYCLE") == "S" else 1
-        share = min(frames * exposure / cycle, 1.0)
+        fraction = min(frames * exposure / cycle, 1.0)
         blocks = [b for b in self.good_time_blocks(file, ccd) if len(b.columns.get("stop", ()))]
         lengths = blocks[0].columns["stop"] - blocks[0].columns["start"] if blocks else np.array([np.inf])
         # Whether the good times list single frames and not whole cycles.
         listed = np.median(lengths) < cycle - 0.5 * min(sum(primary), sum(secondary))
         # If the good times span whole cycles, the file holds both kinds, unless EXPOSURE fits one kind alone.
-        stated = events.number("EXPOSURE") / max(lengths.sum(), 1e-9) if blocks else share
+        stated = events.number("EXPOSURE") / max(lengths.sum(), 1e-9) if blocks else fraction
         merged = events.word("OBS_ID") == "MERGED" or events.word("CYCLE") == "B"
-        if not listed and (merged or abs(stated - share) > _SHARE_TOLERANCE * share):
+        if not listed and (merged or abs(stated - fraction) > _LIVE_FRACTION_TOLERANCE * fraction):
             file.warn("Frames of two lengths were interleaved; this file is taken to hold both kinds.")
             live = primary[0] + repeats * secondary[0] - (1 + repeats) * TRANSFER_TIME
             return max(sum(primary), sum(secondary)), live / cycle
         file.warn(f"Frames of two lengths were interleaved; this file holds those of {exposure:g} s.")
         # Early pipelines wrote a wrong DTCOR in this mode.
-        return (frame_time, exposure / frame_time) if listed else (cycle / frames, share)
+        return (frame_time, exposure / frame_time) if listed else (cycle / frames, fraction)
 
     def suspect_pixels(self, file: EventFile, chip: Chip) -> list[PixelSet]:
         size, (first, last) = self.chip_size, stated_rows(file.events, self.chip_size)
@@ -324,31 +324,29 @@ class Acis(Camera):
         return sets
 
     def _listed_pixels(self, block: Block, chip: Chip) -> list[PixelSet]:
-        """Group a bad-pixel list by status, leaving out brief entries such as afterglows and their
-        neighbours.
-        """
+        """Group a bad-pixel list by status, without brief entries such as afterglows and their neighbours."""
         columns, count = block.columns, len(block.columns["chipx"])
         if not count:
             return []
         x, y = (columns[name].reshape(count, -1)[:, [0, -1]] for name in self.chip_columns)
         status = columns.get("status", np.zeros(count, int))
-        lasting = np.ones(count, bool)
+        permanent = np.ones(count, bool)
         if {"time", "time_stop"} <= columns.keys():
             # By duration, not overlap, so that the list also serves barycentred events.
             duration = columns["time_stop"] - columns["time"]
-            lasting = duration > max(0.5 * np.diff(chip.good_times).sum(), 0.01 * duration.max())
+            permanent = duration > max(0.5 * np.diff(chip.good_times).sum(), 0.01 * duration.max())
         return [
             PixelSet(
                 f"status {code}",
                 np.concatenate(
                     [
                         rectangle(self.chip_size, x[i], y[i])
-                        for i in np.flatnonzero(lasting & (status == code))
+                        for i in np.flatnonzero(permanent & (status == code))
                     ]
                 ),
                 listed_bad=code != _SHADOW_STATUS,
             )
-            for code in np.unique(status[lasting]).tolist()
+            for code in np.unique(status[permanent]).tolist()
         ]
 
     def detector_to_focal(

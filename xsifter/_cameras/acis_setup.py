@@ -20,8 +20,8 @@ NOMINAL_SIM = {"I": (-0.782, 0.0, -233.592), "S": (-0.684, 0.0, -190.133)}
 FOCAL_LENGTH_MM = 10070.0
 TRANSFER_TIME = 0.04104  # s to shift a frame into the frame store; photons that arrive then make the streak.
 
-_FEWEST_WAITS = 10  # intervals between events that are needed to measure the frame time
-_FEWEST_EVENTS = 200  # with fewer, over 1% of the rows at each end of a subarray are empty by chance
+_MIN_INTERVALS = 10  # intervals between events that are needed to measure the frame time
+_MIN_EVENTS = 200  # with fewer, over 1% of the rows at each end of a subarray are empty by chance
 _SUBARRAYS = (128, 256, 512)
 
 
@@ -33,9 +33,7 @@ def stated_rows(events: Block, size: int) -> tuple[int, int]:
 
 
 def measured_setup(camera: Camera, events: Block, to_focal: Callable[..., Any]) -> dict[str, Any]:
-    """Return header cards for the CCDs, frame time, subarray and SIM position, measured from a visit's
-    events.
-    """
+    """Return header cards for the CCDs, frame time, subarray and SIM position, from a visit's events."""
     columns = events.columns
     if "ccd_id" not in columns or not (valid := np.isin(columns["ccd_id"], camera.ccds)).any():
         return {}
@@ -77,13 +75,13 @@ def _measured_sim(
 
 def _frame_spacing(time: FloatArray) -> float | None:
     """Return the seconds between the frames of one CCD, or None if its events' times show no frames."""
-    waits = np.diff(np.unique(time))
-    if len(waits) < _FEWEST_WAITS:
+    intervals = np.diff(np.unique(time))
+    if len(intervals) < _MIN_INTERVALS:
         return None
-    shortest = np.sort(waits)[_FEWEST_WAITS - 1]
-    frames = waits[waits < 10.5 * shortest] / shortest
+    shortest = np.sort(intervals)[_MIN_INTERVALS - 1]
+    frames = intervals[intervals < 10.5 * shortest] / shortest
     regular = np.mean(np.abs(frames - np.maximum(np.rint(frames), 1)) < 0.02) > 0.95
-    return float(np.median(waits[waits < 1.5 * shortest])) if regular else None
+    return float(np.median(intervals[intervals < 1.5 * shortest])) if regular else None
 
 
 def _rows_read(chip_y: FloatArray, stated: tuple[int, int], size: int) -> tuple[int, int]:
@@ -94,7 +92,7 @@ def _rows_read(chip_y: FloatArray, stated: tuple[int, int], size: int) -> tuple[
     """
     low, high = int(chip_y.min()), int(chip_y.max())
     span = high - low + 1
-    if len(chip_y) >= _FEWEST_EVENTS:
+    if len(chip_y) >= _MIN_EVENTS:
         for count in _SUBARRAYS:
             if 0.93 * count < span <= count:  # The pipeline discards one or two rows at each end.
                 return int(np.clip(low - (count - span) // 2, 1, size - count + 1)), count

@@ -31,7 +31,7 @@ class BackgroundSpectrum:
     """keV: a line's variance grows by this times its energy."""
 
     @cached_property
-    def _below(self) -> FloatArray:
+    def _cumulative(self) -> FloatArray:
         """The cumulative spectrum at the energies `_GRID`."""
         density = np.interp(_GRID, list(self.continuum), list(self.continuum.values()))
         for energy, counts in self.lines.items():
@@ -44,29 +44,29 @@ class BackgroundSpectrum:
     @cached_property
     def _limits(self) -> FloatArray:
         """The cumulative spectrum at the bands' edges, with the outer edges moved to the ends of `BAND`."""
-        return np.interp([BAND[0], *self.bands[1:-1], BAND[1]], _GRID, self._below)
+        return np.interp([BAND[0], *self.bands[1:-1], BAND[1]], _GRID, self._cumulative)
 
     @cached_property
     def widening(self) -> FloatArray:
         """The factor by which each band's counts grow when the outer ones reach the ends of `BAND`."""
-        return np.diff(self._limits) / np.diff(np.interp(self.bands, _GRID, self._below))
+        return np.diff(self._limits) / np.diff(np.interp(self.bands, _GRID, self._cumulative))
 
     def draw(self, rng: np.random.Generator, bands: IntArray) -> FloatArray:
         """Draw one energy for each band index in `bands`. The outer bands extend to the ends of `BAND`."""
-        below = rng.uniform(self._limits[bands], self._limits[bands + 1])
-        return np.interp(below, self._below, _GRID).clip(BAND[0] + 1e-5, BAND[1] - 1e-5)
+        cumulative = rng.uniform(self._limits[bands], self._limits[bands + 1])
+        return np.interp(cumulative, self._cumulative, _GRID).clip(BAND[0] + 1e-5, BAND[1] - 1e-5)
 
 
 # Fitted to ObsIDs 28964 and 30892 with their sources masked: 7,300 events on front-lit CCDs and 11,600 on
 # S3. The lines are those of Al, Si, Au and Ni.
 _ACIS_BANDS = (0.2, 0.684, 2.339, 8.0)
-_FRONT_LIT = BackgroundSpectrum(
+_FRONT_ILLUMINATED = BackgroundSpectrum(
     _ACIS_BANDS,
     {0.2: 0.6, 0.3: 1.79, 0.5: 2.09, 1: 1.58, 2: 1.67, 3: 1.01, 5: 1, 7: 1.14, 8: 1.47},
     {1.49: 0.05, 1.74: 0.09, 2.15: 0.08, 7.47: 0.2},
     0.0016,
 )
-_BACK_LIT = BackgroundSpectrum(
+_BACK_ILLUMINATED = BackgroundSpectrum(
     _ACIS_BANDS,
     {
         0.2: 6.2,
@@ -95,5 +95,5 @@ _MOS = BackgroundSpectrum(
 
 def background_spectrum(camera: Camera, ccd: int) -> BackgroundSpectrum:
     """Return a CCD's spectrum; a flat one for a camera that has none here."""
-    measured = {"ACIS": _BACK_LIT if ccd in (5, 7) else _FRONT_LIT, "MOS": _MOS}
+    measured = {"ACIS": _BACK_ILLUMINATED if ccd in (5, 7) else _FRONT_ILLUMINATED, "MOS": _MOS}
     return measured.get(camera.name) or BackgroundSpectrum(camera.background_edges, {1: 1})

@@ -155,9 +155,7 @@ class Camera(ABC):
         """Return a name that distinguishes this exposure from simultaneous ones of the same observation."""
 
     def data_set_label(self, events: Block) -> str:
-        """Return the ObsID, followed by the observation interval and the exposure's name if there are
-        several.
-        """
+        """Return the ObsID, with the observation interval and the exposure's name if there are several."""
         obsid, obi = str(events.value("OBS_ID") or "").strip(), int(events.number("OBI_NUM", 0))
         several = obi > 0 and events.word("OBS_ID") != "MERGED"
         return "_".join(filter(None, (obsid, f"{obi:03}" * several, self.exposure_name(events))))
@@ -168,9 +166,7 @@ class Camera(ABC):
 
     @abstractmethod
     def check(self, file: EventFile) -> None:
-        """Refuse a processing level that cannot be searched, warn of unusual modes, and convert other
-        layouts.
-        """
+        """Refuse a level that cannot be searched, warn of unusual modes, and convert other layouts."""
 
     def accepted(self, file: EventFile) -> BoolArray | None:
         """Return which events pass the usual screening, or None if all do."""
@@ -202,9 +198,7 @@ class Camera(ABC):
 
     @abstractmethod
     def chip(self, file: EventFile, ccd: int) -> Chip:
-        """Return a CCD as the headers describe it: nominal geometry, every read pixel live, no good times
-        yet.
-        """
+        """Return a CCD as the headers describe it: nominal geometry, all its window live, no good times."""
 
     @abstractmethod
     def suspect_pixels(self, file: EventFile, chip: Chip) -> list[PixelSet]:

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 # DETX and DETY mirror the sky. Their origin, the middle of CCD 1, stands for the optical axis.
 _CHIP_PIXEL = 22.022  # Sky pixels.
 # How DETX and DETY change with RAWX and RAWY on CCD 1–7, and their values at RAWX = RAWY = 0.
-_TURNS = np.array([[(1, 0), (0, 1)], *[[(0, -1), (1, 0)]] * 3, *[[(0, 1), (-1, 0)]] * 3])
+_ROTATIONS = np.array([[(1, 0), (0, 1)], *[[(0, -1), (1, 0)]] * 3, *[[(0, 1), (-1, 0)]] * 3])
 _ORIGINS = {
     "EMOS1": np.transpose(
         [
@@ -258,4 +258,4 @@ class Mos(Camera):
 
 def _to_focal(unit: str, ccd: int) -> FloatArray:
     """Return the nominal `Chip.to_focal` matrix of a CCD of "EMOS1" or "EMOS2"."""
-    return np.column_stack([_CHIP_PIXEL * _TURNS[ccd - 1], _ORIGINS[unit][ccd - 1]]) * [[-1], [1]]
+    return np.column_stack([_CHIP_PIXEL * _ROTATIONS[ccd - 1], _ORIGINS[unit][ccd - 1]]) * [[-1], [1]]

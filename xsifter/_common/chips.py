@@ -102,7 +102,7 @@ class Chip:
     """The sky pixels that a filter kept, if not all."""
 
     def spells(self, cut: FloatArray | None = None) -> list[Spell]:
-        """Return the good times outside the intervals `cut`, divided into periods with the same live pixels."""
+        """Return the good times outside `cut`, divided into periods with the same live pixels."""
         kept = self.good_times if cut is None else intervals.subtract(self.good_times, cut)
         spells = [Spell(kept, self.live)] if len(kept) else []
         for box, out in self.outages:
@@ -116,10 +116,10 @@ class Chip:
         return spells
 
     def without_pixels(self, dead: BoolArray) -> Chip:
-        """Return the chip without the `dead` pixels. Its streak fraction falls with the number of live rows."""
+        """Return the chip without the `dead` pixels. Its streak fraction falls with its live rows."""
         live = self.live & ~dead
-        share = int(live.any(axis=1).sum()) / max(int(self.live.any(axis=1).sum()), 1)
-        return replace(self, live=live, streak_fraction=self.streak_fraction * share)
+        fraction = int(live.any(axis=1).sum()) / max(int(self.live.any(axis=1).sum()), 1)
+        return replace(self, live=live, streak_fraction=self.streak_fraction * fraction)
 
     def pixel_at(self, u: FloatArray, v: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the fractional chip pixels of focal positions at zero dither."""

@@ -19,10 +19,10 @@ def share_sky(one: FloatArray, other: FloatArray) -> BoolArray:
     Each is ``[..., corner, 3]`` unit vectors, and the two broadcast. They do not overlap if, and only if, one
     has a side with all of the other beyond it.
     """
-    return ~(_shuts_out(one, other) | _shuts_out(other, one))
+    return ~(_has_separating_side(one, other) | _has_separating_side(other, one))
 
 
-def _shuts_out(one: FloatArray, other: FloatArray) -> BoolArray:
+def _has_separating_side(one: FloatArray, other: FloatArray) -> BoolArray:
     """Return whether all corners of `other` lie beyond one side of `one`."""
     inward = np.cross(one, np.roll(one, -1, axis=-2))
     inward *= np.sign((inward * one.mean(axis=-2, keepdims=True)).sum(axis=-1, keepdims=True))

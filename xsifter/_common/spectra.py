@@ -26,7 +26,7 @@ _ABSORPTION = np.array(
         [np.inf, 701.2, 25.2, 0.0],
     ]
 )
-_OPAQUE = 60.0  # the optical depth is capped here, so that no band's flux is zero
+_MAX_DEPTH = 60.0  # the optical depth is capped here, so that no band's flux is zero
 # An X-ray CCD's response, rounded from CIAO's for ACIS-S3; fluxes hardly depend on the details.
 _NOISE_KEV, _FANO_KEV = 0.035, 0.0005  # the peak's variance is noise² + Fano × E
 _SHELF = 0.004  # the fraction of photons that lose part of their charge, spread evenly below the peak
@@ -42,7 +42,7 @@ def power_law(energy: FloatArray, photon_index: float, nh: float) -> FloatArray:
     """
     _, c0, c1, c2 = np.moveaxis(_ABSORPTION[np.searchsorted(_ABSORPTION[:, 0], energy)], -1, 0)
     depth = nh * 1e-24 * (c0 + c1 * energy + c2 * energy**2) / energy**3
-    return energy**-photon_index * np.exp(-np.minimum(depth, _OPAQUE))
+    return energy**-photon_index * np.exp(-np.minimum(depth, _MAX_DEPTH))
 
 
 def overlap(edges: FloatArray, bands: FloatArray) -> FloatArray:

@@ -29,10 +29,10 @@ def pixels_on(
     return index[recorded], chip_x[recorded], chip_y[recorded]
 
 
-def land(
+def record_photons(
     observation: Observation, time: FloatArray, x: FloatArray, y: FloatArray, energy: FloatArray
 ) -> tuple[Events, BoolArray]:
-    """Return the events that the chips record from photons at these sky pixels, and a mask of those photons."""
+    """Return the events recorded from photons at these sky pixels, and which of the photons they are."""
     u, v = observation.pointing.sky_to_focal(x, y)
     du, dv = observation.dither.at(time)
     u, v = u - du, v - dv

@@ -26,7 +26,7 @@ _PHOTON_CLASSES = {
     "10 to 29 photons": (10, 30),
     "under 10 photons": (0, 10),
 }
-_LEAST_MATCH_RADIUS = 1.5  # arcsec; otherwise twice the row's POS_ERR.
+_MIN_MATCH_RADIUS = 1.5  # arcsec; otherwise twice the row's POS_ERR.
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,10 @@ def compare(field: Simulation, result: Any) -> Comparison:
         counts.append([f"steady sources, {label}", str(own.sum()), str((in_image[own] >= 0).sum()), note])
     counts.append(["bursts", str(len(bursts)), str((in_time >= 0).sum()), ""])
     artefacts = truth[np.isin(truth["kind"], ("afterglow", "hot_pixel"))]
-    fooled = (_match(artefacts, sources, pixel_size) >= 0) | (_match(artefacts, transients, pixel_size) >= 0)
-    counts.append(["afterglows and hot pixels", str(len(artefacts)), str(fooled.sum()), "taken for real"])
+    mistaken = (_match(artefacts, sources, pixel_size) >= 0) | (
+        _match(artefacts, transients, pixel_size) >= 0
+    )
+    counts.append(["afterglows and hot pixels", str(len(artefacts)), str(mistaken.sum()), "taken for real"])
     for label, rows, matched, budget in (
         ("sources", sources, in_image, result.settings.false_alarms),
         ("transients", transients, in_time, result.settings.transient_false_alarms),
@@ -100,12 +102,14 @@ def _match(truth: Table, rows: Table, pixel_size: float, *, timed: bool = False)
         return np.asarray(table[name], float)
 
     dx, dy = (column(truth, axis)[:, None] - column(rows, axis.upper()) for axis in "xy")
-    distance = np.hypot(dx, dy) * pixel_size / np.maximum(2 * column(rows, "POS_ERR"), _LEAST_MATCH_RADIUS)
+    distance = np.hypot(dx, dy) * pixel_size / np.maximum(2 * column(rows, "POS_ERR"), _MIN_MATCH_RADIUS)
     if timed:
         before = column(rows, "T_STOP") < column(truth, "t_start")[:, None]
         distance[before | (column(rows, "T_START") > column(truth, "t_stop")[:, None])] = np.inf
     matched = np.full(len(truth), -1)
-    for thing, row in sorted(np.argwhere(distance < 1).tolist(), key=lambda pair: distance[pair[0], pair[1]]):
-        if matched[thing] < 0 and row not in matched:
-            matched[thing] = row
+    for source, row in sorted(
+        np.argwhere(distance < 1).tolist(), key=lambda pair: distance[pair[0], pair[1]]
+    ):
+        if matched[source] < 0 and row not in matched:
+            matched[source] = row
     return matched

@@ -18,14 +18,14 @@ from xsifter._plumbing.intervals import contains, intersect
 from xsifter._stages.s1_reading.fitsfile import MOST_ROWS
 from xsifter._stages.s1_reading.observation import Observation
 from xsifter._stages.s2_layout.response import response_at
-from xsifter.simulation.chip_pixels import concatenate, draw_times, land
+from xsifter.simulation.chip_pixels import concatenate, draw_times, record_photons
 from xsifter.simulation.psf import draw_offsets
 from xsifter.simulation.source import Source
 
 if TYPE_CHECKING:
     from calibration_store import Store
 
-_FRED_FOLDS = 3.0  # e-foldings after which a burst's exponential decay is cut
+_DECAY_FOLDINGS = 3.0  # e-foldings after which a burst's exponential decay is cut
 _BETA_REACH = 30.0  # Core radii at which the beta model is cut; it holds 97% of the uncut flux.
 _AFTERGLOW_EVENTS = (3, 8)  # the fewest and the most events in an afterglow
 # A hot pixel has about `_HOT_PIXEL_COUNTS` events, plus this many per second.
@@ -34,7 +34,7 @@ _HOT_PIXEL_COUNTS = 15
 
 
 @dataclass(frozen=True)
-class Entry:
+class TruthRow:
     """One row of the truth table."""
 
     kind: str
@@ -61,7 +61,7 @@ class FieldSampler:
         self.blank, self.start, self.stop, self.rng = blank, start, stop, rng
         self.good_times, self.frame_time = blank.chips[0].good_times, blank.chips[0].frame_time
         self.parts = [blank.events]
-        self.entries: list[Entry] = []
+        self.truth_rows: list[TruthRow] = []
         self._windows = {
             chip.ccd: np.array([np.flatnonzero(chip.live.any(axis=axis))[[0, -1]] + 1 for axis in (0, 1)])
             for chip in blank.chips
@@ -101,7 +101,7 @@ class FieldSampler:
         """Draw a flare of `level` times the quiet background, `start` seconds into the observation."""
         times = self.start + np.array([[start, start + duration]])
         photons = self.background(level, vignetted, times)
-        self.entries.append(Entry("flare", np.nan, np.nan, photons, np.nan, *times[0]))
+        self.truth_rows.append(TruthRow("flare", np.nan, np.nan, photons, np.nan, *times[0]))
 
     def afterglow(self) -> None:
         """Draw a few events of falling energy in one pixel, in nearly consecutive frames."""
@@ -124,17 +124,17 @@ class FieldSampler:
 
     def sources(self, sources: Sequence[Source], store: Store, *, poisson: bool, streaks: bool) -> None:
         """Draw the sources' photons through the store's PSFs, and add the sources to the truth."""
-        sources = [self._pinned(source) for source in sources]
+        sources = [self._with_pixel_and_start(source) for source in sources]
         centres = np.array([complex(*source.pixel or ()) for source in sources])
         cells, own_cell = np.unique(self._cells(store, centres), return_inverse=True)
         stamps = store.stamps(cells)
         turn = np.exp(1j * np.radians(store.reference_roll - self.blank.pointing.roll))
         times, points, energies = [], [], []
-        expected, spectra = self._fold(sources, centres, store)
-        for source, centre, cell, due, spectrum in zip(
+        expected, spectra = self._fold_spectra(sources, centres, store)
+        for source, centre, cell, mean, spectrum in zip(
             sources, centres, own_cell, expected, spectra, strict=True
         ):
-            count = self.rng.poisson(due) if poisson else round(due)
+            count = self.rng.poisson(mean) if poisson else round(mean)
             if spectrum is None:
                 energy = self._energies(self.rng.choice(len(source.shares), count, p=source.shares))
             else:
@@ -150,24 +150,24 @@ class FieldSampler:
             points.append(point)
             energies.append(energy)
         point = np.concatenate(points)
-        events, recorded = land(
+        events, recorded = record_photons(
             self.blank, np.concatenate(times), point.real, point.imag, np.concatenate(energies)
         )
         owners = np.repeat(np.arange(len(sources)), [len(time) for time in times])[recorded]
         self.parts.append(events)
         if streaks:
             self._streaks(events)
-        for source, centre, due, photons in zip(
+        for source, centre, mean, photons in zip(
             sources, centres, expected, np.bincount(owners, minlength=len(sources)), strict=True
         ):
             first = self.start + (source.start or 0)
             last = first + source.duration if source.duration else self.stop
-            entry = Entry(
-                source.kind, centre.real, centre.imag, int(photons), due, first, last, source.radius
+            row = TruthRow(
+                source.kind, centre.real, centre.imag, int(photons), mean, first, last, source.radius
             )
-            self.entries.append(entry if source.flux is None else replace(entry, flux=source.flux))
+            self.truth_rows.append(row if source.flux is None else replace(row, flux=source.flux))
 
-    def _fold(
+    def _fold_spectra(
         self, sources: Sequence[Source], centres: np.ndarray, store: Store
     ) -> tuple[list[float], list[FloatArray | None]]:
         """Return each source's expected counts and its spectrum, folded through the response.
@@ -195,20 +195,18 @@ class FieldSampler:
         }
         for row, n in enumerate(folded):
             source = sources[n]
-            below = np.r_[0, np.cumsum(rates[source.power_law][row])]
-            spectra[n] = np.array([below / below[-1], edges])
+            cumulative = np.r_[0, np.cumsum(rates[source.power_law][row])]
+            spectra[n] = np.array([cumulative / cumulative[-1], edges])
             if source.flux is not None:
                 seconds = (source.duration or np.diff(self.good_times).sum()) * self.blank.chips[
                     0
                 ].live_fraction
-                counts[n] = float(source.flux * below[-1] * seconds)
+                counts[n] = float(source.flux * cumulative[-1] * seconds)
         check_size(sum(counts))
         return counts, spectra
 
-    def _pinned(self, source: Source) -> Source:
-        """Return the source with its position as a sky pixel, drawing any position or start time that it
-        lacks.
-        """
+    def _with_pixel_and_start(self, source: Source) -> Source:
+        """Return the source at a sky pixel, drawing at random any position or start time that it lacks."""
         pointing, start = self.blank.pointing, source.start
         pixel: Any
         if source.position:
@@ -230,9 +228,7 @@ class FieldSampler:
         )
 
     def _cells(self, store: Store, centres: np.ndarray) -> IntArray:
-        """Return the store's PSF cell for each source. One that is off the chips gets that of the nearest
-        edge.
-        """
+        """Return the store's PSF cell for each source. One off the chips gets the nearest edge's."""
         u, v = self.blank.pointing.sky_to_focal(centres.real, centres.imag)
         places = []
         for chip in self.blank.chips:
@@ -262,18 +258,18 @@ class FieldSampler:
             return draw_times(self.rng, self.good_times, count)
         phase = self.rng.random(count)
         if source.shape == "fred":
-            phase = -np.log1p(phase * np.expm1(-_FRED_FOLDS)) / _FRED_FOLDS
+            phase = -np.log1p(phase * np.expm1(-_DECAY_FOLDINGS)) / _DECAY_FOLDINGS
         return self.start + (source.start or 0) + source.duration * phase
 
     def _streaks(self, events: Events) -> None:
         """Add the photons that arrive while a frame is shifted out: same column, any row."""
         for chip in self.blank.chips:
             own = np.flatnonzero(events.ccd == chip.ccd)
-            like = events.select(self.rng.choice(own, self.rng.poisson(chip.streak_fraction * len(own))))
-            u, v = self.blank.pointing.sky_to_focal(like.x, like.y)
-            du, dv = self.blank.dither.at(like.time)
-            x, y = chip.pixel_at(u - du, v - dv)[0], self._in_window(chip, len(like))[1]
-            self.parts.append(self._on_chip(chip, like.time, x, y, like.energy))
+            copied = events.select(self.rng.choice(own, self.rng.poisson(chip.streak_fraction * len(own))))
+            u, v = self.blank.pointing.sky_to_focal(copied.x, copied.y)
+            du, dv = self.blank.dither.at(copied.time)
+            x, y = chip.pixel_at(u - du, v - dv)[0], self._in_window(chip, len(copied))[1]
+            self.parts.append(self._on_chip(chip, copied.time, x, y, copied.energy))
 
     def _artefact(
         self,
@@ -290,7 +286,9 @@ class FieldSampler:
         events = self._on_chip(chip, time, x + within[0], y + within[1], energy)
         self.parts.append(events)
         if len(events):
-            self.entries.append(Entry(kind, events.x.mean(), events.y.mean(), len(events), np.nan, *span))
+            self.truth_rows.append(
+                TruthRow(kind, events.x.mean(), events.y.mean(), len(events), np.nan, *span)
+            )
 
     def _rates(self, chip: Chip) -> FloatArray:
         """Return the background's counts per second in each band, in the rectangle around the live pixels."""
@@ -312,7 +310,7 @@ class FieldSampler:
                 return chip, x, y
 
     def _energies(self, bands: IntArray) -> FloatArray:
-        """Draw a log-uniform energy in each of `bands`, just inside it so that rounding cannot cross an edge."""
+        """Draw a log-uniform energy just inside each of `bands`, so that no rounding crosses an edge."""
         edges = np.log(self.blank.camera.background_edges)
         return np.exp(self.rng.uniform(edges[bands] + 1e-5, edges[bands + 1] - 1e-5))
 

@@ -14,8 +14,8 @@ from xsifter.simulation.chip_pixels import draw_times, pixels_on
 
 __all__ = ["redraw_times"]
 
-_MOST_TRIES = 2000  # for each photon: one that needs more lies where there is almost no exposure
-_ROUND = 50_000  # the number of tries made at once when few photons are left
+_MAX_TRIES = 2000  # for each photon: one that needs more lies where there is almost no exposure
+_TRIES_AT_ONCE = 50_000  # the number of tries made at once when few photons are left
 
 
 def redraw_times(observation: Observation, seed: int | None = 0) -> Observation:
@@ -31,9 +31,11 @@ def redraw_times(observation: Observation, seed: int | None = 0) -> Observation:
         old, time=old.time.copy(), ccd=old.ccd.copy(), chip_x=old.chip_x.copy(), chip_y=old.chip_y.copy()
     )
     left, tries = np.arange(len(old)), 0
-    while len(left) and tries < _MOST_TRIES and observation.dither.known:
-        repeats = min(max(_ROUND // len(left), 1), _MOST_TRIES - tries, tries + 1)
-        left = np.setdiff1d(left, _try(rng, observation, new, np.repeat(left, repeats)), assume_unique=True)
+    while len(left) and tries < _MAX_TRIES and observation.dither.known:
+        repeats = min(max(_TRIES_AT_ONCE // len(left), 1), _MAX_TRIES - tries, tries + 1)
+        left = np.setdiff1d(
+            left, _try_times(rng, observation, new, np.repeat(left, repeats)), assume_unique=True
+        )
         tries += repeats
     for chip in observation.chips:
         own = left[old.ccd[left] == chip.ccd]
@@ -49,7 +51,9 @@ def _frame_times(chip: Chip, time: FloatArray) -> FloatArray:
     return start + (np.floor((time - start) / chip.frame_time) + 0.5) * chip.frame_time
 
 
-def _try(rng: np.random.Generator, observation: Observation, new: Events, photons: IntArray) -> IntArray:
+def _try_times(
+    rng: np.random.Generator, observation: Observation, new: Events, photons: IntArray
+) -> IntArray:
     """Draw a time for each of `photons`, and write it into `new` if a chip would have recorded it then.
 
     A photon may be listed several times. Return the indices of those that got a time.
@@ -58,14 +62,14 @@ def _try(rng: np.random.Generator, observation: Observation, new: Events, photon
     time = draw_times(rng, union(np.concatenate([chip.good_times for chip in chips])), len(photons))
     u, v = observation.pointing.sky_to_focal(new.x[photons], new.y[photons])
     du, dv = observation.dither.at(time)
-    luck = rng.random(len(photons)) * max(chip.live_fraction for chip in chips)
+    uniform = rng.random(len(photons)) * max(chip.live_fraction for chip in chips)
     # If several tries of a photon succeed, the first is kept, whichever chip it fell on.
     ccd, chip_x, chip_y = np.full((3, len(photons)), -1, np.int32)
     framed = np.empty(len(photons))
     for chip in chips:
         frame = _frame_times(chip, time)
         index, on_x, on_y = pixels_on(chip, frame, u - du, v - dv)
-        ccd[index] = np.where(luck[index] < chip.live_fraction, chip.ccd, -1)
+        ccd[index] = np.where(uniform[index] < chip.live_fraction, chip.ccd, -1)
         chip_x[index], chip_y[index], framed[index] = on_x, on_y, frame[index]
     recorded = np.flatnonzero(ccd >= 0)
     done, first = np.unique(photons[recorded], return_index=True)

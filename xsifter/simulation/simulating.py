@@ -29,7 +29,7 @@ from xsifter._stages.s1_reading.dither import sample_times
 from xsifter._stages.s1_reading.observation import Observation
 from xsifter._stages.s1_reading.pixels import mark_dead_pixels
 from xsifter._version import __version__
-from xsifter.simulation.drawing import Entry, FieldSampler, check_size
+from xsifter.simulation.drawing import FieldSampler, TruthRow, check_size
 from xsifter.simulation.outcome import EVENT_FILE, Simulation
 from xsifter.simulation.source import SPECTRA, Source
 
@@ -162,27 +162,27 @@ def simulate(
     # Each component has its own random stream, so that adding one leaves the others as they were.
     layout, population, *streams = np.random.default_rng(seed).spawn(6)
     blank = _blank(model, setup, cards, good_times, pattern, dead_columns, layout)
-    drawer = FieldSampler(blank, start, start + exposure, streams[0])
+    sampler = FieldSampler(blank, start, start + exposure, streams[0])
     sources = [*sources, *_population(population, random_sources, random_bursts, exposure)]
-    expected = sum(source.counts or 0 for source in sources) + drawer.expected_background(
+    expected = sum(source.counts or 0 for source in sources) + sampler.expected_background(
         background, good_times
     )
     expected += sum(
-        drawer.expected_background(background * f, np.array([[0, min(d, exposure)]])) for _, d, f in flares
+        sampler.expected_background(background * f, np.array([[0, min(d, exposure)]])) for _, d, f in flares
     )
     check_size(expected)
     if sources:
-        drawer.sources(sources, _store(store, model), poisson=poisson, streaks=streaks)
-    drawer.rng = streams[1]
-    drawer.background(background, vignetted, good_times)
-    drawer.rng = streams[2]
+        sampler.sources(sources, _store(store, model), poisson=poisson, streaks=streaks)
+    sampler.rng = streams[1]
+    sampler.background(background, vignetted, good_times)
+    sampler.rng = streams[2]
     for onset, duration, factor in flares:
-        drawer.flare(onset, duration, background * (factor - 1), vignetted)
-    drawer.rng = streams[3]
-    for draw in [drawer.afterglow] * afterglows + [drawer.hot_pixel] * hot_pixels:
+        sampler.flare(onset, duration, background * (factor - 1), vignetted)
+    sampler.rng = streams[3]
+    for draw in [sampler.afterglow] * afterglows + [sampler.hot_pixel] * hot_pixels:
         draw()
-    observation = replace(blank, events=drawer.events())
-    return Simulation(observation=observation, truth=_truth(drawer.entries, blank.pointing), _cards=cards)
+    observation = replace(blank, events=sampler.events())
+    return Simulation(observation=observation, truth=_truth(sampler.truth_rows, blank.pointing), _cards=cards)
 
 
 def _require(condition: bool, message: str) -> None:
@@ -342,10 +342,12 @@ def _store(store: str | os.PathLike[str] | Store | None, camera: Camera) -> Stor
     return store
 
 
-def _truth(entries: list[Entry], pointing: Pointing) -> Table:
+def _truth(truth_rows: list[TruthRow], pointing: Pointing) -> Table:
     """Return the truth table, with RA, Dec, off-axis angles and units added."""
-    names = [field.name for field in fields(Entry)]
-    table = Table(rows=[astuple(entry) for entry in entries] or None, names=names, dtype=["U9", *"ddiddddd"])
+    names = [field.name for field in fields(TruthRow)]
+    table = Table(
+        rows=[astuple(entry) for entry in truth_rows] or None, names=names, dtype=["U9", *"ddiddddd"]
+    )
     x, y = np.asarray(table["x"]), np.asarray(table["y"])
     columns = [*pointing.sky_to_world(x, y), pointing.off_axis(x, y)]
     table.add_columns(columns, indexes=[1, 1, 3], names=["ra", "dec", "off_axis"])

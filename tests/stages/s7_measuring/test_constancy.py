@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from xsifter._stages.s7_measuring.constancy import log_chance_of_change
-from xsifter._stages.s7_measuring.photometry import Sightings
+from xsifter._stages.s7_measuring.constancy import log_p_constant_flux
+from xsifter._stages.s7_measuring.photometry import EpochCounts
 
 
 def chances(fluxes, background, area_error=0.0, sources=6000):
@@ -15,8 +15,8 @@ def chances(fluxes, background, area_error=0.0, sources=6000):
     seen = rng.poisson(diffuse + rate[:, :, None] * signal).astype(float)
     source, visit = np.divmod(np.arange(size), len(fluxes))
     flat = np.zeros((size, 3)), rate, np.ones((size, 3, 3)), np.zeros((size, 3)), np.zeros(size)
-    sightings = Sightings(source, visit, seen, diffuse, 0 * diffuse, signal, seconds, *flat)
-    return np.exp(log_chance_of_change(sightings, sources, np.full(size, area_error)))
+    epochs = EpochCounts(source, visit, seen, diffuse, 0 * diffuse, signal, seconds, *flat)
+    return np.exp(log_p_constant_flux(epochs, sources, np.full(size, area_error)))
 
 
 @pytest.mark.parametrize(

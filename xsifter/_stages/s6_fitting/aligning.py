@@ -46,10 +46,10 @@ class Shift(NamedTuple):
     """The number of matched sources that gave the shift; 0 if the visit kept its pointing."""
 
 
-class _List(NamedTuple):
+class _Positions(NamedTuple):
     """Source positions in the stack's frame, as ``x + iy``, and their inverse variances along one axis."""
 
-    at: np.ndarray
+    position: np.ndarray
     weight: FloatArray
 
 
@@ -72,32 +72,32 @@ def align(looks: Sequence[FirstLook], reference: int) -> tuple[list[FirstLook], 
         ends = np.array([lib_x, lib_x + shifts[n].real]), np.array([lib_y, lib_y + shifts[n].imag])
         ra, dec = frame.pointing.sky_to_world(*frame.to_sky(*ends))
         east, north = ((ra[1] - ra[0] + 180) % 360 - 180) * math.cos(math.radians(dec[0])), dec[1] - dec[0]
-        # `own` is the error of the fitted shift or, with no fit, the pointing error. A visit that was aligned
-        # to another group than the reference's also has the pointing error of that group.
-        own = 0.0 if n == reference else errors[n] if matches[n] else prior
-        whole = own if anchors[n] == reference or not matches[n] else math.hypot(own, prior)
-        visit = replace(_moved(visit, *ends), shift_error=whole)
-        if own > LEAST_BLUR:
+        # `own_error` is the error of the fitted shift or, with no fit, the pointing error. A visit that was
+        # aligned to another group than the reference's also has the pointing error of that group.
+        own_error = 0.0 if n == reference else errors[n] if matches[n] else prior
+        total_error = own_error if anchors[n] == reference or not matches[n] else math.hypot(own_error, prior)
+        visit = replace(_moved(visit, *ends), shift_error=total_error)
+        if own_error > MIN_BLUR:
             psfs = visit.model.psfs
-            key = hash((id(psfs.model), round(own, 1)))
+            key = hash((id(psfs.model), round(own_error, 1)))
             if key not in blurred:
-                blurred[key] = widened(psfs.model, psfs.scale, round(own, 1))
-            psfs = psfs._replace(model=blurred[key], r50=np.hypot(psfs.r50, 1.18 * own))
+                blurred[key] = widened(psfs.model, psfs.scale, round(own_error, 1))
+            psfs = psfs._replace(model=blurred[key], r50=np.hypot(psfs.r50, 1.18 * own_error))
             visit = replace(visit, model=visit.model._replace(psfs=psfs))
         aligned.append(replace(look, sky=look.sky.only(visit)))
-        rests_on = round(matches[n]) if anchors[n] == reference else 0
-        reports.append(Shift(3600 * east, 3600 * north, whole * frame.arcsec, rests_on))
+        matched = round(matches[n]) if anchors[n] == reference else 0
+        reports.append(Shift(3600 * east, 3600 * north, total_error * frame.arcsec, matched))
     return aligned, reports
 
 
-def _sources(look: FirstLook, visit: Visit) -> _List:
+def _sources(look: FirstLook, visit: Visit) -> _Positions:
     """Return the sources of one visit, without pile-up craters, whose positions are poor."""
     places = look.sky.places
     rows = np.flatnonzero(look.sky.visits[0].model.sources.profile[:, 0] >= HOLLOW)
     moments = np.reshape([position_error(look.sky, n)[1:3] for n in rows.tolist()], (-1, 2))
-    variance = moments.mean(axis=1) + LEAST_ERROR**2 + (CENTRING_ERROR * places.r50[rows]) ** 2
+    variance = moments.mean(axis=1) + ERROR_FLOOR**2 + (CENTRING_ERROR * places.r50[rows]) ** 2
     lib_x, lib_y = visit.to_stack(places.lib_x[rows], places.lib_y[rows])
-    return _List(lib_x + 1j * lib_y, 1 / variance)
+    return _Positions(lib_x + 1j * lib_y, 1 / variance)
 
 
 def _moved(visit: Visit, lib_x: FloatArray, lib_y: FloatArray) -> Visit:
@@ -120,7 +120,7 @@ def _moved(visit: Visit, lib_x: FloatArray, lib_y: FloatArray) -> Visit:
 
 
 def _solve(
-    lists: Sequence[_List], reference: int, prior: float
+    lists: Sequence[_Positions], reference: int, prior: float
 ) -> tuple[np.ndarray, FloatArray, FloatArray, IntArray]:
     """Return for each list its shift, the shift's error, the number of matches, and its anchor.
 
@@ -134,22 +134,22 @@ def _solve(
         np.zeros(size),
         np.full(size, -1),
     )
-    waiting = sorted(range(size), key=lambda n: (n != reference, -len(lists[n].at)))
+    waiting = sorted(range(size), key=lambda n: (n != reference, -len(lists[n].position)))
     while waiting:  # visits that do not match the reference may still match each other
         anchor = waiting.pop(0)
         catalogue, anchors[anchor] = _Catalogue(), anchor
         catalogue.add(anchor, lists[anchor], 0)
-        grown = len(lists[anchor].at) >= FEWEST_MATCHES
+        grown = len(lists[anchor].position) >= MIN_MATCHES
         while grown:
             grown = False
             for n in list(waiting):
-                if fit := _find_shift(lists[n], catalogue.without(None), prior):
+                if fit := _find_shift(lists[n], catalogue.remove(None), prior):
                     (shifts[n], errors[n], matches[n]), anchors[n], grown = fit, anchor, True
                     catalogue.add(n, lists[n], shifts[n])
                     waiting.remove(n)
         group = np.flatnonzero(anchors == anchor).tolist()
-        for n in group * SWEEPS if len(group) > 1 else ():
-            if fit := _fit_shift(lists[n], catalogue.without(n), prior, REACH, shifts[n]):
+        for n in group * REFIT_PASSES if len(group) > 1 else ():
+            if fit := _fit_shift(lists[n], catalogue.remove(n), prior, SEARCH_RADIUS, shifts[n]):
                 shifts[n], errors[n], matches[n] = fit
             catalogue.add(n, lists[n], shifts[n])
         shifts[group] -= shifts[anchor]
@@ -162,61 +162,67 @@ class _Catalogue:
     """The merged sources of several visits, each at the weighted mean of its positions."""
 
     def __init__(self) -> None:
-        self.moment, self.weight = np.zeros(0, complex), np.zeros(0)
+        self.weighted_sum, self.weight = np.zeros(0, complex), np.zeros(0)
         self.parts: dict[int, tuple[IntArray, np.ndarray, FloatArray]] = {}
 
-    def without(self, number: int | None) -> _List:
-        """Remove the sources of visit `number`, if it was added, and return the mean positions that remain."""
+    def remove(self, number: int | None) -> _Positions:
+        """Remove the sources of visit `number`, if it was added, and return the remaining positions."""
         if number in self.parts:
-            rows, at, weight = self.parts.pop(number)
-            np.subtract.at(self.moment, rows, at * weight)
+            rows, position, weight = self.parts.pop(number)
+            np.subtract.at(self.weighted_sum, rows, position * weight)
             np.subtract.at(self.weight, rows, weight)
         left = self.weight > 1e-9
-        return _List(self.moment[left] / self.weight[left], self.weight[left])
+        return _Positions(self.weighted_sum[left] / self.weight[left], self.weight[left])
 
-    def add(self, number: int, new: _List, shift: complex) -> None:
+    def add(self, number: int, new: _Positions, shift: complex) -> None:
         """Add a visit's shifted sources. Each is merged with the nearest match, or else is a new source."""
-        known, at = self.without(None), new.at + shift
-        rows = len(self.weight) + np.arange(len(at))
-        own, other = _pairs(_List(at, new.weight), known, 0)
+        known, position = self.remove(None), new.position + shift
+        rows = len(self.weight) + np.arange(len(position))
+        own, other = _pairs(_Positions(position, new.weight), known, 0)
         # The nearest match comes last, so it is the one that the assignment keeps.
-        order = np.argsort(-np.abs(at[own] - known.at[other]), kind="stable")
+        order = np.argsort(-np.abs(position[own] - known.position[other]), kind="stable")
         rows[own[order]] = np.flatnonzero(self.weight > 1e-9)[other[order]]
         fresh = rows >= len(self.weight)
         rows[fresh] = len(self.weight) + np.arange(fresh.sum())
-        self.moment, self.weight = (np.r_[old, np.zeros(fresh.sum())] for old in (self.moment, self.weight))
-        np.add.at(self.moment, rows, at * new.weight)
+        self.weighted_sum, self.weight = (
+            np.r_[old, np.zeros(fresh.sum())] for old in (self.weighted_sum, self.weight)
+        )
+        np.add.at(self.weighted_sum, rows, position * new.weight)
         np.add.at(self.weight, rows, new.weight)
-        self.parts[number] = rows, at, new.weight
+        self.parts[number] = rows, position, new.weight
 
 
-def _pairs(own: _List, others: _List, reach: float) -> tuple[IntArray, IntArray]:
+def _pairs(own: _Positions, others: _Positions, reach: float) -> tuple[IntArray, IntArray]:
     """Return the indices in both lists of the pairs closer than `reach` plus 3.5 times their error."""
     widest = reach + 3.5 * np.sqrt(1 / own.weight + 1 / others.weight.min(initial=np.inf))
-    order = np.argsort(others.at.real)
-    first, stop = (np.searchsorted(others.at.real[order], own.at.real + side * widest) for side in (-1, 1))
+    order = np.argsort(others.position.real)
+    first, stop = (
+        np.searchsorted(others.position.real[order], own.position.real + side * widest) for side in (-1, 1)
+    )
     i = np.repeat(np.arange(len(first)), stop - first)
     j = order[np.arange(len(i)) + np.repeat(stop - np.cumsum(stop - first), stop - first)]
-    near = np.abs(own.at[i] - others.at[j]) < reach + 3.5 * np.sqrt(1 / own.weight[i] + 1 / others.weight[j])
+    near = np.abs(own.position[i] - others.position[j]) < reach + 3.5 * np.sqrt(
+        1 / own.weight[i] + 1 / others.weight[j]
+    )
     return i[near], j[near]
 
 
-def _find_shift(own: _List, others: _List, prior: float) -> tuple[complex, float, float] | None:
+def _find_shift(own: _Positions, others: _Positions, prior: float) -> tuple[complex, float, float] | None:
     """Return the result of `_fit_shift` in the usual search radius or, failing that, in the wide one.
 
     The wide search needs more matches, since it meets more chance coincidences. In a crowded field a few
     sources always agree by chance, so a minimum fraction of them must match too.
     """
-    in_reach = min(len(set(rows.tolist())) for rows in _pairs(own, others, FAR_REACH * prior))
-    for reach, fewest in ((REACH, FEWEST_MATCHES), (FAR_REACH, FAR_MATCHES)):
+    in_reach = min(len(set(rows.tolist())) for rows in _pairs(own, others, WIDE_SEARCH_RADIUS * prior))
+    for reach, min_matches in ((SEARCH_RADIUS, MIN_MATCHES), (WIDE_SEARCH_RADIUS, MIN_WIDE_MATCHES)):
         fit = _fit_shift(own, others, prior, reach)
-        if fit and fit[2] >= max(fewest, LEAST_SHARE * in_reach):
+        if fit and fit[2] >= max(min_matches, MIN_MATCHED_FRACTION * in_reach):
             return fit
     return None
 
 
 def _fit_shift(
-    own: _List, others: _List, prior: float, reach: float, start: complex | None = None
+    own: _Positions, others: _Positions, prior: float, reach: float, start: complex | None = None
 ) -> tuple[complex, float, float] | None:
     """Return the shift from `own` to `others`, its error, and the expected number of true matches.
 
@@ -224,29 +230,31 @@ def _fit_shift(
     between the probability that each pair is one source and the weighted mean offset. `reach` is the search
     radius, in units of the pointing error `prior`. The result is None if the shift is not significant.
     """
-    i, j = _pairs(own._replace(at=own.at + (start or 0)), others, reach * prior)
-    if len(i) < FEWEST_MATCHES:
+    i, j = _pairs(own._replace(position=own.position + (start or 0)), others, reach * prior)
+    if len(i) < MIN_MATCHES:
         return None
-    offset, weight = others.at[j] - own.at[i], 1 / (1 / own.weight[i] + 1 / others.weight[j])
-    around = np.bincount(_pairs(own, others, NEIGHBOURHOOD)[0], minlength=len(own.at))[i] + 1
-    peak = SHARED / (1 - SHARED) * weight / (2 * np.pi) / (around / (np.pi * NEIGHBOURHOOD**2))
+    offset, weight = others.position[j] - own.position[i], 1 / (1 / own.weight[i] + 1 / others.weight[j])
+    neighbours = np.bincount(_pairs(own, others, DENSITY_RADIUS)[0], minlength=len(own.position))[i] + 1
+    peak_odds = (
+        MATCH_PRIOR / (1 - MATCH_PRIOR) * weight / (2 * np.pi) / (neighbours / (np.pi * DENSITY_RADIUS**2))
+    )
 
     def odds(shift: complex) -> FloatArray:
-        return peak * np.exp(-weight * np.abs(offset - shift) ** 2 / 2)
+        return peak_odds * np.exp(-weight * np.abs(offset - shift) ** 2 / 2)
 
     def evidence(shift: complex) -> float:
         # The prior on the shift has long tails: most pointings are within their error, but some are far off.
         return float(np.log1p(np.bincount(i, odds(shift))).sum() - 1.5 * np.log1p(abs(shift / prior) ** 2))
 
     tries = [start] if start is not None else [0, *offset[np.argsort(-weight, kind="stable")[:100]]]
-    shift, chance = max(tries, key=evidence), peak
+    shift, probability = max(tries, key=evidence), peak_odds
     for _ in range(12):
-        chance = odds(shift) / (1 + np.bincount(i, odds(shift))[i])
-        shift = (chance * weight) @ offset / (chance @ weight + 1e-300)
-    error = (chance @ weight + 1e-300) ** -0.5
+        probability = odds(shift) / (1 + np.bincount(i, odds(shift))[i])
+        shift = (probability * weight) @ offset / (probability @ weight + 1e-300)
+    error = (probability @ weight + 1e-300) ** -0.5
     # Chance coincidences give some evidence at any shift, so compare with that of distant shifts.
-    elsewhere = np.median([evidence(shift + 0.5 * REACH * prior * 1j ** (k / 2)) for k in range(8)])
-    if chance.sum() < FEWEST_MATCHES or error > prior or evidence(shift) - max(elsewhere, 0) < LEAST_ODDS:
+    elsewhere = np.median([evidence(shift + 0.5 * SEARCH_RADIUS * prior * 1j ** (k / 2)) for k in range(8)])
+    if probability.sum() < MIN_MATCHES or error > prior or evidence(shift) - max(elsewhere, 0) < MIN_LOG_ODDS:
         return None
     # Shrink an uncertain shift towards zero: the original pointing is then the better guess.
-    return complex(shift / (1 + (error / (2 * prior)) ** 2)), float(error), float(chance.sum())
+    return complex(shift / (1 + (error / (2 * prior)) ** 2)), float(error), float(probability.sum())

@@ -18,8 +18,8 @@ from xsifter._stages.s2_layout.frame import CELL
 from xsifter._stages.s2_layout.photons import Points, gather
 from xsifter._stages.s4_modelling.model import PROFILE_STEPS, Model, add_source, cell_at, densities
 from xsifter._stages.s4_modelling.sky import Sky
-from xsifter._stages.s6_fitting.pairs import CRATER_RADIUS, stands_apart
-from xsifter._stages.s6_fitting.point_fit import BRIGHT_COUNTS, Fit, fit_source
+from xsifter._stages.s6_fitting.pairs import CRATER_RADIUS, is_separate
+from xsifter._stages.s6_fitting.point_fit import BRIGHT_COUNTS, PointFit, fit_source
 from xsifter.pmf.poisson import excess_sigma
 
 CRATER_REACH = 6 * CRATER_RADIUS
@@ -32,12 +32,12 @@ CRATER_SIGMA = 5.0  # the significance that the deficit of photons in the centre
 CRATER_SLOPE = 0.3
 
 
-def claim_crater(sky: Sky, n: int) -> bool:
+def centre_on_crater(sky: Sky, n: int) -> bool:
     """If candidate `n` lies on the rim of a pile-up crater, move it to the centre and fit its profile.
 
     Return whether it did. If not, the candidate is left as it was.
     """
-    if not stands_apart(sky, n, 2 * CRATER_RADIUS):  # the photons are those of a known source
+    if not is_separate(sky, n, 2 * CRATER_RADIUS):  # the photons are those of a known source
         return False
     craters, start = [], (sky.places.lib_x[n], sky.places.lib_y[n])
     for visit in sky.covering(n):
@@ -50,7 +50,7 @@ def claim_crater(sky: Sky, n: int) -> bool:
     if not craters:
         return False
     sky.move(n, *np.median([centre for _, _, centre in craters], axis=0))
-    if not stands_apart(sky, n, CRATER_RADIUS):
+    if not is_separate(sky, n, CRATER_RADIUS):
         sky.move(n, *start)
         return False
 
@@ -62,16 +62,16 @@ def claim_crater(sky: Sky, n: int) -> bool:
         reach = int(half * model.psfs.scale[stamp] / CELL) + 1
         under = model.maps.diffuse[:, *(slice(max(at - reach, 0), at + reach + 1) for at in cell)]
         np.minimum(under, np.quantile(under, 0.25, axis=(1, 2), keepdims=True).clip(1e-12), out=under)
-    follow_profile(sky, n, fit_source(sky, n, move=False))
+    fit_bright_profile(sky, n, fit_source(sky, n, move=False))
     return True
 
 
-def follow_profile(sky: Sky, n: int, fit: Fit) -> Fit:
+def fit_bright_profile(sky: Sky, n: int, fit: PointFit) -> PointFit:
     """Fit the radial profile of source `n` in each visit in which it is bright, and then its rates again.
 
     Return the new fit, or `fit` itself if the source is too faint.
     """
-    if fit.brightest < BRIGHT_COUNTS:
+    if fit.max_visit_counts < BRIGHT_COUNTS:
         return fit
     for visit in sky.covering(n):
         sources, seconds = visit.model.sources, visit.model.maps.seconds
@@ -92,10 +92,10 @@ def _crater_centre(near: Points, lib_x: float, lib_y: float) -> tuple[float, flo
     window, rim = CRATER_RADIUS, 0
     for _ in range(2):  # the second pass fits the window to the rim, so that neighbours bias it less
         for _ in range(15):
-            pull = near.weight * np.exp(
+            weight = near.weight * np.exp(
                 -((near.lib_x - lib_x) ** 2 + (near.lib_y - lib_y) ** 2) / (2 * window**2)
             )
-            lib_x, lib_y = (float(np.average(axis, weights=pull)) for axis in (near.lib_x, near.lib_y))
+            lib_x, lib_y = (float(np.average(axis, weights=weight)) for axis in (near.lib_x, near.lib_y))
         radius = np.hypot(near.lib_x - lib_x, near.lib_y - lib_y)
         rings = np.bincount(radius.astype(int), near.weight, 15)[:15] / (np.pi * (2 * np.arange(15) + 1))
         rim = int(rings.argmax())
@@ -154,46 +154,52 @@ def _fit_profile(field: Field, model: Model, n: int) -> None:
     edges = samples.edges
 
     # The expected counts in each ring, from the same interpolated PSF that is evaluated at the photons below.
-    grid_x, grid_y, plain = lib_x + samples.dx * scale, lib_y + samples.dy * scale, np.zeros(len(samples.dx))
+    grid_x, grid_y, psf = lib_x + samples.dx * scale, lib_y + samples.dy * scale, np.zeros(len(samples.dx))
     sources.profile[n] = 1
     for channel in range(channels):
-        add_source(psfs, sources, n, Points(grid_x, grid_y, np.full(len(plain), channel), plain), plain)
-    plain *= samples.area * scale**2 * model.maps.seconds[field.frame.cell_of(grid_x, grid_y)]
-    due = np.bincount(samples.ring, plain, len(edges) - 1)
+        add_source(psfs, sources, n, Points(grid_x, grid_y, np.full(len(psf), channel), psf), psf)
+    psf *= samples.area * scale**2 * model.maps.seconds[field.frame.cell_of(grid_x, grid_y)]
+    expected = np.bincount(samples.ring, psf, len(edges) - 1)
 
     near = gather(field.photons, lib_x, lib_y, half * scale * (1 - 1e-9))
-    others, own = np.add(*densities(model, near, n)), np.zeros(len(near.lib_x))
-    add_source(psfs, sources, n, near, own)
+    others, density = np.add(*densities(model, near, n)), np.zeros(len(near.lib_x))
+    add_source(psfs, sources, n, near, density)
     ring = np.searchsorted(edges, np.hypot(near.lib_x - lib_x, near.lib_y - lib_y) / scale, side="right") - 1
-    factor = _ring_factors(ring, near.weight, own / np.maximum(others, 1e-300), due)
+    factor = _ring_factors(ring, near.weight, density / np.maximum(others, 1e-300), expected)
     steps = (np.arange(sources.profile.shape[1]) + 0.5) / PROFILE_STEPS
     profile = np.exp(np.interp(steps, (edges[1:] + edges[:-1]) / 2, np.log(factor)))
-    core = plain * (samples.step < psfs.core[stamp] * PROFILE_STEPS)
+    core = psf * (samples.step < psfs.core[stamp] * PROFILE_STEPS)
     sources.profile[n] = profile * (core.sum() / (profile[samples.step] @ core))
 
 
-def _ring_factors(ring: IntArray, weight: FloatArray, contrast: FloatArray, due: np.ndarray) -> FloatArray:
+def _ring_factors(
+    ring: IntArray, weight: FloatArray, contrast: FloatArray, expected: np.ndarray
+) -> FloatArray:
     """Return the most probable factor on a source's PSF in each ring.
 
     `ring`, `weight` and `contrast` are given for each photon: `contrast` is the source's density over that of
-    all else. `due` is the source's expected counts in each ring for a factor of 1. The prior for each ring is
+    all else. `expected` is the source's counts in each ring for a factor of 1. The prior for each ring is
     centred on the factor of the ring inside it.
     """
-    factor = np.ones(len(due))
+    factor = np.ones(len(expected))
     for _ in range(6):
-        # Near the present factor, a ring's likelihood is that of `seen` photons from a mean proportional to
-        # ``factor + offset``, where `offset` stands for the background.
-        share = contrast / (1 + factor[ring] * contrast)
-        first, second = (np.bincount(ring, weight * share**n, len(due)) + 1e-12 for n in (1, 2))
-        inside = 1.0
-        rings = (first**2 / second).tolist(), np.maximum(first / second - factor, 0).tolist(), due.tolist()
-        for k, (seen, offset, plain) in enumerate(zip(*rings, strict=True)):
-            expected = (inside + offset) * plain
-            clash = (seen - expected) ** 2 > 9 * (seen + expected + 1)
-            prior = 1.0 if clash else PROFILE_PRIOR  # the wall of a crater is far steeper than the prior
-            total = plain + prior / inside
-            linear = seen + prior - total * offset
-            inside = factor[k] = max(
+        # Near the present factor, a ring's likelihood is that of `observed` photons from a mean proportional
+        # to ``factor + offset``, where `offset` stands for the background.
+        slope = contrast / (1 + factor[ring] * contrast)
+        first, second = (np.bincount(ring, weight * slope**n, len(expected)) + 1e-12 for n in (1, 2))
+        inner_factor = 1.0
+        rings = (
+            (first**2 / second).tolist(),
+            np.maximum(first / second - factor, 0).tolist(),
+            expected.tolist(),
+        )
+        for k, (observed, offset, ring_counts) in enumerate(zip(*rings, strict=True)):
+            predicted = (inner_factor + offset) * ring_counts
+            conflicts = (observed - predicted) ** 2 > 9 * (observed + predicted + 1)
+            prior = 1.0 if conflicts else PROFILE_PRIOR  # the wall of a crater is far steeper than the prior
+            total = ring_counts + prior / inner_factor
+            linear = observed + prior - total * offset
+            inner_factor = factor[k] = max(
                 (linear + math.sqrt(linear**2 + 4 * total * prior * offset)) / (2 * total), 1e-12
             )
     return factor

@@ -14,7 +14,7 @@ from xsifter._stages.s5_filtering.tiles import SkyTiles
 
 log = logging.getLogger(__name__)
 
-SCREEN_MARGIN = 0.75  # a peak this many σ below the threshold is still a candidate
+CANDIDATE_MARGIN = 0.75  # a peak this many σ below the threshold is still a candidate
 STALE_BACKGROUND = 0.15  # the change of a tile's background at which the tile is filtered again
 
 
@@ -28,8 +28,8 @@ class Candidates:
 
     def for_sigma(self, sky: Sky, tiles: SkyTiles, sigma: float) -> tuple[Peaks, BoolArray]:
         """Return the peaks that could be sources of this significance, highest first, and which are new."""
-        if sigma - SCREEN_MARGIN < self.floor:
-            self.floor, self.background = sigma - SCREEN_MARGIN, tiles.background.copy()
+        if sigma - CANDIDATE_MARGIN < self.floor:
+            self.floor, self.background = sigma - CANDIDATE_MARGIN, tiles.background.copy()
             stale = np.ones(len(tiles.lib_x), bool)
         else:
             # A fractional change of the background shifts a significance by that fraction times the square

@@ -15,7 +15,7 @@ from xsifter._stages.s4_modelling.model import add_source, cell_at, densities, i
 from xsifter._stages.s4_modelling.sky import Sky, Visit
 from xsifter._stages.s4_modelling.views import Places, Views
 from xsifter._stages.s6_fitting.point_fit import fit_source
-from xsifter._stages.s6_fitting.surroundings import shape_at, surroundings
+from xsifter._stages.s6_fitting.surroundings import gather_fit_data, source_density
 
 CLOSEST_PAIR = 1.5
 """In r50. Closer than this, two sources cannot be told from one with a slightly wrong PSF."""
@@ -36,31 +36,31 @@ def best_companion(sky: Sky, n: int) -> tuple[float, float, float]:
 @jit
 def _best_companion(views: Views, places: Places, n: int) -> tuple[float, float, float]:
     """Try a companion at the positions of the photons between 1 and `FARTHEST_PAIR` r50 from the source."""
-    around, r50 = surroundings(views, places, n, FARTHEST_PAIR + 2), places.r50[n]
-    near, total, reach = around.photons, around.others, FARTHEST_PAIR * r50
+    data, r50 = gather_fit_data(views, places, n, FARTHEST_PAIR + 2), places.r50[n]
+    near, total, reach = data.photons, data.others, FARTHEST_PAIR * r50
     own, change = np.empty(len(total)), np.empty(len(total))
     best, best_x, best_y = 0.0, 0.0, 0.0
-    shape_at(around, best_x, best_y, own)
+    source_density(data, best_x, best_y, own)
     for k in range(len(total)):
-        total[k] += around.rate[near.channel[k]] * own[k]
+        total[k] += data.rate[near.channel[k]] * own[k]
 
     # A companion must lie near some photon, so trying one photon in each small square replaces a grid.
     side = int(2 * FARTHEST_PAIR / 0.7) + 1
     tried = np.zeros((side, side), np.bool_)
-    for seed in range(len(total)):
-        lib_dx, lib_dy = near.lib_x[seed], near.lib_y[seed]
+    for photon in range(len(total)):
+        lib_dx, lib_dy = near.lib_x[photon], near.lib_y[photon]
         if not r50**2 < lib_dx**2 + lib_dy**2 < reach**2:
             continue
         square = int((lib_dy + reach) / (0.7 * r50)), int((lib_dx + reach) / (0.7 * r50))
         if tried[square]:
             continue
         tried[square] = True
-        shape_at(around, lib_dx, lib_dy, change)
+        source_density(data, lib_dx, lib_dy, change)
         for k in range(len(total)):
-            change[k] = around.rate[near.channel[k]] * (change[k] - own[k]) / total[k]
-        gain = _best_mixture(change, near.weight)
-        if gain > best:
-            best, best_x, best_y = gain, lib_dx, lib_dy
+            change[k] = data.rate[near.channel[k]] * (change[k] - own[k]) / total[k]
+        delta_lnl = _best_mixture(change, near.weight)
+        if delta_lnl > best:
+            best, best_x, best_y = delta_lnl, lib_dx, lib_dy
     return best, places.lib_x[n] + best_x, places.lib_y[n] + best_y
 
 
@@ -68,33 +68,33 @@ def _best_companion(views: Views, places: Places, n: int) -> tuple[float, float,
 def _best_mixture(change: FloatArray, weight: FloatArray) -> float:
     """Return the largest Δ ln L from moving up to 60% of a source's flux to a companion.
 
-    That is the maximum of ``sum(weight * ln(1 + part * change))`` over `part`, by Newton's method. `change`
-    is the relative change of the model at each photon if all the flux were moved.
+    That is the maximum of ``sum(weight * ln(1 + fraction * change))`` over `fraction`, by Newton's method.
+    `change` is the relative change of the model at each photon if all the flux were moved.
     """
-    part = 0.0
+    fraction = 0.0
     for _ in range(20):
         slope, curvature = 0.0, 1e-300
         for k in range(len(change)):
-            term = change[k] / (1 + part * change[k])
+            term = change[k] / (1 + fraction * change[k])
             slope += weight[k] * term
             curvature += weight[k] * term**2
-        if slope <= 0 or slope**2 < 0.02 * curvature or part == 0.6:
+        if slope <= 0 or slope**2 < 0.02 * curvature or fraction == 0.6:
             break
-        part = min(part + slope / curvature, 0.6)
-    gain = 0.0
-    if part > 0:
+        fraction = min(fraction + slope / curvature, 0.6)
+    delta_lnl = 0.0
+    if fraction > 0:
         for k in range(len(change)):
-            gain += weight[k] * math.log(1 + part * change[k])
-    return gain
+            delta_lnl += weight[k] * math.log(1 + fraction * change[k])
+    return delta_lnl
 
 
-def stands_apart(sky: Sky, n: int, radius: float) -> bool:
-    """Return whether source `n` lies in the searched area, has no other within `radius`, and is in no crater."""
-    return _stands_apart(sky.views, n, float(radius))
+def is_separate(sky: Sky, n: int, radius: float) -> bool:
+    """Return whether source `n` is in the searched area, has no other within `radius`, and no crater near."""
+    return _is_separate(sky.views, n, float(radius))
 
 
 @jit
-def _stands_apart(views: Views, n: int, radius: float) -> bool:
+def _is_separate(views: Views, n: int, radius: float) -> bool:
     searched = False
     for view in views:
         sources = view.model.sources
@@ -120,7 +120,7 @@ def fit_pair(sky: Sky, first: int, second: int) -> None:
             break
 
 
-class Disc:
+class CircleLikelihood:
     """One visit's photons in a circle, for comparing the likelihood of one source with that of a pair."""
 
     def __init__(self, visit: Visit, lib_x: float, lib_y: float, stamp: int) -> None:
@@ -138,7 +138,7 @@ class Disc:
         ] * np.float64(step**2)
         channels = model.sources.rate.shape[1]
         lib_xs, lib_ys, area = (
-            np.tile(part, channels) for part in (lib_x + offsets[i], lib_y + offsets[j], area)
+            np.tile(fraction, channels) for fraction in (lib_x + offsets[i], lib_y + offsets[j], area)
         )
         self.grid = Points(lib_xs, lib_ys, np.repeat(np.arange(channels), len(i)), area)
 

@@ -21,9 +21,9 @@ from xsifter._stages.s5_filtering.channel_filter import Tiles, screen
 from xsifter._stages.s5_filtering.significance import Significance, significance
 from xsifter._stages.s5_filtering.tiles import ROUGH_DISCOUNT, SkyTiles
 from xsifter._stages.s6_fitting.candidates import Candidates
-from xsifter._stages.s6_fitting.extent import LEAST_EXTENT_COUNTS, Extent, extent
+from xsifter._stages.s6_fitting.extent import MIN_EXTENT_COUNTS, Extent, extent
 from xsifter._stages.s6_fitting.fitter import Fitter
-from xsifter._stages.s6_fitting.trials import Trials, count_trials
+from xsifter._stages.s6_fitting.trials import EffectiveTrials, count_trials
 
 log = logging.getLogger(__name__)
 
@@ -34,8 +34,8 @@ It does not depend on the user's threshold, so that threshold changes no signifi
 are removed from the background that it stays unbiased.
 """
 FIRST_SIGMA = 4.2  # the threshold of a first look, for its sources and for the filter peaks that it tries
-MOST_ROUNDS = 5
-SETTLED = 0.02  # the search ends when a round changes fewer than this fraction of the sources
+MAX_ROUNDS = 5
+CONVERGED = 0.02  # the search ends when a round changes fewer than this fraction of the sources
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class PointSearch:
     extents: list[Extent]
     cut: float
     """The detection threshold, in σ."""
-    trials: Trials
+    trials: EffectiveTrials
     tiles: SkyTiles
 
 
@@ -66,7 +66,7 @@ def first_look(field: Field, threads: int | None) -> FirstLook:
     maps = fitter.sky.visits[0].model.maps
     tiles = Tiles.of(field, maps._replace(diffuse=maps.diffuse * np.exp(-ROUGH_DISCOUNT * maps.roughness)))
     peaks = screen(field, tiles, FIRST_SIGMA - 0.4, threads=threads)
-    if fitter.add(peaks.lib_x, peaks.lib_y, FIRST_SIGMA, on_trial=True):
+    if fitter.add(peaks.lib_x, peaks.lib_y, FIRST_SIGMA, provisional=True):
         fitter.sky = fitter.sky.only(fitter.sky.visits[0].with_fresh_background())
         fitter.refit(FIRST_SIGMA)
     return FirstLook(fitter.sky, fitter.sigma)
@@ -85,30 +85,38 @@ def search_points(looks: Sequence[FirstLook], reference: int, settings: Settings
         ]
         order = np.argsort(-np.concatenate([look.sigma for look in looks]), kind="stable")
         lib_x, lib_y = np.hstack(seeds)[:, order]
-        fitter.add(lib_x, lib_y, modelled, on_trial=True)
-    for number in range(MOST_ROUNDS):
+        fitter.add(lib_x, lib_y, modelled, provisional=True)
+    for number in range(MAX_ROUNDS):
         peaks, fresh = candidates.for_sigma(fitter.sky, tiles, modelled)
-        peaks = peaks.select(fresh | fitter.disturbed(peaks.lib_x, peaks.lib_y))
-        added = fitter.add(peaks.lib_x, peaks.lib_y, modelled, on_trial=number == 0) + fitter.split(modelled)
+        peaks = peaks.select(fresh | fitter.changed_near(peaks.lib_x, peaks.lib_y))
+        added = fitter.add(peaks.lib_x, peaks.lib_y, modelled, provisional=number == 0) + fitter.split(
+            modelled
+        )
         if fitter.update_background():
             tiles = SkyTiles.of(fitter.sky, tiles, threads=threads)
         dropped = fitter.refit(modelled)
         log.debug("round %d: %d added, %d dropped, %d sources", number + 1, added, dropped, len(fitter.sky))
-        if max(added, dropped) <= SETTLED * len(fitter.sky) + MODELLED_FALSE_ALARMS:
+        if max(added, dropped) <= CONVERGED * len(fitter.sky) + MODELLED_FALSE_ALARMS:
             break
 
     fitter.split(modelled)
     trials = count_trials(fitter.sky, tiles)
     cut = settings.sigma or max(trials.sigma(settings.false_alarms or 1), LOWEST_SIGMA)
     peaks, _ = candidates.for_sigma(fitter.sky, tiles, min(cut, modelled))
-    fitter.add(peaks.lib_x, peaks.lib_y, min(cut, modelled), on_trial=False)
+    fitter.add(peaks.lib_x, peaks.lib_y, min(cut, modelled), provisional=False)
     return PointSearch(
-        fitter.sky, *assess(fitter.sky, np.arange(len(fitter.sky)), threads), cut, trials, tiles
+        fitter.sky,
+        *significance_and_extent(fitter.sky, np.arange(len(fitter.sky)), threads),
+        cut,
+        trials,
+        tiles,
     )
 
 
-def assess(sky: Sky, rows: IntArray, threads: int | None) -> tuple[list[Significance], list[Extent]]:
+def significance_and_extent(
+    sky: Sky, rows: IntArray, threads: int | None
+) -> tuple[list[Significance], list[Extent]]:
     """Return the significance and the extent of the sources `rows`. Faint or piled-up ones get no extent."""
-    sized = (sky.counts() >= LEAST_EXTENT_COUNTS) & ~sky.piled_up()
+    testable = (sky.counts() >= MIN_EXTENT_COUNTS) & ~sky.piled_up()
     tests = each_row(lambda n: significance(sky, n), rows.tolist(), threads)
-    return tests, [extent(sky, n) if sized[n] else Extent() for n in rows.tolist()]
+    return tests, [extent(sky, n) if testable[n] else Extent() for n in rows.tolist()]

@@ -17,14 +17,14 @@ from xsifter._stages.s4_modelling.stack_frame import turn_at
 from xsifter._stages.s4_modelling.views import Places, View, Views
 
 
-class Surroundings(NamedTuple):
+class FitData(NamedTuple):
     """The data for the fit of one source. A *group* is one channel of one of the visits that cover it."""
 
     photons: Points
     """As offsets from the source in the stack's frame, ordered by visit. Their `channel` is the group."""
     others: FloatArray
     """At each photon, the density of the model without this source."""
-    weighed: FloatArray
+    others_by_energy: FloatArray
     """The same, divided by the odds that the photon's energy is a source's and not the background's."""
     first: IntArray
     """The index of each visit's first photon, and then the number of photons."""
@@ -43,7 +43,7 @@ class Surroundings(NamedTuple):
 
 
 @jit
-def surroundings(views: Views, places: Places, n: int, radii: float) -> Surroundings:
+def gather_fit_data(views: Views, places: Places, n: int, radii: float) -> FitData:
     """Return the data for a fit of source `n`: the photons in its core, or within `radii` r50 if more."""
     shape, steps = views[0].model.psfs.model.shape, views[0].model.sources.profile.shape[1]
     covering, visits, size = np.empty(len(views), np.int64), 0, 0
@@ -56,7 +56,7 @@ def surroundings(views: Views, places: Places, n: int, radii: float) -> Surround
             covering[visits] = number
             visits += 1
     groups = visits * shape[1]
-    around = Surroundings(
+    data = FitData(
         Points(np.empty(size), np.empty(size), np.empty(size, np.int64), np.empty(size)),
         np.empty(size),
         np.empty(size),
@@ -70,15 +70,15 @@ def surroundings(views: Views, places: Places, n: int, radii: float) -> Surround
     )
     for slot in range(visits):
         view = views[covering[slot]]
-        _add_visit(around, slot, view, n, turn_at(view.to_library, places.lib_x[n], places.lib_y[n]), radii)
-    return around
+        _add_visit(data, slot, view, n, turn_at(view.to_library, places.lib_x[n], places.lib_y[n]), radii)
+    return data
 
 
 @jit
 def _add_visit(
-    around: Surroundings, slot: int, view: View, n: int, turn: tuple[float, float, float, float], radii: float
+    data: FitData, slot: int, view: View, n: int, turn: tuple[float, float, float, float], radii: float
 ) -> None:
-    """Fill in the part of `around` that belongs to one visit, which is number `slot` in it.
+    """Fill in the part of `data` that belongs to one visit, which is number `slot` in it.
 
     `turn` is the matrix that takes offsets in the stack's frame to the visit's own.
     """
@@ -88,13 +88,13 @@ def _add_visit(
     channels, half = psfs.model.shape[1], psfs.model.shape[3] // 2
     (xx, xy, yx, yy), base, stamps = turn, slot * channels, psfs.model
     for k in range(4):
-        around.turn[slot, k] = turn[k] / scale
-    for k in range(around.profile.shape[1]):
-        around.profile[slot, k] = sources.profile[n, k]
+        data.turn[slot, k] = turn[k] / scale
+    for k in range(data.profile.shape[1]):
+        data.profile[slot, k] = sources.profile[n, k]
     for c in range(channels):
         for y in range(2 * half + 1):
             for x in range(2 * half + 1):
-                around.psf[slot, c, y, x] = stamps[stamp, c, y, x]
+                data.psf[slot, c, y, x] = stamps[stamp, c, y, x]
 
     # The exposure and its gradient are summed over the core, weighted by the PSF.
     last_j, last_i = exposure.shape[0] - 1, exposure.shape[1] - 1
@@ -105,77 +105,85 @@ def _add_visit(
                 along_x = (exposure[j, min(i + 1, last_i)] - exposure[j, max(i - 1, 0)]) / (2 * CELL)
                 along_y = (exposure[min(j + 1, last_j), i] - exposure[max(j - 1, 0), i]) / (2 * CELL)
                 for c in range(channels):
-                    share = stamps[stamp, c, half + y, half + x]  # a profile averages to 1 over the core
-                    around.seconds[base + c, 0] += share * exposure[j, i]
-                    around.seconds[base + c, 1] += share * (along_x * xx + along_y * yx)
-                    around.seconds[base + c, 2] += share * (along_x * xy + along_y * yy)
+                    fraction = stamps[stamp, c, half + y, half + x]  # a profile averages to 1 over the core
+                    data.seconds[base + c, 0] += fraction * exposure[j, i]
+                    data.seconds[base + c, 1] += fraction * (along_x * xx + along_y * yx)
+                    data.seconds[base + c, 2] += fraction * (along_x * xy + along_y * yy)
 
-    # The distribution of energies within each channel: `shape` for the background, and ``odds / mixed`` for a
-    # source, averaged over the trial spectra.
+    # How energies are distributed within each channel: for the background, and for a source, averaged over
+    # the trial spectra.
     j, i = cell_at(exposure, lib_x, lib_y)
-    level, mixed = np.empty(channels), np.zeros(channels)
+    level, channel_total = np.empty(channels), np.zeros(channels)
     for c in range(channels):
-        level[c], around.rate[base + c] = maps.diffuse[c, j, i], sources.rate[n, c]
-    shape, odds = diffuse_shape(spectra, int(spectra.ccd[j, i]), level), np.zeros(len(spectra.channel))
-    for e in range(len(odds)):
+        level[c], data.rate[base + c] = maps.diffuse[c, j, i], sources.rate[n, c]
+    background_spectrum, source_spectrum = (
+        diffuse_shape(spectra, int(spectra.ccd[j, i]), level),
+        np.zeros(len(spectra.channel)),
+    )
+    for e in range(len(source_spectrum)):
         for t in range(len(SHARES)):
-            odds[e] += SHARES[t] * spectra.source[stamp, t, e]
-        mixed[spectra.channel[e]] += odds[e]
-        around.response[base + spectra.channel[e]] += spectra.source[stamp, 0, e]
+            source_spectrum[e] += SHARES[t] * spectra.source[stamp, t, e]
+        channel_total[spectra.channel[e]] += source_spectrum[e]
+        data.response[base + spectra.channel[e]] += spectra.source[stamp, 0, e]
 
     which = photons_within(view.photons, lib_x, lib_y, max(core * scale, radii * psfs.r50[stamp]))
-    near, photons = select(view.photons.points, which), around.photons
-    start, area = around.first[slot], xx * yy - xy * yx
-    diffuse, stars = densities(view.model, near, n)
+    near, photons = select(view.photons.points, which), data.photons
+    start, determinant = data.first[slot], xx * yy - xy * yx
+    diffuse, neighbours = densities(view.model, near, n)
     for k in range(len(which)):
         at, e, dx, dy = start + k, view.photons.bins[which[k]], near.lib_x[k] - lib_x, near.lib_y[k] - lib_y
-        photons.lib_x[at], photons.lib_y[at] = (yy * dx - xy * dy) / area, (xx * dy - yx * dx) / area
-        photons.channel[at], photons.weight[at] = base + near.channel[k], near.weight[k]
-        around.others[at] = diffuse[k] + stars[k]
-        around.weighed[at] = (
-            (diffuse[k] * shape[e] + stars[k] * spectra.sky_shape[e]) * mixed[near.channel[k]] / odds[e]
+        photons.lib_x[at], photons.lib_y[at] = (
+            (yy * dx - xy * dy) / determinant,
+            (xx * dy - yx * dx) / determinant,
         )
-        if diffuse[k] + stars[k] <= 0:  # a photon just off the exposed area
-            around.others[at], around.weighed[at], photons.weight[at] = 1.0, 1.0, 0.0
-    around.first[slot + 1] = start + len(which)
+        photons.channel[at], photons.weight[at] = base + near.channel[k], near.weight[k]
+        data.others[at] = diffuse[k] + neighbours[k]
+        data.others_by_energy[at] = (
+            (diffuse[k] * background_spectrum[e] + neighbours[k] * spectra.sky_shape[e])
+            * channel_total[near.channel[k]]
+            / source_spectrum[e]
+        )
+        if diffuse[k] + neighbours[k] <= 0:  # a photon just off the exposed area
+            data.others[at], data.others_by_energy[at], photons.weight[at] = 1.0, 1.0, 0.0
+    data.first[slot + 1] = start + len(which)
 
 
 @jit
-def shape_at(around: Surroundings, lib_dx: float, lib_dy: float, shape: FloatArray) -> None:
-    """Write into `shape` the source's density at each photon, for unit rate and an offset position."""
-    photons, psf, profile, turn = around.photons, around.psf, around.profile, around.turn
+def source_density(data: FitData, lib_dx: float, lib_dy: float, density: FloatArray) -> None:
+    """Write into `density` the source's density at each photon, for unit rate and an offset position."""
+    photons, psf, profile, turn = data.photons, data.psf, data.profile, data.turn
     last, channels = profile.shape[1] - 1, psf.shape[1]
     for slot in range(len(psf)):
         xx, xy, yx, yy = turn[slot, 0], turn[slot, 1], turn[slot, 2], turn[slot, 3]
         area = abs(xx * yy - xy * yx)
-        for k in range(around.first[slot], around.first[slot + 1]):
+        for k in range(data.first[slot], data.first[slot + 1]):
             lib_x, lib_y = photons.lib_x[k] - lib_dx, photons.lib_y[k] - lib_dy
             x, y = xx * lib_x + xy * lib_y, yx * lib_x + yy * lib_y
             factor = profile[slot, min(int(math.sqrt(x * x + y * y) * PROFILE_STEPS), last)]
-            shape[k] = factor * psf_at(psf, slot, photons.channel[k] - slot * channels, x, y) * area
+            density[k] = factor * psf_at(psf, slot, photons.channel[k] - slot * channels, x, y) * area
 
 
 @jit
 def log_likelihood(
-    around: Surroundings, others: FloatArray, lib_dx: float, lib_dy: float, shape: FloatArray
+    data: FitData, others: FloatArray, lib_dx: float, lib_dy: float, density: FloatArray
 ) -> float:
     """Return ln L with the source at an offset position, minus ln L without the source.
 
-    `others` is the density of all else at each photon. `shape` is overwritten by `shape_at`.
+    `others` is the density of all else at each photon. `density` is overwritten by `source_density`.
     """
-    photons, rate, seconds = around.photons, around.rate, around.seconds
-    shape_at(around, lib_dx, lib_dy, shape)
-    gain, product = 0.0, 1.0
-    for k in range(len(shape)):
-        ratio = 1 + rate[photons.channel[k]] * shape[k] / others[k]
+    photons, rate, seconds = data.photons, data.rate, data.seconds
+    source_density(data, lib_dx, lib_dy, density)
+    delta_lnl, product = 0.0, 1.0
+    for k in range(len(density)):
+        ratio = 1 + rate[photons.channel[k]] * density[k] / others[k]
         if photons.weight[k] != 1:
-            gain += photons.weight[k] * math.log(ratio)
+            delta_lnl += photons.weight[k] * math.log(ratio)
             continue
         product *= ratio  # one logarithm serves many photons
         if product > 1e200:
-            gain, product = gain + math.log(product), 1.0
+            delta_lnl, product = delta_lnl + math.log(product), 1.0
     for group in range(len(rate)):
-        gain -= rate[group] * max(
+        delta_lnl -= rate[group] * max(
             seconds[group, 0] + seconds[group, 1] * lib_dx + seconds[group, 2] * lib_dy, 0.0
         )
-    return gain + math.log(product)
+    return delta_lnl + math.log(product)

@@ -27,8 +27,8 @@ from xsifter.pmf.lattice import log_tail_of_sigma
 # The ratio of noise detections to the theory's peaks, from ``benchmarks/false_alarms.py --seed 100000``. It
 # is tabulated against the photons in a peak. It also grows as a power of σ, because weak peaks are more often
 # missed as candidates or absorbed by the background.
-PHOTONS, YIELDS = (1.25, 1.6, 1.8, 2.05, 2.5, 4.0), (0.08, 0.45, 0.65, 1.3, 1.1, 1.0)
-YIELD_SLOPE = 0.8
+PEAK_PHOTONS, PEAK_RATIOS = (1.25, 1.6, 1.8, 2.05, 2.5, 4.0), (0.08, 0.45, 0.65, 1.3, 1.1, 1.0)
+RATIO_SLOPE = 0.8
 DESIGN_SIGMA = math.sqrt(2 * DESIGN_GAIN)  # the significance at which that ratio is `Camera.peak_yield`
 # The theory holds for high peaks only: below 1.6σ they merge, and its count would fall again.
 SIGMAS = np.arange(1.6, 12, 0.05)
@@ -36,7 +36,7 @@ _LOG_TAILS = np.log([math.erfc(sigma / math.sqrt(2)) / 2 for sigma in SIGMAS])
 
 
 @dataclass(frozen=True)
-class Trials:
+class EffectiveTrials:
     """The effective number of independent trials, which grows as σ² because high peaks are narrow."""
 
     per_sigma_squared: FloatArray
@@ -56,19 +56,17 @@ class Trials:
 
     @cached_property
     def _log_peaks(self) -> FloatArray:
-        """Ln of the number of noise peaks at each of `SIGMAS`, made to fall strictly so that it can be
-        inverted.
-        """
+        """Ln of the number of noise peaks at each of `SIGMAS`, made strictly decreasing for inversion."""
         peaks = np.log(self.per_sigma_squared * SIGMAS**2) + _LOG_TAILS
         return np.maximum.accumulate(peaks[::-1])[::-1] - 1e-9 * SIGMAS
 
 
-def count_trials(sky: Sky, tiles: SkyTiles) -> Trials:
+def count_trials(sky: Sky, tiles: SkyTiles) -> EffectiveTrials:
     """Return the effective trials of the point-source search, summed over the tiles."""
     level = SIGMAS / DESIGN_SIGMA
     # Tiles are binned by the photons in a peak, in steps of 2%.
-    alike = np.rint(50 * np.log(tiles.photons.clip(0.1, 50) / 0.1)).astype(int)
-    theory = np.bincount(alike, tiles.peaks * tiles.area, 1)
+    photon_bin = np.rint(50 * np.log(tiles.photons.clip(0.1, 50) / 0.1)).astype(int)
+    theory = np.bincount(photon_bin, tiles.peaks * tiles.area, 1)
     photons = 0.1 * np.exp(np.arange(len(theory)) / 50)[:, None] * level**2
-    found = theory @ np.interp(photons, PHOTONS, YIELDS) * level**YIELD_SLOPE
-    return Trials(np.maximum(sky.visits[0].field.observation.camera.peak_yield * found, 1e-3))
+    found = theory @ np.interp(photons, PEAK_PHOTONS, PEAK_RATIOS) * level**RATIO_SLOPE
+    return EffectiveTrials(np.maximum(sky.visits[0].field.observation.camera.peak_yield * found, 1e-3))

@@ -83,6 +83,6 @@ def _count(
                     x * math.cos(_GOLDEN_ANGLE) - y * math.sin(_GOLDEN_ANGLE),
                     x * math.sin(_GOLDEN_ANGLE) + y * math.cos(_GOLDEN_ANGLE),
                 )
-            diffuse, stars = densities(model, points, skip)
+            diffuse, neighbours = densities(model, points, skip)
             for n in range(size):
-                counts[row, 1, circle] += points.weight[n] * (diffuse[n] + stars[n])
+                counts[row, 1, circle] += points.weight[n] * (diffuse[n] + neighbours[n])

@@ -30,7 +30,7 @@ ANY_VISIT = Flag.GRATING  # set if any visit has it: a grating lowers the flux, 
 def source_table(sky: Sky, rows: Rows) -> Table:
     """Return the table of the measured sources. ``VAR_PROB`` is NaN until the timing stage fills it in."""
     frame, spectrum, size = sky.frame, sky.visits[0].field.spectrum, len(rows.lib_x)
-    flags, seen_best = _in_visits(sky, rows)
+    flags, best_visit = _in_visits(sky, rows)
     flags = (rows.flags | flags).astype(np.int32)
     counts, variance, seconds = rows.counts, rows.variance, rows.seconds
     net, error, (background, background_error) = (
@@ -38,11 +38,11 @@ def source_table(sky: Sky, rows: Rows) -> Table:
         np.sqrt(variance.sum(axis=1)),
         rows.background.T,
     )
-    radius, seen, expected, fraction = rows.apertures.transpose(1, 0, 2)
+    radius, observed, expected, fraction = rows.apertures.transpose(1, 0, 2)
     values = {
         "COMPONENT": np.arange(1, size + 1, dtype=np.int32),
-        **_positions(sky, rows, seen_best["PSF_SIZE"] / frame.unit),
-        **seen_best,
+        **_positions(sky, rows, best_visit["PSF_SIZE"] / frame.unit),
+        **best_visit,
         **dict(zip(FLUX_COLUMNS, rows.flux.T, strict=True)),
         "SIGMA": rows.sigma[:, 0],
         "FALSE_ALARMS": rows.false_alarms,
@@ -66,11 +66,11 @@ def source_table(sky: Sky, rows: Rows) -> Table:
         **_hardness("HARDNESS", counts, variance, spectrum, len(spectrum) - 1),
         **_hardness("HARDNESS_SOFT", counts[:, :2], variance[:, :2], spectrum[:2], 1),
         "APER_RADIUS": radius * frame.unit,
-        "APER_COUNTS": seen,
+        "APER_COUNTS": observed,
         "APER_BKG": expected,
         "APER_FRACTION": fraction,
-        "APER_NET": (seen - expected) / fraction,
-        "APER_NET_ERR": _gehrels(seen) / fraction,
+        "APER_NET": (observed - expected) / fraction,
+        "APER_NET_ERR": _gehrels(observed) / fraction,
         "EXTENT": rows.extent[:, 0] * frame.arcsec,
         "EXTENT_SIGMA": rows.extent[:, 1],
         "TEMPLATE": rows.template.astype("U8"),
@@ -87,7 +87,7 @@ def _in_visits(sky: Sky, rows: Rows) -> tuple[IntArray, dict[str, np.ndarray]]:
     of expected counts to PSF size.
     """
     size, bits = len(rows.lib_x), np.array([int(flag) for flag in Flag])
-    votes, best = np.zeros((size, len(bits))), np.zeros(size)
+    flagged_fraction, best = np.zeros((size, len(bits))), np.zeros(size)
     columns = {name: np.full(size, np.nan) for name in ("OFF_AXIS", "PSF_SIZE", "CHIPX", "CHIPY")}
     columns["CCD_ID"] = np.full(size, -1, np.int16)
     for visit, share in zip(sky.visits, rows.share.T, strict=True):
@@ -96,7 +96,7 @@ def _in_visits(sky: Sky, rows: Rows) -> tuple[IntArray, dict[str, np.ndarray]]:
         stamp = stamp_at(field.stamps, lib_x, lib_y)
         placement = place(field, lib_x, lib_y, np.hypot(field.stamps.r90[stamp], rows.extent[own, 0]))
         flags = placement.flags | chain_flags(field, visit.model, lib_x, lib_y)
-        votes[own] += (flags[:, None] & bits > 0) * np.where(bits & ANY_VISIT, 1, share[own, None])
+        flagged_fraction[own] += (flags[:, None] & bits > 0) * np.where(bits & ANY_VISIT, 1, share[own, None])
         r50, off_axis = (
             field.stamps.r50[stamp],
             field.frame.pointing.off_axis(*field.frame.to_sky(lib_x, lib_y)),
@@ -106,7 +106,7 @@ def _in_visits(sky: Sky, rows: Rows) -> tuple[IntArray, dict[str, np.ndarray]]:
         values = off_axis, r50 * field.frame.unit, placement.chip_x, placement.chip_y, placement.ccd
         for column, value in zip(columns.values(), values, strict=True):
             column[own[better]] = value[better]
-    return (votes >= 0.5) @ bits, columns
+    return (flagged_fraction >= 0.5) @ bits, columns
 
 
 def _positions(sky: Sky, rows: Rows, r50: FloatArray) -> dict[str, FloatArray]:

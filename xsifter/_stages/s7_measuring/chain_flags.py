@@ -23,18 +23,23 @@ from xsifter._stages.s3_cleaning.moving_bodies import Seed, moving_events
 from xsifter._stages.s4_modelling.model import Model
 
 # A source's photons are counted within this many r50, and at least this many working pixels.
-CORE_RADII, LEAST_CORE = 1.7, 2.5
-MOVING_SHARE, DISPERSED_SHARE = 0.5, 0.6  # the fraction of a source's net counts that must belong to the line
-LEAST_PARENT = 30.0  # counts of a zeroth order; the spectrum of a fainter one makes no detection
-PARENT_RATIO = 5.0  # a zeroth order has at least this many times the counts of any one line of its spectrum
+CORE_RADII, MIN_CORE = 1.7, 2.5
+MOVING_FRACTION, DISPERSED_FRACTION = (
+    0.5,
+    0.6,
+)  # the fraction of a source's net counts that must belong to the line
+MIN_ZEROTH_ORDER = 30.0  # counts of a zeroth order; the spectrum of a fainter one makes no detection
+ZEROTH_ORDER_RATIO = (
+    5.0  # a zeroth order has at least this many times the counts of any one line of its spectrum
+)
 # A source may be a moving body if half of its photons come in this fraction of the time, with
 # -ln(probability) above this.
-BRIEF_SHARE, BRIEF_EVIDENCE = 0.3, 4.5
+BRIEF_FRACTION, BRIEF_EVIDENCE = 0.3, 4.5
 # The extra -ln(probability) asked per unit of that fraction, since slow tracks cost most to follow.
-DEARNESS = 10.0
-LEAST_PHOTONS = 3
+SLOW_PENALTY = 10.0
+MIN_PHOTONS = 3
 # With about this many photons or fewer, the closest half spans much less time than the passage lasts.
-CHANCE_PHOTONS = 10.0
+FEW_PHOTONS = 10.0
 
 
 def chain_flags(
@@ -70,7 +75,7 @@ def chain_flags(
     lib_x, lib_y = lib_x[rows], lib_y[rows]
     usable = field.kept if usable is None else usable
     index = index or index_events(field.frame, field.lib_x, field.lib_y, field.events.time)
-    radius = np.maximum(CORE_RADII * field.stamps.r50[stamp[rows]], LEAST_CORE)
+    radius = np.maximum(CORE_RADII * field.stamps.r50[stamp[rows]], MIN_CORE)
     spans = np.tile([-np.inf, np.inf], (len(rows), 1)) if times is None else times[rows]
     photons = [index.near(*place, *span) for *place, span in zip(lib_x, lib_y, radius, spans, strict=True)]
     photons = [near[usable[near]] for near in photons]
@@ -80,20 +85,20 @@ def chain_flags(
     cell = field.frame.cell_of(lib_x, lib_y)
     seconds = np.minimum(model.maps.seconds[cell], spans[:, 1] - spans[:, 0])
     background = model.maps.diffuse[:, *cell].sum(axis=0) * seconds * np.pi * radius**2
-    own = np.maximum(counts - background, np.maximum(counts / 2, 1))
+    net = np.maximum(counts - background, np.maximum(counts / 2, 1))
 
-    def share(marked: BoolArray) -> FloatArray:
+    def fraction(marked: BoolArray) -> FloatArray:
         """Return the number of each source's photons that are `marked`, as a fraction of its net counts."""
-        return np.bincount(row, marked, len(rows)) / own
+        return np.bincount(row, marked, len(rows)) / net
 
     good_times = intervals.union(np.concatenate([chip.good_times for chip in field.observation.chips]))
     moving = moving_events(
         index, usable, good_times, _seeds(field, index, lib_x + 1j * lib_y, radius, photons)
     )
-    flags[rows] |= (share(moving[events]) > MOVING_SHARE) * int(Flag.MOVING)
+    flags[rows] |= (fraction(moving[events]) > MOVING_FRACTION) * int(Flag.MOVING)
     if grating_arms(field.observation.header):
-        parents = dispersing_counts(field, _zeroth_orders(field, model))[events]
-        dispersed = share(parents > PARENT_RATIO * own[row]) > DISPERSED_SHARE
+        zeroth_order_counts = dispersing_counts(field, _zeroth_orders(field, model))[events]
+        dispersed = fraction(zeroth_order_counts > ZEROTH_ORDER_RATIO * net[row]) > DISPERSED_FRACTION
         flags[rows] |= dispersed * int(Flag.DISPERSED) | int(Flag.GRATING)
     return flags
 
@@ -107,17 +112,20 @@ def _seeds(
     """
     frame_time = field.observation.chips[0].frame_time
     for place, radius, events in zip(places.tolist(), radii.tolist(), photons, strict=True):
-        if len(events) < LEAST_PHOTONS:
+        if len(events) < MIN_PHOTONS:
             continue
         half = len(events) // 2 + 1
         spans = events[half - 1 :] - events[: len(events) - half + 1]
         first = spans.argmin()
-        share = (spans[first] + 1) / len(index.time)
-        if share >= BRIEF_SHARE:
+        fraction = (spans[first] + 1) / len(index.time)
+        if fraction >= BRIEF_FRACTION:
             continue
-        if -len(events) / 2 * math.log(4 * share * (1 - share)) > BRIEF_EVIDENCE + DEARNESS * share:
+        if (
+            -len(events) / 2 * math.log(4 * fraction * (1 - fraction))
+            > BRIEF_EVIDENCE + SLOW_PENALTY * fraction
+        ):
             time = index.time[events[first : first + half]]
-            seconds = max(float(time[-1] - time[0]), frame_time) * (1 + CHANCE_PHOTONS / len(events))
+            seconds = max(float(time[-1] - time[0]), frame_time) * (1 + FEW_PHOTONS / len(events))
             yield Seed(place, radius, float(time.mean()), seconds)
 
 
@@ -127,7 +135,7 @@ def _zeroth_orders(field: Field, model: Model) -> ZerothOrders:
     # Pile-up removes photons from the core but not from the arms, so scale the rate to the PSF's wings.
     rate = sources.rate.sum(axis=1) * np.maximum(sources.profile[:, -1], 1)
     counts = rate * model.maps.seconds[field.frame.cell_of(sources.lib_x, sources.lib_y)]
-    bright = sources.alive & (counts > LEAST_PARENT)
+    bright = sources.alive & (counts > MIN_ZEROTH_ORDER)
     return ZerothOrders(
         sources.lib_x[bright], sources.lib_y[bright], field.stamps.r50[sources.stamp[bright]], counts[bright]
     )

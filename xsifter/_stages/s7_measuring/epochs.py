@@ -19,13 +19,13 @@ from xsifter._stages.s4_modelling.pile_up import piled_up
 from xsifter._stages.s4_modelling.sky import Sky, Visit
 from xsifter._stages.s5_filtering.significance import sigma_of
 from xsifter._stages.s6_fitting.aligning import Shift
-from xsifter._stages.s7_measuring.constancy import log_chance_of_change
+from xsifter._stages.s7_measuring.constancy import log_p_constant_flux
 from xsifter._stages.s7_measuring.extended import measure_in_visit
 from xsifter._stages.s7_measuring.flagging import place
 from xsifter._stages.s7_measuring.flux_sums import flux_sums
 from xsifter._stages.s7_measuring.fluxes import flux_columns
 from xsifter._stages.s7_measuring.limits import limits_of, rates_per_flux
-from xsifter._stages.s7_measuring.photometry import Sightings
+from xsifter._stages.s7_measuring.photometry import EpochCounts
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 CONFIDENCE = 0.9
 """Of the upper limits in a stack's tables."""
-PLACE_ERROR = 0.03  # of a visit's response, from the vignetting and the PSF at the source
+POSITION_AREA_ERROR = 0.03  # of a visit's response, from the vignetting and the PSF at the source
 EDGE_ERROR = 0.15  # the area's error per unit of dead time over live time, from chip edges and bad pixels
 PILED_ERROR = 0.7  # pile-up depends on the PSF and the frame time, which differ between visits
 UNKNOWN_AREA_ERROR = 0.3  # where the store has no areas, and only the vignetting is allowed for
@@ -45,7 +45,7 @@ MJD_2000, YEAR = 51544.5, 365.25
 def epoch_table(
     sky: Sky,
     sources: Table,
-    points: tuple[IntArray, IntArray, Sightings],
+    points: tuple[IntArray, IntArray, EpochCounts],
     extended: Sequence[tuple[int, ExtendedSource]],
     threads: int | None,
 ) -> Table:
@@ -54,27 +54,27 @@ def epoch_table(
     `points` holds the point sources' rows in `sources`, their indices in `sky`, and their epochs. `extended`
     pairs each extended source's row in `sources` with its fit.
     """
-    listed, rows, seen = points
-    covers = np.zeros(len(seen.visit), bool)
+    listed, rows, epochs = points
+    covers = np.zeros(len(epochs.visit), bool)
     for number, visit in enumerate(sky.visits):
-        mine = seen.visit == number
-        covers[mine] = (
-            visit.at_sources(visit.field.exposure.coverage)[rows[seen.source[mine]]] >= LEAST_COVERAGE
+        selected = epochs.visit == number
+        covers[selected] = (
+            visit.at_sources(visit.field.exposure.coverage)[rows[epochs.source[selected]]] >= LEAST_COVERAGE
         )
-    seen = Sightings._make(column[covers] for column in seen)
-    each, per_flux = np.arange(len(seen.visit)), rates_per_flux(sky, rows, seen)
+    epochs = EpochCounts._make(column[covers] for column in epochs)
+    each, per_flux = np.arange(len(epochs.visit)), rates_per_flux(sky, rows, epochs)
     parts: list[dict[str, np.ndarray]] = []
     for number, visit in enumerate(sky.visits):
-        mine = each[seen.visit == number]
-        some = Sightings._make(column[mine] for column in seen)
-        own = _points_in(sky.only(visit), rows[some.source], some, per_flux[mine], threads)
+        selected = each[epochs.visit == number]
+        some = EpochCounts._make(column[selected] for column in epochs)
+        own = _points_in(sky.only(visit), rows[some.source], some, per_flux[selected], threads)
         parts.append(own | {"row": listed[some.source], "visit": some.visit})
     area_error = np.concatenate([part.pop("area_error") for part in parts])
-    chance = np.full(len(sources), np.nan)
-    chance[listed] = log_chance_of_change(seen, len(rows), area_error)
+    log_p = np.full(len(sources), np.nan)
+    log_p[listed] = log_p_constant_flux(epochs, len(rows), area_error)
     for row, source in extended:
-        for cutout, blurred in zip(source.region.cutouts, source.fit.blurred, strict=True):
-            one = measure_in_visit(source, cutout, blurred, CONFIDENCE) | {
+        for cutout, convolved in zip(source.region.cutouts, source.fit.convolved, strict=True):
+            one = measure_in_visit(source, cutout, convolved, CONFIDENCE) | {
                 "row": row,
                 "visit": sky.number_of(cutout.visit),
             }
@@ -84,10 +84,10 @@ def epoch_table(
     order = np.lexsort((values["visit"], values["row"]))
     values = {name: column[order] for name, column in values.items()}
     component, which = values["row"], values["visit"]
-    tested = np.count_nonzero(np.isfinite(chance))
+    tested = np.count_nonzero(np.isfinite(log_p))
     change = {
         "EPOCHS": np.bincount(component, minlength=len(sources)).astype(np.int32),
-        "EPOCH_FALSE_ALARMS": tested * np.exp(np.maximum(chance, -690)),
+        "EPOCH_FALSE_ALARMS": tested * np.exp(np.maximum(log_p, -690)),
     }
     after = sources.colnames.index("VAR_PROB")
     sources.add_columns(
@@ -141,13 +141,13 @@ def _describe(visits: Sequence[Visit]) -> dict[str, np.ndarray]:
 
 
 def _points_in(
-    alone: Sky, rows: IntArray, seen: Sightings, per_flux: FloatArray, threads: int | None
+    alone: Sky, rows: IntArray, epochs: EpochCounts, per_flux: FloatArray, threads: int | None
 ) -> dict[str, np.ndarray]:
     """Return the epoch columns of the sources `rows` in a sky of one visit, and their ``area_error``."""
     (visit,) = alone.visits
     field, sources = visit.field, visit.model.sources
     lib_x, lib_y = sources.lib_x[rows], sources.lib_y[rows]
-    limits = limits_of(seen, np.arange(len(rows)), len(rows), per_flux, alone.psf_error, CONFIDENCE)
+    limits = limits_of(epochs, np.arange(len(rows)), len(rows), per_flux, alone.psf_error, CONFIDENCE)
     fluxes, piled = flux_columns(flux_sums(field, visit.model, rows)), piled_up(field, visit.model, rows)
     lost = 1 - field.exposure.coverage[field.frame.cell_of(lib_x, lib_y)].clip(LEAST_COVERAGE, 1)
     error = UNKNOWN_AREA_ERROR if field.response is None else field.response.flux_error
@@ -165,7 +165,7 @@ def _points_in(
         "FLAGS": flags | piled * int(Flag.PILED_UP) | dispersed * int(Flag.GRATING),
         "area_error": np.sqrt(
             error**2
-            + PLACE_ERROR**2
+            + POSITION_AREA_ERROR**2
             + (EDGE_ERROR * lost / (1 - lost)) ** 2
             + (PILED_ERROR * (piled | dispersed)) ** 2
         ),

@@ -18,27 +18,27 @@ from xsifter._stages.s7_measuring.apertures import aperture_radii, apertures
 from xsifter._stages.s7_measuring.flux_sums import FluxSums, weighted_sums
 from xsifter._stages.s7_measuring.fluxes import flux_columns, rate_per_flux
 from xsifter._stages.s7_measuring.psf_shapes import psf_shapes
-from xsifter._stages.s7_measuring.rows import REGION_WIDTHS, Rows, tested
+from xsifter._stages.s7_measuring.rows import REGION_WIDTHS, Rows, sigma_columns
 
 if TYPE_CHECKING:
     from xsifter._stages.s6_fitting.extended.search import ExtendedSource
     from xsifter._stages.s6_fitting.extended.template_fit import Cutout
-    from xsifter._stages.s6_fitting.extended.templates import Blurred
+    from xsifter._stages.s6_fitting.extended.templates import ConvolvedTemplate
 
 
 # Position error as a fraction of the half-light radius: no real source is round, so its centre depends on the
 # fit.
-LOPSIDEDNESS = 0.03
+ASYMMETRY_ERROR = 0.03
 
 
 def measure_extended(sky: Sky, source: ExtendedSource) -> Rows:
-    """Measure one extended source. Its counts are those of the whole template; errors hold the shape fixed."""
+    """Measure one extended source. Counts are those of the whole template; errors hold the shape fixed."""
     fit, cutouts = source.fit, source.region.cutouts
     size, channels = fit.template.radius, len(fit.rate)
     seconds = np.array(
         [
-            _seconds(cutout, blurred, fit.lib_x, fit.lib_y)
-            for cutout, blurred in zip(cutouts, fit.blurred, strict=True)
+            _mean_live_time(cutout, convolved, fit.lib_x, fit.lib_y)
+            for cutout, convolved in zip(cutouts, fit.convolved, strict=True)
         ]
     )
     exposed = seconds[:, None] * [cutout.response for cutout in cutouts]
@@ -50,10 +50,10 @@ def measure_extended(sky: Sky, source: ExtendedSource) -> Rows:
 
     information, curvature, circles = np.zeros(channels), np.zeros((2, 2)), np.zeros((3, radii.shape[1]))
     background, sums, shares = 0.0, FluxSums.empty(1), np.zeros(len(sky.visits), np.float32)
-    for k, (cutout, blurred) in enumerate(zip(cutouts, fit.blurred, strict=True)):
-        visit, photons, step = cutout.visit, cutout.photons, blurred.step / 2
+    for k, (cutout, convolved) in enumerate(zip(cutouts, fit.convolved, strict=True)):
+        visit, photons, step = cutout.visit, cutout.photons, convolved.step / 2
         shape, left, right, below, above = (
-            cutout.density(blurred, photons, fit.lib_x + lib_dx, fit.lib_y + lib_dy)
+            cutout.density(convolved, photons, fit.lib_x + lib_dx, fit.lib_y + lib_dy)
             for lib_dx, lib_dy in ((0, 0), (-step, 0), (step, 0), (0, -step), (0, step))
         )
         total = cutout.others + fit.rate[photons.channel] * shape
@@ -69,20 +69,20 @@ def measure_extended(sky: Sky, source: ExtendedSource) -> Rows:
         circles[:2] += apertures(
             visit, x, y, radii, 1.2 * visit.field.stamps.r50[[cutout.stamp]], np.array([-1])
         )[0]
-        circles[2] += [blurred.enclosed(radius) @ own[k] / own.sum() for radius in radii[0]]
+        circles[2] += [convolved.enclosed(radius) @ own[k] / own.sum() for radius in radii[0]]
         sums += _flux_sums(cutout, seconds[k], total - cutout.others, own[k])
         shares[sky.number_of(visit)] = share[k]
 
     counts, fluxes = own.sum(axis=0), flux_columns(sums)
     variance = np.where(information > 0, exposed.sum(axis=0) ** 2 / np.maximum(information, 1e-100), 1.0)
     interval = np.maximum(counts.sum() + np.array([-1, 1]) * np.sqrt(variance.sum()), 0)
-    _widen(fluxes, counts.sum(), np.sqrt(variance.sum()))
-    covariance = np.linalg.pinv(curvature) + np.eye(2) * (LOPSIDEDNESS * size) ** 2
+    _widen_interval(fluxes, counts.sum(), np.sqrt(variance.sum()))
+    covariance = np.linalg.pinv(curvature) + np.eye(2) * (ASYMMETRY_ERROR * size) ** 2
     row = {
         "lib_x": fit.lib_x,
         "lib_y": fit.lib_y,
         "share": shares,
-        "sigma": tested([source.test], channels)[0],
+        "sigma": sigma_columns([source.test], channels)[0],
         "false_alarms": source.false_alarms,
         "flags": int(Flag.EXTENDED),
         "error": [GAUSSIAN_95 * np.sqrt(np.trace(covariance) / 2), *covariance[[0, 1, 0], [0, 1, 1]]],
@@ -93,7 +93,7 @@ def measure_extended(sky: Sky, source: ExtendedSource) -> Rows:
         "moments": moments,
         "background": [background, np.sqrt(background)],
         "apertures": np.vstack([radii, circles]),
-        "extent": [size, source.over_point],
+        "extent": [size, source.extent_sigma],
         "template": fit.template.name,
         "flux": [fluxes[name][0] for name in FLUX_COLUMNS],
     }
@@ -101,18 +101,18 @@ def measure_extended(sky: Sky, source: ExtendedSource) -> Rows:
 
 
 def measure_in_visit(
-    source: ExtendedSource, cutout: Cutout, blurred: Blurred, confidence: float
+    source: ExtendedSource, cutout: Cutout, convolved: ConvolvedTemplate, confidence: float
 ) -> dict[str, float]:
     """Return an extended source's epoch columns for one visit, at the shape and position of the joint fit."""
     from xsifter._stages.s6_fitting.extended.template_fit import filter_template
 
     visit, photons, joint = cutout.visit, cutout.photons, source.fit
     fit = replace(source.region, cutouts=[cutout]).fit_rates(
-        joint.template, joint.lib_x, joint.lib_y, [blurred]
+        joint.template, joint.lib_x, joint.lib_y, [convolved]
     )
     seconds, shape = (
-        _seconds(cutout, blurred, fit.lib_x, fit.lib_y),
-        cutout.density(blurred, photons, fit.lib_x, fit.lib_y),
+        _mean_live_time(cutout, convolved, fit.lib_x, fit.lib_y),
+        cutout.density(convolved, photons, fit.lib_x, fit.lib_y),
     )
     own, total = fit.rate * cutout.response * seconds, cutout.others + fit.rate[photons.channel] * shape
     information = np.bincount(photons.channel, photons.weight * (shape / total) ** 2, len(own))
@@ -123,7 +123,7 @@ def measure_in_visit(
         )
     )
     fluxes = flux_columns(_flux_sums(cutout, seconds, total - cutout.others, own))
-    _widen(fluxes, net, error)
+    _widen_interval(fluxes, net, error)
     upper, (x, y) = (
         net + NormalDist().inv_cdf((1 + confidence) / 2) * error,
         visit.from_stack(fit.lib_x, fit.lib_y),
@@ -142,17 +142,17 @@ def measure_in_visit(
     }
 
 
-def _widen(fluxes: dict[str, FloatArray], counts: float, error: float) -> None:
-    """Widen the flux interval in place to cover the counts' `error`, since it ignores the background's noise."""
+def _widen_interval(fluxes: dict[str, FloatArray], counts: float, error: float) -> None:
+    """Widen the flux interval in place to cover the counts' `error`, as it ignores background noise."""
     spread = error / max(counts, 1e-30)
     fluxes["FLUX_LO"] = np.minimum(fluxes["FLUX_LO"], fluxes["FLUX"] * max(1 - spread, 0))
     fluxes["FLUX_HI"] = np.maximum(fluxes["FLUX_HI"], fluxes["FLUX"] * (1 + spread))
 
 
-def _seconds(cutout: Cutout, blurred: Blurred, lib_x: float, lib_y: float) -> float:
+def _mean_live_time(cutout: Cutout, convolved: ConvolvedTemplate, lib_x: float, lib_y: float) -> float:
     """Return the live time, weighted by the template."""
     field, grid = cutout.visit.field, cutout.grid
-    weights = field.spectrum @ cutout.density(blurred, grid, lib_x, lib_y) + 1e-300
+    weights = field.spectrum @ cutout.density(convolved, grid, lib_x, lib_y) + 1e-300
     return float(
         np.average(field.exposure.seconds[field.frame.cell_of(grid.lib_x, grid.lib_y)], weights=weights)
     )
@@ -186,8 +186,8 @@ def _energies(cutout: Cutout) -> FloatArray:
     """
     field, points = cutout.visit.field, cutout.photons
     near = field.kept.copy()
-    for own, wanted in ((field.lib_x, points.lib_x), (field.lib_y, points.lib_y)):
-        near &= (own > wanted.min(initial=np.inf) - 1) & (own < wanted.max(initial=-np.inf) + 1)
+    for coordinate, wanted in ((field.lib_x, points.lib_x), (field.lib_y, points.lib_y)):
+        near &= (coordinate > wanted.min(initial=np.inf) - 1) & (coordinate < wanted.max(initial=-np.inf) + 1)
     energy = field.events.energy[near]
     keys = field.bins.of(energy) + 1j * field.lib_x[near].astype(float)  # sorted by bin, and then by place
     order = np.argsort(keys)

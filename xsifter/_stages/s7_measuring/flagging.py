@@ -21,8 +21,10 @@ EDGE_COVERAGE = 0.65  # live fraction of the time; a few bad columns leave a dit
 BAD_PIXEL_REACH = 3  # chip pixels from the mean position
 BAD_PIXEL_TIME = 0.15  # of the dither spent on bad pixels
 CONFUSION = 0.1  # the neighbours' surface brightness under a source, relative to its own
-CAUTION = 2.0  # the factor on the model's systematic errors in the *cautious test* of a source's significance
-CAUTION_LOSS = 0.75  # a source that loses more σ than this in that test depends too much on the model
+CAUTIOUS_FACTOR = (
+    2.0  # the factor on the model's systematic errors in the *cautious test* of a source's significance
+)
+CAUTIOUS_SIGMA_LOSS = 0.75  # a source that loses more σ than this in that test depends too much on the model
 BRIGHT_NEIGHBOUR = 8.0  # times brighter: errors in the PSF of a fainter neighbour cannot make the source
 # Points spread evenly over the unit disc.
 _DISC = np.sqrt(np.arange(64) / 63) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(64))
@@ -87,26 +89,28 @@ def neighbour_flags(
     """Return the flags for pile-up and confusion, and for sources that may be errors of the model.
 
     A source that fails the cautious test is flagged `DIFFUSE`, `STREAK` or `WING`, by the likely cause.
-    `densities` are as in `Sightings`, and `roughness` is the background's fractional error from structure.
+    `densities` are as in `EpochCounts`, and `roughness` is the background's fractional error from structure.
     Both are means over the visits.
     """
-    sky, (diffuse, stars, own) = search.sky, densities.T
-    flags = sky.piled_up()[rows] * int(Flag.PILED_UP) | (stars > CONFUSION * own) * int(Flag.CONFUSED)
-    rough, blur, counts, usual = (
+    sky, (diffuse, neighbours, own) = search.sky, densities.T
+    flags = sky.piled_up()[rows] * int(Flag.PILED_UP) | (neighbours > CONFUSION * own) * int(Flag.CONFUSED)
+    background_error, psf_error, counts, one_false_alarm = (
         roughness * diffuse,
-        sky.psf_error * stars,
+        sky.psf_error * neighbours,
         sky.counts(),
         search.trials.sigma(1),
     )
-    for k in np.flatnonzero(np.maximum(rough, blur) >= 0.01 * own).tolist():
+    for k in np.flatnonzero(np.maximum(background_error, psf_error) >= 0.01 * own).tolist():
         n = int(rows[k])
-        if sigma_of(sky, n, CAUTION) >= min(search.tests[n].sigma - CAUTION_LOSS, usual):
+        if sigma_of(sky, n, CAUTIOUS_FACTOR) >= min(
+            search.tests[n].sigma - CAUTIOUS_SIGMA_LOSS, one_false_alarm
+        ):
             continue
         distance = np.hypot(sky.places.lib_x - sky.places.lib_x[n], sky.places.lib_y - sky.places.lib_y[n])
         light = np.where(sky.places.alive & (distance > 0), counts / np.maximum(distance, 1e-9) ** 3, 0)
-        if rough[k] > blur[k]:
+        if background_error[k] > psf_error[k]:
             flags[k] |= Flag.DIFFUSE
-        elif np.mean([_streak_density(visit.model, n) for visit in sky.covering(n)]) > stars[k] / 2:
+        elif np.mean([_streak_density(visit.model, n) for visit in sky.covering(n)]) > neighbours[k] / 2:
             flags[k] |= Flag.STREAK
         elif counts[light.argmax()] > BRIGHT_NEIGHBOUR * counts[n]:
             flags[k] |= Flag.WING

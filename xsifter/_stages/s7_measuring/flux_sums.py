@@ -12,7 +12,7 @@ from xsifter._plumbing.jit import jit
 from xsifter._stages.s2_layout.field import Field
 from xsifter._stages.s2_layout.photons import Photons, Points, file_photons, gather
 from xsifter._stages.s2_layout.response import Response
-from xsifter._stages.s4_modelling.model import Model, add_source, cell_at, densities
+from xsifter._stages.s4_modelling.model import Model, Sources, add_source, cell_at, densities
 
 BANDS = np.array([0.1, 0.5, 0.7, 0.9, 1.2, 1.6, 2.2, 3.0, 4.0, 4.9, 5.9, 7.0, 12.0])
 """keV: the bands in which a spectrum has a free normalisation. They are narrow where the area changes fast.
@@ -20,7 +20,7 @@ BANDS = np.array([0.1, 0.5, 0.7, 0.9, 1.2, 1.6, 2.2, 3.0, 4.0, 4.9, 5.9, 7.0, 12
 # Photon index and column density: the spectrum within each band, and the centre of the prior.
 REFERENCE = (1.7, 1e21)
 CERTAIN = 1e12  # the contrast of a photon that is known to be the source's
-SLIVER = 0.03  # in ln(energy): a band's edge this close to a channel's is moved onto it
+EDGE_TOLERANCE = 0.03  # in ln(energy): a band's edge this close to a channel's is moved onto it
 QUIET = 2.0  # a box with more than this many times the median counts may hold a source
 
 
@@ -95,9 +95,9 @@ def flux_sums(field: Field, model: Model, rows: IntArray) -> FluxSums:
     sources, chosen = model.sources, np.flatnonzero(rows >= 0)
     unit = sources._replace(rate=np.ones_like(sources.rate))
     shares = np.zeros((2, len(rows), len(field.edges) - 1))
-    parts = [_near(model, unit, by_bin, channel, rows[n], shares[0, n], shares[1, n]) for n in chosen]
+    parts = [_core_photons(model, unit, by_bin, channel, rows[n], shares[0, n], shares[1, n]) for n in chosen]
     source = np.repeat(chosen, [part.shape[1] for part in parts])
-    bin_number, weight, own, diffuse, stars = np.hstack(parts)
+    bin_number, weight, own, diffuse, neighbours = np.hstack(parts)
     bin = bin_number.astype(np.int64)
 
     # The model has one background level per channel. Within a channel, use the spectrum of the CCD's
@@ -107,8 +107,8 @@ def flux_sums(field: Field, model: Model, rows: IntArray) -> FluxSums:
     response = response.at(*field.frame.to_focal(lib_x, lib_y))
     rates, ccd = _rates(response, edges), field.exposure.ccd[field.frame.cell_of(lib_x, lib_y)]
     diffuse = diffuse * _within_channel(_quiet_spectra(field, bins, len(channel)), channel)[ccd[source], bin]
-    stars = stars * _within_channel(rates.sum(axis=2), channel)[source, bin]
-    contrast = own / np.maximum(diffuse + stars, own / CERTAIN + 1e-300)
+    neighbours = neighbours * _within_channel(rates.sum(axis=2), channel)[source, bin]
+    contrast = own / np.maximum(diffuse + neighbours, own / CERTAIN + 1e-300)
     seconds = shares[0] @ field.spectrum / np.maximum(shares[1] @ field.spectrum, 1e-300)
     photons = source, bin, weight, contrast
     return _sums(field, response, rates, shares[0][:, channel], seconds, photons)
@@ -136,16 +136,16 @@ def weighted_sums(
     edges = _bin_edges(field)
     bin = (np.searchsorted(edges, energy, side="right") - 1).clip(0, len(edges) - 2)
     photons = np.asarray(source, np.int64), bin, np.asarray(weight, float), np.full(len(bin), CERTAIN)
-    taken = np.repeat(seconds[:, None], len(edges) - 1, axis=1)
+    core_seconds = np.repeat(seconds[:, None], len(edges) - 1, axis=1)
     response = replace(field.response, area=field.response.area[stamp])
-    return _sums(field, response, _rates(response, edges), taken, seconds, photons)
+    return _sums(field, response, _rates(response, edges), core_seconds, seconds, photons)
 
 
 def _sums(
     field: Field,
     response: Response,
     rates: FloatArray,
-    taken: FloatArray,
+    core_seconds: FloatArray,
     seconds: FloatArray,
     photons: tuple[IntArray, IntArray, FloatArray, FloatArray],
 ) -> FluxSums:
@@ -154,7 +154,9 @@ def _sums(
     flux = np.array([ERG_PER_KEV * np.diff(limits**2) / 2, np.diff(limits)]) @ inside
     stated = response.detected(response.spectrum, field.edges[[0, -1]])[:, 0]
     counts = rates.sum(axis=1) * seconds[:, None]
-    return FluxSums(rates, taken, *photons, counts, stated * seconds, response.map_area * seconds, flux)
+    return FluxSums(
+        rates, core_seconds, *photons, counts, stated * seconds, response.map_area * seconds, flux
+    )
 
 
 def _reference(response: Response) -> FloatArray:
@@ -163,7 +165,7 @@ def _reference(response: Response) -> FloatArray:
 
 def _bin_edges(field: Field) -> FloatArray:
     """Return the edges of `BANDS` and of the channels, within the energies that were searched."""
-    apart = np.abs(np.log(BANDS[:, None] / field.edges)).min(axis=1) > SLIVER
+    apart = np.abs(np.log(BANDS[:, None] / field.edges)).min(axis=1) > EDGE_TOLERANCE
     return np.unique(np.r_[BANDS[apart].clip(field.edges[0], field.edges[-1]), field.edges])
 
 
@@ -192,9 +194,9 @@ def _within_channel(values: FloatArray, channel: IntArray) -> FloatArray:
 
 
 @jit
-def _near(
+def _core_photons(
     model: Model,
-    unit: Model,
+    unit: Sources,
     photons: Photons,
     channel: IntArray,
     n: int,
@@ -224,9 +226,9 @@ def _near(
     own = np.zeros(len(near.lib_x))
     for k in range(len(near.lib_x)):
         points.channel[k] = channel[near.channel[k]]
-    add_source(psfs, unit.sources, n, points, own)
-    diffuse, stars = densities(model, points, n)
+    add_source(psfs, unit, n, points, own)
+    diffuse, neighbours = densities(model, points, n)
     for k in range(len(near.lib_x)):
         found[0, k], found[1, k], found[2, k] = near.channel[k], near.weight[k], own[k]
-        found[3, k], found[4, k] = diffuse[k], stars[k]
+        found[3, k], found[4, k] = diffuse[k], neighbours[k]
     return found

@@ -24,7 +24,10 @@ from xsifter._stages.s7_measuring.flux_sums import BANDS, REFERENCE, FluxSums, w
 # The prior: standard deviations of the logarithm of a spectrum over the reference one.
 SLOPE = 1.0  # of the photon index
 ABSORPTION = 1.0  # of the optical depth at 1 keV
-BUMPS, BUMP_WIDTH = 0.3, 0.6  # standard deviation of broad thermal features, and their width in ln(energy)
+FEATURES, FEATURE_WIDTH = (
+    0.3,
+    0.6,
+)  # standard deviation of broad thermal features, and their width in ln(energy)
 LINES = 0.15  # of each band by itself
 # The same for the lowest band. The contaminant is transparent below carbon's edge at 0.28 keV, where the
 # column density changes a spectrum a thousandfold. So these photons say little about the next band.
@@ -33,12 +36,12 @@ LOWEST_BAND = 3.0
 # with the fraction of sources that have it.
 COLUMNS = {REFERENCE[1]: 0.55, 1e22: 0.2, 3e22: 0.12, 1e23: 0.08, 3e23: 0.04, 1e24: 0.01}
 COLUMN_SPREAD = 0.3  # of the column, about the one chosen
-DEEPEST = 10.0  # the optical depth past which a band is as good as empty
+MAX_DEPTH = 10.0  # the optical depth past which a band is as good as empty
 # The iteration at which the column is chosen: by then the source's photons are known well enough.
-CHOOSING_STEP = 2
+COLUMN_STEP = 2
 ONE_SIGMA = (0.1587, 0.8413)
 # The fit's iterations, and its largest step and tolerance in ln(level).
-MOST_STEPS, LONGEST_STEP, SETTLED = 25, 1.5, 0.01
+MAX_STEPS, LONGEST_STEP, TOLERANCE = 25, 1.5, 0.01
 AREA_STEP = 16  # working pixels, over which the area changes by about 1% in a map
 GRID = 24  # points at which the posterior of a source's brightness is taken
 
@@ -48,24 +51,24 @@ _ENERGY = np.sqrt(BANDS[1:] * BANDS[:-1]).clip(0.4, 8)
 def flux_columns(sums: FluxSums) -> dict[str, FloatArray]:
     """Return the values of `FLUX_COLUMNS`, for one visit's sums or their total; NaN without a response."""
     columns = {name: np.full(len(sums.exposure), np.nan) for name in FLUX_COLUMNS}
-    seen = sums.counts.sum(axis=1) > 0
-    if not seen.any():
+    covered = sums.counts.sum(axis=1) > 0
+    if not covered.any():
         return columns
-    shape, spread = _spectra(sums)
-    best, low, high = _brightness(sums, shape)
+    shape, spread = _fit_spectra(sums)
+    best, low, high = _fit_normalisation(sums, shape)
     flux, photons = sums.flux @ shape.T
     # The errors of the brightness and of the spectrum add in quadrature, in the logarithm.
     middle = np.maximum(best, low)
-    below, above = (np.exp(np.hypot(np.log(end / middle), spread)) for end in (low, high))
+    lower, above = (np.exp(np.hypot(np.log(end / middle), spread)) for end in (low, high))
     values = {
         "FLUX": best * flux,
-        "FLUX_LO": np.minimum(middle / below, best) * flux,
+        "FLUX_LO": np.minimum(middle / lower, best) * flux,
         "FLUX_HI": middle * above * flux,
         "FLUX_MODEL": best * np.sum(sums.counts * shape, axis=1) / np.maximum(sums.model_counts, 1e-300),
         "PHOTON_FLUX": best * photons,
         "EFFECTIVE_EXPOSURE": sums.exposure,
     }
-    return {name: np.where(seen, value, np.nan) for name, value in values.items()}
+    return {name: np.where(covered, value, np.nan) for name, value in values.items()}
 
 
 def rate_per_flux(field: Field, lib_x: FloatArray, lib_y: FloatArray) -> FloatArray:
@@ -73,7 +76,7 @@ def rate_per_flux(field: Field, lib_x: FloatArray, lib_y: FloatArray) -> FloatAr
 
     The positions broadcast. The result is NaN without a response, and where nothing is exposed.
     """
-    return _at(
+    return _response_at_boxes(
         field, lambda response: response.detected(response.spectrum, field.edges[[0, -1]])[:, 0], lib_x, lib_y
     )
 
@@ -83,7 +86,7 @@ def effective_area_at(field: Field, lib_x: FloatArray, lib_y: FloatArray) -> Flo
 
     Times the live time, it is ``EFFECTIVE_EXPOSURE``.
     """
-    return _at(field, lambda response: response.map_area, lib_x, lib_y)
+    return _response_at_boxes(field, lambda response: response.map_area, lib_x, lib_y)
 
 
 def fluence_per_count(
@@ -103,12 +106,12 @@ def fluence_per_count(
     if field.response is None or not len(stamp):
         return np.full(len(stamp), np.nan), np.full(len(stamp), np.nan)
     sums = weighted_sums(field, np.asarray(stamp), np.ones(len(stamp)), source, energy, weight)
-    shape, spread = _spectra(sums)
+    shape, spread = _fit_spectra(sums)
     counts = np.sum(sums.counts * shape, axis=1)
     return shape @ sums.flux[0] / np.where(counts > 0, counts, np.nan), spread
 
 
-def _at(
+def _response_at_boxes(
     field: Field, quantity: Callable[[Response], FloatArray], lib_x: FloatArray, lib_y: FloatArray
 ) -> FloatArray:
     """Return a `quantity` of the response at each position, computed once for each `AREA_STEP` box."""
@@ -135,11 +138,11 @@ def _priors() -> tuple[FloatArray, FloatArray]:
     The prior constrains the spectrum's shape only, and not its normalisation.
     """
     slope, absorption = SLOPE * np.log(_ENERGY), ABSORPTION * _ENERGY.clip(0.6) ** -2.0
-    bumps = BUMPS**2 * np.exp(-((np.log(_ENERGY[:, None] / _ENERGY) / BUMP_WIDTH) ** 2) / 2)
-    covariance = np.outer(slope, slope) + np.outer(absorption, absorption) + bumps
+    features = FEATURES**2 * np.exp(-((np.log(_ENERGY[:, None] / _ENERGY) / FEATURE_WIDTH) ** 2) / 2)
+    covariance = np.outer(slope, slope) + np.outer(absorption, absorption) + features
     within = np.linspace(BANDS[:-1], BANDS[1:], 17)[1::2]
     photons = np.array([power_law(within, REFERENCE[0], nh).sum(axis=0) for nh in COLUMNS])
-    mean = np.log(photons / photons[0]).clip(-DEEPEST)
+    mean = np.log(photons / photons[0]).clip(-MAX_DEPTH)
     covariance = covariance + COLUMN_SPREAD**2 * mean[:, None] * mean[:, :, None]
     inverse = np.linalg.inv(covariance + np.diag([LOWEST_BAND, *[LINES] * (len(_ENERGY) - 1)]) ** 2)
     level = inverse.sum(axis=1)
@@ -153,24 +156,24 @@ def _likeliest_column(sums: FluxSums, counts: FloatArray) -> IntArray:
         -1, len(_ENERGY)
     )
     expected = (sums.rates @ shapes.T * sums.seconds[:, :, None] + 1e-10).astype(np.float32)
-    log_chance = np.einsum("sj,sjk->sk", counts, np.log(expected / expected.sum(axis=1, keepdims=True)))
-    log_chance = log_chance.reshape(len(counts), len(COLUMNS), -1) - steps**2 / 2
-    return (np.logaddexp.reduce(log_chance, axis=2) + np.log(list(COLUMNS.values()))).argmax(axis=1)
+    log_posterior = np.einsum("sj,sjk->sk", counts, np.log(expected / expected.sum(axis=1, keepdims=True)))
+    log_posterior = log_posterior.reshape(len(counts), len(COLUMNS), -1) - steps**2 / 2
+    return (np.logaddexp.reduce(log_posterior, axis=2) + np.log(list(COLUMNS.values()))).argmax(axis=1)
 
 
-def _spectra(sums: FluxSums) -> tuple[FloatArray, FloatArray]:
+def _fit_spectra(sums: FluxSums) -> tuple[FloatArray, FloatArray]:
     """Fit each source's levels ``[source, band]``. Also return the error in ln(flux) from the spectral shape.
 
     The prior is flat in the expected counts, which acts as one more photon with the source's own spectrum.
     """
     (means, priors), size, bands = _priors(), sums.seconds.shape, len(_ENERGY)
-    due = np.einsum("sjb,sj->sb", sums.rates, sums.seconds) + 1e-30
+    exposure = np.einsum("sjb,sj->sb", sums.rates, sums.seconds) + 1e-30
     cell, identity = sums.source * size[1] + sums.bin, np.eye(bands)
     start = np.bincount(sums.source, sums.weight, size[0]) / 2 + 1
-    levels = np.repeat((start / due.sum(axis=1))[:, None], bands, axis=1)
+    levels = np.repeat((start / exposure.sum(axis=1))[:, None], bands, axis=1)
     curvature, active = np.empty((size[0], bands, bands)), np.arange(size[0])
     column: IntArray = np.zeros(size[0], np.int64)
-    for number in range(MOST_STEPS):
+    for number in range(MAX_STEPS):
         rate = np.einsum("sjb,sb->sj", sums.rates, levels)
         own = rate.ravel()[cell] * sums.contrast
         own /= 1 + own
@@ -178,15 +181,15 @@ def _spectra(sums: FluxSums) -> tuple[FloatArray, FloatArray]:
             np.bincount(cell, sums.weight * chance, rate.size).reshape(size)[active]
             for chance in (own, own**2)
         )
-        if number == CHOOSING_STEP:
+        if number == COLUMN_STEP:
             column = _likeliest_column(sums, first.astype(float))
-            afresh = np.exp(means[column]) * (first.sum(axis=1) + 1)[:, None]
-            afresh /= np.sum(np.exp(means[column]) * due, axis=1, keepdims=True)
-            levels = np.where(column[:, None] > 0, afresh, levels)
+            restart = np.exp(means[column]) * (first.sum(axis=1) + 1)[:, None]
+            restart /= np.sum(np.exp(means[column]) * exposure, axis=1, keepdims=True)
+            levels = np.where(column[:, None] > 0, restart, levels)
             continue
         prior, mean = priors[column[active]], means[column[active]]
         origin = sums.rates[active] * levels[active, None] / np.maximum(rate[active, :, None], 1e-300)
-        expected = due[active] * levels[active]
+        expected = exposure[active] * levels[active]
         share = expected / expected.sum(axis=1, keepdims=True)
         excess = np.einsum("sjb,sj->sb", origin, first) + share - expected
         hessian = (
@@ -197,7 +200,7 @@ def _spectra(sums: FluxSums) -> tuple[FloatArray, FloatArray]:
         step = np.linalg.solve(hessian, slope[:, :, None])[:, :, 0]
         longest = np.abs(step).max(axis=1)
         levels[active] *= np.exp(step / np.maximum(longest / LONGEST_STEP, 1)[:, None])
-        active = active[(longest > SETTLED) | (number < CHOOSING_STEP)]
+        active = active[(longest > TOLERANCE) | (number < COLUMN_STEP)]
         if not len(active):
             break
     weights = levels * sums.flux[0]
@@ -206,32 +209,34 @@ def _spectra(sums: FluxSums) -> tuple[FloatArray, FloatArray]:
     return levels, np.sqrt(np.maximum(variance - 1 / curvature.sum(axis=(1, 2)), 0))
 
 
-def _brightness(sums: FluxSums, levels: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _fit_normalisation(sums: FluxSums, levels: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return the likeliest factor on each source's levels, and its 68% interval for a flat prior."""
     rate = np.einsum("sjb,sb->sj", sums.rates, levels)
-    due, ratio = np.sum(rate * sums.seconds, axis=1) + 1e-30, rate[sums.source, sums.bin] * sums.contrast
+    exposure, ratio = np.sum(rate * sums.seconds, axis=1) + 1e-30, rate[sums.source, sums.bin] * sums.contrast
 
     def total(values: FloatArray) -> FloatArray:
-        return np.bincount(sums.source, sums.weight * values, len(due)).astype(float)
+        return np.bincount(sums.source, sums.weight * values, len(exposure)).astype(float)
 
     # The prior added one photon to the levels, so the likelihood alone peaks a little below a factor of 1.
-    best = np.ones(len(due))
+    best = np.ones(len(exposure))
     for _ in range(8):
-        chance = ratio / (1 + best[sums.source] * ratio)
-        information = total(chance**2) + 1e-30
-        best = np.maximum(best + (total(chance) - due) / information, best / 3)
-    best[total(ratio) <= due] = 0
+        slope = ratio / (1 + best[sums.source] * ratio)
+        information = total(slope**2) + 1e-30
+        best = np.maximum(best + (total(slope) - exposure) / information, best / 3)
+    best[total(ratio) <= exposure] = 0
     error = np.maximum(total((ratio / (1 + ratio)) ** 2), 1) ** -0.5
     # Even steps in the square root of the factor, in which the posterior is nearly Gaussian.
     roots = np.linspace(np.maximum(1 - 2.2 * error, 0), 1 + 2 * error, GRID)
-    log_chance = np.array([total(np.log1p(root[sums.source] ** 2 * ratio)) - root**2 * due for root in roots])
-    density = roots * np.exp(log_chance - log_chance.max(axis=0))
-    below = np.cumsum(density, axis=0) - (density + density[0]) / 2
-    below /= np.maximum(below[-1], 1e-300)
-    ends, each = [], np.arange(len(due))
+    log_posterior = np.array(
+        [total(np.log1p(root[sums.source] ** 2 * ratio)) - root**2 * exposure for root in roots]
+    )
+    density = roots * np.exp(log_posterior - log_posterior.max(axis=0))
+    cumulative = np.cumsum(density, axis=0) - (density + density[0]) / 2
+    cumulative /= np.maximum(cumulative[-1], 1e-300)
+    ends, each = [], np.arange(len(exposure))
     for level in ONE_SIGMA:
-        upper = np.sum(below < level, axis=0).clip(1, GRID - 1)
-        low, high = below[upper - 1, each], below[upper, each]
+        upper = np.sum(cumulative < level, axis=0).clip(1, GRID - 1)
+        low, high = cumulative[upper - 1, each], cumulative[upper, each]
         place = upper - 1 + (level - low) / np.maximum(high - low, 1e-9)
         ends.append((roots[0] + place * (roots[1] - roots[0])) ** 2)
     return best, ends[0], ends[1]

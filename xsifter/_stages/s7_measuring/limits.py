@@ -21,7 +21,13 @@ from xsifter._stages.s6_fitting.point_fit import fit_source
 from xsifter._stages.s7_measuring.apertures import apertures
 from xsifter._stages.s7_measuring.flagging import CONFUSION, place
 from xsifter._stages.s7_measuring.fluxes import effective_area_at, rate_per_flux
-from xsifter._stages.s7_measuring.photometry import Sightings, best_fluxes, posterior_quantiles, sight, totals
+from xsifter._stages.s7_measuring.photometry import (
+    EpochCounts,
+    best_fluxes,
+    epoch_counts_of,
+    posterior_quantiles,
+    totals,
+)
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -30,8 +36,10 @@ if TYPE_CHECKING:
 
 
 JOINT_LABEL = "all"
-POSITION_DOUBT = 1.5  # arcsec: how far a catalogued position and the pointing may disagree
-ROUGH = 0.05  # a position is flagged as diffuse above this fractional error of the background from structure
+POSITION_TOLERANCE = 1.5  # arcsec: how far a catalogued position and the pointing may disagree
+DIFFUSE_ROUGHNESS = (
+    0.05  # a position is flagged as diffuse above this fractional error of the background from structure
+)
 
 
 class Limits(NamedTuple):
@@ -45,19 +53,24 @@ class Limits(NamedTuple):
     upper_flux: FloatArray
 
 
-def rates_per_flux(sky: Sky, rows: IntArray, seen: Sightings) -> FloatArray:
+def rates_per_flux(sky: Sky, rows: IntArray, epochs: EpochCounts) -> FloatArray:
     """Return `rate_per_flux` for each epoch of the sources `rows`."""
-    rates = np.zeros(len(seen.visit))
+    rates = np.zeros(len(epochs.visit))
     for number, visit in enumerate(sky.visits):
-        n = rows[seen.source[seen.visit == number]]
-        rates[seen.visit == number] = rate_per_flux(
+        n = rows[epochs.source[epochs.visit == number]]
+        rates[epochs.visit == number] = rate_per_flux(
             visit.field, visit.model.sources.lib_x[n], visit.model.sources.lib_y[n]
         )
     return rates
 
 
 def limits_of(
-    seen: Sightings, group: IntArray, groups: int, per_flux: FloatArray, psf_error: float, confidence: float
+    epochs: EpochCounts,
+    group: IntArray,
+    groups: int,
+    per_flux: FloatArray,
+    psf_error: float,
+    confidence: float,
 ) -> Limits:
     """Return the net counts and the Bayesian upper limit of each group of epochs; NaN for an empty group.
 
@@ -68,44 +81,52 @@ def limits_of(
     def total(values: FloatArray) -> FloatArray:
         return totals(group, values, groups)
 
-    response = seen.response[:, 0] + 1e-30
+    response = epochs.response[:, 0] + 1e-30
     spectrum = response / response.sum(axis=1, keepdims=True)
-    due = np.where(np.isfinite(total(per_flux))[group], per_flux, response.sum(axis=1)) * seen.seconds
-    share = due / total(due)[group]
-    unit = (share / seen.seconds)[:, None] * spectrum  # the rates for one count in the group
-    others, signal = seen.others, seen.signal * unit[:, :, None]
+    expected = np.where(np.isfinite(total(per_flux))[group], per_flux, response.sum(axis=1)) * epochs.seconds
+    fraction = expected / total(expected)[group]
+    unit = (fraction / epochs.seconds)[:, None] * spectrum  # the rates for one count in the group
+    others, signal = epochs.others, epochs.signal * unit[:, :, None]
     levels = np.transpose(
         [
-            best_fluxes(group, groups, seen.seen[:, c], signal[:, c], others[:, c])
+            best_fluxes(group, groups, epochs.observed[:, c], signal[:, c], others[:, c])
             for c in range(unit.shape[1])
         ]
     )
     rate = levels[group] * unit
-    net = total(rate.sum(axis=1) * seen.seconds)
+    net = total(rate.sum(axis=1) * epochs.seconds)
 
     # The channels are added up, so that the limit holds whatever the source's spectrum.
-    counts, signal, others = seen.seen.sum(axis=1), signal.sum(axis=1), others.sum(axis=1)
+    counts, signal, others = epochs.observed.sum(axis=1), signal.sum(axis=1), others.sum(axis=1)
     information = np.sum(signal**2 / (others + net[group, None] * signal), axis=1)
     error = np.maximum(total(information), 1e-30) ** -0.5
-    middle, upper = posterior_quantiles(group, counts, signal, others, net, 2 * error, (0.5, confidence)).T
+    median, upper = posterior_quantiles(group, counts, signal, others, net, 2 * error, (0.5, confidence)).T
 
     # The error of the counts from that of the background, with each epoch's weight in the counts.
-    leak = seen.errors(rate)[1] * (seen.seconds / share * information * error[group] ** 2)[:, None]
-    shape = np.hypot(seen.roughness, psf_error * seen.densities[:, 1] / seen.densities[:, 0])
-    doubt = np.sqrt(total(np.sum(seen.variance * leak**2, axis=1)) + total(shape * leak.sum(axis=1)) ** 2)
-    upper = middle + np.hypot(upper - middle, NormalDist().inv_cdf(confidence) * doubt)
-    seconds = total(seen.seconds)
-    unseen = np.where(seconds > 0, 0, np.nan)
-    flux = upper / (total(per_flux * seen.seconds) + unseen)
-    return Limits(seconds + unseen, net + unseen, np.hypot(error, doubt) + unseen, upper + unseen, flux)
+    bias = epochs.errors(rate)[1] * (epochs.seconds / fraction * information * error[group] ** 2)[:, None]
+    structure_error = np.hypot(epochs.roughness, psf_error * epochs.densities[:, 1] / epochs.densities[:, 0])
+    systematic = np.sqrt(
+        total(np.sum(epochs.variance * bias**2, axis=1)) + total(structure_error * bias.sum(axis=1)) ** 2
+    )
+    upper = median + np.hypot(upper - median, NormalDist().inv_cdf(confidence) * systematic)
+    seconds = total(epochs.seconds)
+    nan_if_uncovered = np.where(seconds > 0, 0, np.nan)
+    flux = upper / (total(per_flux * epochs.seconds) + nan_if_uncovered)
+    return Limits(
+        seconds + nan_if_uncovered,
+        net + nan_if_uncovered,
+        np.hypot(error, systematic) + nan_if_uncovered,
+        upper + nan_if_uncovered,
+        flux,
+    )
 
 
 def limits_at(
-    sky: Sky, lib_x: FloatArray, lib_y: FloatArray, confidence: float, *, apart: bool = False
+    sky: Sky, lib_x: FloatArray, lib_y: FloatArray, confidence: float, *, per_visit: bool = False
 ) -> list[dict[str, np.ndarray]]:
     """Return the columns of forced photometry at positions in the stack's frame.
 
-    The first entry is for all visits together. With `apart`, one for each visit follows.
+    The first entry is for all visits together. With `per_visit`, one for each visit follows.
     """
     size, known = len(lib_x), int(sky.places.alive.sum())
     sky = sky.with_rows(lib_x, lib_y)
@@ -115,20 +136,20 @@ def limits_at(
         sources = visit.model.sources
         own[:] = visit.field.covers(sources.lib_x[rows], sources.lib_y[rows]) & (sources.stamp[rows] >= 0)
         sources.stamp[rows[~own]] = -1
-    hollow = np.any([visit.model.sources.profile[:known, 0] < HOLLOW for visit in sky.visits], axis=0)
-    alone = [sky.only(visit) for visit in sky.visits] if apart else []
+    has_crater = np.any([visit.model.sources.profile[:known, 0] < HOLLOW for visit in sky.visits], axis=0)
+    alone = [sky.only(visit) for visit in sky.visits] if per_visit else []
     sigma, circles = np.full((1 + len(alone), size), np.nan), np.zeros((len(sky.visits), size, 2))
-    piled, parts = np.zeros(covered.shape, bool), [sight(sky, rows[:0])]
+    piled, parts = np.zeros(covered.shape, bool), [epoch_counts_of(sky, rows[:0])]
     for k in np.flatnonzero(covered.any(axis=0)).tolist():
         # A detected source this close may be the target itself, so it is taken out of the model meanwhile.
         n = known + k
-        reach = np.hypot(CLOSEST_PAIR * places.r50[n], POSITION_DOUBT / sky.frame.arcsec)
-        apart_by = np.hypot(places.lib_x[:known] - lib_x[k], places.lib_y[:known] - lib_y[k])
-        same = np.flatnonzero(apart_by < np.where(hollow, CRATER_RADIUS, reach)).tolist()
+        reach = np.hypot(CLOSEST_PAIR * places.r50[n], POSITION_TOLERANCE / sky.frame.arcsec)
+        distance = np.hypot(places.lib_x[:known] - lib_x[k], places.lib_y[:known] - lib_y[k])
+        same = np.flatnonzero(distance < np.where(has_crater, CRATER_RADIUS, reach)).tolist()
         for row in same:
             sky.switch(row, False)
         fit_source(sky, n, move=False)
-        parts.append((one := sight(sky, rows[k : k + 1]))._replace(source=one.source + k))
+        parts.append((one := epoch_counts_of(sky, rows[k : k + 1]))._replace(source=one.source + k))
         sigma[:, k] = [sigma_of(some, n) for some in (sky, *alone)]
         for number in np.flatnonzero(covered[:, k]):
             visit = sky.visits[number]
@@ -141,36 +162,36 @@ def limits_at(
         for row in same:
             sky.switch(row, True)
 
-    seen = Sightings.join(parts)
-    per_flux, flags, area = rates_per_flux(sky, rows, seen), *_in_visits(sky, rows, seen)
+    epochs = EpochCounts.join(parts)
+    per_flux, flags, area = rates_per_flux(sky, rows, epochs), *_flags_and_areas(sky, rows, epochs)
 
     def columns(used: BoolArray, sigma: FloatArray) -> dict[str, np.ndarray]:
         """Return the columns for the visits `used` together."""
-        mine = used[seen.visit]
-        some = Sightings._make(column[mine] for column in seen)
-        limits = limits_of(some, some.source, size, per_flux[mine], sky.psf_error, confidence)
-        unseen, share = limits.seconds * 0, some.seconds / limits.seconds[some.source]
-        (diffuse, stars, own), is_piled = (
-            totals(some.source, some.densities * share[:, None], size).T,
+        selected = used[epochs.visit]
+        some = EpochCounts._make(column[selected] for column in epochs)
+        limits = limits_of(some, some.source, size, per_flux[selected], sky.psf_error, confidence)
+        nan_if_uncovered, fraction = limits.seconds * 0, some.seconds / limits.seconds[some.source]
+        (diffuse, neighbours, own), is_piled = (
+            totals(some.source, some.densities * fraction[:, None], size).T,
             piled[used].any(axis=0),
         )
         bits = sum(
-            (totals(some.source, (flags[mine] & flag > 0) * share, size) >= 0.5) * int(flag)
+            (totals(some.source, (flags[selected] & flag > 0) * fraction, size) >= 0.5) * int(flag)
             for flag in (Flag.EDGE, Flag.BAD_PIXEL, Flag.DIFFUSE)
         )
         bits = (
             bits
-            | (stars > np.maximum(CONFUSION * own, diffuse)) * int(Flag.CONFUSED)
+            | (neighbours > np.maximum(CONFUSION * own, diffuse)) * int(Flag.CONFUSED)
             | is_piled * int(Flag.PILED_UP)
         )
         bounded = np.where(is_piled, np.nan, 1)  # piled-up counts bound the flux from below only
         return {
             "COVERED": np.isfinite(limits.seconds),
             "EXPOSURE": limits.seconds,
-            "EFFECTIVE_EXPOSURE": totals(some.source, area[mine] * some.seconds, size) + unseen,
-            "SIGMA": sigma + unseen,
-            "COUNTS": circles[used, :, 0].sum(axis=0) + unseen,
-            "BKG_COUNTS": circles[used, :, 1].sum(axis=0) + unseen,
+            "EFFECTIVE_EXPOSURE": totals(some.source, area[selected] * some.seconds, size) + nan_if_uncovered,
+            "SIGMA": sigma + nan_if_uncovered,
+            "COUNTS": circles[used, :, 0].sum(axis=0) + nan_if_uncovered,
+            "BKG_COUNTS": circles[used, :, 1].sum(axis=0) + nan_if_uncovered,
             "NET_COUNTS": limits.net,
             "NET_COUNTS_ERR": limits.error,
             "UPPER_COUNTS": limits.upper * bounded,
@@ -205,14 +226,14 @@ def limit_table(
     return build_table({"OBS_ID": VISIT_COLUMNS["OBS_ID"], **LIMIT_COLUMNS}, joined | {"OBS_ID": labels})
 
 
-def _in_visits(sky: Sky, rows: IntArray, seen: Sightings) -> tuple[IntArray, FloatArray]:
+def _flags_and_areas(sky: Sky, rows: IntArray, epochs: EpochCounts) -> tuple[IntArray, FloatArray]:
     """Return each epoch's flags and effective area."""
-    flags, area = (seen.roughness > ROUGH) * int(Flag.DIFFUSE), np.zeros(len(seen.visit))
+    flags, area = (epochs.roughness > DIFFUSE_ROUGHNESS) * int(Flag.DIFFUSE), np.zeros(len(epochs.visit))
     for number, visit in enumerate(sky.visits):
-        mine, sources = seen.visit == number, visit.model.sources
-        n = rows[seen.source[mine]]
-        flags[mine] |= place(
+        selected, sources = epochs.visit == number, visit.model.sources
+        n = rows[epochs.source[selected]]
+        flags[selected] |= place(
             visit.field, sources.lib_x[n], sources.lib_y[n], visit.field.stamps.r90[sources.stamp[n]]
         ).flags
-        area[mine] = effective_area_at(visit.field, sources.lib_x[n], sources.lib_y[n])
+        area[selected] = effective_area_at(visit.field, sources.lib_x[n], sources.lib_y[n])
     return flags, area

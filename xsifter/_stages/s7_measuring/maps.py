@@ -26,9 +26,9 @@ CONTRASTS = np.array([0.03, 0.25, 1.0, 4.0, 30.0])
 
 
 def sky_maps(search: PointSearch, *, threads: int | None) -> tuple[dict[str, fits.ImageHDU], Table]:
-    """Return the images, on one grid over the exposed area, and the table of sky area against limiting flux."""
+    """Return the images, on one grid over the exposed area, and the table of area against limiting flux."""
     sky, frame = search.sky, search.sky.frame
-    seconds, background, typical, stated = _summed(sky)
+    seconds, background, typical, stated = _summed_maps(sky)
     j, i = np.nonzero(seconds > 0)
     step = IMAGE_PIXEL * frame.unit
     exposed = np.array(frame.to_sky((i + 0.5) * CELL, (j + 0.5) * CELL))
@@ -76,7 +76,7 @@ def sky_maps(search: PointSearch, *, threads: int | None) -> tuple[dict[str, fit
     return hdus, sky_area_table(counts / np.maximum(stated, 1e-30), CELL * frame.arcsec)
 
 
-def _summed(sky: Sky) -> FloatArray:
+def _summed_maps(sky: Sky) -> FloatArray:
     """Return four maps in the stack's frame, each summed over the visits.
 
     They are the live time, the background counts per working pixel, and the counts of a source of unit flux
@@ -114,10 +114,10 @@ def _limiting_counts(
         box = tuple(
             slice(int(at[tile]) // CELL, int(at[tile]) // CELL + side) for at in (tiles.lib_y, tiles.lib_x)
         )
-        if not (own := typical[box] > 0).any():
+        if not (searched := typical[box] > 0).any():
             return
         tally, means = tile_tally(sky.views, tiles.lib_x[tile], tiles.lib_y[tile])
-        contrast = np.maximum(background[box][own] / means.counts, 1e-9)
+        contrast = np.maximum(background[box][searched] / means.counts, 1e-9)
         needed = CONTRASTS[
             max(np.searchsorted(CONTRASTS, contrast.min()) - 1, 0) : np.searchsorted(
                 CONTRASTS, contrast.max()
@@ -130,7 +130,7 @@ def _limiting_counts(
             scaled[:, DIFFUSE] *= factor
             limits.append(limiting_flux(scaled, level) * means.typical)
         limit = np.exp(np.interp(np.log(contrast), np.log(needed), np.log(limits)))
-        counts[box][own] = limit * np.sqrt(np.maximum(contrast / CONTRASTS[-1], 1))
+        counts[box][searched] = limit * np.sqrt(np.maximum(contrast / CONTRASTS[-1], 1))
 
     each_row(solve, range(len(tiles.lib_x)), threads)
     return counts

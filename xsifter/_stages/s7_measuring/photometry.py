@@ -26,19 +26,19 @@ RINGS, RINGS_PER_OCTAVE = 16, 2
 GRID = 96  # points at which a posterior is taken
 
 
-class Sightings(NamedTuple):
+class EpochCounts(NamedTuple):
     """The observed and expected counts around sources. The first axis of each array is the epoch.
 
-    `seen`, `diffuse`, `stars` and `signal` are ``[epoch, channel, ring]``. A ring is a set of pixels with a
-    similar ratio of the PSF to all else.
+    `observed`, `diffuse`, `neighbours` and `signal` are ``[epoch, channel, ring]``. A ring is a set of
+    pixels with a similar ratio of the PSF to all else.
     """
 
     source: IntArray
     """The source's index among those that were asked for."""
     visit: IntArray
-    seen: FloatArray
+    observed: FloatArray
     diffuse: FloatArray
-    stars: FloatArray
+    neighbours: FloatArray
     """Counts: observed, expected from the background, and expected from the other sources."""
     signal: FloatArray
     """The counts that the source would give at a rate of 1."""
@@ -56,26 +56,26 @@ class Sightings(NamedTuple):
     """The background's fractional error from structure."""
 
     @classmethod
-    def join(cls, parts: Sequence[Sightings]) -> Sightings:
+    def join(cls, parts: Sequence[EpochCounts]) -> EpochCounts:
         return cls._make(np.concatenate(columns) for columns in zip(*parts, strict=True))
 
     @property
     def others(self) -> FloatArray:
         """The expected counts of all but the source; never zero."""
-        return self.diffuse + self.stars + np.float32(1e-30)
+        return self.diffuse + self.neighbours + np.float32(1e-30)
 
     def errors(self, rate: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the Poisson variance of each `rate`, and its bias if the true background were twice the
-        model.
-        """
+        """Return each rate's Poisson variance, and its bias if the true background were twice the model."""
         slope = self.signal / (self.others + rate[:, :, None] * self.signal)
         variance = 1 / np.maximum(np.einsum("mck,mck->mc", slope, self.signal), 1e-30)
         return variance, variance * np.einsum("mck,mck->mc", slope, self.diffuse)
 
 
-def sight(sky: Sky, rows: IntArray, threads: int | None = 1) -> Sightings:
+def epoch_counts_of(sky: Sky, rows: IntArray, threads: int | None = 1) -> EpochCounts:
     """Return the epochs of the sources `rows`, ordered by visit. An epoch with no live pixel is left out."""
-    return Sightings.join([_sight(visit, number, rows, threads) for number, visit in enumerate(sky.visits)])
+    return EpochCounts.join(
+        [_epochs_in_visit(visit, number, rows, threads) for number, visit in enumerate(sky.visits)]
+    )
 
 
 def totals(group: IntArray, values: FloatArray, groups: int) -> FloatArray:
@@ -87,17 +87,19 @@ def totals(group: IntArray, values: FloatArray, groups: int) -> FloatArray:
 
 
 def best_fluxes(
-    group: IntArray, groups: int, seen: FloatArray, signal: FloatArray, others: FloatArray
+    group: IntArray, groups: int, observed: FloatArray, signal: FloatArray, others: FloatArray
 ) -> FloatArray:
-    """Return each group's maximum-likelihood F, where `seen` is Poisson with mean ``others + F * signal``."""
-    due = np.bincount(group, signal.sum(axis=1), groups) + 1e-300
-    cells = np.nonzero(seen)
-    return likeliest_fluxes(group[cells[0]], seen[cells], signal[cells].astype(float) / others[cells], due)
+    """Return each group's likeliest F, where `observed` is Poisson with mean ``others + F * signal``."""
+    expected_per_flux = np.bincount(group, signal.sum(axis=1), groups) + 1e-300
+    cells = np.nonzero(observed)
+    return likeliest_fluxes(
+        group[cells[0]], observed[cells], signal[cells].astype(float) / others[cells], expected_per_flux
+    )
 
 
 def posterior_quantiles(
     group: IntArray,
-    seen: FloatArray,
+    observed: FloatArray,
     signal: FloatArray,
     others: FloatArray,
     guess: FloatArray,
@@ -109,22 +111,24 @@ def posterior_quantiles(
     `guess` and `error` say roughly where each posterior lies and how wide it is.
     """
     groups = len(guess)
-    due = np.bincount(group, signal.sum(axis=1), groups) + 1e-30
-    cells = np.nonzero(seen)
-    group, seen, ratio = group[cells[0]], seen[cells], signal[cells].astype(float) / others[cells]
+    expected_per_flux = np.bincount(group, signal.sum(axis=1), groups) + 1e-30
+    cells = np.nonzero(observed)
+    group, observed, ratio = group[cells[0]], observed[cells], signal[cells].astype(float) / others[cells]
     tail = 10 - math.log(1 - max(levels))  # e-foldings of the posterior of no photons
-    grid = np.linspace(np.maximum(guess - 6 * error, 0), guess + 6 * error + tail / due, GRID)
-    log_chance = np.array([np.bincount(group, seen * np.log1p(flux[group] * ratio), groups) for flux in grid])
-    log_chance = log_chance - grid * due
-    chance = np.exp(log_chance - log_chance.max(axis=0, initial=-np.inf))
-    below = np.cumsum(chance, axis=0) - (chance + chance[0]) / 2
-    wanted, each = np.multiply.outer(levels, below[-1]), np.arange(groups)
-    upper = np.sum(below[:, None] < wanted, axis=0).clip(1, GRID - 1)
-    low, high = below[upper - 1, each], below[upper, each]
+    grid = np.linspace(np.maximum(guess - 6 * error, 0), guess + 6 * error + tail / expected_per_flux, GRID)
+    log_posterior = np.array(
+        [np.bincount(group, observed * np.log1p(flux[group] * ratio), groups) for flux in grid]
+    )
+    log_posterior = log_posterior - grid * expected_per_flux
+    posterior = np.exp(log_posterior - log_posterior.max(axis=0, initial=-np.inf))
+    cumulative = np.cumsum(posterior, axis=0) - (posterior + posterior[0]) / 2
+    wanted, each = np.multiply.outer(levels, cumulative[-1]), np.arange(groups)
+    upper = np.sum(cumulative[:, None] < wanted, axis=0).clip(1, GRID - 1)
+    low, high = cumulative[upper - 1, each], cumulative[upper, each]
     return (grid[upper - 1, each] + (grid[1] - grid[0]) * (wanted - low) / np.maximum(high - low, 1e-300)).T
 
 
-def _sight(visit: Visit, number: int, rows: IntArray, threads: int | None) -> Sightings:
+def _epochs_in_visit(visit: Visit, number: int, rows: IntArray, threads: int | None) -> EpochCounts:
     """Return the epochs of the sources `rows` in one visit, whose index in the stack is `number`."""
     field, model, spectra = visit.field, visit.model, visit.spectra
     source = np.flatnonzero(model.sources.stamp[rows] >= 0)
@@ -132,7 +136,7 @@ def _sight(visit: Visit, number: int, rows: IntArray, threads: int | None) -> Si
     cells, means = np.zeros((len(rows), 4, channels, RINGS), np.float32), np.zeros((len(rows), 4))
 
     def work(part: slice) -> None:
-        _sort_pixels(
+        _bin_pixels(
             model, field.photons, spectra.channel, field.spectrum, rows[part], cells[part], means[part]
         )
 
@@ -142,13 +146,13 @@ def _sight(visit: Visit, number: int, rows: IntArray, threads: int | None) -> Si
         rows[live],
         field.frame.cell_of(model.sources.lib_x[rows[live]], model.sources.lib_y[rows[live]]),
     )
-    seen, diffuse, stars, signal = cells[live].swapaxes(0, 1)
-    return Sightings(
+    observed, diffuse, neighbours, signal = cells[live].swapaxes(0, 1)
+    return EpochCounts(
         source[live],
         np.full(len(rows), number),
-        seen,
+        observed,
         diffuse,
-        stars,
+        neighbours,
         signal,
         means[live, 0],
         means[live, 1:],
@@ -160,7 +164,7 @@ def _sight(visit: Visit, number: int, rows: IntArray, threads: int | None) -> Si
 
 
 @jit
-def _sort_pixels(
+def _bin_pixels(
     model: Model,
     photons: Photons,
     channel: IntArray,
@@ -171,29 +175,29 @@ def _sort_pixels(
 ) -> None:
     """Bin the pixels around each source into rings, and fill in `cells` and `means`.
 
-    ``cells[source]`` gets the `seen`, `diffuse`, `stars` and `signal` of `Sightings`, and ``means[source]``
-    its `seconds` and three `densities`.
+    ``cells[source]`` gets the `observed`, `diffuse`, `neighbours` and `signal` of `EpochCounts`, and
+    ``means[source]`` gets its `seconds` and three `densities`.
     """
     for row in range(len(rows)):
         n = rows[row]
-        psf, diffuse, stars, area, pixel, bins, weight = patch_of(model, photons, n)
+        psf, diffuse, neighbours, area, pixel, bins, weight = patch_of(model, photons, n)
         contrast, ring, peak, total = np.empty(len(area)), np.empty(len(area), np.int64), 0.0, 0.0
         for k in range(len(area)):
             own, others = 1e-30, 0.0
             for c in range(len(psf)):
-                own, others = own + spectrum[c] * psf[c, k], others + diffuse[c, k] + stars[c, k]
+                own, others = own + spectrum[c] * psf[c, k], others + diffuse[c, k] + neighbours[c, k]
             contrast[k] = own / others
             peak = max(peak, contrast[k])
         for k in range(len(area)):
             ring[k] = min(RINGS_PER_OCTAVE * math.log2(peak / contrast[k]), RINGS - 1)
             for c in range(len(psf)):
                 cells[row, 1, c, ring[k]] += diffuse[c, k] * area[k]
-                cells[row, 2, c, ring[k]] += stars[c, k] * area[k]
+                cells[row, 2, c, ring[k]] += neighbours[c, k] * area[k]
                 cells[row, 3, c, ring[k]] += psf[c, k] * area[k]
                 total += psf[c, k]
                 means[row, 0] += psf[c, k] * area[k] / model.psfs.scale[model.sources.stamp[n]] ** 2
                 means[row, 1] += psf[c, k] * diffuse[c, k]
-                means[row, 2] += psf[c, k] * stars[c, k]
+                means[row, 2] += psf[c, k] * neighbours[c, k]
                 means[row, 3] += psf[c, k] ** 2 * model.sources.rate[n, c]
         for column in range(4):
             means[row, column] /= max(total, 1e-300)

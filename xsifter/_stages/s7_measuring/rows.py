@@ -24,13 +24,13 @@ from xsifter._stages.s7_measuring.apertures import aperture_radii, apertures
 from xsifter._stages.s7_measuring.flagging import neighbour_flags
 from xsifter._stages.s7_measuring.flux_sums import flux_sums
 from xsifter._stages.s7_measuring.fluxes import flux_columns
-from xsifter._stages.s7_measuring.photometry import Sightings, posterior_quantiles, sight, totals
+from xsifter._stages.s7_measuring.photometry import EpochCounts, epoch_counts_of, posterior_quantiles, totals
 from xsifter._stages.s7_measuring.psf_shapes import enclosed_fractions, psf_shapes
 
 ONE_SIGMA = (0.1587, 0.8413)
 REGION_WIDTHS = 3.0
 """A region's semi-axes in standard deviations, as wavdetect draws them."""
-FLUX_SIGHTINGS = 15_000  # the most epochs whose fluxes are fitted at once, which bounds the memory
+MAX_FLUX_EPOCHS = 15_000  # the most epochs whose fluxes are fitted at once, which bounds the memory
 
 
 class Rows(NamedTuple):
@@ -71,16 +71,16 @@ class Rows(NamedTuple):
         return Rows._make(column[which] for column in self)
 
 
-def tested(tests: Sequence[Significance], channels: int) -> FloatArray:
+def sigma_columns(tests: Sequence[Significance], channels: int) -> FloatArray:
     """Return the significances as the array `sigma` of the measured sources."""
     return np.reshape([(test.sigma, test.joint, *test.channels) for test in tests], (-1, 2 + channels))
 
 
-def measure_points(search: PointSearch, rows: IntArray, threads: int | None) -> tuple[Rows, Sightings]:
+def measure_points(search: PointSearch, rows: IntArray, threads: int | None) -> tuple[Rows, EpochCounts]:
     """Measure the point sources `rows` of a search. Also return their epochs."""
     sky, size = search.sky, len(rows)
-    seen = sight(sky, rows, threads)
-    source, channels = seen.source, seen.rate.shape[1]
+    epochs = epoch_counts_of(sky, rows, threads)
+    source, channels = epochs.source, epochs.rate.shape[1]
 
     def total(values: FloatArray) -> FloatArray:
         """Sum a value of the epochs over each source."""
@@ -90,14 +90,20 @@ def measure_points(search: PointSearch, rows: IntArray, threads: int | None) -> 
         """Return each epoch's fraction of its source's total."""
         return values / np.maximum(total(values), 1e-300)[source]
 
-    due = seen.response[:, 0] * seen.seconds[:, None] + 1e-30
-    share, own = fraction(due.sum(axis=1)), seen.rate * seen.seconds[:, None]
-    counts, own = total(own), own + 1e-9 * due / due.sum(axis=1, keepdims=True) * share[:, None]
-    counting, leak = seen.errors(seen.rate)
-    doubt = seen.variance + seen.roughness[:, None] ** 2
-    variance = 1 / total(fraction(own) ** 2 / ((counting + doubt * leak**2) * seen.seconds[:, None] ** 2))
-    signal = seen.signal * (own / (total(own).sum(axis=1)[source] * seen.seconds)[:, None])[:, :, None]
-    cells = (part.reshape(len(source), channels * part.shape[2]) for part in (seen.seen, signal, seen.others))
+    expected = epochs.response[:, 0] * epochs.seconds[:, None] + 1e-30
+    share, own = fraction(expected.sum(axis=1)), epochs.rate * epochs.seconds[:, None]
+    counts, own = total(own), own + 1e-9 * expected / expected.sum(axis=1, keepdims=True) * share[:, None]
+    poisson_variance, bias = epochs.errors(epochs.rate)
+    background_variance = epochs.variance + epochs.roughness[:, None] ** 2
+    variance = 1 / total(
+        fraction(own) ** 2
+        / ((poisson_variance + background_variance * bias**2) * epochs.seconds[:, None] ** 2)
+    )
+    signal = epochs.signal * (own / (total(own).sum(axis=1)[source] * epochs.seconds)[:, None])[:, :, None]
+    cells = (
+        part.reshape(len(source), channels * part.shape[2])
+        for part in (epochs.observed, signal, epochs.others)
+    )
     interval = posterior_quantiles(
         source,
         next(cells),
@@ -108,51 +114,61 @@ def measure_points(search: PointSearch, rows: IntArray, threads: int | None) -> 
         ONE_SIGMA,
     )
 
-    by_visit = [(visit, seen.visit == number) for number, visit in enumerate(sky.visits)]
+    by_visit = [(visit, epochs.visit == number) for number, visit in enumerate(sky.visits)]
     shapes = np.zeros((len(source), 4))
-    for visit, mine in by_visit:
-        shapes[mine] = np.column_stack(psf_shapes(visit, visit.model.sources.stamp[rows[source[mine]]]))
+    for visit, in_visit in by_visit:
+        shapes[in_visit] = np.column_stack(
+            psf_shapes(visit, visit.model.sources.stamp[rows[source[in_visit]]])
+        )
     width, moments = np.hsplit(total(shapes * share[:, None]), [1])
     region = REGION_WIDTHS * (moments[:, 0] * moments[:, 1] - moments[:, 2] ** 2) ** 0.25
     radii, circles = np.column_stack([aperture_radii(width[:, 0]), region]), np.zeros((len(source), 3, 6))
-    for visit, mine in by_visit:
-        sources, n = visit.model.sources, rows[source[mine]]
-        step, own_radii = 1.2 * visit.field.stamps.r50[sources.stamp[n]], radii[source[mine]]
-        circles[mine, :2] = apertures(visit, sources.lib_x[n], sources.lib_y[n], own_radii, step, n, threads)
-        circles[mine, 2] = enclosed_fractions(visit.field.stamps, sources.stamp[n], own[mine], own_radii)
+    for visit, in_visit in by_visit:
+        sources, n = visit.model.sources, rows[source[in_visit]]
+        step, own_radii = 1.2 * visit.field.stamps.r50[sources.stamp[n]], radii[source[in_visit]]
+        circles[in_visit, :2] = apertures(
+            visit, sources.lib_x[n], sources.lib_y[n], own_radii, step, n, threads
+        )
+        circles[in_visit, 2] = enclosed_fractions(
+            visit.field.stamps, sources.stamp[n], own[in_visit], own_radii
+        )
     circles[:, 2] *= fraction(own.sum(axis=1))[:, None]
-    summed, densities = total(circles), total(seen.densities * share[:, None])
-    starlit = densities[:, 1] / densities[:, :2].sum(axis=1)
-    unevenness = np.sqrt(total(doubt @ sky.visits[0].field.spectrum * share**2))
+    summed, densities = total(circles), total(epochs.densities * share[:, None])
+    neighbour_fraction = densities[:, 1] / densities[:, :2].sum(axis=1)
+    background_error = np.sqrt(total(background_variance @ sky.visits[0].field.spectrum * share**2))
     background = summed[:, 1, -1]
 
     tests, extents = ([column[n] for n in rows] for column in (search.tests, search.extents))
     extent = np.reshape(np.array(extents, float), (-1, 2))
-    flags = neighbour_flags(search, rows, densities, total(seen.roughness * share))
+    flags = neighbour_flags(search, rows, densities, total(epochs.roughness * share))
     shares = np.zeros((size, len(sky.visits)), np.float32)
-    shares[source, seen.visit] = share
+    shares[source, epochs.visit] = share
     measured = Rows(
         lib_x=sky.places.lib_x[rows],
         lib_y=sky.places.lib_y[rows],
         share=shares,
-        sigma=tested(tests, channels),
+        sigma=sigma_columns(tests, channels),
         false_alarms=np.array([search.trials.false_alarms(test.sigma) for test in tests]),
         flags=flags | (extent[:, 1] >= EXTENDED_SIGMA) * int(Flag.EXTENDED),
         error=np.reshape(each_row(lambda n: position_error(sky, n), rows.tolist(), threads), (-1, 4)),
-        seconds=total(seen.seconds),
+        seconds=total(epochs.seconds),
         counts=counts,
         variance=variance,
         interval=interval,
         moments=moments,
         background=np.column_stack(
-            [background, background * np.hypot((1 - starlit) * unevenness, starlit * sky.psf_error)]
+            [
+                background,
+                background
+                * np.hypot((1 - neighbour_fraction) * background_error, neighbour_fraction * sky.psf_error),
+            ]
         ),
         apertures=np.concatenate([radii[:, None], summed], axis=1)[:, :, :-1],
         extent=extent,
         template=np.full(size, "point", "U8"),
         flux=_fluxes(sky, rows),
     )
-    return measured, seen
+    return measured, epochs
 
 
 def measure_artefacts(search: PointSearch, number: int, artefacts: Artefacts) -> list[Rows]:
@@ -170,10 +186,10 @@ def measure_artefacts(search: PointSearch, number: int, artefacts: Artefacts) ->
     if not groups:
         return []
     lib_x, lib_y = np.transpose(
-        [visit.to_stack(*_densest(visit, own[:: len(own) // 500 + 1])) for _, own in groups]
+        [visit.to_stack(*_densest_position(visit, own[:: len(own) // 500 + 1])) for _, own in groups]
     )
-    dirty = replace(visit, field=replace(field, kept=field.kept | members))
-    sky = search.sky.only(dirty).with_rows(lib_x, lib_y)
+    with_artefacts = replace(visit, field=replace(field, kept=field.kept | members))
+    sky = search.sky.only(with_artefacts).with_rows(lib_x, lib_y)
     rows = np.arange(len(search.sky), len(sky))
     for n in rows.tolist():
         fit_source(sky, n)
@@ -189,7 +205,7 @@ def measure_artefacts(search: PointSearch, number: int, artefacts: Artefacts) ->
     return [measured._replace(share=share, flags=np.array([kind for kind, _ in groups], int)[passed])]
 
 
-def _densest(visit: Visit, events: IntArray) -> tuple[float, float]:
+def _densest_position(visit: Visit, events: IntArray) -> tuple[float, float]:
     """Return the position of the event that has most of the other `events` within 1.5 r50."""
     lib_x, lib_y = visit.field.lib_x[events], visit.field.lib_y[events]
     r50 = visit.field.stamps.r50[visit.stamp_at(*visit.to_stack(lib_x[0], lib_y[0]))]
@@ -200,7 +216,7 @@ def _densest(visit: Visit, events: IntArray) -> tuple[float, float]:
 def _fluxes(sky: Sky, rows: IntArray) -> FloatArray:
     """Return ``[source, column]``: the `FLUX_COLUMNS` of the sources `rows`, from all visits together."""
     parts = [np.zeros((0, len(FLUX_COLUMNS)))]
-    for part in chunks(len(rows), FLUX_SIGHTINGS // len(sky.visits) + 1):
+    for part in chunks(len(rows), MAX_FLUX_EPOCHS // len(sky.visits) + 1):
         some = [
             (visit, np.where(visit.model.sources.stamp[rows[part]] >= 0, rows[part], -1))
             for visit in sky.visits

@@ -25,7 +25,7 @@ from xsifter._stages.s6_fitting.points import PointSearch
 BLOB_RADII = (4.0, 8.0, 16.0, 32.0)  # half-light radii in working pixels
 RING = 3.0  # radius of the comparison ring, in half-light radii: a beta model has fallen to a hundredth there
 CONTRAST = 4.0  # the least ratio of a peak to the brightest part of that ring; a knot in a nebula has less
-LEAST_ROUGHNESS = 0.05  # peaks are sought where the background has this fractional error from structure
+MIN_ROUGHNESS = 0.05  # peaks are sought where the background has this fractional error from structure
 # Two blobs are separate if the counts midway are below the fainter one's by this significance and fraction.
 VALLEY_SIGMA, VALLEY_DEPTH = 3.0, 0.25
 FARTHEST_NEIGHBOUR = 8.0  # half-light radii
@@ -43,18 +43,18 @@ class Blob(NamedTuple):
     radius: float
 
 
-class Territory(NamedTuple):
+class VoronoiCell(NamedTuple):
     """The area that is nearer to one blob than to any neighbour. Only its photons are fitted."""
 
     blob: Blob
     neighbours: list[Blob]
 
     @classmethod
-    def of(cls, sky: Sky, blob: Blob, blobs: list[Blob]) -> Territory:
-        """Return the cell of `blob`. Its neighbours are those of `blobs` that a dip in brightness separates."""
+    def of(cls, sky: Sky, blob: Blob, blobs: list[Blob]) -> VoronoiCell:
+        """Return the cell of `blob`. Its neighbours are the `blobs` beyond a dip in brightness."""
         return cls(blob, [other for other in blobs if _has_valley(sky, blob, other)])
 
-    def holds(self, lib_x: FloatArray, lib_y: FloatArray) -> BoolArray:
+    def contains(self, lib_x: FloatArray, lib_y: FloatArray) -> BoolArray:
         """Return which positions in the stack's frame lie in the cell."""
         own, inside = np.hypot(lib_x - self.blob.lib_x, lib_y - self.blob.lib_y), np.ones(len(lib_x), bool)
         for other in self.neighbours:
@@ -138,7 +138,7 @@ def _isolated_peaks(maps: Maps) -> list[Blob]:
 
     Each gets the smallest of `BLOB_RADII` for which it does. Positions are in the visit's own frame.
     """
-    j, i = np.nonzero(maps.roughness > LEAST_ROUGHNESS)
+    j, i = np.nonzero(maps.roughness > MIN_ROUGHNESS)
     rows, columns = maps.seconds.shape
 
     def density(j: np.ndarray, i: np.ndarray, reach: float) -> np.ndarray:

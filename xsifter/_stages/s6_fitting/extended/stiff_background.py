@@ -14,17 +14,17 @@ from xsifter._stages.s4_modelling.sky import Visit
 from xsifter._stages.s4_modelling.updating import background_counts
 from xsifter._stages.s4_modelling.wings import far_wings
 from xsifter._stages.s6_fitting.extended.template_fit import Cutout, ExtendedFit
-from xsifter._stages.s6_fitting.extended.templates import blur
+from xsifter._stages.s6_fitting.extended.templates import convolve
 
-STIFFNESS = 4.0  # the background's smallest smoothing window, in half-light radii of the template
+SMOOTHING_SCALE = 4.0  # the background's smallest smoothing window, in half-light radii of the template
 
 
-class StiffBackground:
+class LargeScaleBackground:
     """A visit and its large-scale background, which excludes the extended sources found so far."""
 
     def __init__(self, visit: Visit) -> None:
         self.visit = visit
-        self.glow = np.zeros(visit.model.maps.diffuse.shape, np.float32)
+        self.extended_light = np.zeros(visit.model.maps.diffuse.shape, np.float32)
         """``[channel, y, x]``: the density of the extended sources found so far."""
         self.release()
 
@@ -36,58 +36,59 @@ class StiffBackground:
 
     @property
     def counts(self) -> tuple[FloatArray, FloatArray]:
-        """The counts and weights from which the background is estimated, as `background_counts` gives them."""
+        """The counts and weights for estimating the background, from `background_counts`."""
         if self._counts is None:
             model, maps = self.visit.model, self.visit.model.maps
             maps = maps._replace(
-                diffuse=np.maximum(maps.diffuse - self.glow, 0), wings=maps.wings + self.glow
+                diffuse=np.maximum(maps.diffuse - self.extended_light, 0),
+                wings=maps.wings + self.extended_light,
             )
             self._counts = background_counts(self.visit.field, model._replace(maps=maps))
         return self._counts
 
     def maps(self, size: float) -> Maps:
         """Return the model's maps with a background smoothed for a template of half-light radius `size`."""
-        octave = int(np.clip(np.rint(np.log2(STIFFNESS * size / CELL)), 0, OCTAVES - 1))
+        octave = int(np.clip(np.rint(np.log2(SMOOTHING_SCALE * size / CELL)), 0, OCTAVES - 1))
         if octave not in self._maps:
             maps = self.visit.model.maps
             diffuse = estimate_diffuse(self.visit.field, *self.counts, narrowest=CELL << octave)
-            self._maps[octave] = Maps(maps.seconds, *diffuse, maps.wings + self.glow)
+            self._maps[octave] = Maps(maps.seconds, *diffuse, maps.wings + self.extended_light)
         return self._maps[octave]
 
-    def without(self, own: BoolArray, size: float) -> Visit:
-        """Return the visit with the maps for `size`, and without the point sources `own` and their wings."""
+    def without(self, points: BoolArray, size: float) -> Visit:
+        """Return the visit with the maps for `size`, and without the sources `points` and their wings."""
         model, maps = self.visit.model, self.maps(size)
         alive = model.sources.alive
-        theirs = far_wings(self.visit.field, _with_alive(model, alive & own), subtract_from=maps.wings)
+        wings = far_wings(self.visit.field, _with_alive(model, alive & points), subtract_from=maps.wings)
         return replace(
-            self.visit, model=_with_alive(model, alive & ~own)._replace(maps=maps._replace(wings=theirs))
+            self.visit, model=_with_alive(model, alive & ~points)._replace(maps=maps._replace(wings=wings))
         )
 
-    def set_aside(self, own: BoolArray, fit: ExtendedFit, cutout: Cutout) -> None:
-        """Exclude a fitted extended source from `counts`, in place of the point sources `own`."""
-        model = self.without(own, fit.template.radius).model
+    def exclude_source(self, points: BoolArray, fit: ExtendedFit, cutout: Cutout) -> None:
+        """Exclude a fitted extended source from `counts`, in place of the point sources `points`."""
+        model = self.without(points, fit.template.radius).model
         (box, light), wings = self._light(fit, cutout), model.maps.wings.copy()
         wings[:, *box] += light
         model, (counts, weight) = model._replace(maps=model.maps._replace(wings=wings)), self.counts
         counts[:, *box], weight[box] = background_counts(self.visit.field, model, box=box)
         self._maps = {}
 
-    def absorb(self, fit: ExtendedFit, cutout: Cutout) -> None:
-        """Add an extended source to the background of the point sources. Call `set_aside` first."""
+    def add_extended_source(self, fit: ExtendedFit, cutout: Cutout) -> None:
+        """Add an extended source to the background of the point sources. Call `exclude_source` first."""
         field, model = self.visit.field, self.visit.model
         box, light = self._light(fit, cutout)
-        self.glow[:, *box] += light
+        self.extended_light[:, *box] += light
         density, variance, roughness = estimate_diffuse(field, *self.counts)
-        density += self.glow
+        density += self.extended_light
         error = (
             field.observation.camera.psf_error
-            * self.glow.sum(axis=0)
+            * self.extended_light.sum(axis=0)
             / np.maximum(density.sum(axis=0), 1e-30)
         )
         maps = model.maps._replace(diffuse=density, variance=variance, roughness=np.maximum(roughness, error))
         self.visit = replace(self.visit, model=model._replace(maps=maps))
 
-    def renew_wings(self) -> None:
+    def update_wings(self) -> None:
         """Compute the map of far PSF wings again, after point sources were dropped."""
         model = self.visit.model
         maps = model.maps._replace(wings=far_wings(self.visit.field, model))
@@ -97,14 +98,16 @@ class StiffBackground:
         """Return the box of cells that a fitted source covers, and its density there in each channel."""
         field, (lib_x, lib_y) = self.visit.field, self.visit.from_stack(fit.lib_x, fit.lib_y)
         reach = max(16 * fit.template.radius, 8 * float(field.stamps.r50[cutout.stamp]))
-        template = fit.template.turned(self.visit.turn)
-        blurred = blur(template, field.stamps, cutout.stamp, max(CELL, reach / 200), reach=reach)
+        template = fit.template.rotated(self.visit.turn)
+        convolved = convolve(template, field.stamps, cutout.stamp, max(CELL, reach / 200), reach=reach)
         rows, columns = (
-            slice(max(int((at - blurred.reach) / CELL), 0), min(int((at + blurred.reach) / CELL) + 1, cells))
+            slice(
+                max(int((at - convolved.reach) / CELL), 0), min(int((at + convolved.reach) / CELL) + 1, cells)
+            )
             for at, cells in zip((lib_y, lib_x), field.frame.cells, strict=True)
         )
-        channel, j, i = np.ogrid[: len(self.glow), rows, columns]
-        density = blurred.density(channel, (i + 0.5) * CELL - lib_x, (j + 0.5) * CELL - lib_y)
+        channel, j, i = np.ogrid[: len(self.extended_light), rows, columns]
+        density = convolved.density(channel, (i + 0.5) * CELL - lib_x, (j + 0.5) * CELL - lib_y)
         return (rows, columns), (fit.rate * cutout.response)[:, None, None] * density
 
 

@@ -19,25 +19,30 @@ from xsifter._stages.s4_modelling.updating import star_maps
 from xsifter._stages.s5_filtering.patch import Patch
 from xsifter._stages.s5_filtering.significance import SPECTRA, Significance, add_patch, judge
 from xsifter._stages.s5_filtering.tally import Shapes, Tally, new_tally
-from xsifter._stages.s6_fitting.extended.blobs import Territory
-from xsifter._stages.s6_fitting.extended.templates import REACH, Blurred, Template, blur
+from xsifter._stages.s6_fitting.extended.blobs import VoronoiCell
+from xsifter._stages.s6_fitting.extended.templates import (
+    TEMPLATE_RADII,
+    ConvolvedTemplate,
+    Template,
+    convolve,
+)
 from xsifter.pmf.poisson import likeliest_fluxes
 
 # Fractional error of the background over a wide template, from structure in the chips' own background.
-FLATNESS = 0.04
+BACKGROUND_ERROR = 0.04
 
 
 class ExtendedFit(NamedTuple):
     """A fitted template, with its position in the stack's frame."""
 
     template: Template
-    blurred: list[Blurred]
+    convolved: list[ConvolvedTemplate]
     """The template convolved with the PSF of each visit in the fit."""
     lib_x: float
     lib_y: float
     rate: FloatArray
     """In each channel. Multiply by `Cutout.response` for the rate in one visit."""
-    gain: float
+    delta_lnl: float
     """The increase of ln L over a model without the source."""
 
 
@@ -49,7 +54,7 @@ def filter_template(visits: Sequence[Visit], template: Template, lib_x: float, l
         _add_cells(
             tally,
             visit,
-            template.turned(visit.turn),
+            template.rotated(visit.turn),
             visit.stamp_at(lib_x, lib_y),
             *visit.from_stack(lib_x, lib_y),
         )
@@ -65,7 +70,7 @@ def _add_cells(
     """
     field, maps = visit.field, visit.model.maps
     size = max(int(template.radius / (3 * CELL)), 1)  # the binning factor, in cells
-    psf = blur(template, field.stamps, stamp, size * CELL).image
+    psf = convolve(template, field.stamps, stamp, size * CELL).image
     channels, side = len(psf), psf.shape[-1]
     corner = np.rint(np.array([lib_y, lib_x]) / CELL - side * size / 2).astype(int)
     j, i = (
@@ -84,18 +89,18 @@ def _add_cells(
         (maps.diffuse[:, *box], area),
         (star_maps(visit.model, box), area),
     )
-    seen, diffuse, stars = (
+    observed, diffuse, neighbours = (
         binned(image[:, cells[0], cells[1]] * weight)[:, total > 0] for image, weight in images
     )
     psf, total = psf.reshape(channels, -1)[:, total > 0] / (size * CELL) ** 2, total[total > 0]
-    channel, pixel = (np.array(index) for index in np.nonzero(seen))
-    dense = (np.array(part, float, order="C") for part in (psf, diffuse / total, stars / total))
-    patch = Patch(next(dense), next(dense), next(dense), total, pixel, channel, seen[channel, pixel])
+    channel, pixel = (np.array(index) for index in np.nonzero(observed))
+    dense = (np.array(part, float, order="C") for part in (psf, diffuse / total, neighbours / total))
+    patch = Patch(next(dense), next(dense), next(dense), total, pixel, channel, observed[channel, pixel])
 
     spectra, cell = visit.spectra, cell_at(maps.seconds, lib_x, lib_y)
     source = spectra.source[stamp] @ (spectra.channel[:, None] == np.arange(channels)) + 1e-12
     shapes = Shapes(np.arange(channels), source, np.ones(channels), np.ones(channels))
-    rough = float(np.hypot(FLATNESS, maps.roughness[cell]))
+    rough = float(np.hypot(BACKGROUND_ERROR, maps.roughness[cell]))
     add_patch(tally, patch, shapes, maps.variance[:, *cell].astype(float), rough)
 
 
@@ -116,17 +121,19 @@ class Cutout(NamedTuple):
     """Points that sample the region, with live time times area as their weights."""
 
     @classmethod
-    def around(cls, visit: Visit, lib_x: float, lib_y: float, radius: float, territory: Territory) -> Cutout:
-        """Cut out the part of `territory` within `radius` of a position in the stack's frame."""
+    def around(
+        cls, visit: Visit, lib_x: float, lib_y: float, radius: float, voronoi_cell: VoronoiCell
+    ) -> Cutout:
+        """Cut out the part of `voronoi_cell` within `radius` of a position in the stack's frame."""
         stamp, photons = visit.stamp_at(lib_x, lib_y), visit.field.photons
         x, y = visit.from_stack(lib_x, lib_y)
         which = photons_within(photons, x, y, radius)
         near = select(photons.points, which)
         others = np.add(*densities(visit.model, near, -1))
-        used = (others > 0) & territory.holds(*visit.to_stack(near.lib_x, near.lib_y))
+        used = (others > 0) & voronoi_cell.contains(*visit.to_stack(near.lib_x, near.lib_y))
         step = radius / 32
         dy, dx = (np.mgrid[-32:32, -32:32].reshape(2, -1) + 0.5) * step
-        inside = (np.hypot(dx, dy) < radius) & territory.holds(*visit.to_stack(x + dx, y + dy))
+        inside = (np.hypot(dx, dy) < radius) & voronoi_cell.contains(*visit.to_stack(x + dx, y + dy))
         xs, ys = x + dx[inside], y + dy[inside]
         area = visit.model.maps.seconds[visit.field.frame.cell_of(xs, ys)] * step**2
         response = visit.response(stamp) + 1e-12
@@ -141,20 +148,20 @@ class Cutout(NamedTuple):
             grid,
         )
 
-    def density(self, blurred: Blurred, points: Points, lib_x: float, lib_y: float) -> FloatArray:
+    def density(self, convolved: ConvolvedTemplate, points: Points, lib_x: float, lib_y: float) -> FloatArray:
         """Return the density at this visit's `points` of a template of unit rate.
 
         Its centre ``(lib_x, lib_y)`` is in the stack's frame.
         """
         x, y = self.visit.from_stack(lib_x, lib_y)
         return (
-            blurred.density(points.channel, points.lib_x - x, points.lib_y - y)
+            convolved.density(points.channel, points.lib_x - x, points.lib_y - y)
             * self.response[points.channel]
         )
 
 
 @dataclass
-class Region:
+class FitRegion:
     """The photons of several visits around a candidate, to which templates are fitted unbinned."""
 
     cutouts: list[Cutout]
@@ -164,13 +171,13 @@ class Region:
 
     @classmethod
     def around(
-        cls, visits: Sequence[Visit], lib_x: float, lib_y: float, size: float, territory: Territory
-    ) -> Region:
-        """Return the part of `territory` that a template of half-light radius `size` covers."""
-        radius = REACH * size + max(
+        cls, visits: Sequence[Visit], lib_x: float, lib_y: float, size: float, voronoi_cell: VoronoiCell
+    ) -> FitRegion:
+        """Return the part of `voronoi_cell` that a template of half-light radius `size` covers."""
+        radius = TEMPLATE_RADII * size + max(
             float(visit.field.stamps.r90[visit.stamp_at(lib_x, lib_y)]) for visit in visits
         )
-        cutouts = [Cutout.around(visit, lib_x, lib_y, radius, territory) for visit in visits]
+        cutouts = [Cutout.around(visit, lib_x, lib_y, radius, voronoi_cell) for visit in visits]
         mean = np.mean([cutout.response for cutout in cutouts], axis=0)
         return cls(
             [cutout._replace(response=cutout.response / mean) for cutout in cutouts], lib_x, lib_y, radius
@@ -185,17 +192,19 @@ class Region:
         """Return the template, size and position that fit best."""
         fit = max(
             (self.fit_rates(template, self.lib_x, self.lib_y) for template in templates),
-            key=lambda fit: fit.gain,
+            key=lambda fit: fit.delta_lnl,
         )
-        fit = self._centred(fit)
+        fit = self._fit_position(fit)
         if not fit.template.scalable:
             return fit
         shapes = {template.name: template for template in templates}.values()
-        return self._centred(max((self._sized(shape, fit) for shape in shapes), key=lambda fit: fit.gain))
+        return self._fit_position(
+            max((self._fit_size(shape, fit) for shape in shapes), key=lambda fit: fit.delta_lnl)
+        )
 
-    def gain_of_points(self, models: Sequence[Model], rows: IntArray) -> float:
-        """Return the Δ ln L in this region from adding the point sources `rows` of `models`, one per visit."""
-        gain = 0.0
+    def delta_lnl_of_points(self, models: Sequence[Model], rows: IntArray) -> float:
+        """Return the region's Δ ln L from adding the point sources `rows` of each visit's model."""
+        delta_lnl = 0.0
         for cutout, model in zip(self.cutouts, models, strict=True):
             sources, density = model.sources, np.zeros(len(cutout.others))
             for n in rows[sources.stamp[rows] >= 0].tolist():
@@ -203,16 +212,16 @@ class Region:
                 stamp, rate = sources.stamp[n], sources.rate[n]
                 reach = min(model.psfs.model.shape[-1] // 2 * model.psfs.scale[stamp], self.radius)
                 seconds = model.maps.seconds[cell_at(model.maps.seconds, sources.lib_x[n], sources.lib_y[n])]
-                gain -= seconds * float(enclosed(cutout.visit.field.stamps, stamp, rate, reach))
-            gain += float(cutout.photons.weight @ np.log1p(density / cutout.others))
-        return gain
+                delta_lnl -= seconds * float(enclosed(cutout.visit.field.stamps, stamp, rate, reach))
+            delta_lnl += float(cutout.photons.weight @ np.log1p(density / cutout.others))
+        return delta_lnl
 
     def fit_rates(
-        self, template: Template, lib_x: float, lib_y: float, blurred: list[Blurred] | None = None
+        self, template: Template, lib_x: float, lib_y: float, convolved: list[ConvolvedTemplate] | None = None
     ) -> ExtendedFit:
-        """Fit a template's rate in each channel at a fixed position. Pass `blurred` to reuse a convolution."""
-        blurred = blurred or [self._blurred(template, cutout) for cutout in self.cutouts]
-        pairs = list(zip(self.cutouts, blurred, strict=True))
+        """Fit a template's rate in each channel at a fixed position. `convolved` saves a convolution."""
+        convolved = convolved or [self._convolved(template, cutout) for cutout in self.cutouts]
+        pairs = list(zip(self.cutouts, convolved, strict=True))
         seconds = 1e-30 + np.sum(
             [one.density(image, one.grid, lib_x, lib_y) @ one.grid.weight for one, image in pairs], axis=0
         )
@@ -222,38 +231,46 @@ class Region:
         channel = np.concatenate([one.photons.channel for one in self.cutouts])
         weight = np.concatenate([one.photons.weight for one in self.cutouts])
         rate = likeliest_fluxes(channel, weight, contrast, seconds)
-        gain = weight @ np.log1p(rate[channel] * contrast) - rate @ seconds
-        return ExtendedFit(template, blurred, lib_x, lib_y, rate, float(gain))
+        delta_lnl = weight @ np.log1p(rate[channel] * contrast) - rate @ seconds
+        return ExtendedFit(template, convolved, lib_x, lib_y, rate, float(delta_lnl))
 
-    def _blurred(self, template: Template, cutout: Cutout) -> Blurred:
+    def _convolved(self, template: Template, cutout: Cutout) -> ConvolvedTemplate:
         """Return the template convolved with one visit's PSF, sampled finely enough for the fit."""
         stamps = cutout.visit.field.stamps
         step = max(float(stamps.scale[cutout.stamp]), template.radius / 6, self.radius / 48)
-        return blur(template.turned(cutout.visit.turn), stamps, cutout.stamp, step, reach=1.3 * self.radius)
+        return convolve(
+            template.rotated(cutout.visit.turn), stamps, cutout.stamp, step, reach=1.3 * self.radius
+        )
 
-    def _centred(self, fit: ExtendedFit) -> ExtendedFit:
-        """Fit the position at a fixed size, moving by at most the blurred template's width along each axis."""
+    def _fit_position(self, fit: ExtendedFit) -> ExtendedFit:
+        """Fit the position at a fixed size, moving by at most the source's width along each axis."""
         width = np.hypot(fit.template.radius, self.r50)
 
         def moved(shift: FloatArray) -> ExtendedFit:
             return self.fit_rates(
-                fit.template, fit.lib_x + shift[0] * width, fit.lib_y + shift[1] * width, fit.blurred
+                fit.template, fit.lib_x + shift[0] * width, fit.lib_y + shift[1] * width, fit.convolved
             )
 
         options = {"initial_simplex": [[0, 0], [0.2, 0], [0, 0.2]], "xatol": 0.01, "fatol": 0.02}
         bounds = [(-1, 1)] * 2
         return moved(
             minimize(
-                lambda shift: -moved(shift).gain, [0, 0], method="Nelder-Mead", bounds=bounds, options=options
+                lambda shift: -moved(shift).delta_lnl,
+                [0, 0],
+                method="Nelder-Mead",
+                bounds=bounds,
+                options=options,
             ).x
         )
 
-    def _sized(self, template: Template, fit: ExtendedFit) -> ExtendedFit:
+    def _fit_size(self, template: Template, fit: ExtendedFit) -> ExtendedFit:
         """Fit a template's size at the position of `fit`, within a factor of 2 of that fit's size."""
 
         def scaled(octaves: float) -> ExtendedFit:
             return self.fit_rates(template.resized(fit.template.radius * 2**octaves), fit.lib_x, fit.lib_y)
 
         return scaled(
-            minimize_scalar(lambda octaves: -scaled(octaves).gain, bounds=(-1, 1), options={"xatol": 0.05}).x
+            minimize_scalar(
+                lambda octaves: -scaled(octaves).delta_lnl, bounds=(-1, 1), options={"xatol": 0.05}
+            ).x
         )

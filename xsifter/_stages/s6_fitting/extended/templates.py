@@ -15,7 +15,7 @@ from xsifter._plumbing.errors import InputError
 from xsifter._stages.s2_layout.frame import LibraryFrame
 from xsifter._stages.s2_layout.stamps import Stamps
 
-REACH = 3.0  # half-light radii out to which a template is used
+TEMPLATE_RADII = 3.0  # half-light radii out to which a template is used
 
 
 @dataclass(frozen=True)
@@ -26,20 +26,20 @@ class Template:
     radius: float
     """Half-light radius in working pixels."""
     profile: Callable[[FloatArray, FloatArray], FloatArray]
-    """Of offsets along x and y, all in units of `radius`."""
+    """The surface brightness as a function of x and y offsets, all in units of `radius`."""
     scalable: bool = True
 
     def resized(self, radius: float) -> Template:
         return replace(self, radius=radius)
 
-    def turned(self, turn: FloatArray) -> Template:
-        """Return the template in the frame to which a 2 × 2 matrix takes its own."""
+    def rotated(self, turn: FloatArray) -> Template:
+        """Return the template in another frame. The 2 × 2 matrix `turn` takes offsets into that frame."""
         (a, b), (c, d) = np.linalg.inv(turn)
         return replace(self, profile=lambda x, y: self.profile(a * x + b * y, c * x + d * y))
 
 
 @dataclass(frozen=True)
-class Blurred:
+class ConvolvedTemplate:
     """A template convolved with the PSF."""
 
     image: FloatArray
@@ -49,6 +49,7 @@ class Blurred:
 
     @property
     def reach(self) -> float:
+        """The image's half-width in working pixels."""
         return self.image.shape[-1] // 2 * self.step
 
     def density(self, channel: np.ndarray, lib_dx: FloatArray, lib_dy: FloatArray) -> FloatArray:
@@ -78,9 +79,11 @@ def templates_for(settings: Settings, frame: LibraryFrame) -> list[Template]:
     ]
 
 
-def blur(template: Template, stamps: Stamps, stamp: int, step: float, *, reach: float = 0) -> Blurred:
-    """Return a template's image at one stamp, in pixels of size `step`, out to at least `reach`."""
-    half = int(max(REACH * template.radius + stamps.r90[stamp], reach) / step) + 1
+def convolve(
+    template: Template, stamps: Stamps, stamp: int, step: float, *, reach: float = 0
+) -> ConvolvedTemplate:
+    """Return a template convolved with one PSF stamp, in pixels of size `step`, out to at least `reach`."""
+    half = int(max(TEMPLATE_RADII * template.radius + stamps.r90[stamp], reach) / step) + 1
     side, parts = 2 * half + 1, int(np.clip(3 * step / template.radius, 1, 6))
     offsets = ((np.arange(side * parts) + 0.5) / parts - side / 2) * step / template.radius
     shape = (
@@ -89,7 +92,7 @@ def blur(template: Template, stamps: Stamps, stamp: int, step: float, *, reach: 
     shape *= (step / template.radius) ** 2
     shape /= max(shape.sum(), 1)  # a template narrower than a pixel can be sampled at its very peak
 
-    # Share each stamp pixel among the pixels that it overlaps.
+    # Rebin the stamp to the template's pixels, by their overlap.
     size, scale = stamps.model.shape[-1], stamps.scale[stamp]
     wide = int(size / 2 * scale / step) + 1
     old, new = (np.arange(size + 1) - size / 2) * scale, (np.arange(-wide, wide + 2) - 0.5) * step
@@ -99,7 +102,7 @@ def blur(template: Template, stamps: Stamps, stamp: int, step: float, *, reach: 
     psf = overlap @ stamps.model[stamp] @ overlap.T
     padded = 2 * [fft.next_fast_len(side + 2 * wide, real=True)]  # importing scipy.signal takes a second
     image = fft.irfft2(fft.rfft2(shape, padded) * fft.rfft2(psf, padded), padded)
-    return Blurred(np.maximum(image[:, wide : wide + side, wide : wide + side], 0), step)
+    return ConvolvedTemplate(np.maximum(image[:, wide : wide + side, wide : wide + side], 0), step)
 
 
 def _gaussian(x: FloatArray, y: FloatArray) -> FloatArray:
