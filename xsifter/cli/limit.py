@@ -125,7 +125,7 @@ def _divide(words: tuple[str, ...], table: str | None) -> tuple[tuple[str, ...],
 
 def _positions(words: list[str], table: str | None) -> tuple[list[float], list[float], list[str]]:
     from xsifter._stages.s1_reading.angles import parse_position
-    from xsifter._stages.s1_reading.lists import read_positions
+    from xsifter._stages.s1_reading.position_tables import read_positions
 
     if table is None and len(words) in (2, 6):
         half = len(words) // 2

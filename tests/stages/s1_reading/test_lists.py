@@ -1,14 +1,21 @@
+import bz2
+import gzip
+import lzma
+
 import numpy as np
 import pytest
 from astropy import units as u
-from astropy.coordinates import Angle, SkyCoord
+from astropy.coordinates import FK4, FK5, Angle, SkyCoord
+from astropy.io import fits
 from astropy.table import Table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from xsifter._plumbing.errors import InputError, XSifterWarning
 from xsifter._stages.s1_reading.angles import parse_position
-from xsifter._stages.s1_reading.lists import read_inputs, read_positions
+from xsifter._stages.s1_reading.lists import read_inputs
+from xsifter._stages.s1_reading.position_tables import read_positions
+from xsifter._stages.s1_reading.text import decode, read_text
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 
@@ -144,3 +151,151 @@ def test_any_text_gives_a_list_or_an_input_error(tmp_path_factory, text, header)
             assert len(read(path)) > 0
         except InputError as error:
             assert str(error).startswith(str(path))
+
+
+STARS = SkyCoord([82.5, 15, 283.25], [-0.5, 2, 61], unit="deg")
+
+
+def assert_stars(path):
+    table = read_positions(path)
+    assert len(table) == len(STARS)
+    assert SkyCoord(table["RA"], table["DEC"]).separation(STARS).arcsec.max() < 0.001
+
+
+def star_table(ra="RA", dec="DEC", places=STARS, **meta):
+    return Table({ra: places.spherical.lon.deg, dec: places.spherical.lat.deg}, meta=meta)
+
+
+def write_tables(path, *tables):
+    fits.HDUList([fits.PrimaryHDU(), *map(fits.table_to_hdu, tables)]).writeto(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("SC_RA", "SC_DEC"),
+        ("raMean", "decMean"),
+        ("raStack", "decStack"),
+        ("ALPHAWIN_J2000", "DELTAWIN_J2000"),
+    ],
+)
+@pytest.mark.parametrize("format", ["fits", "ascii.csv", "ascii.ipac"])
+def test_the_names_and_formats_of_the_archives(tmp_path, names, format):
+    star_table(*names).write(tmp_path / "t", format=format)
+    assert_stars(tmp_path / "t")
+
+
+def test_a_source_extractor_catalogue(tmp_path):
+    header = "#   1 NUMBER  Running number\n#   2 ALPHA_J2000  RA  [deg]\n#   3 DELTA_J2000  Dec  [deg]\n"
+    (tmp_path / "t").write_text(header + "1 82.5 -0.5\n2 15 2\n3 283.25 61\n")
+    assert_stars(tmp_path / "t")
+
+
+@pytest.mark.parametrize(
+    ("header", "units"),
+    [
+        ("RA (rad),DEC (rad)", ("rad", "rad")),
+        ("ra_rad,dec_rad", ("rad", "rad")),
+        ("RA [radians],Dec [deg]", ("rad", "deg")),
+        ("ra,dec\nhours,arcmin", ("hourangle", "arcmin")),
+        ('"RA (J2000, rad)","Dec (J2000, rad)"', ("rad", "rad")),
+        ("ra,dec\nh:m:s,d:m:s", ("deg", "deg")),
+    ],
+)
+def test_a_unit_in_the_header_is_honoured(tmp_path, header, units):
+    rows = [f"{star.ra.to_value(units[0])},{star.dec.to_value(units[1])}" for star in STARS]
+    (tmp_path / "t").write_text("\n".join([header, *rows]))
+    assert_stars(tmp_path / "t")
+
+
+@pytest.mark.parametrize(
+    ("frame", "keywords"),
+    [
+        (FK4(equinox="B1950"), {"RADESYS": "FK4"}),
+        (FK4(equinox="B1900"), {"EQUINOX": 1900.0}),
+        (FK5(equinox="J1975"), {"RADESYS": "FK5", "EQUINOX": 1975.0}),
+        ("icrs", {"RADESYS": "ICRS", "EQUINOX": 1950.0}),
+    ],
+)
+@pytest.mark.parametrize("name", ["t.fits", "t.ecsv", "t.parquet", "t.csv", "t.tbl"])
+def test_a_stated_frame_is_honoured(tmp_path, frame, keywords, name):
+    table, path = star_table(places=STARS.transform_to(frame), **keywords), tmp_path / name
+    if name == "t.csv":
+        table.meta = {"comments": [f"{key} = {value}" for key, value in keywords.items()]}
+        table.write(path, comment="# ")
+    elif name == "t.tbl":
+        table.meta = {"keywords": {key: {"value": value} for key, value in keywords.items()}}
+        table.write(path, format="ascii.ipac")
+    else:
+        table.write(path)
+    assert_stars(path)
+
+
+def test_a_frame_in_a_column_name_or_a_coosys_is_honoured(tmp_path):
+    star_table("RA (B1950)", "Dec (B1950)", STARS.fk4).write(tmp_path / "t.csv")
+    assert_stars(tmp_path / "t.csv")
+    rows = "".join(f"<TR><TD>{star.ra.deg}</TD><TD>{star.dec.deg}</TD><TD>1</TD></TR>" for star in STARS.fk4)
+    (tmp_path / "t.xml").write_text(
+        '<?xml version="1.0"?><VOTABLE version="1.4"><RESOURCE><COOSYS ID="new" system="ICRS"/>'
+        '<COOSYS ID="old" system="eq_FK4" equinox="B1950"/><TABLE>'
+        '<FIELD ID="c1" name="ra" datatype="double" ref="old"/><FIELD ID="c2" name="dec" datatype="double"/>'
+        '<FIELD name="flux" datatype="float" unit="erg/cm^2/sec"/>'
+        f"<DATA><TABLEDATA>{rows}</TABLEDATA></DATA></TABLE></RESOURCE></VOTABLE>"
+    )
+    assert_stars(tmp_path / "t.xml")
+
+
+def test_an_unknown_frame_is_named(tmp_path):
+    with pytest.raises(InputError, match="frame GAPPT"):
+        read_positions(write_tables(tmp_path / "t", star_table(RADESYS="GAPPT")))
+
+
+def test_an_odd_unit_in_another_column_gives_no_warning(tmp_path):
+    table = star_table()
+    table["flux"] = 1.0
+    fits.setval(write_tables(tmp_path / "t", table), "TUNIT3", value="ergs/cm^2/sec/A", ext=1)
+    assert_stars(tmp_path / "t")
+
+
+def test_all_the_tables_of_a_fits_file_are_looked_at(tmp_path):
+    stars, cards = star_table(), Table({"Field Header Card": ["END"]})
+    assert_stars(write_tables(tmp_path / "chips", cards, stars[:1], cards, stars[1:]))
+    with pytest.warns(XSifterWarning, match="^mixed has further tables"):
+        assert_stars(write_tables(tmp_path / "mixed", stars, star_table("RA_ICRS", "DE_ICRS")))
+    with pytest.raises(InputError, match="no RA and DEC columns among Field Header Card"):
+        read_positions(write_tables(tmp_path / "none", cards))
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("name,ra,dec\na,1,2\nb,3,4\nTotal,4,6\n", ["a", "b"]),
+        ("ra;dec;name\n1;2;a\n1;2;Subtotal\n3;4;b\n4;6;Total\n", ["a", "b"]),
+        ("no,ra,dec\n1,1,2\n2,3,4\nTotal:,4,6\n", ["1", "2"]),
+        ("a 1 2\nb 3 4\nSum 4 6\n", ["a", "b"]),
+        ("band,ra,dec\ntotal,1,2\nsoft,3,4\ntotal,5,6\n", ["1", "2", "3"]),
+        ("RA (deg) Dec (deg)\n1 2\nRA (deg) Dec (deg)\n3 4\n", ["1", "2"]),
+    ],
+)
+def test_totals_and_repeated_headers_are_no_positions(tmp_path, text, names):
+    (tmp_path / "t").write_text(text)
+    assert list(read_positions(tmp_path / "t")["NAME"]) == names
+
+
+@pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, lzma.compress])
+def test_a_compressed_list_is_read_unless_it_is_cut(tmp_path, compress):
+    packed = compress("".join(f"{n / 100} 5°\n" for n in range(30_000)).encode())
+    (tmp_path / "t").write_bytes(packed)
+    (tmp_path / "cut").write_bytes(packed[:-50])
+    assert read_text(tmp_path / "t").endswith("299.99 5°\n")
+    with pytest.raises(InputError, match=r"cut: (the file is cut|cannot be read|not a text file)"):
+        read_positions(tmp_path / "cut")
+    with pytest.raises(InputError, match="too large"):
+        read_text(tmp_path / "t", largest=1000)
+
+
+@pytest.mark.parametrize("text", ["83.8° ", "±0.3 ", "Côté;1;2"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_short_text_is_not_taken_for_another_encoding(text, encoding):
+    assert decode(text.encode(encoding), "t") == text

@@ -7,7 +7,6 @@ import pytest
 from astropy.table import MaskedColumn, Table
 
 from xsifter import InputError
-from xsifter._stages.s1_reading import position_tables
 from xsifter._stages.s9_matching import Catalogue
 
 GAIA_CSV = """solution_id,source_id,ref_epoch,ra,ra_error,dec,dec_error,pmra,pmdec
@@ -30,15 +29,12 @@ m.name\tm.ra\tm.dec\tm.err_ellipse_r0\tm.err_ellipse_r1
 """
 
 
-@pytest.fixture(params=["by line", "in bulk"])
-def read(request, tmp_path, monkeypatch):
+@pytest.fixture
+def read(tmp_path):
     """Return a function that reads gzipped text, with its last two rows repeated."""
 
     def read(text):
         text += "".join(text.splitlines(keepends=True)[-2:]) * 50
-        if request.param == "in bulk":
-            monkeypatch.setattr(position_tables, "HEAD", len(text) - 20)
-            monkeypatch.setattr(position_tables, "read_all", None)
         (tmp_path / "list").write_bytes(gzip.compress(text.encode()))
         catalogue = Catalogue.read(tmp_path / "list")
         assert len(catalogue) == 102
@@ -128,3 +124,25 @@ def test_a_cone_is_that_of_astropy_from_memory_and_from_the_shared_file(tmp_path
     expected = np.flatnonzero(angular_separation(*map(np.radians, (ra, dec, *centre))) < np.radians(5))
     for catalogue in (whole, whole.shared(tmp_path / "shared")):
         assert sorted(catalogue.near(*centre, 5).columns["row"]) == list(expected)
+
+
+def test_pan_starrs_has_errors_in_arcseconds_and_marks_missing_values(tmp_path):
+    (tmp_path / "t").write_text(
+        "objName,objID,raStack,decStack,raMean,decMean,raMeanErr,decMeanErr,epochMean,pmra,pmdec\n"
+        "PSO J1,1,-999,-999,10,60,0.002,0.002,56658.5,-999,-999\n"
+        "PSO J2,2,11,61,-999.0,-999.0,-999,-999,-999,-999,-999\n"
+    )
+    catalogue = Catalogue.read(tmp_path / "t")
+    assert catalogue.names([0]) == ["PSO J1"]
+    for key, value in {"ra": 10, "dec": 60, "error": 0.002, "pm_ra": 0, "epoch": 2014}.items():
+        assert catalogue.columns[key] == pytest.approx([value], rel=1e-5), key
+
+
+def test_large_errors_are_refused_only_where_many_overlap(tmp_path):
+    rng, rows = np.random.default_rng(0), 100_000
+    for name, side in ("field.fits", 0.3), ("survey.fits", 30):
+        ra, dec = rng.uniform(10, 10 + side, (2, rows))
+        Table({"ra": ra, "dec": dec, "error": np.full(rows, 70.0)}).write(tmp_path / name)
+    assert len(Catalogue.read(tmp_path / "survey.fits")) == rows
+    with pytest.raises(InputError, match=r"errors of about 70 arcsec .* the limit is 1,000"):
+        Catalogue.read(tmp_path / "field.fits")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from xsifter._stages.s9_matching import likelihood
-from xsifter._stages.s9_matching.matching import Places, match
+from xsifter._stages.s9_matching.matching import PlanePositions, match
 
 POINTING = 0.5
 
@@ -12,10 +12,10 @@ POINTING = 0.5
 def draw(rng, *, sources=100, listed=60, shift=(0.6, -0.8), side=500.0, scatter=0.0):
     """Return sources and a list with 50 decoys for each of the first `listed`, which have counterparts."""
     true, error = rng.uniform(0, side, (sources, 2)), rng.uniform(0.1, 1.2, sources)
-    seen = Places(true + error[:, None] * rng.normal(size=true.shape), error**2)
+    seen = PlanePositions(true + error[:, None] * rng.normal(size=true.shape), error**2)
     own = true[:listed] + scatter * rng.normal(size=(listed, 2))
     objects = np.concatenate([own, rng.uniform(0, side, (50 * (listed or 60), 2))]) + shift
-    return seen, Places(objects, np.zeros(len(objects)))
+    return seen, PlanePositions(objects, np.zeros(len(objects)))
 
 
 def run(sources, objects):
@@ -49,8 +49,10 @@ def test_an_unrelated_list_gives_no_match():
 
 
 def test_an_object_with_a_wide_error_is_matched_from_afar():
-    sources = Places(np.zeros((1, 2)), np.array([0.04]))
-    objects = Places(np.array([[20.0, 0], [500, 0], [0, -700]] + [[900, 900]] * 40), np.full(43, 15.0**2))
+    sources = PlanePositions(np.zeros((1, 2)), np.array([0.04]))
+    objects = PlanePositions(
+        np.array([[20.0, 0], [500, 0], [0, -700]] + [[900, 900]] * 40), np.full(43, 15.0**2)
+    )
     found = run(sources, objects)
     assert found.best[0] == 0 and found.probability[0] > 0.8
 
@@ -58,11 +60,11 @@ def test_an_object_with_a_wide_error_is_matched_from_afar():
 def test_the_grids_agree_with_a_plain_sum():
     offset = np.array([[0.4, 0.1], [-0.9, 0.8], [0.7, -0.2], [1.5, 0.3]])
     source, variance, density = np.array([0, 0, 1, 2]), np.array([0.1, 0.1, 0.3, 0.2]), 0.02
-    pairs = likelihood.Pairs(source, offset, variance, np.zeros(4), np.full(4, density))
-    found = likelihood.weigh(pairs, np.array([True, True, False, True]), POINTING)
+    pairs = likelihood.CandidatePairs(source, offset, variance, np.zeros(4), np.full(4, density))
+    found = likelihood.match_posterior(pairs, np.array([True, True, False, True]), POINTING)
 
     rng, n = np.random.default_rng(0), 300_000
-    nu = likelihood.POINTING_TAIL
+    nu = likelihood.POINTING_DOF
     shift = POINTING * rng.normal(size=(n, 2)) / np.sqrt(rng.chisquare(nu, (n, 1)) / nu)
     scatter = POINTING * rng.choice(likelihood.SCATTERS, (n, 1), p=likelihood.SCATTER_PRIOR)
     f, square = rng.random((n, 1)), ((offset - shift[:, None]) ** 2).sum(axis=2)
@@ -70,8 +72,8 @@ def test_the_grids_agree_with_a_plain_sum():
     parts = ((1 - share, variance + scatter**2), (share, wide))
     term = f * sum(w * np.exp(-square / (2 * v)) / (2 * np.pi * v) for w, v in parts) / density
     factor = 1 - f + term @ (source[:, None] == np.arange(4))
-    witnesses = factor[:, [0, 1, 3]].prod(axis=1)
-    weight = witnesses[:, None] * np.where(source == 2, factor[:, [2]], 1)
+    references = factor[:, [0, 1, 3]].prod(axis=1)
+    weight = references[:, None] * np.where(source == 2, factor[:, [2]], 1)
     expected = (weight * term / factor[:, source]).sum(axis=0) / weight.sum(axis=0)
     assert found.probability == pytest.approx(expected, abs=0.015)
-    assert found.shift == pytest.approx(witnesses @ shift / witnesses.sum(), abs=0.015)
+    assert found.shift == pytest.approx(references @ shift / references.sum(), abs=0.015)

@@ -1,6 +1,8 @@
 """--match and --align, from events to files."""
 
 import re
+import subprocess
+import sys
 import warnings
 from dataclasses import replace
 
@@ -12,7 +14,7 @@ from astropy.wcs import WCS
 
 import xsifter
 from xsifter import InputError, XSifterWarning
-from xsifter._stages.s9_matching import with_counterparts
+from xsifter._stages.s9_matching import Catalogue, with_counterparts
 from xsifter.simulation import Source, simulate
 
 pytestmark = pytest.mark.slow
@@ -136,3 +138,20 @@ def test_a_stack_is_aligned_with_all_its_visits(field, listing):
             for visit, one in ((before, plain), (after, result))
         ]
         np.testing.assert_allclose(*pixels, atol=0.01)
+
+
+def test_our_own_tables_are_lists_in_every_format(field, tmp_path):
+    events = field.write(tmp_path / "field")
+    command = [sys.executable, "-m", "xsifter", "batch", events, "-o", tmp_path / "batch", "--workers", "1"]
+    subprocess.run([*command, "--format", "csv,ecsv,votable"], check=True, capture_output=True)
+    for stem in ("sources", "transients"):
+        rows = Table.read(tmp_path / "batch" / f"{stem}.fits", hdu=1)
+        paths = [path for path in (tmp_path / "batch").rglob(f"{stem}.*") if path.suffix != ".reg"]
+        assert {path.suffix for path in paths} == {".fits", ".csv", ".ecsv", ".vot", ".parquet"}
+        for path in paths:
+            catalogue = Catalogue.read(path)
+            assert sorted(catalogue.columns["dec"]) == pytest.approx(sorted(rows["DEC"]), abs=1e-9), path
+            # POS_ERR is a 95% radius, which is 2.45 standard errors.
+            error = np.median(catalogue.columns["error"])
+            assert error == pytest.approx(np.median(rows["POS_ERR"]) / 2.45, rel=0.15), path
+            assert catalogue.names([0, 1]) == ["1", "2"] and not catalogue.notes, path

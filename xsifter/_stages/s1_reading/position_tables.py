@@ -1,173 +1,297 @@
-"""Tables of positions in any format, read column by column so that millions of rows take seconds."""
+"""Tables of positions in any format, as ICRS degrees with names and, on request, errors and motions."""
 
 from __future__ import annotations
 
 import io
+import math
 import os
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from astropy.table import Column, Table
+from astropy.io import fits
+from astropy.table import Table
 
 from xsifter._plumbing.arrays import FloatArray
-from xsifter._plumbing.errors import InputError
-from xsifter._stages.s1_reading.angles import parse_position
-from xsifter._stages.s1_reading.fitsfile import unpacked
-from xsifter._stages.s1_reading.text import decode, opened, read_all
-from xsifter._stages.s1_reading.text_tables import numbered_lines
-from xsifter._stages.s1_reading.typed_positions import (
-    NO_VALUE,
-    Patterns,
+from xsifter._plumbing.errors import InputError, XSifterWarning
+from xsifter._stages.s1_reading.angles import is_on_sky, parse_angle, position_fault, stated_frame, to_icrs
+from xsifter._stages.s1_reading.list_columns import (
+    POSITION_KEYS,
+    ListColumn,
+    ListTable,
     choose_columns,
-    parse_number,
-    typed_table,
+    degrees_per_unit,
+    is_own_table,
 )
+from xsifter._stages.s1_reading.text import decode, opened, read_all
+from xsifter._stages.s1_reading.text_tables import read_text_table
 
-HEAD = 1 << 19  # bytes; text that is longer is tried in bulk first
-DEGREES = {"rad": 180 / np.pi, "hourangle": 15, "h": 15, "arcmin": 1 / 60, "arcsec": 1 / 3600}
+NO_VALUE = {"", "-", "--", "---", "?", "nan", "null", "none", "na", "n/a", "#n/a", "–", "—"}
+NO_NUMBER = -999.0  # what Pan-STARRS and others write for a missing value
+# The text formats that astropy reads, and how a file of each begins.
+_TEXT_FORMATS = {
+    "ascii.ecsv": re.compile(r"# %ECSV"),
+    "ascii.ipac": re.compile(r"(?:\\.*\n| *\n)*(?:\|.*\n){1,4}[^|\n]*\d[^|\n]*(?:\n|$)"),
+    "ascii.sextractor": re.compile(r"# +1 [A-Z]\w+.*\n# +\d+ [A-Z]"),
+}
 
 
-def read_position_table(
-    path: str | os.PathLike[str], extra: Patterns | None = None, *, blanks: bool = False
-) -> Table:
-    """Return ``RA`` and ``DEC`` in degrees, ``NAME``, and those columns of numbers in `extra` that exist.
+@dataclass(frozen=True)
+class PositionList:
+    """The rows of a user's list."""
 
-    ``NAME`` holds text, UTF-8 bytes or numbers: see `as_texts`. Each column's ``meta`` may have the
-    ``name``, ``unit`` and ``remark`` that it had in the file.
+    columns: dict[str, ListColumn]
+    """``ra`` and ``dec`` in ICRS degrees, ``name`` (see `as_texts`), and the other columns that were asked
+    for and found, as floats with NaN for none. Each keeps the file's name, unit and description."""
+    is_own: bool
+    """Whether X-Sifter wrote the table."""
+    notes: tuple[str, ...]
+    """What the user should be told, a sentence each."""
+
+
+def read_positions(path: str | os.PathLike[str]) -> Table:
+    """Return ``RA`` and ``DEC`` in degrees, and ``NAME``. A row without a name is named by its number."""
+    rows = read_position_list(path)
+    for note in rows.notes:
+        warnings.warn(note, XSifterWarning, stacklevel=2)
+    ra, dec, names = (rows.columns[key].values for key in POSITION_KEYS)
+    labels = [name or str(number) for number, name in enumerate(as_texts(names), 1)]
+    return Table([ra, dec, labels], names=("RA", "DEC", "NAME"), units=("deg", "deg", None))
+
+
+def read_position_list(
+    path: str | os.PathLike[str], keys: Collection[str] = POSITION_KEYS, *, allow_blanks: bool = False
+) -> PositionList:
+    """Read a FITS, Parquet, VOTable, ECSV, IPAC, SExtractor or plain text table.
+
+    The file's first table with positions is read, and with it any others that have the same columns.
 
     Parameters
     ----------
-    extra
-        For each key, the spellings of its column's name in lower case without punctuation.
-    blanks
+    keys
+        The keys of `ALIASES` whose columns are wanted.
+    allow_blanks
         Whether a row without a position gets NaN. If not, it raises `InputError`.
     """
-    extra = extra or {}
-    table = _read_in_bulk(path, extra)
-    if table is None:
-        with opened(path) as stream:
-            data = read_all(stream, path)
-        text = decode(data, path)
-        if text.startswith("# %ECSV"):
-            table = _chosen(path, _read(path, text.splitlines(), "ascii.ecsv"), extra)
-        elif "<VOTABLE" in text[:2000]:
-            table = _chosen(path, _read(path, io.BytesIO(data), "votable"), extra)
-            if len(epochs := set(re.findall(r'<COOSYS[^>]* epoch="J?([\d.]+)"', text[:HEAD]))) == 1:
-                table["RA"].meta["remark"] += f" Epoch={epochs.pop()}"
-        else:
-            table = typed_table(path, numbered_lines(text), extra, blanks=blanks)
-    if not len(table):
-        raise InputError(f"{path}: holds no positions; give one on each line, under the header 'RA,DEC'")
-    for key in set(extra) & set(table.colnames):
-        table[key] = Column(_numbers(path, table[key]), meta=table[key].meta, copy=False)
-    _settle_positions(path, table, blanks=blanks)
-    if "NAME" not in table.colnames:
-        table["NAME"] = np.zeros(len(table), "S1")
-    return table
-
-
-def as_texts(column: Any) -> list[str]:
-    """Return the values of a column as text, which is empty where there is none."""
-    values = [
-        value.decode(errors="replace") if isinstance(value, bytes) else value
-        for value in np.ma.asarray(column).tolist()
-    ]
-    return ["" if value is None else str(value).strip() for value in values]
-
-
-def _read_in_bulk(path: str | os.PathLike[str], extra: Patterns) -> Table | None:
-    """Return the wanted columns of FITS, Parquet or long and regular text; None for anything else."""
-    if not os.path.isfile(path) or not os.access(path, os.R_OK):  # noqa: PTH113 - it never raises.
-        return None
-    with _opened(path) as stream:
-        head, is_packed = stream.read(HEAD), not isinstance(stream, io.BufferedReader)
-        if head.startswith(b"SIMPLE  ="):
-            source = io.BytesIO(head + stream.read()) if is_packed else os.fspath(path)
-            options = {"memmap": not is_packed, "mask_invalid": False}
-            return _chosen(path, _read(path, source, "fits", **options), extra)
-        if not head.startswith(b"PAR1") and (len(head) < HEAD or b"<VOTABLE" in head[:2000]):
-            return None
-        from xsifter._stages.s1_reading import bulk_tables
-
-        stream.seek(0)
-        if head.startswith(b"PAR1"):
-            with _explaining_failure(path):
-                table = bulk_tables.read_parquet(stream, extra)
-            return _chosen(path, table, extra)
-        return bulk_tables.read_text(stream, head, extra)
-
-
-@contextmanager
-def _opened(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    with Path(path).open("rb") as file, unpacked(file, str(path)) as stream:
-        yield stream
-
-
-@contextmanager
-def _explaining_failure(path: object) -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Odd units in other columns are no concern here.
-            yield
-    except Exception as error:  # Each reader has errors of its own.
-        reason = " ".join(str(error).split())[:100]
-        raise InputError(f"{path}: cannot be read as a table ({reason}); save it again, or as CSV") from None
-
-
-def _read(path: object, source: Any, format: str, **options: Any) -> Table:
-    with _explaining_failure(path):
-        return Table.read(source, format=format, **options)
-
-
-def _chosen(path: object, table: Table, extra: Patterns) -> Table:
-    """Return the wanted columns under their keys."""
-    for key in table.colnames:
-        if hasattr(table[key], "icrs"):  # A saved SkyCoord.
-            table["RA"], table["DEC"] = table[key].icrs.ra, table[key].icrs.dec
-    names = [name for name in table.colnames if table[name].ndim == 1 and hasattr(table[name], "dtype")]
-    places = choose_columns(names, extra)
-    if not {"RA", "DEC"} <= places.keys():
-        known = table.meta.get("all_columns", table.colnames)
-        raise InputError(f"{path}: has no RA and DEC columns among {', '.join(known[:12])}; rename them")
-    chosen = Table({key: table[names[at]] for key, at in places.items()}, copy=False)
-    for key, at in places.items():
-        column = chosen[key]
-        column.meta = {"name": names[at], "unit": str(column.unit or ""), "remark": column.description or ""}
-    return chosen
-
-
-def _numbers(path: object, column: Any) -> FloatArray:
-    if column.dtype.kind in "iuf":
-        values = np.asarray(column, float)
-        return np.where(column.mask, np.nan, values) if np.ma.is_masked(column) else values
-    try:
-        return np.array([parse_number(text, column.meta["name"]) for text in as_texts(column)])
+        everything = _read_tables(path, keys)
+        tables = [table for table in everything if {"ra", "dec"} <= table.columns.keys()]
+        if not tables:
+            names = ", ".join([name for table in everything for name in table.all_names][:12])
+            raise InputError(
+                f"has no RA and DEC columns among {names}; rename them" if names else "has no table"
+            )
+        alike = [table for table in tables if _layout(table) == _layout(tables[0])]
+        parts = [_converted(table, allow_blanks=allow_blanks) for table in alike]
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        if str(error).startswith(str(path)):
+            raise
+        raise InputError(f"{path}{',' if re.match('line|row', str(error)) else ':'} {error}") from None
+    columns = parts[0]
+    if len(parts) > 1:
+        for key, column in columns.items():
+            columns[key] = replace(column, values=np.concatenate([part[key].values for part in parts]))
+    if not len(columns["ra"].values):
+        raise InputError(f"{path}: holds no positions; give one on each line, under the header 'RA,DEC'")
+    is_own = is_own_table(tables[0].all_names)
+    note = f"{Path(path).name} has further tables of positions with other columns, which were not read."
+    return PositionList(columns, is_own, (note,) if len(alike) < len(tables) and not is_own else ())
 
 
-def _settle_positions(path: object, table: Table, *, blanks: bool) -> None:
-    """Turn the columns ``RA`` and ``DEC`` into degrees, and check them."""
-    given = [table[key] for key in ("RA", "DEC")]
-    for index, column in enumerate(given):
-        if column.dtype.kind in "iuf":
-            unit = str(column.unit).lower().removesuffix("ians").removesuffix("ian")
-            given[index] = _numbers(path, column) * DEGREES.get(unit, 1)
-    ra, dec = (angles if angles.dtype.kind == "f" else np.full(len(table), np.inf) for angles in given)
-    is_sound = (ra >= -180) & (ra <= 360) & (np.abs(dec) <= 90)
-    # Text is parsed here, and so are the faulty numbers, for the sake of the message.
-    rest = np.flatnonzero(~(is_sound | (blanks & np.isnan(ra + dec))))
-    for row, alpha, delta in zip(rest, *(as_texts(angles[rest]) for angles in given), strict=True):
-        is_blank = blanks and alpha.lower() in NO_VALUE and delta.lower() in NO_VALUE
+def as_texts(values: np.ndarray) -> list[str]:
+    """Return strings, UTF-8 bytes or numbers as text, which is empty where a value is masked."""
+    plain = np.ma.asarray(values).tolist() if np.ma.is_masked(values) else np.asarray(values).tolist()
+    texts = (value.decode(errors="replace") if isinstance(value, bytes) else value for value in plain)
+    return ["" if text is None else str(text).strip() for text in texts]
+
+
+def _layout(table: ListTable) -> tuple[list[str], list[str]]:
+    return table.all_names, [column.unit for column in table.columns.values()]
+
+
+def _read_tables(path: str | os.PathLike[str], keys: Collection[str]) -> list[ListTable]:
+    """Return all the tables of a file, whose format is told from its content."""
+    with opened(path) as stream:
+        start = stream.read(2000)
+        stream.seek(0)
         try:
-            ra[row], dec[row] = (np.nan, np.nan) if is_blank else parse_position(alpha, delta)
-        except InputError as error:
-            raise InputError(f"{path}, row {row + 1}: {error}") from None
+            if start.startswith(b"SIMPLE  ="):
+                return list(_fits_tables(stream, keys))
+            if start.startswith(b"PAR1"):
+                return [_parquet_table(stream, keys)]
+            if b"<VOTABLE" in start:
+                return list(_vo_tables(read_all(stream, path), keys))
+            text = decode(read_all(stream, path), path)
+            for format, beginning in _TEXT_FORMATS.items():
+                if beginning.match(text):
+                    missing = [("", "0"), ("null", "0")]
+                    table = Table.read(text.split("\n"), format=format, guess=False, fill_values=missing)
+                    return [_from_astropy(table, keys)]
+        except (InputError, MemoryError, XSifterWarning):
+            raise
+        except Exception as error:  # Each library has errors of its own.
+            reason = " ".join(str(error).split())[:100]
+            raise InputError(f"cannot be read as a table ({reason}); save it again, or as CSV") from None
+    return [read_text_table(text, keys)]
+
+
+def _fits_tables(stream: IO[bytes], keys: Collection[str]) -> Iterator[ListTable]:
+    # Only a plain file can be mapped into memory, which spares reading the columns that are not wanted.
+    source = stream if isinstance(stream, io.BufferedReader) else io.BytesIO(stream.read())
+    with fits.open(source, character_as_bytes=True) as hdus:
+        for hdu in hdus:
+            if isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
+                table = Table.read(hdu, format="fits", unit_parse_strict="silent", mask_invalid=False)
+                found = _from_astropy(table, keys)
+                yield replace(found, keywords=found.keywords or _frame_of(hdus[0].header))
+
+
+def _vo_tables(data: bytes, keys: Collection[str]) -> Iterator[ListTable]:
+    from astropy.io import votable
+
+    document = votable.parse(io.BytesIO(data), verify="ignore")
+    systems = {system.ID: system for system in document.iter_coosys()}
+    for element in document.iter_tables():
+        table = _from_astropy(element.to_table(use_names_over_ids=True), keys)
+        if ra := table.columns.get("ra"):
+            reference = next((field.ref for field in element.fields if field.name == ra.name), None)
+            system = systems.get(reference, next(iter(systems.values())) if len(systems) == 1 else None)
+            # A file's only COOSYS may be that of its galactic or ecliptic columns.
+            if system and (reference == system.ID or not re.match("(?i)ecl|.*gal", system.system or "")):
+                table.keywords.update(RADESYS=system.system, EQUINOX=system.equinox)
+                table.columns["ra"] = replace(ra, description=f"{ra.description} Epoch={system.epoch}")
+        yield table
+
+
+def _parquet_table(stream: IO[bytes], keys: Collection[str]) -> ListTable:
+    """Read with Arrow, since ``Table.read`` warns of each column of strings that astropy did not write."""
+    from astropy.table.meta import get_header_from_yaml
+    from pyarrow import parquet, types
+
+    file = parquet.ParquetFile(stream)
+    names, yaml = file.schema_arrow.names, (file.schema_arrow.metadata or {}).get(b"table_meta_yaml")
+    header = get_header_from_yaml(yaml.decode().splitlines()) if yaml else {}
+    described = {entry["name"]: entry for entry in header.get("datatype", [])}
+    columns = {}
+    for key, at in choose_columns(names, keys).items():
+        values, entry = file.read([names[at]]).column(0), described.get(names[at], {})
+        if not types.is_floating(values.type) and (values.null_count or not types.is_integer(values.type)):
+            values = values.cast("large_string").fill_null("")  # As floats, long IDs would lose digits.
+        unit, description = entry.get("unit", ""), entry.get("description", "")
+        columns[key] = ListColumn(values.to_numpy(), names[at], unit, description)
+    return ListTable(columns, names, _frame_of(dict(header.get("meta", {}))))
+
+
+def _from_astropy(table: Table, keys: Collection[str]) -> ListTable:
+    """Return copies of the wanted columns, so that the file can be closed."""
+    # An IPAC table has its keywords one level down.
+    nested = table.meta.get("keywords")
+    keywords = _frame_of(nested if isinstance(nested, dict) else table.meta)
+    for place in [column for column in table.itercols() if hasattr(column, "icrs")]:  # a saved SkyCoord
+        table["RA"], table["DEC"], keywords = place.icrs.ra, place.icrs.dec, {}
+    names = [name for name in table.colnames if table[name].ndim == 1 and hasattr(table[name], "dtype")]
+    columns = {}
+    for key, at in choose_columns(names, keys).items():
+        column = table[names[at]]
+        values = np.array(column)
+        if np.ma.is_masked(column):
+            values = np.ma.array(values, mask=np.array(column.mask))
+        columns[key] = ListColumn(values, names[at], str(column.unit or ""), column.info.description or "")
+    return ListTable(columns, table.colnames, keywords)
+
+
+def _frame_of(meta: Any) -> dict[str, Any]:
+    """Return the keywords of a header or of a table's ``meta`` that state the frame."""
+    found = {key: meta[key] for key in meta if str(key).upper() in ("RADESYS", "RADECSYS", "EQUINOX")}
+    return {key.upper(): one.get("value") if isinstance(one, dict) else one for key, one in found.items()}
+
+
+def _converted(table: ListTable, *, allow_blanks: bool) -> dict[str, ListColumn]:
+    """Return the columns as `PositionList` holds them."""
+    ra, dec = _positions(table, allow_blanks=allow_blanks)
+    values = {"ra": ra, "dec": dec, "name": _names(table)}
+    values |= {key: _numbers(table, column) for key, column in table.columns.items() if key not in values}
+    return {key: replace(table.columns.get(key, ListColumn(ra, key)), values=values[key]) for key in values}
+
+
+def _positions(table: ListTable, *, allow_blanks: bool) -> tuple[FloatArray, FloatArray]:
+    """Return RA and Dec in ICRS degrees, or raise `InputError` for the first row that is not on the sky."""
+    given = table.columns["ra"], table.columns["dec"]
+    ra, dec = _degrees(given[0], is_ra=True), _degrees(given[1], is_ra=False)
+    faulty = np.flatnonzero(~is_on_sky(ra, dec))
+    for row, *texts in zip(faulty, *(as_texts(column.values[faulty]) for column in given), strict=True):
+        if not allow_blanks or not any(text.lower() in NO_VALUE or text.startswith("-999") for text in texts):
+            fault = position_fault(*texts, ra_is_valid=is_on_sky(ra[row], 0.0))
+            raise InputError(f"{_row_label(table, row)}: {fault}")
+    ra[faulty] = dec[faulty] = np.nan
+    if frame := stated_frame(f"{given[0].name} {given[0].unit}", table.keywords):
+        known = np.isfinite(ra)
+        ra[known], dec[known] = to_icrs(ra[known], dec[known], *frame)
     ra[(ra < 0) | (ra == 360)] %= 360
-    for key, values in (("RA", ra), ("DEC", dec)):
-        table.replace_column(key, Column(values, meta=table[key].meta, copy=False), copy=False)
+    return ra, dec
+
+
+def _degrees(column: ListColumn, *, is_ra: bool) -> FloatArray:
+    """Return a column of RA or Dec in degrees, with NaN for what is no angle."""
+    unit = degrees_per_unit(column)
+    with suppress(ValueError):
+        return _as_floats(column.values) * unit
+    return np.array([parse_angle(text, is_ra=is_ra, unit=unit) for text in as_texts(column.values)])
+
+
+def _numbers(table: ListTable, column: ListColumn) -> FloatArray:
+    """Return a column as floats, with NaN for a missing value."""
+    try:
+        values = _as_floats(column.values)
+    except ValueError:
+        values = np.empty(len(column.values))
+        for row, text in enumerate(as_texts(column.values)):
+            try:
+                values[row] = _parse_number(text)
+            except ValueError:
+                raise InputError(
+                    f"{_row_label(table, row)}: {text!r} under {column.name} is not a number; "
+                    "put any unit into the header"
+                ) from None
+    return np.where(values == NO_NUMBER, np.nan, values)
+
+
+def _as_floats(values: np.ndarray) -> FloatArray:
+    """Convert numbers, or strings that are plain numbers or empty, all at once. Else raise `ValueError`."""
+    plain = np.asarray(values)
+    if plain.dtype.kind in "TU":
+        plain = np.where((plain == "") | (plain == "null"), "nan", plain)
+    floats = plain.astype(float, copy=False)
+    return np.where(np.ma.getmaskarray(values), np.nan, floats) if np.ma.is_masked(values) else floats
+
+
+def _parse_number(text: str) -> float:
+    """Return a number that may have a decimal comma, separators between thousands, or an epoch's J."""
+    plain = text.lower().lstrip("'")
+    if grouped := re.fullmatch(r"[-+−]?\d{1,3}([,. '])\d{3}(?!\1)[,.]\d+", plain):
+        plain = plain.replace(grouped[1], "")
+    return math.nan if plain in NO_VALUE else float(plain.replace("−", "-").replace(",", ".").lstrip("j"))
+
+
+def _names(table: ListTable) -> np.ndarray:
+    """Return the names as numbers or as UTF-8 bytes of one width, which take little memory."""
+    if "name" not in table.columns:
+        return np.zeros(len(table.columns["ra"].values), "S1")
+    values = table.columns["name"].values
+    if values.dtype.kind in "iufS" and not np.ma.is_masked(values):
+        return values
+    texts = as_texts(values)
+    if is_own_table(
+        table.all_names
+    ):  # Our CSV files guard a name that a spreadsheet would take for a formula.
+        texts = [re.sub(r"^'(?=[-+=@])", "", text) for text in texts]
+    return np.array([text.encode() for text in texts], bytes)
+
+
+def _row_label(table: ListTable, row: int) -> str:
+    return f"row {row + 1}" if table.line_numbers is None else f"line {table.line_numbers[row]}"

@@ -20,84 +20,84 @@ import numpy as np
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 
 # The next four are in units of the pointing's standard error.
-REACH = 12.0  # the largest shift that is tried along each axis
-FIRST_STEP = 0.5
-SCATTERS = np.array([0.1, 0.2, 0.4, 0.8, 1.6, 3.2])
+MAX_SHIFT = 12.0  # the largest shift that is tried along each axis
+FIRST_STEP = 0.5  # of the coarsest grid of shifts
+SCATTERS = np.array([0.1, 0.2, 0.4, 0.8, 1.6, 3.2])  # the values of s
 SCATTER_PRIOR = np.array([0.35, 0.35, 0.15, 0.08, 0.05, 0.02])  # Most lists are as good as they say.
-POINTING_TAIL = 6.0  # degrees of freedom of the shift's Student prior: a few pointings are far off
+POINTING_DOF = 6.0  # degrees of freedom of the shift's Student prior: a few pointings are far off
 FRACTIONS = 1 / (1 + np.exp(-np.arange(-5.0, 5.1, 0.5)))  # values of f, even in log odds
 OUTLIERS, OUTLIER_WIDTH = 0.03, 3.0  # This share of sources, blends mostly, has errors this many times wider.
-TAIL = 4.5  # standard deviations past which a pair is not considered
+MAX_SIGMAS = 4.5  # standard deviations past which a pair is not considered
 ZOOM_POINTS = 21  # along each axis of a finer grid
 NEGLIGIBLE = 12.0  # ln of the posterior's peak over the least that a finer grid must hold
 CHUNK = 1 << 20  # numbers in a temporary array
 
 
-class Pairs(NamedTuple):
-    """Sources and the objects near them."""
+class CandidatePairs(NamedTuple):
+    """Candidate matches: each is a source and an object near it."""
 
     source: IntArray
     offset: FloatArray
-    """Rows of east and north: the object less the source."""
+    """Rows of east and north: the object minus the source."""
     source_variance: FloatArray
     object_variance: FloatArray
     """Along one axis."""
     density: FloatArray
-    """Of the list around the source."""
+    """Objects per square arcsecond around the source."""
 
 
 @dataclass(frozen=True)
-class Posterior:
-    """What the pairs say."""
+class MatchPosterior:
+    """The fitted shift and the probability of each pair."""
 
     shift: FloatArray
     """East and north: the mean of what must be added to the sources' positions."""
     shift_error: float
     """Along one axis."""
     probability: FloatArray
-    """That each pair is one object."""
+    """For each pair, that the object is the source's counterpart."""
 
 
 def search_radius(variance: FloatArray, pointing_error: float) -> FloatArray:
     """Return the distance past which a position of this variance has no counterpart."""
     spread = np.sqrt(variance + (SCATTERS[-1] * pointing_error) ** 2)
-    return REACH * pointing_error + TAIL * spread
+    return MAX_SHIFT * pointing_error + MAX_SIGMAS * spread
 
 
-def weigh(pairs: Pairs, is_witness: BoolArray, pointing_error: float) -> Posterior:
+def match_posterior(pairs: CandidatePairs, is_reference: BoolArray, pointing_error: float) -> MatchPosterior:
     """Return the shift and each pair's probability.
 
     Parameters
     ----------
-    is_witness
-        For each source, paired or not, whether it has a say in the shift and the other shared unknowns.
+    is_reference
+        For each source, paired or not, whether it is used to fit ``d``, ``f`` and ``s``.
     pointing_error
         The standard error of the pointing along one axis, before the match.
     """
-    terms = _Terms.of(pairs)
-    grids = [_fit(terms, is_witness, pointing_error, scatter * pointing_error) for scatter in SCATTERS]
+    terms = _PairTerms.of(pairs)
+    grids = [_fit(terms, is_reference, pointing_error, scatter * pointing_error) for scatter in SCATTERS]
     evidence = np.array([grid.log_evidence for grid in grids]) + np.log(SCATTER_PRIOR)
     shares = np.exp(evidence - evidence.max())
     shares /= shares.sum()
     mean, square = np.zeros(2), 0.0
-    evidence_for, total = np.zeros(len(terms.pair)), np.zeros(len(is_witness))
+    evidence_for, total = np.zeros(len(terms.pair)), np.zeros(len(is_reference))
     for grid, share in zip(grids, shares, strict=True):
         if share < 1e-4:
             continue
         on_sky = share * grid.posterior.sum(axis=0)
         for axis, (points, weights) in enumerate(((grid.east, on_sky.sum(1)), (grid.north, on_sky.sum(0)))):
             mean[axis] += weights @ points
-            square += weights @ points**2 + share * grid.blur
-        _add_evidence(terms, is_witness, grid, share, evidence_for, total)
+            square += weights @ points**2 + share * grid.cell_variance
+        _add_evidence(terms, is_reference, grid, share, evidence_for, total)
     of_pair = np.bincount(terms.pair, evidence_for, len(pairs.source))
     probability = of_pair / np.where(total > 0, total, 1)[pairs.source]
-    return Posterior(
+    return MatchPosterior(
         mean, float(np.sqrt(max(square - float(mean @ mean), 0) / 2)), np.minimum(probability, 1)
     )
 
 
-class _Terms(NamedTuple):
-    """The Gaussians of the likelihood, two for each pair, in order of source."""
+class _PairTerms(NamedTuple):
+    """The Gaussians of the likelihood, in order of source. A pair has a narrow one and one for outliers."""
 
     pair: IntArray
     source: IntArray
@@ -106,14 +106,14 @@ class _Terms(NamedTuple):
     weight: FloatArray
 
     @classmethod
-    def of(cls, pairs: Pairs) -> _Terms:
+    def of(cls, pairs: CandidatePairs) -> _PairTerms:
         pair = np.repeat(np.argsort(pairs.source, kind="stable"), 2)
         widths, shares = np.tile([[1, OUTLIER_WIDTH], [1 - OUTLIERS, OUTLIERS]], len(pairs.source))
         variance = pairs.source_variance[pair] * widths**2 + pairs.object_variance[pair]
         return cls(pair, pairs.source[pair], pairs.offset[pair], variance, shares / pairs.density[pair])
 
 
-class _Grid(NamedTuple):
+class _ShiftGrid(NamedTuple):
     """The posterior for one value of the scatter."""
 
     east: FloatArray
@@ -128,36 +128,39 @@ class _Grid(NamedTuple):
         return np.array([self.east[1] - self.east[0], self.north[1] - self.north[0]])
 
     @property
-    def blur(self) -> float:
-        """The variance that makes a grid point stand for all of its cell, so that no peak falls between."""
+    def cell_variance(self) -> float:
+        """The variance of a position within a grid cell. Adding it keeps a narrow peak from being missed."""
         return float(np.mean(self.steps**2) / 12)
 
 
-def _fit(terms: _Terms, is_witness: BoolArray, pointing_error: float, scatter: float) -> _Grid:
-    """Cover all shifts, and close in for as long as the posterior fills only a small part of the grid."""
+def _fit(terms: _PairTerms, is_reference: BoolArray, pointing_error: float, scatter: float) -> _ShiftGrid:
+    """Return the posterior of the shift and of ``f``, for one value of the scatter.
+
+    The first grid covers all shifts. It is refined while the posterior fills only a small part of it.
+    """
     step = max(FIRST_STEP * pointing_error, scatter / 2)
-    points = np.linspace(-1, 1, 2 * int(REACH * pointing_error / step) + 1) * REACH * pointing_error
-    grid, fractions = _Grid(points, points, scatter), FRACTIONS.astype(np.float32)[:, None, None]
+    points = np.linspace(-1, 1, 2 * int(MAX_SHIFT * pointing_error / step) + 1) * MAX_SHIFT * pointing_error
+    grid, fractions = _ShiftGrid(points, points, scatter), FRACTIONS.astype(np.float32)[:, None, None]
     while True:
         # The prior on f is flat; on this grid, that takes the factor f (1 - f).
         log_posterior = np.zeros((len(FRACTIONS), len(grid.east), len(grid.north)))
-        alone = int(is_witness.sum())
-        for sources, _, east, north in _gaussians(terms, is_witness[terms.source], grid):
+        unpaired = int(is_reference.sum())
+        for sources, _, east, north in _gaussians(terms, is_reference[terms.source], grid):
             ratio = east.transpose(0, 2, 1) @ north
             for layer, fraction in zip(log_posterior, fractions, strict=True):
                 layer += np.log(1 - fraction + fraction * ratio).sum(axis=0)
-            alone -= len(sources)
-        log_posterior += (np.log(FRACTIONS) + (alone + 1) * np.log1p(-FRACTIONS))[:, None, None]
+            unpaired -= len(sources)
+        log_posterior += (np.log(FRACTIONS) + (unpaired + 1) * np.log1p(-FRACTIONS))[:, None, None]
         square = (grid.east[:, None] ** 2 + grid.north**2) / pointing_error**2
-        log_posterior -= (POINTING_TAIL / 2 + 1) * np.log1p(square / POINTING_TAIL)
+        log_posterior -= (POINTING_DOF / 2 + 1) * np.log1p(square / POINTING_DOF)
         peak = log_posterior.max()
-        matters = np.nonzero(log_posterior.max(axis=0) > peak - NEGLIGIBLE)
+        significant = np.nonzero(log_posterior.max(axis=0) > peak - NEGLIGIBLE)
         finer = [
             np.linspace(axis[at.min()] - 1.5 * step, axis[at.max()] + 1.5 * step, ZOOM_POINTS)
-            for axis, at, step in zip((grid.east, grid.north), matters, grid.steps, strict=True)
+            for axis, at, step in zip((grid.east, grid.north), significant, grid.steps, strict=True)
         ]
-        closer = _Grid(finer[0], finer[1], scatter)
-        if closer.blur > grid.blur / 3:
+        closer = _ShiftGrid(finer[0], finer[1], scatter)
+        if closer.cell_variance > grid.cell_variance / 3:
             posterior = np.exp(log_posterior - peak)
             log_evidence = peak + np.log(posterior.sum() * grid.steps.prod())
             return grid._replace(posterior=posterior / posterior.sum(), log_evidence=log_evidence)
@@ -165,15 +168,20 @@ def _fit(terms: _Terms, is_witness: BoolArray, pointing_error: float, scatter: f
 
 
 def _add_evidence(
-    terms: _Terms, is_witness: BoolArray, grid: _Grid, share: float, for_term: FloatArray, total: FloatArray
+    terms: _PairTerms,
+    is_reference: BoolArray,
+    grid: _ShiftGrid,
+    share: float,
+    for_term: FloatArray,
+    total: FloatArray,
 ) -> None:
     """Add one grid's part to the numerator of each term's probability, and to each source's denominator."""
     layers = [(f, share * layer) for f, layer in zip(FRACTIONS, grid.posterior, strict=True) if layer.any()]
     total += share
     for sources, index, east, north in _gaussians(terms, np.ones(len(terms.pair), bool), grid):
         ratio = east.transpose(0, 2, 1) @ north
-        # A witness's own factor is in the posterior already, and must not count twice.
-        in_posterior = is_witness[sources, None, None]
+        # A reference source's own factor is in the posterior already, and must not count twice.
+        in_posterior = is_reference[sources, None, None]
         weight = np.zeros(ratio.shape)
         total[sources] -= share
         for fraction, layer in layers:
@@ -185,17 +193,17 @@ def _add_evidence(
 
 
 def _gaussians(
-    terms: _Terms, wanted: BoolArray, grid: _Grid
+    terms: _PairTerms, wanted: BoolArray, grid: _ShiftGrid
 ) -> Iterator[tuple[IntArray, IntArray, np.ndarray, np.ndarray]]:
     """Yield some sources, the index of their terms, and the two factors of each term along the grid's axes.
 
     A round Gaussian is a product of two, so the sum of a source's terms at all shifts is a matrix product.
-    Sources with about as many terms come together; the index is -1 where a row is padded.
+    Sources with similar numbers of terms are yielded together; the index is -1 where a row is padded.
     """
-    variance = terms.variance + grid.scatter**2 + grid.blur
+    variance = terms.variance + grid.scatter**2 + grid.cell_variance
     low, high = np.array([grid.east[[0, -1]], grid.north[[0, -1]]]).T
     gap = np.maximum(np.maximum(low - terms.offset, terms.offset - high), 0)
-    kept = np.flatnonzero(wanted & ((gap**2).sum(axis=1) < TAIL**2 * variance))
+    kept = np.flatnonzero(wanted & ((gap**2).sum(axis=1) < MAX_SIGMAS**2 * variance))
     sources, first, counts = np.unique(terms.source[kept], return_index=True, return_counts=True)
     order, side = np.argsort(-counts, kind="stable"), len(grid.east)
     while len(order):
@@ -206,7 +214,7 @@ def _gaussians(
         index = kept[np.where(is_real, first[some, None] + np.arange(most), 0)]
         rate = (-0.5 / variance[index, None]).astype(np.float32)
         east, north = (
-            # The floor keeps products clear of the denormal numbers, on which processors crawl.
+            # The floor keeps products clear of the denormal numbers, which are very slow.
             np.exp(np.maximum(rate * (offset[..., None] - points.astype(np.float32)) ** 2, -30))
             for offset, points in zip(
                 np.moveaxis(terms.offset[index].astype(np.float32), 2, 0), grid[:2], strict=True

@@ -1,4 +1,4 @@
-"""The last step of a run: a result goes in, and comes out with its counterparts."""
+"""The last step of a run: add the counterparts to a result's tables, and align it if that is asked for."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from xsifter._common.columns.sources import MATCH_COLUMNS
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.s1_reading.observation import sky_outlines
-from xsifter._stages.s9_matching.likelihood import REACH
-from xsifter._stages.s9_matching.matching import Matches, Places, match
+from xsifter._stages.s9_matching.likelihood import MAX_SHIFT
+from xsifter._stages.s9_matching.matching import Matches, PlanePositions, match
 from xsifter._stages.s9_matching.user_list import RADIUS_95, Catalogue, SharedCatalogue
 
 if TYPE_CHECKING:
@@ -27,16 +27,18 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("xsifter")
 
-Outcome = TypeVar("Outcome", bound="Findings")
+AnyFindings = TypeVar("AnyFindings", bound="Findings")
 
 MATCHED_TABLES = ("sources", "transients")
-LEAST_PROBABILITY = 0.01  # A name would be taken for a match, so below this none is given.
-FEWEST_MATCHES = 2.5  # expected true ones; two may agree on a shift by chance
+MIN_PROBABILITY = 0.01  # A name would be taken for a match, so below this none is given.
+MIN_MATCHES = 2.5  # expected true ones; two may agree on a shift by chance
 MARGIN = 0.1  # degrees around the field; the fastest star moves 5′ in 30 years
 
 
-def with_counterparts(result: Outcome, catalogue: Catalogue | SharedCatalogue | None = None) -> Outcome:
-    """Return the result with what its settings `match` and `align` ask for.
+def with_counterparts(
+    result: AnyFindings, catalogue: Catalogue | SharedCatalogue | None = None
+) -> AnyFindings:
+    """Return the result matched to the list in its setting `match` and, with `align`, moved onto that list.
 
     Parameters
     ----------
@@ -68,17 +70,17 @@ def with_counterparts(result: Outcome, catalogue: Catalogue | SharedCatalogue | 
         notes += [f"There are no sources to align to {near.label}."] * settings.align
     else:
         error = observation.camera.pointing_error
-        places = Places(sources.at[usable], sources.variance[usable])
+        places = PlanePositions(sources.at[usable], sources.variance[usable])
         found = match(places, objects, reliable=reliable[usable], pointing_error=error)
-        best[usable] = np.where(found.probability >= LEAST_PROBABILITY, found.best, -1)
+        best[usable] = np.where(found.probability >= MIN_PROBABILITY, found.best, -1)
         probability[usable] = np.where(best[usable] >= 0, found.probability, 0)
-        if _gives_shift(found, error):
+        if _shift_is_reliable(found, error):
             cards |= {"ALIGNED": settings.align, "NMATCH": round(found.count), "SHIFTERR": found.shift_error}
             cards |= {"RA_SHIFT": float(found.shift[0]), "DE_SHIFT": float(found.shift[1])}
             moved_by = found.shift * settings.align
         elif settings.align:
             notes.append(
-                f"Too few sources match {near.label} at any shift up to {REACH * error:g} arcsec, "
+                f"Too few sources match {near.label} at any shift up to {MAX_SHIFT * error:g} arcsec, "
                 "so the positions were not aligned."
             )
 
@@ -92,8 +94,8 @@ def with_counterparts(result: Outcome, catalogue: Catalogue | SharedCatalogue | 
     return _shifted(result, moved_by) if moved_by.any() else result
 
 
-def _gives_shift(found: Matches, pointing_error: float) -> bool:
-    return found.count >= FEWEST_MATCHES and found.shift_error < pointing_error
+def _shift_is_reliable(found: Matches, pointing_error: float) -> bool:
+    return found.count >= MIN_MATCHES and found.shift_error < pointing_error
 
 
 def _plane(pointing: Pointing) -> Pointing:
@@ -103,10 +105,11 @@ def _plane(pointing: Pointing) -> Pointing:
 
 
 def _project(plane: Pointing, ra: Any, dec: Any) -> FloatArray:
+    """Return rows of arcseconds east and north of the tangent point."""
     return np.column_stack(plane.world_to_sky(np.asarray(ra, float), np.asarray(dec, float)))
 
 
-def _sources(tables: dict[str, Table], plane: Pointing) -> tuple[Places, np.ndarray]:
+def _sources(tables: dict[str, Table], plane: Pointing) -> tuple[PlanePositions, np.ndarray]:
     """Return the rows of all tables in turn, and which may fix the shift: the clean point sources."""
     ra, dec, error = (
         np.concatenate([np.asarray(table[name], float) for table in tables.values()])
@@ -114,22 +117,22 @@ def _sources(tables: dict[str, Table], plane: Pointing) -> tuple[Places, np.ndar
     )
     reliable, steady = np.zeros(len(ra), bool), tables["sources"]
     reliable[: len(steady)] = np.asarray(steady["CLEAN"]) & ~(np.asarray(steady["EXTENT"]) > 0)
-    return Places(_project(plane, ra, dec), (error / RADIUS_95) ** 2), reliable
+    return PlanePositions(_project(plane, ra, dec), (error / RADIUS_95) ** 2), reliable
 
 
-def _field_radius(visits: Sequence[Observation], plane: Pointing, sources: Places) -> float:
+def _field_radius(visits: Sequence[Observation], plane: Pointing, sources: PlanePositions) -> float:
     """Return the arcseconds from the tangent point within which the chips and all sources lie."""
     corners = _project(plane, *np.concatenate([sky_outlines(visit) for visit in visits]).reshape(-1, 2).T)
     return float(np.nanmax(np.hypot(*np.concatenate([sources.at, np.zeros((1, 2)), corners]).T)))
 
 
 def _mean_date(visits: Sequence[Observation]) -> float:
-    """Return the year at which a moving star was at its mean position."""
+    """Return the visits' mean date in years, weighted by exposure. Proper motions are applied up to it."""
     seconds = [max(intervals.length(chip.good_times) for chip in visit.chips) for visit in visits]
     return float(np.average([visit.date for visit in visits], weights=seconds))
 
 
-def _objects(near: Catalogue, plane: Pointing, date: float, notes: list[str]) -> Places:
+def _objects(near: Catalogue, plane: Pointing, date: float, notes: list[str]) -> PlanePositions:
     """Return the list's positions at the date of the observation."""
     columns = near.columns
     ra, dec = columns["ra"], columns["dec"]
@@ -141,16 +144,22 @@ def _objects(near: Catalogue, plane: Pointing, date: float, notes: list[str]) ->
         ra = ra + columns["pm_ra"] * years / 3600 / np.cos(np.radians(dec))
         dec = dec + columns["pm_dec"] * years / 3600
         variance += (columns.get("pm_error", 0) * years) ** 2
-    return Places(_project(plane, ra, dec), variance)
+    return PlanePositions(_project(plane, ra, dec), variance)
 
 
 def _tables(result: Findings) -> dict[str, Table]:
+    """Return all of a result's tables by name."""
     values = {field.name: getattr(result, field.name) for field in fields(result)}
     return {name: value for name, value in values.items() if hasattr(value, "colnames")}
 
 
-def _annotated(result: Outcome, matched: dict[str, Table], columns: Table, cards: dict[str, Any]) -> Outcome:
-    """Return a copy with the cards in every table, and each matched table's own rows of the columns."""
+def _annotated(
+    result: AnyFindings, matched: dict[str, Table], columns: Table, cards: dict[str, Any]
+) -> AnyFindings:
+    """Return a copy with the header cards in every table, and the match columns in the `matched` ones.
+
+    `columns` holds the rows of all the matched tables, one table after another.
+    """
     tables, start = {name: table.copy() for name, table in _tables(result).items()}, 0
     for table in tables.values():
         table.meta.update(cards)
@@ -160,7 +169,7 @@ def _annotated(result: Outcome, matched: dict[str, Table], columns: Table, cards
     return replace(result, **tables)
 
 
-def _shifted(result: Outcome, shift: FloatArray) -> Outcome:
+def _shifted(result: AnyFindings, shift: FloatArray) -> AnyFindings:
     """Move the tangent point east and north, as CIAO's ``wcs_update`` would. Tables change in place."""
     old = result._observation.pointing
     ra, dec = _plane(old).sky_to_world(shift[0], shift[1])

@@ -15,40 +15,21 @@ import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
+from xsifter._stages.s1_reading.list_columns import ALIASES, ARCSEC, ListColumn, angle_unit
 
 if TYPE_CHECKING:
-    from astropy.table import Table
+    from xsifter._stages.s1_reading.position_tables import PositionList
 
 log = logging.getLogger("xsifter")
 
 RADIUS_95 = float(np.sqrt(-2 * np.log(0.05)))  # of a round Gaussian, in its standard deviations
 GAIA_EPOCH = 2016.0  # of its third release, from which most proper motions now come
-FASTEST = 20.0  # arcsec a year, twice Barnard's star; more is a mark for a missing value
-ARCSEC = {"deg": 3600.0, "arcsec": 1.0, "mas": 1e-3, "arcmin": 60.0, "rad": 206_264.806, "uas": 1e-6}
-_UNIT_SPELLINGS = {"degree": "deg", "°": "deg", "arcsecond": "arcsec", '"': "arcsec", "''": "arcsec"}
-_UNIT_SPELLINGS |= {"″": "arcsec", "′′": "arcsec", "'": "arcmin", "′": "arcmin", "milliarcsec": "mas"}
-
-_FRAME = r"(?:icrs|j2000|deg)?"
-_UNIT = r"(?:mas|arcsec)?"
-_ERROR = r"(?:e|err|error|sig|sigma|unc)"
-# Names are in lower case and without punctuation; docs/counterparts.md says whose each is.
-COLUMNS = {
-    key: re.compile(pattern)
-    for key, pattern in {
-        "ra_error": rf"(?:ra{_ERROR}|{_ERROR}ra){_FRAME}{_UNIT}",
-        "dec_error": rf"(?:dec?{_ERROR}|{_ERROR}dec?){_FRAME}{_UNIT}",
-        "major_95": r"errellipser0|r0",
-        "minor_95": r"errellipser1|r1",
-        "major": r"(?:coo)?err(?:or)?maj(?:or)?",
-        "minor": r"(?:coo)?err(?:or)?min(?:or)?",
-        "radial": r"(?:sc)?poserr|radecerr|epos",
-        "round": rf"(?:pos(?:ition)?{_ERROR}|errpos|err|error){_UNIT}",
-        "pm_ra": r"(?:pm|mu)(?:ra|alpha)(?:cosdec?|star)?(?:masyr)?",
-        "pm_dec": r"(?:pm|mu)(?:dec?|delta)(?:masyr)?",
-        "pm_error": rf"pmra{_ERROR}|{_ERROR}pmra",
-        "epoch": r"(?:ref)?epoch",
-    }.items()
-}
+FASTEST_MOTION = 20.0  # arcsec a year, twice Barnard's star; more is a mark for a missing value
+# Matching takes time and memory for each pair of a source and an object whose errors allow a match.
+MOST_OVERLAPS = 1000  # objects that may be candidates for one position because of their large errors
+LARGE_ERROR = 1.0  # arcsec; a smaller error adds little to the radius that is searched anyway
+CANDIDATE_RADIUS = 6.4  # in an object's standard errors: how far the match looks for sources around it
+CELL = 0.25  # degrees, about the size of a field; the overlaps are averaged over cells of this side
 
 
 @dataclass(frozen=True)
@@ -69,22 +50,20 @@ class Catalogue:
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Catalogue:
         """Read any table of positions."""
-        from xsifter._stages.s1_reading.position_tables import read_position_table
+        from xsifter._stages.s1_reading.position_tables import read_position_list
 
         label = Path(path).name
         log.info("Reading %s", label)
-        table = read_position_table(Path(path).expanduser(), COLUMNS, blanks=True)
-        names = table["NAME"]
-        if np.ma.is_masked(names) or names.dtype.kind == "O":
-            names = np.where(np.ma.getmaskarray(names), "", np.asarray(names).astype(str))
-        columns = {"ra": table["RA"], "dec": table["DEC"], "name": names}
-        columns["row"] = np.arange(1, len(table) + 1, dtype=np.uint32)
-        notes: list[str] = []
+        rows = read_position_list(Path(path).expanduser(), ALIASES, allow_blanks=True)
+        columns = {key: rows.columns[key].values for key in ("ra", "dec", "name")}
+        columns["row"] = np.arange(1, len(columns["ra"]) + 1, dtype=np.uint32)
+        notes = list(rows.notes)
         try:
-            columns |= _errors(table, label, notes) | _motions(table, label, notes)
+            columns |= _errors(rows, label, notes) | _motions(rows.columns, label, notes)
+            if "error" in columns:
+                _check_overlaps(columns["ra"], columns["dec"], columns["error"])
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        columns = {key: np.asarray(values) for key, values in columns.items()}
         if not (has_position := np.isfinite(columns["ra"] + columns["dec"])).all():
             notes.append(f"{np.sum(~has_position):,} rows of {label} have no position and were left out.")
             columns = {key: values[has_position] for key, values in columns.items()}
@@ -93,9 +72,9 @@ class Catalogue:
     def near(self, ra: float, dec: float, radius: float) -> Catalogue:
         """Return the objects within `radius` of a position, all in degrees."""
         band = np.flatnonzero(np.abs(self.columns["dec"] - dec) <= radius)
-        turn, other = np.radians(self.columns["ra"][band] - ra), np.radians(self.columns["dec"][band])
-        own = np.radians(dec)
-        cosine = np.sin(other) * np.sin(own) + np.cos(other) * np.cos(own) * np.cos(turn)
+        delta_ra, decs = np.radians(self.columns["ra"][band] - ra), np.radians(self.columns["dec"][band])
+        centre = np.radians(dec)
+        cosine = np.sin(decs) * np.sin(centre) + np.cos(decs) * np.cos(centre) * np.cos(delta_ra)
         inside = band[cosine >= np.cos(np.radians(radius))]
         return replace(self, columns={key: values[inside] for key, values in self.columns.items()})
 
@@ -129,7 +108,7 @@ class SharedCatalogue:
     types: Mapping[str, str]
 
     def near(self, ra: float, dec: float, radius: float) -> Catalogue:
-        """Return what `Catalogue.near` does."""
+        """Return the objects within `radius` of a position, all in degrees. Only a band of Dec is read."""
         columns: dict[str, Any] = {
             key: np.memmap(self.path, kind, "r", self.offsets[key], self.length)
             if self.length
@@ -141,65 +120,89 @@ class SharedCatalogue:
         return Catalogue(self.label, strip, self.notes).near(ra, dec, radius)
 
 
-def _errors(table: Table, label: str, notes: list[str]) -> dict[str, np.ndarray]:
+def _errors(rows: PositionList, label: str, notes: list[str]) -> dict[str, np.ndarray]:
     """Return the standard error along one axis; an ellipse counts as the circle of the same variance."""
-    has = set(table.colnames)
-    if "major_95" in has and ("minor_95" in has or "ellipse" in table["major_95"].meta["name"].lower()):
+    table = rows.columns
+    has = set(table)
+    if "major_95" in has and ("minor_95" in has or "ellipse" in table["major_95"].name.lower()):
         axes = [_arcsec(table[key], "arcsec") / RADIUS_95 for key in ("major_95", "minor_95") if key in has]
     elif {"ra_error", "dec_error"} <= has:
-        unit = _unit_of(table["dec_error"]) or _likely_unit(table, label, notes)
+        unit = _unit_of(table["dec_error"]) or ("deg" if rows.is_own else _likely_unit(table, label, notes))
         axes = [_arcsec(table[key], unit) for key in ("ra_error", "dec_error")]
         if unit == "deg":  # As in wavdetect's lists and X-Sifter's, it is a difference of coordinate.
-            axes[0] *= np.cos(np.radians(table["DEC"].value))
+            axes[0] *= np.cos(np.radians(table["dec"].values))
     elif "major" in has:
-        unit = "mas" if table["major"].meta["name"].lower().startswith("coo") else "arcsec"  # SIMBAD's
+        unit = "mas" if table["major"].name.lower().startswith("coo") else "arcsec"  # SIMBAD's
         axes = [_arcsec(table[key], unit) for key in ("major", "minor") if key in has]
-    elif "radial" in has:
-        is_95 = "95%" in table["radial"].meta.get("remark", "")
-        axes = [_arcsec(table["radial"], "arcsec") / (RADIUS_95 if is_95 else np.sqrt(2))]
-    elif "round" in has:
-        axes = [_arcsec(table["round"], "arcsec")]
+    elif "radial_error" in has:
+        is_95 = rows.is_own or "95%" in table["radial_error"].description
+        axes = [_arcsec(table["radial_error"], "arcsec") / (RADIUS_95 if is_95 else np.sqrt(2))]
+    elif "axis_error" in has:
+        axes = [_arcsec(table["axis_error"], "arcsec")]
     else:
         return {}
     error = np.sqrt(sum(axis**2 for axis in axes) / len(axes))
-    is_known = np.isfinite(error) & (axes[0] >= 0)  # Some lists mark a missing value by -999.
+    is_known = np.isfinite(error) & (axes[0] >= 0)  # Some lists mark a missing value by a negative one.
     if not is_known.all():
         error[~is_known] = np.median(error[is_known]) if is_known.any() else 0
     return {"error": error}
 
 
-def _likely_unit(table: Table, label: str, notes: list[str]) -> str:
-    """Return the unit of errors in RA and Dec that state none."""
+def _check_overlaps(ra: FloatArray, dec: FloatArray, error: FloatArray) -> None:
+    """Refuse a list in which, somewhere, the large error circles cover the sky `MOST_OVERLAPS` times over."""
+    large = np.flatnonzero((error > LARGE_ERROR) & np.isfinite(ra))
+    if len(large) <= MOST_OVERLAPS:
+        return
+    band = np.floor(dec[large] / CELL)
+    along = np.floor(ra[large] * np.cos(np.radians((band + 0.5) * CELL)) / CELL)
+    _, cell = np.unique(band * 360 / CELL + along, return_inverse=True)
+    covered = np.pi * (CANDIDATE_RADIUS * error[large].astype(float) / 3600 / CELL) ** 2  # share of a cell
+    overlaps = np.bincount(cell, np.minimum(covered, 1))
+    if overlaps.max() > MOST_OVERLAPS:
+        worst = large[cell == overlaps.argmax()]
+        raise InputError(
+            f"its position errors are too large for so many objects: near {ra[worst[0]]:.2f} "
+            f"{dec[worst[0]]:+.2f}, errors of about {np.median(error[worst]):.3g} arcsec give a source "
+            f"{overlaps.max():,.0f} candidates, and the limit is {MOST_OVERLAPS:,}; "
+            "check the errors' unit, or drop the rows with large errors"
+        )
+
+
+def _likely_unit(table: Mapping[str, ListColumn], label: str, notes: list[str]) -> str:
+    """Guess the unit of RA and Dec errors that state none, from the column's name or else its values."""
     column = table["dec_error"]
-    name = column.meta["name"].lower()
-    if name == "sigdec":  # WISE's
+    name = column.name.lower()
+    if name in ("sigdec", "decmeanerr", "decstackerr"):  # WISE's and Pan-STARRS's
         return "arcsec"
-    if name == "dec_error" and {"pm_ra", "epoch"} & set(table.colnames):  # Gaia's
+    if name == "dec_error" and {"pm_ra", "epoch"} & set(table):  # Gaia's
         return "mas"
-    values = column.value[column.value > 0]
+    values = column.values[column.values > 0]
     is_gaia = name in ("dec_error", "e_de_icrs")
     unit = "deg" if len(values) and np.median(values) < 0.003 else "mas" if is_gaia else "arcsec"
     notes.append(f"The position errors in {label} have no unit and were taken to be in {unit}.")
     return unit
 
 
-def _motions(table: Table, label: str, notes: list[str]) -> dict[str, np.ndarray]:
-    if not {"pm_ra", "pm_dec"} <= set(table.colnames):
+def _motions(table: Mapping[str, ListColumn], label: str, notes: list[str]) -> dict[str, np.ndarray]:
+    """Return the proper motions in arcsec a year and the epoch of each position, if the list has motions."""
+    if not {"pm_ra", "pm_dec"} <= set(table):
         return {}
-    keys = [key for key in ("pm_ra", "pm_dec", "pm_error") if key in table.colnames]
+    keys = [key for key in ("pm_ra", "pm_dec", "pm_error") if key in table]
     motions = {key: _arcsec(table[key], "mas") for key in keys}
     for values in motions.values():
-        values[~(np.abs(values) < FASTEST)] = 0
-    origin = table["RA"].meta
-    stated = re.search(r"\bEp(?:och)? ?= ?J?(\d{4}(?:\.\d+)?)", origin.get("remark", ""), re.IGNORECASE)
-    usual = float(stated[1]) if stated else 2000.0 if "2000" in origin.get("name", "") else GAIA_EPOCH
+        values[~(np.abs(values) < FASTEST_MOTION)] = 0
+    origin = table["ra"]
+    stated = re.search(r"\bEp(?:och)? ?= ?J?(\d{4}(?:\.\d+)?)", origin.description, re.IGNORECASE)
+    default = float(stated[1]) if stated else 2000.0 if "2000" in origin.name else GAIA_EPOCH
     # VizieR's own _RAJ2000 is moved to 2000, whatever epoch the catalogue's other columns are for.
-    has_own = "epoch" in table.colnames and origin.get("name") != "_RAJ2000"
-    epoch = _years(table["epoch"].value) if has_own else np.full(len(table), np.nan)
+    has_own = "epoch" in table and origin.name != "_RAJ2000"
+    epoch = _years(table["epoch"].values) if has_own else np.full(len(origin.values), np.nan)
     is_unknown = ~np.isfinite(epoch)
     if not stated and np.any(is_unknown & ((motions["pm_ra"] != 0) | (motions["pm_dec"] != 0))):
-        notes.append(f"{label} has proper motions but no EPOCH, so its positions were taken as of {usual:g}.")
-    return motions | {"epoch": np.where(is_unknown, usual, epoch).astype(np.float32)}
+        notes.append(
+            f"{label} has proper motions but no EPOCH, so its positions were taken as of {default:g}."
+        )
+    return motions | {"epoch": np.where(is_unknown, default, epoch).astype(np.float32)}
 
 
 def _years(epoch: FloatArray) -> FloatArray:
@@ -209,17 +212,19 @@ def _years(epoch: FloatArray) -> FloatArray:
     return np.where((years > 1800) & (years < 2200), years, np.nan)
 
 
-def _unit_of(column: Any) -> str:
-    """Return the angle in a column's unit, be it per year or not, or nothing if it has no unit."""
-    name, given = column.meta["name"], column.meta["unit"].lower()
+def _unit_of(column: ListColumn) -> str:
+    """Return a column's angular unit without any "per year", or an empty string if it states none."""
+    name, given = column.name, column.unit.lower()
     if not given.strip("- ") and (suffix := re.search(r"(?i)[\W_](mas|arcsec)\b", name)):
         given = suffix[1].lower()
     plain = re.sub(r"\s*(/\s*|[ .*]|per )(yr|year|a)(\W*-1\W?)?$", "", given).strip("- ")
-    for spelling in (plain, plain.removesuffix("s")):
-        if (unit := _UNIT_SPELLINGS.get(spelling, spelling)) in ARCSEC or not plain:
-            return unit
+    if not plain:
+        return ""
+    if (unit := angle_unit(plain)) and unit != "hourangle":
+        return unit
     raise InputError(f"{name} is in {given!r}; give errors in deg, arcsec or mas, and motions in mas/yr")
 
 
-def _arcsec(column: Any, usual: str) -> np.ndarray:
-    return (column.value * ARCSEC[_unit_of(column) or usual]).astype(np.float32)
+def _arcsec(column: ListColumn, usual: str) -> np.ndarray:
+    """Return a column in arcseconds. `usual` is its unit if it states none."""
+    return (column.values * ARCSEC[_unit_of(column) or usual]).astype(np.float32)
