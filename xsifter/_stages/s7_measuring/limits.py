@@ -210,7 +210,7 @@ def limit_table(
     """Return a row for each position, observed or not. In a stack, a row for each visit follows it."""
     x, y = sky.frame.pointing.world_to_sky(ra, dec)
     lib_x, lib_y = np.nan_to_num(sky.frame.from_sky(x, y), nan=-1e6).clip(-1e6, 1e6)
-    measured = limits_at(sky, lib_x, lib_y, confidence, apart=len(sky.visits) > 1)
+    measured = limits_at(sky, lib_x, lib_y, confidence, per_visit=len(sky.visits) > 1)
     pointings = [visit.field.frame.pointing for visit in sky.visits]
     off_axis = np.array([pointing.off_axis(*pointing.world_to_sky(ra, dec)) for pointing in pointings])
     for values, angle in zip(measured, (off_axis.min(axis=0), *off_axis), strict=False):
