@@ -1,4 +1,4 @@
-"""The null distribution by Fourier transform of its tilted form: exact at any depth, steps included."""
+"""The null distribution by Fourier transform of its tilted form: exact in any tail, steps included."""
 
 import math
 from dataclasses import dataclass
@@ -10,17 +10,15 @@ from xsifter._plumbing.arrays import FloatArray
 from xsifter.pmf.null import Null, Tilt
 from xsifter.pmf.significance import log_gamma_from_sigma
 
-__all__ = ["ExactNull"]
-
 # One tilt serves this many σ to each side, where its density is still 1e10 times the FFT's rounding.
 _REACH = 5.0
 # The lattice spans this many standard deviations to each side of the tilted mean, and this many
 # peak photons more above it, so that under 1e-12 of the probability wraps around.
 _WIDTH = 10.0
 _SPARE_PHOTONS = 5
-# With more photons than this, sharing each between two lattice points would widen the distribution.
+# With more photons than this, linear interpolation onto the lattice would widen the distribution.
 _MANY_PHOTONS = 30.0
-# Sharing blurs a step over a few lattice points. A score at a step must count all of it.
+# That interpolation blurs a step over a few lattice points. A score at a step must count all of it.
 _STEP_BLUR = 3
 
 
@@ -92,12 +90,13 @@ class ExactNull(Null):
         return self._tails[band]
 
     def _transform(self, tilt: Tilt) -> _Tail:
+        """Return the tail near one tilt's mean: find the tilted distribution by FFT, then undo the tilt."""
         peak, spread = self._values[-1], _WIDTH * math.sqrt(tilt.variance)
         low = max(tilt.mean - spread, 0.0)
         step = (tilt.mean + spread + _SPARE_PHOTONS * peak - low) / self._points
         if step < peak:
             step = peak / math.floor(peak / step)  # The largest steps are the peak's: keep them sharp.
-        rates = _share(self._values / step, tilt.rates, self._points)
+        rates = _deposit(self._values / step, tilt.rates, self._points)
         density = np.fft.irfft(np.exp(np.fft.rfft(rates) - tilt.rates.sum()), self._points)
         first = int(low / step)
         density = np.roll(density, -first)
@@ -114,8 +113,8 @@ def _band(depth: float) -> int:
     return max(math.ceil(depth / (2 * _REACH)) - 1, 0)
 
 
-def _share(places: FloatArray, rates: FloatArray, points: int) -> FloatArray:
-    """Put rates at fractional places on a circular lattice, keeping their first moments."""
+def _deposit(places: FloatArray, rates: FloatArray, points: int) -> FloatArray:
+    """Interpolate rates at fractional positions onto a circular lattice, keeping their lowest moments."""
     below = places.astype(np.intp)
     x = places - below
     if rates.sum() < _MANY_PHOTONS:

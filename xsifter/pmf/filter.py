@@ -7,8 +7,6 @@ from numpy.typing import ArrayLike
 
 from xsifter._plumbing.arrays import FloatArray
 
-__all__ = ["estimate_flux", "expected_score", "kernel"]
-
 _NO_FLUX = 1e-9  # Counts.
 
 
@@ -54,12 +52,12 @@ def estimate_flux(counts: ArrayLike, psf: ArrayLike, *, background: ArrayLike) -
         weights = kernel(psf, flux=flux, background=background)
         return float(np.sum(excess * weights) / np.sum(psf * weights))
 
-    # The estimate is a weighted mean of the pixels' own, so the largest of those bounds it.
+    # The estimate is a weighted mean of the single pixels' estimates, so the largest of those bounds it.
     low, high = _NO_FLUX, 2 * float(np.max(excess[psf > 0] / np.maximum(psf[psf > 0], 1e-30)))
     flux = estimate(low)
     if not flux > low:
         return 0.0
-    # Iterating settles in a few steps as a rule; bisection ends the rest. scipy.optimize would do,
+    # The iteration usually converges in a few steps; if not, bisection ends it. scipy.optimize would do,
     # but takes longer to import than a whole search should.
     for step in range(100):
         better = estimate(flux)

@@ -13,12 +13,10 @@ import numpy as np
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.jit import jit
 
-__all__ = ["LEVELS", "log_tail", "log_tail_of_sigma", "sigma_of_log_tail"]
-
 LEVELS = 32
 """The value to give a kernel's highest pixel."""
-_LONGEST_RECURSION = 14  # photons of the highest level; with more the saddlepoint is as good
-_MOST_RECURSION_COUNTS = 300.0  # beyond which the chance of no photon underflows
+_LONGEST_RECURSION = 14  # the highest score, in photons of the top level; above it the saddlepoint is as good
+_MOST_RECURSION_COUNTS = 300.0  # with more expected counts, the probability of no photon underflows
 
 
 @jit
@@ -30,7 +28,7 @@ def log_tail(expected: FloatArray, score: int, variance: float) -> float:
     expected
         ``expected[k]`` is the mean number of background photons that each add ``k`` to the score.
     score
-        The sum over the photons seen.
+        The sum of the kernel over the observed photons.
     variance
         Squared fractional error of `expected`, common to all of it.
     """
@@ -50,6 +48,7 @@ def log_tail(expected: FloatArray, score: int, variance: float) -> float:
 
 @jit
 def _recursion(expected: FloatArray, total: float, mean: float, score: int, variance: float) -> float:
+    """Return P(S >= score) by Panjer's recursion, or 0 if its sum does not converge."""
     top = len(expected) - 1
     chance = np.zeros(score + 64 * top)
     chance[0] = math.exp(-math.log1p(variance * total) / variance)
@@ -66,7 +65,8 @@ def _recursion(expected: FloatArray, total: float, mean: float, score: int, vari
         if s < score:
             below += chance[s]
             continue
-        # Too near 1 to subtract, so sum the tail itself until a whole photon more adds nothing.
+        # The probability below the score is too near 1 to subtract. Sum the tail itself, until the scores
+        # of one more photon add almost nothing.
         tail += chance[s]
         recent += chance[s]
         if (s - score) % top == top - 1:
@@ -78,7 +78,7 @@ def _recursion(expected: FloatArray, total: float, mean: float, score: int, vari
 
 @jit
 def _saddlepoint(expected: FloatArray, mean: float, score: int, variance: float) -> float:
-    """Barndorff-Nielsen's form of the saddlepoint tail, half a step below the score for continuity."""
+    """Return ln P(S >= score) by Barndorff-Nielsen's formula, with a continuity correction of half a step."""
     target = score - 0.5
     low, high, tilt = -np.inf, np.inf, 0.0
     cumulant, curvature = 0.0, 1.0

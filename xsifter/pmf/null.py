@@ -16,8 +16,6 @@ from numpy.typing import ArrayLike
 from xsifter._plumbing.arrays import FloatArray
 from xsifter.pmf.significance import sigma_from_log_gamma
 
-__all__ = ["Null", "Tilt"]
-
 
 @dataclass(frozen=True)
 class Tilt:
@@ -91,11 +89,11 @@ class Null(ABC):
 
     @abstractmethod
     def _log_gamma(self, score: FloatArray) -> FloatArray:
-        """Do `log_gamma` for a vector of scores above the kernel's least value."""
+        """Compute `log_gamma` for a vector of scores above the kernel's least value."""
 
     @abstractmethod
     def _score(self, sigma: FloatArray) -> FloatArray:
-        """Do `score` for a vector of levels that one photon does not always reach."""
+        """Compute `score` for a vector of significances that one photon does not always reach."""
 
     def _tilt(self, t: float) -> Tilt:
         rates = np.exp(self._log_rates + t * self._values)
@@ -110,7 +108,7 @@ class Null(ABC):
 
     def _tilt_to_score(self, score: float) -> Tilt:
         """Return the tilt whose mean is ``score``."""
-        # No tilt that gives one kernel value this mean by itself can be too small.
+        # Start from above: a tilt at which one kernel value alone gives this mean is at least the answer.
         start = float(np.min((np.log(score / self._values) - self._log_rates) / self._values))
         return self._newton(start, lambda at: math.log(at.mean / score) * at.mean / at.variance)
 
@@ -129,6 +127,7 @@ class Null(ABC):
         return self._newton(min(gaussian, float(one_value)), step)
 
     def _newton(self, t: float, step: Callable[[Tilt], float]) -> Tilt:
+        """Return the tilt at which Newton's `step` vanishes, starting from ``t``."""
         for _ in range(100):
             tilt = self._tilt(t)
             change = step(tilt)

@@ -8,9 +8,7 @@ from xsifter._plumbing.arrays import FloatArray
 from xsifter.pmf.null import Null, Tilt
 from xsifter.pmf.significance import log_gamma_from_sigma
 
-__all__ = ["SaddlepointNull"]
-
-# Nearer to the mean than this many σ, the formula is 0/0 and its limit serves.
+# Nearer to the mean than this many σ, the formula is 0/0 and its limit is used.
 _CENTRAL = 1e-2
 
 

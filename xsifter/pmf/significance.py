@@ -8,8 +8,6 @@ from numpy.typing import ArrayLike
 
 from xsifter._plumbing.arrays import FloatArray
 
-__all__ = ["log_gamma_from_sigma", "sigma_from_log_gamma"]
-
 
 def log_gamma_from_sigma(sigma: ArrayLike) -> FloatArray:
     """Return the logarithm of the probability that a unit Gaussian exceeds ``sigma``.

@@ -7,9 +7,8 @@ from xsifter._plumbing.arrays import FloatArray
 from xsifter.pmf.null import Null, Tilt
 from xsifter.pmf.significance import log_gamma_from_sigma
 
-__all__ = ["SimulatedNull", "draw_scores"]
-
-# σ between the tilts that serve `score`. Half a spacing away, a tilt's draws lose a third of their worth.
+# Σ between the tilts that `score` uses. Half a spacing away, the effective number of draws is a third
+# lower.
 _TILT_SPACING = 2.0
 # Random numbers held in memory at a time.
 _BATCH = 2**21

@@ -14,8 +14,6 @@ from xsifter.pmf.filter import kernel
 from xsifter.pmf.null import Null
 from xsifter.pmf.saddlepoint import SaddlepointNull
 
-__all__ = ["NullFactory", "Relation", "Thresholds", "thresholds"]
-
 NullFactory = Callable[[FloatArray, FloatArray], Null]
 
 # Counts. Where any photon at all is significant, the relation can drive the flux towards zero.

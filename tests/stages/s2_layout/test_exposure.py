@@ -37,7 +37,7 @@ def test_a_cut_out_is_exposed_only_inside():
 
 
 def test_stamps_too_small_for_the_detector_are_refused(monkeypatch):
-    monkeypatch.setattr("xsifter._stages.s2_layout.stamps.LEAST_SIZE", 99)
+    monkeypatch.setattr("xsifter._stages.s2_layout.stamps.SMALLEST_STAMP", 99)
     with pytest.raises(InputError, match="needs stamps of at least 99 pixels"):
         field_of(one_chip(exposure=100).observation)
 

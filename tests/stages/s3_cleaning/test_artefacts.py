@@ -10,7 +10,7 @@ from xsifter._stages.s1_reading import read_observation
 from xsifter._stages.s2_layout.event_index import index_events
 from xsifter._stages.s2_layout.photons import order_by
 from xsifter._stages.s3_cleaning.artefacts import find_artefacts
-from xsifter._stages.s3_cleaning.event_runs import link
+from xsifter._stages.s3_cleaning.event_runs import link_events
 from xsifter.simulation import Source, simulate
 
 
@@ -127,7 +127,7 @@ def test_links_agree_with_a_search_of_all_pairs():
     rng, side = np.random.default_rng(0), 9
     x, y = rng.integers(1, side - 1, (2, 150))
     time = np.sort(rng.choice(600, 150, replace=False)).astype(float)
-    previous, run = link(y * side + x, side, time, np.ones(1), 1, 8)
+    previous, run = link_events(y * side + x, side, time, np.ones(1), 1, 8)
     for k in range(len(time)):
         near = [
             j for j in range(k) if time[k] - time[j] <= 8 and max(abs(x[j] - x[k]), abs(y[j] - y[k])) <= 1

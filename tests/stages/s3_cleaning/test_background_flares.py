@@ -1,13 +1,16 @@
 import numpy as np
 
-from tests.helpers import field_of, one_chip
-from xsifter._stages.s3_cleaning.background_flares import background_curve
+import xsifter
+from tests.helpers import one_chip
 from xsifter.simulation import Source
 
 
 def flares_of(**options):
-    observation = one_chip(**options).observation
-    return background_curve(field_of(observation)).flares - observation.chips[0].good_times[0, 0]
+    """Return the start and stop of each flare that a search cuts, in seconds from the start."""
+    hdus = one_chip(**options).hdus
+    curve = xsifter.detect(hdus, transients=False, threads=1).background_curve
+    edges = np.r_[curve["T_START"], curve["T_STOP"][-1]] - curve["T_START"][0]
+    return edges[np.flatnonzero(np.diff(np.r_[False, curve["FLARE"], False]))].reshape(-1, 2)
 
 
 def test_a_background_flare_is_cut_with_little_else():

@@ -9,7 +9,7 @@ from xsifter._stages.s5_filtering.tally import (
     CONTRASTS,
     DESIGN_GAIN,
     DIFFUSE,
-    SEEN,
+    OBSERVED,
     SIGNAL,
     contrast_step,
     log_chance,
@@ -46,17 +46,17 @@ def test_a_glow_of_well_weighted_photons_makes_no_excess_of_significance():
 
 @pytest.mark.parametrize("background", [1e-4, 1.0, 1e4])
 def test_the_tuned_flux_solves_the_thresholding_relation(background):
-    cells = np.zeros((CONTRASTS, 5))
-    cells[:20, SIGNAL], cells[:20, DIFFUSE] = 0.05, background * np.geomspace(0.01, 1, 20)
-    own, others = tuned_flux(cells) * cells[:20, SIGNAL], cells[:20, DIFFUSE]
+    sums = np.zeros((CONTRASTS, 5))
+    sums[:20, SIGNAL], sums[:20, DIFFUSE] = 0.05, background * np.geomspace(0.01, 1, 20)
+    own, others = tuned_flux(sums) * sums[:20, SIGNAL], sums[:20, DIFFUSE]
     assert np.sum((own + others) * np.log1p(own / others) - own) == pytest.approx(DESIGN_GAIN, rel=0.01)
 
 
 @pytest.mark.parametrize("rough", [0.0, 0.3])
 def test_a_few_pixels_of_far_higher_contrast_do_not_hide_a_bright_source(rough):
-    tally = new_tally(1)
+    histogram = new_tally(1)
     for signal, diffuse in ((0.9, 4e4), (0.1, 7e3), (1e-4, 1e-3)):
-        cell = tally.cells[0, contrast_step(signal / diffuse)]
-        cell[[SIGNAL, DIFFUSE, SEEN]] = signal, diffuse, round(diffuse + 3e5 * signal) * (diffuse > 1)
-    tally.doubt[0] = 1, 0, rough
-    assert log_chance(tally, 0, 1.0, 0.25, -np.inf)[0] < -20
+        cell = histogram.sums[0, contrast_step(signal / diffuse)]
+        cell[[SIGNAL, DIFFUSE, OBSERVED]] = signal, diffuse, round(diffuse + 3e5 * signal) * (diffuse > 1)
+    histogram.error_sums[0] = 1, 0, rough
+    assert log_chance(histogram, 0, 1.0, 0.25, -np.inf)[0] < -20

@@ -1,4 +1,4 @@
-"""How fast a steady background sends its events, as CCDs and parts of them come and go."""
+"""The exposure of the background against time, as CCDs and parts of them go on and off."""
 
 from __future__ import annotations
 
@@ -11,36 +11,46 @@ from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray
 
 
-class Pace(NamedTuple):
-    """The good seconds that have passed at each knot, in which a part that is off counts by its events."""
+class BackgroundClock(NamedTuple):
+    """A time scale on which a steady background has a constant count rate.
+
+    It runs at one second per second while the whole camera is on. While a part is off, it runs slower by
+    that part's fraction of the background events.
+    """
 
     knots: FloatArray
+    """The times at which any part goes on or off."""
     passed: FloatArray
+    """The seconds on this scale that have passed at each knot."""
     of_ccd: dict[int, FloatArray]
-    """The same for each CCD alone."""
+    """`passed` for each CCD alone."""
     rate: float
-    """Events per second while all is on."""
+    """Background events per second while the whole camera is on."""
 
     def edges(self, bins: int) -> FloatArray:
-        """Return the edges of bins in which equally many events are due."""
+        """Return the edges of time bins in which a steady background gives equal expected counts."""
         inner = np.interp(np.arange(1, bins) * self.passed[-1] / bins, self.passed, self.knots)
         return np.r_[self.knots[0], inner, self.knots[-1]]
 
 
-def measure_pace(chips: tuple[Chip, ...], events: Events, background: BoolArray) -> Pace:
-    """Return the pace of the `background` events."""
-    spells = [chip.spells() for chip in chips]
-    knots = np.unique(np.concatenate([times.ravel() for own in spells for times, _ in own]))
+def measure_pace(chips: tuple[Chip, ...], events: Events, background: BoolArray) -> BackgroundClock:
+    """Return the `BackgroundClock` of the events that the mask `background` selects."""
+    live_states = [chip.spells() for chip in chips]
+    knots = np.unique(np.concatenate([times.ravel() for states in live_states for times, _ in states]))
     totals = np.bincount(events.ccd[background], minlength=chips[-1].ccd + 1)
     of_ccd, rates = {}, []
-    for chip, own in zip(chips, spells, strict=True):
-        elapsed = np.array([intervals.elapsed(times, knots) for times, _ in own])
-        shares = np.ones(1)
-        if chip.outages:  # The background is uneven, so each event stands for the rate of its own place.
-            mine = background & (events.ccd == chip.ccd)
-            on = np.array([live[events.chip_y[mine] - 1, events.chip_x[mine] - 1] for _, live in own])
+    for chip, states in zip(chips, live_states, strict=True):
+        elapsed = np.array([intervals.elapsed(times, knots) for times, _ in states])
+        fractions = np.ones(1)
+        if chip.outages:  # the background is not uniform, so weigh each area by its own events
+            on_chip = background & (events.ccd == chip.ccd)
+            on = np.array(
+                [live[events.chip_y[on_chip] - 1, events.chip_x[on_chip] - 1] for _, live in states]
+            )
             rate = 1 / np.maximum(elapsed[:, -1] @ on, 0.01 * elapsed[:, -1].sum())
-            shares = (on @ rate + 1e-12) / (rate.sum() + 1e-12)
-        of_ccd[chip.ccd] = shares @ elapsed
+            fractions = (on @ rate + 1e-12) / (rate.sum() + 1e-12)
+        of_ccd[chip.ccd] = fractions @ elapsed
         rates.append((totals[chip.ccd] + 0.5) / of_ccd[chip.ccd][-1])
-    return Pace(knots, np.average(list(of_ccd.values()), axis=0, weights=rates), of_ccd, float(sum(rates)))
+    return BackgroundClock(
+        knots, np.average(list(of_ccd.values()), axis=0, weights=rates), of_ccd, float(sum(rates))
+    )

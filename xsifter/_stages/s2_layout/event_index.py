@@ -1,4 +1,4 @@
-"""Events filed by place and time, and the PSF at them."""
+"""Events sorted by position and time, and the PSF at their positions."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ from xsifter._stages.s2_layout.stamps import psf_at
 
 
 class EventIndex(NamedTuple):
-    """Events of the library frame in order of time, and their order by bucket and then time."""
+    """Events in order of time, with an index that finds those near a position and a time."""
 
     lib_x: FloatArray
     lib_y: FloatArray
     time: FloatArray
     order: IntArray
+    """The events' indices, sorted by bucket and within a bucket by time."""
     first: IntArray
     """Where each bucket starts in `order`, and then the number of events."""
     rows: int
@@ -28,14 +29,14 @@ class EventIndex(NamedTuple):
     def near(
         self, lib_x: float, lib_y: float, radius: float, start: float = -np.inf, stop: float = np.inf
     ) -> IntArray:
-        """Return the events within a radius and a stretch of time, in order of time."""
+        """Return the indices of the events within a radius and from `start` to `stop`, in order of time."""
         return np.sort(
             events_near(self, float(lib_x), float(lib_y), float(radius), float(start), float(stop))
         )
 
 
 def index_events(frame: LibraryFrame, lib_x: FloatArray, lib_y: FloatArray, time: FloatArray) -> EventIndex:
-    """File events that are in order of time."""
+    """Build the index of events that are in order of time."""
     rows, columns = (tiles * TILE // BUCKET for tiles in frame.tiles)
     j, i = (
         np.clip(value / BUCKET, 0, most - 1).astype(np.int64)
@@ -51,7 +52,7 @@ def index_events(frame: LibraryFrame, lib_x: FloatArray, lib_y: FloatArray, time
 def events_near(
     index: EventIndex, lib_x: float, lib_y: float, radius: float, start: float, stop: float
 ) -> IntArray:
-    """Return the events within a radius and a stretch of time, in no useful order."""
+    """Return the indices of the events within a radius and from `start` to `stop`, unsorted."""
     left, right = bucket_range(lib_x - radius, lib_x + radius, index.columns)
     bottom, top = bucket_range(lib_y - radius, lib_y + radius, index.rows)
     most, count = 0, 0
@@ -81,7 +82,10 @@ def events_near(
 def psf_densities(
     model: FloatArray, stamp: int, scale: float, channel: IntArray, lib_dx: FloatArray, lib_dy: FloatArray
 ) -> FloatArray:
-    """Return the fraction of a source's photons per square working pixel, at offsets from it."""
+    """Return the fraction of a source's photons per square working pixel, at offsets from the source.
+
+    `model` is `PsfStamps.model`, and `scale` is the size of this stamp's pixels in working pixels.
+    """
     density = np.zeros(len(lib_dx))
     for k in range(len(lib_dx)):
         density[k] = psf_at(model, stamp, channel[k], lib_dx[k] / scale, lib_dy[k] / scale) / scale**2

@@ -1,4 +1,4 @@
-"""Live time at each place, from what was live on the chips and when, the dither and the filters."""
+"""The live time at each position, from the chips' live pixels and good times, the dither and the filters."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from xsifter._stages.s2_layout.pyramid import block_sum, smooth
 
 DITHER_STEP = 4.0  # seconds, in which the dither moves less than a third of a cell
 MOST_DITHER_SAMPLES = 20_011  # a prime, so that the samples do not beat with the dither's periods
-SHARP_EDGE_ERROR = 0.7  # of the map's finest structure: an edge may lie anywhere in its cell
-LEAST_COVERAGE = 0.1  # below which a place counts as not observed
-APERTURE_CELLS = 8  # a region of fewer is the aperture of one source, and may fill no cell
+SHARP_EDGE_ERROR = 0.7  # error over the map's finest structure: an edge may lie anywhere in its cell
+LEAST_COVERAGE = 0.1  # a position with less coverage counts as not observed
+APERTURE_CELLS = 8  # a region of fewer cells is taken to be the aperture of one source
 PATCH = 8  # cells on a side of the areas whose pixels are tested against a region together
 BATCH_ROWS = 16  # rows of cells that are computed at once, to keep the temporary arrays small
 
@@ -34,7 +34,7 @@ class ChipExposure:
     seconds: FloatArray
     """Live time in each cell of the box."""
     live_time: float
-    """That of a place which never leaves the chip's live pixels, and has no outage."""
+    """The live time of a position that never leaves the chip's live pixels and has no outage."""
 
 
 @dataclass(frozen=True)
@@ -48,16 +48,16 @@ class Exposure:
     ccd: IntArray
     """The CCD that sees each cell longest, or -1."""
     chips: tuple[ChipExposure, ...]
-    kept_share: float
-    """Of the sky that the chips saw, after filters."""
+    kept_fraction: float
+    """The fraction of the chips' field of view that the file's filters keep."""
 
     @property
     def frame_seconds(self) -> FloatArray:
-        """The live time of one frame in each cell, in which photons pile up; off the chips, the longest."""
+        """A map of the live time of one frame, which sets the pile-up. Off the chips it is the longest."""
         return self.frame_seconds_on(self.ccd)
 
     def frame_seconds_on(self, ccd: IntArray) -> FloatArray:
-        """Return the same for some values of `ccd`, without making the map."""
+        """Return the live time of one frame on each of these CCDs; -1 gives the longest."""
         own = {part.chip.ccd: part.chip.frame_time * part.chip.live_fraction for part in self.chips}
         table = np.full(max(own, default=0) + 2, max(own.values(), default=1.0), np.float32)
         table[list(own)] = list(own.values())
@@ -65,7 +65,7 @@ class Exposure:
 
     @cached_property
     def share(self) -> FloatArray:
-        """The live time of each cell over that of its chip: the coverage, less outages."""
+        """A map of each cell's live time over its chip's. This is `coverage`, reduced by outages."""
         if not any(part.chip.outages for part in self.chips):
             return self.coverage
         share = np.zeros_like(self.coverage)
@@ -75,7 +75,11 @@ class Exposure:
 
     @property
     def error(self) -> FloatArray:
-        """The fractional error beside gaps and edges that no dither has smoothed, and cells cannot follow."""
+        """A map of the exposure's fractional error.
+
+        It is large beside gaps and edges that the dither has not smoothed, because the cells are too coarse
+        there.
+        """
         return SHARP_EDGE_ERROR * smooth(np.abs(self.coverage - smooth(self.coverage)))
 
 
@@ -85,21 +89,21 @@ def exposure_map(
     """Return the exposure outside the time intervals `cut` and the cells `void`."""
     seconds, coverage, longest = (np.zeros(frame.cells, np.float32) for _ in range(3))
     ccd = np.full(frame.cells, -1, np.int16)
-    parts, seen = [], 0.0
+    parts, unfiltered_cells = [], 0.0
     for chip in observation.chips:
-        if not (spells := chip.spells(cut)):
+        if not (states := chip.spells(cut)):
             continue
         kept = intervals.subtract(chip.good_times, cut)
-        sweep = _Sweep(chip, frame, observation.dither, kept)
-        box, live_time = sweep.box, intervals.length(kept) * chip.live_fraction
-        passed = np.ones(sweep.shape, np.float32) if chip.sky is None else _inside(chip.sky, frame, box)
+        dithered = _DitheredChip(chip, frame, observation.dither, kept)
+        box, live_time = dithered.box, intervals.length(kept) * chip.live_fraction
+        in_filter = np.ones(dithered.shape, np.float32) if chip.sky is None else _inside(chip.sky, frame, box)
         if void is not None:
-            passed[void[box]] = 0
-        unfiltered = sweep.of(Spell(kept, chip.live))
-        covered = on = passed * unfiltered
-        seen += float(unfiltered.sum())
+            in_filter[void[box]] = 0
+        unfiltered = dithered.of(Spell(kept, chip.live))
+        covered = on = in_filter * unfiltered
+        unfiltered_cells += float(unfiltered.sum())
         if chip.outages:
-            on = passed * sum(sweep.of(spell) for spell in spells)
+            on = in_filter * sum(dithered.of(state) for state in states)
             covered = covered * (on > 0)
         part = ChipExposure(chip, box, on * np.float32(live_time), live_time)
         seconds[box] += part.seconds
@@ -107,11 +111,11 @@ def exposure_map(
         ccd[box][part.seconds > longest[box]] = chip.ccd
         np.maximum(longest[box], part.seconds, out=longest[box])
         parts.append(part)
-    return Exposure(seconds, coverage, ccd, tuple(parts), float(coverage.sum()) / max(seen, 1.0))
+    return Exposure(seconds, coverage, ccd, tuple(parts), float(coverage.sum()) / max(unfiltered_cells, 1.0))
 
 
-class _Sweep:
-    """The dither's course in whole cells, and the box that it makes a chip sweep."""
+class _DitheredChip:
+    """A chip's motion with the dither, rounded to whole cells, and the box of the map that it covers."""
 
     def __init__(self, chip: Chip, frame: LibraryFrame, dither: Dither, times: FloatArray) -> None:
         samples = int(np.clip(intervals.length(times) / DITHER_STEP, 16, MOST_DITHER_SAMPLES))
@@ -124,26 +128,29 @@ class _Sweep:
 
         corners = np.array(frame.from_focal(*chip_corners(chip)))[::-1] / CELL + mean[:, None]
         low = np.floor(corners.min(axis=1)).astype(int)
-        self.still_shape = np.ceil(corners.max(axis=1)).astype(int) - low
+        self.undithered_shape = np.ceil(corners.max(axis=1)).astype(int) - low
         self.origin, self.to_chip = (low - mean) * CELL, frame.to_chip(chip)
-        self.shape = self.still_shape + self.steps.max(axis=1)
+        self.shape = self.undithered_shape + self.steps.max(axis=1)
         (top, left), (bottom, right) = low + least, low + least + self.shape
         self.box = slice(top, bottom), slice(left, right)
 
-    def of(self, spell: Spell) -> FloatArray:
-        """Return the fraction of all the time in which each cell of the box is live during a spell."""
-        during = np.flatnonzero(intervals.contains(spell.times, self.time))
+    def of(self, state: Spell) -> FloatArray:
+        """Return a map of the box: the fraction of all the good time in which each cell is live in `state`.
+
+        `state` holds some time intervals, and the chip pixels that are live in them.
+        """
+        during = np.flatnonzero(intervals.contains(state.times, self.time))
         if not len(during):
-            during = np.abs(self.time - spell.times[0, 0]).argmin(keepdims=True)
+            during = np.abs(self.time - state.times[0, 0]).argmin(keepdims=True)
         dwell = np.zeros(self.steps.max(axis=1) + 1, np.float32)
-        weight = intervals.length(spell.times) / self.seconds / len(during)
+        weight = intervals.length(state.times) / self.seconds / len(during)
         np.add.at(dwell, tuple(self.steps[:, during]), weight)
-        still = _live_fraction(spell.live, self.to_chip, self.origin, self.still_shape)
-        swept = np.zeros(self.shape, np.float32)
-        rows, columns = still.shape
+        undithered = _live_fraction(state.live, self.to_chip, self.origin, self.undithered_shape)
+        smeared = np.zeros(self.shape, np.float32)
+        rows, columns = undithered.shape
         for j, i in zip(*np.nonzero(dwell), strict=True):
-            swept[j : j + rows, i : i + columns] += dwell[j, i] * still
-        return swept
+            smeared[j : j + rows, i : i + columns] += dwell[j, i] * undithered
+        return smeared
 
 
 def _inside(region: Region, frame: LibraryFrame, box: tuple[slice, slice]) -> FloatArray:
@@ -157,7 +164,8 @@ def _inside(region: Region, frame: LibraryFrame, box: tuple[slice, slice]) -> Fl
     inside = region.contains(*(corners[:, :, None] + offsets[:, None, :]))
     pixels = inside.reshape(*j.shape, PATCH * CELL, -1).swapaxes(1, 2).reshape(len(j) * PATCH * CELL, -1)
     cells = block_sum(pixels.view(np.uint8), CELL) / np.float32(CELL**2)
-    if cells.sum() < APERTURE_CELLS:  # Its source's photons are not spread evenly over the cells, but in it.
+    # The source's photons are all inside it, so count its cells as fully exposed.
+    if cells.sum() < APERTURE_CELLS:
         cells = np.ceil(cells)
     return cells[: box[0].stop - box[0].start, : box[1].stop - box[1].start]
 

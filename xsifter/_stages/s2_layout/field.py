@@ -1,4 +1,4 @@
-"""An observation joined with its calibration."""
+"""A `Field`: one observation in the library frame, with its exposure, PSF stamps and effective area."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 # log-normal in energy. This weights the channels' PSFs where one radius is wanted for all of them.
 TYPICAL_ENERGY = 1.7  # keV, the median
 TYPICAL_SPREAD = 0.65  # in ln(energy)
-LEAST_CUT_OUT = 8.0  # radius, in 90% radii of the PSF
+SMALLEST_CUT_OUT = 8.0  # the radius, in 90% radii of the PSF, that a cut-out needs to show its background
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,12 @@ class Field:
     store: Store
     frame: LibraryFrame
     edges: FloatArray
-    """keV: the store's channel edges, fitted to the band. A channel outside the band has no width."""
+    """The store's channel edges in keV, clipped to the band. A channel outside the band has no width."""
     spectrum: FloatArray
     """The fraction of a typical source's photons in each channel."""
     stamps: Stamps
     events: Events
-    """In order of time. The next four arrays have an entry for each."""
+    """In order of time. `lib_x`, `lib_y`, `channel` and `kept` have one entry for each event."""
     lib_x: FloatArray
     lib_y: FloatArray
     channel: IntArray
@@ -59,14 +59,14 @@ class Field:
     void: BoolArray | None
     """The cells that the file leaves out without saying so, if any."""
     exposure: Exposure
-    """Of the time kept."""
+    """The exposure without the times in `cut`."""
     response: Response | None = None
     """The effective area at each stamp; None if there can be no fluxes."""
     flux_warnings: tuple[str, ...] = ()
 
     @cached_property
     def photons(self) -> Photons:
-        """The kept events, filed by place."""
+        """The kept events, sorted by position."""
         bins = self.bins.of(self.events.energy[self.kept])
         return file_photons(self.frame, self.lib_x[self.kept], self.lib_y[self.kept], bins, self.bins.channel)
 
@@ -77,7 +77,7 @@ class Field:
 
     @property
     def live_time(self) -> float:
-        """That of the CCD with most, in the time kept."""
+        """The longest live time of any CCD in seconds, without the times in `cut`."""
         return max(part.live_time for part in self.exposure.chips)
 
     @cached_property
@@ -92,7 +92,10 @@ class Field:
         self.__dict__.pop("counts", None)
 
     def covers(self, lib_x: FloatArray, lib_y: FloatArray) -> BoolArray:
-        """Return which positions were observed. A filter's hole may be smaller than a cell of the maps."""
+        """Return which positions were observed.
+
+        The file's region filter is tested too, because a hole in it may be smaller than a cell of the maps.
+        """
         cell, (x, y) = self.frame.cell_of(lib_x, lib_y), self.frame.to_sky(lib_x, lib_y)
         covered = self.exposure.coverage[cell] >= LEAST_COVERAGE
         for chip in self.observation.chips:
@@ -102,7 +105,7 @@ class Field:
         return covered
 
     def is_excluded(self, lib_x: FloatArray, lib_y: FloatArray) -> BoolArray:
-        """Return which positions lie in a hole that was cut from the sky, as to remove a source."""
+        """Return which positions lie in a hole that was cut from the sky, for example to remove a source."""
         excluded = np.zeros(lib_x.shape, bool)
         if self.void is not None and not self.is_cut_out:
             excluded = self.void[self.frame.cell_of(lib_x, lib_y)]
@@ -115,12 +118,12 @@ class Field:
     @property
     def is_cut_out(self) -> bool:
         """Whether the file keeps less than half of the sky that its CCDs saw."""
-        return self.exposure.kept_share < 0.5
+        return self.exposure.kept_fraction < 0.5
 
     @property
     def is_tight(self) -> bool:
-        """Whether it is a cut-out too small to tell background from sources."""
-        least = np.pi * (LEAST_CUT_OUT * self.stamps.r90.min() / CELL) ** 2
+        """Whether the file is a cut-out too small to measure the background apart from the sources."""
+        least = np.pi * (SMALLEST_CUT_OUT * self.stamps.r90.min() / CELL) ** 2
         return self.is_cut_out and bool(self.exposure.coverage.sum() < least)
 
     def without_events(self, unwanted: BoolArray) -> Field:
@@ -145,7 +148,8 @@ def lay_out(
 ) -> Field:
     """Put an observation into the frame of a store, with all its good time and all events of the band.
 
-    Of `settings`, only those of the fluxes and the threads are used.
+    `band` is in keV, and is the store's by default. Of `settings`, only the flux options and the number of
+    threads are used.
     """
     if store.instrument != observation.camera.name:
         raise InputError(
@@ -195,5 +199,6 @@ def lay_out(
 
 
 def _fit_edges(stored: FloatArray, band: tuple[float, float] | None) -> FloatArray:
+    """Return the store's channel edges, with the outer two moved to the ends of the band."""
     low, high = band or (stored[0], stored[-1])
     return np.r_[low, np.clip(stored[1:-1], low, high), high]

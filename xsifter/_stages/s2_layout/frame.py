@@ -1,4 +1,4 @@
-"""The library frame: the sky, turned to the roll at which the stamps were traced."""
+"""The library frame: the sky, rotated to the roll at which the PSF stamps were traced."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class LibraryFrame:
     axis_x: float = 0
     axis_y: float = 0
     tiles: tuple[int, int] = (0, 0)
-    """Rows and columns of tiles."""
+    """The number of rows and of columns of tiles."""
 
     @classmethod
     def around(cls, observation: Observation, reference_roll: float) -> LibraryFrame:
@@ -55,6 +55,7 @@ class LibraryFrame:
         return self.unit * self.pointing.pixel_size
 
     def from_focal(self, u: FloatArray, v: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Convert focal-plane positions, in sky pixels from the optical axis, to this frame."""
         lib_x, lib_y = self.turn_focal(u, v)
         return lib_x + self.axis_x, lib_y + self.axis_y
 
@@ -85,14 +86,17 @@ class LibraryFrame:
         return np.linalg.solve(np.vstack([chip.to_focal, [0, 0, 1]]), focal)[:2]
 
     def cell_of(self, lib_x: FloatArray, lib_y: FloatArray) -> tuple[IntArray, IntArray]:
-        """Return the index of positions in a map; those outside get its rim, which is never exposed."""
+        """Return the row and column of positions in a map.
+
+        A position outside the map gets the nearest cell of its border, which is never exposed.
+        """
         rows, columns = self.cells
         return np.clip(lib_y / CELL, 0, rows - 1).astype(int), np.clip(lib_x / CELL, 0, columns - 1).astype(
             int
         )
 
     def count(self, lib_x: FloatArray, lib_y: FloatArray, weights: FloatArray | None = None) -> FloatArray:
-        """Return the number of positions in each cell."""
+        """Return a map of the number of positions in each cell, or of the sum of their weights."""
         index = np.ravel_multi_index(self.cell_of(lib_x, lib_y), self.cells)
         return np.bincount(index, weights, np.prod(self.cells)).reshape(self.cells).astype(np.float32)
 

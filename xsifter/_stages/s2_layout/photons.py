@@ -1,4 +1,4 @@
-"""Photons filed by place, so that those near a position are found at once."""
+"""Photons sorted by position, so that those near a point are found quickly."""
 
 from typing import NamedTuple
 
@@ -9,13 +9,13 @@ from xsifter._plumbing.jit import jit
 from xsifter._stages.s2_layout.frame import TILE, LibraryFrame
 
 BUCKET = 16
-"""Pixels on a side of a bucket."""
-CROWDED_BUCKET = 4000  # photons, above which close ones are merged so that cost stops growing
-MERGE_STEPS = 4  # per pixel: far finer than any PSF
+"""Pixels on a side of a bucket: a square of the grid by which photons are sorted."""
+MERGE_ABOVE = 4000  # photons in a bucket; above this, close photons are merged to limit the cost
+MERGE_STEPS = 4  # per pixel, of the grid on which they are merged: far finer than any PSF
 
 
 class Points(NamedTuple):
-    """Places in the library frame, each in one channel and with a weight: photons, or pixels."""
+    """Positions in the library frame, each with a channel and a weight. They may be photons or pixels."""
 
     lib_x: FloatArray
     lib_y: FloatArray
@@ -24,15 +24,16 @@ class Points(NamedTuple):
 
 
 class Photons(NamedTuple):
-    """Points in order of bucket, row by row; a point's weight is the number of photons it stands for."""
+    """Photons in order of bucket, row by row. A point's weight is the number of photons merged into it."""
 
     points: Points
     bins: IntArray
-    """The bin of energy of each."""
+    """The energy bin of each point."""
     first: IntArray
     """Index of each bucket's first point, and then the number of points."""
     rows: int
     columns: int
+    """The number of rows and of columns of buckets."""
 
 
 def file_photons(
@@ -42,11 +43,15 @@ def file_photons(
     bins: IntArray,
     channels: IntArray | None = None,
 ) -> Photons:
-    """File photons that lie inside the frame, given their bins of energy and each bin's channel."""
+    """Sort photons that lie inside the frame by their bucket.
+
+    `bins` is each photon's energy bin, and `channels` each bin's channel. Without `channels`, the bins are
+    the channels.
+    """
     rows, columns = (tiles * TILE // BUCKET for tiles in frame.tiles)
     bucket = (lib_y / BUCKET).astype(np.int32) * columns + (lib_x / BUCKET).astype(np.int32)
     weight = np.ones(len(lib_x))
-    crowded = (np.bincount(bucket) > CROWDED_BUCKET)[bucket]
+    crowded = (np.bincount(bucket) > MERGE_ABOVE)[bucket]
     if crowded.any():
         j, i = ((value[crowded] * MERGE_STEPS).astype(np.int64) for value in (lib_y, lib_x))
         key = (bins[crowded].astype(np.int64) << 40) + (j << 20) + i
@@ -78,7 +83,7 @@ def order_by(key: IntArray, keys: int) -> tuple[IntArray, IntArray]:
 
 @jit
 def bucket_range(low: float, high: float, count: int) -> tuple[int, int]:
-    """Return the first bucket that touches a range of pixels, and the one after the last."""
+    """Return the start and stop of the buckets that a range of pixels touches, on an axis with `count`."""
     return min(max(int(low / BUCKET), 0), count), min(max(int(high / BUCKET) + 1, 0), count)
 
 

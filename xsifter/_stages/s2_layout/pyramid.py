@@ -5,11 +5,11 @@ import numpy as np
 from xsifter._plumbing.arrays import FloatArray
 
 WINDOW_AREA = (256 / 70) ** 2
-"""Pixels whose plain mean is as noisy as `smooth`."""
+"""The effective area of `smooth`: the mean of this many pixels has the same noise."""
 
 
 def block_sum(image: FloatArray, size: int) -> FloatArray:
-    """Return the sums over square blocks; those on the far sides may be incomplete."""
+    """Return the sums over blocks of `size` × `size` pixels. The last row and column may be incomplete."""
     rows = image[..., ::size, :].copy()
     for offset in range(1, size):
         part = image[..., offset::size, :]
@@ -22,7 +22,7 @@ def block_sum(image: FloatArray, size: int) -> FloatArray:
 
 
 def smooth(image: FloatArray) -> FloatArray:
-    """Convolve with the binomial kernel whose standard deviation is one pixel; outside is zero."""
+    """Convolve with a binomial kernel whose standard deviation is one pixel, taking zeros outside the map."""
     wide = np.pad(image, [(0, 0)] * (image.ndim - 2) + [(2, 2), (2, 2)])
     for _ in range(4):
         wide = wide[..., 1:, :] + wide[..., :-1, :]

@@ -26,21 +26,21 @@ if TYPE_CHECKING:
 EDGES = np.r_[np.linspace(0.1, 0.5, 21)[:-1], np.geomspace(0.5, 12, 109)]
 """keV: bins no wider than a CCD resolves."""
 MAP_ENERGY = 2.3  # keV, of the broad band's exposure map in CIAO's fluximage
-ARF_ERROR = 0.03  # of a user's own area, once it is carried across the field
-ARF_SHORTFALL = 0.02  # keV by which a user's area may fall short of the flux band, as its bins are rounded
+ARF_ERROR = 0.03  # fractional error of a user's ARF, after it is scaled to other positions
+ARF_SHORTFALL = 0.02  # keV by which a user's ARF may miss the flux band, since its bins are rounded
 
 
 @dataclass(frozen=True)
 class AreaMap:
-    """The area in the bins of `EDGES` anywhere in the focal plane."""
+    """The effective area at any position in the focal plane, in the energy bins of `EDGES`."""
 
     observation: Observation
     model: Area | None
-    """None stands for the camera's vignetting alone."""
+    """The store's area. If it is None, only the camera's vignetting is applied."""
     date: float
     filter: str | None
     scale: FloatArray | float = 1.0
-    """What brings it to a user's own area on the axis."""
+    """A factor for each energy that makes the on-axis area equal to the user's ARF."""
 
     def __call__(self, u: FloatArray, v: FloatArray) -> FloatArray:
         """Return cm² ``[position, energy]``."""
@@ -54,7 +54,7 @@ class AreaMap:
 
 @dataclass(frozen=True)
 class Response:
-    """What turns photons at the telescope into counts on live pixels, for all of the PSF."""
+    """The effective area and energy resolution, for a source whose whole PSF falls on live pixels."""
 
     edges: FloatArray
     """keV."""
@@ -64,11 +64,11 @@ class Response:
     """The area's fractional error at each energy, as one standard deviation."""
     flux_band: tuple[float, float]
     spectrum: FloatArray
-    """The stated power law at `energy`: photons/s/cm²/keV for 1 erg/s/cm² in the flux band."""
+    """The assumed power law at `energy`: photons/s/cm²/keV for 1 erg/s/cm² in the flux band."""
     area_map: AreaMap
 
     def at(self, u: FloatArray, v: FloatArray) -> Response:
-        """Return the response with a row for each of these focal positions, in place of each stamp."""
+        """Return the response at these focal positions, with one row of `area` for each position."""
         return replace(self, area=self.area_map(u, v).astype(np.float32))
 
     @cached_property
@@ -93,12 +93,14 @@ class Response:
 
         `spectrum` is in photons/s/cm²/keV at `energy`.
         """
-        blur = self.redistribution if edges is None else self.redistribution @ overlap(self.edges, edges)
-        return self.area @ ((spectrum * np.diff(self.edges))[:, None] * blur)
+        to_measured = (
+            self.redistribution if edges is None else self.redistribution @ overlap(self.edges, edges)
+        )
+        return self.area @ ((spectrum * np.diff(self.edges))[:, None] * to_measured)
 
     @cached_property
     def flux_error(self) -> float:
-        """The fractional error of the count rate that the stated spectrum gives in the flux band."""
+        """The fractional error of the count rate that the assumed spectrum gives in the flux band."""
         counts = self.area.mean(axis=0) * self.spectrum * np.diff(np.clip(self.edges, *self.flux_band))
         return float(counts @ self.error / max(counts.sum(), 1e-300))
 
@@ -106,49 +108,52 @@ class Response:
 def load_response(
     observation: Observation, store: Store, frame: LibraryFrame, stamps: Stamps, settings: Settings
 ) -> tuple[Response | None, tuple[str, ...]]:
-    """Return the response at each stamp, or None if there can be no fluxes, and what the user must know."""
+    """Return the response at each stamp, or None if there can be no fluxes, and warnings for the user."""
     total = np.zeros((3, len(stamps.cell)))
     for grid, size in ((stamps.of_tile, TILE), (stamps.of_block, BLOCK)):
         j, i = np.nonzero(grid >= 0)
         for sums, values in zip(total, (None, (i + 0.5) * size, (j + 0.5) * size), strict=True):
             sums += np.bincount(grid[j, i], values, len(sums))
-    # The middle of the area that a stamp serves: with the SIM offset, its own sector may be on another CCD.
+    # Take each stamp's area at the centre of the region that uses the stamp. With a SIM offset, the sector
+    # where the stamp was traced may be on another CCD.
     return response_at(observation, store, *frame.to_focal(*total[1:] / total[0].clip(1)), settings)
 
 
 def response_at(
     observation: Observation, store: Store, u: FloatArray, v: FloatArray, settings: Settings
 ) -> tuple[Response | None, tuple[str, ...]]:
-    """Return the same for focal positions."""
+    """Return the response at focal positions, or None if there can be no fluxes, and warnings."""
     model, date, notes = store.area, observation.date, []
     name = str(observation.header.get("FILTER", "")).strip()
     filters = {label.lower(): label for label in model.filter} if model else {}
     filter = filters.get(name.lower()) if len(filters) > 1 else None
     grating = str(observation.header.get("GRATING", "NONE")).strip().upper()
-    lacks = ""
+    missing = ""
     if model is None:
-        lacks = f"the store {store.name} has no effective area"
+        missing = f"the store {store.name} has no effective area"
     elif len(filters) > 1 and filter is None:
-        model, lacks = None, f"the store has no effective area for the filter {name or 'that was used'}"
+        model, missing = None, f"the store has no effective area for the filter {name or 'that was used'}"
     elif math.isnan(date) and model.depth.any():
-        lacks = "the file has no date, on which the effective area depends"
-    if lacks and settings.arf is None:
-        return None, (f"There are no fluxes, because {lacks}; give the on-axis area with --arf to get them.",)
+        missing = "the file has no date, on which the effective area depends"
+    if missing and settings.arf is None:
+        return None, (
+            f"There are no fluxes, because {missing}; give the on-axis area with --arf to get them.",
+        )
 
     energy = (EDGES[1:] + EDGES[:-1]) / 2
-    anchor = float(store.attrs.get("area_anchored_until", math.inf))
+    measured_until = float(store.attrs.get("area_anchored_until", math.inf))
     if model is None:
-        notes.append(f"The ARF serves every CCD, with vignetting alone, because {lacks}.")
+        notes.append(f"The ARF serves every CCD, with vignetting alone, because {missing}.")
         area_at = AreaMap(observation, None, date, None)
     else:
-        when = min(anchor, model.date[-1]) if math.isnan(date) else date
+        when = min(measured_until, model.date[-1]) if math.isnan(date) else date
         area_at = AreaMap(observation, model.binned(EDGES), when, filter)
     error = np.full(len(energy), ARF_ERROR)
     if settings.arf is not None:
-        # Beyond its own energies the ARF leaves the store's curve as it is.
-        own, covered = _own_area(observation, settings)
+        # At energies that the ARF does not cover, the store's area is used unchanged.
+        user_area, covered = _user_area(observation, settings)
         on_axis = area_at(np.zeros(1), np.zeros(1))[0].clip(1e-300)
-        area_at = replace(area_at, scale=own / on_axis + (1 - covered) * (model is not None))
+        area_at = replace(area_at, scale=user_area / on_axis + (1 - covered) * (model is not None))
     elif area_at.model is not None:
         error = area_at.model.error(area_at.date)
     spectrum = unit_flux(power_law(energy, settings.photon_index, settings.nh), EDGES, settings.flux_band)
@@ -158,11 +163,11 @@ def response_at(
         notes.append(f"No photon of {low:g} to {high:g} keV is searched, so the fluxes are extrapolated.")
     if settings.arf is None and grating not in ("", "NONE"):
         notes.append(f"Fluxes are too low by what the {grating} disperses; give the zeroth order's --arf.")
-    if settings.arf is None and date > anchor:
+    if settings.arf is None and date > measured_until:
         notes.append(
-            f"The contamination of the filter is extrapolated from {anchor:.1f} to {date:.1f}: the area's "
-            f"likely error is {np.interp(1, energy, error):.0%} at 1 keV, and that of a typical flux "
-            f"{response.flux_error:.0%}. --arf, or a store built with a current CALDB file, avoids this."
+            f"The contamination of the filter is extrapolated from {measured_until:.1f} to {date:.1f}: "
+            f"the area's likely error is {np.interp(1, energy, error):.0%} at 1 keV, and that of a typical "
+            f"flux {response.flux_error:.0%}. --arf, or a store built with a current CALDB file, avoids this."
         )
     return response, tuple(notes)
 
@@ -177,8 +182,8 @@ def _on_chips(
     return np.array([chip.ccd for chip in observation.chips])[nearest], x, y
 
 
-def _own_area(observation: Observation, settings: Settings) -> tuple[FloatArray, FloatArray]:
-    """Return the user's area averaged in the response's bins, and the share of each bin that it covers."""
+def _user_area(observation: Observation, settings: Settings) -> tuple[FloatArray, FloatArray]:
+    """Return the user's ARF averaged in the response's bins, and the fraction of each bin that it covers."""
     assert settings.arf is not None
     edges, area = read_arf(settings.arf, observation.camera.name)
     low, high = settings.flux_band

@@ -1,4 +1,7 @@
-"""The stored stamps that an observation needs, and which of them applies where."""
+"""The PSF stamps that an observation needs, and which of them applies where.
+
+A stamp is a small image of the PSF in one channel, traced at one position in the focal plane.
+"""
 
 from __future__ import annotations
 
@@ -20,12 +23,13 @@ if TYPE_CHECKING:
 
 BLOCK = 32
 """Pixels on a side of the area in which sources share a stamp."""
-CORE_RADII = 1.6  # of r90: photons further out tell next to nothing about a source
-LEAST_CORE = 5  # stamp pixels
-LEAST_SIZE = 21  # the same: the core, and room around it to fit a bright source's profile
-# Fractions of the flux in a stamp pixel: one and five photons, of the 20,000 that are traced.
+CORE_RADII = 1.6  # the core's radius over r90; photons further out say almost nothing about a source
+SMALLEST_CORE = 5  # stamp pixels
+SMALLEST_STAMP = 21  # stamp pixels: the core, and room around it to fit a bright source's profile
+# A stamp pixel is replaced by its ring's mean below the first fraction of the flux, and is kept as it is
+# from the second. These are one and five photons of the 20,000 that are traced.
 NOISE_BELOW, SHARP_FROM = 5e-5, 2.5e-4
-FAINTEST = 1e-8
+FAINTEST = 1e-8  # the lowest value of a pixel, so that no photon is impossible
 BATCH_STAMPS = 16  # stamps that are smoothed at once, to keep the temporary arrays small
 
 
@@ -35,16 +39,16 @@ class Stamps(NamedTuple):
     psf: FloatArray
     """As stored: the fraction of a source's photons in each stamp pixel."""
     model: FloatArray
-    """The same with the outskirts averaged in rings, and nowhere zero."""
+    """The stamps with their faint outer parts averaged in rings, and nowhere zero."""
     scale: FloatArray
     """Size of a stamp pixel."""
     r50: FloatArray
     r90: FloatArray
-    """For a typical spectrum."""
+    """The radii that enclose 50% and 90% of the photons of a typical spectrum."""
     core: IntArray
     """Radius, in stamp pixels, within which sources are fitted and tested."""
     wings: FloatArray
-    """Enclosed fraction ``[stamp, channel, radius]``."""
+    """``[stamp, channel, radius]``: the fraction of the photons within each of `wing_radii`."""
     wing_radii: FloatArray
     cell: IntArray
     """The store's index of each stamp."""
@@ -69,36 +73,38 @@ def load_stamps(
 
 @lru_cache(maxsize=2)
 def _stamps_of(store: Store, cells: tuple[int, ...], unit: float, spectrum: tuple[float, ...]) -> Stamps:
+    """Read stamps from the store. The result has no `of_tile` or `of_block`, so visits can share it."""
     stored = store.stamps(cells)
     psf = np.require(stored.psf, np.float32, ["C", "W"])
     scale = stored.scale.astype(float) / unit
-    if psf.shape[-1] < LEAST_SIZE or np.any(scale < 1) or np.any(TILE % scale):
+    if psf.shape[-1] < SMALLEST_STAMP or np.any(scale < 1) or np.any(TILE % scale):
         raise InputError(
-            f"{store.location}: the detector needs stamps of at least {LEAST_SIZE} pixels, each "
+            f"{store.location}: the detector needs stamps of at least {SMALLEST_STAMP} pixels, each "
             f"{unit:g} sky pixels times a power of two up to {TILE}; rebuild the store"
         )
     r50, r90 = stored.r50 @ np.array(spectrum) / unit, stored.r90 @ np.array(spectrum) / unit
-    core = np.clip(np.ceil(CORE_RADII * r90 / scale), LEAST_CORE, psf.shape[-1] // 2 - 1).astype(np.int64)
+    core = np.clip(np.ceil(CORE_RADII * r90 / scale), SMALLEST_CORE, psf.shape[-1] // 2 - 1).astype(np.int64)
     wings, radii = np.array(stored.wings, float, order="C"), np.array(store.wing_radii, float) / unit
-    model, nowhere = model_psf(psf, scale, wings, radii), np.zeros((0, 0), np.int64)
-    return Stamps(psf, model, scale, r50, r90, core, wings, radii, np.array(cells), nowhere, nowhere)
+    model, empty = model_psf(psf, scale, wings, radii), np.zeros((0, 0), np.int64)
+    return Stamps(psf, model, scale, r50, r90, core, wings, radii, np.array(cells), empty, empty)
 
 
 def widened(model: FloatArray, scale: FloatArray, sigma: float) -> FloatArray:
     """Return stamps ``[stamp, channel, y, x]`` blurred by a Gaussian of `sigma` working pixels."""
     wide, size = np.empty_like(model), model.shape[-1]
-    for own in np.unique(scale):
-        # Steps to either side, each of at most 0.4 square pixels, add up to the variance exactly.
-        steps = math.ceil((sigma / own) ** 2 / 0.4)
-        side = (sigma / own) ** 2 / (2 * steps)
+    for size_of_pixel in np.unique(scale):
+        # Repeat a three-point blur that adds at most 0.4 square pixels of variance each time. The total
+        # variance is then exact, even for a Gaussian narrower than a pixel.
+        steps = math.ceil((sigma / size_of_pixel) ** 2 / 0.4)
+        side = (sigma / size_of_pixel) ** 2 / (2 * steps)
         step = (1 - 2 * side) * np.eye(size) + side * (np.eye(size, k=1) + np.eye(size, k=-1))
         blur = np.linalg.matrix_power(step, steps).astype(np.float32)
-        wide[scale == own] = np.maximum(blur @ model[scale == own] @ blur, FAINTEST)
+        wide[scale == size_of_pixel] = np.maximum(blur @ model[scale == size_of_pixel] @ blur, FAINTEST)
     return wide
 
 
 def stamp_at(stamps: Stamps, lib_x: FloatArray, lib_y: FloatArray) -> IntArray:
-    """Return the stamp for each position, or -1."""
+    """Return the index of the stamp for each position, or -1 where nothing is exposed."""
     rows, columns = stamps.of_block.shape
     inside = (lib_x >= 0) & (lib_y >= 0) & (lib_x < columns * BLOCK) & (lib_y < rows * BLOCK)
     j, i = (np.where(inside, value / BLOCK, 0).astype(int) for value in (lib_y, lib_x))
@@ -128,6 +134,7 @@ def psf_at(model: FloatArray, stamp: int, channel: int, dx: float, dy: float) ->
 
 
 def _locate(store: Store, frame: LibraryFrame, exposure: Exposure, aimpoint: str, size: int) -> IntArray:
+    """Return the store's index of the stamp for each square of `size` pixels, or -1 if it is not exposed."""
     step = size // CELL
     rows, columns = (cells // step for cells in frame.cells)
     by_block = exposure.ccd.reshape(rows, step, columns, step)
@@ -141,10 +148,11 @@ def _locate(store: Store, frame: LibraryFrame, exposure: Exposure, aimpoint: str
 
 
 def model_psf(psf: FloatArray, scale: FloatArray, wings: FloatArray, radii: FloatArray) -> FloatArray:
-    """Return stamps ``[stamp, channel, y, x]`` fit to stand for a source brighter than the one traced.
+    """Return stamps ``[stamp, channel, y, x]`` that are smooth enough to model a bright source.
 
-    Where a stamp is too faint to be more than noise it is averaged in rings, and beyond its crop it
-    is filled from the radial profile. `scale` and `radii` are in the same unit.
+    Pixels with so few traced photons that they are mostly noise are averaged in rings. Pixels beyond the
+    radius at which the stamp was cropped are filled from the radial profile `wings`.
+    `scale` and `radii` are in the same unit.
     """
     half = psf.shape[-1] // 2
     ring = np.rint(np.hypot(*np.mgrid[-half : half + 1, -half : half + 1])).astype(np.int64)

@@ -11,14 +11,14 @@ import numpy as np
 from xsifter._common.flags import Flag
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._stages.s2_layout.field import Field
-from xsifter._stages.s3_cleaning.afterglows import log_afterglow_likelihood, weigh_afterglows
-from xsifter._stages.s3_cleaning.debris import weigh_debris
+from xsifter._stages.s3_cleaning.afterglows import afterglow_candidates, log_afterglow_likelihood
+from xsifter._stages.s3_cleaning.debris import debris_candidates
 from xsifter._stages.s3_cleaning.hot_pixels import find_hot_pixels
 from xsifter._stages.s3_cleaning.same_frame import find_row_streaks, find_showers
 from xsifter._stages.s3_cleaning.sky_likelihood import SkyLikelihood
 
 MOST_LOG_ODDS = 30.0
-"""Log odds are clipped to this on either side: no model of an artefact is good for more."""
+"""Log odds are clipped to plus or minus this, because no model of an artefact is more accurate."""
 
 
 @dataclass(frozen=True)
@@ -48,55 +48,59 @@ def find_artefacts(field: Field) -> Artefacts:
     )
     if not len(field.events):
         return Artefacts(group, np.zeros(0, np.int32), log_odds)
-    scene = SkyLikelihood.of(field)
-    label, odds, kinds = _label(scene)
-    noted = np.flatnonzero(odds > -MOST_LOG_ODDS)
-    ours, theirs = _match(field, scene, noted)
-    log_odds[ours] = np.minimum(odds[theirs], MOST_LOG_ODDS)
-    made = label[theirs] >= 0
-    present, group[ours[made]] = np.unique(label[theirs[made]], return_inverse=True)
+    sky = SkyLikelihood.of(field)
+    label, odds, kinds = _label(sky)
+    suspects = np.flatnonzero(odds > -MOST_LOG_ODDS)
+    in_field, in_sky = _match(field, sky, suspects)
+    log_odds[in_field] = np.minimum(odds[in_sky], MOST_LOG_ODDS)
+    labelled = label[in_sky] >= 0
+    present, group[in_field[labelled]] = np.unique(label[in_sky[labelled]], return_inverse=True)
     return Artefacts(group, np.array(kinds, np.int32)[present], log_odds)
 
 
-def _label(scene: SkyLikelihood) -> tuple[IntArray, FloatArray, list[Flag]]:
-    """Return each event's artefact and log odds, and the kind of each artefact."""
-    label, odds = np.full(len(scene.events), -1, np.int32), np.full(len(scene.events), -np.inf, np.float32)
+def _label(sky: SkyLikelihood) -> tuple[IntArray, FloatArray, list[Flag]]:
+    """Return each event's artefact or -1, each event's log odds, and the kind of each artefact."""
+    label, odds = np.full(len(sky.events), -1, np.int32), np.full(len(sky.events), -np.inf, np.float32)
     kinds: list[Flag] = []
-    observation = scene.field.observation
+    observation = sky.field.observation
     has_afterglows, has_pixels = observation.camera.has_afterglows, observation.has_chip_coordinates
 
-    def note(found: Iterable[tuple[IntArray, FloatArray | float]], kind: Flag) -> None:
+    def record(found: Iterable[tuple[IntArray, FloatArray | float]], kind: Flag) -> None:
         for members, log_odds in found:
             odds[members] = np.maximum(odds[members], log_odds)
             label[members[(label[members] < 0) & (log_odds > 0)]] = len(kinds)
             kinds.append(kind)
 
     if has_afterglows:
-        note(find_row_streaks(scene) if has_pixels else (), Flag.STREAK)
-        note(find_showers(scene), Flag.AFTERGLOW)
+        record(find_row_streaks(sky) if has_pixels else (), Flag.STREAK)
+        record(find_showers(sky), Flag.AFTERGLOW)
     if has_afterglows and has_pixels:
-        note(weigh_afterglows(scene), Flag.AFTERGLOW)
-        note(weigh_debris(scene), Flag.AFTERGLOW)
-    for pixel in find_hot_pixels(scene) if has_pixels else ():
-        fades = has_afterglows and log_afterglow_likelihood(scene, pixel.spell) > pixel.log_likelihood
-        fades = fades and len(pixel.events) < 2 * len(pixel.spell)
-        members = pixel.spell if fades else pixel.events
-        if not (fades and np.all(label[members] >= 0)):
+        record(afterglow_candidates(sky), Flag.AFTERGLOW)
+        record(debris_candidates(sky), Flag.AFTERGLOW)
+    for pixel in find_hot_pixels(sky) if has_pixels else ():
+        is_afterglow = has_afterglows and log_afterglow_likelihood(sky, pixel.flicker) > pixel.log_likelihood
+        is_afterglow = is_afterglow and len(pixel.events) < 2 * len(pixel.flicker)
+        members = pixel.flicker if is_afterglow else pixel.events
+        if not (is_afterglow and np.all(label[members] >= 0)):
             label[members], odds[members] = len(kinds), pixel.log_odds
-            kinds.append(Flag.AFTERGLOW if fades else Flag.HOT_PIXEL)
+            kinds.append(Flag.AFTERGLOW if is_afterglow else Flag.HOT_PIXEL)
     return label, odds, kinds
 
 
-def _match(field: Field, scene: SkyLikelihood, chosen: IntArray) -> tuple[IntArray, IntArray]:
-    """Return the indices, in the field and in the scene, of those `chosen` events that are in both."""
+def _match(field: Field, sky: SkyLikelihood, chosen: IntArray) -> tuple[IntArray, IntArray]:
+    """Return the indices in `field` and in `sky` of the events that are in both, among `chosen` of `sky`.
+
+    The two hold different selections of the observation's events, so they are matched by time, position and
+    energy.
+    """
     if not len(chosen):
         return chosen, chosen
-    likely = np.flatnonzero(np.isin(field.events.time, scene.events.time[chosen]))
-    ours, theirs = (
+    likely = np.flatnonzero(np.isin(field.events.time, sky.events.time[chosen]))
+    in_field, in_sky = (
         events.time[which] + 1j * (events.x[which] + np.pi * events.y[which] + math.e * events.energy[which])
-        for events, which in ((field.events, likely), (scene.events, chosen))
+        for events, which in ((field.events, likely), (sky.events, chosen))
     )
-    order = np.argsort(theirs)
-    place = order[np.minimum(np.searchsorted(theirs[order], ours), len(order) - 1)]
-    same = theirs[place] == ours
+    order = np.argsort(in_sky)
+    place = order[np.minimum(np.searchsorted(in_sky[order], in_field), len(order) - 1)]
+    same = in_sky[place] == in_field
     return likely[same], chosen[place[same]]

@@ -19,18 +19,18 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 
-BIN_EVENTS = 100  # in a quiet bin, as in the paper
-LEAST_BIN_FRAMES = 10  # so that one frame more or less is no flare
-FLARE_SIGMA = 4.0  # the paper's
-SHOULDER_SIGMA = 2.0  # bins beside a flare go with it down to this
+BIN_EVENTS = 100  # expected in a time bin without a flare, as in the paper
+LEAST_BIN_FRAMES = 10  # so that one frame more or less in a bin does not look like a flare
+FLARE_SIGMA = 4.0  # as in the paper
+FLARE_EDGE_SIGMA = 2.0  # a flare extends over the neighbouring bins that have at least this excess
 LEAST_RISE = 1.4  # over the quiet rate; cutting a milder flare loses more signal than noise
-SOURCE_LEAK = 0.15  # at most this much of a star's flare shows outside its mask, in wings and streak
-MASK_SIGMA = 3.5
+SOURCE_LEAK = 0.15  # the largest fraction of a star's flare that falls outside its mask, in wings and streak
+MASK_SIGMA = 3.5  # an area with a larger excess of counts is masked as a source
 
 
 @dataclass(frozen=True)
 class BackgroundCurve:
-    """The count rate of the field without its sources."""
+    """The light curve of the field without its sources."""
 
     edges: FloatArray
     counts: FloatArray
@@ -40,27 +40,27 @@ class BackgroundCurve:
 
     @property
     def flares(self) -> FloatArray:
-        """``(start, stop)`` rows."""
+        """The flares, as rows of ``(start, stop)``."""
         return self.edges[np.flatnonzero(np.diff(np.r_[False, self.flare, False]))].reshape(-1, 2)
 
     def table(self, *, cut: bool) -> Table:
-        """Return the curve for a result in which the flares were `cut`, or not."""
+        """Return the curve as a table. Flares are marked only if they were `cut` from the search."""
         values = (self.edges[:-1], self.edges[1:], self.counts, self.counts / self.seconds, self.flare & cut)
         return build_table(BACKGROUND_COLUMNS, dict(zip(BACKGROUND_COLUMNS, values, strict=True)))
 
 
 def background_curve(field: Field) -> BackgroundCurve:
     """Bin the kept events that lie away from sources, and mark the bins of flares."""
-    masked = _crowded(field)[field.frame.cell_of(field.lib_x, field.lib_y)]
+    masked = _source_mask(field)[field.frame.cell_of(field.lib_x, field.lib_y)]
     chips, away = field.observation.chips, field.kept & ~masked
-    pace = measure_pace(chips, field.events, away)
-    seconds = pace.passed[-1]
+    clock = measure_pace(chips, field.events, away)
+    seconds = clock.passed[-1]
 
-    width = BIN_EVENTS / pace.rate
+    width = BIN_EVENTS / clock.rate
     shortest = LEAST_BIN_FRAMES * max(chip.frame_time for chip in chips)
     for _ in range(2):  # the mean rate includes the flares, so size the bins again from the quiet one
         count = max(int(seconds / max(width, shortest)), 1)
-        edges = pace.edges(count)
+        edges = clock.edges(count)
         counts = np.histogram(field.events.time[away], edges)[0].astype(float)
         quiet = _quiet_level(counts)
         width = seconds / count * BIN_EVENTS / quiet
@@ -68,9 +68,9 @@ def background_curve(field: Field) -> BackgroundCurve:
     in_sources = np.histogram(field.events.time[field.kept & masked], edges)[0]
     expected = quiet + SOURCE_LEAK * np.maximum(in_sources - np.median(in_sources), 0)
     sigma = excess_sigma(counts, expected)
-    run = np.cumsum(sigma < SHOULDER_SIGMA)
+    run = np.cumsum(sigma < FLARE_EDGE_SIGMA)
     peaks = (sigma > FLARE_SIGMA) & (counts > LEAST_RISE * expected)
-    flare = np.isin(run, run[peaks]) & (sigma >= SHOULDER_SIGMA)
+    flare = np.isin(run, run[peaks]) & (sigma >= FLARE_EDGE_SIGMA)
     return BackgroundCurve(edges, counts, np.full(count, seconds / count), flare)
 
 
@@ -82,8 +82,8 @@ def _quiet_level(counts: FloatArray) -> float:
     return level
 
 
-def _crowded(field: Field) -> BoolArray:
-    """Return the cells in or beside a clump of events, at the scales of the PSF on and off the axis."""
+def _source_mask(field: Field) -> BoolArray:
+    """Mark the cells in or beside an excess of events, on the scales of the PSF on and off the axis."""
     if field.is_tight:
         return np.ones(field.frame.cells, bool)
     counts = field.counts.sum(axis=0)

@@ -1,7 +1,8 @@
-"""The spectra that a grating spreads to either side of each source.
+"""The spectra that a grating disperses to either side of each source.
 
-A dispersed photon gives itself away: it lies on a known line through its source, at the distance that
-its own energy dictates. A real source on such a line has photons of all the other energies too.
+A dispersed photon can be recognised: it lies on a known line through its source, called an arm, at the
+distance that the grating equation gives for its energy. A real source on such a line has photons of all
+other energies too.
 """
 
 from __future__ import annotations
@@ -16,16 +17,23 @@ from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._stages.s2_layout.field import Field
 from xsifter.pmf.poisson import excess_sigma
 
-LEAST_WIDTH, WIDENING = 3.0, 0.003  # sky pixels to either side of an arm, and per pixel along it: astigmatism
-SCATTERING_COUNTS, MOST_WIDENING = 1000.0, 8.0  # from these counts on, the light beside an arm makes rows too
-ENERGY_SLACK, ENERGY_SHARE = 0.08, 0.07  # keV and fraction: a little over twice the CCD's resolution
-ORDERS, ORDERS_UP_TO = 3, 2.0  # count the first orders, and all those below so many keV
+# An arm's half-width in sky pixels, and its growth per pixel along the arm, from astigmatism.
+LEAST_WIDTH, WIDENING = 3.0, 0.003
+# Above these counts, light scattered beside an arm also gives false sources, so the arm is widened up to
+# this factor.
+SCATTERING_COUNTS, MOST_WIDENING = 1000.0, 8.0
+# keV, plus a fraction of the energy: a little over twice the CCD's resolution.
+ENERGY_TOLERANCE, RELATIVE_TOLERANCE = 0.08, 0.07
+# The orders that are considered: the first three, and any higher one below this many keV.
+ORDERS, ORDERS_UP_TO = 3, 2.0
 HIGHEST_ENERGY = 10.0  # keV: the mirror reflects nothing above, so an arm starts no closer in
 
-LANE, STRETCH, PLACE = 6.0, 16.0, 32.0  # sky pixels: bins across an arm, along it, and of its zeroth order
-FLANKS = (-7, -6, -5, -4, 4, 5, 6, 7)  # lanes
-ARM_SIGMA, ARM_CONTRAST = 7.0, 2.0  # over the brighter flank
-LEAST_STRETCHES = 12  # in which an arm must show; a point source shows in one or two
+# Sky pixels: the size of a strip across an arm, of a segment along it, and of a bin of the zeroth order's
+# position.
+ACROSS_BIN, ALONG_BIN, ORIGIN_BIN = 6.0, 16.0, 32.0
+SIDE_STRIPS = (-7, -6, -5, -4, 4, 5, 6, 7)  # offsets of the strips that give an arm's background
+ARM_SIGMA, ARM_CONTRAST = 7.0, 2.0  # the excess that an arm needs over its brighter side
+LEAST_SEGMENTS = 12  # an arm must show in this many; a point source shows in one or two
 
 
 class ZerothOrders(NamedTuple):
@@ -44,38 +52,45 @@ def dispersing_counts(field: Field, known: ZerothOrders) -> FloatArray:
     """
     counts, unit = np.zeros(len(field.events)), field.frame.unit
     for arm in grating_arms(field.observation.header):
-        along, across = _turned(field, arm, field.lib_x, field.lib_y)
+        along, across = _arm_coordinates(field, arm, field.lib_x, field.lib_y)
         order = np.argsort(across)
         along, across, energy = along[order], across[order], field.events.energy[order]
         sources = zip(
-            *_turned(field, arm, known.lib_x, known.lib_y), known.r50 * unit, known.counts, strict=True
+            *_arm_coordinates(field, arm, known.lib_x, known.lib_y),
+            known.r50 * unit,
+            known.counts,
+            strict=True,
         )
-        for centre, line, r50, brightness in (*sources, *_arms_seen(arm, along, across, energy)):
+        for centre, line, r50, brightness in (*sources, *_arms_in_events(arm, along, across, energy)):
             widening = np.clip(np.sqrt(brightness / SCATTERING_COUNTS), 1, MOST_WIDENING)
             width = (LEAST_WIDTH + 2 * r50) * widening
             reach = width + WIDENING * arm.dispersion / field.edges[0] * ORDERS
-            lane = slice(*np.searchsorted(across, (line - reach, line + reach)))
-            distance = np.abs(along[lane] - centre)
-            on_arm = np.abs(across[lane] - line) < width + WIDENING * distance
-            own = order[lane][on_arm & _has_its_energy(arm, distance, energy[lane])]
+            strip = slice(*np.searchsorted(across, (line - reach, line + reach)))
+            distance = np.abs(along[strip] - centre)
+            on_arm = np.abs(across[strip] - line) < width + WIDENING * distance
+            own = order[strip][on_arm & _matches_dispersion(arm, distance, energy[strip])]
             counts[own] = np.maximum(counts[own], brightness)
     return counts
 
 
-def _turned(field: Field, arm: Arm, lib_x: FloatArray, lib_y: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _arm_coordinates(
+    field: Field, arm: Arm, lib_x: FloatArray, lib_y: FloatArray
+) -> tuple[FloatArray, FloatArray]:
     """Return sky pixels along and across an arm's direction."""
     u, v = field.frame.to_focal(lib_x, lib_y)
-    turned = (u + 1j * v) * np.exp(-1j * np.radians(arm.angle))
-    return turned.real, turned.imag
+    rotated = (u + 1j * v) * np.exp(-1j * np.radians(arm.angle))
+    return rotated.real, rotated.imag
 
 
-def _has_its_energy(arm: Arm, distance: FloatArray, energy: FloatArray) -> np.ndarray:
+def _matches_dispersion(arm: Arm, distance: FloatArray, energy: FloatArray) -> np.ndarray:
+    """Return which photons have the energy that some order has at their distance from the zeroth order."""
     first = arm.dispersion / np.maximum(distance, 1e-3)
-    due = first * np.clip(np.rint(energy / first), 1, np.maximum(ORDERS, ORDERS_UP_TO // first))
-    return (np.abs(energy - due) < ENERGY_SLACK + ENERGY_SHARE * due) & (first < HIGHEST_ENERGY)
+    expected = first * np.clip(np.rint(energy / first), 1, np.maximum(ORDERS, ORDERS_UP_TO // first))
+    tolerance = ENERGY_TOLERANCE + RELATIVE_TOLERANCE * expected
+    return (np.abs(energy - expected) < tolerance) & (first < HIGHEST_ENERGY)
 
 
-def _arms_seen(
+def _arms_in_events(
     arm: Arm, along: FloatArray, across: FloatArray, energy: FloatArray
 ) -> Iterator[tuple[float, float, float, float]]:
     """Yield the zeroth order of each arm that the events show: along, across, half-power radius, counts.
@@ -85,29 +100,32 @@ def _arms_seen(
     if not len(along):
         return
     origin = np.r_[along - arm.dispersion / energy, along + arm.dispersion / energy]
-    lane, stretch = (np.tile(_bins(value, size), 2) for value, size in ((across, LANE), (along, STRETCH)))
-    place = _bins(origin, PLACE)
-    shape = (int(lane.max()) + 1, int(place.max()) + 1)
-    cells, photons = np.unique(
-        np.ravel_multi_index((lane, place), shape) * (stretch.max() + 1) + stretch, return_counts=True
+    strip, segment = (
+        np.tile(_bins(value, size), 2) for value, size in ((across, ACROSS_BIN), (along, ALONG_BIN))
     )
-    # A stretch votes with the root of its photons, so that no point source outweighs an arm.
-    votes, stretches = (
-        np.bincount(cells // (stretch.max() + 1), weights, np.prod(shape)).astype(float).reshape(shape)
+    origin_bin = _bins(origin, ORIGIN_BIN)
+    shape = (int(strip.max()) + 1, int(origin_bin.max()) + 1)
+    cells, photons = np.unique(
+        np.ravel_multi_index((strip, origin_bin), shape) * (segment.max() + 1) + segment, return_counts=True
+    )
+    # A segment's vote is the square root of its photons, so that no point source outweighs an arm.
+    votes, segments = (
+        np.bincount(cells // (segment.max() + 1), weights, np.prod(shape)).astype(float).reshape(shape)
         for weights in (np.sqrt(photons), None)
     )
-    padded = np.pad(votes, ((FLANKS[-1], FLANKS[-1]), (0, 0)))
-    flanks = np.array([padded[FLANKS[-1] + step :][: shape[0]] for step in FLANKS])
-    beside = flanks.reshape(2, -1, *shape).mean(axis=1).max(axis=0) + 1
+    padded = np.pad(votes, ((SIDE_STRIPS[-1], SIDE_STRIPS[-1]), (0, 0)))
+    sides = np.array([padded[SIDE_STRIPS[-1] + step :][: shape[0]] for step in SIDE_STRIPS])
+    beside = sides.reshape(2, -1, *shape).mean(axis=1).max(axis=0) + 1
     stands_out = (excess_sigma(votes, beside) > ARM_SIGMA) & (votes > ARM_CONTRAST * beside)
-    votes = np.where(stands_out & (stretches >= LEAST_STRETCHES), votes - beside, 0)
+    votes = np.where(stands_out & (segments >= LEAST_SEGMENTS), votes - beside, 0)
     best = votes.max(axis=1)
     for n in np.flatnonzero(best):
-        if best[n] == best[max(n - FLANKS[-1], 0) : n + FLANKS[-1] + 1].max():
-            voters = np.flatnonzero((np.abs(lane - n) <= 1) & (np.abs(place - votes[n].argmax()) <= 1))
+        if best[n] == best[max(n - SIDE_STRIPS[-1], 0) : n + SIDE_STRIPS[-1] + 1].max():
+            voters = np.flatnonzero((np.abs(strip - n) <= 1) & (np.abs(origin_bin - votes[n].argmax()) <= 1))
             line = float(np.median(across[voters % len(across)]))
-            yield float(np.median(origin[voters])), line, LANE / 2, float(len(voters))
+            yield float(np.median(origin[voters])), line, ACROSS_BIN / 2, float(len(voters))
 
 
 def _bins(value: FloatArray, size: float) -> IntArray:
+    """Return the bin of each value, in bins of `size` that start at the lowest value."""
     return ((value - value.min()) / size).astype(np.int64)

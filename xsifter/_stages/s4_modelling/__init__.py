@@ -1,4 +1,4 @@
-"""What each visit should see of the steady sky: background, sources, wings and streaks.
+"""The counts that each visit expects from the steady sky: background, sources, wings and streaks.
 
 A source belongs to the sky; exposure, area, PSF and background to a visit.
 """

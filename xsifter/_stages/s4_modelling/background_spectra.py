@@ -1,8 +1,9 @@
-"""How the photons of a channel divide among its bins of energy: the background's, and a source's.
+"""The spectrum of the background within each channel.
 
-The background of a CCD has a floor, mostly of particles, whose spectrum is the same all over it.
-What stands above the floor is light from the sky, and has the spectrum of the field's bright places.
-Both are measured from the observation itself, so that a nebula is not taken for weighty photons.
+The background of a CCD has a floor, mostly of particles, whose spectrum is the same all over the CCD. What
+is above the floor comes from the sky, and has the spectrum of the field's bright regions. Both are measured
+from the observation itself, so that the photons of a nebula do not get the high weight of a source's
+photons.
 """
 
 from __future__ import annotations
@@ -16,54 +17,70 @@ from xsifter._plumbing.jit import jit
 from xsifter._stages.s2_layout.field import Field
 from xsifter._stages.s4_modelling.model import Maps
 
-FLOOR_QUANTILE = 0.25  # of a CCD's cells
-MOSTLY = 0.7  # of the light in a cell, for its photons to stand for the floor or for the sky
-PRIOR_COUNTS = 12.0  # in a channel, that pull a measured shape towards the usual one
-KIN_COUNTS = 100.0  # the same, that pull a CCD's floor towards that of all CCDs of its kind
+FLOOR_QUANTILE = 0.25  # the floor is this quantile of the background in a CCD's cells
+DOMINANT_FRACTION = 0.7  # a photon measures the floor, or the sky, where that gives this much of the density
+PRIOR_COUNTS = 12.0  # the weight, in counts per channel, of the default shape in a measured one
+SAME_KIND_COUNTS = 100.0  # the weight of all CCDs of the same kind in the floor's shape on one of them
 
 
 class Spectra(NamedTuple):
-    """A *shape* is the fraction of its own channel's photons in each bin."""
+    """One visit's spectra. A *shape* gives for each energy bin its fraction of its channel's photons."""
 
     channel: IntArray
-    """Of each bin."""
+    """The channel of each bin."""
     source: FloatArray
-    """``[stamp, spectrum, bin]``: as `sought_spectra` gives it."""
+    """``[stamp, spectrum, bin]``: as `template_spectra` gives it."""
     sky_shape: FloatArray
+    """The shape of everything above the floor: diffuse emission and sources."""
     floor_shape: FloatArray
     """``[ccd, bin]``."""
     floor: FloatArray
-    """``[ccd, channel]``: its density."""
+    """``[ccd, channel]``: the density of the floor."""
     ccd: IntArray
-    """The map of `Exposure`."""
+    """The CCD in each cell, as in `Exposure`."""
 
 
-def measure_spectra(field: Field, maps: Maps, source: FloatArray, starlight: FloatArray) -> Spectra:
-    """Return the spectra that go with a model, given its sources' density at each of the field's photons."""
+def measure_spectra(field: Field, maps: Maps, source: FloatArray, source_density: FloatArray) -> Spectra:
+    """Measure the spectra of the floor and of the sky from a field's photons.
+
+    `source` holds the template spectra, and `source_density` the density of the model's sources at each
+    photon.
+    """
     bins, photons, ccds = field.bins, field.photons, field.exposure.ccd
     camera, size = field.observation.camera, len(bins.channel)
     floor = np.zeros((max(camera.ccds) + 2, len(maps.diffuse)))  # the last row serves CCD -1
     for part in field.exposure.chips:
-        some = tuple(slice(side.start, side.stop, 4) for side in part.box)
-        if (own := ccds[some] == part.chip.ccd).any():
-            floor[part.chip.ccd] = np.quantile(maps.diffuse[:, *some][:, own], FLOOR_QUANTILE, axis=1)
+        every_fourth = tuple(slice(side.start, side.stop, 4) for side in part.box)
+        if (own := ccds[every_fourth] == part.chip.ccd).any():
+            floor[part.chip.ccd] = np.quantile(maps.diffuse[:, *every_fourth][:, own], FLOOR_QUANTILE, axis=1)
 
     lib_x, lib_y, channel, weight = photons.points
     cell = field.frame.cell_of(lib_x, lib_y)
     ccd, diffuse = ccds[cell].astype(int) % len(floor), maps.diffuse[channel, *cell]
-    of_floor = np.minimum(floor[ccd, channel], diffuse) / np.maximum(diffuse + starlight, 1e-30)
-    counts = np.bincount(ccd * size + photons.bins, weight * (of_floor > MOSTLY), len(floor) * size)
+    of_floor = np.minimum(floor[ccd, channel], diffuse) / np.maximum(diffuse + source_density, 1e-30)
+    counts = np.bincount(
+        ccd * size + photons.bins, weight * (of_floor > DOMINANT_FRACTION), len(floor) * size
+    )
     counts = counts.reshape(-1, size)
     usual = np.array([camera.background_rates(n).sum() if n in camera.ccds else 0 for n in range(len(floor))])
-    kin = bins.shape((usual[:, None] == usual) @ counts + PRIOR_COUNTS * bins.shape(np.diff(bins.edges)))
-    sky = np.bincount(photons.bins, weight * (of_floor < 1 - MOSTLY), size)
+    of_same_kind = bins.shape(
+        (usual[:, None] == usual) @ counts + PRIOR_COUNTS * bins.shape(np.diff(bins.edges))
+    )
+    sky = np.bincount(photons.bins, weight * (of_floor < 1 - DOMINANT_FRACTION), size)
     sky = sky + PRIOR_COUNTS * bins.shape(source[:, 0].sum(axis=0))
-    return Spectra(bins.channel, source, bins.shape(sky), bins.shape(counts + KIN_COUNTS * kin), floor, ccds)
+    return Spectra(
+        bins.channel,
+        source,
+        bins.shape(sky),
+        bins.shape(counts + SAME_KIND_COUNTS * of_same_kind),
+        floor,
+        ccds,
+    )
 
 
 @jit
-def diffuse_shape(spectra: Spectra, ccd: int, diffuse: FloatArray) -> FloatArray:
-    """Return the shape of a diffuse background with this density in each channel."""
+def diffuse_shape(spectra: Spectra, ccd: int | np.int64, diffuse: FloatArray) -> FloatArray:
+    """Return the shape of a diffuse background with this density in each channel: floor and sky mixed."""
     shape = np.empty(len(spectra.channel))
     for e in range(len(shape)):
         c = spectra.channel[e]

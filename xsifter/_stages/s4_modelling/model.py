@@ -1,7 +1,7 @@
 """The model of the steady sky, in a form that compiled code can evaluate.
 
-Rates are counts per second of live time, and densities are rates per square working pixel. Times
-the exposure of a place, a density gives the counts expected there.
+Rates are counts per second of live time, and densities are rates per square working pixel. A density
+times the exposure and the area gives the expected counts.
 """
 
 import math
@@ -17,9 +17,12 @@ from xsifter._stages.s2_layout.stamps import Stamps, psf_at
 
 PROFILE_STEPS = 2
 """Entries of a radial profile per stamp pixel."""
-HOLLOW = 0.2  # of the PSF's peak, below which a profile's centre is darker than the ring around it
-FILED_REACH = 1.25  # stamp widths: its own half, a companion's distance, and a few moves
-STREAK_REACH = 9.0  # core widths to either side
+# A source whose `profile` is below this at its centre has a pile-up crater: its centre is darker than the
+# ring around it.
+HOLLOW = 0.2
+# Stamp widths: half a stamp, plus room for a split-off companion and for fits to move a source.
+INDEX_REACH = 1.25
+STREAK_REACH = 9.0  # a streak is drawn out to this many of its widths on either side
 
 
 class Maps(NamedTuple):
@@ -32,19 +35,19 @@ class Maps(NamedTuple):
     variance: FloatArray
     """Squared fractional error of `diffuse`, from counting and from the map of the exposure."""
     roughness: FloatArray
-    """Fractional error of `diffuse` from structure too fine to follow."""
+    """Fractional error of `diffuse` from real structure that is finer than the map can follow."""
     wings: FloatArray
     """Density of the sources' photons beyond their stamps."""
 
 
 class Psfs(NamedTuple):
-    """The part of `Stamps` that a model needs."""
+    """The part of `PsfStamps` that a model needs."""
 
     model: FloatArray
     scale: FloatArray
     r50: FloatArray
     core: IntArray
-    """Widened for a stamp that holds a pile-up crater."""
+    """As in `PsfStamps`, but increased for a stamp that is used by a source with a pile-up crater."""
 
     @classmethod
     def of(cls, stamps: Stamps) -> "Psfs":
@@ -52,7 +55,7 @@ class Psfs(NamedTuple):
 
 
 class Sources(NamedTuple):
-    """Point sources, changed in place as they are fitted. Rows that are not `alive` mean nothing."""
+    """One visit's point sources, which the fits change in place. Only `alive` rows are in the model."""
 
     alive: BoolArray
     lib_x: FloatArray
@@ -60,13 +63,13 @@ class Sources(NamedTuple):
     stamp: IntArray
     """-1 for a source that lies outside this visit."""
     rate: FloatArray
-    """``[source, channel]``, of all its photons."""
+    """``[source, channel]``: counts per second in the whole PSF."""
     profile: FloatArray
     """``[source, radius]``: a factor on the PSF, which follows pile-up and blur in bright sources."""
 
     @classmethod
     def blank(cls, rows: int, psfs: Psfs) -> "Sources":
-        """Return unused rows."""
+        """Return `rows` sources that are not alive and have no stamp."""
         channels, steps = psfs.model.shape[1], psfs.model.shape[3] // 2 * PROFILE_STEPS
         place = np.zeros(rows), np.zeros(rows), np.full(rows, -1)
         return cls(
@@ -75,13 +78,13 @@ class Sources(NamedTuple):
 
 
 class SourceIndex(NamedTuple):
-    """The rows of `Sources` filed by tile, so that a place meets only its neighbours."""
+    """The rows of `Sources` sorted by tile, so that those near a position are found quickly."""
 
     rows: IntArray
     first: IntArray
     """``[tile row, tile column]``: where each tile starts in `rows`; one more column ends the last."""
     reach: float
-    """How far from where it was filed a source's light can fall, however its fit has moved it since."""
+    """The furthest that a source's light can fall from its indexed position, even after a fit moves it."""
 
     @classmethod
     def of(cls, sources: Sources, psfs: Psfs, tiles: tuple[int, int]) -> "SourceIndex":
@@ -94,33 +97,37 @@ class SourceIndex(NamedTuple):
         order = np.argsort(tile, kind="stable")
         first = np.searchsorted(tile[order], np.arange(tiles[0] * (tiles[1] + 1))).reshape(tiles[0], -1)
         widest = psfs.scale[sources.stamp[rows]].max(initial=1.0)
-        return cls(rows[order], first, float(FILED_REACH * psfs.model.shape[3] * widest))
+        return cls(rows[order], first, float(INDEX_REACH * psfs.model.shape[3] * widest))
 
 
 class Streaks(NamedTuple):
     """Readout streaks: lines through bright sources."""
 
     line: FloatArray
-    """Rows of: a point's x and y, the direction's, where along it the streak starts and stops, its width."""
+    """One row for each streak: ``lib_x, lib_y, step_x, step_y, start, stop, width``.
+
+    These are a point on the line, the unit vector along it, the distances from that point to the streak's
+    ends, and the standard deviation of its core.
+    """
     rate: FloatArray
     """``[streak, channel]``, per pixel of length."""
     measured: int
-    """How many, at the start, were found in the events. The rest are predicted from the sources."""
+    """The number of streaks, first in the arrays, that were found in the events. The rest are predicted."""
 
 
 class Model(NamedTuple):
-    """The whole steady sky."""
+    """Everything steady that one visit sees: background, point sources and readout streaks."""
 
     maps: Maps
     psfs: Psfs
     sources: Sources
     streaks: Streaks
-    directory: SourceIndex
+    source_index: SourceIndex
 
 
 @jit
 def is_hollow(sources: Sources, n: int) -> bool:
-    """Return whether pile-up has made a crater of source `n`."""
+    """Return whether pile-up has removed the centre of source `n`, which leaves a crater."""
     return sources.profile[n, 0] < HOLLOW
 
 
@@ -133,9 +140,9 @@ def cell_at(image: FloatArray, lib_x: float, lib_y: float) -> tuple[int, int]:
 
 
 @jit
-def sources_near(directory: SourceIndex, left: float, right: float, bottom: float, top: float) -> IntArray:
-    """Return the rows, alive or not, whose light may fall within a box."""
-    first, reach = directory.first, directory.reach
+def sources_near(source_index: SourceIndex, left: float, right: float, bottom: float, top: float) -> IntArray:
+    """Return the rows of the sources, alive or not, whose light may fall within a box."""
+    first, reach = source_index.first, source_index.reach
     rows, columns = first.shape[0], first.shape[1] - 1
     i0, i1 = (
         min(max(int((left - reach) / TILE), 0), columns - 1),
@@ -151,48 +158,52 @@ def sources_near(directory: SourceIndex, left: float, right: float, bottom: floa
     near, count = np.empty(count, np.int64), 0
     for j in range(j0, j1):
         for k in range(first[j, i0], first[j, i1]):
-            near[count] = directory.rows[k]
+            near[count] = source_index.rows[k]
             count += 1
     return near
 
 
 @jit
-def densities(model: Model, points: Points, skip: int) -> tuple[FloatArray, FloatArray]:
-    """Return the density at points that lie close together: of the background, and of the sources.
+def densities(model: Model, points: Points, skip: int | np.int64) -> tuple[FloatArray, FloatArray]:
+    """Return the density of the diffuse background at each point, and that of sources, wings and streaks.
 
-    Source number `skip` is left out; -1 leaves out none.
+    Source number `skip` is left out; -1 leaves out none. The points should lie close together, because
+    every source near their bounding box is evaluated at all of them.
     """
     maps, sources = model.maps, model.sources
-    diffuse, stars = np.empty(len(points.lib_x)), np.empty(len(points.lib_x))
-    if len(stars) == 0:
-        return diffuse, stars
+    diffuse, from_sources = np.empty(len(points.lib_x)), np.empty(len(points.lib_x))
+    if len(from_sources) == 0:
+        return diffuse, from_sources
     left, right, bottom, top = np.inf, -np.inf, np.inf, -np.inf
     for k in range(len(points.lib_x)):
         lib_x, lib_y = points.lib_x[k], points.lib_y[k]
         j, i = cell_at(maps.seconds, lib_x, lib_y)
-        diffuse[k], stars[k] = maps.diffuse[points.channel[k], j, i], maps.wings[points.channel[k], j, i]
+        diffuse[k], from_sources[k] = (
+            maps.diffuse[points.channel[k], j, i],
+            maps.wings[points.channel[k], j, i],
+        )
         left, right, bottom, top = min(left, lib_x), max(right, lib_x), min(bottom, lib_y), max(top, lib_y)
     half = model.psfs.model.shape[3] // 2
-    for n in sources_near(model.directory, left, right, bottom, top):
+    for n in sources_near(model.source_index, left, right, bottom, top):
         if sources.alive[n] and n != skip:
             reach = half * model.psfs.scale[sources.stamp[n]]
             if (
                 left - reach < sources.lib_x[n] < right + reach
                 and bottom - reach < sources.lib_y[n] < top + reach
             ):
-                add_source(model.psfs, sources, n, points, stars)
+                add_source(model.psfs, sources, n, points, from_sources)
     line = model.streaks.line
     for n in range(len(line)):
         lib_x, lib_y, step_x, step_y, width = line[n, 0], line[n, 1], line[n, 2], line[n, 3], line[n, 6]
         across = ((left + right) / 2 - lib_x) * step_y - ((bottom + top) / 2 - lib_y) * step_x
         if abs(across) < math.hypot(right - left, top - bottom) / 2 + STREAK_REACH * width:
-            add_streak(model.streaks, n, points, stars)
-    return diffuse, stars
+            add_streak(model.streaks, n, points, from_sources)
+    return diffuse, from_sources
 
 
 @jit
 def add_source(psfs: Psfs, sources: Sources, n: int, points: Points, density: FloatArray) -> None:
-    """Add one source's density, out to the radius of its stamp."""
+    """Add the density of source `n` at the points to `density`, out to the radius of its stamp."""
     stamp, half = sources.stamp[n], psfs.model.shape[3] // 2
     model, per_pixel = psfs.model, 1 / psfs.scale[stamp]
     for k in range(len(points.lib_x)):
@@ -210,7 +221,10 @@ def add_source(psfs: Psfs, sources: Sources, n: int, points: Points, density: Fl
 
 @jit
 def add_streak(streaks: Streaks, n: int, points: Points, density: FloatArray) -> None:
-    """Add one streak's density. Across the line it is the projected PSF: a core with broad shoulders."""
+    """Add the density of streak `n` at the points to `density`.
+
+    Across the line, a narrow and a broad Gaussian approximate the projected PSF.
+    """
     line = streaks.line
     lib_x, lib_y, step_x, step_y = line[n, 0], line[n, 1], line[n, 2], line[n, 3]
     start, stop, width = line[n, 4], line[n, 5], line[n, 6]

@@ -1,4 +1,4 @@
-"""Where photons come so thick that several fall together in one frame."""
+"""Pile-up: several photons that arrive close together in one frame are recorded as one event, or as none."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from xsifter._stages.s2_layout.field import Field
 from xsifter._stages.s2_layout.pyramid import WINDOW_AREA, smooth
 from xsifter._stages.s4_modelling.model import HOLLOW, Model
 
-CROWDED, HEAVILY_CROWDED = 1, 2
-HEAVY = 6.0  # about three times the counts per frame at which a source is flagged
-LEAST_COUNTS = 100.0  # fewer photons can show no crater
+SOME_PILE_UP, HEAVILY_CROWDED = 1, 2
+HEAVY_FACTOR = 6.0  # about three times the counts per frame at which a source is flagged
+LEAST_COUNTS = 100.0  # a source with fewer counts cannot show a crater
 
 
 def piled_up(field: Field, model: Model, rows: IntArray | int | slice = slice(None)) -> BoolArray:
-    """Return which sources put too many photons per frame within the area in which they pile up."""
+    """Return which sources have a crater, or more counts per frame in their core than the camera's limit."""
     camera, sources = field.observation.camera, model.sources
     core = sources.profile[rows, 0]
     cell = field.frame.cell_of(sources.lib_x[rows], sources.lib_y[rows])
@@ -26,8 +26,11 @@ def piled_up(field: Field, model: Model, rows: IntArray | int | slice = slice(No
 
 
 def crowding(field: Field) -> IntArray:
-    """Return a map that is `CROWDED` where there are enough photons, in all and per frame, to pile up."""
+    """Return a map of the pile-up that the counts allow: 0, `SOME_PILE_UP` or `HEAVY_PILE_UP`.
+
+    A cell needs enough counts around it, both in total and per frame.
+    """
     frames = field.exposure.seconds / field.exposure.frame_seconds
     around = smooth(field.counts.sum(axis=0)) * WINDOW_AREA
     around /= np.maximum(field.observation.camera.pile_up_rate * frames, LEAST_COUNTS)
-    return (around > 1).astype(np.int8) + (around > HEAVY)
+    return (around > 1).astype(np.int8) + (around > HEAVY_FACTOR)

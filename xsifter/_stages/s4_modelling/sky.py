@@ -15,7 +15,7 @@ from xsifter._stages.s2_layout.stamps import stamp_at
 from xsifter._stages.s4_modelling.background_spectra import Spectra, measure_spectra
 from xsifter._stages.s4_modelling.model import Model, SourceIndex, Sources
 from xsifter._stages.s4_modelling.pile_up import crowding, piled_up
-from xsifter._stages.s4_modelling.source_spectra import sought_spectra
+from xsifter._stages.s4_modelling.source_spectra import template_spectra
 from xsifter._stages.s4_modelling.stack_frame import Position, frame_around, projected, projection
 from xsifter._stages.s4_modelling.updating import first_model, update_background
 from xsifter._stages.s4_modelling.views import Places, View, Views, move, views_of
@@ -26,49 +26,51 @@ FIT_MARGIN = 4.0  # half-power radii beyond its stamp, within which the fit of a
 
 @dataclass(frozen=True)
 class Visit:
-    """One observation, and the sky as it saw it."""
+    """One observation with its model of the sky."""
 
     field: Field
     model: Model
     spectra: Spectra
     crowding: IntArray
-    """Where photons may pile up."""
+    """A map of where photons may pile up, as the function `pile_up_level` gives it."""
     to_library: FloatArray
     """The `projection` from the stack's frame to the visit's own."""
     masked_counts: float = 0.0
-    """The sources' photons that were kept out of the background when it was estimated."""
+    """The counts of the sources that were in the model when the background was last estimated."""
     shift_error: float = 0.0
-    """Working pixels, along each axis, by which it may lie off the other visits."""
+    """The error of its alignment with the other visits, in working pixels along each axis."""
 
     @classmethod
     def of(cls, field: Field) -> Visit:
         """Return a visit on its own, with a first background and no sources."""
         model = first_model(field)
-        starlight = np.zeros(len(field.photons.bins))
-        spectra = measure_spectra(field, model.maps, sought_spectra(field), starlight)
+        source_density = np.zeros(len(field.photons.bins))
+        spectra = measure_spectra(field, model.maps, template_spectra(field), source_density)
         return cls(field, model, spectra, crowding(field), np.eye(3))
 
     def with_fresh_background(self) -> Visit:
-        """Return the visit with the background that goes with its present sources.
+        """Return the visit with its background estimated again, given its present sources.
 
-        The maps change in place, or a stack would hold every visit's twice.
+        The maps are changed in place. Otherwise a stack would need memory for two copies of them all.
         """
-        model, starlight = update_background(self.field, self.model)
+        model, source_density = update_background(self.field, self.model)
         for old, new in zip(self.model.maps[1:], model.maps[1:], strict=True):
             old[...] = new
         model = model._replace(maps=self.model.maps)
-        spectra = measure_spectra(self.field, model.maps, self.spectra.source, starlight)
+        spectra = measure_spectra(self.field, model.maps, self.spectra.source, source_density)
         counts = model.sources.rate.sum(axis=1) @ (self.at_sources(model.maps.seconds) * model.sources.alive)
         return replace(self, model=model, spectra=spectra, masked_counts=float(counts))
 
     def from_stack(self, lib_x: Position, lib_y: Position) -> tuple[Position, Position]:
+        """Convert positions from the stack's frame to this visit's library frame."""
         return projected(self.to_library, lib_x, lib_y)
 
     def to_stack(self, lib_x: Position, lib_y: Position) -> tuple[Position, Position]:
+        """Convert positions from this visit's library frame to the stack's frame."""
         return projected(np.linalg.inv(self.to_library), lib_x, lib_y)
 
     @cached_property
-    def turn(self) -> FloatArray:
+    def jacobian(self) -> FloatArray:
         """The 2 × 2 matrix that takes a step in the stack's frame to one in the visit's."""
         frame = self.field.frame
         lib_x, lib_y = self.to_stack(frame.axis_x, frame.axis_y)
@@ -80,7 +82,7 @@ class Visit:
         return int(stamp_at(self.field.stamps, *self.from_stack(np.asarray(lib_x), np.asarray(lib_y))))
 
     def at_sources(self, image: np.ndarray) -> np.ndarray:
-        """Return a map's values, along a last axis, at each row of the sources; 0 for those outside."""
+        """Return a map's value at each source, along the last axis; 0 for a source outside this visit."""
         sources = self.model.sources
         return image[..., *self.field.frame.cell_of(sources.lib_x, sources.lib_y)] * (sources.stamp >= 0)
 
@@ -92,7 +94,7 @@ class Visit:
 
 @dataclass(frozen=True)
 class Sky:
-    """Visits that share their sources, row for row."""
+    """The visits of a stack and their common sources. Row ``n`` is the same source in every visit."""
 
     frame: LibraryFrame
     visits: tuple[Visit, ...]
@@ -111,6 +113,7 @@ class Sky:
 
     @cached_property
     def views(self) -> Views:
+        """The visits in the form that compiled code takes. They share their arrays with `visits`."""
         return views_of(
             [
                 View(
@@ -127,12 +130,16 @@ class Sky:
 
     @property
     def psf_error(self) -> float:
+        """The fractional error of the camera's PSF model."""
         return float(self.visits[0].field.observation.camera.psf_error)
 
     def with_rows(
         self, lib_x: FloatArray = NOWHERE, lib_y: FloatArray = NOWHERE, *, keep: BoolArray | None = None
     ) -> Sky:
-        """Return a copy with the living sources, or those to `keep`, and a fresh row at each position."""
+        """Return a copy with the rows in `keep`, by default those alive, and a new row at each position.
+
+        The new rows come last. They have no flux and are not alive.
+        """
         rows = np.flatnonzero(self.places.alive if keep is None else keep)
         places = Places._make(
             np.concatenate([old[rows], np.zeros(len(lib_x), old.dtype)]) for old in self.places
@@ -143,14 +150,15 @@ class Sky:
             models.append(
                 model._replace(sources=Sources._make(np.concatenate([a[rows], b]) for a, b in columns))
             )
-        unfiled = replace(self, places=places).with_models(models)
-        unfiled._reset_rows(slice(len(rows), None), np.asarray(lib_x, float), np.asarray(lib_y, float))
-        return unfiled.with_models(
-            model._replace(directory=SourceIndex.of(model.sources, model.psfs, visit.field.frame.tiles))
+        unindexed = replace(self, places=places).with_models(models)
+        unindexed._reset_rows(slice(len(rows), None), np.asarray(lib_x, float), np.asarray(lib_y, float))
+        return unindexed.with_models(
+            model._replace(source_index=SourceIndex.of(model.sources, model.psfs, visit.field.frame.tiles))
             for model, visit in zip(models, self.visits, strict=True)
         )
 
     def with_models(self, models: Iterable[Model]) -> Sky:
+        """Return a copy in which each visit has the next of these models."""
         visits = (replace(visit, model=model) for visit, model in zip(self.visits, models, strict=True))
         return replace(self, visits=tuple(visits))
 
@@ -159,7 +167,11 @@ class Sky:
         return replace(self, visits=visits)
 
     def put(self, n: int, lib_x: float, lib_y: float) -> None:
-        """Start a row afresh. It may come alive only near where `with_rows` had it."""
+        """Reset row `n` to a source without flux at a position in the stack's frame.
+
+        The source index is not rebuilt, so the position must be near the one that the row had in
+        `with_rows`.
+        """
         self._reset_rows(slice(n, n + 1), np.array([lib_x], float), np.array([lib_y], float))
 
     def _reset_rows(self, rows: slice, lib_x: FloatArray, lib_y: FloatArray) -> None:
@@ -184,6 +196,7 @@ class Sky:
         places.reach[rows] = reach
 
     def move(self, n: int, lib_x: float, lib_y: float) -> None:
+        """Move source `n` a short way, to a position in the stack's frame. It keeps its stamps."""
         move(self.views, self.places, n, float(lib_x), float(lib_y))
 
     def switch(self, n: int, alive: bool) -> None:
@@ -193,7 +206,7 @@ class Sky:
             visit.model.sources.alive[n] = alive and visit.model.sources.stamp[n] >= 0
 
     def counts(self) -> FloatArray:
-        """Return each row's photons in all visits, roughly."""
+        """Return each source's approximate counts, summed over the visits."""
         counts = [
             visit.model.sources.rate.sum(axis=1) * visit.at_sources(visit.model.maps.seconds)
             for visit in self.visits
@@ -205,7 +218,7 @@ class Sky:
         return np.any([piled_up(visit.field, visit.model) for visit in self.visits], axis=0)
 
     def number_of(self, visit: Visit) -> int:
-        """Return the index of a visit, whatever its model."""
+        """Return the index of a visit in `visits`, even if its model has been replaced."""
         return [other.field.events is visit.field.events for other in self.visits].index(True)
 
     def covering(self, n: int) -> list[Visit]:

@@ -60,7 +60,7 @@ def project(matrix: FloatArray, lib_x: float, lib_y: float) -> tuple[float, floa
 
 @jit
 def turn_at(matrix: FloatArray, lib_x: float, lib_y: float) -> tuple[float, float, float, float]:
-    """Return the 2 × 2 matrix, row by row, by which a `projection` takes small steps from a position."""
+    """Return the Jacobian of a `projection` at a position, row by row: the 2 × 2 matrix for small steps."""
     x, y = project(matrix, lib_x, lib_y)
     (xx, yx), (xy, yy) = project(matrix, lib_x + 1, lib_y), project(matrix, lib_x, lib_y + 1)
     return xx - x, xy - x, yx - y, yy - y

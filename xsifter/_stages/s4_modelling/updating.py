@@ -1,4 +1,4 @@
-"""Making a model of the sky, and bringing its background up to date with its sources."""
+"""Making a visit's first model, and estimating its background again when its sources have changed."""
 
 from __future__ import annotations
 
@@ -23,11 +23,11 @@ from xsifter._stages.s4_modelling.model import (
 from xsifter._stages.s4_modelling.streaks import predicted_streaks, visible_streaks
 from xsifter._stages.s4_modelling.wings import far_wings
 
-RUN = 2  # buckets whose photons are evaluated together
+BATCH_BUCKETS = 2  # buckets whose photons are evaluated together
 
 
 def first_model(field: Field) -> Model:
-    """Return a model with no sources, whose background therefore errs on the high side."""
+    """Return a model with no sources. Its background includes their photons, so it is too high."""
     diffuse = estimate_diffuse(field, field.counts, np.ones(field.frame.cells, np.float32))
     maps = Maps(field.exposure.seconds, *diffuse, np.zeros(diffuse.density.shape, np.float32))
     psfs = Psfs.of(field.stamps)
@@ -38,87 +38,99 @@ def first_model(field: Field) -> Model:
 
 
 def update_background(field: Field, model: Model) -> tuple[Model, FloatArray]:
-    """Return the model with the wings, streaks and background that go with its present sources.
+    """Return the model with its wings, streaks and background computed again for its present sources.
 
-    With it comes the density of those sources at each of the field's photons.
+    The second result is the density of those sources at each of the field's photons.
     """
     maps = model.maps._replace(wings=far_wings(field, model))
     model = model._replace(maps=maps, streaks=predicted_streaks(field, model))
-    starlight = _starlight(model, field.photons, 0, field.frame.cells[1], 0, field.frame.cells[0])
-    density, variance, roughness = estimate_diffuse(field, *background_counts(field, model, starlight))
+    source_density = _source_density_at_photons(
+        model, field.photons, 0, field.frame.cells[1], 0, field.frame.cells[0]
+    )
+    density, variance, roughness = estimate_diffuse(field, *background_counts(field, model, source_density))
     return model._replace(
         maps=maps._replace(diffuse=density, variance=variance, roughness=roughness)
-    ), starlight
+    ), source_density
 
 
 def background_counts(
     field: Field,
     model: Model,
-    starlight: FloatArray | None = None,
+    source_density: FloatArray | None = None,
     *,
     box: tuple[slice, slice] = np.s_[0:, 0:],
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the photons in each cell of a box that are background, and how far each is free of sources.
+    """Return the background counts ``[channel, y, x]`` in a box of cells, and a weight for each cell.
 
-    Each photon counts by its chance of being background. That alone would be right if the model
-    were; the weight is a soft mask that keeps the model's errors out.
+    Each photon counts by its probability of being background. That would be enough if the model of the
+    sources were exact. Since it is not, the weight goes from 1 to 0 where the sources dominate.
     """
     diffuse, (bottom, left) = model.maps.diffuse[:, *box], (int(side.start) for side in box)
     corners = left, left + diffuse.shape[2], bottom, bottom + diffuse.shape[1]
-    starlight = _starlight(model, field.photons, *corners) if starlight is None else starlight
-    counts = _share_photons(field, model, starlight, box)
-    stars, diffuse = star_maps(model, box).sum(axis=0), diffuse.sum(axis=0)
-    return counts, (diffuse / np.maximum(diffuse + stars, np.float32(1e-30))) ** 2
+    source_density = (
+        _source_density_at_photons(model, field.photons, *corners)
+        if source_density is None
+        else source_density
+    )
+    counts = _background_photons(field, model, source_density, box)
+    from_sources, diffuse = star_maps(model, box).sum(axis=0), diffuse.sum(axis=0)
+    return counts, (diffuse / np.maximum(diffuse + from_sources, np.float32(1e-30))) ** 2
 
 
 def star_maps(model: Model, box: tuple[slice, slice] = np.s_[0:, 0:]) -> FloatArray:
     """Return maps ``[channel, y, x]`` of the density of all point sources and their wings, in a box."""
-    stars = model.maps.wings[:, *box].copy()
-    _add_sources_to_cells(model, stars, int(box[0].start), int(box[1].start))
-    return stars
+    from_sources = model.maps.wings[:, *box].copy()
+    _add_sources_to_cells(model, from_sources, int(box[0].start), int(box[1].start))
+    return from_sources
 
 
 @jit
-def _starlight(model: Model, photons: Photons, left: int, right: int, bottom: int, top: int) -> FloatArray:
-    """Return the sources' density at each photon in a box of cells, a few buckets at a time."""
-    points, stars, per_bucket = photons.points, np.zeros(len(photons.bins)), BUCKET // CELL
+def _source_density_at_photons(
+    model: Model, photons: Photons, left: int, right: int, bottom: int, top: int
+) -> FloatArray:
+    """Return the sources' density at each photon. Only the buckets that touch a box of cells are filled."""
+    points, from_sources, per_bucket = photons.points, np.zeros(len(photons.bins)), BUCKET // CELL
     for j in range(bottom // per_bucket, (top - 1) // per_bucket + 1):
-        for i in range(left // per_bucket, (right - 1) // per_bucket + 1, RUN):
+        for i in range(left // per_bucket, (right - 1) // per_bucket + 1, BATCH_BUCKETS):
             a = photons.first[j * photons.columns + i]
-            b = photons.first[j * photons.columns + min(i + RUN, photons.columns)]
+            b = photons.first[j * photons.columns + min(i + BATCH_BUCKETS, photons.columns)]
             if b > a:
-                run = Points(points.lib_x[a:b], points.lib_y[a:b], points.channel[a:b], points.weight[a:b])
-                light = densities(model, run, np.int64(-1))[1]
+                batch = Points(points.lib_x[a:b], points.lib_y[a:b], points.channel[a:b], points.weight[a:b])
+                # numba would compile another version of `densities` for a literal -1.
+                density = densities(model, batch, np.int64(-1))[1]
                 for k in range(a, b):
-                    stars[k] = light[k - a]
-    return stars
+                    from_sources[k] = density[k - a]
+    return from_sources
 
 
-def _share_photons(field: Field, model: Model, starlight: FloatArray, box: tuple[slice, slice]) -> FloatArray:
+def _background_photons(
+    field: Field, model: Model, source_density: FloatArray, box: tuple[slice, slice]
+) -> FloatArray:
     """Return maps ``[channel, y, x]`` of a box, in which a photon counts by its chance to be background."""
-    photons, diffuse = field.photons, model.maps.diffuse
-    counts = np.zeros(diffuse[:, *box].shape, np.float32)
+    photons, points, diffuse = field.photons, field.photons.points, model.maps.diffuse
+    counts: FloatArray = np.zeros(diffuse[:, *box].shape, np.float32)
     bottom, left = (int(side.start) for side in box)
     top, right, per_bucket = bottom + counts.shape[1], left + counts.shape[2], BUCKET // CELL
     columns = np.array([left // per_bucket, (right - 1) // per_bucket + 1])
     for row in range(bottom // per_bucket, (top - 1) // per_bucket + 1):
         part = slice(*photons.first[row * photons.columns + columns])
-        lib_x, lib_y, channel, weight = (column[part] for column in photons.points)
-        j, i = (lib_y / CELL).astype(int), (lib_x / CELL).astype(int)
+        channel, weight = points.channel[part], points.weight[part]
+        j, i = (points.lib_y[part] / CELL).astype(int), (points.lib_x[part] / CELL).astype(int)
         density = diffuse[channel, j, i]
         used = (j >= bottom) & (j < top) & (i >= left) & (i < right) & (density > 0)
         cell = (channel * counts.shape[1] + j - bottom) * counts.shape[2] + i - left
-        chance = density[used] / (density + starlight[part])[used]
+        chance = density[used] / (density + source_density[part])[used]
         np.add.at(counts.reshape(-1), cell[used], (weight[used] * chance).astype(np.float32))
     return counts
 
 
 @jit
-def _add_sources_to_cells(model: Model, stars: FloatArray, bottom: int, left: int) -> None:
+def _add_sources_to_cells(model: Model, from_sources: FloatArray, bottom: int, left: int) -> None:
+    """Add the stamps of the live sources to maps of density whose corner is at cell ``[bottom, left]``."""
     sources, stamps = model.sources, model.psfs.model
-    half, rows, columns = stamps.shape[3] // 2, stars.shape[1], stars.shape[2]
+    half, rows, columns = stamps.shape[3] // 2, from_sources.shape[1], from_sources.shape[2]
     lib_x0, lib_y0 = float(left * CELL), float(bottom * CELL)
-    for n in sources_near(model.directory, lib_x0, lib_x0 + columns * CELL, lib_y0, lib_y0 + rows * CELL):
+    for n in sources_near(model.source_index, lib_x0, lib_x0 + columns * CELL, lib_y0, lib_y0 + rows * CELL):
         stamp, lib_x, lib_y = sources.stamp[n], sources.lib_x[n] - lib_x0, sources.lib_y[n] - lib_y0
         scale = model.psfs.scale[stamp]
         reach = half * scale
@@ -142,7 +154,7 @@ def _add_sources_to_cells(model: Model, stars: FloatArray, bottom: int, left: in
                         / (parts * CELL) ** 2
                     )
                     j, i, column = int((lib_y + lib_dy) / CELL), int((lib_x + lib_dx) / CELL), x // parts
-                    for channel in range(len(stars)):
-                        stars[channel, j, i] += (
+                    for channel in range(len(from_sources)):
+                        from_sources[channel, j, i] += (
                             sources.rate[n, channel] * stamps[stamp, channel, row, column] * factor
                         )

@@ -1,6 +1,6 @@
 """The visits as compiled code takes them.
 
-Row ``n`` is the same source in `Places` and in the model of every visit.
+Row ``n`` is the same source in `SourcePositions` and in the model of every visit.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -17,7 +17,7 @@ from xsifter._stages.s4_modelling.stack_frame import project
 
 
 class View(NamedTuple):
-    """One visit."""
+    """The arrays of one visit that compiled code needs."""
 
     model: Model
     photons: Photons
@@ -43,13 +43,20 @@ class Places(NamedTuple):
     lib_x: FloatArray
     lib_y: FloatArray
     r50: FloatArray
-    """The half-power radius of one PSF that would locate the source as well as its visits do."""
+    """The effective half-power radius: the visits' PSFs, weighted by the counts of a typical source."""
     reach: FloatArray
-    """Sources further apart than the sum of theirs can be fitted in either order, or at once."""
+    """The radius that a source's fit may read or change.
+
+    Two sources that are further apart than the sum of their radii can be fitted in parallel.
+    """
 
 
 def views_of(visits: list[View]) -> Views:
-    """Return a list for compiled code. numba's own constructor would be compiled anew in each run."""
+    """Return the visits as a typed list for compiled code.
+
+    It is built by compiled functions of ours because those are cached. The methods of numba's `List` are
+    compiled again in every process that calls them from Python.
+    """
     views = _start(visits[0])
     for view in visits[1:]:
         _append(views, view)

@@ -9,12 +9,15 @@ from xsifter._stages.s2_layout.field import Field
 from xsifter._stages.s2_layout.frame import CELL
 from xsifter._stages.s4_modelling.model import Model
 
-FAINTEST_WING = 0.03  # of the background; anything fainter is left to the background's own estimate
-LEAST_WING_COUNTS = 30.0  # in the source; with fewer, its far wings hold about one photon
+FAINTEST_WING = 0.03  # of the background; a fainter wing is treated as background
+LEAST_WING_COUNTS = 30.0  # a source with fewer counts has about one photon in its far wings
 
 
 def far_wings(field: Field, model: Model, *, subtract_from: FloatArray | None = None) -> FloatArray:
-    """Return maps of the density of the sources' photons beyond their stamps, or some maps less that."""
+    """Return maps ``[channel, y, x]`` of the density of the sources' photons beyond their stamps.
+
+    If `subtract_from` is given, return those maps minus the wings instead, clipped at zero.
+    """
     stamps, sources = field.stamps, model.sources
     wings = np.zeros(model.maps.diffuse.shape, np.float32)  # takes memory only where it is written
     radii = stamps.wing_radii
@@ -26,10 +29,10 @@ def far_wings(field: Field, model: Model, *, subtract_from: FloatArray | None = 
         stamp = sources.stamp[n]
         ring = np.diff(stamps.wings[stamp]) / (np.pi * np.diff(radii**2))
         density = ring * sources.rate[n, :, None] * sources.profile[n, -1]
-        seen = density.sum(axis=0) > FAINTEST_WING * _sky_level(model, rows[n], columns[n])
+        visible = density.sum(axis=0) > FAINTEST_WING * _sky_level(model, rows[n], columns[n])
         # Start within the stamp, so that no photon falls between it and the first whole cell.
         inner = stamps.psf.shape[-1] // 2 * stamps.scale[stamp] - CELL * 0.75
-        outer = radii[1:][seen].max(initial=0)
+        outer = radii[1:][visible].max(initial=0)
         if outer <= inner:
             continue
         drawn, reach = True, int(outer / CELL) + 1
@@ -51,7 +54,7 @@ def far_wings(field: Field, model: Model, *, subtract_from: FloatArray | None = 
 
 
 def _sky_level(model: Model, row: int, column: int) -> float:
-    """Return the lowest density around a source, whose own light may have leaked into the estimate."""
+    """Return the lowest background density around a source, whose light may have raised the nearest cells."""
     around = model.maps.diffuse[
         :, max(row - 48, 0) : row + 49 : 16, max(column - 48, 0) : column + 49 : 16
     ].sum(0)

@@ -1,1 +1,1 @@
-"""From photons and kernels to significance."""
+"""The matched filter: finding candidate sources in the field, and the exact significance of one."""

@@ -1,7 +1,8 @@
-"""The first look at a visit, by the paper's filter: S, σ from the stored curves, and their quadrature sum.
+"""The first pass over a visit, with the paper's matched filter in each energy channel.
 
-It needs no spectrum of the background, which can be measured only once the sources are known. Its
-peaks are candidates, each tested exactly against its own local background.
+The score S of each channel is turned into σ by the stored curves, and the channels are added in quadrature.
+This needs no spectrum of the background, which can be measured only once the sources are known. The peaks
+are candidates: each is later tested exactly against its own local background.
 """
 
 from __future__ import annotations
@@ -22,11 +23,11 @@ from xsifter._stages.s2_layout.pyramid import block_sum
 from xsifter._stages.s4_modelling.model import Maps, cell_at
 from xsifter._stages.s5_filtering.scores import MARGIN, PAD, Peaks, add_peaks, flipped_kernel, score_square
 
-BATCH = 32  # tiles in one thread's turn
+BATCH = 32  # tiles in one task of a thread
 
 
 class Tiles(NamedTuple):
-    """What the store gives for each exposed tile. Lengths are in working pixels."""
+    """The filter's tuning and null distribution for each exposed tile. Lengths are in working pixels."""
 
     lib_x: FloatArray
     lib_y: FloatArray
@@ -37,14 +38,14 @@ class Tiles(NamedTuple):
     background: FloatArray
     """``[tile, channel]``: the counts per pixel that the kernel and the curve are for."""
     flux: FloatArray
-    """F_th."""
+    """``[tile, channel]``: the source counts that the kernel is tuned to, F_th in the paper."""
     curves: FloatArray
     """``[tile, channel, level]``: S at each of the `levels` of σ."""
     levels: FloatArray
     expected: FloatArray
     """``[channel, y, x]``: the counts per pixel in each cell, which differ within a tile."""
     searched: BoolArray
-    """Which cells are."""
+    """A map of the cells that have enough exposure to be searched."""
 
     @classmethod
     def of(cls, field: Field, maps: Maps) -> Tiles:
@@ -55,7 +56,8 @@ class Tiles(NamedTuple):
         j, i = np.nonzero(block_sum(searched.astype(np.float32), step) > 0)
         stamp = stamps.of_tile[j, i]
         mean = (block_sum(expected, step)[:, j, i] / block_sum(field.exposure.coverage, step)[j, i]).T
-        # Off the grid the nearest curve is rescaled, just as it is for the variation within a tile.
+        # Outside the store's range of backgrounds, take the nearest curve. `_combine` rescales the score to
+        # it.
         area = field.frame.unit**2
         looked_up = np.clip(mean.astype(float) / area, store.backgrounds[0], store.backgrounds[-1])
         where = stamps.cell[stamp, None], np.arange(len(expected)), looked_up
@@ -75,7 +77,7 @@ class Tiles(NamedTuple):
 
 
 def screen(field: Field, tiles: Tiles, floor: float, *, threads: int | None) -> Peaks:
-    """Return the peaks of the quadrature sum above `floor`."""
+    """Return the peaks above `floor` in the quadrature sum of the channels' σ."""
     photons, every = field.photons, np.arange(len(tiles.lib_x))
 
     def work(part: slice) -> FloatArray:
@@ -88,10 +90,12 @@ def screen(field: Field, tiles: Tiles, floor: float, *, threads: int | None) -> 
 def _filter_tiles(
     photons: Photons, psf: FloatArray, tiles: Tiles, chosen: IntArray, floor: float
 ) -> FloatArray:
+    """Filter the `chosen` tiles, and return rows of `Peaks`."""
     channels, size, most = psf.shape[1], psf.shape[2], TILE + 2 * MARGIN
     kernels, sums = np.zeros((channels, size, size + PAD), np.float32), np.zeros(channels)
     scores, total = np.zeros((channels, most, most + PAD), np.float32), np.zeros((most, most))
-    peaks, found = np.empty((len(chosen) * most * most // 4, 4)), 0
+    peaks = np.empty((len(chosen) * most * most // 4, 4))
+    found = np.int64(0)  # numba would compile another version of `add_peaks` for a literal 0
     for tile in chosen:
         scale = tiles.scale[tile]
         side, lib_x, lib_y = (
@@ -112,7 +116,10 @@ def _filter_tiles(
 def _combine(
     tiles: Tiles, tile: int, scores: FloatArray, sums: FloatArray, side: int, floor: float, total: FloatArray
 ) -> None:
-    """Write the quadrature sum of the channels' σ, or 0 where it cannot reach `floor`."""
+    """Write into `total` the quadrature sum of the channels' σ, or 0 where it cannot reach `floor`.
+
+    `sums` holds the sum of each channel's kernel, times the area of its pixels.
+    """
     channels, scale, levels, curves = len(sums), tiles.scale[tile], tiles.levels, tiles.curves[tile]
     lowest = 0
     while lowest + 1 < len(levels) and levels[lowest + 1] <= floor / math.sqrt(channels):
@@ -125,14 +132,14 @@ def _combine(
             lib_y = tiles.lib_y[tile] + (bottom - MARGIN + step / 2) * scale
             row, column = cell_at(tiles.expected[0], lib_x, lib_y)
             for c in range(channels):
-                # Carry S from this cell's background over to the curve's: its mean exactly, and its
-                # spread by a power that is 1/2 for many counts and about 1/6 for few.
-                here, there = max(tiles.expected[c, row, column], 1e-30), tiles.background[tile, c]
+                # Rescale S from this cell's background to the curve's. The mean is shifted exactly. The
+                # spread scales as a power of the background: 1/2 for many counts, about 1/6 for few.
+                local, tabulated = max(tiles.expected[c, row, column], 1e-30), tiles.background[tile, c]
                 stretch[c] = 1.0
-                if abs(here / there - 1) > 0.03:
-                    counts = here * tiles.psf_area[tile]
-                    stretch[c] = min((there / here) ** (0.5 - 1 / (3 + 3 * counts)), 4.0)
-                shift[c] = (there - here * stretch[c]) * sums[c]
+                if abs(local / tabulated - 1) > 0.03:
+                    counts = local * tiles.psf_area[tile]
+                    stretch[c] = min((tabulated / local) ** (0.5 - 1 / (3 + 3 * counts)), 4.0)
+                shift[c] = (tabulated - local * stretch[c]) * sums[c]
                 least[c] = max((curves[c, lowest] - shift[c]) / stretch[c], 1e-30)
             for j in range(max(bottom, 0), min(bottom + step, side)):
                 for i in range(max(left, 0), min(left + step, side)):
@@ -150,7 +157,10 @@ def _combine(
 
 @jit
 def _sigma(curves: FloatArray, channel: int, levels: FloatArray, score: float) -> float:
-    """Read σ off a γ–S curve. Beyond its end ln γ is taken to be linear in S, which only ranks peaks."""
+    """Interpolate σ on a channel's stored curve of scores.
+
+    Beyond the curve's end, σ² is taken to be proportional to the score. That is only used to rank peaks.
+    """
     last = len(levels) - 1
     if score < curves[channel, 0]:
         return 0.0

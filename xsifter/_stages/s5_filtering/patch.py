@@ -1,4 +1,4 @@
-"""The pixels around a source in one visit, and what the model puts in them."""
+"""The pixels around a source in one visit, their photons, and what the model expects in them."""
 
 from __future__ import annotations
 
@@ -19,13 +19,14 @@ class Patch(NamedTuple):
     psf: FloatArray
     """The source's density for a rate of 1."""
     diffuse: FloatArray
-    stars: FloatArray
+    from_sources: FloatArray
+    """The density of the other sources, with their wings and streaks."""
     area: FloatArray
     """Live time times area: a density times this is counts."""
     pixel: IntArray
     bins: IntArray
     weight: FloatArray
-    """Of each photon."""
+    """For each photon: the index of its pixel, its energy bin and its weight."""
 
 
 @jit
@@ -51,14 +52,14 @@ def patch_of(model: Model, photons: Photons, n: int) -> Patch:
             number[(y + core) * side + x + core], area[size] = size if live > 0 else -1, live * scale**2
             size += live > 0
 
-    total, hollow = channels * size, is_hollow(sources, n)
+    total, crater = channels * size, is_hollow(sources, n)
     pixels, psf = Points(np.empty(total), np.empty(total), np.empty(total, np.int64), area), np.empty(total)
     for y in range(-core, core + 1):
         for x in range(-core, core + 1):
             k = number[(y + core) * side + x + core]
             if k >= 0:
-                # A filter for a point would see nothing in a crater.
-                factor = sources.profile[n, int(math.sqrt(x * x + y * y) * PROFILE_STEPS)] if hollow else 1.0
+                # The plain PSF would find nothing in a pile-up crater, so use the fitted profile there.
+                factor = sources.profile[n, int(math.sqrt(x * x + y * y) * PROFILE_STEPS)] if crater else 1.0
                 for c in range(channels):
                     at = c * size + k
                     pixels.lib_x[at], pixels.lib_y[at], pixels.channel[at] = (
@@ -67,26 +68,26 @@ def patch_of(model: Model, photons: Photons, n: int) -> Patch:
                         c,
                     )
                     psf[at] = stamps[stamp, c, half + y, half + x] * factor / scale**2
-    diffuse, stars = densities(model, pixels, n)
+    diffuse, from_sources = densities(model, pixels, n)
 
-    near, points, seen = photons_within(photons, lib_x, lib_y, (core + 1.0) * scale), photons.points, 0
+    near, points, count = photons_within(photons, lib_x, lib_y, (core + 1.0) * scale), photons.points, 0
     pixel, bins, weight = np.empty(len(near), np.int64), np.empty(len(near), np.int64), np.empty(len(near))
     for k in near:
         x, y = (points.lib_x[k] - lib_x) / scale + core + 0.5, (points.lib_y[k] - lib_y) / scale + core + 0.5
         if 0 <= x < side and 0 <= y < side and number[int(y) * side + int(x)] >= 0:
-            pixel[seen], bins[seen], weight[seen] = (
+            pixel[count], bins[count], weight[count] = (
                 number[int(y) * side + int(x)],
                 photons.bins[k],
                 points.weight[k],
             )
-            seen += 1
+            count += 1
     shape = channels, size
     return Patch(
         psf.reshape(shape),
         diffuse.reshape(shape),
-        stars.reshape(shape),
+        from_sources.reshape(shape),
         area[:size],
-        pixel[:seen],
-        bins[:seen],
-        weight[:seen],
+        pixel[:count],
+        bins[:count],
+        weight[:count],
     )

@@ -1,4 +1,4 @@
-"""The photon-driven matched filter.
+"""The matched filter's score, computed photon by photon, and its peaks.
 
 An image is almost all zeros, so adding one kernel for each occupied pixel is far cheaper than an FFT.
 """
@@ -17,7 +17,7 @@ PAD = 8
 """Zeros after each row of a kernel and spare columns after each row of scores: rows are added
 eight values at a time."""
 MARGIN = 2
-"""Pixels scored around a tile, so that a peak on its border is not lost to both sides."""
+"""Pixels that are scored around a tile, so that a peak on the border between two tiles is not lost."""
 
 
 class Peaks(NamedTuple):
@@ -26,12 +26,12 @@ class Peaks(NamedTuple):
     lib_x: FloatArray
     lib_y: FloatArray
     height: FloatArray
-    """Roughly σ."""
+    """The approximate σ."""
     tile: IntArray
 
     @classmethod
     def of(cls, rows: Iterable[FloatArray]) -> "Peaks":
-        """Join blocks of rows, highest first."""
+        """Join arrays whose rows are ``lib_x, lib_y, height, tile``, and sort the peaks from the highest."""
         found = np.concatenate([np.zeros((0, 4)), *rows])
         lib_x, lib_y, height, tile = found[np.argsort(-found[:, 2], kind="stable")].T
         return cls(lib_x, lib_y, height, tile.astype(np.int64))
@@ -62,9 +62,9 @@ def score_square(
     side: int,
     scores: FloatArray,
 ) -> None:
-    """Write the score S of each channel at ``side`` × ``side`` stamp pixels from a corner.
+    """Write the score S of each channel in ``side`` × ``side`` stamp pixels, from the corner given.
 
-    `kernels` and `scores` are ``[channel, y, x]``, and at least `PAD` wider than they need be.
+    `kernels` and `scores` are ``[channel, y, x]``, with at least `PAD` spare columns.
     """
     channels, size = kernels.shape[0], kernels.shape[1]
     half, span = size // 2, side + size - 1
@@ -105,7 +105,10 @@ def add_kernel(
     side: int,
     count: float | np.float32,
 ) -> None:
-    """Add a multiple of one kernel to one plane of scores, as far as it lies within `side` × `side`."""
+    """Add `count` times ``kernels[which]`` to ``scores[plane]``, with its corner at ``(left, bottom)``.
+
+    Only the first `side` rows and columns of the scores are valid afterwards.
+    """
     target, source, size = scores.reshape(scores.size), kernels.reshape(kernels.size), kernels.shape[1]
     first = max(left, 0)
     groups = (min(left + size, side) - first + PAD - 1) // PAD
@@ -127,9 +130,13 @@ def add_peaks(
     step: float,
     tile: int,
     peaks: FloatArray,
-    found: int,
-) -> int:
-    """Append the maxima of a tile's image, which has a `MARGIN`, to rows of `Peaks`; return their number."""
+    found: np.int64,
+) -> np.int64:
+    """Write the local maxima of a tile's image that reach `floor` into `peaks`, from row `found` on.
+
+    The image has `side` pixels of `step` working pixels on a side, with a `MARGIN` around the tile, whose
+    corner is at ``(lib_x, lib_y)``. Return the new number of rows.
+    """
     for j in range(1, side - 1):
         for i in range(1, side - 1):
             value = image[j, i]

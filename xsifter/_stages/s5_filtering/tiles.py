@@ -1,4 +1,4 @@
-"""The tiles of the stack's frame, each with the kernels' tuning and the noise peaks to expect in it."""
+"""The tiles of the stack's frame, each with the tuning of its kernels and its number of trials."""
 
 from __future__ import annotations
 
@@ -26,17 +26,17 @@ from xsifter._stages.s5_filtering.tally import (
     SLOPE,
     Shapes,
     Tally,
+    add_expected,
     contrast_step,
     new_tally,
-    spread,
     tuned_flux,
 )
 
 SIDE = TILE // CELL
-ROUGH_DISCOUNT = (
-    5.0  # rough background may be a source's own light, so it is lowered by exp(-this * roughness)
-)
-SAMPLE_STEP = 0.5  # of r50: slopes are taken over this much, so that the stamp's noise does not count
+# Fine structure in the background map may be the light of a source that is not yet found, so candidates
+# are sought against a background that is lowered by the factor exp(-ROUGH_DISCOUNT * roughness).
+ROUGH_DISCOUNT = 5.0
+SAMPLE_STEP = 0.5  # of r50; the PSF's slope is taken over this step, to average out the stamp's noise
 
 
 class SkyTiles(NamedTuple):
@@ -44,23 +44,23 @@ class SkyTiles(NamedTuple):
 
     lib_x: FloatArray
     lib_y: FloatArray
-    """The corner."""
+    """The tile's corner."""
     flux: FloatArray
-    """``[tile, spectrum]``: what the kernels are tuned to."""
+    """``[tile, spectrum]``: the flux that the kernels are tuned to."""
     r50: FloatArray
-    """Of the sharpest visit."""
+    """The half-power radius in the visit with the sharpest PSF."""
     area: FloatArray
     """Square working pixels searched."""
     peaks: FloatArray
-    """Independent trials per square pixel, over σ²."""
+    """The number of independent trials per square pixel, divided by the threshold's σ²."""
     background: FloatArray
-    """Counts within the half-power radii of all visits."""
+    """The background counts within the half-power radius, summed over the visits."""
     photons: FloatArray
-    """Those of a typical source at the threshold."""
+    """The counts of a typical source at the threshold."""
 
     @classmethod
     def of(cls, sky: Sky, known: SkyTiles | None = None, *, threads: int | None = 1) -> SkyTiles:
-        """Tune the tiles to a sky's present background; those `known` spare looking for them."""
+        """Tune the tiles to a sky's present background. If `known` is given, only its tiles are tried."""
         lib_y, lib_x = (
             np.indices(sky.frame.tiles).reshape(2, -1) * float(TILE)
             if known is None
@@ -77,22 +77,22 @@ class SkyTiles(NamedTuple):
 
 
 class TileMeans(NamedTuple):
-    """Of one tile. The first three are as in `SkyTiles`."""
+    """The mean properties of one tile. `r50`, `area` and `background` are as in `SkyTiles`."""
 
     r50: float
     area: float
     background: float
     counts: float
-    """Of the background in a pixel."""
+    """The background counts in one working pixel."""
     typical: float
     """The counts of a typical source of unit flux."""
 
 
-class TileView(NamedTuple):
-    """One visit's means over its searched cells of a tile."""
+class VisitTile(NamedTuple):
+    """One visit's means over those cells of a tile that it can search."""
 
     stamp: int
-    """-1 if there are none."""
+    """The stamp nearest to the tile's centre, or -1 if the visit can search no cell."""
     seconds: float
     density: FloatArray
     shapes: Shapes
@@ -100,22 +100,22 @@ class TileView(NamedTuple):
 
 @jit
 def background_at(maps: Maps, c: int, j: int, i: int) -> float:
-    """Return the density against which candidates are sought."""
-    rough = maps.roughness[j, i]
+    """Return the background density for finding candidates, in channel `c` of cell ``[j, i]``."""
+    roughness = maps.roughness[j, i]
     return (
-        maps.diffuse[c, j, i] * (math.exp(-ROUGH_DISCOUNT * rough) if rough > 0.002 else 1.0)
+        maps.diffuse[c, j, i] * (math.exp(-ROUGH_DISCOUNT * roughness) if roughness > 0.002 else 1.0)
         + maps.wings[c, j, i]
     )
 
 
 @jit
-def tile_view(view: View, lib_x: float, lib_y: float, searched: BoolArray) -> TileView:
-    """Average over the tile with this corner, and mark the cells that this visit can search."""
+def visit_tile(view: View, lib_x: float, lib_y: float, searched: BoolArray) -> VisitTile:
+    """Return a visit's means over the tile with this corner, and mark its cells in `searched`."""
     maps, spectra, coverage, of_block = view.model.maps, view.spectra, view.coverage, view.of_block
     x0, y0 = project(view.to_library, lib_x, lib_y)
     xx, xy, yx, yy = turn_at(view.to_library, lib_x, lib_y)
     density, seconds, cells = np.zeros(len(maps.diffuse)), 0.0, 0
-    stamp, ccd, nearest = -1, 0, np.inf
+    stamp, ccd, nearest = -1, np.int64(0), np.inf
     near = (
         -2 * TILE < x0 < coverage.shape[1] * CELL + 2 * TILE
         and -2 * TILE < y0 < len(coverage) * CELL + 2 * TILE
@@ -131,42 +131,44 @@ def tile_view(view: View, lib_x: float, lib_y: float, searched: BoolArray) -> Ti
                     density[c] += background_at(maps, c, j, i) * maps.seconds[j, i]
                 apart = (lib_dx - TILE / 2) ** 2 + (lib_dy - TILE / 2) ** 2
                 if apart < nearest:
-                    stamp, ccd, nearest = stamp_in(of_block, x, y), int(spectra.ccd[j, i]), apart
+                    stamp, ccd, nearest = stamp_in(of_block, x, y), np.int64(spectra.ccd[j, i]), apart
     for c in range(len(density)):
         density[c] /= max(seconds, 1e-30)
     shapes = Shapes(
         spectra.channel, spectra.source[stamp], diffuse_shape(spectra, ccd, density), spectra.sky_shape
     )
-    return TileView(stamp, seconds / max(cells, 1), density, shapes)
+    return VisitTile(stamp, seconds / max(cells, 1), density, shapes)
 
 
 @jit
 def tile_tally(views: Views, lib_x: float, lib_y: float) -> tuple[Tally, TileMeans]:
-    """Return what is due at a tile's mean exposure and background."""
-    tally, searched = new_tally(SPECTRA), np.zeros((SIDE, SIDE), np.bool_)
+    """Return the histogram of expected counts at a tile's mean exposure and background, and those means."""
+    histogram, searched = new_tally(np.int64(SPECTRA)), np.zeros((SIDE, SIDE), np.bool_)
     sharpest, background, area, counts, typical = np.inf, 0.0, 0.0, 0.0, 0.0
     for view in views:
-        own, psfs = tile_view(view, lib_x, lib_y, searched), view.model.psfs
+        own, psfs = visit_tile(view, lib_x, lib_y, searched), view.model.psfs
         if own.stamp < 0:
             continue
         r50, scale, core = psfs.r50[own.stamp], psfs.scale[own.stamp], psfs.core[own.stamp]
         by_channel = np.zeros((len(own.density), CONTRASTS, SLOPE + 1))
         for c in range(len(own.density)):
-            _sample(psfs.model, own.stamp, c, scale, core, r50, own.density[c], own.seconds, by_channel[c])
+            _histogram_of_stamp(
+                psfs.model, own.stamp, c, scale, core, r50, own.density[c], own.seconds, by_channel[c]
+            )
             background += own.density[c] * own.seconds * math.pi * r50**2
             counts += own.density[c] * own.seconds
         for e in range(len(own.shapes.channel)):
             typical += own.shapes.source[0, e] * own.seconds
-        spread(tally, by_channel, own.shapes, np.zeros(len(own.density)), 0.0)
+        add_expected(histogram, by_channel, own.shapes, np.zeros(len(own.density)), 0.0)
         sharpest = min(sharpest, r50)
     for row in range(SIDE):
         for column in range(SIDE):
             area += searched[row, column] * CELL**2
-    return tally, TileMeans(sharpest, area, background, counts, typical)
+    return histogram, TileMeans(sharpest, area, background, counts, typical)
 
 
 @jit
-def _sample(
+def _histogram_of_stamp(
     stamps: FloatArray,
     stamp: int,
     c: int,
@@ -175,9 +177,9 @@ def _sample(
     r50: float,
     density: float,
     seconds: float,
-    due: FloatArray,
+    expected: FloatArray,
 ) -> None:
-    """Sort the core of one stamp by its contrast against a level background."""
+    """Add the core of one stamp, in channel `c`, to the histogram `expected`, for a flat background."""
     step = SAMPLE_STEP * r50 / scale
     reach, area = int(core / step), seconds * (step * scale) ** 2
     below = np.empty(2 * reach + 2)
@@ -189,26 +191,27 @@ def _sample(
             if min(i, j) >= -reach and i * i + j * j <= reach * reach:
                 psf = (here**2 + left**2 + under**2 + corner**2) / 4
                 z = contrast_step(psf / density)
-                due[z, DIFFUSE] += density * area
-                due[z, SIGNAL] += psf * area
-                due[z, SLOPE] += ((here - corner) ** 2 + (left - under) ** 2) * seconds
+                expected[z, DIFFUSE] += density * area
+                expected[z, SIGNAL] += psf * area
+                expected[z, SLOPE] += ((here - corner) ** 2 + (left - under) ** 2) * seconds
             left, corner = here, under
 
 
 @jit
 def _tune(views: Views, lib_x: FloatArray, lib_y: FloatArray, values: FloatArray) -> None:
+    """Fill a row of `values` for each tile with the fields of `SkyTiles`, from `flux` on."""
     for tile in range(len(lib_x)):
-        tally, (r50, area, background, _, _) = tile_tally(views, lib_x[tile], lib_y[tile])
+        histogram, (r50, area, background, _, _) = tile_tally(views, lib_x[tile], lib_y[tile])
         if not r50 < np.inf:
             continue
         for t in range(SPECTRA):
-            values[tile, t] = tuned_flux(tally.cells[t])
+            values[tile, t] = tuned_flux(histogram.sums[t])
         # The Fisher information on the position of a source at the threshold, over that source's σ².
-        flux, cells, information, square = values[tile, 0], tally.cells[0], 0.0, 0.0
+        flux, sums, information, square = values[tile, 0], histogram.sums[0], 0.0, 0.0
         for z in range(CONTRASTS):
-            if cells[z, SIGNAL] > 0:
-                own, others = flux * cells[z, SIGNAL], cells[z, DIFFUSE]
-                information += flux * cells[z, SLOPE] * own / (own + others)
+            if sums[z, SIGNAL] > 0:
+                own, others = flux * sums[z, SIGNAL], sums[z, DIFFUSE]
+                information += flux * sums[z, SLOPE] * own / (own + others)
                 values[tile, SPECTRA + 4] += own
                 square += 2 * ((own + others) * math.log1p(own / others) - own)
         values[tile, SPECTRA], values[tile, SPECTRA + 1] = r50, area

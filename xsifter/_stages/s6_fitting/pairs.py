@@ -101,7 +101,7 @@ def _is_separate(views: Views, n: int, radius: float) -> bool:
         if sources.stamp[n] >= 0:
             lib_x, lib_y = sources.lib_x[n], sources.lib_y[n]
             searched |= view.coverage[cell_at(view.coverage, lib_x, lib_y)] >= LEAST_COVERAGE
-            for k in sources_near(view.model.directory, lib_x, lib_x, lib_y, lib_y):
+            for k in sources_near(view.model.source_index, lib_x, lib_x, lib_y, lib_y):
                 if sources.alive[k] and k != n:
                     reach = max(radius, CRATER_RADIUS) if is_hollow(sources, k) else radius
                     if (sources.lib_x[k] - lib_x) ** 2 + (sources.lib_y[k] - lib_y) ** 2 < reach**2:

@@ -126,7 +126,7 @@ def _limiting_counts(
         ]
         limits = []
         for factor in needed:
-            scaled = tally.cells[0].copy()
+            scaled = tally.sums[0].copy()
             scaled[:, DIFFUSE] *= factor
             limits.append(limiting_flux(scaled, level) * means.typical)
         limit = np.exp(np.interp(np.log(contrast), np.log(needed), np.log(limits)))

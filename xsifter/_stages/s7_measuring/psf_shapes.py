@@ -34,7 +34,7 @@ def psf_shapes(visit: Visit, stamp: IntArray) -> PsfShapes:
     width = widths[np.argmax(image @ (gaussians / np.linalg.norm(gaussians, axis=0)), axis=1)]
     scale = stamps.scale[stamp]
     core = image * (np.hypot(x, y) <= (1.2 * stamps.r90[stamp] / scale)[:, None])
-    x, y = np.linalg.solve(visit.turn, [x, y]).astype(np.float32)
+    x, y = np.linalg.solve(visit.jacobian, [x, y]).astype(np.float32)
     moments = core @ np.column_stack([x * x, y * y, x * y]) / core.sum(axis=1, keepdims=True)
     return PsfShapes((width * scale)[repeat], (moments * scale[:, None] ** 2)[repeat])
 

@@ -98,7 +98,7 @@ class LargeScaleBackground:
         """Return the box of cells that a fitted source covers, and its density there in each channel."""
         field, (lib_x, lib_y) = self.visit.field, self.visit.from_stack(fit.lib_x, fit.lib_y)
         reach = max(16 * fit.template.radius, 8 * float(field.stamps.r50[cutout.stamp]))
-        template = fit.template.rotated(self.visit.turn)
+        template = fit.template.rotated(self.visit.jacobian)
         convolved = convolve(template, field.stamps, cutout.stamp, max(CELL, reach / 200), reach=reach)
         rows, columns = (
             slice(

@@ -54,7 +54,7 @@ def filter_template(visits: Sequence[Visit], template: Template, lib_x: float, l
         _add_cells(
             tally,
             visit,
-            template.rotated(visit.turn),
+            template.rotated(visit.jacobian),
             visit.stamp_at(lib_x, lib_y),
             *visit.from_stack(lib_x, lib_y),
         )
@@ -239,7 +239,7 @@ class FitRegion:
         stamps = cutout.visit.field.stamps
         step = max(float(stamps.scale[cutout.stamp]), template.radius / 6, self.radius / 48)
         return convolve(
-            template.rotated(cutout.visit.turn), stamps, cutout.stamp, step, reach=1.3 * self.radius
+            template.rotated(cutout.visit.jacobian), stamps, cutout.stamp, step, reach=1.3 * self.radius
         )
 
     def _fit_position(self, fit: ExtendedFit) -> ExtendedFit:
