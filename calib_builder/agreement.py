@@ -13,7 +13,7 @@ __all__ = ["TOLERANCE", "Agreement", "compare_with_simulation"]
 # σ. Ten times the simulation's own error, and the accuracy that the lookup is meant to have.
 TOLERANCE = 0.1
 _DRAWS = 20_000
-# The tables place a step to within this share of the peak photon's score.
+# The tables give the score of a step of the null to within this fraction of the kernel's peak.
 _RESOLUTION = 0.02
 
 
@@ -26,7 +26,7 @@ class Agreement:
     background: float
     sigma: float
     difference: float
-    """The simulated significance of the stored score less ``sigma``; 0 if a step there spans ``sigma``."""
+    """The simulated significance of the stored score minus ``sigma``; 0 if a step there spans ``sigma``."""
 
 
 def compare_with_simulation(store: Store, *, cells: int, seed: int) -> list[Agreement]:

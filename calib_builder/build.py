@@ -1,7 +1,6 @@
 """A build from end to end: trace and tabulate each row of sectors, assemble, check, and move into place."""
 
 import os
-import shutil
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -14,25 +13,25 @@ import numpy as np
 from calib_builder.agreement import TOLERANCE, compare_with_simulation
 from calib_builder.area import put_area
 from calib_builder.contamination import read_caldb
-from calib_builder.errors import BuildError
 from calib_builder.layout import Layout, Row
 from calib_builder.recipe import Recipe
 from calib_builder.sources import PsfSource
 from calib_builder.sources.base import ENERGY
 from calib_builder.stamps import STAMP_SIZE, Arrays, trace_row
 from calib_builder.tables import describe_null, tabulate_row
-from calib_builder.workspace import Stage
-from calib_builder.writing import add_attributes, write_store
+from calib_builder.workspace import SavedRows, working_folder
+from calib_builder.writing import add_attributes, store_folder, write_store
 from calibration_store import open_store
-from calibration_store.schema import CUBES, UNFINISHED_SUFFIX
-from xsifter._plumbing.disk import locked
+from calibration_store.schema import CUBES
+from xsifter._plumbing.disk import Inputs
+from xsifter._plumbing.errors import InputError
 from xsifter._version import __version__
 from xsifter.batch.cluster import Cluster, ClusterLost, JobFailed, check_main_guard
 from xsifter.pmf import log_gamma_from_sigma
 
 __all__ = ["build"]
 
-# Cells that a build simulates as a check: one for each stamp, within these limits.
+# How many tables a build checks by simulation: as many as it has stamps, within these limits.
 _CHECKED_CELLS = (10, 200)
 _WORK_FORMAT = 1  # of the saved stamps
 
@@ -65,6 +64,7 @@ def build(
     layout: Layout,
     *,
     contamination: Path | None = None,
+    inputs: Inputs = (),
     workers: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
@@ -73,18 +73,16 @@ def build(
 ) -> float:
     """Build a store at ``output``, resuming an earlier attempt, and return the rows' CPU seconds.
 
-    All work happens in a folder beside ``output``, which comes to exist only when it is whole.
-    ``progress`` is told the stamps done and their total.
+    Finished rows are saved in a folder beside ``output``. The store is put in place only when it is whole,
+    and never replaces one of the files in ``inputs``. ``progress`` is told the stamps done and their total.
     """
     check_main_guard()
     output = Path(os.path.abspath(output))  # noqa: PTH100 (resolve() would follow a link)
-    _check_output(output, overwrite)
+    folder = store_folder(output, overwrite=overwrite, inputs=inputs)
     provenance = source.provenance(recipe)
     if contamination is not None:
         read_caldb(contamination, ENERGY)  # A bad file is better found before the tracing than after it.
-    work = output.with_name(output.name + UNFINISHED_SUFFIX)
-    work.mkdir(parents=True, exist_ok=True)
-    with locked(work / "lock", wait=False):
+    with working_folder(output, keep_rows=keep_work) as work:
         optics = (
             recipe.surrogate,
             recipe.bands,
@@ -93,8 +91,8 @@ def build(
             recipe.spectrum,
             recipe.seed,
         )
-        stamps = Stage(work / "stamps", (_WORK_FORMAT, provenance, optics))
-        tables = Stage(work / "tables", (__version__, provenance, recipe))
+        stamps = SavedRows(work / "stamps", (_WORK_FORMAT, provenance, optics))
+        tables = SavedRows(work / "tables", (__version__, provenance, recipe))
         rows = [row for block in layout.blocks for row in layout.rows(block)]
         jobs = [_Job(row, stamps.load(row)) for row in rows if tables.load(row) is None]
         per_row, finished, cpu_seconds = recipe.sectors * len(recipe.bands), len(rows) - len(jobs), 0.0
@@ -107,51 +105,39 @@ def build(
                 cpu_seconds += done.cpu_seconds
                 progress(finished * per_row, len(rows) * per_row)
 
-        draft, replaced = work / "store", work / "replaced"
+        area = source.area(recipe, contamination)
         attrs = _attrs(source, recipe, layout) | provenance
-        write_store(draft, _coordinates(source, recipe, layout), partial(_join_rows, tables, layout), attrs)
-        add_attributes(draft, _self_check(draft, recipe, int(np.clip(len(rows) * per_row, *_CHECKED_CELLS))))
-        if area := source.area(recipe, contamination):
-            put_area(draft, source, area)
-        _check_output(output, overwrite)
-        shutil.rmtree(replaced, ignore_errors=True)
-        if output.exists():
-            output.rename(replaced)
-        draft.rename(output)
-    shutil.rmtree(replaced if keep_work else work, ignore_errors=True)
+        checked_cells = int(np.clip(len(rows) * per_row, *_CHECKED_CELLS))
+        with folder.writing() as draft:
+            write_store(
+                draft, _coordinates(source, recipe, layout), partial(_join_rows, tables, layout), attrs
+            )
+            add_attributes(draft, _self_check(draft, recipe, checked_cells))
+            if area:
+                put_area(draft, source, area)
     return cpu_seconds
 
 
-def _join_rows(tables: Stage, layout: Layout, block: tuple[int, int]) -> Arrays:
+def _join_rows(tables: SavedRows, layout: Layout, block: tuple[int, int]) -> Arrays:
+    """Return the cubes of one CCD at one aimpoint, from its saved rows."""
     parts = [tables.load(row) for row in layout.rows(block)]
     if None in parts:
-        raise BuildError("some of the saved work has vanished; run the same command again")
+        raise InputError("some of the saved work has vanished; run the same command again")
     return {name: np.concatenate([part[name] for part in parts if part]) for name in CUBES}
 
 
-def _check_output(output: Path, overwrite: bool) -> None:
-    if output.name.endswith(UNFINISHED_SUFFIX):
-        raise BuildError(f"{output}: that ending marks unfinished work; leave it out of the name")
-    if not output.exists() or (output.is_dir() and not any(output.iterdir())):
-        return
-    if not (output / "psf" / "zarr.json").exists():
-        raise BuildError(f"{output}: exists and is not a calibration store; choose another name")
-    if not overwrite:
-        raise BuildError(f"{output}: a store is already there; add --overwrite, or choose another name")
-
-
-def _work(source: PsfSource, recipe: Recipe, job: _Job) -> _Done | BuildError:
+def _work(source: PsfSource, recipe: Recipe, job: _Job) -> _Done | InputError:
     """Do one row. Its arrays are returned to the client, so a cluster needs no shared disk."""
     before = sum(os.times()[:4])
     try:
         traced = job.traced or trace_row(source, recipe, job.row)
-    except BuildError as error:
+    except InputError as error:
         return error  # Raised here, it would be logged by every worker with its traceback.
     return _Done(job.row, traced, tabulate_row(traced, recipe, job.row), sum(os.times()[:4]) - before)
 
 
 def _run(
-    task: Callable[[_Job], _Done | BuildError], jobs: list[_Job], workers: int | None, scheduler: str | None
+    task: Callable[[_Job], _Done | InputError], jobs: list[_Job], workers: int | None, scheduler: str | None
 ) -> Generator[_Done, None, None]:
     """Yield the jobs' results as they finish. One worker, or one job, needs no cluster."""
     with Cluster(scheduler, workers=workers, wait=None) as cluster:
@@ -164,7 +150,7 @@ def _run(
                     raise result
                 yield result
         except (ClusterLost, JobFailed) as error:
-            raise BuildError(f"{error}; finished rows are saved, so the same command resumes") from None
+            raise InputError(f"{error}; finished rows are saved, so the same command resumes") from None
 
 
 def _coordinates(source: PsfSource, recipe: Recipe, layout: Layout) -> Arrays:
@@ -219,11 +205,12 @@ def _attrs(source: PsfSource, recipe: Recipe, layout: Layout) -> dict[str, Any]:
 
 
 def _self_check(draft: Path, recipe: Recipe, cells: int) -> dict[str, Any]:
+    """Compare some of the new store's tables with simulation, and return the attributes that record it."""
     results = compare_with_simulation(open_store(draft), cells=cells, seed=recipe.seed)
     differences = np.abs([result.difference for result in results])
     if recipe.null == "exact" and not differences.max() <= TOLERANCE:
-        raise BuildError(
-            f"{draft}: the tables differ from simulation by {differences.max():.2f}σ, so the store was not "
+        raise InputError(
+            f"the tables differ from simulation by {differences.max():.2f}σ, so the store was not "
             "put in place; please report this, with the command"
         )
     return {

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from calib_builder.errors import BuildError
 from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.errors import InputError
 
 __all__ = ["LAST_ANCHOR", "Fit", "fitted_layers", "read_caldb"]
 
@@ -104,7 +104,8 @@ def _pattern(ccd: int) -> FloatArray:
 def read_caldb(path: Path, energy: FloatArray) -> tuple[Arrays, float]:
     """Return the same arrays from a CALDB contamination file, or MARX's copy of one, and its anchor.
 
-    A file's table runs years past its last measurement, so the anchor is the date on which it was made.
+    The anchor is the date after which the model is a forecast. A file's table runs years past its last
+    measurement, so the date on which the file was made is taken.
     """
     from astropy.io import fits
 
@@ -113,16 +114,16 @@ def read_caldb(path: Path, energy: FloatArray) -> tuple[Arrays, float]:
             blocks = {hdu.header.get("CCD_ID"): hdu for hdu in hdus[1:] if "CONTAM" in hdu.name}
             tables = [blocks[ccd].data for ccd in _CCDS]
             if any(len(set(table["component"].tolist())) > 1 for table in tables):
-                raise BuildError(f"{path}: mixes several components; give a model with one, N0005 or later")
+                raise InputError(f"{path}: mixes several components; give a model with one, N0005 or later")
             times = np.concatenate([row["time"][: row["n_time"]] for table in tables for row in table])
             first, last = _year(times.min()), _year(times.max())
             date = np.linspace(first, last, max(int(8 * (last - first)), 2))
             layers = [[_layer(row, energy, date) for row in table] for table in tables]
             made = str(blocks[0].header.get("DATE", ""))[:10]
-    except BuildError:
+    except InputError:
         raise
     except (OSError, KeyError, IndexError, TypeError, ValueError) as error:
-        raise BuildError(
+        raise InputError(
             f"{path}: not a readable ACIS contamination file ({error}); give one such as "
             "$CALDB/data/chandra/acis/contam/acisD1999-08-13contamN0015.fits"
         ) from error
@@ -145,6 +146,7 @@ def _year(mission_time: FloatArray) -> FloatArray:
 
 
 def _layer(row: np.record, energy: FloatArray, date: FloatArray) -> Arrays:
+    """Return one row of a CALDB table, which is one layer on one CCD, on the store's grids."""
     energies, times = slice(row["n_energy"]), slice(row["n_time"])
     known, mu = (np.log(row[name][energies].astype(float).clip(1e-30)) for name in ("energy", "mu"))
     side = round(np.size(row["fxy"]) ** 0.5)

@@ -1,4 +1,4 @@
-"""A store as one HDF5 file, and a stamp as a FITS image."""
+"""Export a store as one HDF5 file, a stamp as a FITS image, or a sector's effective area as an ARF."""
 
 import math
 from pathlib import Path
@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from calib_builder.errors import BuildError
-from calib_builder.files import draft_of
 from calib_builder.lookup import Sector, area_curve, check_channel
 from calibration_store import Store, schema
+from xsifter._plumbing.disk import writing_file
+from xsifter._plumbing.errors import InputError
 
 __all__ = ["export_arf", "export_hdf5", "export_stamp"]
 
@@ -18,7 +18,10 @@ def export_hdf5(store: Store, path: Path, *, overwrite: bool = False) -> None:
     """Write the store with HDF5 dimension scales, by which xarray reads it as netCDF."""
     import h5py
 
-    with draft_of(path, overwrite=overwrite) as draft, h5py.File(draft, "w", track_order=True) as file:
+    with (
+        writing_file(path, overwrite=overwrite, inputs=[store.location]) as draft,
+        h5py.File(draft, "w", track_order=True) as file,
+    ):
         file.attrs.update(store.attrs)
         file.attrs.update(format_version=schema.FORMAT_VERSION, content_digest=store.content_digest)
         if store.area_digest:
@@ -39,6 +42,7 @@ def export_hdf5(store: Store, path: Path, *, overwrite: bool = False) -> None:
 
 
 def _label(file: Any, variables: dict[str, schema.Variable]) -> None:
+    """Give each array its attributes, and attach the coordinates to its axes as HDF5 dimension scales."""
     for name, spec in variables.items():
         if spec.dims == (name,):
             file[name].make_scale(name)
@@ -78,7 +82,7 @@ def export_arf(
     table.header.update(
         THETA=(sector.off_axis_arcmin, "[arcmin] off-axis angle"), EPOCH=(date, "decimal year")
     )
-    with draft_of(path, overwrite=overwrite) as draft:
+    with writing_file(path, overwrite=overwrite, inputs=[store.location]) as draft:
         fits.HDUList([fits.PrimaryHDU(), table]).writeto(draft, checksum=True)
 
 
@@ -97,7 +101,7 @@ def export_stamp(
     check_channel(store, channel)
     roll = store.reference_roll if roll is None else roll
     if not math.isfinite(roll):
-        raise BuildError("--roll must be finite")
+        raise InputError("--roll must be finite")
     stamps = store.stamps(sector.cell, roll=roll)
     image = fits.PrimaryHDU(stamps.psf[channel])
     step = float(stamps.scale) * store.pixel_size
@@ -127,5 +131,5 @@ def export_stamp(
             ("ORIGIN", str(store.attrs.get("creator", "xsifter"))),
         ]
     )
-    with draft_of(path, overwrite=overwrite) as draft:
+    with writing_file(path, overwrite=overwrite, inputs=[store.location]) as draft:
         image.writeto(draft, checksum=True)

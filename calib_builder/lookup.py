@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib_builder.errors import BuildError
 from calibration_store import Store
 from xsifter import pmf
 from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.errors import InputError
 
 __all__ = [
     "Entry",
@@ -21,7 +21,7 @@ __all__ = [
     "sector_of",
 ]
 
-# Counts per pixel between which `xsifter.pmf` is used where the grid ends.
+# Backgrounds, in counts per pixel, for which `xsifter.pmf` can compute thresholds outside the grid.
 _COMPUTABLE = (1e-15, 1e6)
 _DATES = (1999, 2100)
 _ANY_DATE = 2010.0  # for an area that does not change
@@ -60,7 +60,7 @@ class Entry:
     s_th: float
     f_th: float
     limiting_counts: float
-    """Of a source that reaches ``s_th`` half of the time. Near ``f_th``, unless single photons decide."""
+    """Counts of a source that reaches ``s_th`` half of the time: near ``f_th``, unless that is a few."""
     limiting_counts_90: float
     computed: bool
     """True if the background is outside the store's grid."""
@@ -92,9 +92,9 @@ def find_sector(
     """Return the sector at a position given in polar form, in the focal plane, or on a chip."""
     aimpoint = (aimpoint or store.aimpoints[0]).upper()
     if sum(position is not None for position in (off_axis, focal, chip)) != 1 or (chip and ccd is None):
-        raise BuildError("give one position: --off-axis ARCMIN, --focal U V, or --ccd N with --chip X Y")
+        raise InputError("give one position: --off-axis ARCMIN, --focal U V, or --ccd N with --chip X Y")
     if not np.isfinite([off_axis or 0, angle, *(focal or ()), *(chip or ())]).all():
-        raise BuildError("the position must be finite")
+        raise InputError("the position must be finite")
     if chip is not None and ccd is not None:
         u, v = _chip_to_focal(store, aimpoint, ccd, chip)
     elif focal is not None:
@@ -114,11 +114,11 @@ def _chip_to_focal(store: Store, aimpoint: str, ccd: int, chip: tuple[float, flo
 
     source = SOURCES.get(store.instrument)
     if source is None or ccd not in source.camera.ccds or aimpoint not in source.aimpoints:
-        raise BuildError(
+        raise InputError(
             f"{store.instrument} has no CCD {ccd} at aimpoint {aimpoint}; check --ccd and --aimpoint"
         )
     if not all(0.5 <= pixel <= source.camera.chip_size + 0.5 for pixel in chip):
-        raise BuildError(f"--chip takes pixels from 1 to {source.camera.chip_size}")
+        raise InputError(f"--chip takes pixels from 1 to {source.camera.chip_size}")
     offset = tuple(store.attrs.get("detector_offset", (0, 0, 0)))
     u, v = source().chip_to_focal(aimpoint, ccd, np.array(chip[0]), np.array(chip[1]), offset)
     return float(u), float(v)
@@ -131,21 +131,21 @@ def area_curve(
     if date is None:
         date = float(store.attrs.get("area_anchored_until", _ANY_DATE))
     if not _DATES[0] <= date <= _DATES[1]:
-        raise BuildError(f"--date {date:g}: give a decimal year, such as 2018.3")
+        raise InputError(f"--date {date:g}: give a decimal year, such as 2018.3")
     filters = {name.lower(): name for name in store.area.filter} if store.area else {}
     filter = next(iter(filters.values()), "") if filter is None else filters.get(filter.lower(), filter)
     return store.effective_area(cell, energy=energy, date=date, filter=filter), date, filter
 
 
 def middle_channel(store: Store) -> int:
-    """Return the channel that stands for all where just one is shown."""
+    """Return the middle channel, which is the default where just one is shown."""
     return (len(store.channel_edges) - 2) // 2
 
 
 def check_channel(store: Store, channel: int) -> None:
     """Raise unless the store has the channel."""
     if not 0 <= channel < len(store.channel_edges) - 1:
-        raise BuildError(
+        raise InputError(
             f"{store.location}: no channel {channel}; choose from 0 to {len(store.channel_edges) - 2}"
         )
 
@@ -154,7 +154,7 @@ def look_up(store: Store, cell: int, channel: int, background: float) -> Entry:
     """Return the PSF size and thresholds at a background in counts per sky pixel, on the grid or off it."""
     check_channel(store, channel)
     if not _COMPUTABLE[0] <= background <= _COMPUTABLE[1]:
-        raise BuildError(
+        raise InputError(
             f"--background {background:g}: give counts per pixel, {_COMPUTABLE[0]:g} to {_COMPUTABLE[1]:g}"
         )
     stamps = store.stamps(cell)

@@ -1,7 +1,6 @@
 """Pictures of a store: its stamps over the focal plane, its γ–S curves, thresholds and area."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,12 @@ from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from calib_builder.errors import BuildError
-from calib_builder.files import draft_of
 from calib_builder.lookup import Sector, area_curve, check_channel, sector_of
 from calibration_store import Store
+from xsifter._plumbing.errors import InputError
 from xsifter.pmf import log_gamma_from_sigma
 
-__all__ = ["draw", "save"]
+__all__ = ["draw"]
 
 _STAMPS_ACROSS = 18  # Of the focal plane's longer side, at the most.
 _R90_SHARE = 0.26  # Of the space between stamps.
@@ -32,7 +30,7 @@ def draw(store: Store, kind: str, *, channel: int, aimpoint: str | None, sector:
     check_channel(store, channel)
     aimpoint = (aimpoint or store.aimpoints[0]).upper()
     if aimpoint not in store.aimpoints:
-        raise BuildError(
+        raise InputError(
             f"{store.location}: no aimpoint {aimpoint}; choose from {', '.join(store.aimpoints)}"
         )
     cells = np.arange(len(store.centres)).reshape(len(store.aimpoints), -1)[store.aimpoints.index(aimpoint)]
@@ -67,14 +65,6 @@ def draw(store: Store, kind: str, *, channel: int, aimpoint: str | None, sector:
     if "area" in axes:
         _area(axes, store, sectors[0], cells)
     return figure
-
-
-def save(figure: Figure, path: Path, *, overwrite: bool = False) -> None:
-    """Write a figure in the format of the name's ending."""
-    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
-        raise BuildError(f"{path}: name a .png, .pdf, .svg or .jpg file")
-    with draft_of(path, overwrite=overwrite) as draft:
-        figure.savefig(draft, dpi=130)
 
 
 def _stamps(axes: Any, store: Store, cells: Any, channel: int) -> None:

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from calib_builder.errors import BuildError
 from calib_builder.spectrum import Spectrum
+from xsifter._plumbing.errors import InputError
 
 __all__ = ["SIGMA_LEVELS", "Recipe", "Surrogate", "background_grid"]
 
@@ -65,7 +65,7 @@ class Recipe:
         }
         for rule, kept in rules.items():
             if not kept:
-                raise BuildError(rule)
+                raise InputError(rule)
         for band in self.bands:
             self.spectrum.sample(band)
 
@@ -83,7 +83,7 @@ class Recipe:
 def background_grid(low: float, high: float, points: int | None = None) -> tuple[float, ...]:
     """Return backgrounds in equal ratios, by default four to a decade."""
     if not 0 < low < high < math.inf or (points is not None and points < 2):
-        raise BuildError("--backgrounds needs 0 < LOW < HIGH and at least two points")
+        raise InputError("--backgrounds needs 0 < LOW < HIGH and at least two points")
     points = points or max(round(_BACKGROUNDS_PER_DECADE * math.log10(high / low)), 1) + 1
     return tuple(float(f"{value:.12g}") for value in np.geomspace(low, high, points))
 

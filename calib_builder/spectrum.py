@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from calib_builder.errors import BuildError
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.s1_reading.text import read_text
@@ -33,7 +32,7 @@ class Spectrum:
         except ValueError:
             return cls(table=_read_table(Path(text)), name=Path(text).name)
         if not abs(index) <= 10:
-            raise BuildError(f"--spectrum {text}: a photon index must be from -10 to 10")
+            raise InputError(f"--spectrum {text}: a photon index must be from -10 to 10")
         return cls(photon_index=index)
 
     def __str__(self) -> str:
@@ -47,7 +46,7 @@ class Spectrum:
         known, density = np.transpose(self.table)
         flux = np.interp(energy, known, density, left=0, right=0)
         if not flux.any():
-            raise BuildError(
+            raise InputError(
                 f"{self.name}: the spectrum has no flux from {band[0]:.3g} to {band[1]:.3g} keV; "
                 "give one, in keV, that covers every channel"
             )
@@ -59,13 +58,13 @@ def _read_table(path: Path) -> tuple[tuple[float, float], ...]:
     try:
         text = read_text(path)
     except InputError as error:
-        raise BuildError(f"{error} (--spectrum takes a photon index or a text file)") from None
+        raise InputError(f"{error} (--spectrum takes a photon index or a text file)") from None
     rows: list[tuple[float, float]] = []
     heading = ""
     for number, line in enumerate(text.splitlines(), 1):
         line = line.partition("#")[0].replace('"', "").strip()
         if ";" in line or re.fullmatch(r"[^\s,]+(,[^\s,]+)?\s+[^\s,]+(,[^\s,]+)?", line):
-            line = line.replace(",", ".")  # The columns are parted otherwise, so a comma is decimal.
+            line = line.replace(",", ".")  # Something else separates the columns, so a comma is decimal.
         words = re.findall(r"[^\s,;]+", line)
         if not rows and not any(re.fullmatch(_NUMBER, word) for word in words):
             heading = line.lower() or heading
@@ -79,8 +78,8 @@ def _read_table(path: Path) -> tuple[tuple[float, float], ...]:
         except ValueError:
             energy = flux = np.nan
         if not (0 < energy < np.inf and 0 <= flux < np.inf):
-            raise BuildError(f"{path}, line {number}: expected two numbers, keV and photon flux density")
+            raise InputError(f"{path}, line {number}: expected two numbers, keV and photon flux density")
         rows.append((energy, flux))
     if len(rows) < 2:
-        raise BuildError(f"{path}: a spectrum needs at least two rows of keV and photon flux density")
+        raise InputError(f"{path}: a spectrum needs at least two rows of keV and photon flux density")
     return tuple(sorted(rows))

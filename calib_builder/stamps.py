@@ -17,8 +17,9 @@ Arrays = dict[str, NDArray[Any]]
 
 STAMP_SIZE = 49
 
-# (Photons per pixel nearby, below which; Gaussian σ in stamp pixels.) Unsmoothed, a pixel that one
-# traced photon happened to hit would score like the core, and its empty neighbour not at all.
+# Where the mean photons per pixel nearby are below the first number, the second is the σ, in stamp pixels,
+# of the smoothing. Without it, a pixel that one traced photon happened to hit would score like the core,
+# and its empty neighbour not at all.
 _SMOOTHING = ((0.5, 2.0), (3.0, 1.0), (15.0, 0.65), (60.0, 0.45))
 # Stamps are rounded to this step in the square root of the fraction: a quarter of the noise of
 # 20,000 photons, at any brightness.
@@ -27,7 +28,7 @@ _STAMP_BITS = 7
 
 
 def round_bits(values: FloatArray, bits: int) -> NDArray[np.float32]:
-    """Keep so many bits after the leading one. The zeros that are left compress to nothing."""
+    """Round to `bits` binary digits after the leading one, so that the values compress well."""
     mantissa, exponent = np.frexp(values)
     return np.ldexp(np.round(mantissa * 2 ** (bits + 1)), exponent - bits - 1).astype(np.float32)
 
@@ -88,4 +89,4 @@ def finish_stamp(counts: NDArray[Any], photons: int, crop: float) -> NDArray[np.
         stamp = round_bits((np.round(root / _ROOT_STEP) * _ROOT_STEP) ** 2, _STAMP_BITS)
         if stamp.sum(dtype=float) <= 1:
             return stamp
-        root *= 0.999  # Rounding took an uncropped stamp past all of the photons.
+        root *= 0.999  # Rounding made the sum of an uncropped stamp exceed 1.

@@ -35,7 +35,7 @@ def tabulate(psf: FloatArray, scale: int, recipe: Recipe, seed: int) -> tuple[Fl
     if recipe.null == "simulate":
         null = partial(SimulatedNull, draws=recipe.draws, seed=seed)
     relation, levels = Relation(psf, sigma=recipe.design_sigma), np.array(recipe.sigma_levels)
-    grid = np.array(recipe.backgrounds[::-1])  # From the top, where F_th is smooth and foreseeable.
+    grid = np.array(recipe.backgrounds[::-1])  # From the top, where F_th is smooth and can be extrapolated.
     fluxes: list[float] = []
     scores = []
     for index, background in enumerate(grid):

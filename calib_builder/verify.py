@@ -1,4 +1,4 @@
-"""Proves a store sound: by its schema, its checksums, what must hold among its values, and simulation."""
+"""Verify a store: its schema, its checksums, the relations among its values, and a sample by simulation."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from xsifter._plumbing.arrays import BoolArray
 
 __all__ = ["Check", "verify_store"]
 
-# From one count up, F_th rises with the background, but for dips at the steps of the null.
+# Above one count, F_th rises with the background. At a step of the null it may fall to this fraction.
 _DEEPEST_DIP = 0.8
 # How far S_th may miss the thresholding relation, as a share of the source's part of the score.
 _RELATION_TOLERANCE = 0.05
@@ -123,15 +123,15 @@ def _schema_faults(store: Store) -> Iterator[str]:
 
 
 def _rules(store: Store, cubes: Arrays) -> Iterator[tuple[str, str, BoolArray]]:
-    """Yield each rule's kind, its breach in words, and where it holds; the sector comes first."""
+    """Yield each rule's kind, the message if it fails, and where it holds, as ``[sector, ...]``."""
     psf, fraction, wings, score, f_th = (cubes[n] for n in ("psf", "psf_fraction", "wings", "score", "f_th"))
     scale, radii = cubes["psf_scale"], store.wing_radii
-    sane = True
+    valid = True
     for name, values in cubes.items():
         holds = np.isfinite(values) & ((values >= 0) if name in ("psf", "wings") else (values > 0))
-        sane &= bool(holds.all())
+        valid &= bool(holds.all())
         yield "normalisation", f"'{name}' is negative, zero or not finite", holds
-    if not sane:
+    if not valid:
         return
     yield "normalisation", "the stamp does not sum to psf_fraction", abs(psf.sum((-2, -1)) - fraction) < 1e-4
     yield "normalisation", "more than all of the photons", np.maximum(fraction, wings[..., -1]) <= 1
@@ -161,7 +161,7 @@ def _rules(store: Store, cubes: Arrays) -> Iterator[tuple[str, str, BoolArray]]:
 
 
 def _simulate(store: Store, samples: int, seed: int) -> Check:
-    # A store that was made by simulation must not meet its own draws again.
+    # A store that was made by simulation must not be checked with the random numbers that made it.
     results = compare_with_simulation(store, cells=samples, seed=seed + 2**32)
     differences = np.array([result.difference for result in results])
     faults = [

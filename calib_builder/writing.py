@@ -1,6 +1,7 @@
-"""Writes a zarr store by the schema."""
+"""Write a zarr store by the schema, and tell which files of a folder belong to one."""
 
 import json
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -13,8 +14,43 @@ from zarr.errors import ZarrUserWarning
 
 from calib_builder.stamps import Arrays
 from calibration_store import schema
+from xsifter._plumbing import disk
+from xsifter._plumbing.errors import InputError
 
-__all__ = ["add_attributes", "write_area", "write_store"]
+__all__ = ["add_attributes", "store_files", "store_folder", "write_area", "write_store"]
+
+_MANIFEST = "zarr.json"
+_ARRAY_FILE = re.compile(r"zarr\.json|c(/\d+)+")  # within an array's folder: its metadata, or a chunk
+
+
+def store_files(folder: Path) -> dict[str, None]:
+    """Return the paths, within `folder`, of a store's own files: none if it is no calibration store.
+
+    They are its zarr.json, and the metadata and chunks of the schema's arrays that this lists. Anything
+    else in the folder is the user's.
+    """
+    manifest = disk.read_json(folder / _MANIFEST)
+    if not {"format_version", *schema.REQUIRED_ATTRIBUTES} <= set(manifest.get("attributes") or ()):
+        return {}
+    arrays = set(schema.variables(area=True))
+    if consolidated := manifest.get("consolidated_metadata"):  # xarray can save a store without the list.
+        arrays &= set(consolidated["metadata"])
+    files = [_MANIFEST]
+    for array in sorted(arrays):
+        names = (path.relative_to(folder / array) for path in (folder / array).rglob("*") if path.is_file())
+        files += [f"{array}/{name.as_posix()}" for name in names if _ARRAY_FILE.fullmatch(name.as_posix())]
+    return dict.fromkeys(files)
+
+
+def store_folder(path: Path, *, overwrite: bool, inputs: disk.Inputs) -> disk.Folder:
+    """Return the writer of a store at `path`, or raise `InputError` at once if none may be written there."""
+    if path.name.endswith(schema.UNFINISHED_SUFFIX):
+        raise InputError(f"{path}: that ending marks unfinished work; leave it out of the name")
+    folder = disk.Folder(path, store_files, _MANIFEST, overwrite, inputs)
+    folder.check([_MANIFEST, *(f"{name}/{_MANIFEST}" for name in schema.variables(area=True))])
+    if path.exists() and any(path.iterdir()) and not store_files(path):
+        raise InputError(f"{path}: exists and is not a calibration store; choose another name")
+    return folder
 
 
 def write_store(
@@ -55,17 +91,17 @@ def write_area(path: Path, arrays: Arrays, attrs: Mapping[str, Any]) -> None:
 
 
 def add_attributes(path: Path, attrs: Mapping[str, Any]) -> None:
-    """Add to a store's attributes, and gather all of its metadata in one file."""
+    """Add to a store's attributes, and consolidate the metadata of all its arrays in its zarr.json."""
     zarr.open_group(path, mode="r+", use_consolidated=False).attrs.update(attrs)
     with warnings.catch_warnings():
-        # Other zarr libraries may ignore the gathered copy, which does no harm.
+        # Other zarr libraries may ignore the consolidated copy, which does no harm.
         warnings.filterwarnings("ignore", "Consolidated metadata", ZarrUserWarning)
         zarr.consolidate_metadata(path)
     # zarr lists the arrays in the order that its threads finish; equal stores should be equal files.
-    file = path / "zarr.json"
+    file = path / _MANIFEST
     metadata = json.loads(file.read_bytes())
-    gathered = metadata["consolidated_metadata"]
-    gathered["metadata"] = dict(sorted(gathered["metadata"].items()))
+    consolidated = metadata["consolidated_metadata"]
+    consolidated["metadata"] = dict(sorted(consolidated["metadata"].items()))
     file.write_text(json.dumps(metadata, indent=1) + "\n", encoding="utf-8")
 
 

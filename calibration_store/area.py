@@ -44,7 +44,7 @@ class Area:
 
     ``area = mirror_area × vignetting × efficiency × exp(−Σ opacity × (depth + gradient × pattern))``,
     summed over the layers of contamination. Tables are interpolated linearly. Past the last date
-    they continue along their last slope; past the other ends they stay level.
+    they continue along their last slope; past the other ends they stay constant.
     """
 
     ccd: tuple[int, ...]
@@ -75,17 +75,17 @@ class Area:
         date: ArrayLike,
         filter: str | None = None,
     ) -> Floats:
-        """Return cm² at chip pixels so many arcmin off axis; 0 outside the energies. All broadcast."""
+        """Return cm² at chip pixels, `off_axis` in arcmin; 0 outside the energies. Arguments broadcast."""
         energy = np.asarray(energy, float)
         if not (np.isfinite(energy).all() and np.isfinite(date).all()):
             raise StoreError("the energy, in keV, and the date, a decimal year, must be finite")
-        row, colour, angle = self._rows(ccd), _between(self.energy, energy), _between(self.angle, off_axis)
+        row, at_energy, angle = self._rows(ccd), _between(self.energy, energy), _between(self.angle, off_axis)
         depths = self._depths(row, chip_x, chip_y, date)
-        tau = sum(_read(self.opacity[:, n], row, colour) * depth for n, depth in enumerate(depths))
+        tau = sum(_interpolate(self.opacity[:, n], row, at_energy) * depth for n, depth in enumerate(depths))
         area = (
             np.interp(energy, self.energy, self.mirror_area, left=0, right=0)
-            * _read(self.vignetting[None], 0, angle, colour)
-            * _read(self.efficiency[self._filter(filter)], row, colour)
+            * _interpolate(self.vignetting[None], 0, angle, at_energy)
+            * _interpolate(self.efficiency[self._filter(filter)], row, at_energy)
         )
         return area * np.exp(-tau)
 
@@ -109,11 +109,11 @@ class Area:
 
     def error(self, date: float) -> Floats:
         """Return the area's fractional error, as one standard deviation, at each of `energy`."""
-        depth = _read(self.depth_error, np.arange(len(self.depth_error)), self._when(date))
+        depth = _interpolate(self.depth_error, np.arange(len(self.depth_error)), self._between_dates(date))
         return np.hypot(self.area_error, depth @ self.opacity.mean(axis=0))
 
     def binned(self, edges: Floats) -> "Area":
-        """Return the factors averaged in bins of energy, each of which must hold some of the grid's."""
+        """Return the factors averaged in bins of energy, each of which must hold a point of `energy`."""
         first = np.searchsorted(self.energy, edges)
         tables = ("mirror_area", "vignetting", "efficiency", "opacity", "area_error")
         means: dict[str, Any] = {
@@ -123,21 +123,25 @@ class Area:
         return replace(self, energy=(edges[1:] + edges[:-1]) / 2, **means)
 
     def _depths(self, row: NDArray[Any], x: ArrayLike, y: ArrayLike, date: ArrayLike) -> list[Floats]:
-        when, place = self._when(date), (_between(self.pattern_y, y), _between(self.pattern_x, x))
+        """Return the depth of each layer of contamination at chip pixels (x, y) of the CCDs in `row`."""
+        when, place = self._between_dates(date), (_between(self.pattern_y, y), _between(self.pattern_x, x))
         return [
             np.maximum(
-                _read(self.depth[:, n], row, when)
-                + _read(self.gradient[:, n], row, when) * _read(self.pattern[:, n], row, *place),
+                _interpolate(self.depth[:, n], row, when)
+                + _interpolate(self.gradient[:, n], row, when)
+                * _interpolate(self.pattern[:, n], row, *place),
                 0,
             )
             for n in range(self.depth.shape[1])
         ]
 
-    def _when(self, date: ArrayLike) -> tuple[NDArray[np.intp], Floats]:
+    def _between_dates(self, date: ArrayLike) -> tuple[NDArray[np.intp], Floats]:
+        """Return `_between` for the dates. After the last, the fraction passes 1 and so extrapolates."""
         below, share = _between(self.date, date)
         return below, share + np.maximum(np.subtract(date, self.date[-1]), 0) / np.diff(self.date[-2:])[0]
 
     def _rows(self, ccd: ArrayLike) -> NDArray[np.intp]:
+        """Return the index of each CCD number along the factors' `ccd` axis."""
         matches = np.asarray(ccd)[..., None] == np.array(self.ccd)
         if not matches.any(axis=-1).all():
             raise StoreError(f"the store has an effective area only for CCD {', '.join(map(str, self.ccd))}")
@@ -152,13 +156,13 @@ class Area:
 
 
 def _between(grid: Floats, values: ArrayLike) -> tuple[NDArray[np.intp], Floats]:
-    """Return the grid point below each value, and the share of the way to the next."""
+    """Return the grid point below each value, and the fraction of the step to the next."""
     place = np.interp(np.asarray(values, float), grid, np.arange(len(grid)))
     below = np.minimum(np.asarray(place, np.intp), len(grid) - 2)
     return below, np.asarray(place - below)
 
 
-def _read(table: Floats, row: Any, *places: tuple[NDArray[np.intp], Floats]) -> Floats:
+def _interpolate(table: Floats, row: Any, *places: tuple[NDArray[np.intp], Floats]) -> Floats:
     """Return ``table[row]``, interpolated along each of its axes."""
     total: Any = 0.0
     for corner in np.ndindex((2,) * len(places)):

@@ -28,11 +28,10 @@ class _Commands(click.Group):
                 "check the path, its permissions and the free space"
             ) from error
         except ValueError as error:
-            from calib_builder.errors import BuildError
             from calibration_store import StoreError
             from xsifter._plumbing.errors import InputError
 
-            if isinstance(error, BuildError | InputError | StoreError):
+            if isinstance(error, InputError | StoreError):
                 raise _Refusal(str(error)) from error
             raise
 

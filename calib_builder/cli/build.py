@@ -125,6 +125,7 @@ def build(
     source, recipe, layout = plan(**options)
     if contamination and "contamination" in source.unused_options:
         raise click.UsageError(f"--contamination has no meaning for {source.camera.name}; leave it out")
+    read = [contamination, *(options[name] for name in ("spectrum", "surrogate", "for_observation"))]
     start = time.monotonic()
     with _progress(quiet) as progress:
         cpu_seconds = build_store(
@@ -133,6 +134,7 @@ def build(
             recipe,
             layout,
             contamination=contamination,
+            inputs=[name for name in read if name and Path(name).is_file()],
             workers=workers,
             scheduler=scheduler,
             overwrite=overwrite,
@@ -143,11 +145,11 @@ def build(
         size = sum(file.stat().st_size for file in output.rglob("*") if file.is_file())
         click.echo(
             f"Built {output}: {layout.u.size * len(recipe.bands):,} stamps, {size / 1e6:.1f} MB, "
-            f"in {_clock(time.monotonic() - start)} (CPU time {_clock(cpu_seconds)})."
+            f"in {_duration(time.monotonic() - start)} (CPU time {_duration(cpu_seconds)})."
         )
 
 
-def _clock(seconds: float) -> str:
+def _duration(seconds: float) -> str:
     minutes, second = divmod(round(seconds), 60)
     return f"{minutes // 60}:{minutes % 60:02}:{second:02}"
 
@@ -174,7 +176,7 @@ def _progress(quiet: bool) -> Iterator[Callable[[int, int], None]]:
                 text += ", resumed" if done else ""
             else:
                 due = now - logged > _LOG_INTERVAL or done == total or logged == start
-                text += f", {_clock((now - start) * (total - done) / (done - resumed))} left"
+                text += f", {_duration((now - start) * (total - done) / (done - resumed))} left"
                 logged = now if due else logged
             bar.update(task, completed=done, total=total, description=text)
             if due and not (quiet or console.is_terminal):

@@ -235,15 +235,16 @@ def export(
 def plot(output: Path, kind: str, channel: int | None, overwrite: bool, **options: Any) -> None:
     """Draw a store. Curves and thresholds are those of a position, or of a sharp and a wide stamp."""
     from calib_builder.lookup import find_sector, middle_channel
-    from calib_builder.plots import draw, save
+    from calib_builder.plots import draw
+    from xsifter._plumbing.disk import writing_file
 
+    if output.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise click.UsageError(f"{output}: name a .png, .pdf, .svg or .jpg file")
     store = _open(options)
     placed = any(options[name] is not None for name in ("off_axis", "focal", "chip", "ccd"))
     sector = find_sector(store, **options) if placed else None
     channel = middle_channel(store) if channel is None else channel
-    save(
-        draw(store, kind, channel=channel, aimpoint=options["aimpoint"], sector=sector),
-        output,
-        overwrite=overwrite,
-    )
+    with writing_file(output, overwrite=overwrite, inputs=[store.location]) as draft:
+        figure = draw(store, kind, channel=channel, aimpoint=options["aimpoint"], sector=sector)
+        figure.savefig(draft, dpi=130)
     click.echo(f"Wrote {output}")

@@ -1,4 +1,4 @@
-"""The interface behind which a telescope's PSF comes: a ray tracer, or a published model."""
+"""The interface of a source of PSFs for a telescope: a ray tracer, or a published model."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -44,7 +44,7 @@ class PsfSource(ABC):
     """Fields of `Recipe` that mean nothing to this source."""
 
     def __init__(self, program: str | None = None) -> None:
-        """Take the place of an outside program, if the source needs one."""
+        """`program` is the path of an external program, if the source needs one."""
         self.program = program
 
     @abstractmethod
@@ -85,4 +85,4 @@ class PsfSource(ABC):
 
     @abstractmethod
     def provenance(self, recipe: Recipe) -> dict[str, str]:
-        """Return the attributes that say where the PSFs came from, or raise if they cannot be had."""
+        """Return the attributes that say where the PSFs came from, or raise if the source cannot run."""

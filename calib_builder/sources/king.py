@@ -21,12 +21,12 @@ __all__ = ["King"]
 # For MOS1 and MOS2: the terms in 1, E, θ and E·θ, with E in keV and θ in arcmin.
 _CORE_ARCSEC = ((5.074, -0.236, 0.002, -0.0180), (4.759, -0.203, 0.014, -0.0229))
 _SLOPE = ((1.472, -0.010, -0.001, -0.0016), (1.411, -0.005, -0.001, -0.0002))
-# Linear fits cannot be carried far: past these the core would shrink to nothing.
-_MOST_KEV = 8.0
-_MOST_ARCMIN = 15.0
-# The profile's integral converges too slowly to be believed at any radius, so it ends here.
+# The linear fits cannot be extrapolated far: past these the core would shrink to nothing.
+_MAX_KEV = 8.0
+_MAX_ARCMIN = 15.0
+# The profile's integral converges too slowly to be trusted at large radii, so it is cut here.
 _EDGE_ARCSEC = 300.0
-# Steps of this many turns, or shares of a range, fill a square most evenly: powers of the plastic number.
+# Steps of the R2 low-discrepancy sequence, which spreads the photons evenly in azimuth and in energy.
 _EVEN_STEPS = (0.7548776662466927, 0.5698402909980532)
 
 
@@ -68,8 +68,8 @@ class King(PsfSource):
         cumulative = np.cumsum(flux * _efficiency(energies))
         kind = index % 2, np.searchsorted(cumulative, spectral * cumulative[-1])
 
-        energy = np.minimum(energies, _MOST_KEV)
-        off_axis = min(math.hypot(site.u, site.v) * Mos.pixel_size / 60, _MOST_ARCMIN)
+        energy = np.minimum(energies, _MAX_KEV)
+        off_axis = min(math.hypot(site.u, site.v) * Mos.pixel_size / 60, _MAX_ARCMIN)
         terms = np.array([np.ones_like(energy), energy, np.full_like(energy, off_axis), energy * off_axis])
         core, power = _CORE_ARCSEC @ terms, 1 - _SLOPE @ terms
         # The share within r is 1 − (1 + (r / r_c)²)^(1 − α).

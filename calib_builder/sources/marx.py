@@ -15,7 +15,6 @@ from typing import ClassVar
 import numpy as np
 
 from calib_builder.contamination import LAST_ANCHOR, Fit, fitted_layers, read_caldb
-from calib_builder.errors import BuildError
 from calib_builder.layout import Layout
 from calib_builder.recipe import Recipe, Surrogate, background_grid
 from calib_builder.sources.base import ENERGY, AreaModel, PsfSource, Site
@@ -23,6 +22,7 @@ from calib_builder.sources.marx_area import shipped_area, traced_area
 from xsifter._cameras.acis import NOMINAL_SIM, Acis
 from xsifter._common.pointing import Pointing
 from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.errors import InputError
 from xsifter._stages.s1_reading.observation import Observation
 
 __all__ = ["Marx"]
@@ -113,9 +113,9 @@ class Marx(PsfSource):
                 events = fits.getdata(folder / "events.fits", "EVENTS", memmap=False)[: recipe.photons]
                 offsets = events["X"].astype(float) - x, events["Y"].astype(float) - y
             except (OSError, KeyError, TypeError, ValueError) as error:
-                raise BuildError(f"marx2fits wrote no readable event file; {_NEEDED}") from error
+                raise InputError(f"marx2fits wrote no readable event file; {_NEEDED}") from error
         if len(events) < recipe.photons:
-            raise BuildError(
+            raise InputError(
                 f"marx gave {len(events)} photons of {recipe.photons}; check that it runs by itself"
             )
         return offsets
@@ -127,7 +127,7 @@ class Marx(PsfSource):
             layers, anchor = read_caldb(contamination, ENERGY)
         try:
             data = _data_folder(self._find("marx"))
-        except BuildError:
+        except InputError:
             if self.program is not None:
                 raise
             data = None
@@ -144,7 +144,7 @@ class Marx(PsfSource):
             try:
                 return np.fromfile(folder / "rays" / "energy.dat", ">f4", offset=_VECTOR_HEADER)
             except (OSError, ValueError) as error:
-                raise BuildError(f"marx wrote no energies; {_NEEDED}") from error
+                raise InputError(f"marx wrote no energies; {_NEEDED}") from error
 
     def provenance(self, recipe: Recipe) -> dict[str, str]:
         marx = self._find("marx")
@@ -191,7 +191,7 @@ class Marx(PsfSource):
             path = os.pathsep.join(map(str, [given.parent] if given.is_file() else [given, given / "bin"]))
         found = shutil.which(name, path=path)
         if found is None:
-            raise BuildError(f"{name} was not found {f'in {self.program}' if path else 'on PATH'}: {_NEEDED}")
+            raise InputError(f"{name} was not found {f'in {self.program}' if path else 'on PATH'}: {_NEEDED}")
         return str(Path(found).absolute())
 
 
@@ -234,10 +234,10 @@ def _run(command: list[str], folder: Path | None) -> str:
             check=False,
         )
     except OSError as error:
-        raise BuildError(f"{command[0]} cannot be run ({error.strerror}); {_NEEDED}") from error
+        raise InputError(f"{command[0]} cannot be run ({error.strerror}); {_NEEDED}") from error
     if done.returncode:
         lines = [line.strip() for line in (done.stderr.strip() or done.stdout).splitlines() if line.strip()]
-        raise BuildError(
+        raise InputError(
             f"{name} failed with status {done.returncode}: {' | '.join(lines[-5:]) or 'no message'}"
         )
     return done.stdout + done.stderr

@@ -1,8 +1,11 @@
 """Building: options, repeatability, interruption and refusals."""
 
+import errno
+import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -141,3 +144,52 @@ def test_for_observation_covers_only_a_subarrays_rows(shared):
     _, recipe, layout = plan(for_observation=str(shared / "data/real/28229"), sectors=4)
     assert (recipe.surrogate.obsid, layout.aimpoints, layout.ccds) == ("28229", ("S",), (6, 7))
     assert np.ptp(layout.v[0, 1]) == pytest.approx(0.75 * 128, abs=5)
+
+
+@pytest.mark.parametrize("command", [TINY, "build --area-only"])
+def test_overwriting_a_store_keeps_the_users_files_in_it_and_beside_it(calib, small, tmp_path, command):
+    path = shutil.copytree(small, tmp_path / "s")
+    notes = [
+        tmp_path / name
+        for name in ("s/notes.txt", "s/psf/c/notes.txt", "s/plots/1", "s.partial/tables/a.npz")
+    ]
+    for note in notes:
+        note.parent.mkdir(parents=True, exist_ok=True)
+        note.write_text("mine")
+    assert calib(command, "--overwrite -o", path).exit_code == 0
+    assert [note.read_text() for note in notes] == ["mine"] * 4
+    assert calib("verify --samples 0", path).exit_code == 0
+    assert (path / "psf/c/0/1").exists() == (command != TINY)  # The second CCD is in `small` alone.
+
+
+@pytest.mark.parametrize("command", [TINY, "build --area-only --instrument MOS"])
+def test_a_zarr_folder_of_the_users_own_is_never_harmed(calib, tmp_path, command):
+    xr.Dataset({"psf": ("x", [1.0])}).to_zarr(tmp_path / "own", consolidated=False)
+    before = files(tmp_path)
+    result = calib(command, "--overwrite -o", tmp_path / "own")
+    assert result.exit_code == 2 and "zarr.json" in result.stderr and files(tmp_path) == before
+
+
+def test_a_spectrum_is_never_replaced_and_only_its_name_is_recorded(calib, tmp_path):
+    (spectrum := tmp_path / "flux.txt").write_text("0.1 1\n12 1\n")
+    result = calib(TINY, "--overwrite --spectrum", spectrum, "-o", spectrum)
+    assert result.exit_code == 2 and "flux.txt" in result.stderr and "stamps" not in result.stderr
+    assert calib(TINY, "--spectrum", spectrum, "-o", tmp_path / "s").exit_code == 0
+    provenance = (tmp_path / "s/zarr.json").read_text()
+    assert "flux.txt" in provenance and tmp_path.name not in provenance
+
+
+@pytest.mark.parametrize("command", [TINY, "build --area-only"])
+def test_a_store_stays_as_it_was_if_its_replacement_fails_half_way(
+    calib, small, tmp_path, monkeypatch, command
+):
+    path, rename = shutil.copytree(small, tmp_path / "s"), Path.rename
+
+    def failing(source, target):
+        if "new" in source.parts and "mirror_area" in source.parts:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return rename(source, target)
+
+    monkeypatch.setattr(Path, "rename", failing)
+    result = calib(command, "--overwrite -o", path)
+    assert result.exit_code == 2 and "No space" in result.stderr and files(path) == files(small)

@@ -106,3 +106,12 @@ def test_the_detector_finds_the_same_with_an_export(calib, shared, tmp_path):
         for store in (None, str(tmp_path / "mos.h5"))
     )
     assert len(shipped) > 5 and np.array_equal(shipped["SIGMA"], exported["SIGMA"])
+
+
+def test_an_export_never_replaces_the_store_that_it_reads(calib, small, tmp_path):
+    calib("export", small, "-o", tmp_path / "store.h5")
+    for store, output in ((tmp_path / "store.h5", tmp_path / "store.h5"), (small, small / "zarr.json")):
+        before = output.read_bytes()
+        result = calib("export --overwrite", store, "-o", output)
+        assert result.exit_code == 2 and f"{output.name}: is an input" in result.stderr
+        assert output.read_bytes() == before

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from calib_builder.errors import BuildError
 from calib_builder.sources import Site
 from calib_builder.sources.marx import Marx
 from calib_builder.stamps import bin_photons
 from calibration_store import open_store
+from xsifter._plumbing.errors import InputError
 
 # X and Y of the event file that MARX 5.5.3 gave for the driver's own request of SITE and RECIPE.
 RECORDED = Path(__file__).parent / "data" / "marx-events.fits"
@@ -64,7 +64,7 @@ def test_marx_is_asked_for_the_recipe(recorded, tmp_path):
 
 
 def test_too_few_photons_are_an_error(recorded):
-    with pytest.raises(BuildError, match="1000 photons of 2000"):
+    with pytest.raises(InputError, match="1000 photons of 2000"):
         Marx(str(recorded)).photons(replace(RECIPE, photons=2000), SITE, BAND, seed=1)
 
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from calib_builder.errors import BuildError
 from calib_builder.sources import Site
 from calib_builder.sources.king import King
 from calib_builder.spectrum import Spectrum
 from calib_builder.stamps import bin_photons, finish_stamp
+from xsifter._plumbing.errors import InputError
 
 OFFSETS = np.mgrid[-24:25, -24:25]
 
@@ -79,5 +79,5 @@ def test_a_spectrum_is_read_as_people_save_it(tmp_path, content):
 )
 def test_a_bad_spectrum_is_refused(tmp_path, content, message):
     (tmp_path / "flux.txt").write_text(content)
-    with pytest.raises(BuildError, match=f"flux.txt.*{message}"):
+    with pytest.raises(InputError, match=f"flux.txt.*{message}"):
         Spectrum.parse(str(tmp_path / "flux.txt")).sample((1, 2))
