@@ -38,6 +38,7 @@ def public_address(address: str) -> str:
 
 
 def _without_secrets(url: re.Match[str]) -> str:
+    """Return the public form of one URL, which was matched as its scheme and the rest."""
     scheme, rest = url.groups()
     address = rest.rstrip("'\")>,;:.")  # These belong to the sentence around the URL.
     punctuation = rest[len(address) :]
