@@ -27,11 +27,10 @@ BIN_PHOTONS = 12  # effective counts in a bin of any plot, on average
 MIN_BINS, MAX_BINS = 8, 160  # of a light curve; the plot is about 320 pixels wide
 SPECTRUM_BINS, PHASE_BINS = (4, 8, 16, 32), (8, 12, 16, 24)
 PULSE_BINS = 5  # bins per period that a light curve needs to show the pulses
-# KeV; a spectrum's bins are even in log(E + this), so that the softest are not narrow and empty.
+# In keV. A spectrum's bins are even in log(E + this), so that the softest are not narrow and empty.
 SOFTENING = 0.7
-MIN_RELATIVE_EXPOSURE = (
-    0.15  # bins below this fraction of the best exposure are left out: one photon would give a huge rate
-)
+# Bins below this fraction of the best exposure are left out: one photon would give a huge rate.
+MIN_RELATIVE_EXPOSURE = 0.15
 VALUE_BITS, POSITION_BITS = 9, 14  # bits of mantissa kept of values and of bin edges; a plot shows no more
 NO_BINS: FloatArray = np.empty((4, 0))
 

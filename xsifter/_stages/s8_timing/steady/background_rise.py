@@ -18,9 +18,8 @@ MIN_BIN_FRAMES = 8
 MAX_BINS = 20_000
 QUIET_BINS = 16  # bins that are summed to find the quiescent level
 RISE_SIGMA = 4.0  # significance from which a rise counts as a flare
-MAX_SOURCE_PROBABILITY = (
-    1 / 3
-)  # an event counts as background if its probability to come from a source is below this
+# An event counts as background if its probability to come from a source is below this.
+MAX_SOURCE_PROBABILITY = 1 / 3
 LEAK_MARGIN = 1.5  # safety factor on the source photons that leak into the background sample
 MAX_RUN_BINS = 256  # bins; a rise too slight to show in so many changes no significance
 

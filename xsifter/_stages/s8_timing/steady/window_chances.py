@@ -17,9 +17,8 @@ from xsifter._stages.s8_timing.steady.time_templates import TransientTrials, snr
 from xsifter._stages.s8_timing.steady.timeline import GAIN_ERROR
 from xsifter.pmf.lattice import LEVELS, log_tail
 
-WEIGHT_CLASSES = (
-    24  # photons are sorted into so many classes by the ratio of source density to steady density
-)
+# Photons are sorted into so many classes by the ratio of source density to steady density.
+WEIGHT_CLASSES = 24
 WEIGHT_CLASS_STEP = 0.35  # width of a class in the logarithm of that ratio
 MAX_WEIGHT = 16  # the matched filter is rounded to whole numbers up to this
 FRAME_END = 0.4  # an event is inside a window that stays open for so many frames after the event's time
@@ -204,22 +203,15 @@ class SourceRegion:
         # that get the exact test.
         total = np.maximum(kernels @ counts, 1)
         unit = np.maximum(kernels**2 @ counts, 1) / total
-        observed, total_photons, probability = (
-            score / unit,
-            total / unit,
-            np.minimum(fractions / fraction_left, 0.999),
-        )
+        observed, total_photons = score / unit, total / unit
+        probability = np.minimum(fractions / fraction_left, 0.999)
+        expected = total_photons * probability
         rest = np.maximum(total_photons - observed, 1e-9)
-        deviance = observed * np.log(
-            np.maximum(observed, 1e-9) / (total_photons * probability)
-        ) + rest * np.log(rest / (total_photons * (1 - probability)))
-        log_false_alarms = (
-            trials.at_sources(durations, snr_squared(observed, total_photons * probability)) - deviance
-        )
+        deviance = observed * np.log(np.maximum(observed, 1e-9) / expected)
+        deviance += rest * np.log(rest / (total_photons * (1 - probability)))
+        log_false_alarms = trials.at_sources(durations, snr_squared(observed, expected)) - deviance
         passing = np.flatnonzero(
-            (observed > total_photons * probability)
-            & (deviance > 3)
-            & (log_false_alarms < max_log_false_alarms)
+            (observed > expected) & (deviance > 3) & (log_false_alarms < max_log_false_alarms)
         )
         if not len(passing):
             return []

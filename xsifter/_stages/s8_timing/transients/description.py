@@ -31,10 +31,8 @@ DESCRIBED = (
 FIT_BEFORE, FIT_AFTER = 3.0, 8.0
 MAX_UNBINNED = 120  # more photons than this are binned for the fit
 FIT_BINS = 24  # so many time bins of equal signal are combined with as many of equal length
-RATIO_CLASSES, RATIO_CLASS_STEP = (
-    6,
-    0.9,
-)  # number and width of the bins in ln(source density / steady density)
+# Number and width of the bins in ln(source density / steady density).
+RATIO_CLASSES, RATIO_CLASS_STEP = 6, 0.9
 RISE_PART = 0.8  # the part of a linear rise that lies between 10% and 90% of the peak
 ONE_SIGMA = (0.1587, 0.5, 0.8413)  # quantiles
 
@@ -201,9 +199,8 @@ def _t90_interval(pulses: Pulses, bins: PhotonBins, limits: FloatArray) -> Float
     """
     rng = np.random.default_rng(0)
     _, firsts = np.unique(bins.start, return_index=True)
-    probabilities = np.maximum(
-        _membership(pulses, bins), 1e-12
-    )  # A zero would shift all later random numbers.
+    # A zero would shift all later random numbers.
+    probabilities = np.maximum(_membership(pulses, bins), 1e-12)
     own = np.add.reduceat(rng.binomial(bins.photons.astype(int), probabilities), firsts, axis=1)
     fractions = np.cumsum(rng.gamma(np.c_[np.zeros(len(own)), own, np.ones(len(own))]), axis=1)
     fractions /= fractions[:, -1:]
@@ -227,7 +224,6 @@ def _hardness(weight: FloatArray, hard: np.ndarray) -> ValueWithError:
     if total < 0.5:
         return ValueWithError(math.nan, math.nan)
     hard_fraction = float(weight @ hard) / total
-    smoothed = (hard_fraction * total + 1) / (
-        total + 2
-    )  # Laplace's rule: the error is not 0 for an empty band
+    # Laplace's rule: the error is not 0 for an empty band.
+    smoothed = (hard_fraction * total + 1) / (total + 2)
     return ValueWithError(2 * hard_fraction - 1, min(2 * math.sqrt(smoothed * (1 - smoothed) / total), 1.0))

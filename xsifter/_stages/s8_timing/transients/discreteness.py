@@ -66,9 +66,8 @@ class EffectiveTrials:
     @property
     def _log_ratio(self) -> FloatArray:
         ratio = np.log(np.maximum(self.at_sources + self.in_field, MIN_RATIO))
-        return (
-            np.maximum.accumulate(ratio + LOG_NOMINAL_GRID / 2) - LOG_NOMINAL_GRID / 2
-        )  # keeps `expected` monotonic
+        # The running maximum keeps `expected` monotonic.
+        return np.maximum.accumulate(ratio + LOG_NOMINAL_GRID / 2) - LOG_NOMINAL_GRID / 2
 
 
 def _at_sources(sky: SteadySky, trials: TransientTrials) -> FloatArray:

@@ -19,10 +19,8 @@ FEW_PHOTONS = 10  # below so many net counts, the aperture grows to include each
 OWN_PHOTON_PROBABILITY = 0.9  # the probability from which a photon counts as the source's for that
 GRID_STEPS = 7  # points to each side of the centre, in the grid of trial positions
 GRID = np.mgrid[-GRID_STEPS : GRID_STEPS + 1, -GRID_STEPS : GRID_STEPS + 1].reshape(2, -1)
-MARGIN_BEFORE, MARGIN_AFTER = (
-    0.5,
-    1.5,
-)  # so many durations before and after a transient may still hold its light
+# So many durations before and after a transient may still hold its light.
+MARGIN_BEFORE, MARGIN_AFTER = 0.5, 1.5
 
 
 class Quiescence(NamedTuple):

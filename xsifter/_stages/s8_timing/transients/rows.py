@@ -19,9 +19,8 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 
-INHERITED_FLAGS = (
-    Flag.CONFUSED | Flag.PILED_UP
-)  # the flags that a row takes from the steady source at its position
+# The flags that a row takes from the steady source at its position.
+INHERITED_FLAGS = Flag.CONFUSED | Flag.PILED_UP
 
 
 def counterparts(

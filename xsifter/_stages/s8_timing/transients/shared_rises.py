@@ -20,9 +20,8 @@ SURROUNDING_WIDTHS = (40.0, 100.0, 250.0)
 RISE_SIGMA = 4.0  # significance from which the surroundings count as having risen
 MIN_RISE_PHOTONS = 6  # a rise of fewer photons may be one faint burst or afterglow nearby
 ERROR_MARGIN = 2.0  # standard errors, added to the fraction that the surroundings show
-MAX_SOURCE_PROBABILITY = (
-    0.5  # likelier source photons are left out: a neighbour's flare is no rise of the chip
-)
+# Likelier source photons are left out: a neighbour's flare is no rise of the chip.
+MAX_SOURCE_PROBABILITY = 0.5
 
 
 def shared_rise_fraction(

@@ -14,9 +14,8 @@ from xsifter._stages.s8_timing.steady.sky import SteadySky
 from xsifter._stages.s8_timing.steady.window_chances import Contamination, SourceRegion, Window
 
 CONTAMINATION_MARGIN = 1.5  # safety factor on the contamination, for the errors of the PSF and of the counts
-PILE_UP_MARGIN = (
-    3.0  # for a piled-up source: pile-up hides most of a flare in the core, but none in the wings
-)
+# For a piled-up source: pile-up hides most of a flare in the core, but none in the wings.
+PILE_UP_MARGIN = 3.0
 NEGLIGIBLE_COUNTS = 0.01  # contamination of a region by fewer counts changes no test
 BRIGHT_TRANSIENT_COUNTS = 300  # a transient with more counts may explain a candidate without a full test
 STREAK_WIDTHS = 6.0  # half-width of a readout streak, in half-power radii

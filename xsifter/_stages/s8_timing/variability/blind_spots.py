@@ -20,9 +20,8 @@ DEAD_COLUMN_MARGIN = 1.5  # sky pixels that are cut to either side of it
 # Weights of the evidence for a first, second and third column: three evenly spaced ones would mimic a true
 # period.
 DEAD_COLUMN_WEIGHTS = 1.0, 0.3, 0.1
-PERIOD_EVIDENCE_FRACTION = (
-    0.9  # dead columns are preferred to a period if they reach this fraction of its log p-value
-)
+# Dead columns are preferred to a period if they reach this fraction of its log p-value.
+PERIOD_EVIDENCE_FRACTION = 0.9
 DITHER_MODULATION = 1.5  # rms modulation at the dither's own frequencies, in units of the exposure's error
 PERIOD_ERROR = 1e-3  # fractional error of the dither's measured periods
 # The multiples of the two dither frequencies whose sums can show as periods.
@@ -55,13 +54,8 @@ def without_dead_columns(event_list: Track, period_log_p: float = 0.0) -> Track:
             ]
             photon_offsets = np.r_[places[0], np.sort(at_photons), places[-1]]
             log_p_value, low, high = _emptiest(np.asarray(np.interp(photon_offsets, places, cumulative)))
-            columns.append(
-                (
-                    log_p_value,
-                    (offset > photon_offsets[low] - DEAD_COLUMN_MARGIN)
-                    & (offset < photon_offsets[high] + DEAD_COLUMN_MARGIN),
-                )
-            )
+            first, last = photon_offsets[low] - DEAD_COLUMN_MARGIN, photon_offsets[high] + DEAD_COLUMN_MARGIN
+            columns.append((log_p_value, (offset > first) & (offset < last)))
         log_p_value, on_dead_column = min(columns, key=lambda column: column[0])
         if (
             log_p_value > min(DEAD_COLUMN_LOG_P, _emptiest(np.r_[0, steady.at(time), 1])[0])

@@ -20,9 +20,8 @@ from xsifter._stages.s8_timing.variability.tracks import FULL_LEVEL, Curve, Trac
 from xsifter._stages.s8_timing.variability.variable import variability_odds
 
 SAME_SOURCE = 0.3  # working pixels within which a position is identified with a source of the model
-MIN_WEIGHTING_COUNTS = (
-    3.0  # a source with fewer counts in a visit has its photons weighted as if it had these
-)
+# A source with fewer counts in a visit has its photons weighted as if it had these.
+MIN_WEIGHTING_COUNTS = 3.0
 # Photons below this fraction of the highest weight are dropped: they are many, and add almost nothing.
 MIN_RELATIVE_WEIGHT = 0.05
 # Rough fraction of a source's photons in its region; used only if it has too few to measure that.

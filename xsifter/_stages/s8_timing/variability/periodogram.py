@@ -22,9 +22,8 @@ HARMONIC_SHARES = {1: 0.55, 2: 0.15, 4: 0.15, 8: 0.15}
 BINS_PER_PHOTON = 512  # bounds the cost of faint sources in long observations
 MAX_FFT_BINS = 1 << 22
 OVERSAMPLING = 2  # of the independent frequencies
-SCALLOPING_LOSS = (
-    1.1  # the factor by which a peak's power typically drops between the frequencies of the grid
-)
+# The factor by which a peak's power typically drops between the frequencies of the grid.
+SCALLOPING_LOSS = 1.1
 
 
 class FrequencyBand(NamedTuple):

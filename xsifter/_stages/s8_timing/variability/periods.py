@@ -32,9 +32,8 @@ REFINING_OFFSETS = np.linspace(-0.5, 0.5, 5)
 WEIGHT_CLASSES = 6  # photons are grouped into so many classes of weight
 SCATTER_SIGMA = 2.3  # significance from which the scatter between cycles is more than counting noise
 FEW_CYCLES = 24  # with fewer cycles, the scatter of their total counts also counts as a sign of red noise
-SHARED_FRACTION = (
-    0.3  # if the other sources show this fraction of a modulation, their part is taken as instrumental
-)
+# If the other sources show this fraction of a modulation, their part is taken as instrumental.
+SHARED_FRACTION = 0.3
 ALIAS_STEPS = 1 << 10  # at most so many frequencies are tried for the aliases from gaps between visits
 # The complex wave of each harmonic, from 0, at each phase bin.
 _WAVES = np.exp(2j * np.pi * np.arange(9)[:, None] * (np.arange(PHASES) + 0.5) / PHASES)
@@ -144,9 +143,10 @@ def _test_profile(
     """
     observed, expected, waves = folded.observed, folded.expected, _WAVES[1 : harmonics + 1]
     effective_counts, rows = folded.variance.sum(), len(observed)
+    # What remains after the mean profile is taken from every row shows how much the cycles differ.
     repeated = expected * (observed.sum(axis=0) / np.maximum(expected.sum(axis=0), 1e-12))
-    share = expected.sum(axis=1) / expected.sum()
-    dof = max(1 / (share @ share) - 1, 0.5)
+    row_fraction = expected.sum(axis=1) / expected.sum()
+    dof = max(1 / (row_fraction @ row_fraction) - 1, 0.5)
     scatters = np.sum(np.abs((observed - repeated) @ _WAVES[: harmonics + 1].T) ** 2, axis=0)
     scatters /= effective_counts * dof / (dof + 1)
     changing = _chi2_sigma(scatters[0], dof) > SCATTER_SIGMA

@@ -11,9 +11,8 @@ from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.s8_timing.variability.tracks import Track, Tracks, Visit
 
 MIN_SAMPLE_WEIGHT = 0.8  # a photon of this weight or more is unlikely to come from a neighbour
-MAX_SAMPLE = (
-    100  # at most so many photons are taken from each source, so that none dominates the field's sample
-)
+# At most so many photons are taken from each source, so that none dominates the field's sample.
+MAX_SAMPLE = 100
 MIN_SOURCES = 5  # with no more sources in a visit, a common signal cannot be judged
 SHARED_SIGMA = 3.0  # significance from which the other sources count as sharing a modulation
 CONTAMINATION_MARGIN = 1.5  # safety factor for the errors of a depth and of the PSF wings
