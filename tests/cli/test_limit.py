@@ -52,3 +52,11 @@ def test_inputs_are_told_from_the_position(inputs, position, tmp_path, monkeypat
     (tmp_path / "2").mkdir()  # as the archive names an observation's folder
     words = tuple(position.split())
     assert _divide((*inputs, *words), None) == (inputs, words)
+
+
+@pytest.mark.parametrize("suffix", ["fits", "csv", "ecsv", "vot"])
+def test_a_table_of_limits_is_a_table_of_positions(run, events, star, tmp_path, suffix):
+    (tmp_path / "list.csv").write_text(f"name,ra,dec\n-star,{star.ra.deg},{star.dec.deg}\nfar,10,10\n")
+    first = run("limit", events, tmp_path / "list.csv", "-o", tmp_path / f"limits.{suffix}")
+    again = run("limit", events, tmp_path / f"limits.{suffix}")
+    assert "-star" in again.stdout and first.stdout.startswith(again.stdout)
