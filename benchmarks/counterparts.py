@@ -95,7 +95,7 @@ def calibration() -> None:
                 print(f"  from {low:4.2f}: {inside.sum():5d} rows, {stated:.3f} stated, {true:.3f} right")
 
 
-def size(rows: int = 10_000_000) -> None:
+def size(rows: int = 1_000_000) -> None:
     import pyarrow as pa
     from pyarrow import csv, parquet
 

@@ -84,12 +84,14 @@ def read_position_list(
         if not tables:
             names = ", ".join([name for table in everything for name in table.all_names][:12])
             raise InputError(
-                f"has no RA and DEC columns among {names}; rename them" if names else "has no table"
+                f"has no RA and DEC columns among {names}; rename them"
+                if names
+                else "has no table; give a list"
             )
         alike = [table for table in tables if _layout(table) == _layout(tables[0])]
         parts = [_converted(table, allow_blanks=allow_blanks) for table in alike]
     except InputError as error:
-        if str(error).startswith(str(path)):
+        if str(error).startswith(f"{path}: "):  # Those of opening and decoding name the file already.
             raise
         raise InputError(f"{path}{',' if re.match('line|row', str(error)) else ':'} {error}") from None
     columns = parts[0]
