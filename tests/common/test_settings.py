@@ -32,3 +32,22 @@ def test_quantities_become_plain_numbers():
 def test_a_bad_option_is_refused_by_name(options, message):
     with pytest.raises(InputError, match=message):
         Settings(**options)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"energy_band": (0.0005, 0.007)}, "give it in keV"), ({"extended_sizes": [1e300]}, "at most 1000")],
+)
+def test_a_band_or_size_that_no_camera_can_see_is_refused(options, cause):
+    with pytest.raises(InputError, match=cause):
+        Settings(**options)
+
+
+def test_sizes_turn_the_extended_search_on():
+    assert Settings(extended_sizes=(10, 20)).extended and not Settings().extended
+
+
+def test_options_without_effect_are_named():
+    settings = Settings(template="t.fits", extended_sizes=[3], transients=False, durations=[100])
+    assert [note.split()[0] for note in settings.without_effect()] == ["extended_sizes", "durations"]
+    assert Settings(transients=False).without_effect() == []

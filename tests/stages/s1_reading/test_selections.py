@@ -203,3 +203,24 @@ def test_an_energy_filter_gives_the_limit_of_that_band(field, clean, path):
     filtered = xsifter.limit(f"{path}[energy=2000:9000]", ra, dec, threads=1)
     banded = xsifter.limit(path, ra, dec, energy_band=(2, 7), threads=1)
     assert filtered["UPPER_FLUX"][0] == pytest.approx(banded["UPPER_FLUX"][0], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["[exclude sky=circle(150,2,20)]", "[exclude time=0:5000]", "[exclude energy=0.5:2]", "[energy>0.001]"],
+)
+def test_a_filter_that_removes_nothing_is_named(path, text):
+    (warning,) = read_observation(f"{path}{text}").warnings
+    assert "removes no event" in warning
+
+
+def test_rows_of_a_fits_region_without_components_are_joined(field, path, tmp_path):
+    x, y = centre(field)
+    triangle = [x + 100, x + 200, x + 100, 0], [y, y, y + 100, 0], [0, 0]
+    rows = [(name, 1, [x] * 4, [y] * 4, [radius, 0]) for name, radius in (("circle", 60), ("!circle", 20))]
+    table = shapes("REGION", [*rows, ("polygon", 1, *triangle)])
+    fits.BinTableHDU.from_columns([c for c in table.columns if c.name != "COMPONENT"]).writeto(
+        tmp_path / "r.fits"
+    )
+    found = read_observation(f"{path}[sky=region({tmp_path / 'r.fits'})]")
+    assert area(found) == pytest.approx(3200 * np.pi + 5000, rel=0.02)

@@ -18,14 +18,14 @@ from xsifter._common.pointing import Pointing
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.intervals import contains, intersect, union
 from xsifter._stages.s1_reading.astrometry import read_pointing
-from xsifter._stages.s1_reading.geometry import Geometry, Sample, fit_geometry
+from xsifter._stages.s1_reading.geometry import EventSample, Geometry, fit_geometry
 from xsifter._stages.s1_reading.good_times import read_good_times
 from xsifter._stages.s1_reading.holes import mark_holes
 from xsifter._stages.s1_reading.loading import load
 from xsifter._stages.s1_reading.observation import Observation
 from xsifter._stages.s1_reading.outages import find_outages
 from xsifter._stages.s1_reading.pixels import mark_dead_pixels
-from xsifter._stages.s1_reading.repeats import repeated
+from xsifter._stages.s1_reading.repeats import find_duplicates
 from xsifter._stages.s1_reading.selections import (
     Selection,
     energy_range,
@@ -71,7 +71,7 @@ def read_observation(
 
 
 def assemble(file: EventFile, camera: Camera, stated: Pointing) -> Observation:
-    """Return the observation in a loaded file, whose columns this uses up."""
+    """Return the observation in a loaded file. To save memory, the file's columns are moved, not copied."""
     aimpoint = camera.aimpoint(file)
     subspace = read_subspace(file, camera)
     _tidy_columns(file, camera)
@@ -82,11 +82,12 @@ def assemble(file: EventFile, camera: Camera, stated: Pointing) -> Observation:
     _keep_good_time(file, chips)
     if np.any(columns["time"][1:] < columns["time"][:-1]):
         _keep(file, np.argsort(columns["time"], kind="stable"))
-    if (again := repeated(columns)).any():
+    if (duplicates := find_duplicates(columns)).any():
         file.warn(
-            f"Events that the file lists more than once are counted once: {again.sum():,} rows were left out."
+            f"Events that the file lists more than once are counted once: "
+            f"{duplicates.sum():,} rows were left out."
         )
-        _keep(file, ~again)
+        _keep(file, ~duplicates)
     chips = find_outages(file, camera, chips)
 
     geometry = fit_geometry(file, camera, stated, chips, _sample(file, camera, chips))
@@ -120,7 +121,7 @@ def assemble(file: EventFile, camera: Camera, stated: Pointing) -> Observation:
 
 
 def repeated_cards(events: Block) -> dict[str, str | float | int]:
-    """Return `Observation.header`."""
+    """Return the header cards that are copied to the outputs, for `Observation.header`."""
     return {key: value for key in _REPEATED_CARDS if (value := events.value(key)) is not None}
 
 
@@ -157,6 +158,7 @@ def _keep(file: EventFile, which: BoolArray | IntArray) -> None:
 
 
 def _usable(file: EventFile, camera: Camera, pointing: Pointing) -> BoolArray:
+    """Return which events have a valid time, energy and position, and warn of the others."""
     columns, reach = file.events.columns, _FIELD_REACH * 3600 / pointing.pixel_size
     usable = np.isfinite(columns["time"]) & np.isfinite(columns["energy"])
     limits = {
@@ -199,6 +201,7 @@ def _chips(file: EventFile, camera: Camera, subspace: Sequence[Selection]) -> tu
 
 
 def _restricted(chips: Sequence[Chip], times: FloatArray) -> tuple[Chip, ...]:
+    """Return the chips with their good times cut to `times`, without those that have none left."""
     chips = [replace(chip, good_times=intersect(chip.good_times, times)) for chip in chips]
     return tuple(chip for chip in chips if len(chip.good_times))
 
@@ -208,6 +211,7 @@ def _any_good_time(chips: Sequence[Chip]) -> FloatArray:
 
 
 def _in_good_time(file: EventFile, chips: Sequence[Chip]) -> BoolArray:
+    """Return which events lie in the good times of their own CCD."""
     time, ccd = file.events.columns["time"], file.events.columns.get("ccd")
     if ccd is None:
         return contains(_any_good_time(chips), time)
@@ -221,6 +225,7 @@ def _in_good_time(file: EventFile, chips: Sequence[Chip]) -> BoolArray:
 
 
 def _keep_good_time(file: EventFile, chips: Sequence[Chip]) -> None:
+    """Drop the events outside the good times, with a warning if they are many."""
     good = _in_good_time(file, chips)
     if len(good) and not good.any():
         raise file.error(
@@ -232,7 +237,8 @@ def _keep_good_time(file: EventFile, chips: Sequence[Chip]) -> None:
     _keep(file, good)
 
 
-def _sample(file: EventFile, camera: Camera, chips: Sequence[Chip]) -> Sample:
+def _sample(file: EventFile, camera: Camera, chips: Sequence[Chip]) -> EventSample:
+    """Return enough events to fit the geometry, and drop the detector columns, which only that needs."""
     columns = file.events.columns
     wanted = _SAMPLE_EVENTS + np.diff(_any_good_time(chips)).sum() / _SAMPLE_WAIT
     step = max(math.floor(len(columns["time"]) / wanted), 1)
@@ -242,7 +248,7 @@ def _sample(file: EventFile, camera: Camera, chips: Sequence[Chip]) -> Sample:
         u, v = camera.detector_to_focal(file.events, some["detx"], some["dety"])
         detector = u + 1j * v if np.isfinite(u + v).all() else None
         del columns["detx"], columns["dety"]
-    return Sample(
+    return EventSample(
         time=some["time"],
         sky=some["x"] + 1j * some["y"],
         ccd=some["ccd"].astype(int) if "ccd" in some else None,

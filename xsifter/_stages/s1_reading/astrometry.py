@@ -52,6 +52,7 @@ def read_pointing(
 
 
 def _first_position(file: EventFile, *kinds: str) -> tuple[float, float]:
+    """Return RA and Dec from the first pair of cards, such as RA_PNT and DEC_PNT, that exists; or NaN."""
     for kind in kinds:
         ra, dec = file.events.number(f"RA_{kind}"), file.events.number(f"DEC_{kind}")
         if not math.isnan(ra + dec):
@@ -91,6 +92,7 @@ def sky_frame(file: EventFile, camera: Camera, pointing: tuple[float, float] | N
 
 
 def _column_number(events: Block, column: str, kind: str) -> int:
+    """Return the number under which the header lists the WCS cards of a sky column."""
     own = events.column_names.index(column) + 1
     # Column keywords keep their old numbers when a table's columns are dropped or reordered.
     return next((n for n in (own, *range(1, 100)) if events.word(f"TCTYP{n}").startswith(kind)), own)

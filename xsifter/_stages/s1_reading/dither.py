@@ -11,7 +11,7 @@ from xsifter._plumbing.arrays import FloatArray
 STEP = 8.0  # s between samples: a straight line between them is within 0.02 px of the usual dithers.
 _MOST_SAMPLES = 500_000
 _FEWEST_EVENTS = 8
-_SINE_EVENTS = 3000  # They fix the sine to 0.01 px; the rest only help with what is left over.
+_SINE_EVENTS = 3000  # They fix the sine to 0.01 px; the rest only help with the residuals.
 _ROUNDING = 0.3  # px: the scatter of a position about the centre of its chip pixel.
 _LARGEST_AMPLITUDE = 50.0  # px: keeps a sine in bounds where the events cover little of its period.
 _LARGEST_ERROR = 1.5  # px: past this, a fit is not worth more than knowing the dither's size.
@@ -28,7 +28,7 @@ def fit_motion(
 ) -> FloatArray | None:
     """Return one axis's offset at the times of `grid`, or None if the events do not fix it.
 
-    A sine carries the dither across gaps and sparse stretches; a running mean of what the sine leaves
+    A sine carries the dither across gaps and times with few events; a running mean of the residuals
     then follows the telescope's jitter and drift as closely as the count rate allows.
     """
     if len(time) < _FEWEST_EVENTS:
@@ -44,10 +44,10 @@ def fit_motion(
         return None
     motion = design @ weights
     for _ in range(2):  # The second pass restores the peaks that the first one rounds off.
-        left = offset - np.interp(time, grid, motion)
-        motion = motion + _running_mean(time, left, grid)
-    left = offset - np.interp(time, grid, motion)
-    return motion if np.median(np.abs(left)) < _LARGEST_ERROR else None
+        residual = offset - np.interp(time, grid, motion)
+        motion = motion + _running_mean(time, residual, grid)
+    residual = offset - np.interp(time, grid, motion)
+    return motion if np.median(np.abs(residual)) < _LARGEST_ERROR else None
 
 
 def _sine_terms(time: FloatArray, frequency: float) -> FloatArray:
@@ -66,18 +66,20 @@ def _fit_sine(time: FloatArray, offset: FloatArray, frequency: float) -> tuple[F
 def _best_frequency(
     time: FloatArray, offset: FloatArray, grid: FloatArray, periods: Sequence[float]
 ) -> float:
-    def misfit(frequency: float) -> float:
+    """Return the angular frequency of the dither: that of a usual period, unless another fits far better."""
+
+    def chi_squared(frequency: float) -> float:
         return _fit_sine(time, offset, frequency)[2]
 
-    usual = min((2 * np.pi / period for period in periods), key=misfit)
-    if misfit(usual) < 1.3 * len(time) or len(time) < 2 * _FEWEST_EVENTS:
+    usual = min((2 * np.pi / period for period in periods), key=chi_squared)
+    if chi_squared(usual) < 1.3 * len(time) or len(time) < 2 * _FEWEST_EVENTS:
         return usual
     step = grid[1] - grid[0]
     series = np.bincount(_nearest(time, grid), offset - offset.mean(), len(grid))
     size = 1 << int(4 * len(grid)).bit_length()
     peak = 2 * np.pi * (np.argmax(np.abs(np.fft.rfft(series, size))[1:]) + 1) / (size * step)
-    free = min((_refine(time, offset, start) for start in (usual, float(peak))), key=misfit)
-    return free if misfit(free) < misfit(usual) - _FREE_PERIOD_GAIN else usual
+    free = min((_refine(time, offset, start) for start in (usual, float(peak))), key=chi_squared)
+    return free if chi_squared(free) < chi_squared(usual) - _FREE_PERIOD_GAIN else usual
 
 
 def _refine(time: FloatArray, offset: FloatArray, frequency: float) -> float:
@@ -91,11 +93,12 @@ def _refine(time: FloatArray, offset: FloatArray, frequency: float) -> float:
 
 
 def _nearest(time: FloatArray, grid: FloatArray) -> np.ndarray:
+    """Return the index of the grid point nearest to each time."""
     return np.clip(np.rint((time - grid[0]) / (grid[1] - grid[0])), 0, len(grid) - 1).astype(int)
 
 
 def _running_mean(time: FloatArray, values: FloatArray, grid: FloatArray) -> FloatArray:
-    """Average some thirty events at a time, and fall to zero where there are none."""
+    """Return a Gaussian running mean of about thirty events at each grid point; zero where there are none."""
     scatter = max(1.5 * float(np.median(np.abs(values))), _ROUNDING)
     width = float(np.clip(12 * _ROUNDING / scatter * len(grid) / len(time), 1, 40))
     reach = int(3 * width)

@@ -52,9 +52,9 @@ def empty_window(
         if empty.any():
             if exposed is None:
                 exposed = np.pad(coverage, ((1, 0), (1, 0))).cumsum(axis=0, dtype=float).cumsum(axis=1)
-            due = _window_sums(exposed, height, width) * empty
-            j, i = map(int, np.unravel_index(due.argmax(), due.shape))
-            if due[j, i] >= area:
+            exposed_cells = _window_sums(exposed, height, width) * empty
+            j, i = map(int, np.unravel_index(exposed_cells.argmax(), exposed_cells.shape))
+            if exposed_cells[j, i] >= area:
                 return slice(j, j + height), slice(i, i + width)
     return None
 

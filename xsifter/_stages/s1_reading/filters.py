@@ -46,10 +46,7 @@ def apply_filter(file: EventFile, camera: Camera, text: str) -> None:
     file.filter, kept = Filter(text), np.ones(len(file.events.columns["time"]), bool)
     try:
         for name, operator, value, exclude in _parse(text, file.events.name):
-            passing = _apply(file, camera, name, operator, value, exclude)
-            if len(passing) and passing.all():
-                _warn_of_no_effect(file, name, exclude)
-            kept &= passing
+            kept &= _apply(file, camera, name, operator, value, exclude)
     except ValueError as error:
         raise file.error(
             f"the filter {text} cannot be used: {error}; filter on energy, time, {camera.ccd_column} or a "
@@ -151,7 +148,11 @@ def _apply(file: EventFile, camera: Camera, name: str, operator: str, value: str
             region = strips(_ranges(operator, value, whole=frame == "chip"), axis)
         region = Outside(region) if exclude else region
         found.regions[frame] = all_of([found.regions.get(frame), region])
-        return region.contains(*map(column, axes))
+        x, y = map(column, axes)
+        passing = region.contains(x, y)
+        if len(passing) and passing.all() and not _has_hole_among(region, x, y):
+            _warn_of_no_effect(file, name, exclude)
+        return passing
     if name not in (*ENERGY_COLUMNS, "time", camera.ccd_column):
         raise ValueError(f"{name} is not among the columns that can be filtered")
     ranges = _ranges(operator, value, whole=False)
@@ -167,7 +168,17 @@ def _apply(file: EventFile, camera: Camera, name: str, operator: str, value: str
         found.other_ccds |= set(ccds[_within(ranges, ccds) == exclude].tolist())
     elif not exclude:
         found.energies = narrowed(found.energies, file, camera, name, ranges)
-    return _within(ranges, values) != exclude
+    passing = _within(ranges, values) != exclude
+    if len(passing) and passing.all():
+        _warn_of_no_effect(file, name, exclude)
+    return passing
+
+
+def _has_hole_among(region: Region, x: FloatArray, y: FloatArray) -> bool:
+    """Return whether a shape is cut out within the span of the events. Even if empty, it removes exposure."""
+    (left, right), (bottom, top) = ((np.fmin.reduce(axis), np.fmax.reduce(axis)) for axis in (x, y))
+    positions = (hole.numbers for hole in region.holes() if hole.numbers)
+    return any(left <= x0 <= right and bottom <= y0 <= top for x0, y0, *_ in positions)
 
 
 def _sky(file: EventFile, camera: Camera) -> Pointing | None:

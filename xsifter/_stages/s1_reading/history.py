@@ -51,6 +51,7 @@ def _tools(events: Block) -> list[tuple[str, list[str]]]:
 
 
 def _input_files(lines: list[str]) -> list[str]:
+    """Return the paths of the files that a tool was given, from the lines of its history."""
     lines = [re.sub(r"\[[^\]]*\]", "", line) for line in lines]
     listed = [line[5:] for line in lines if line.startswith("STCK:")]
     typed = next((line.partition("=")[2] for line in lines if line.startswith("PARM:infile=")), "")

@@ -24,7 +24,7 @@ from xsifter._stages.s1_reading.outages import describe_box
 
 _CELL = 4  # Chip pixels.
 _MOST_HOLES = 40  # Tried on one CCD.
-_FEWEST_VISITORS = 3  # Events from the sky under a hole, which show that the hole is not in the sky.
+_FEWEST_SKY_EVENTS = 3  # Events from the sky under a hole, which show that the hole is not in the sky.
 _RIM = 2.0  # Mean distances between events.
 _LEAST_RIM_DENSITY = 0.55  # Of the usual one.
 _BOX_LIKE = 0.8  # The share of a hole's area that its largest box must hold, to be the hole.
@@ -63,15 +63,17 @@ def _holes(pointing: Pointing, chip: Chip, events: Events, own: IntArray) -> Ite
     if window is None or (patches := empty_discs(counts, coverage, area)) is None:
         return
     # Where the sky of each event lies on the chip while the dither is at rest.
-    still = np.rint(chip.pixel_at(*pointing.sky_to_focal(events.x[own], events.y[own]))).astype(int) - 1
-    still = still[:, (still >= 0).all(axis=0) & (still[0] < shape[1]) & (still[1] < shape[0])]
+    undithered = np.rint(chip.pixel_at(*pointing.sky_to_focal(events.x[own], events.y[own]))).astype(int) - 1
+    undithered = undithered[
+        :, (undithered >= 0).all(axis=0) & (undithered[0] < shape[1]) & (undithered[1] < shape[0])
+    ]
     for _ in range(_MOST_HOLES):
         rows, columns = (slice(side.start * _CELL, side.stop * _CELL) for side in window)
         box = tightened(largest_empty_box(x, y, (rows, columns), shape), x, y)
         hole = np.zeros(shape, bool)
         hole[box] = True
         patch = np.isin(patches, np.setdiff1d(patches[window], [0])) & (coverage > 0)
-        is_hole = _moves_with_dither(box, np.array([x, y]), still, shape) and _is_sharp(
+        is_hole = _moves_with_dither(box, np.array([x, y]), undithered, shape) and _is_sharp(
             patch | (_cells(hole) > 0), counts, coverage * (patches == 0), density
         )
         if np.sum(coverage * _cells(hole)) < _BOX_LIKE * coverage[patch].sum():
@@ -101,14 +103,14 @@ def _is_sharp(hole: BoolArray, counts: FloatArray, coverage: FloatArray, density
     return bool(counts[rim].sum() > _LEAST_RIM_DENSITY * density * coverage[rim].sum())
 
 
-def _moves_with_dither(box: Box, pixels: IntArray, still: IntArray, shape: tuple[int, ...]) -> bool:
+def _moves_with_dither(box: Box, pixels: IntArray, undithered: IntArray, shape: tuple[int, ...]) -> bool:
     """Return whether an empty box is fixed to the chip rather than to the sky.
 
-    A hole is blurred in the frame that it is not fixed to, so there events trespass on its rim.
+    A hole is blurred in the frame that it is not fixed to, so there events fall inside its rim.
     """
     rows, columns = (slice(middle, middle + 1) for middle in ((side.start + side.stop) // 2 for side in box))
-    on_sky = largest_empty_box(still[0], still[1], (rows, columns), shape)
-    return _count_in(box, still) >= max(_count_in(on_sky, pixels) + 1, _FEWEST_VISITORS)
+    on_sky = largest_empty_box(undithered[0], undithered[1], (rows, columns), shape)
+    return _count_in(box, undithered) >= max(_count_in(on_sky, pixels) + 1, _FEWEST_SKY_EVENTS)
 
 
 def _count_in(box: Box, pixels: IntArray) -> int:

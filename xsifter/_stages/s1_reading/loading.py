@@ -69,6 +69,7 @@ def _from_memory(name: str, blocks: list[Block], path: str | None = None) -> tup
 
 
 def _identify(name: str, blocks: list[Block]) -> tuple[EventFile, Camera]:
+    """Find the event table and its camera among a file's blocks, and refuse what cannot be searched."""
     tables = [block for block in blocks if is_event_block(block)]
     tables += [block for block in blocks if set(_ESSENTIAL) <= block.columns.keys()]
     if not tables:
@@ -164,7 +165,7 @@ def _add_companions(file: EventFile, companions: Iterable[Member]) -> None:
 
 
 def _warn_of_checksums(file: EventFile, member: Member, blocks: Iterable[Block]) -> None:
-    """A wrong checksum is no reason to refuse a file: astropy leaves the old one when it rewrites data."""
+    """Warn of wrong checksums. The file is not refused, because astropy keeps them when it changes data."""
     if names := dict.fromkeys(block.name or "a table" for block in blocks if block.has_wrong_checksum):
         file.warn(
             f"In {member.path.name} the checksum (DATASUM) of {', '.join(names)} is wrong. "
@@ -173,7 +174,10 @@ def _warn_of_checksums(file: EventFile, member: Member, blocks: Iterable[Block])
 
 
 def _same_observation(companion: Block, events: Block, *, named: bool) -> bool:
-    """A file that the events' header names may be that of any of their OBIs, or of any merged observation."""
+    """Return whether a companion file belongs to the events.
+
+    If their header names it (`named`), it may be that of any of their OBIs, or of any merged observation.
+    """
     keys = ("CYCLE",) if named else ("CYCLE", "OBI_NUM")
     if any(len({companion.word(key), events.word(key)} - {"", "MERGED"}) > 1 for key in keys):
         return False

@@ -7,7 +7,7 @@ chip
 sky
     The event file's ``x`` and ``y``, counted from 1.
 focal
-    ``(u, v)``: sky pixels from the optical axis, turned by the roll so that they are fixed to the
+    ``(u, v)``: sky pixels from the optical axis, rotated by the roll so that they are fixed to the
     telescope. An event's focal position is that of its chip pixel plus the dither at its time.
 """
 

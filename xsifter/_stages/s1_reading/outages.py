@@ -1,7 +1,7 @@
 """Stretches of good time in which the camera, a CCD or a part of one sent no events.
 
 They are looked for in tiles, from the whole camera to its nodes and to windows. A wait between two
-events of a tile is judged by the number of background events due in it. That is the lesser of two
+events of a tile is judged by the number of background events expected in it. That is the lesser of two
 estimates, so that neither a flare of the background nor one of a star makes the quiet look empty:
 the tile's own rate around that time, and what the rest of the CCD or camera saw meanwhile on an equal area.
 """
@@ -29,13 +29,13 @@ _GRID = 32  # Blocks along a side of a CCD, of which the tiles are made.
 _SLICES = 16  # Of a CCD's time, in which windows are looked for at any place.
 _WINDOW_SIZES = (8, 5, 3)  # Blocks.
 _WINDOW_SPANS = (1, 2, 4, 7, 11, 14)  # Slices.
-_CHANCE = 1e-7  # That the waits of one tile pass for gaps; a file has some hundred tiles.
-_FALSE_GAPS = 0.1  # Of many short gaps, the share that may be mere waits.
-_RATE_WAITS = 32  # Whose median gives the rate at a time.
-_FEWEST_EVENTS = 6, 3 * _RATE_WAITS  # In a tile that the rest of the camera vouches for, and in all.
-_LULL = 9.0  # Events due in the wait beside a gap. With more, the event between is one of a low rate.
-_MOST_LONE = 0.3  # Of the gaps. If more have such a wait beside them, those like them are none either.
-_WHOLE = 0.95  # Of an area, from which a tile is all of it.
+_CHANCE = 1e-7  # Probability of a false gap in one tile; a file has some hundred tiles.
+_FALSE_GAPS = 0.1  # Of many short gaps, the fraction that may be false.
+_RATE_WAITS = 32  # Waits whose median gives the local rate.
+_FEWEST_EVENTS = 6, 3 * _RATE_WAITS  # Needed in one tile, and in the whole camera.
+_LONG_WAIT = 9.0  # Expected events. If the wait next to a gap is longer, the rate is merely low.
+_MOST_ADJOINING = 0.3  # If a larger fraction of gaps adjoin a long wait, all of similar length are dropped.
+_WHOLE = 0.95  # A tile with this fraction of an area counts as all of it.
 _EVEN_BLOCK = 128  # Chip pixels.
 _FEWEST_SHORT_GAPS = 12  # Fewer may be the quiet waits at the foot of a flare.
 _SHORTEST_GAP = 2.5  # Frames.
@@ -44,10 +44,10 @@ _MOST_EVENTS = 200_000  # Of the background, that are scanned.
 _CROWD_CELL = 64  # Working pixels.
 _FEWEST_CELLS = 16
 _LEAST_SPREAD = 72  # Chip pixels. Events in a narrower part of a tile may be sky that dithers in and out.
-_MOST_OUTAGES = 6  # On one CCD; each can double its spells.
+_MOST_OUTAGES = 6  # On one CCD; each can double its number of live periods.
 
 
-class _Marks(NamedTuple):
+class _ChipEvents(NamedTuple):
     """Events in order of time. Pixels count from 0."""
 
     time: FloatArray
@@ -55,8 +55,8 @@ class _Marks(NamedTuple):
     x: IntArray
     y: IntArray
 
-    def select(self, which: BoolArray | IntArray) -> _Marks:
-        return _Marks(self.time[which], self.ccd[which], self.x[which], self.y[which])
+    def select(self, which: BoolArray | IntArray) -> _ChipEvents:
+        return _ChipEvents(self.time[which], self.ccd[which], self.x[which], self.y[which])
 
     def inside(self, box: Box) -> BoolArray:
         rows, columns = box
@@ -68,13 +68,13 @@ class _Marks(NamedTuple):
         )
 
 
-class _Clock(NamedTuple):
-    """The seconds for which a tile has been live at each knot, counted by the share of it that was."""
+class _LiveTime(NamedTuple):
+    """The seconds for which a tile has been live at each knot, weighted by its live fraction."""
 
     knots: FloatArray
     passed: FloatArray
 
-    def marks(self, time: FloatArray) -> FloatArray:
+    def at_events(self, time: FloatArray) -> FloatArray:
         """Return the start, the times and the end, on this clock."""
         return np.concatenate([[0], np.interp(time, self.knots, self.passed), self.passed[-1:]])
 
@@ -84,7 +84,7 @@ def find_outages(file: EventFile, camera: Camera, chips: Sequence[Chip]) -> tupl
     columns = file.events.columns
     time, frame_time = columns["time"], max(chip.frame_time for chip in chips)
     blank = np.broadcast_to(np.int16(1), len(time))
-    events = _Marks(time, *(columns.get(name, blank) for name in ("ccd", "chip_x", "chip_y")))
+    events = _ChipEvents(time, *(columns.get(name, blank) for name in ("ccd", "chip_x", "chip_y")))
     index = _background(columns["x"], columns["y"], events.ccd, _CROWD_CELL * camera.grid_pixel)
     good = intervals.union(np.concatenate([chip.good_times for chip in chips]))
     # The events of a frame share one time. Spread through it, they arrive as a Poisson process does.
@@ -101,14 +101,14 @@ def find_outages(file: EventFile, camera: Camera, chips: Sequence[Chip]) -> tupl
     if "ccd" in columns:
         area = sum(int(np.count_nonzero(chip.live)) for chip in chips)
         tiled = "chip_x" in columns
-        chips = [_Inspection(file, chip, events, background, area).run(tiled=tiled) for chip in chips]
+        chips = [_OutageSearch(file, chip, events, background, area).run(tiled=tiled) for chip in chips]
     return tuple(chip for chip in chips if len(chip.good_times))
 
 
 def _camera_gaps(good: FloatArray, background: FloatArray, time: FloatArray, frame_time: float) -> FloatArray:
     """Return the good time in which no CCD sent an event."""
     left = intervals.subtract(good, periodic_gaps(good, background, time, frame_time))
-    clock = _Clock(left.ravel(), intervals.elapsed(left, left.ravel()))
+    clock = _LiveTime(left.ravel(), intervals.elapsed(left, left.ravel()))
     if len(_gaps(clock, background, background, frame_time)[0]):
         gaps = _gaps(clock, background, time, frame_time)[0]
         left = intervals.subtract(left, _trimmed(gaps, clock, time, frame_time))
@@ -125,14 +125,16 @@ def describe_box(box: Box, chip: Chip) -> str:
     return f"CCD {chip.ccd}" + f" ({', '.join(spans)})" * bool(spans)
 
 
-class _Inspection:
+class _OutageSearch:
     """The search of one CCD. What a large tile shows is taken off the clocks of the smaller ones."""
 
-    def __init__(self, file: EventFile, chip: Chip, events: _Marks, background: _Marks, area: int) -> None:
+    def __init__(
+        self, file: EventFile, chip: Chip, events: _ChipEvents, background: _ChipEvents, area: int
+    ) -> None:
         self.file, self.events, self.area, self.everywhere = file, events, area, background
         self.background = background.select(np.flatnonzero(background.ccd == chip.ccd))
         self.edges = np.linspace(0, len(chip.live), _GRID + 1).astype(int).tolist()
-        self._adopt(chip)
+        self._set_chip(chip)
 
     def run(self, *, tiled: bool) -> Chip:
         for blocks in self._tiles() if tiled else [(slice(0, _GRID),) * 2]:
@@ -140,11 +142,11 @@ class _Inspection:
                 self._inspect(blocks, tiled=tiled)
         return self.chip
 
-    def _adopt(self, chip: Chip) -> None:
+    def _set_chip(self, chip: Chip) -> None:
         self.chip, spells = chip, chip.spells()
         self.knots = np.unique(np.concatenate([np.empty(0), *(times.ravel() for times, _ in spells)]))
         self.elapsed = np.array([intervals.elapsed(times, self.knots) for times, _ in spells])
-        # Every fourth row and column is enough for a share.
+        # Every fourth row and column is enough for a fraction.
         blocks = (np.searchsorted(self.edges, np.arange(2, len(chip.live), 4), "right") - 1)[:, None]
         member = (blocks == np.arange(_GRID)).astype(np.float32)
         self.live = np.array(
@@ -183,11 +185,11 @@ class _Inspection:
             passed = rows[:, :, size:] - rows[:, :, :-size]
             even = count * (size / _GRID) ** 2 / np.mean(self.live.max(axis=0) > 0) / _SLICES
             for span in _WINDOW_SPANS:
-                due = span * np.minimum(passed[-1] / (_SLICES - span), even)
-                due *= (passed[span:] == passed[:-span]).any(axis=0)
-                if due.max() > most:
-                    row, column = map(int, np.unravel_index(due.argmax(), due.shape))
-                    most, best = due.max(), (slice(row, row + size), slice(column, column + size))
+                expected = span * np.minimum(passed[-1] / (_SLICES - span), even)
+                expected *= (passed[span:] == passed[:-span]).any(axis=0)
+                if expected.max() > most:
+                    row, column = map(int, np.unravel_index(expected.argmax(), expected.shape))
+                    most, best = expected.max(), (slice(row, row + size), slice(column, column + size))
         return best
 
     def _inspect(self, blocks: Box, *, tiled: bool) -> None:
@@ -197,7 +199,7 @@ class _Inspection:
         pixels = self.live[:, *blocks].sum(axis=(1, 2), dtype=float)
         if len(own) < _FEWEST_EVENTS[0] or not 0 < pixels.max() < _WHOLE * self.area:
             return
-        clock = _Clock(self.knots, pixels / pixels.max() @ self.elapsed)
+        clock = _LiveTime(self.knots, pixels / pixels.max() @ self.elapsed)
         time = self.background.time[own]
         if not len(_gaps(clock, time, time, frame_time)[0]):
             return
@@ -210,10 +212,10 @@ class _Inspection:
             return
         events = _from_zero(self.events.select(self.events.ccd == self.chip.ccd))
         time_in_tile, (others, ratio) = events.time[events.inside(tile)], self._elsewhere(own, pixels.max())
-        gaps, waits = _gaps(clock, time, time_in_tile, frame_time, _Elsewhere(others.time, ratio))
+        gaps, waits = _gaps(clock, time, time_in_tile, frame_time, _OutsideBackground(others.time, ratio))
         if len(gaps):
-            ratio *= _evenness(others.select(intervals.contains(gaps, others.time)))
-            gaps, waits = _gaps(clock, time, time_in_tile, frame_time, _Elsewhere(others.time, ratio))
+            ratio *= _faint_to_mean_density(others.select(intervals.contains(gaps, others.time)))
+            gaps, waits = _gaps(clock, time, time_in_tile, frame_time, _OutsideBackground(others.time, ratio))
         if not len(gaps):
             return
         inset = np.minimum(_EDGE_WAITS * waits, np.diff(gaps)[:, 0] / 3)
@@ -227,7 +229,7 @@ class _Inspection:
         if len(lost := intervals.intersect(self.chip.good_times, gaps)):
             self._record(box, lost)
 
-    def _elsewhere(self, own: IntArray, pixels: float) -> tuple[_Marks, float]:
+    def _elsewhere(self, own: IntArray, pixels: float) -> tuple[_ChipEvents, float]:
         """Return the rest of the CCD's background, or else the other CCDs', and a tile's area over theirs."""
         area = float(self.live.sum(axis=(1, 2)).max())
         if pixels < _WHOLE * area:
@@ -239,16 +241,16 @@ class _Inspection:
     def _record(self, box: Box, lost: FloatArray) -> None:
         chip = self.chip
         if np.count_nonzero(chip.live[box]) == np.count_nonzero(chip.live):
-            self._adopt(replace(chip, good_times=intervals.subtract(chip.good_times, lost)))
+            self._set_chip(replace(chip, good_times=intervals.subtract(chip.good_times, lost)))
         else:
-            self._adopt(replace(chip, outages=(*chip.outages, Outage(box, lost))))
+            self._set_chip(replace(chip, outages=(*chip.outages, Outage(box, lost))))
         self.file.warn(
             f"{describe_box(box, chip)} sent no events for {_length(lost)} of its good time, "
             "which the exposure leaves out."
         )
 
 
-class _Elsewhere(NamedTuple):
+class _OutsideBackground(NamedTuple):
     """The background outside a tile."""
 
     time: FloatArray
@@ -256,7 +258,7 @@ class _Elsewhere(NamedTuple):
     """The tile's area over theirs."""
 
 
-def _evenness(events: _Marks) -> float:
+def _faint_to_mean_density(events: _ChipEvents) -> float:
     """Return the density of the fainter places that have events, over the mean: a source is no background."""
     place = (events.ccd.astype(int) * _GRID + events.y // _EVEN_BLOCK) * _GRID + events.x // _EVEN_BLOCK
     counts = np.unique(place, return_counts=True)[1]
@@ -264,55 +266,55 @@ def _evenness(events: _Marks) -> float:
 
 
 def _gaps(
-    clock: _Clock,
+    clock: _LiveTime,
     background: FloatArray,
     time: FloatArray,
     frame_time: float,
-    elsewhere: _Elsewhere | None = None,
+    elsewhere: _OutsideBackground | None = None,
 ) -> tuple[FloatArray, FloatArray]:
     """Return the waits between events at `time` that are too long, and the background's mean wait at each."""
-    marks = clock.marks(background)
-    size = min(_RATE_WAITS, (len(marks) - 1) // 3)
-    blocks = (len(marks) - 1) // size
-    waits = marks[1:] - marks[:-1]
+    live_times = clock.at_events(background)
+    size = min(_RATE_WAITS, (len(live_times) - 1) // 3)
+    blocks = (len(live_times) - 1) // size
+    waits = live_times[1:] - live_times[:-1]
     medians = np.sort(waits[: blocks * size].reshape(blocks, size), axis=1)[:, size // 2]
     usual = np.maximum(np.maximum(medians[:-2], medians[2:]), medians[1:-1]) / math.log(2)
     position = np.arange(len(waits))
     if time is not background:
-        own = clock.marks(time)
-        waits, position = np.diff(own), np.searchsorted(marks, own[:-1], side="right") - 1
+        own = clock.at_events(time)
+        waits, position = np.diff(own), np.searchsorted(live_times, own[:-1], side="right") - 1
     usual = usual.take(position // size - 1, mode="clip")
-    due = waits / np.maximum(usual, 1e-9) * ((waits > _SHORTEST_GAP * frame_time) & (usual > 0))
-    if due.max() < 5:
+    expected = waits / np.maximum(usual, 1e-9) * ((waits > _SHORTEST_GAP * frame_time) & (usual > 0))
+    if expected.max() < 5:
         return np.empty((0, 2)), np.empty(0)
     ends = np.concatenate([clock.knots[:1] - frame_time, time, clock.knots[-1:] + frame_time])
     if elsewhere is not None:
-        due = np.minimum(due, np.diff(np.searchsorted(elsewhere.time, ends)) * elsewhere.ratio)
-    found = _too_long(due, len(background))
+        expected = np.minimum(expected, np.diff(np.searchsorted(elsewhere.time, ends)) * elsewhere.ratio)
+    found = _too_long(expected, len(background))
     if time is not background:
-        found = _apart(found, due, ends, frame_time)
+        found = _isolated_gaps(found, expected, ends, frame_time)
     return np.column_stack([ends[found], ends[found + 1]]), usual[found]
 
 
-def _apart(found: IntArray, due: FloatArray, ends: FloatArray, frame_time: float) -> IntArray:
+def _isolated_gaps(found: IntArray, expected: FloatArray, ends: FloatArray, frame_time: float) -> IntArray:
     """Return the gaps with more than one event, or one frame, between them and the next long wait.
 
     The others are the waits of a low rate, or those between frames that are longer than the header says.
     """
-    long = np.union1d(found, np.flatnonzero(due > _LULL))
+    long = np.union1d(found, np.flatnonzero(expected > _LONG_WAIT))
     close = ends[long[1:]] - ends[long[:-1] + 1] < 0.9 * frame_time
-    lone = np.isin(found, np.r_[long[1:][close], long[:-1][close]])
-    if lone.sum() > _MOST_LONE * len(found):
+    adjoining = np.isin(found, np.r_[long[1:][close], long[:-1][close]])
+    if adjoining.sum() > _MOST_ADJOINING * len(found):
         waits = np.diff(ends)[found]
-        lone |= waits < _LULL * np.median(waits[lone])
-    return found[~lone]
+        adjoining |= waits < _LONG_WAIT * np.median(waits[adjoining])
+    return found[~adjoining]
 
 
-def _too_long(due: FloatArray, trials: int) -> IntArray:
+def _too_long(expected: FloatArray, trials: int) -> IntArray:
     """Return the waits that are gaps: one far too long for chance, or far too many that are rather long."""
-    long = np.flatnonzero(due > 3)
-    long = long[np.argsort(-due[long])]
-    log_expected, count = math.log(trials) - due[long], 0
+    long = np.flatnonzero(expected > 3)
+    long = long[np.argsort(-expected[long])]
+    log_expected, count = math.log(trials) - expected[long], 0
     while count < len(long):
         seen = np.arange(1, len(long) - count + 1)
         log_ratio = log_expected[count:] - np.log(seen)
@@ -322,15 +324,17 @@ def _too_long(due: FloatArray, trials: int) -> IntArray:
             break
         count += int(log_chance.argmin()) + 1
     if count:  # Others nearly as long as those belong with them.
-        like = (due[long] > due[long[count // 2]] / 2) & (log_expected < math.log(_FALSE_GAPS * count))
+        like = (expected[long] > expected[long[count // 2]] / 2) & (
+            log_expected < math.log(_FALSE_GAPS * count)
+        )
         count = max(count, int(np.count_nonzero(like)))
     return np.sort(long[:count])
 
 
-def _trimmed(gaps: FloatArray, clock: _Clock, time: FloatArray, frame_time: float) -> FloatArray:
+def _trimmed(gaps: FloatArray, clock: _LiveTime, time: FloatArray, frame_time: float) -> FloatArray:
     """Return the gaps less the mean wait by which the events at their ends fall short of the true edges."""
-    gaps, marks = gaps.copy(), clock.marks(time)
-    waits = np.diff(marks)
+    gaps, live_times = gaps.copy(), clock.at_events(time)
+    waits = np.diff(live_times)
     index = np.searchsorted(time, gaps.mean(axis=1))
     plain = np.ones(len(waits))
     plain[index] = 0
@@ -344,7 +348,7 @@ def _trimmed(gaps: FloatArray, clock: _Clock, time: FloatArray, frame_time: floa
 
 
 def _background(x: FloatArray, y: FloatArray, ccd: IntArray, cell_size: int) -> IntArray:
-    """Return some events outside crowded places, where a silence may be a source being quiet."""
+    """Return some events outside crowded places, where a gap may only mean that a source is faint."""
     step = len(x) // (2 * _MOST_EVENTS) + 1
     if not len(x):
         return np.empty(0, int)
@@ -360,8 +364,8 @@ def _background(x: FloatArray, y: FloatArray, ccd: IntArray, cell_size: int) -> 
     return index[:: len(index) // _MOST_EVENTS + 1]
 
 
-def _from_zero(marks: _Marks) -> _Marks:
-    return marks._replace(x=marks.x.astype(np.int16) - 1, y=marks.y.astype(np.int16) - 1)
+def _from_zero(events: _ChipEvents) -> _ChipEvents:
+    return events._replace(x=events.x.astype(np.int16) - 1, y=events.y.astype(np.int16) - 1)
 
 
 def _length(times: FloatArray) -> str:

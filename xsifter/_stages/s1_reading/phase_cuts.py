@@ -50,11 +50,11 @@ def _strongest_frequency(good_times: FloatArray, time: FloatArray) -> float | No
     count = int(span / _BIN) + 1
     if not _NOISE_BINS * _SHORTEST_PERIOD < span < _MOST_BINS * _BIN:
         return None
-    due = np.diff(intervals.elapsed(good_times, start + _BIN * np.arange(count + 1)))
+    expected = np.diff(intervals.elapsed(good_times, start + _BIN * np.arange(count + 1)))
     seen = np.bincount(np.clip((time - start) / _BIN, 0, count - 1).astype(int), minlength=count)
     size = 1 << (2 * count).bit_length()
     first, last = (int(size * _BIN / period) for period in (span / _FEWEST_CYCLES, _SHORTEST_PERIOD))
-    power = np.abs(np.fft.rfft(seen - due * (len(time) / due.sum()), size)[first:last]) ** 2
+    power = np.abs(np.fft.rfft(seen - expected * (len(time) / expected.sum()), size)[first:last]) ** 2
     blocks = np.pad(power, (0, -len(power) % _NOISE_BINS), mode="reflect").reshape(-1, _NOISE_BINS)
     noise = np.maximum(np.median(blocks, axis=1) / np.log(2), len(time)).repeat(_NOISE_BINS)[: len(power)]
     strong = power * (power > _LEAST_POWER * noise)

@@ -13,7 +13,7 @@ from xsifter._cameras.eventfile import EventFile
 from xsifter._common.chips import Chip, Events
 from xsifter._plumbing.arrays import BoolArray, IntArray
 
-# A set of pixels was discarded if it holds less than this share of the events that its area should.
+# A set of pixels was discarded if it holds less than this fraction of the events expected for its area.
 _DISCARDED_BELOW = 0.02
 _NEIGHBOURS = 32  # Lines on each side that give the rate against which an empty run is judged.
 _LONGEST_RUN = 16
@@ -24,7 +24,11 @@ _RIM = 2
 def mark_dead_pixels(
     file: EventFile, camera: Camera, chips: Sequence[Chip], events: Events | None
 ) -> tuple[Chip, ...]:
-    """Fill `Chip.live` and `Chip.bad`. Without chip coordinates to ask, every suspect pixel is dead."""
+    """Return the chips with `Chip.live` and `Chip.bad` filled in.
+
+    The camera lists groups of pixels whose events may have been discarded. A group is dead if it holds almost
+    no events. Without chip coordinates (`events` is None) that cannot be tested, and every group is dead.
+    """
     suspects = [camera.suspect_pixels(file, chip) for chip in chips]
     hits = [_hit_pixels(chip, events) for chip in chips]
     found: dict[str, float] = defaultdict(float)
@@ -56,7 +60,7 @@ def _count_along(mask: BoolArray, axis: int) -> IntArray:
 
 
 def _hit_pixels(chip: Chip, events: Events | None) -> BoolArray:
-    """Count pixels, not events, so that a hot pixel says little about its neighbours."""
+    """Return the pixels with any event. Counting pixels, not events, gives a hot pixel little weight."""
     hit = np.zeros(chip.live.shape, bool)
     if events is not None:
         own = events.ccd == chip.ccd
@@ -65,12 +69,16 @@ def _hit_pixels(chip: Chip, events: Events | None) -> BoolArray:
 
 
 def _dead_lines(hits: IntArray, area: IntArray) -> BoolArray:
-    """Return the short runs of columns or rows that are too empty for chance, judged from either side."""
+    """Return the columns or rows in short empty runs that chance cannot explain.
+
+    `hits` and `area` are each line's pixels with events and live pixels. A run must be too empty when
+    compared with its neighbours on each of the two sides.
+    """
     dead = np.zeros(len(hits), bool)
     start, stop = np.flatnonzero(np.diff(np.r_[False, hits == 0, False])).reshape(-1, 2).T
     hits_before, area_before = np.r_[0, np.cumsum(hits)], np.r_[0, np.cumsum(area)]
     run_area = area_before[stop] - area_before[start]
-    surprise = np.full(len(start), np.inf)
+    minus_log_p = np.full(len(start), np.inf)
     for low, high in (
         (np.maximum(start - _NEIGHBOURS, 0), start),
         (stop, np.minimum(stop + _NEIGHBOURS, len(hits))),
@@ -78,9 +86,11 @@ def _dead_lines(hits: IntArray, area: IntArray) -> BoolArray:
         side_area = area_before[high] - area_before[low]
         # Minus the log of the chance that all events of the run and this side fell on the side.
         side = (hits_before[high] - hits_before[low]) * np.log1p(run_area / np.maximum(side_area, 1))
-        surprise = np.where(side_area > 0, np.minimum(surprise, side), surprise)
+        minus_log_p = np.where(side_area > 0, np.minimum(minus_log_p, side), minus_log_p)
     lines = np.r_[0, np.cumsum(area > 0)]
     short = lines[stop] - lines[start] <= _LONGEST_RUN
-    for run in np.flatnonzero(short & np.isfinite(surprise) & (surprise > np.log(len(hits) / _CHANCE_RUNS))):
+    for run in np.flatnonzero(
+        short & np.isfinite(minus_log_p) & (minus_log_p > np.log(len(hits) / _CHANCE_RUNS))
+    ):
         dead[start[run] : stop[run]] = True
     return dead

@@ -17,8 +17,8 @@ from xsifter._plumbing.arrays import BoolArray, FloatArray
 from xsifter._stages.s1_reading.region_syntax import parse_region, region_from_block
 
 ENERGY_COLUMNS = ("energy", "pi")
-# A stated region is stale, as after reprojecting, if more events lie outside it than rounding explains.
-_MOST_STRAYS = (2, 0.02)  # A number, and a share of the events.
+# A stated region is out of date, as after reprojecting, if more events lie outside it than rounding explains.
+_MOST_OUTSIDE = (2, 0.02)  # A number, and a share of the events.
 _CHECKED_EVENTS = 5000  # On each CCD.
 _SUBSPACE_CARD = re.compile(r"(\d*)DS(TYP|VAL|REF)(\d+)")
 _FRAME_NAMES = {"sky": "sky", "pos": "sky", "det": "detector", "chip": "chip"}
@@ -67,7 +67,7 @@ def parse_ranges(text: str) -> FloatArray:
 
 
 def strips(ranges: FloatArray, axis: int) -> Region:
-    """Return the region of some ranges along one axis."""
+    """Return the region in which x (axis 0) or y (axis 1) lies in one of some ranges."""
     corners = [(-np.inf, low, np.inf, high) if axis else (low, -np.inf, high, np.inf) for low, high in ranges]
     region = any_of([Shape("rectangle", tuple(map(float, numbers))) for numbers in corners])
     assert region is not None
@@ -77,7 +77,7 @@ def strips(ranges: FloatArray, axis: int) -> Region:
 def narrowed(
     energies: tuple[float, float], file: EventFile, camera: Camera, column: str, ranges: FloatArray
 ) -> tuple[float, float]:
-    """Return a span in keV, cut down to that of some ranges of one of the `ENERGY_COLUMNS`."""
+    """Return the part of `energies`, in keV, between the outer ends of some ranges of energy or PI."""
     ends = np.array([ranges.min(), ranges.max()]).clip(0, 1e6)
     if column in file.events.columns:
         low, high = camera.energy(
@@ -89,9 +89,9 @@ def narrowed(
 
 
 def energy_range(file: EventFile, subspace: Sequence[Selection], energy: FloatArray) -> tuple[float, float]:
-    """Return `Observation.energy_range`."""
+    """Return the energies in keV that the filters kept. The header's count only if the events obey them."""
     low, high = min(part.energies[0] for part in subspace), max(part.energies[1] for part in subspace)
-    if np.count_nonzero((energy < low) | (energy > high)) > _MOST_STRAYS[0] + _MOST_STRAYS[1] * len(energy):
+    if np.count_nonzero((energy < low) | (energy > high)) > _MOST_OUTSIDE[0] + _MOST_OUTSIDE[1] * len(energy):
         return file.filter.energies
     return max(low, file.filter.energies[0]), min(high, file.filter.energies[1])
 
@@ -128,6 +128,8 @@ def read_subspace(file: EventFile, camera: Camera) -> list[Selection]:
 
 
 def _referenced(file: EventFile, reference: str) -> Block | None:
+    """Return the block that a ``DSREF`` card names, by HDUNAME, by name and version, or by name."""
+
     def names(block: Block) -> tuple[str, ...]:
         return block.word("HDUNAME"), block.name + block.word("EXTVER"), block.name
 
@@ -138,6 +140,7 @@ def _referenced(file: EventFile, reference: str) -> Block | None:
 def _region(
     camera: Camera, frame: str, axis: int | None, value: str, is_table: bool, block: Block | None
 ) -> Region:
+    """Return the region of one subspace entry: from its text, or from the block that it refers to."""
     if not is_table:
         return parse_region(value) if axis is None else strips(parse_ranges(value), axis)
     if block is None:
@@ -153,7 +156,7 @@ def select_places(
     for chip in chips:
         for frame in axes_of(camera):
             stated = any_of([part.regions.get(frame) for part in subspace if chip.ccd in part.ccds] or [None])
-            if stated is not None and _is_stale(file, camera, chip, frame, stated):
+            if stated is not None and _is_outdated(file, camera, chip, frame, stated):
                 file.warn(
                     f"Events lie outside the {frame} region that the header states, so it was not used."
                 )
@@ -177,7 +180,7 @@ def select_windows(
     kept = np.ones(len(columns["time"]), bool)
     for chip in chips:
         sent, sampled = _windows(file, camera, chip)
-        if sent is not None and _is_stale(file, camera, chip, "chip", sent):
+        if sent is not None and _is_outdated(file, camera, chip, "chip", sent):
             file.warn("Events lie outside the windows of the mask file, so it was not used.")
         elif sent is not None:
             dead = ~_pixels_in(file, camera, chip, "chip", sent)
@@ -195,18 +198,19 @@ def select_windows(
     return tuple(chip for chip in selected if chip.live.any()), kept
 
 
-def _is_stale(file: EventFile, camera: Camera, chip: Chip, frame: str, region: Region) -> bool:
+def _is_outdated(file: EventFile, camera: Camera, chip: Chip, frame: str, region: Region) -> bool:
+    """Return whether too many of a CCD's events lie outside a region that is said to hold them all."""
     columns = file.events.columns
     own = np.flatnonzero(columns["ccd"] == chip.ccd)
     own = own[:: len(own) // _CHECKED_EVENTS + 1]
     if frame == "sky":
         x, y = columns["x"][own], columns["y"][own]
     else:
-        x, y = _place(file, camera, chip, frame, columns["chip_x"][own], columns["chip_y"][own])
-    return bool(np.count_nonzero(~region.contains(x, y)) > _MOST_STRAYS[0] + _MOST_STRAYS[1] * len(own))
+        x, y = _chip_to_frame(file, camera, chip, frame, columns["chip_x"][own], columns["chip_y"][own])
+    return bool(np.count_nonzero(~region.contains(x, y)) > _MOST_OUTSIDE[0] + _MOST_OUTSIDE[1] * len(own))
 
 
-def _place(
+def _chip_to_frame(
     file: EventFile, camera: Camera, chip: Chip, frame: str, x: FloatArray, y: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return chip pixels in the chip's or the detector's frame."""
@@ -221,10 +225,11 @@ def _place(
 
 
 def _pixels_in(file: EventFile, camera: Camera, chip: Chip, frame: str, region: Region) -> BoolArray:
+    """Return which of a chip's pixels lie in a region of the chip or detector frame."""
     if frame == "chip":
         return _raster(region, chip.live.shape)
     y, x = (np.arange(1, size + 1, dtype=np.float32) for size in chip.live.shape)
-    return region.contains(*_place(file, camera, chip, frame, x, y[:, None]))
+    return region.contains(*_chip_to_frame(file, camera, chip, frame, x, y[:, None]))
 
 
 @lru_cache(maxsize=1)  # The CCDs of an ordinary mask file are alike.

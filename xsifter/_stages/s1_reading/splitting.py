@@ -20,15 +20,15 @@ from xsifter._stages.s1_reading.assembling import repeated_cards
 from xsifter._stages.s1_reading.astrometry import read_pointing, sky_frame
 from xsifter._stages.s1_reading.geometry import VISIT_GAP
 from xsifter._stages.s1_reading.history import merged_obsids
-from xsifter._stages.s1_reading.rotation_fit import SHORTEST_SLEW, Track, median_point
+from xsifter._stages.s1_reading.rotation_fit import SHORTEST_SLEW, EventPositions, median_point
 
 _ORBIT = 2.3e5  # s: no exposure spans a longer gap.
-_ROUGHEST_ROLL = 5.0  # Degrees. Only a small cut-out gives it so badly, and there it matters little.
+_ROUGHEST_ROLL = 5.0  # Degrees. Only a small cut-out has so large an error, and there it matters little.
 _SAMPLE_EVENTS = 4000  # They give the roll to 0.001°.
 
 
 @dataclass(frozen=True)
-class _Stretch:
+class _TimeSpan:
     """A span of time, and the rows of a sample of its events in order of time."""
 
     file: EventFile
@@ -43,7 +43,7 @@ class _Stretch:
         return self.file.events.columns[name][self.rows].astype(float)
 
     @cached_property
-    def track(self) -> Track:
+    def positions(self) -> EventPositions:
         """Those of the events that have both a sky and a focal position."""
         camera, focal = self.camera, np.full(len(self.rows), np.nan, complex)
         with np.errstate(invalid="ignore"):
@@ -54,8 +54,10 @@ class _Stretch:
                 pixels = np.array([*map(self.column, camera.chip_columns), np.ones(len(focal))])
                 focal = np.where(self.column(camera.ccd_column) == ccd, [1, 1j] @ matrix @ pixels, focal)
             sky = self.column("x") + 1j * self.column("y")
-            sound = np.abs(sky) + np.abs(focal) < 1e6
-        return Track(self.column("time")[sound], sky[sound], focal[sound], camera, exact=not self.chips)
+            is_valid = np.abs(sky) + np.abs(focal) < 1e6
+        return EventPositions(
+            self.column("time")[is_valid], sky[is_valid], focal[is_valid], camera, exact=not self.chips
+        )
 
 
 def split_visits(
@@ -72,7 +74,7 @@ def split_visits(
         return
     pointed = []
     for visit, label in zip(visits, _labels(file, camera, visits), strict=True):
-        use_stated = not visit.track.turn.known and _states_pointing(
+        use_stated = not visit.positions.rotation.known and _states_pointing(
             _cut_blocks(file, visit), camera, pointing
         )
         if use_stated or _shows_roll(visit):
@@ -88,7 +90,7 @@ def split_visits(
             "their rolls cannot be measured; give the original observations, or --roll and --pointing"
         )
     for visit, label, use_stated in pointed:
-        own = _own_file(file, camera, visit, label)
+        own = _file_of_visit(file, camera, visit, label)
         if use_stated:
             own.warn("The events do not show this visit's roll and pointing; the stated ones are used.")
             yield own, read_pointing(own, camera, None, pointing)
@@ -96,11 +98,13 @@ def split_visits(
             yield own, _measured_pointing(own, camera, visit, pointing)
 
 
-def _shows_roll(visit: _Stretch) -> bool:
-    return visit.track.turn.fits and np.degrees(visit.track.turn.error) < _ROUGHEST_ROLL
+def _shows_roll(visit: _TimeSpan) -> bool:
+    """Return whether a visit's events give its roll well enough to use."""
+    return visit.positions.rotation.fits and np.degrees(visit.positions.rotation.error) < _ROUGHEST_ROLL
 
 
 def _states_pointing(file: EventFile, camera: Camera, pointing: tuple[float, float] | None) -> bool:
+    """Return whether the header, the aspect file or the options give a roll and a pointing."""
     try:
         read_pointing(replace(file, warnings=[]), camera, None, pointing)
     except InputError:
@@ -109,13 +113,14 @@ def _states_pointing(file: EventFile, camera: Camera, pointing: tuple[float, flo
 
 
 def _measured_pointing(
-    file: EventFile, camera: Camera, visit: _Stretch, pointing: tuple[float, float] | None
+    file: EventFile, camera: Camera, visit: _TimeSpan, pointing: tuple[float, float] | None
 ) -> Pointing:
-    turn = visit.track.turn
-    if not turn.known:
-        file.warn(f"The events give the roll only to {np.degrees(turn.error):.1f}°.")
-    axis = median_point(visit.track.axis(turn))
-    return replace(sky_frame(file, camera, pointing), axis_x=axis.real, axis_y=axis.imag, roll=turn.roll)
+    """Return the roll and the optical axis that a visit's events show."""
+    rotation = visit.positions.rotation
+    if not rotation.known:
+        file.warn(f"The events give the roll only to {np.degrees(rotation.error):.1f}°.")
+    axis = median_point(visit.positions.axis(rotation))
+    return replace(sky_frame(file, camera, pointing), axis_x=axis.real, axis_y=axis.imag, roll=rotation.roll)
 
 
 def _good_time_rows(block: Block) -> FloatArray | None:
@@ -130,8 +135,8 @@ def _good_times(file: EventFile) -> FloatArray:
     return union(np.concatenate([np.empty((0, 2)), *rows]))
 
 
-def _visits(file: EventFile, camera: Camera) -> list[_Stretch]:
-    """Cut the time at every gap that could hold a slew, and join again what belongs together."""
+def _visits(file: EventFile, camera: Camera) -> list[_TimeSpan]:
+    """Return a file's visits: cut its time at each gap that could hold a slew, then join equal pointings."""
     columns = file.events.columns
     order = np.argsort(columns["time"], kind="stable")[: np.count_nonzero(columns["time"] < np.inf)]
     time = columns["time"][order].astype(float, copy=False)
@@ -141,47 +146,50 @@ def _visits(file: EventFile, camera: Camera) -> list[_Stretch]:
     if not len(good):
         good = np.array([[time[0] - 1, time[-1] + 1]])
     # Some ways of merging keep one good time from the first visit to the last.
-    marks = np.r_[min(good[0, 0], time[0]), time, max(good[-1, 1], time[-1])]
-    waits = np.diff(marks)
-    silent = np.flatnonzero(waits > max(VISIT_GAP, 50 * np.quantile(waits[:: len(waits) // 10_000 + 1], 0.9)))
-    silences = np.column_stack([marks[silent] + 1, marks[silent + 1] - 1])
-    inside = [length(intersect(good, row[None])) > 0.99 * (row[1] - row[0]) for row in silences]
-    spans = union(subtract(good, silences[inside]), bridge=SHORTEST_SLEW)
+    edges = np.r_[min(good[0, 0], time[0]), time, max(good[-1, 1], time[-1])]
+    waits = np.diff(edges)
+    before_gap = np.flatnonzero(
+        waits > max(VISIT_GAP, 50 * np.quantile(waits[:: len(waits) // 10_000 + 1], 0.9))
+    )
+    gaps = np.column_stack([edges[before_gap] + 1, edges[before_gap + 1] - 1])
+    inside = [length(intersect(good, row[None])) > 0.99 * (row[1] - row[0]) for row in gaps]
+    spans = union(subtract(good, gaps[inside]), bridge=SHORTEST_SLEW)
 
     chips = {}
     if not {"detx", "dety"} <= columns.keys() and {camera.ccd_column, *camera.chip_columns} <= columns.keys():
-        quiet = replace(file, warnings=[])
+        copy = replace(file, warnings=[])
         chips = {
-            c: camera.chip(quiet, c).to_focal for c in camera.ccds if np.any(columns[camera.ccd_column] == c)
+            c: camera.chip(copy, c).to_focal for c in camera.ccds if np.any(columns[camera.ccd_column] == c)
         }
 
-    def stretch(start: float, stop: float) -> _Stretch:
+    def time_span(start: float, stop: float) -> _TimeSpan:
         rows = order[np.searchsorted(time, start) : np.searchsorted(time, stop, side="right")]
-        return _Stretch(file, camera, chips, start, stop, rows[:: len(rows) // _SAMPLE_EVENTS + 1].copy())
+        return _TimeSpan(file, camera, chips, start, stop, rows[:: len(rows) // _SAMPLE_EVENTS + 1].copy())
 
-    for whole in list(starmap(stretch, spans)):
-        spans = subtract(spans, whole.track.slews())
-    visits: list[_Stretch] = []
+    for whole in list(starmap(time_span, spans)):
+        spans = subtract(spans, whole.positions.slews())
+    visits: list[_TimeSpan] = []
     for start, stop in spans:
-        piece = stretch(start, stop)
+        piece = time_span(start, stop)
         if visits and not _is_new_visit(visits[-1], piece):
-            piece = stretch(visits.pop().start, stop)
+            piece = time_span(visits.pop().start, stop)
         visits.append(piece)
     # Good times without a single event are another file's, as when a merged file was cut to a region.
     return [visit for visit in visits if len(visit.rows)]
 
 
-def _is_new_visit(before: _Stretch, after: _Stretch) -> bool:
+def _is_new_visit(before: _TimeSpan, after: _TimeSpan) -> bool:
+    """Return whether the events after a gap belong to another visit than those before it."""
     gap = after.start - before.stop
-    if gap > _ORBIT or after.track.points_elsewhere_than(before.track):
+    if gap > _ORBIT or after.positions.points_elsewhere_than(before.positions):
         return True
-    if (same_run := _frames_count_on(before, after)) is not None:
+    if (same_run := _frame_counter_continues(before, after)) is not None:
         return not same_run
     return gap > VISIT_GAP and before.file.events.word("OBS_ID") == "MERGED"
 
 
-def _frames_count_on(before: _Stretch, after: _Stretch) -> bool | None:
-    """Return whether the frame counter kept its pace across the gap, or None if the events do not tell."""
+def _frame_counter_continues(before: _TimeSpan, after: _TimeSpan) -> bool | None:
+    """Return whether the frame number went on rising at its usual rate across a gap; None if unknown."""
     name = before.camera.frame_column
     if name not in before.file.events.columns or len(before.rows) < 2 or not len(after.rows):
         return None
@@ -192,7 +200,7 @@ def _frames_count_on(before: _Stretch, after: _Stretch) -> bool | None:
     return bool(0.5 < across / gap / (counted / elapsed) < 2)
 
 
-def _labels(file: EventFile, camera: Camera, visits: list[_Stretch]) -> list[str]:
+def _labels(file: EventFile, camera: Camera, visits: list[_TimeSpan]) -> list[str]:
     """Return the visits' ObsIDs if the history gives them, or else the file's with each one's start."""
     obsids = merged_obsids(file.events)
     if len(obsids) == len(visits):
@@ -205,7 +213,7 @@ def _labels(file: EventFile, camera: Camera, visits: list[_Stretch]) -> list[str
     ]
 
 
-def _cut_blocks(file: EventFile, visit: _Stretch) -> EventFile:
+def _cut_blocks(file: EventFile, visit: _TimeSpan) -> EventFile:
     """Return the file with only the good times and the aspect of one visit."""
     blocks, span = [], np.array([[visit.start, visit.stop]])
     for block in file.blocks:
@@ -218,7 +226,8 @@ def _cut_blocks(file: EventFile, visit: _Stretch) -> EventFile:
     return replace(file, blocks=blocks, warnings=list(file.warnings))
 
 
-def _own_file(file: EventFile, camera: Camera, visit: _Stretch, label: str) -> EventFile:
+def _file_of_visit(file: EventFile, camera: Camera, visit: _TimeSpan, label: str) -> EventFile:
+    """Return the events, good times and header of one visit of a merged file."""
     own, time = _cut_blocks(file, visit), file.events.columns["time"]
     rows = np.flatnonzero((time >= visit.start) & (time <= visit.stop))
     own.name = f"{file.name} ({label})"

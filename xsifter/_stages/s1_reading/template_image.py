@@ -6,7 +6,6 @@ import re
 from pathlib import Path
 
 import numpy as np
-from astropy.wcs import WCS
 
 from xsifter._cameras.eventfile import Block
 from xsifter._plumbing.arrays import FloatArray
@@ -55,6 +54,8 @@ def _to_sky_pixels(block: Block, pixel_size: float) -> FloatArray:
         raise ValueError("its axes are not RA and Dec")
     if set(names) != {"RA", "DEC"}:
         return np.diag([block.number(f"CDELT{axis}P", 1.0) for axis in (1, 2)])
+    from astropy.wcs import WCS  # Slow to import, and rarely needed.
+
     # Only the scale and the rotation matter. Astropy would warn of many other cards.
     cards = {key: block.number(key) for key in block.header if _WCS_NUMBER.fullmatch(key)}
     wcs = WCS({key: value for key, value in cards.items() if np.isfinite(value)}, naxis=2, fix=False).wcs
