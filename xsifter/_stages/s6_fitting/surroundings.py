@@ -117,7 +117,7 @@ def _add_visit(
     for c in range(channels):
         level[c], data.rate[base + c] = maps.diffuse[c, j, i], sources.rate[n, c]
     background_spectrum, source_spectrum = (
-        diffuse_shape(spectra, int(spectra.ccd[j, i]), level),
+        diffuse_shape(spectra, np.int64(spectra.ccd[j, i]), level),
         np.zeros(len(spectra.channel)),
     )
     for e in range(len(source_spectrum)):
