@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from calibration_store import default_path, open_store
-from xsifter import Settings
+from xsifter import Settings, detect
 from xsifter._pipeline.running import survey
 from xsifter._stages.s2_layout.field import lay_out
 from xsifter.simulation import simulate
@@ -33,3 +33,8 @@ def nearest(sources, truth):
     x, y = np.atleast_1d(truth["x"]), np.atleast_1d(truth["y"])
     distance = np.hypot(sources["X"].data[:, None] - x, sources["Y"].data[:, None] - y)
     return sources[distance.argmin(axis=0)], distance.min(axis=0)
+
+
+def detected(simulation, **options):
+    """Return the sources that `xsifter.detect` finds in a simulation's event file."""
+    return detect(simulation.hdus, transients=False, **options).sources

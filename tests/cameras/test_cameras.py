@@ -113,4 +113,4 @@ def test_mos_timing_mode_is_refused():
     hdus = simulate(camera="MOS", exposure=100).hdus
     hdus[1].header["DATAMODE"] = "TIMING"
     with pytest.raises(InputError, match="timing mode"):
-        read_observation(hdus)
+        xsifter.detect(hdus)

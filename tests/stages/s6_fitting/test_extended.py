@@ -3,7 +3,7 @@ import pytest
 from astropy.io import fits
 
 import xsifter
-from tests.helpers import nearest, one_chip, sources_of
+from tests.helpers import detected, nearest, one_chip
 from xsifter import Flag, InputError, Settings
 from xsifter._pipeline.running import survey
 from xsifter._stages.s2_layout.frame import CELL
@@ -17,8 +17,8 @@ def cluster():
 
 
 def test_a_cluster_that_the_point_search_misses_is_found(cluster):
-    assert nearest(sources_of(cluster.observation), cluster.truth[:1])[1][0] > 100
-    (wide, point), distance = nearest(sources_of(cluster.observation, extended=True), cluster.truth)
+    assert nearest(detected(cluster), cluster.truth[:1])[1][0] > 100
+    (wide, point), distance = nearest(detected(cluster, extended=True), cluster.truth)
     assert distance[0] * 0.492 < 1.5 * wide["POS_ERR"] < 15
     assert wide["FLAGS"] & Flag.EXTENDED
     assert wide["EXTENT"] == pytest.approx(20, rel=0.4)
@@ -32,7 +32,7 @@ def test_a_bright_cluster_is_one_row_and_keeps_the_star_beside_it():
         Source(counts=100, offset=(3.2, 3), photon_index=1.7),
     ]
     simulation = one_chip(sources=sources, seed=13)
-    found = sources_of(simulation.observation, extended=True, false_alarms=0.1)
+    found = detected(simulation, extended=True, false_alarms=0.1)
     assert sorted(found["TEMPLATE"][found["CLEAN"]]) == ["beta", "point"]
     assert found["EXTENT"][found["TEMPLATE"] == "beta"][0] == pytest.approx(12, rel=0.15)
 
@@ -41,9 +41,7 @@ def test_the_users_image_is_a_template(cluster, tmp_path):
     y, x = np.mgrid[-40:41, -40:41] * 2.0
     cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CDELT1": -2 / 3600, "CDELT2": 2 / 3600}
     fits.writeto(tmp_path / "shape.fits", np.exp2(-(x**2 + y**2) / 20**2), fits.Header(cards))
-    (row,), distance = nearest(
-        sources_of(cluster.observation, template=tmp_path / "shape.fits"), cluster.truth[:1]
-    )
+    (row,), distance = nearest(detected(cluster, template=tmp_path / "shape.fits"), cluster.truth[:1])
     assert row["TEMPLATE"] == "image"
     assert row["EXTENT"] == pytest.approx(20, rel=0.05)
     assert distance[0] < 20
@@ -52,14 +50,14 @@ def test_the_users_image_is_a_template(cluster, tmp_path):
 def test_a_template_that_is_no_image_is_refused(cluster, tmp_path):
     (tmp_path / "shape.fits").write_text("a note")
     with pytest.raises(InputError, match=r"shape\.fits: cannot read the template"):
-        sources_of(cluster.observation, template=tmp_path / "shape.fits")
+        detected(cluster, template=tmp_path / "shape.fits")
 
 
 @pytest.mark.parametrize(("radius", "counts"), [(1.2, 300), (1.8, 150), (4, 300)])
 def test_a_compact_bright_source_is_one_row_without_being_asked_for(radius, counts):
     blobs = [Source(counts=counts, radius=radius, offset=(u, v)) for u in (0.7, 1.9) for v in (0.7, 1.9)]
     simulation = one_chip(sources=blobs, poisson=False)
-    found = sources_of(simulation.observation, false_alarms=0.1)
+    found = detected(simulation, false_alarms=0.1)
     rows, distance = nearest(found, simulation.truth)
     assert found["CLEAN"].sum() == 4
     assert (distance * 0.492 < 2 * rows["POS_ERR"]).all()
@@ -81,7 +79,7 @@ def test_a_bright_nebula_is_no_crater_and_its_dark_sky_no_cut_out(counts, radius
 def test_three_close_stars_are_no_extended_source(corner, side):
     places = np.add(corner, side * np.array([(0, 0), (1, 0), (0.5, 0.87)]))
     simulation = one_chip(sources=[Source(counts=300, pixel=tuple(place)) for place in places])
-    found = sources_of(simulation.observation, sigma=8)
+    found = detected(simulation, sigma=8)
     assert found["TEMPLATE"].tolist() == ["point"] * 3
     assert nearest(found, simulation.truth)[1].max() < side / 4
 
@@ -89,7 +87,7 @@ def test_three_close_stars_are_no_extended_source(corner, side):
 @pytest.mark.slow
 def test_two_compact_sources_stay_two():
     simulation = one_chip(sources=[Source(counts=2000, pixel=(x, 4189), radius=4) for x in (4192, 4222)])
-    rows, distance = nearest(sources_of(simulation.observation), simulation.truth)
+    rows, distance = nearest(detected(simulation), simulation.truth)
     assert distance.max() < 1.5
     np.testing.assert_allclose(rows["NET_COUNTS"], 2000, rtol=0.15)
 

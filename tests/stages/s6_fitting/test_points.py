@@ -3,10 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.helpers import nearest, one_chip, sources_of, with_events
-from xsifter import Flag, Settings
+from tests.helpers import detected, nearest, one_chip, sources_of, with_events
+from xsifter import Flag
 from xsifter._common.pointing import rotate
-from xsifter._pipeline.running import search
 from xsifter.simulation import Source, simulate
 
 
@@ -28,8 +27,8 @@ def test_the_same_field_at_another_roll_gives_the_same_sources(field):
 
 
 def test_neither_the_threads_nor_the_cut_change_a_significance(field):
-    loose = sources_of(field.observation, false_alarms=3, threads=1)
-    strict = sources_of(field.observation, sigma=8, threads=2)
+    loose = detected(field, false_alarms=3, threads=1)
+    strict = detected(field, sigma=8, threads=2)
     assert 0 < len(strict) < len(loose)
     assert strict["SIGMA"].tolist() == loose["SIGMA"][loose["SIGMA"] >= 8].tolist()
     assert loose["FALSE_ALARMS"].max() <= 3
@@ -41,7 +40,7 @@ def test_neither_the_threads_nor_the_cut_change_a_significance(field):
 def test_a_close_pair_is_split(offset, apart, counts):
     pair = [Source(counts=n, offset=(offset + k * apart / 60, offset)) for k, n in enumerate(counts)]
     simulation = one_chip(sources=pair, poisson=False, seed=9)
-    rows, distance = nearest(sources_of(simulation.observation), simulation.truth)
+    rows, distance = nearest(detected(simulation), simulation.truth)
     assert rows["COMPONENT"][0] != rows["COMPONENT"][1]
     assert rows["CLEAN"].all()
     assert (distance * 0.492 < apart / 3).all()
@@ -55,7 +54,7 @@ def test_a_very_bright_source_makes_no_others_and_hides_none(offset):
         Source(counts=80, offset=(offset + 0.5, offset + 0.4)),
     ]
     simulation = one_chip(sources=sources, seed=10)
-    found = sources_of(simulation.observation, false_alarms=0.1)
+    found = detected(simulation, false_alarms=0.1)
     assert found["CLEAN"].sum() == 2
     assert nearest(found[found["CLEAN"]], simulation.truth)[1].max() < 2
     assert found["FLAGS"][0] & Flag.PILED_UP
@@ -66,7 +65,8 @@ def test_a_pile_up_crater_is_one_source_at_its_centre():
     events, truth = simulation.observation.events, simulation.truth[0]
     radius = np.hypot(events.x - truth["x"], events.y - truth["y"])
     survives = np.random.default_rng(0).random(len(radius)) < 1 / (1 + (5 / radius) ** 8)
-    found = sources_of(with_events(simulation.observation, survives), false_alarms=0.1)
+    piled_up = replace(simulation, observation=with_events(simulation.observation, survives))
+    found = detected(piled_up, false_alarms=0.1)
     (source,) = found[found["CLEAN"]]
     assert np.hypot(source["X"] - truth["x"], source["Y"] - truth["y"]) < 1
     assert source["FLAGS"] & Flag.PILED_UP
@@ -75,12 +75,12 @@ def test_a_pile_up_crater_is_one_source_at_its_centre():
 @pytest.mark.parametrize("spectrum", [(1, 0, 0), (0, 0, 1)])
 def test_sources_in_one_end_of_the_band_are_found(spectrum):
     simulation = one_chip(sources=[Source(counts=9, offset=(1, 2), spectrum=spectrum)], poisson=False)
-    assert nearest(sources_of(simulation.observation), simulation.truth)[1][0] < 2
+    assert nearest(detected(simulation), simulation.truth)[1][0] < 2
 
 
 def test_the_energy_band_drops_photons():
     simulation = one_chip(sources=[Source(counts=200, offset=(2, 2), spectrum=(1, 0, 1))], poisson=False)
-    source = sources_of(simulation.observation, energy_band=(2, 10))[0]
+    source = detected(simulation, energy_band=(2, 10))[0]
     assert source["NET_COUNTS"] == pytest.approx(100, abs=25)
     assert source["NET_COUNTS_CHANNEL"][0] == 0
     assert np.isnan(source["HARDNESS_SOFT"])
@@ -102,7 +102,8 @@ def test_a_cut_out_too_tight_for_a_background_gets_a_warning():
     simulation = one_chip(sources=[Source(counts=300, offset=(1, 1))])
     events, truth = simulation.observation.events, simulation.truth[0]
     cut_out = with_events(simulation.observation, np.hypot(events.x - truth["x"], events.y - truth["y"]) < 10)
-    assert any("too small" in note for note in search(cut_out, Settings(transients=False)).warnings)
+    with pytest.warns(UserWarning, match="taken as cut out"), pytest.warns(UserWarning, match="too small"):
+        detected(replace(simulation, observation=cut_out))
 
 
 def test_energies_without_any_background_hide_no_faint_source():

@@ -3,7 +3,7 @@ import pytest
 from astropy.wcs import WCS
 
 import xsifter
-from tests.helpers import nearest, one_chip, sources_of
+from tests.helpers import detected, nearest, one_chip
 from xsifter import Flag
 from xsifter.simulation import Source
 
@@ -17,7 +17,7 @@ def grid_of(counts, **options):
 @pytest.fixture(scope="module")
 def measured():
     simulation = grid_of(50, roll=140, seed=14)
-    return *nearest(sources_of(simulation.observation), simulation.truth), simulation.truth
+    return *nearest(detected(simulation), simulation.truth), simulation.truth
 
 
 def test_position_errors_hold_95_percent(measured):
@@ -47,7 +47,7 @@ def test_hardness_edges_and_chip_position():
         Source(counts=300, offset=(-0.25, 2)),
     ]
     simulation = one_chip(sources=sources, seed=15)
-    hard, soft, edge = nearest(sources_of(simulation.observation), simulation.truth)[0]
+    hard, soft, edge = nearest(detected(simulation), simulation.truth)[0]
     assert hard["HARDNESS"] > 0.1 > -0.6 > soft["HARDNESS"]
     assert [bool(row["FLAGS"] & Flag.EDGE) for row in (hard, soft, edge)] == [False, False, True]
     assert edge["EXPOSURE"] < 0.7 * hard["EXPOSURE"]
@@ -61,7 +61,7 @@ def test_hardness_edges_and_chip_position():
 def test_artefacts_stay_in_the_table_but_are_not_clean():
     # A hot pixel's events are soft, and could pass for a source only while the filter was still clean.
     simulation = one_chip(afterglows=8, hot_pixels=2, date=2001, seed=16)
-    found = sources_of(simulation.observation, false_alarms=0.1)
+    found = detected(simulation, false_alarms=0.1)
     rows, distance = nearest(found, simulation.truth)
     assert (distance < 25).sum() >= 5 and not rows["CLEAN"][distance < 25].any()
     assert found["CLEAN"].sum() <= 1  # noise
@@ -69,11 +69,14 @@ def test_artefacts_stay_in_the_table_but_are_not_clean():
     assert np.any(found["FLAGS"] & Flag.HOT_PIXEL)
 
 
-@pytest.mark.parametrize(("counts", "most"), [(4, 1.0), (25, 0.97)])
-def test_upper_limits_cover_the_injected_counts(counts, most):
+@pytest.mark.parametrize("counts", [4, 25])
+def test_upper_limits_cover_the_injected_counts(counts):
     simulation = grid_of(counts, seed=17)
     limits = xsifter.limit(simulation.hdus, simulation.truth["ra"], simulation.truth["dec"])
-    assert 0.84 < np.mean(limits["UPPER_COUNTS"] > counts) <= most
+    coverage = np.mean(limits["UPPER_COUNTS"] > counts)
+    assert coverage > 0.84
+    if counts > 10:  # With a flat prior, the limit on a few counts is conservative.
+        assert coverage <= 0.97
     assert np.median(limits["UPPER_COUNTS"]) < counts + 3 * np.sqrt(counts) + 2
 
 
@@ -116,5 +119,5 @@ def test_half_of_the_sources_at_the_sensitivity_limit_are_found():
         Source(counts=float(limit) * 2e5, offset=place) for limit, place in zip(rate, PLACES, strict=True)
     ]
     simulation = one_chip(exposure=2e5, sources=sources, seed=19)
-    rows, distance = nearest(sources_of(simulation.observation), simulation.truth)
+    rows, distance = nearest(detected(simulation), simulation.truth)
     assert 0.38 < np.mean(distance < 2 + 2 * rows["PSF_SIZE"]) < 0.7

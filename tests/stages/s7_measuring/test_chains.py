@@ -4,15 +4,14 @@ import numpy as np
 import pytest
 
 from tests.helpers import nearest, one_chip
-from xsifter import Flag, Settings
+from xsifter import Flag, detect
 from xsifter._common.chips import Events
-from xsifter._pipeline.running import search
 from xsifter.simulation import Source, simulate
 from xsifter.simulation.chip_pixels import pixels_on
 
 # Period in Å and angle in degrees; the Rowland circle is 8,632 mm across and a pixel 0.023987 mm.
 GRATINGS = {"HETG": [(2000.81, 5.235), (4001.95, -4.725)], "LETG": [(9912.16, -0.07)]}
-STRICT = Settings(threads=1, false_alarms=0.01, transient_false_alarms=0.01)
+STRICT = {"threads": 1, "false_alarms": 0.01, "transient_false_alarms": 0.01}
 
 
 def with_photons(observation, time, focal, energy):
@@ -42,7 +41,7 @@ def grating_field(grating, photons, zeroth_order, exposure=10_000):
     sources = [Source(counts=150, offset=offset_of(on_arm)), Source(counts=25, offset=(2, 2))]
     sources += [Source(counts=zeroth_order, offset=offset_of(star))]
     field = simulate(aimpoint="S", ccds=[6, 7], exposure=exposure, roll=40, sources=sources)
-    observation = replace(field.observation, header={**field.observation.header, "GRATING": grating})
+    observation = field.observation
     lines = rng.choice([6.65, 8.42, 12.13, 15.01, 18.97], photons)
     wavelength = np.where(rng.random(photons) < 0.3, lines, 12.4 / rng.lognormal(0.4, 0.6, photons))
     period, angle = np.array(GRATINGS[grating])[rng.integers(len(GRATINGS[grating]), size=photons)].T
@@ -52,7 +51,10 @@ def grating_field(grating, photons, zeroth_order, exposure=10_000):
     phase = np.where(rng.random(photons) < 0.3, rng.uniform(0.4, 0.43, photons), rng.random(photons))
     time = observation.chips[0].good_times[0, 0] + phase * exposure
     energy = 12.398 / wavelength * rng.normal(1, 0.02, photons) + rng.normal(0, 0.035, photons)
-    return with_photons(observation, time, place, energy), field.truth[field.truth["photons"] > 0]
+
+    hdus = replace(field, observation=with_photons(observation, time, place, energy)).hdus
+    hdus["EVENTS"].header["GRATING"] = grating
+    return hdus, field.truth[field.truth["photons"] > 0]
 
 
 def drifting_field(speed, counts, size, exposure=10_000):
@@ -63,7 +65,8 @@ def drifting_field(speed, counts, size, exposure=10_000):
     lag = rng.uniform(-0.5, 0.5, counts) * exposure
     place = focal((2, 2)) + speed * lag * np.exp(0.9j) + rng.normal(0, size, (counts, 2)) @ [1, 1j]
     time = field.observation.chips[0].good_times[0, 0] + exposure / 2 + lag
-    return with_photons(field.observation, time, place, rng.lognormal(0.3, 0.4, counts)), field.truth
+    observation = with_photons(field.observation, time, place, rng.lognormal(0.3, 0.4, counts))
+    return replace(field, observation=observation).hdus, field.truth
 
 
 def clean(table):
@@ -75,8 +78,10 @@ def clean(table):
     ("grating", "photons", "zeroth_order"), [("HETG", 4000, 2000), ("LETG", 1500, 1000), ("HETG", 4000, 0)]
 )
 def test_dispersed_spectra_are_flagged_and_real_sources_are_not(grating, photons, zeroth_order):
-    observation, truth = grating_field(grating, photons, zeroth_order)
-    result = search(observation, STRICT)
+    hdus, truth = grating_field(grating, photons, zeroth_order)
+    with pytest.warns(UserWarning) as notes:
+        result = detect(hdus, **STRICT)
+    assert any(f"The {grating} grating was in" in str(note.message) for note in notes)
     assert np.count_nonzero(result.sources["FLAGS"] & Flag.DISPERSED) >= 5
     assert np.count_nonzero(result.transients["FLAGS"] & Flag.DISPERSED) >= 3
     assert np.all(nearest(clean(result.sources), truth)[1] < 2)
@@ -88,8 +93,8 @@ def test_dispersed_spectra_are_flagged_and_real_sources_are_not(grating, photons
 @pytest.mark.slow
 @pytest.mark.parametrize(("speed", "counts", "size"), [(0.003, 300, 1.0), (0.02, 60, 1.0), (0.1, 500, 2.0)])
 def test_a_moving_body_is_flagged_but_not_the_star_that_it_passes(speed, counts, size):
-    observation, truth = drifting_field(speed, counts, size)
-    result = search(observation, STRICT)
+    hdus, truth = drifting_field(speed, counts, size)
+    result = detect(hdus, **STRICT)
     assert np.count_nonzero(result.transients["FLAGS"] & Flag.MOVING) >= 2
     assert len(clean(result.sources)) == 2
     assert np.all(nearest(clean(result.sources), truth)[1] < 2)
@@ -100,7 +105,7 @@ def test_close_stars_that_flare_in_turn_are_no_moving_body():
     stars = [
         Source(counts=200, offset=(1 + 0.04 * n, 1), duration=1000, start=2000 + 1500 * n) for n in (0, 1)
     ]
-    result = search(one_chip(exposure=8000, sources=stars).observation, STRICT)
+    result = detect(one_chip(exposure=8000, sources=stars).hdus, **STRICT)
     assert len(clean(result.transients)) == len(clean(result.sources)) == 2
 
 
@@ -109,5 +114,5 @@ def test_bright_bursts_in_a_row_are_no_moving_body():
         Source(counts=600, offset=(2 + 0.9 * n, 5), duration=100, start=start, shape="fred")
         for n, start in enumerate((1000, 2500, 3000, 6000))
     ]
-    result = search(one_chip(exposure=8000, sources=bursts).observation, STRICT)
+    result = detect(one_chip(exposure=8000, sources=bursts).hdus, **STRICT)
     assert len(clean(result.transients)) == len(clean(result.sources)) == 4
