@@ -57,10 +57,8 @@ def utc_strings(time: FloatArray, header: Header) -> np.ndarray:
     '1997-12-31T23:58:56.816'
     """
     whole, part = epoch_of(header)
-    day, fraction = (
-        np.full(len(time), 2400000.5 + whole),
-        part + (time + _number(header, "TIMEZERO", 0)) / 86400,
-    )
+    day = np.full(len(time), 2400000.5 + whole)
+    fraction = part + (time + _number(header, "TIMEZERO", 0)) / 86400
     scale = str(header.get("TIMESYS", "TT")).upper()
     if scale not in ("UTC", "TAI"):  # TDB is within 2 ms of TT
         day, fraction, _ = erfa.tttai(day, fraction)

@@ -122,7 +122,7 @@ EPOCH_COLUMNS = {
 }
 
 SIGNIFICANT = 0.1
-"""The false alarms up to which a dip or a period is worth a word."""
+"""A dip or a period is pointed out to the user if it has at most this many false alarms."""
 
 
 TIMING_COLUMNS = {

@@ -112,10 +112,8 @@ def _moved(visit: Visit, lib_x: FloatArray, lib_y: FloatArray) -> Visit:
         return visit
     old = field.observation.pointing
     pointing = replace(old, reference_x=old.reference_x - dx, reference_y=old.reference_y - dy)
-    observation, frame = (
-        replace(field.observation, pointing=pointing),
-        replace(field.frame, pointing=pointing),
-    )
+    observation = replace(field.observation, pointing=pointing)
+    frame = replace(field.frame, pointing=pointing)
     return replace(visit, field=replace(field, observation=observation, frame=frame))
 
 
@@ -128,12 +126,10 @@ def _solve(
     the expected size of a shift along one axis. Lengths are in working pixels.
     """
     size = len(lists)
-    shifts, errors, matches, anchors = (
-        np.zeros(size, complex),
-        np.zeros(size),
-        np.zeros(size),
-        np.full(size, -1),
-    )
+    shifts = np.zeros(size, complex)
+    errors = np.zeros(size)
+    matches = np.zeros(size)
+    anchors = np.full(size, -1)
     waiting = sorted(range(size), key=lambda n: (n != reference, -len(lists[n].position)))
     while waiting:  # visits that do not match the reference may still match each other
         anchor = waiting.pop(0)

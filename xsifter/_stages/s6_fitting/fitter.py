@@ -46,9 +46,8 @@ MIN_COMPANION_LNL = 4.0  # the Δ ln L of a companion, before any refit, from wh
 PILED_UP_SEPARATION = 4.0
 MAX_SPLITS = 4  # times that one source is divided in a round
 RETEST_MARGIN = 1.0  # a source less than this many σ above the threshold is always tested again
-REFIT_CHANGE = (
-    0.15  # a source is fitted again if the background under it changes by this fraction of the noise
-)
+# A source is fitted again if the background under it changes by this fraction of the noise.
+REFIT_CHANGE = 0.15
 # A visit's background is estimated again if a new source lies where it has this fractional error from
 # structure, or if the sources' total counts have changed by this fraction of the background's.
 UPDATE_ROUGHNESS, UPDATE_FRACTION = 0.01, 0.004
@@ -102,10 +101,8 @@ class Fitter:
                 (int(lib_x), int(lib_y))
                 for lib_x, lib_y in zip(sky.places.lib_x, sky.places.lib_y, strict=True)
             ]
-            now, then = (
-                self._background_counts(),
-                np.array([self.unsplit.get(pixel, np.inf) for pixel in pixels]),
-            )
+            now = self._background_counts()
+            then = np.array([self.unsplit.get(pixel, np.inf) for pixel in pixels])
             needed = (
                 (counts >= MIN_PAIR_COUNTS)
                 & ~self._has_crater()
@@ -148,12 +145,10 @@ class Fitter:
 
         They are refitted from the brightest down, and tested from the faintest up. Return the number dropped.
         """
-        sky, places, counts, background = (
-            self.sky,
-            self.sky.places,
-            self.sky.counts(),
-            self._background_counts(),
-        )
+        sky = self.sky
+        places = self.sky.places
+        counts = self.sky.counts()
+        background = self._background_counts()
         changed = np.abs(background - self.background) > REFIT_CHANGE * np.sqrt(1 + background + counts)
         needed = places.alive & (
             changed
@@ -237,14 +232,14 @@ class Fitter:
         columns = [*places, *(column for visit in sky.visits for column in visit.model.sources)]
         saved = [column[n].copy() for column in columns]
         middle = (lib_x + places.lib_x[n]) / 2, (lib_y + places.lib_y[n]) / 2
-        discs = [CircleLikelihood(visit, *middle, visit.model.sources.stamp[n]) for visit in visits]
-        alone = sum(disc.log_likelihood([n]) for disc in discs)
+        circles = [CircleLikelihood(visit, *middle, visit.model.sources.stamp[n]) for visit in visits]
+        alone = sum(circle.log_likelihood([n]) for circle in circles)
         sky.switch(free, True)
         for visit in visits:
             visit.model.sources.profile[n] = 1
         fit_pair(sky, n, free)
         fits = {row: fit_bright_profile(sky, row, fit_source(sky, row, move=False)) for row in (n, free)}
-        delta_lnl = sum(disc.log_likelihood([n, free]) for disc in discs) - alone
+        delta_lnl = sum(circle.log_likelihood([n, free]) for circle in circles) - alone
         if delta_lnl < min_sigma**2 / 2 + 1 or not all(
             self._is_source(row, fit, separation, min_sigma) for row, fit in fits.items()
         ):

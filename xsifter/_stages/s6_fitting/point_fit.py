@@ -77,10 +77,8 @@ def _fit_position(
     through them. The step shrinks when the position stops moving. `density` is working space.
     """
     lib_dx, lib_dy, step, values = 0.0, 0.0, r50 / 2, np.empty(5)
-    best, smooth = (
-        log_likelihood(data, data.others_by_energy, lib_dx, lib_dy, density),
-        counts > SMOOTH_COUNTS,
-    )
+    best = log_likelihood(data, data.others_by_energy, lib_dx, lib_dy, density)
+    smooth = counts > SMOOTH_COUNTS
     while step > 0.08 * r50 / math.sqrt(1 + counts):  # a tenth of the position's error
         here, lib_x, lib_y = best, lib_dx, lib_dy
         for trial in range(4 + smooth):
@@ -89,10 +87,8 @@ def _fit_position(
                 curvature_x, curvature_y = 2 * here - values[0] - values[1], 2 * here - values[2] - values[3]
                 if not (0 < curvature_x < np.inf and 0 < curvature_y < np.inf):
                     break
-                along_x, along_y = (
-                    (values[0] - values[1]) / (2 * curvature_x),
-                    (values[2] - values[3]) / (2 * curvature_y),
-                )
+                along_x = (values[0] - values[1]) / (2 * curvature_x)
+                along_y = (values[2] - values[3]) / (2 * curvature_y)
             to_x, to_y, values[trial] = lib_x + step * along_x, lib_y + step * along_y, -np.inf
             if math.hypot(to_x, to_y) < MAX_MOVE * r50:
                 values[trial] = log_likelihood(data, data.others_by_energy, to_x, to_y, density)
@@ -127,10 +123,8 @@ def _fit_rates(data: FitData, others: FloatArray, density: FloatArray) -> float:
             for group in range(slot * channels, (slot + 1) * channels):
                 visit_counts += rate[group] * seconds[group, 0]
                 delta_lnl[slot] -= (rate[group] - constant_rate[group]) * seconds[group, 0]
-            total, varies = (
-                total + delta_lnl[slot],
-                varies or delta_lnl[slot] > VARIABLE_LNL or visit_counts >= BRIGHT_COUNTS,
-            )
+            total += delta_lnl[slot]
+            varies = varies or delta_lnl[slot] > VARIABLE_LNL or visit_counts >= BRIGHT_COUNTS
         if not (varies or total > null_lnl + VARIABLE_SIGMA * math.sqrt(null_lnl)):
             for group in range(groups):
                 rate[group] = constant_rate[group]
@@ -163,10 +157,8 @@ def _solve_rates(
         for flux in range(fluxes):
             slope, curvature, exposure = 0.0, 0.0, 0.0
             for group in range(flux, len(rate), fluxes):
-                slope, exposure = (
-                    slope + first[group] * response[group],
-                    exposure + seconds[group, 0] * response[group],
-                )
+                slope += first[group] * response[group]
+                exposure += seconds[group, 0] * response[group]
                 curvature += second[group] * response[group] ** 2
             if exposure > 0 and slope > exposure * (1 + 1e-4):
                 # Newton's method on 1 / slope, which is nearly linear and is approached from below.

@@ -116,10 +116,8 @@ def _add_visit(
     level, channel_total = np.empty(channels), np.zeros(channels)
     for c in range(channels):
         level[c], data.rate[base + c] = maps.diffuse[c, j, i], sources.rate[n, c]
-    background_spectrum, source_spectrum = (
-        diffuse_shape(spectra, np.int64(spectra.ccd[j, i]), level),
-        np.zeros(len(spectra.channel)),
-    )
+    background_spectrum = diffuse_shape(spectra, np.int64(spectra.ccd[j, i]), level)
+    source_spectrum = np.zeros(len(spectra.channel))
     for e in range(len(source_spectrum)):
         for t in range(len(SHARES)):
             source_spectrum[e] += SHARES[t] * spectra.source[stamp, t, e]
@@ -132,10 +130,8 @@ def _add_visit(
     diffuse, neighbours = densities(view.model, near, n)
     for k in range(len(which)):
         at, e, dx, dy = start + k, view.photons.bins[which[k]], near.lib_x[k] - lib_x, near.lib_y[k] - lib_y
-        photons.lib_x[at], photons.lib_y[at] = (
-            (yy * dx - xy * dy) / determinant,
-            (xx * dy - yx * dx) / determinant,
-        )
+        photons.lib_x[at] = (yy * dx - xy * dy) / determinant
+        photons.lib_y[at] = (xx * dy - yx * dx) / determinant
         photons.channel[at], photons.weight[at] = base + near.channel[k], near.weight[k]
         data.others[at] = diffuse[k] + neighbours[k]
         data.others_by_energy[at] = (

@@ -33,11 +33,9 @@ def source_table(sky: Sky, rows: Rows) -> Table:
     flags, best_visit = _in_visits(sky, rows)
     flags = (rows.flags | flags).astype(np.int32)
     counts, variance, seconds = rows.counts, rows.variance, rows.seconds
-    net, error, (background, background_error) = (
-        counts.sum(axis=1),
-        np.sqrt(variance.sum(axis=1)),
-        rows.background.T,
-    )
+    net = counts.sum(axis=1)
+    error = np.sqrt(variance.sum(axis=1))
+    background, background_error = rows.background.T
     radius, observed, expected, fraction = rows.apertures.transpose(1, 0, 2)
     values = {
         "COMPONENT": np.arange(1, size + 1, dtype=np.int32),
@@ -97,10 +95,8 @@ def _in_visits(sky: Sky, rows: Rows) -> tuple[IntArray, dict[str, np.ndarray]]:
         placement = place(field, lib_x, lib_y, np.hypot(field.stamps.r90[stamp], rows.extent[own, 0]))
         flags = placement.flags | chain_flags(field, visit.model, lib_x, lib_y)
         flagged_fraction[own] += (flags[:, None] & bits > 0) * np.where(bits & ANY_VISIT, 1, share[own, None])
-        r50, off_axis = (
-            field.stamps.r50[stamp],
-            field.frame.pointing.off_axis(*field.frame.to_sky(lib_x, lib_y)),
-        )
+        r50 = field.stamps.r50[stamp]
+        off_axis = field.frame.pointing.off_axis(*field.frame.to_sky(lib_x, lib_y))
         better = share[own] / r50 > best[own]
         best[own[better]] = (share[own] / r50)[better]
         values = off_axis, r50 * field.frame.unit, placement.chip_x, placement.chip_y, placement.ccd

@@ -29,9 +29,8 @@ MOVING_FRACTION, DISPERSED_FRACTION = (
     0.6,
 )  # the fraction of a source's net counts that must belong to the line
 MIN_ZEROTH_ORDER = 30.0  # counts of a zeroth order; the spectrum of a fainter one makes no detection
-ZEROTH_ORDER_RATIO = (
-    5.0  # a zeroth order has at least this many times the counts of any one line of its spectrum
-)
+# A zeroth order has at least this many times the counts of any one line of its spectrum.
+ZEROTH_ORDER_RATIO = 5.0
 # A source may be a moving body if half of its photons come in this fraction of the time, with
 # -ln(probability) above this.
 BRIEF_FRACTION, BRIEF_EVIDENCE = 0.3, 4.5
@@ -97,8 +96,8 @@ def chain_flags(
     )
     flags[rows] |= (fraction(moving[events]) > MOVING_FRACTION) * int(Flag.MOVING)
     if grating_arms(field.observation.header):
-        zeroth_order_counts = dispersing_counts(field, _zeroth_orders(field, model))[events]
-        dispersed = fraction(zeroth_order_counts > ZEROTH_ORDER_RATIO * net[row]) > DISPERSED_FRACTION
+        parent_counts = dispersing_counts(field, _zeroth_orders(field, model))[events]
+        dispersed = fraction(parent_counts > ZEROTH_ORDER_RATIO * net[row]) > DISPERSED_FRACTION
         flags[rows] |= dispersed * int(Flag.DISPERSED) | int(Flag.GRATING)
     return flags
 

@@ -76,10 +76,8 @@ def _response_for_spectrum(epochs: EpochCounts, sources: int) -> tuple[FloatArra
     source = epochs.source
     counts_per_flux = totals(source, epochs.response * epochs.seconds[:, None, None], sources) + 1e-30
     counts = totals(source, epochs.rate * epochs.seconds[:, None], sources)
-    shapes, mixture = (
-        counts_per_flux / counts_per_flux.sum(axis=2, keepdims=True),
-        np.tile(SHARES, (sources, 1)),
-    )
+    shapes = counts_per_flux / counts_per_flux.sum(axis=2, keepdims=True)
+    mixture = np.tile(SHARES, (sources, 1))
     for _ in range(30):
         origin = mixture[:, :, None] * shapes
         mixture = np.einsum("stc,sc->st", origin / origin.sum(axis=1, keepdims=True), counts) + SHARES

@@ -110,10 +110,8 @@ def measure_in_visit(
     fit = replace(source.region, cutouts=[cutout]).fit_rates(
         joint.template, joint.lib_x, joint.lib_y, [convolved]
     )
-    seconds, shape = (
-        _mean_live_time(cutout, convolved, fit.lib_x, fit.lib_y),
-        cutout.density(convolved, photons, fit.lib_x, fit.lib_y),
-    )
+    seconds = _mean_live_time(cutout, convolved, fit.lib_x, fit.lib_y)
+    shape = cutout.density(convolved, photons, fit.lib_x, fit.lib_y)
     own, total = fit.rate * cutout.response * seconds, cutout.others + fit.rate[photons.channel] * shape
     information = np.bincount(photons.channel, photons.weight * (shape / total) ** 2, len(own))
     net = float(own.sum())
@@ -124,10 +122,8 @@ def measure_in_visit(
     )
     fluxes = flux_columns(_flux_sums(cutout, seconds, total - cutout.others, own))
     _widen_interval(fluxes, net, error)
-    upper, (x, y) = (
-        net + NormalDist().inv_cdf((1 + confidence) / 2) * error,
-        visit.from_stack(fit.lib_x, fit.lib_y),
-    )
+    upper = net + NormalDist().inv_cdf((1 + confidence) / 2) * error
+    x, y = visit.from_stack(fit.lib_x, fit.lib_y)
     return {name: float(value[0]) for name, value in fluxes.items()} | {
         "SIGMA": filter_template([visit], fit.template, fit.lib_x, fit.lib_y).sigma,
         "NET_COUNTS": net,

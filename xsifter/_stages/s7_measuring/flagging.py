@@ -21,9 +21,8 @@ EDGE_COVERAGE = 0.65  # live fraction of the time; a few bad columns leave a dit
 BAD_PIXEL_REACH = 3  # chip pixels from the mean position
 BAD_PIXEL_TIME = 0.15  # of the dither spent on bad pixels
 CONFUSION = 0.1  # the neighbours' surface brightness under a source, relative to its own
-CAUTIOUS_FACTOR = (
-    2.0  # the factor on the model's systematic errors in the *cautious test* of a source's significance
-)
+# The factor on the model's systematic errors in the *cautious test* of a source's significance.
+CAUTIOUS_FACTOR = 2.0
 CAUTIOUS_SIGMA_LOSS = 0.75  # a source that loses more σ than this in that test depends too much on the model
 BRIGHT_NEIGHBOUR = 8.0  # times brighter: errors in the PSF of a fainter neighbour cannot make the source
 # Points spread evenly over the unit disc.
@@ -94,12 +93,10 @@ def neighbour_flags(
     """
     sky, (diffuse, neighbours, own) = search.sky, densities.T
     flags = sky.piled_up()[rows] * int(Flag.PILED_UP) | (neighbours > CONFUSION * own) * int(Flag.CONFUSED)
-    background_error, psf_error, counts, one_false_alarm = (
-        roughness * diffuse,
-        sky.psf_error * neighbours,
-        sky.counts(),
-        search.trials.sigma(1),
-    )
+    background_error = roughness * diffuse
+    psf_error = sky.psf_error * neighbours
+    counts = sky.counts()
+    one_false_alarm = search.trials.sigma(1)
     for k in np.flatnonzero(np.maximum(background_error, psf_error) >= 0.01 * own).tolist():
         n = int(rows[k])
         if sigma_of(sky, n, CAUTIOUS_FACTOR) >= min(

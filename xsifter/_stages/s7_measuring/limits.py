@@ -37,9 +37,8 @@ if TYPE_CHECKING:
 
 JOINT_LABEL = "all"
 POSITION_TOLERANCE = 1.5  # arcsec: how far a catalogued position and the pointing may disagree
-DIFFUSE_ROUGHNESS = (
-    0.05  # a position is flagged as diffuse above this fractional error of the background from structure
-)
+# A position is flagged as diffuse above this fractional error of the background from structure.
+DIFFUSE_ROUGHNESS = 0.05
 
 
 class Limits(NamedTuple):
@@ -171,10 +170,8 @@ def limits_at(
         some = EpochCounts._make(column[selected] for column in epochs)
         limits = limits_of(some, some.source, size, per_flux[selected], sky.psf_error, confidence)
         nan_if_uncovered, fraction = limits.seconds * 0, some.seconds / limits.seconds[some.source]
-        (diffuse, neighbours, own), is_piled = (
-            totals(some.source, some.densities * fraction[:, None], size).T,
-            piled[used].any(axis=0),
-        )
+        diffuse, neighbours, own = totals(some.source, some.densities * fraction[:, None], size).T
+        is_piled = piled[used].any(axis=0)
         bits = sum(
             (totals(some.source, (flags[selected] & flag > 0) * fraction, size) >= 0.5) * int(flag)
             for flag in (Flag.EDGE, Flag.BAD_PIXEL, Flag.DIFFUSE)

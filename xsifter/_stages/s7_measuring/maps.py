@@ -87,10 +87,8 @@ def _summed_maps(sky: Sky) -> FloatArray:
         field, maps = visit.field, visit.model.maps
         top, right = np.multiply(field.frame.cells, float(CELL))
         corners = np.array(visit.to_stack(np.array([0, right, 0, right]), np.array([0, 0, top, top]))) / CELL
-        (left, bottom), (right, top) = (
-            corners.min(axis=1).astype(int),
-            np.ceil(corners.max(axis=1)).astype(int),
-        )
+        left, bottom = corners.min(axis=1).astype(int)
+        right, top = np.ceil(corners.max(axis=1)).astype(int)
         box = np.s_[max(bottom, 0) : min(top, total.shape[1]), max(left, 0) : min(right, total.shape[2])]
         j, i = np.mgrid[box]
         lib_x, lib_y = visit.from_stack((i + 0.5) * CELL, (j + 0.5) * CELL)

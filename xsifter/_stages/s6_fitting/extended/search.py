@@ -35,21 +35,17 @@ from xsifter.pmf.poisson import excess_sigma
 MAX_VISITS = 8  # a template is fitted to this many of the deepest visits, since each needs its own maps
 CANDIDATE_SIGMA = 3.3  # the excess of counts in a window that makes a candidate
 FIT_MARGIN = 1.0  # σ that a candidate may still gain by being fitted
-SECURE_POINT_SIGMA = (
-    8.0  # a point-like source of this many σ is never taken as part of the emission around it
-)
+# A point-like source of this many σ is never taken as part of the emission around it.
+SECURE_POINT_SIGMA = 8.0
 MIN_SIZE = 0.85  # in r50: a smaller size is within the error of the PSF
-EXTRA_POINT_LNL = (
-    3.0  # the Δ ln L that each further point source gets from noise, by its free position and flux
-)
+# The Δ ln L that each further point source gets from noise, by its free position and flux.
+EXTRA_POINT_LNL = 3.0
 # Even a large-scale background absorbs part of a bright source, so the two are fitted in turn.
 BACKGROUND_PASSES = 4
-POINTS_LNL_RATIO = (
-    1.1  # a template is not fitted if point sources have this many times its Δ ln L before the fit
-)
-RETEST_RADIUS = (
-    8.0  # half-light radii, beyond which an extended source changes no point source's significance
-)
+# A template is not fitted if point sources have this many times its Δ ln L before the fit.
+POINTS_LNL_RATIO = 1.1
+# Half-light radii, beyond which an extended source changes no point source's significance.
+RETEST_RADIUS = 8.0
 COUNTS_TOLERANCE = 0.05  # the fractional change in the counts at which the passes end
 
 
@@ -173,11 +169,9 @@ class _ExtendedSearch:
                 return None
             fit = region.best_fit(similar)
             converged = 0.7 < fit.template.radius / size < 1.4
-            lib_x, lib_y, size = (
-                fit.lib_x,
-                fit.lib_y,
-                min(fit.template.radius, 2 * max(t.radius for t in nearest)),
-            )
+            lib_x = fit.lib_x
+            lib_y = fit.lib_y
+            size = min(fit.template.radius, 2 * max(t.radius for t in nearest))
             if converged or size < MIN_SIZE * region.r50 / 2 or not _all_cover(used, lib_x, lib_y):
                 break
         if not _all_cover(used, lib_x, lib_y) or size < MIN_SIZE * region.r50:
@@ -241,11 +235,9 @@ class _ExtendedSearch:
         )
         sky = self.sky.only(*(cutout.visit for cutout in region.cutouts))
         sky = sky.with_rows(np.array([fit.lib_x]), np.array([fit.lib_y]), keep=near | parts)
-        rows, spare, models = (
-            np.flatnonzero(parts[near | parts]),
-            len(sky) - 1,
-            [visit.model for visit in sky.visits],
-        )
+        rows = np.flatnonzero(parts[near | parts])
+        spare = len(sky) - 1
+        models = [visit.model for visit in sky.visits]
         for model in models:
             model.sources.profile[rows] = 1
         fit_source(sky, spare)
