@@ -57,8 +57,8 @@ class BackgroundSpectrum:
         return np.interp(cumulative, self._cumulative, _GRID).clip(BAND[0] + 1e-5, BAND[1] - 1e-5)
 
 
-# Fitted to ObsIDs 28964 and 30892 with their sources masked: 7,300 events on front-lit CCDs and 11,600 on
-# S3. The lines are those of Al, Si, Au and Ni.
+# Fitted to ObsIDs 28964 and 30892 with their sources masked: 7,300 events on front-illuminated CCDs and
+# 11,600 on S3. The lines are those of Al, Si, Au and Ni.
 _ACIS_BANDS = (0.2, 0.684, 2.339, 8.0)
 _FRONT_ILLUMINATED = BackgroundSpectrum(
     _ACIS_BANDS,

@@ -30,7 +30,7 @@ class Source:
     offset: tuple[float, float] | None = None
     """Arcminutes from the optical axis, along the focal axes u and v, which turn with the roll."""
     spectrum: str | tuple[float, float, float] = "typical"
-    """"soft", "typical", "hard", or the photons' shares in 0.5–1.2, 1.2–2 and 2–7 keV."""
+    """"soft", "typical", "hard", or the fractions of its photons in 0.5–1.2, 1.2–2 and 2–7 keV."""
     photon_index: float | None = None
     nh: float | None = None
     """An absorbed power law, in atoms per cm², to fold through the effective area in place of `spectrum`."""

@@ -35,7 +35,7 @@ class FluxSums:
     rates: FloatArray
     """``[source, bin, band]``: counts/s of a level of 1."""
     seconds: FloatArray
-    """``[source, bin]``: live time, times the share of the PSF that the photons were taken from."""
+    """``[source, bin]``: live time, times the fraction of the PSF that the photons were taken from."""
     source: IntArray
     bin: IntArray
     weight: FloatArray
@@ -127,7 +127,7 @@ def weighted_sums(
     Parameters
     ----------
     stamp, seconds
-        For each source: its stamp, and its live time times the share of its photons that are given.
+        For each source: its stamp, and its live time times the fraction of its photons that are given.
     source, energy, weight
         For each photon: the index of its source, keV, and that chance.
     """
@@ -189,7 +189,7 @@ def _quiet_spectra(field: Field, bins: IntArray, size: int) -> FloatArray:
 
 
 def _within_channel(values: FloatArray, channel: IntArray) -> FloatArray:
-    """Return each bin's share of its channel."""
+    """Return each bin's fraction of its channel."""
     return values / np.maximum(values @ (channel[:, None] == channel), 1e-300)
 
 
@@ -206,7 +206,7 @@ def _core_photons(
     """Return rows of bin, weight and three densities for the photons in the core of source `n`.
 
     They are those of the source in `unit`, the background and the other sources. For each channel, `inside`
-    gains the PSF's share in the core, and `exposed` that times the live time.
+    gains the PSF's fraction in the core, and `exposed` that times the live time.
     """
     sources, psfs = model.sources, model.psfs
     lib_x, lib_y, stamp = sources.lib_x[n], sources.lib_y[n], sources.stamp[n]
