@@ -19,7 +19,7 @@ LOWEST_SIGMA = 3.0
 MOST_FALSE_ALARMS = 100.0
 _LOWEST_ENERGY = 0.2  # keV: no supported camera records photons below this.
 _USUAL_SIZES = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
-_SIZE_LIMITS = {"above": 0.01, "most": 1000.0}  # Arcseconds: from far below a pixel to wider than a field.
+_SMALLEST_SIZE, _LARGEST_SIZE = 0.01, 1000.0  # Arcseconds: far below a pixel, and wider than a field.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +96,7 @@ class Settings:
         if not (isinstance(self.sub_exposure, str) and self.sub_exposure == "auto"):
             self._set_number("sub_exposure", "s", above=0)
         self._set_numbers("durations", "s", above=0)
-        self._set_numbers("extended_sizes", "arcsec", **_SIZE_LIMITS)
+        self._set_numbers("extended_sizes", "arcsec", above=_SMALLEST_SIZE, most=_LARGEST_SIZE)
         self._set_numbers("energy_band", "keV", above=0, count=2)
         self._set_numbers("pointing", "deg", count=2)
         if self.energy_band and not self.energy_band[0] < self.energy_band[1] <= 20:

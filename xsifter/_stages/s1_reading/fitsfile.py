@@ -41,7 +41,7 @@ _PACKED = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
 _END_CARD = re.compile(rb"(?:.{80})*?END {5}", re.DOTALL)
 _PRINTABLE = bytes(code if 32 <= code < 127 else ord("?") for code in range(256))
 _VALID_CARD = re.compile(r"(?=.{1,8}= )[\w-]+ *= |HISTORY |CONTINUE")
-_LAYOUT_KEY = re.compile(r"BITPIX|NAXIS\d*|[PG]COUNT|TFIELDS|THEAP|TFORM\d+|Z[A-Z]+\d*")  # Z: tiled images.
+_LAYOUT_KEY = re.compile(r"BITPIX|NAXIS\d*|[PG]COUNT|THEAP|Z[A-Z]+\d*")  # Z: tiled images.
 _SCALING_KEY = re.compile(r"(TSCAL|TZERO)\d+|BSCALE|BZERO")
 
 
@@ -69,7 +69,7 @@ class Member:
             raw = self.opener()
         except OSError as error:
             raise InputError(f"{self.path}: cannot be opened ({error.strerror}); check the file") from None
-        with raw, unpacked(raw, str(self.path)) as stream:
+        with raw, _unpacked(raw, str(self.path)) as stream:
             yield stream
 
     def cause(self, error: InputError) -> str:
@@ -117,7 +117,7 @@ class _DamagedError(Exception):
 
 
 @contextmanager
-def unpacked(raw: IO[bytes], name: str) -> Iterator[IO[bytes]]:
+def _unpacked(raw: IO[bytes], name: str) -> Iterator[IO[bytes]]:
     """Unpack a seekable stream if need be, and turn what goes wrong in reading it into an `InputError`."""
     # Astropy would leave a copy of each bzip2 file in the temporary folder.
     is_bzip2 = name.lower().endswith(".bz2")
@@ -220,7 +220,7 @@ def _image_axes(block: Block) -> list[int]:
 def _layout(block: Block) -> fits.Header:
     """Return a header with only the cards that say how a block's data are stored."""
     own = Block(block.header)
-    cards = {"XTENSION": "BINTABLE" if block.column_names else "IMAGE"}
+    cards: dict[str, Any] = {"XTENSION": "BINTABLE" if block.column_names else "IMAGE"}
     for key in block.header:
         if _LAYOUT_KEY.fullmatch(key) and (value := own.value(key)) is not None:
             cards[key] = value
@@ -231,6 +231,10 @@ def _layout(block: Block) -> fits.Header:
     for number, name in enumerate(block.column_names, 1):  # Astropy objects to odd and repeated names.
         is_usable = re.fullmatch(r"\w{1,60}", name) and block.column_names.index(name) == number - 1
         cards[f"TTYPE{number}"] = name.upper() if is_usable else f"unnamed_{number}"
+        cards[f"TFORM{number}"] = (
+            own.word(f"TFORM{number}") or "?"
+        )  # An error, where astropy would only warn.
+        cards["TFIELDS"] = number
     return fits.Header(cards)
 
 
