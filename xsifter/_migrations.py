@@ -1,17 +1,38 @@
-"""The one place where files of earlier formats are brought up to date. No stage knows of old formats."""
+"""The one place where earlier formats of stores, results and batches are met. No stage knows of them.
+
+Nothing on disk is changed here: what is read is brought up to date in memory.
+"""
 
 import os
-from functools import cache
+import re
+from contextlib import suppress
+from functools import cache, lru_cache
+from pathlib import Path
 from typing import Any
+
+from astropy.io import fits
 
 import calibration_store
 from calibration_store import Store
 from calibration_store.area import AreaModel
 from xsifter._cameras.acis import NOMINAL_SIM, Acis
 from xsifter._cameras.mos import Mos
+from xsifter._common.clock import clock_of
+from xsifter._common.input_names import split_filter
 from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.disk import Listing, listing, read_json
+from xsifter._plumbing.errors import InputError
 
-__all__ = ["open_store"]
+FORMAT_VERSION = 3
+"""Of result folders and batch folders."""
+MANIFEST = "xsifter.json"
+SIMULATION_MANIFEST = "xsifter-simulation.json"
+REDEFINED: dict[int, dict[str, tuple[str, ...]]] = {3: {}}
+"""Format → table → the columns whose meaning that format changed.
+
+`read_result` gives such a column as it was stored, with its old description. In a merge it is NaN.
+"""
+_SIMULATED = ("evt2.fits.gz", "truth.csv")
 
 
 def open_store(location: str | os.PathLike[str] | None, camera: str) -> Store:
@@ -49,3 +70,90 @@ def _shipped_area(store: Store) -> AreaModel:
     chip_size = (Mos if store.instrument == Mos.name else Acis).chip_size
     model = AreaModel(shipped.area_arrays, attrs)
     return model.for_sectors(shipped.ccds, store.ccds, store.chip_positions(chip_to_focal, chip_size))
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """Return the manifest of a result or a batch with today's entries; nothing if it has no readable one.
+
+    ``format_version`` stays as it was stored, since the tables are those of that format.
+    """
+    manifest = read_json(folder / MANIFEST)
+    version = manifest.get("format_version", FORMAT_VERSION)
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"{folder}: has format version {version}, but this X-Sifter reads up to "
+            f"{FORMAT_VERSION}; upgrade it"
+        )
+    if version < 3 and "fingerprint" not in manifest:
+        with suppress(KeyError, TypeError, OSError):  # A damaged one stays without the new entries.
+            manifest |= _entries_of_format_3(folder, manifest)
+    return manifest
+
+
+def result_files(folder: Path) -> Listing:
+    """Return the files of the result or the batch in a folder."""
+    return listing(read_manifest(folder), MANIFEST)
+
+
+def simulation_files(folder: Path) -> Listing:
+    """Return the files of the simulation in a folder. Before format 3, only its header told whose it was."""
+    if listed := listing(read_json(folder / SIMULATION_MANIFEST), SIMULATION_MANIFEST):
+        return listed
+    with suppress(OSError, EOFError, KeyError, IndexError):
+        if re.fullmatch(r"xsifter 0\.[12]\.\d+ simulate", fits.getval(folder / _SIMULATED[0], "CREATOR", 1)):
+            return dict.fromkeys(_SIMULATED)
+    return {}
+
+
+def redefined_columns(table: str, format_version: int) -> set[str]:
+    """Return the columns that meant something else in a table of this format than they do today."""
+    later = (tables for version, tables in REDEFINED.items() if version > format_version)
+    return {name for tables in later for name in tables.get(table, ())}
+
+
+def _entries_of_format_3(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 added the fingerprint, and gave the demo's event file a manifest of its own."""
+    entries: dict[str, Any] = {
+        "fingerprint": {"release": manifest["xsifter_version"]},
+        "files": [name for name in manifest["files"] if name not in _SIMULATED],
+    }
+    if manifest.get("kind") == "batch":
+        entries["stack"] = "epochs.fits" in manifest["files"]
+    elif record := manifest.get("batch"):
+        is_stack = "epochs.fits" in manifest["files"]
+        exposures = [
+            {"input": input, "name": folder.name} for input in _inputs_of(folder, manifest, is_stack)
+        ]
+        clocks = {"": clock_of(fits.getheader(folder / "sources.fits"))}
+        outcome = record["outcome"] | {"clocks": clocks}
+        entries["batch"] = {
+            "run": record["run"],
+            "stack": is_stack,
+            "exposures": exposures,
+            "outcome": outcome,
+        }
+    return entries
+
+
+def _inputs_of(folder: Path, manifest: dict[str, Any], is_stack: bool) -> list[dict[str, str]]:
+    """Return what a batch's result was searched from. Before format 3, only the status table said that."""
+    status = folder.parents[1] / "status.parquet"
+    named = _status_inputs(status, status.stat().st_mtime_ns).get(folder.name) if status.exists() else None
+    named = named or (folder.name if folder.name.isdecimal() else "")
+    inputs = []
+    for place, filter in map(split_filter, re.split(r", (?=/|\d+(?:,|$))", named) if is_stack else [named]):
+        if os.path.isabs(place) and Path(place).is_dir():  # noqa: PTH117 - the folder of one observation
+            name = split_filter(manifest["input"])[0]
+            place = str(
+                next((file for file in Path(place).rglob("*") if file.name == name), Path(place, name))
+            )
+        inputs.append({"place": place, "filter": filter})
+    return inputs
+
+
+@lru_cache(maxsize=1)
+def _status_inputs(path: Path, date: int) -> dict[str, str]:
+    from pyarrow import parquet
+
+    columns = parquet.read_table(path, columns=["OBSERVATION", "INPUT"]).to_pydict()
+    return dict(zip(columns["OBSERVATION"], columns["INPUT"], strict=True))

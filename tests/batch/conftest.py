@@ -1,7 +1,11 @@
+from functools import cache
+
 import dask
 import pytest
+from astropy.io import fits
 from distributed import LocalCluster
 
+from xsifter import batch
 from xsifter.batch.cluster import LOCAL_CONFIGURATION
 from xsifter.simulation import Source, simulate
 
@@ -38,3 +42,36 @@ def threads():
         ) as cluster,
     ):
         yield cluster
+
+
+@pytest.fixture(scope="session")
+def small():
+    """Return a function that writes a new copy of a tiny observation with one source and one burst."""
+
+    @cache
+    def hdus(seed):
+        sources = [
+            Source(counts=40 + seed, offset=(2, 2)),
+            Source(counts=20, offset=(2, 3), start=500, duration=60),
+        ]
+        return simulate(exposure=1500, ccds=[3], sources=sources, poisson=False, seed=seed, obs_id=seed).hdus
+
+    def write(path, seed, rows=slice(None), **cards):
+        primary, events, *others = (hdu.copy() for hdu in hdus(seed))
+        events = fits.BinTableHDU(events.data[rows], events.header)
+        events.header.update(cards)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        fits.HDUList([primary, events, *others]).writeto(path, overwrite=True)
+        return path
+
+    return write
+
+
+@pytest.fixture
+def run(threads, tmp_path):
+    """Return a function that runs a batch into ``out``, and returns its status."""
+
+    def run(*inputs, folder="out", **options):
+        return batch.run(inputs, tmp_path / folder, **{"scheduler": threads, "report": False, **options})
+
+    return run

@@ -13,7 +13,7 @@ import pytest
 from astropy.table import Table
 
 from xsifter import InputError, batch
-from xsifter.batch import cluster, driver
+from xsifter.batch import cluster, resuming
 
 pytestmark = pytest.mark.slow
 
@@ -26,14 +26,14 @@ def fields(write_field, tmp_path):
 @pytest.fixture
 def retiring(threads, monkeypatch):
     """A cluster whose only worker leaves when the first result is in."""
-    real, calls = driver.time_left, []
+    real, calls = resuming.time_left, []
 
-    def time_left(*args, **kwargs):
-        if not calls:
+    def time_left(seconds, **kwargs):
+        if seconds and not calls:
             calls.append(threads.scale(0))
-        return real(*args, **kwargs)
+        return real(seconds, **kwargs)
 
-    monkeypatch.setattr(driver, "time_left", time_left)
+    monkeypatch.setattr(resuming, "time_left", time_left)
     monkeypatch.setattr(cluster, "POLL", 0.1)
     monkeypatch.setattr(cluster, "COLLECT", 1.0)
     return threads
@@ -55,7 +55,8 @@ def test_a_worker_that_comes_in_time_finishes_the_batch(fields, retiring, tmp_pa
     with caplog.at_level(logging.INFO, "xsifter"):
         status = batch.run(fields, tmp_path / "out", scheduler=retiring, report=False)
     assert list(status["STATUS"]) == ["done"] * 4
-    assert "Searched 3 of 4 observations; about" in caplog.text
+    (record,) = (record for record in caplog.records if record.getMessage() == "Searched 3 of 4 observations")
+    assert record.time_left.startswith("; about")
 
 
 @contextmanager

@@ -17,7 +17,7 @@ def test_the_list_is_read_once_and_the_index_hides_the_matched(write_field, thre
     reads, real = [], Catalogue.read
     monkeypatch.setattr(Catalogue, "read", lambda path: reads.append(path) or real(path))
 
-    status = batch.run(files, tmp_path / "out", match=tmp_path / "stars.csv", **options)
+    status = batch.run(files, tmp_path / "out", match=tmp_path / "stars.csv", overwrite=True, **options)
     assert len(reads) == 1
     assert ["no object in this field" in text for text in status["WARNINGS"]] == [False, False, True]
     transients = Table.read(tmp_path / "out/transients.parquet")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from xsifter._common.pointing import Pointing, rotate
-from xsifter.batch.fields import fields
-from xsifter.batch.jobs import Job
-from xsifter.batch.worker import Footprint
+from xsifter._stages.s1_reading.data_sets import DataSet
+from xsifter.batch.census import Exposure, Input
+from xsifter.batch.fields import fields_of
 
 
 def chip(east, north, *, turn=0.0, size=(8, 8), centre=(0.0, 0.0)):
@@ -16,8 +16,11 @@ def chip(east, north, *, turn=0.0, size=(8, 8), centre=(0.0, 0.0)):
 
 
 def group(*observations):
-    footprints = {Job(str(n), n, ""): Footprint(*one) for n, one in enumerate(observations)}
-    return [[visit.input for visit in field.visits] for field in fields(footprints)]
+    exposures = [
+        Exposure(input=Input(str(n)), name=str(n), data_set=DataSet(path="", camera=camera), chips=chips)
+        for n, (camera, chips) in enumerate(observations)
+    ]
+    return [[int(visit.name) for visit in field] for field in fields_of(exposures)]
 
 
 @pytest.mark.parametrize("centre", [(0.0, 0.0), (123.0, 89.95)])
@@ -37,11 +40,3 @@ def test_the_chips_themselves_must_overlap():
 
 def test_cameras_stay_apart():
     assert group(("MOS", [chip(0, 0)]), ("ACIS", [chip(0, 0)]), ("MOS", [chip(0, 0)])) == [[0, 2], [1]]
-
-
-def test_a_field_keeps_its_name_and_changes_its_signature_as_it_grows():
-    footprints = {Job(str(n), n, "archive"): Footprint("ACIS", [chip(0, 0)]) for n in (30000, 900)}
-    (before,), (reordered,) = fields(footprints), fields(dict(reversed(footprints.items())))
-    (after,) = fields(footprints | {Job("31000", 31000, "archive"): Footprint("ACIS", [chip(1, 1)])})
-    assert before == reordered
-    assert before.name == after.name == "stack-900" and before.signature != after.signature

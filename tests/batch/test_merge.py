@@ -5,9 +5,13 @@ import pandas as pd
 import pytest
 from astropy.table import Table
 
-from xsifter._output.bintable import as_rows
+from xsifter import Settings
+from xsifter._output.fits_tables import as_rows
+from xsifter._output.result_folder import ROWS
 from xsifter.batch import merge
-from xsifter.batch.worker import ROWS, Outcome
+from xsifter.batch.results import Job, Outcome
+
+CLOCK = {"TIMESYS": "TT", "TIMEREF": "LOCAL", "MJDREF": 50814.0, "TIMEZERO": 0.0}
 
 
 @pytest.mark.parametrize("chunk", [1, 1000])
@@ -24,12 +28,11 @@ def test_unlike_tables_stack_without_loss(tmp_path, monkeypatch, chunk):
         (tmp_path / name).mkdir()
         np.savez(tmp_path / name / ROWS, sources=as_rows(table))
         table.write(tmp_path / name / "sources.fits")
-    rows = merge._stack({tmp_path / name: Outcome(target=f"{name}é") for name in tables}, "sources")
-    merge._write_fits(tmp_path / "all.fits", rows, {}, name="SRCLIST")
-    merge._write_parquet(tmp_path / "all.parquet", rows, {})
+    outcomes = {Job(name, ()): Outcome(target=f"{name}é", clocks={"": CLOCK}) for name in tables}
+    merge.write_merged(outcomes, Settings(transients=False), tmp_path, tmp_path, [])
     for merged in (
-        Table.read(tmp_path / "all.fits", mask_invalid=False),
-        Table.read(tmp_path / "all.parquet"),
+        Table.read(tmp_path / "sources.fits", mask_invalid=False),
+        Table.read(tmp_path / "sources.parquet"),
     ):
         assert list(merged["OBJECT"]) == ["ae", "be", "be"]
         assert list(merged["KIND"]) == ["new", "flare", "flare"]
@@ -38,7 +41,7 @@ def test_unlike_tables_stack_without_loss(tmp_path, monkeypatch, chunk):
         np.testing.assert_array_equal(merged["T"], [np.nan, 7, 8])
         np.testing.assert_array_equal(merged["N"], [np.nan, 0, 3])
         assert (merged["V"].unit, merged["T"].description) == ("ct", "Only b has it")
-    assert list(pd.read_parquet(tmp_path / "all.parquet")["OBSERVATION"]) == ["a", "b", "b"]
+    assert list(pd.read_parquet(tmp_path / "sources.parquet")["OBSERVATION"]) == ["a", "b", "b"]
 
 
 def test_noise_gives_as_many_candidates_as_the_batch_figure_promises():

@@ -1,7 +1,6 @@
 """Whole batches, with real worker processes."""
 
 import gzip
-import os
 import shutil
 import subprocess
 import sys
@@ -17,8 +16,7 @@ from distributed import LocalCluster
 
 from tests.archive_server import serving
 from tests.output.tools import chromium, errors, verify_fits
-from xsifter import InputError, batch
-from xsifter._output import read_tables
+from xsifter import InputError, batch, read_result
 from xsifter._plumbing.disk import locked
 from xsifter.batch.cluster import LOCAL_CONFIGURATION
 from xsifter.batch.driver import LOCK
@@ -70,10 +68,11 @@ def many(write_field, tmp_path_factory):
 def cluster():
     """A user's own cluster, whose worker dies on any input with "poison" in its path."""
     preload = """
-import os, xsifter
-def detect(input, real=xsifter.detect, **options):
-    return os._exit(1) if "poison" in str(input) else real(input, **options)
-xsifter.detect = detect
+import os
+from xsifter._pipeline import running
+def search(input, *more, real=running.read_and_search, **options):
+    return os._exit(1) if "poison" in str(input) else real(input, *more, **options)
+running.read_and_search = search
 """
     options = {
         "host": "127.0.0.1",
@@ -128,7 +127,7 @@ def test_the_merged_tables_are_those_of_the_observations(mixed):
         assert all(column.description for column in (*merged.itercols(), *parquet.itercols()))
         np.testing.assert_array_equal(merged["RA"], parquet["RA"])
         for name in finished(folder):
-            own = read_tables(folder / "observations" / name)[stem]
+            own = getattr(read_result(folder / "observations" / name), stem)
             assert len(own) >= 1
             assert sorted(merged["X"][merged["OBSERVATION"] == name]) == sorted(own["X"])
 
@@ -177,25 +176,6 @@ def test_after_a_killed_driver_a_rerun_does_only_what_is_missing(many, cluster, 
     assert set(status["OBSERVATION"][status["REUSED"]]) == set(before)
     assert before.items() <= finished(tmp_path).items()
     assert {path.name for path in (tmp_path / "observations").iterdir()} == set(status["OBSERVATION"])
-
-
-def test_a_rerun_follows_changes_of_settings_inputs_and_results(write_field, cluster, tmp_path):
-    files, folder = [write_field(tmp_path / f"f{seed}", seed=seed) for seed in (1, 2, 3)], tmp_path / "out"
-
-    def reused(inputs=files, **options):
-        status = batch.run(inputs, folder, scheduler=cluster, report=False, **options)
-        assert set(status["STATUS"]) == {"done"}
-        return list(status["REUSED"])
-
-    assert reused(files[:2]) == [False, False]
-    assert reused(threads=2) == [True, True, False]
-    os.utime(files[0], (0, 0))
-    next(folder.glob("observations/f2*/transients.fits")).unlink()
-    assert reused() == [False, False, True]
-    assert reused(files[:1], overwrite=True) == [False]
-    assert reused(files[1:], transients=False) == [False, False]
-    assert not list(folder.glob("transients.*"))
-    assert set(Table.read(folder / "sources.fits")["OBS_ID"]) == {"2", "3"}
 
 
 def test_an_observation_that_kills_its_worker_is_the_only_one_to_fail(many, cluster, tmp_path):

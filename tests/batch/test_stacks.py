@@ -16,9 +16,9 @@ def test_overlapping_observations_are_searched_together_and_resumed(write_field,
         return list(status["OBS_ID", "STATUS", "VISITS", "REUSED"].iterrows())
 
     failed = ("", "failed", 0, False)
-    assert run(far, cut, *near[:2]) == [("1,2", "done", 2, False), ("4", "done", 1, False), failed]
-    assert run(far, *near[:2]) == [("1,2", "done", 2, True), ("4", "done", 1, True)]
-    assert run(far, *near) == [("1,2,3", "done", 3, False), ("4", "done", 1, True)]
+    assert run(near[0], far, cut, near[1]) == [("1,2", "done", 2, False), ("4", "done", 1, False), failed]
+    assert run(near[1], near[0], far) == [("1,2", "done", 2, True), ("4", "done", 1, True)]
+    assert run(*near, far) == [("1,2,3", "done", 3, False), ("4", "done", 1, True)]
     assert len(list((tmp_path / "out/observations").iterdir())) == 2
 
     verify_fits(tmp_path / "out")

@@ -15,7 +15,6 @@ from xsifter.cli.searching import detect
 
 HEAVY = {"astropy", "dask", "numba", "numpy", "requests", "rich", "scipy"}
 UNNEEDED = {
-    "astropy.coordinates",
     "astropy.wcs",
     "dask",
     "jinja2",
@@ -24,7 +23,7 @@ UNNEEDED = {
     "regions",
     "requests",
 }
-UNNEEDED |= {"rich", "scipy.optimize", "scipy.signal", "scipy.stats", "xarray", "zarr"}
+UNNEEDED |= {"rich", "scipy.optimize", "scipy.signal", "scipy.stats", "xarray"}
 
 
 def modules_after(*arguments):
@@ -146,7 +145,7 @@ def test_a_bad_option_gets_one_line(run, events, tmp_path, options, words):
 
 def test_the_output_is_checked_before_the_input_is_touched(run, tmp_path):
     (tmp_path / "report.html").write_text("mine")
-    assert_refused(run("detect", "absent.fits", "-o", tmp_path), "report.html", "--overwrite")
+    assert_refused(run("detect", "absent.fits", "-o", tmp_path), "report.html", "never replaced")
 
 
 @pytest.mark.slow

@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 from regions import Regions
 
 from tests.output.tools import verify_fits
-from xsifter import Flag, Settings, __version__
-from xsifter._output import bintable, read_tables
+from xsifter import Flag, Settings, __version__, read_result
+from xsifter._output import fits_tables
 from xsifter._output.result_folder import file_names
 from xsifter._output.tables import write_fits, write_table_file
 
@@ -53,15 +53,16 @@ def test_values_units_and_descriptions_come_back(result, folder, suffix):
 
 
 def test_every_table_comes_back(result, folder):
-    tables = read_tables(folder)
-    assert len(tables) == 5
-    for name, table in tables.items():
-        assert_same(table, getattr(result, name))
+    stored = read_result(folder)
+    for name in ("sources", "transients", "transient_photons", "transient_light_curves", "background_curve"):
+        assert_same(getattr(stored, name), getattr(result, name))
 
 
 def test_an_empty_result_keeps_its_columns(empty_result, tmp_path):
     folder = replace(empty_result, settings=replace(EVERYTHING, report=True)).write(tmp_path)
-    assert_same(read_tables(folder)["sources"], empty_result.sources)
+    assert_same(read_result(folder).sources, empty_result.sources)
+    text = Table.read(folder / "sources.ecsv")
+    assert len(text) == 0 and {"RA", "FLUX", "R_1", "R_2"} <= set(text.colnames)
     assert len(Regions.read(folder / "sources.reg")) == 0
     assert "Nothing in the summed image" in (folder / "report.html").read_text("utf-8")
     verify_fits(folder)
@@ -81,7 +82,7 @@ def test_the_header_says_how_it_was_made(folder, file, hdu):
     options = dict(option.split("=", 1) for option in header["OPT*"].values())
     assert options == {name: json.dumps(value) for name, value in asdict(EVERYTHING).items()}
     assert {2 ** int(key[4:]): name for key, name in header["FLAG*"].items()} == {f: f.name for f in Flag}
-    assert (header["CREATOR"], header["XSFORMAT"], header["SIGMACUT"]) == (f"xsifter {__version__}", 2, 4.5)
+    assert (header["CREATOR"], header["XSFORMAT"], header["SIGMACUT"]) == (f"xsifter {__version__}", 3, 4.5)
     assert header["WARN1"].startswith("The file donnees.fits")
     assert header["WARN1"].endswith("all is well.")
 
@@ -166,9 +167,10 @@ def test_every_type_is_encoded_as_astropy_reads_it(tmp_path):
 @settings(derandomize=True, deadline=None, database=None)
 @given(st.text(max_size=200), st.text(max_size=100))
 def test_any_text_makes_a_valid_card(text, comment):
-    image = bintable.card("OBJECT", text, comment)
+    (card,) = fits_tables.cards({"OBJECT": (text, comment)})
+    image = card.image
     assert len(image) % 80 == 0
     assert image.isascii()
     assert image.isprintable()
     if "'" not in image.replace("'", "", 2) and "&" not in text:  # astropy misreads some of those.
-        assert fits.Card.fromstring(image).value == bintable.to_ascii(text).rstrip()
+        assert fits.Card.fromstring(image).value == fits_tables.to_ascii(text).rstrip()

@@ -11,8 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from xsifter import InputError, Settings
-from xsifter._output import check_folder, read_tables
+from xsifter import InputError, Settings, read_result
 
 
 def snapshot(folder):
@@ -41,7 +40,7 @@ def test_overwrite_removes_stale_files_and_no_others(result, smaller, tmp_path):
     written = {"sources.fits", "sources.reg", "sources_physical.reg", "photons.fits.gz", "xsifter.json"}
     assert {path.name for path in tmp_path.iterdir()} == own | written
     assert all((tmp_path / name).read_text() == "mine" for name in own)
-    assert len(read_tables(tmp_path)["sources"]) == 1
+    assert len(read_result(tmp_path).sources) == 1
 
 
 def test_a_users_file_of_the_same_name_is_not_replaced_unasked(result, tmp_path):
@@ -90,21 +89,39 @@ def test_a_failure_at_any_step_changes_nothing(result, smaller, tmp_path, monkey
             assert isinstance(error, KeyboardInterrupt) or "out: cannot be written (No space" in str(raised)
         assert snapshot(tmp_path) == before
     assert fatal >= (16 if earlier else 5)
-    assert len(read_tables(folder)["sources"]) == 1
+    assert len(read_result(folder).sources) == 1
+
+
+KILLED = """
+import os, pathlib, sys
+from xsifter._output.result_folder import result_folder
+
+left, rename = int(sys.argv[2]), pathlib.Path.rename
+def dying(path, target):
+    global left
+    return os._exit(1) if (left := left - 1) < 0 else rename(path, target)
+pathlib.Path.rename = dying
+with result_folder(sys.argv[1], overwrite=True).writing() as staging:
+    for name in ("sources.fits", "sources.reg", "xsifter.json"):
+        (staging / name).write_text("half")
+"""
 
 
 def test_what_a_killed_run_leaves_is_hidden_and_later_removed(smaller, tmp_path):
-    script = """
-import os, pathlib, sys
-from xsifter._output.folder import staged
-with staged(pathlib.Path(sys.argv[1]), overwrite=False) as staging:
-    (staging / "sources.fits").write_text("half")
-    os._exit(1)
-"""
-    subprocess.run([sys.executable, "-c", script, tmp_path / "out"], check=False)
+    subprocess.run([sys.executable, "-c", KILLED, tmp_path / "out", "0"], check=False)
     assert [path.name[:4] for path in tmp_path.iterdir()] == [".out"]
     smaller.write(tmp_path / "out")
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
+
+
+@pytest.mark.parametrize("renames", [2, 7])
+def test_the_next_run_puts_back_what_a_killed_one_had_moved(smaller, tmp_path, renames):
+    before = snapshot(smaller.write(tmp_path))
+    subprocess.run([sys.executable, "-c", KILLED, tmp_path, str(renames)], check=False)
+    assert not (tmp_path / "sources.fits").exists()  # No reader meets a mix of two runs.
+    with pytest.raises(InputError, match=r"already holds sources\.fits"):
+        smaller.write(tmp_path)
+    assert snapshot(tmp_path) == before
 
 
 def test_a_new_folder_has_the_usual_permissions(smaller, tmp_path):
@@ -121,18 +138,18 @@ def test_the_working_folder_and_a_link_are_places_too(smaller, tmp_path, monkeyp
     assert not [name for name in os.listdir(tmp_path) if name.startswith(".")]  # noqa: PTH208
 
 
-def test_impossible_places_are_refused_beforehand(tmp_path):
+def test_impossible_places_are_refused_beforehand(smaller, tmp_path):
     (tmp_path / "file").touch()
     (tmp_path / "out" / "sources.fits").mkdir(parents=True)
     for place, cause in (("file", "not a folder"), ("file/below", "not a folder"), ("out", "in the way")):
         with pytest.raises(InputError, match=cause):
-            check_folder(tmp_path / place, overwrite=True)
+            smaller.write(tmp_path / place, overwrite=True)
     with pytest.raises(InputError, match="cannot be written"):
-        check_folder(tmp_path / ("long" * 100), overwrite=True)
+        smaller.write(tmp_path / ("long" * 100), overwrite=True)
 
 
 def test_a_later_format_is_refused(smaller, tmp_path):
     manifest = smaller.write(tmp_path) / "xsifter.json"
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
     with pytest.raises(InputError, match=r"format version 99.*upgrade"):
-        read_tables(tmp_path)
+        read_result(tmp_path)

@@ -27,6 +27,16 @@ def epoch_of(header: Header, default: float = USUAL_EPOCH) -> tuple[float, float
     return divmod(_number(header, "MJDREF", default), 1)
 
 
+def clock_of(header: Header) -> dict[str, str | float]:
+    """Return the keywords that name a file's clock, with the usual value for any that it lacks."""
+    return {
+        "TIMESYS": str(header.get("TIMESYS", "TT")).upper(),
+        "TIMEREF": str(header.get("TIMEREF", "LOCAL")).upper(),
+        "MJDREF": sum(epoch_of(header)),
+        "TIMEZERO": _number(header, "TIMEZERO", 0),
+    }
+
+
 def calendar_date(header: Header, time: float) -> datetime | None:
     """Return the date of a time on the file's clock, or None if the header gives no plausible date."""
     mjd = sum(epoch_of(header, math.nan)) + (time + _number(header, "TIMEZERO", 0)) / 86400

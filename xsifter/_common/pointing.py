@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from erfa import ufunc as erfa
@@ -37,6 +38,19 @@ class Pointing:
 
     It only changes the pixels' RA and Dec. The PSF and the chips, in pixels, do not depend on it.
     """
+
+    @classmethod
+    def from_column_cards(cls, header: Mapping[str, Any]) -> Pointing:
+        """Return the projection that `column_cards` wrote. It says nothing of the axis or the roll."""
+        x, y = sorted(int(key[5:]) for key in header if key.startswith("TCRVL"))
+        scales, turn = [header[f"TCDLT{n}"] for n in (x, y)], math.radians(header.get(f"TCROT{y}", 0))
+        if f"TP{x}_{x}" in header:
+            linear = np.diag(scales) @ [[header[f"TP{i}_{j}"] for j in (x, y)] for i in (x, y)]
+        else:
+            linear = [[math.cos(turn), -math.sin(turn)], [math.sin(turn), math.cos(turn)]] @ np.diag(scales)
+        (a, b), (c, d) = (linear / abs(scales[1])).tolist()
+        ra, dec, at_x, at_y = (header[f"{key}{n}"] for key in ("TCRVL", "TCRPX") for n in (x, y))
+        return cls(ra, dec, at_x, at_y, abs(scales[1]) * 3600, at_x, at_y, 0.0, ((-a, -b), (c, d)))
 
     def sky_to_focal(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return ``(u, v)`` of sky pixels."""

@@ -143,6 +143,15 @@ class Settings:
             ]
         return notes
 
+    def of_search(self) -> dict[str, Any]:
+        """Return the settings that change what a search gives, but for those that name a file."""
+        others = (*FILE_SETTINGS, "report", "formats", "threads")
+        return {name: value for name, value in asdict(self).items() if name not in others}
+
+    def files(self) -> list[str]:
+        """Return the files and folders on disk that the settings name."""
+        return [place for name in FILE_SETTINGS if (place := getattr(self, name)) and "://" not in place]
+
     def _check_fluxes(self) -> None:
         self._set_numbers("flux_band", "keV", count=2)
         if not 0.1 <= self.flux_band[0] < self.flux_band[1] <= 12:

@@ -3,33 +3,32 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
+import re
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from xsifter._common.flags import MEANINGS, NOT_CLEAN, Flag
-from xsifter._output.bintable import card
-from xsifter._output.folder import FORMAT_VERSION
+from xsifter._migrations import FORMAT_VERSION
+from xsifter._output.fits_tables import Keywords, meta_keywords
 from xsifter._version import __version__
 
 if TYPE_CHECKING:
     from xsifter._common.pointing import Pointing
     from xsifter._common.settings import Settings
 
-Keywords = dict[str, tuple[Any, str]]
-"""Keyword → value and comment."""
 
-
-def run_keywords(settings: Settings, warnings: Sequence[str] = ()) -> Keywords:
+def run_keywords(
+    settings: Settings, warnings: Sequence[str] = (), release: str = __version__, format: int = FORMAT_VERSION
+) -> Keywords:
     """Return the version, every setting, the flag bits and the warnings."""
     keywords: Keywords = {
         "LONGSTRN": ("OGIP 1.0", "Long strings go on in CONTINUE cards"),
-        "CREATOR": (f"xsifter {__version__}", "Program that wrote this file"),
-        "XSFORMAT": (FORMAT_VERSION, "Version of X-Sifter's result format"),
+        "CREATOR": (f"xsifter {release}", "Program that made this result"),
+        "XSFORMAT": (format, "Version of X-Sifter's result format"),
         "DATE": (datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S"), "When it was written (UTC)"),
     }
-    for number, (name, value) in enumerate(asdict(settings).items(), 1):
+    for number, (name, value) in enumerate(settings.public().items(), 1):
         keywords[f"OPT{number}"] = (f"{name}={json.dumps(value, default=str)}", "Setting")
     for flag in Flag:
         bit = flag.bit_length() - 1
@@ -38,6 +37,11 @@ def run_keywords(settings: Settings, warnings: Sequence[str] = ()) -> Keywords:
     for number, warning in enumerate(warnings, 1):
         keywords[f"WARN{number}"] = (warning, "Warning")
     return keywords
+
+
+def with_meta(meta: Mapping[str, Any], keywords: Keywords) -> Keywords:
+    """Return a table's ``meta`` and the run's keywords, which replace those that a stored table brought."""
+    return {k: v for k, v in meta_keywords(meta).items() if not re.fullmatch(r"(OPT|WARN)\d+", k)} | keywords
 
 
 def class_keywords(hdu: str) -> Keywords:
@@ -68,16 +72,6 @@ def wcs_keywords(names: Sequence[str], pointing: Pointing) -> Keywords:
         cards |= {"MTYPE1": "POS", "MFORM2": "RA_SRC,DEC_SRC", f"TCNA{x}": "RA_SRC", f"TCNA{y}": "DEC_SRC"}
         cards |= {f"TCTYP{x}": "XLON-TAN", f"TCTYP{y}": "XLAT-TAN"}
     return {key: (value, "") for key, value in cards.items()}
-
-
-def meta_keywords(meta: Mapping[str, Any]) -> Keywords:
-    """Return a table's ``meta`` as keywords."""
-    return {key.upper(): (value, "") for key, value in meta.items()}
-
-
-def as_cards(keywords: Keywords) -> Iterable[str]:
-    """Return the FITS cards of keywords."""
-    return (card(keyword, value, comment) for keyword, (value, comment) in keywords.items())
 
 
 def as_meta(keywords: Keywords) -> dict[str, Any]:

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import gzip
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from xsifter._common.columns.declaring import ColumnInfo, build_table
-from xsifter._output import bintable
+from xsifter._output import fits_tables
 from xsifter._stages.s8_timing.variability.tracks import Curve, Track, Tracks, Visit
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
 
-NAME = "photons.fits.gz"
 WHOLE_WEIGHT = 30_000
 TRACK_NUMBERS = {
     "EXPOSURE": ColumnInfo("s", "Live time"),
@@ -54,8 +53,8 @@ LAYOUT = {
 """HDU → columns. The rows of one track, or visit, follow those of the one before."""
 
 
-def write_photons(path: Path, tracks: Tracks, cards: Iterable[str]) -> None:
-    """Write the tracks of all sources."""
+def as_bytes(tracks: Tracks, keywords: fits_tables.Keywords) -> bytes:
+    """Return the FITS file of the photons of all sources, not yet packed."""
     flat = [track for own in tracks for track in own]
     number = {visit: n for n, visit in enumerate(dict.fromkeys(track.visit for track in flat), 1)}
     visits = list(number)
@@ -93,11 +92,10 @@ def write_photons(path: Path, tracks: Tracks, cards: Iterable[str]) -> None:
             "LEVEL": _joined([track.level for track in flat], np.uint8),
         },
     }
-    file = io.BytesIO()
-    file.write(bintable.primary_hdu([*cards, bintable.card("SOURCES", len(tracks))]))
-    for name, columns in LAYOUT.items():
-        bintable.write_table(file, build_table(columns, values[name]), name=name, cards=())
-    path.write_bytes(gzip.compress(file.getbuffer(), compresslevel=1, mtime=0))
+    hdus = [
+        fits_tables.table_hdu(build_table(columns, values[name]), name) for name, columns in LAYOUT.items()
+    ]
+    return fits_tables.as_bytes(fits_tables.cards(keywords | {"SOURCES": (len(tracks), "")}), *hdus)
 
 
 def read_photons(path: Path) -> Tracks:

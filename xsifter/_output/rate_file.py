@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from xsifter._common.columns.declaring import ColumnInfo, build_table
-from xsifter._output import bintable
-from xsifter._output.folder import check_writable, explaining_failure, scratch_folder
+from xsifter._output.fits_tables import as_bytes, cards, meta_keywords, table_hdu
 from xsifter._plumbing import intervals
-from xsifter._plumbing.errors import InputError
 from xsifter._version import __version__
 
 if TYPE_CHECKING:
@@ -29,16 +26,8 @@ RATE_COLUMNS = {
 GTI_COLUMNS = {"START": ColumnInfo("s", "Of a run of bins"), "STOP": ColumnInfo("s", "Its end")}
 
 
-def write_rate_file(path: Path, curve: Binned, visit: Visit, source: Any, *, overwrite: bool) -> None:
-    """Write the light curve of a row of the source table, whole or not at all."""
-    with explaining_failure(path):
-        if path.is_dir():
-            raise InputError(f"{path}: is a folder; give the name of a file")
-        if path.exists() and not overwrite:
-            raise InputError(
-                f"{path}: exists already; pass overwrite=True to replace it, or choose another name"
-            )
-    check_writable(path.parent)
+def rate_file(curve: Binned, visit: Visit, source: Any) -> bytes:
+    """Return the FITS file of the light curve of a row of the source table."""
     good = intervals.union(np.column_stack([curve.start, curve.start + curve.size]), bridge=curve.size / 2)
     values = curve.start + curve.size / 2, curve.rate, curve.rate_err, curve.exposure
     rates = build_table(RATE_COLUMNS, dict(zip(RATE_COLUMNS, (*values, curve.background_rate), strict=True)))
@@ -57,10 +46,8 @@ def write_rate_file(path: Path, curve: Binned, visit: Visit, source: Any, *, ove
         ("RATE", rates, of_rates | flags | {"EXPOSURE": float(curve.exposure.sum())}),
         ("GTI", times, {"HDUCLAS1": "GTI", "HDUCLAS2": "STANDARD"}),
     )
-    with explaining_failure(path), scratch_folder(path) as scratch:
-        with (scratch / "curve").open("wb") as file:
-            file.write(bintable.primary_hdu(bintable.card(*item) for item in shared.items()))
-            for name, table, own in hdus:
-                cards = [bintable.card(*item) for item in ({"HDUCLASS": "OGIP"} | own | shared).items()]
-                bintable.write_table(file, table, name=name, cards=cards)
-        (scratch / "curve").replace(path)
+    blocks = [
+        table_hdu(table, name, cards(meta_keywords({"HDUCLASS": "OGIP"} | own | shared)))
+        for name, table, own in hdus
+    ]
+    return as_bytes(cards(meta_keywords(shared)), *blocks)

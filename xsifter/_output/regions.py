@@ -7,34 +7,33 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from xsifter._output.bintable import to_ascii
+from xsifter._output.fits_tables import to_ascii
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
     from xsifter._common.pointing import Pointing
     from xsifter._plumbing.arrays import FloatArray
-    from xsifter._stages.s1_reading.observation import Observation
 
 Frame = Literal["icrs", "physical"]
 
 
-def source_regions(sources: Table, observation: Observation, frame: Frame) -> str:
+def source_regions(sources: Table, pointing: Pointing, title: str, frame: Frame) -> str:
     """Return each source's ellipse, labelled by its ``COMPONENT``."""
     radii, angles, unit = np.asarray(sources["R"]), np.asarray(sources["ROTANG"]), ""
     if frame == "icrs":
-        (radii, angles), unit = _in_world(observation.pointing, radii, angles), '"'
+        (radii, angles), unit = _in_world(pointing, radii, angles), '"'
     shapes = [
         f"ellipse({centre},{major:.3f}{unit},{minor:.3f}{unit},{angle:.1f})"
         for centre, (major, minor), angle in zip(_centres(sources, frame), radii, angles, strict=True)
     ]
     labels = [str(number) for number in sources["COMPONENT"].tolist()]
-    return _file(shapes, labels, sources, observation, frame=frame, colour="green")
+    return _file(shapes, labels, sources, title, frame=frame, colour="green")
 
 
-def transient_regions(transients: Table, observation: Observation, frame: Frame) -> str:
+def transient_regions(transients: Table, pointing: Pointing, title: str, frame: Frame) -> str:
     """Return the aperture of each transient, labelled ``T1``, ``T2`` and so on."""
-    arcsec = observation.pointing.pixel_size * abs(np.linalg.det(observation.pointing.matrix)) ** 0.5
+    arcsec = pointing.pixel_size * abs(np.linalg.det(pointing.matrix)) ** 0.5
     scale, unit = (1.0, "") if frame == "physical" else (arcsec, '"')
     radii = np.asarray(transients["APERTURE"]) * scale
     shapes = [
@@ -42,7 +41,7 @@ def transient_regions(transients: Table, observation: Observation, frame: Frame)
         for centre, radius in zip(_centres(transients, frame), radii, strict=True)
     ]
     labels = [f"T{number}" for number in transients["TRANSIENT"].tolist()]
-    return _file(shapes, labels, transients, observation, frame=frame, colour="magenta")
+    return _file(shapes, labels, transients, title, frame=frame, colour="magenta")
 
 
 def _in_world(pointing: Pointing, radii: FloatArray, angles: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -61,11 +60,10 @@ def _centres(table: Table, frame: Frame) -> list[str]:
 
 
 def _file(
-    shapes: list[str], labels: list[str], table: Table, observation: Observation, *, frame: Frame, colour: str
+    shapes: list[str], labels: list[str], table: Table, title: str, *, frame: Frame, colour: str
 ) -> str:
-    title = f"{observation.header.get('OBJECT', '')} ({observation.name})".strip()
     # A semicolon starts a new command, even in a comment.
-    title = re.sub(r"[;{}\\]", " ", to_ascii(title))
+    title = re.sub(r"[;{}\\]", " ", to_ascii(title.strip()))
     lines = ["# Region file format: DS9 version 4.1", f"# X-Sifter: {title}"]
     lines += ["# CIAO users: load the file of this name that ends in _physical.reg"] * (frame == "icrs")
     lines += [f"global color={colour}", frame]

@@ -1,24 +1,31 @@
-"""Which files a result folder holds."""
+"""The files of a result folder, and how they are written and read."""
 
 from __future__ import annotations
 
-import io
+import gzip
 import logging
 import os
-from dataclasses import asdict
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from xsifter._output.folder import MANIFEST, SUFFIXES, check_version, read_manifest, staged, write_manifest
-from xsifter._plumbing.errors import InputError
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+
+from calibration_store.errors import public_url
+from xsifter._migrations import FORMAT_VERSION, MANIFEST, result_files
+from xsifter._output import fits_tables, photon_file, regions, tables
+from xsifter._output.keywords import run_keywords, with_meta
+from xsifter._output.tables import SUFFIXES
+from xsifter._plumbing.disk import Folder, Inputs, write_manifest
 from xsifter._version import __version__
 
 if TYPE_CHECKING:
-    from astropy.io.fits import ImageHDU
-    from astropy.table import Table
-
+    from xsifter._common.pointing import Pointing
     from xsifter._common.settings import Settings
-    from xsifter._output.keywords import Keywords
     from xsifter._stages.findings import Findings
 
 log = logging.getLogger("xsifter")
@@ -37,14 +44,35 @@ TABLES = {
 }
 """File → HDU → attribute of `Result`. The first HDU is also written in the other formats."""
 MAPS = ("significance", "background", "exposure", "sensitivity", "limiting_flux")
+PHOTONS, REPORT = "photons.fits.gz", "report.html"
+ROWS = "rows.npz"
+"""In a batch, the tables once more as arrays. The merge runs on one core, and reads these far faster."""
+_ROWS_OF = {name: name for name in ("sources", "transients", "epochs", "observations")}
+_ROWS_OF["curves"] = "transient_light_curves"
+# Cards that describe one HDU or its columns, and are made anew each time that a table is written.
+_OWN_CARDS = re.compile(r"EXTNAME|HDUNAME|CONTENT|HDUCLAS.|RADESYS|M(TYPE|FORM)\d|T(COMM|CNA|CROT|P\d+_)\d+")
 
 
-def write_result(result: Findings, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-    """Write a result folder, whole or not at all."""
-    with staged(Path(folder), overwrite=overwrite) as staging:
-        write_files(result, staging)
-        write_manifest(staging, **describe(result))
-    return Path(folder)
+@dataclass(frozen=True)
+class Origin:
+    """What a folder needs beside the result's tables and maps: from the search, or from a stored folder."""
+
+    manifest: Mapping[str, Any]
+    """With ``format_version``, ``xsifter_version`` and ``input``; in a batch, also ``batch``."""
+    pointing: Pointing
+    files: Mapping[str, bytes] = field(default_factory=dict)
+    """Stored files that cannot be made again, since a folder keeps no events of the blank sky."""
+
+    @classmethod
+    def of_search(cls, result: Findings, **more: Any) -> Origin:
+        """Describe a fresh result. Its manifest gets the further entries."""
+        made = {"format_version": FORMAT_VERSION, "xsifter_version": __version__}
+        return cls(made | {"input": result._observation.name} | more, result._observation.pointing)
+
+
+def result_folder(folder: str | os.PathLike[str], *, overwrite: bool, inputs: Inputs = ()) -> Folder:
+    """Return the place for a result, or for the merged tables of a batch."""
+    return Folder(Path(folder), result_files, "sources.fits", overwrite, inputs)
 
 
 def file_names(settings: Settings, *, stack: bool = False) -> list[str]:
@@ -56,80 +84,75 @@ def file_names(settings: Settings, *, stack: bool = False) -> list[str]:
     for stem in ("sources", "transients"):
         names += [f"{stem}.reg", f"{stem}_physical.reg"] * bool(stems[stem])
     names += [f"{name}.fits" for name in MAPS] * settings.maps
-    return [*names, "photons.fits.gz", *["report.html"] * settings.report, MANIFEST]
+    return [*names, PHOTONS, *[REPORT] * settings.report, MANIFEST]
 
 
-def describe(result: Findings) -> dict[str, object]:
-    """Return what the manifest says of a run."""
-    return {
-        "xsifter_version": __version__,
-        "input": result._observation.name,
-        "settings": asdict(result.settings),
-        "warnings": result.warnings,
-    }
-
-
-def write_files(result: Findings, folder: Path) -> None:
-    """Write all of a result but its manifest into an existing folder."""
-    from xsifter._output import photon_file, regions, tables
-    from xsifter._output.keywords import as_cards, meta_keywords, run_keywords
-
+def write_files(result: Findings, origin: Origin, folder: Path) -> None:
+    """Write a result and its manifest into the empty folder that `Folder.writing` gives."""
     log.info("Writing the tables")
-    observation, keywords = result._observation, run_keywords(result.settings, result.warnings)
+    made_by = origin.manifest["xsifter_version"], origin.manifest["format_version"]
+    keywords = run_keywords(result.settings, result.warnings, *made_by)
     for stem, layout in TABLES.items():
         if getattr(result, stem) is None:
             continue
-        hdus = {
-            hdu: getattr(result, name) for hdu, name in layout.items() if getattr(result, name) is not None
-        }
-        tables.write_fits(folder / f"{stem}.fits", hdus, keywords, observation.pointing)
+        hdus = {hdu: table for hdu, name in layout.items() if (table := getattr(result, name)) is not None}
+        tables.write_fits(folder / f"{stem}.fits", hdus, keywords, origin.pointing)
         for format in result.settings.formats:
             path = folder / f"{stem}{SUFFIXES[format]}"
             tables.write_text(path, getattr(result, stem), keywords, format=format)
+    title = f"{result.sources.meta.get('OBJECT', '')} ({origin.manifest['input']})"
     for stem, draw in (("sources", regions.source_regions), ("transients", regions.transient_regions)):
         if (table := getattr(result, stem)) is not None:
-            (folder / f"{stem}.reg").write_text(draw(table, observation, "icrs"))
-            (folder / f"{stem}_physical.reg").write_text(draw(table, observation, "physical"))
-    if result._tracks is not None:
-        origin = {keyword: keywords[keyword] for keyword in ("CREATOR", "XSFORMAT")}
-        photon_file.write_photons(folder / photon_file.NAME, result._tracks, as_cards(origin))
+            (folder / f"{stem}.reg").write_text(draw(table, origin.pointing, title, "icrs"), "ascii")
+            text = draw(table, origin.pointing, title, "physical")
+            (folder / f"{stem}_physical.reg").write_text(text, "ascii")
     for name, image in result.maps.items():
-        _write_image(folder / f"{name}.fits", image, meta_keywords(result.sources.meta) | keywords)
-    if result.settings.report:
+        missing = {k: v for k, v in with_meta(result.sources.meta, keywords).items() if k not in image.header}
+        cards = [*image.header.copy(strip=True).cards, *fits_tables.cards(missing)]
+        (folder / f"{name}.fits").write_bytes(fits_tables.as_bytes(cards, image=image.data))
+    if "batch" in origin.manifest:
+        present = {
+            key: table for key, name in _ROWS_OF.items() if (table := getattr(result, name)) is not None
+        }
+        np.savez(
+            folder / ROWS, allow_pickle=False, **{key: fits_tables.as_rows(t) for key, t in present.items()}
+        )
+    for name, content in origin.files.items():
+        (folder / name).write_bytes(content)
+    if result._tracks is not None and PHOTONS not in origin.files:
+        content = photon_file.as_bytes(
+            result._tracks, {key: keywords[key] for key in ("CREATOR", "XSFORMAT")}
+        )
+        (folder / PHOTONS).write_bytes(gzip.compress(content, compresslevel=1, mtime=0))
+    if result.settings.report and REPORT not in origin.files:
         log.info("Writing the report")
         from xsifter._output.report import render_report
 
-        (folder / "report.html").write_text(render_report(result), encoding="utf-8", errors="replace")
+        (folder / REPORT).write_text(render_report(result), encoding="utf-8", errors="replace")
+    described = {"settings": stored_form(result.settings), "fingerprint": result.fingerprint}
+    write_manifest(folder / MANIFEST, {**origin.manifest, **described, "warnings": result.warnings})
 
 
-def read_tables(folder: str | os.PathLike[str]) -> dict[str, Table]:
-    """Return the tables of a result folder, under the names that `xsifter.Result` gives them."""
-    from astropy.io import fits
-    from astropy.table import Table
+def stored_form(settings: Settings) -> dict[str, Any]:
+    """Return the settings as a manifest holds them: with their paths, but with no password or token."""
+    return asdict(settings) | {"store": settings.store and public_url(settings.store)}
 
-    folder = Path(folder)
-    manifest = read_manifest(folder)
-    check_version(folder, manifest)
-    if not (folder / "sources.fits").is_file() or not manifest:
-        raise InputError(f"{folder}: has no sources.fits and {MANIFEST}; give the output folder of a run")
+
+def read_tables(folder: Path, files: list[str]) -> dict[str, Table]:
+    """Return the tables among these files of a folder, under the names that `xsifter.Result` gives them."""
     found: dict[str, Table] = {}
     for stem, layout in TABLES.items():
-        if f"{stem}.fits" in manifest.get("files", ()):
+        if f"{stem}.fits" in files:
             with fits.open(folder / f"{stem}.fits", memmap=False) as hdus:
                 present = {hdu: name for hdu, name in layout.items() if hdu in hdus}
                 found |= {name: Table.read(hdus[hdu], mask_invalid=False) for hdu, name in present.items()}
+    for table in found.values():
+        table.convert_bytestring_to_unicode()
+        table.meta = {key: value for key, value in table.meta.items() if not _OWN_CARDS.fullmatch(key)}
     return found
 
 
-def _write_image(path: Path, image: ImageHDU, keywords: Keywords) -> None:
-    from astropy.io import fits
-
-    from xsifter._output.keywords import as_cards
-
-    hdu = fits.PrimaryHDU(image.data, image.header)
-    missing = {keyword: entry for keyword, entry in keywords.items() if keyword not in hdu.header}
-    hdu.header.extend(fits.Header.fromstring("".join(as_cards(missing))))
-    # Through memory, because astropy replaces the system's word for a full disk with its own error.
-    buffer = io.BytesIO()
-    hdu.writeto(buffer)
-    path.write_bytes(buffer.getbuffer())
+def read_rows(folder: Path) -> dict[str, Any]:
+    """Return the structured arrays in the `ROWS` of a batch's result."""
+    with np.load(folder / ROWS, max_header_size=1 << 20) as arrays:
+        return dict(arrays)

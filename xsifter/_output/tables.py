@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from astropy.table import Column, Table
 
-from xsifter._output import bintable
-from xsifter._output.folder import SUFFIXES, check_writable, explaining_failure, scratch_folder
-from xsifter._output.keywords import Keywords, as_cards, as_meta, class_keywords, meta_keywords, wcs_keywords
+from xsifter._output.fits_tables import Keywords, as_bytes, cards, table_hdu, to_ascii
+from xsifter._output.keywords import as_meta, class_keywords, wcs_keywords, with_meta
+from xsifter._plumbing.disk import Inputs, check_file, writing_file
 from xsifter._plumbing.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # The VO's standard deprecates the erg, and astropy warns of it. These are the same units by other names.
 VO_UNITS = {"erg / (s cm2)": "mW / m2", "erg / cm2": "mJ / m2"}
+SUFFIXES = {"fits": ".fits", "csv": ".csv", "ecsv": ".ecsv", "votable": ".vot"}
 FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -26,22 +27,23 @@ def write_fits(
     path: Path, tables: Mapping[str, Table], keywords: Keywords, pointing: Pointing | None = None
 ) -> None:
     """Write tables as the HDUs that their keys name. Each gets the first one's ``meta`` and `keywords`."""
-    shared = meta_keywords(next(iter(tables.values())).meta) | keywords
-    shared_cards = list(as_cards(shared))
-    with path.open("wb") as file:
-        file.write(bintable.primary_hdu(shared_cards))
-        for name, table in tables.items():
-            own = meta_keywords(table.meta) | class_keywords(name)
-            own |= wcs_keywords(table.colnames, pointing) if pointing else {}
-            own_cards = as_cards({key: entry for key, entry in own.items() if key not in shared})
-            bintable.write_table(file, table, name=name, cards=[*shared_cards, *own_cards])
+    shared = with_meta(next(iter(tables.values())).meta, keywords)
+    shared_cards, hdus = cards(shared), []
+    for name, table in tables.items():
+        own = with_meta(table.meta, class_keywords(name))
+        own |= wcs_keywords(table.colnames, pointing) if pointing else {}
+        own_cards = cards({key: entry for key, entry in own.items() if key not in shared})
+        hdus.append(table_hdu(table, name, [*shared_cards, *own_cards]))
+    path.write_bytes(as_bytes(shared_cards, *hdus))
 
 
 def write_text(path: Path, table: Table, keywords: Keywords, *, format: str) -> None:
     """Write a table as ``csv``, ``ecsv`` or ``votable``. Only CSV has no place for the keywords."""
-    table = table.copy(copy_data=False)
+    meta = as_meta(with_meta(table.meta, keywords))
+    # astropy cannot read a vector column without rows from ECSV.
+    table = flattened(table) if format == "ecsv" and not len(table) else table.copy(copy_data=False)
     table.convert_bytestring_to_unicode()
-    table.meta = as_meta(meta_keywords(table.meta) | keywords)
+    table.meta = meta
     if format == "votable":
         _write_votable(path, table)
         return
@@ -49,28 +51,25 @@ def write_text(path: Path, table: Table, keywords: Keywords, *, format: str) -> 
         (_for_spreadsheets(table) if format == "csv" else table).write(file, format=f"ascii.{format}")
 
 
-def check_table_file(path: Path, *, overwrite: bool) -> str:
+def check_table_file(path: Path, *, overwrite: bool, inputs: Inputs = ()) -> str:
     """Return the format that a file's name asks for; raise `InputError` if it may not be written."""
     formats = {suffix: format for format, suffix in SUFFIXES.items()} | {".xml": "votable"}
-    with explaining_failure(path):
-        is_folder = path.is_dir()
-    if path.suffix.lower() not in formats or is_folder:
+    if path.suffix.lower() not in formats:
         raise InputError(f"{path}: not a table's name; give a file that ends in {', '.join(formats)}")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path}: exists already; pass --overwrite to replace it, or choose another name")
-    check_writable(path.parent)
+    check_file(path, overwrite=overwrite, inputs=inputs)
     return formats[path.suffix.lower()]
 
 
-def write_table_file(path: Path, table: Table, keywords: Keywords, *, name: str, overwrite: bool) -> None:
+def write_table_file(
+    path: Path, table: Table, keywords: Keywords, *, name: str, overwrite: bool, inputs: Inputs = ()
+) -> None:
     """Write one table, whole or not at all, in the format that the file's name asks for."""
-    format = check_table_file(path, overwrite=overwrite)
-    with explaining_failure(path), scratch_folder(path) as scratch:
+    format = check_table_file(path, overwrite=overwrite, inputs=inputs)
+    with writing_file(path, overwrite=overwrite, inputs=inputs) as draft:
         if format == "fits":
-            write_fits(scratch / "table", {name: table}, keywords)
+            write_fits(draft, {name: table}, keywords)
         else:
-            write_text(scratch / "table", table, keywords, format=format)
-        (scratch / "table").replace(path)
+            write_text(draft, table, keywords, format=format)
 
 
 def flattened(table: Table) -> Table:
@@ -111,6 +110,6 @@ def _write_votable(path: Path, table: Table) -> None:
     for field in element.fields:
         field.ucd = contents.get(field.name)
     for number, (key, value) in enumerate(table.meta.items()):
-        element.infos.append(Info(ID=f"keyword{number}", name=key, value=bintable.to_ascii(str(value))))
+        element.infos.append(Info(ID=f"keyword{number}", name=key, value=to_ascii(str(value))))
     with path.open("wb") as file:
         document.to_xml(file)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
+from xsifter._common.input_names import file_name
 from xsifter._plumbing import intervals
 
 if TYPE_CHECKING:
@@ -31,7 +32,9 @@ def run_cards(found: SkySearch) -> dict[str, Any]:
         "NEVENTS": sum(int(one.kept.sum()) for one in fields),
         "SIGMACUT": float(found.points.cut),
         **{f"EDGE{n}": float(edge) for n, edge in enumerate(field.edges)},
-        "STORE": str(field.store.location).rstrip("/").rsplit("/", 1)[-1],
+        "STORE": file_name(field.store.location),
+        "STORESUM": field.store.content_digest,
+        **({"AREASUM": field.store.area_digest} if field.store.area_digest else {}),
     }
     if len(fields) > 1:
         cards |= {"OBS_ID": "Merged", "NVISITS": len(fields), "REFVISIT": field.observation.label}

@@ -9,17 +9,23 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xsifter import archive
+from xsifter._cameras.eventfile import InputFiles
+from xsifter._common.input_names import split_filter
 from xsifter._common.overlaps import share_sky, unit_vectors
 from xsifter._common.settings import Settings
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError, SeveralVisitsError
-from xsifter._stages.s1_reading import read_observation, read_visits
+from xsifter._stages.s1_reading import find_observations, read_observation, read_visits
+from xsifter._stages.s1_reading.filters import region_files
+from xsifter._stages.s1_reading.input_files import file_on_disk
+from xsifter._stages.s1_reading.loading import exposure_files
 from xsifter._stages.s1_reading.observation import Observation, sky_outlines
 
 log = logging.getLogger("xsifter")
@@ -28,6 +34,16 @@ LIGHT_TIME = 600.0  # s by which barycentring may have moved a copy's times
 SAMPLE = 400  # events of one visit that are looked for in another
 SAME_EVENTS = 0.25  # of them, found at one offset in time, that make the two one data set
 WITHIN = 0.9  # of a copy's time that must lie within the other's, for it to be left out
+
+
+class Inputs(NamedTuple):
+    """The visits to search."""
+
+    visits: list[Observation]
+    notes: list[str]
+    """Warnings about the choice of visits."""
+    files: list[InputFiles]
+    """All that was read, for the visits that were left out too."""
 
 
 def is_several(inputs: Any) -> bool:
@@ -47,27 +63,48 @@ def resolved(inputs: Iterable[Any], *, url: str | None = None, cache: str | None
     return [archive.resolve(entry, url=url, cache=cache) for input in inputs for entry in entries(input)]
 
 
-def read_one(input: Any, settings: Settings) -> tuple[list[Observation], list[str]]:
-    """Return one observation, or the visits of a merged file; and any warnings."""
+def input_paths(inputs: Iterable[Any], settings: Settings) -> list[Path | str]:
+    """Return every file that a run may read, so that an output can be refused before the work.
+
+    Those in an input's folder are its event files and their companions, found by their headers.
+    """
+    from xsifter._stages.s1_reading.lists import entries
+
+    paths: list[Path | str] = [*settings.files()]
+    for input in inputs:
+        paths += [name for name in (str(input), str(input).removeprefix("@")) if os.path.isfile(name)]  # noqa: PTH113
+        for name, filter in map(split_filter, entries(input)):
+            paths += region_files(filter)
+            for events in find_observations(Path(name).expanduser()):
+                paths += [file] if (file := file_on_disk(events)).is_file() else []
+                # If it cannot be read, the search will say why.
+                with contextlib.suppress(InputError), exposure_files(events) as (_, _, companions):
+                    paths += [Path(member.path) for members in companions.values() for member in members]
+    return paths
+
+
+def read_one(input: Any, settings: Settings) -> Inputs:
+    """Return one observation, or the visits of a merged file."""
     input = archive.resolve(input)
     log.info("Reading the events")
     with contextlib.suppress(SeveralVisitsError):
         observation = read_observation(input, roll=settings.roll, pointing=settings.pointing)
         if settings.roll is not None or not observation.has_other_pointings:
-            return [observation], []
+            return Inputs([observation], [], [observation.read_from])
     return read_stack([input], settings)
 
 
-def read_stack(inputs: Any, settings: Settings) -> tuple[list[Observation], list[str]]:
-    """Return every visit that some inputs hold, each once and in order of date; and any warnings."""
+def read_stack(inputs: Any, settings: Settings) -> Inputs:
+    """Return every visit that some inputs hold, each once and in order of date."""
     inputs = resolved(inputs if is_several(inputs) else [inputs])
     if not inputs:
         raise InputError("there is nothing to stack; give at least one observation")
     visits: list[Observation] = []
-    notes = []
+    notes, files = [], []
     for number, input in enumerate(inputs):
         log.info("Reading input %d of %d", number + 1, len(inputs), extra={"progress": (number, len(inputs))})
         for new in read_visits(input, roll=settings.roll, pointing=settings.pointing):
+            files.append(new.read_from)
             if visits and new.camera != visits[0].camera:
                 raise InputError(
                     f"{new.name} was taken with {new.camera.description} and {visits[0].name} with "
@@ -90,7 +127,7 @@ def read_stack(inputs: Any, settings: Settings) -> tuple[list[Observation], list
     _require_overlap(visits)
     if settings.arf is not None and len(visits) > 1:
         notes.append("The one ARF serves every visit, whatever its date and CCD, so it may feign changes.")
-    return visits, notes
+    return Inputs(visits, notes, files)
 
 
 def _good_times(visit: Observation) -> FloatArray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
+from xsifter._output.result_folder import Origin, result_folder, write_files
 from xsifter._pipeline.source_curves import SourceCurves
 from xsifter._stages.findings import Findings
 
@@ -20,13 +21,17 @@ class Result(Findings, SourceCurves):
         Parameters
         ----------
         folder
-            Made if it does not exist. Other files in it are left alone.
+            Made if it does not exist. The inputs and your own files in it are never replaced.
         overwrite
             Whether to replace an earlier result there. If not, that raises `xsifter.InputError`.
         """
-        from xsifter._output import write_result
+        result, origin = self._for_writing()
+        with result_folder(folder, overwrite=overwrite, inputs=self._inputs).writing() as staging:
+            write_files(result, origin, staging)
+        return Path(folder)
 
-        return write_result(self, folder, overwrite=overwrite)
+    def _for_writing(self) -> tuple[Result, Origin]:
+        return self, Origin.of_search(self)
 
     def __repr__(self) -> str:
         from xsifter._output.summary import counts

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from xsifter._cameras.eventfile import InputFiles
+from xsifter._common.input_names import without_folders
 from xsifter._common.settings import Settings
+from xsifter._migrations import open_store
+from xsifter._pipeline.fingerprint import fingerprint, setting_digests
 from xsifter._pipeline.header_cards import assumptions, run_cards
 from xsifter._pipeline.inputs import is_several, read_one, read_stack
 from xsifter._pipeline.result import Result
@@ -18,7 +24,7 @@ from xsifter._pipeline.surveying import Survey, by_visit, search_sky, survey
 from xsifter._plumbing.errors import InputError, SeveralObservationsError, XSifterWarning
 from xsifter._plumbing.jit.ahead import compiling_ahead
 from xsifter._stages.s1_reading.observation import Observation
-from xsifter._stages.s9_matching import Catalogue, with_counterparts
+from xsifter._stages.s9_matching import Catalogue, SharedCatalogue, with_counterparts
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -76,12 +82,40 @@ def stack(inputs: Any, **options: Any) -> Result:
 
 def _run(inputs: Any, settings: Settings, *, is_stack: bool) -> Result:
     catalogue = Catalogue.read(settings.match) if settings.match else None  # A bad one fails before the work.
-    visits, notes = (read_stack if is_stack else read_one)(inputs, settings)
+    result = read_and_search(inputs, settings, catalogue, setting_digests(settings), is_stack=is_stack)
+    _warn(result.warnings, stacklevel=4)
+    return result
+
+
+def read_and_search(
+    inputs: Any,
+    settings: Settings,
+    catalogue: Catalogue | SharedCatalogue | None,
+    files: Mapping[str, str | None],
+    *,
+    is_stack: bool,
+) -> Result:
+    """Return the whole result, whose warnings are not yet raised.
+
+    `catalogue` is the list that the setting `match` names, and `files` are the `setting_digests`.
+    A batch reads both once for all its searches.
+    """
+    visits, notes, read = (read_stack if is_stack else read_one)(inputs, settings)
     with compiling_ahead(settings.threads):
         result = search(visits if is_stack or len(visits) > 1 else visits[0], settings, notes)
     result = with_counterparts(result, catalogue)
-    _warn(result.warnings, stacklevel=4)
-    return result
+    store, paths = open_store(settings.store, visits[0].camera.name), _paths(read, settings)
+    return replace(
+        result,
+        fingerprint=fingerprint((one.digests for one in read), settings, files, store),
+        warnings=tuple(without_folders(note, paths) for note in result.warnings),
+        _inputs=paths,
+    )
+
+
+def _paths(read: Sequence[InputFiles], settings: Settings) -> tuple[Path, ...]:
+    named = (Path(name).expanduser().absolute() for name in settings.files())
+    return (*named, *(path for one in read for path in one.paths))
 
 
 def limit(input: Any, ra: ArrayLike, dec: ArrayLike, *, confidence: float = 0.9, **options: Any) -> Table:
@@ -103,15 +137,18 @@ def limit(input: Any, ra: ArrayLike, dec: ArrayLike, *, confidence: float = 0.9,
     if not 0.5 < confidence < 1:
         raise InputError(f"confidence must lie between 0.5 and 1, as in 0.9, not {confidence}")
     try:
-        visits, notes = (read_stack if is_several(input) else read_one)(input, settings)
+        visits, notes, read = (read_stack if is_several(input) else read_one)(input, settings)
     except SeveralObservationsError:
-        visits, notes = read_stack(input, settings)
+        visits, notes, read = read_stack(input, settings)
     with compiling_ahead(settings.threads):
         found = search_sky(visits, settings)
         log.info("Measuring")
         table = limit_table(found.sky, found.extended, *positions, confidence)
-    table.meta.update(run_cards(found), CONFLEV=confidence)
-    _warn((*notes, *assumptions(found)))
+    made_from = fingerprint(
+        (one.digests for one in read), settings, setting_digests(settings), found.field.store
+    )
+    table.meta.update(run_cards(found), CONFLEV=confidence, MADEFROM=json.dumps(made_from))
+    _warn(tuple(without_folders(note, _paths(read, settings)) for note in (*notes, *assumptions(found))))
     return table
 
 

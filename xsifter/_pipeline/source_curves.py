@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from xsifter._plumbing.disk import writing_file
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.s8_timing.variability import curves
 
@@ -30,6 +31,7 @@ class SourceCurves:
 
     sources: Table
     _tracks: Tracks | None
+    _inputs: tuple[Path | str, ...]
 
     def photons(self, source: Any) -> Table:
         """Return ``TIME``, ``ENERGY``, ``WEIGHT`` and ``OBS_ID`` of the photons that may be a source's.
@@ -97,11 +99,12 @@ class SourceCurves:
         self, source: Any, path: str | PathLike[str], bin_size: Any = None, *, overwrite: bool = False
     ) -> Path:
         """Write `light_curve` as an OGIP rate file, whole or not at all, and return its path."""
-        from xsifter._output.rate_file import write_rate_file
+        from xsifter._output.rate_file import rate_file
 
         tracks = self._tracks_of(source)
         curve = curves.binned(tracks, None if bin_size is None else _seconds("bin_size", bin_size))
-        write_rate_file(Path(path), curve, tracks[0].visit, self._row_of(source), overwrite=overwrite)
+        with writing_file(Path(path), overwrite=overwrite, inputs=self._inputs) as draft:
+            draft.write_bytes(rate_file(curve, tracks[0].visit, self._row_of(source)))
         return Path(path)
 
     def _row_of(self, source: Any) -> Any:

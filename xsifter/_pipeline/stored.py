@@ -2,51 +2,51 @@
 
 from __future__ import annotations
 
-import shutil
+import hashlib
 import warnings
 import zlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
-from astropy.utils.exceptions import AstropyUserWarning
+from astropy.io import fits
 
+from xsifter._common.pointing import Pointing
 from xsifter._common.settings import Settings
+from xsifter._migrations import MANIFEST, read_manifest
 from xsifter._output import photon_file
-from xsifter._output.folder import MANIFEST, read_manifest, staged
-from xsifter._output.result_folder import MAPS, read_tables
+from xsifter._output.fits_tables import as_rows
+from xsifter._output.result_folder import MAPS, PHOTONS, REPORT, TABLES, Origin, read_tables
 from xsifter._pipeline.result import Result
-from xsifter._plumbing.errors import InputError
+from xsifter._plumbing.errors import InputError, XSifterWarning
 
-if TYPE_CHECKING:
-    from astropy.io.fits import ImageHDU
+FITS_RECORD = 2880  # bytes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class StoredResult(Result):
-    """A folder keeps no events of the blank sky, so its report and regions cannot be drawn anew."""
+    """A folder keeps no events of the blank sky, so its report cannot be drawn anew."""
 
-    _observation: Any = None
-    _folder: Path
-    _manifest: dict[str, Any]
+    _stored: Origin
+    _stored_digest: str
+    """Of the tables as they were read, to tell whether they have been edited."""
 
-    def write(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
-        """Copy the folder that this was read from, whole or not at all, and return the copy's path."""
-        names = [*self._manifest["files"], MANIFEST]
-        if read_manifest(self._folder) != self._manifest or not all(
-            (self._folder / n).is_file() for n in names
-        ):
-            raise InputError(f"{self._folder}: has changed since it was read, so it cannot be copied")
-        with staged(Path(folder), overwrite=overwrite) as staging:
-            for name in names:
-                shutil.copyfile(self._folder / name, staging / name)
-        return Path(folder)
+    def _for_writing(self) -> tuple[Result, Origin]:
+        manifest, files = dict(self._stored.manifest), dict(self._stored.files)
+        if _digest(self) != self._stored_digest:
+            manifest["edited"] = True
+            if files.pop(REPORT, None) and self.settings.report:
+                message = f"{REPORT} shows the tables as they were before your edits, so it is left out."
+                warnings.warn(message, XSifterWarning, stacklevel=3)
+        if not self.settings.report:
+            files.pop(REPORT, None)
+        settings = replace(self.settings, report=REPORT in files)
+        return replace(self, settings=settings), replace(self._stored, manifest=manifest, files=files)
 
     def __repr__(self) -> str:
         from xsifter._output.summary import counts
 
-        return f"<Result of {self._manifest.get('input')}: {'; '.join(counts(self))}>"
+        return f"<Result of {self._stored.manifest['input']}: {'; '.join(counts(self))}>"
 
     def _repr_html_(self) -> str:
         from html import escape
@@ -55,10 +55,10 @@ class StoredResult(Result):
 
 
 def read_result(folder: str | PathLike[str]) -> Result:
-    """Open a result folder that this or any earlier release wrote.
+    """Return the `Result` in a folder that this or any earlier release wrote.
 
-    A folder of format 1 has no photons of its steady sources, and so no light curves of them. The
-    result's `write` copies the folder as it is.
+    Its tables can be edited and written again. A folder of format 1 has no photons of its steady sources,
+    and so no light curves of them.
 
     Raises
     ------
@@ -67,39 +67,59 @@ def read_result(folder: str | PathLike[str]) -> Result:
     """
     folder = Path(folder)
     manifest = read_manifest(folder)
-    try:
-        with warnings.catch_warnings(action="error", category=AstropyUserWarning):  # of a file cut short
-            tables = read_tables(folder)
-        files = manifest["files"]
-        if any(Path(name).name != name for name in files):
-            raise ValueError(f"{MANIFEST} lists a file of another folder")
-        for table in tables.values():
-            table.convert_bytestring_to_unicode()
-        known = {option.name for option in fields(Settings)}
-        settings = Settings(**{name: value for name, value in manifest["settings"].items() if name in known})
-        maps = {name: _read_image(folder / f"{name}.fits") for name in MAPS if f"{name}.fits" in files}
-        tracks = None
-        if photon_file.NAME in files:
-            tracks = photon_file.read_photons(folder / photon_file.NAME)
-        return StoredResult(
-            **tables,
-            maps=maps,
-            settings=settings,
-            warnings=tuple(manifest["warnings"]),
-            _tracks=tracks,
-            _folder=folder.absolute(),
-            _manifest=manifest,
+    if not (folder / "sources.fits").is_file() or "input" not in manifest:
+        raise InputError(
+            f"{folder}: has no sources.fits and {MANIFEST} of one search; give its output folder"
         )
+    try:
+        files = manifest["files"]
+        for name in files:
+            if Path(name).name != name:
+                raise ValueError(f"{MANIFEST} lists a file of another folder")
+            if name.endswith(".fits"):
+                _require_whole(folder / name)
+        known = {option.name for option in fields(Settings)}
+        result = StoredResult(
+            **read_tables(folder, files),
+            maps={name: _read_image(folder / f"{name}.fits") for name in MAPS if f"{name}.fits" in files},
+            settings=Settings(**{key: value for key, value in manifest["settings"].items() if key in known}),
+            warnings=tuple(manifest["warnings"]),
+            fingerprint=manifest["fingerprint"],
+            _observation=None,  # type: ignore[arg-type]
+            _tracks=photon_file.read_photons(folder / PHOTONS) if PHOTONS in files else None,
+            _stored=Origin(
+                manifest,
+                Pointing.from_column_cards(fits.getheader(folder / "sources.fits", 1)),
+                {
+                    n: (folder / n).read_bytes()
+                    for n in (PHOTONS, REPORT)
+                    if n in files and (folder / n).exists()
+                },
+            ),
+            _stored_digest="",
+        )
+        return replace(result, _stored_digest=_digest(result))
     except InputError:
         raise
-    except (OSError, EOFError, KeyError, TypeError, ValueError, AttributeError, zlib.error, Warning) as error:
+    except (OSError, EOFError, KeyError, TypeError, ValueError, AttributeError, zlib.error) as error:
         raise InputError(
             f"{folder}: is damaged ({type(error).__name__}: {error}); restore it, or search again"
         ) from error
 
 
-def _read_image(path: Path) -> ImageHDU:
-    from astropy.io import fits
+def _require_whole(path: Path) -> None:
+    if (size := path.stat().st_size) % FITS_RECORD or not size:
+        raise EOFError(f"{path.name} is cut short")
 
+
+def _read_image(path: Path) -> fits.ImageHDU:
     data, header = fits.getdata(path, header=True, memmap=False)
     return fits.ImageHDU(data, header)
+
+
+def _digest(result: Result) -> str:
+    tables = [getattr(result, name) for layout in TABLES.values() for name in layout.values()]
+    digest = hashlib.sha256(repr(result.warnings).encode(errors="replace"))
+    for table in tables:
+        digest.update(b"none" if table is None else repr(table.colnames).encode() + as_rows(table).tobytes())
+    return digest.hexdigest()

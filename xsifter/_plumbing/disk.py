@@ -90,12 +90,14 @@ class Folder:
         with explaining_failure(self.path), _scratch_folder(self.path) as scratch:
             (new := scratch / "new").mkdir()
             yield new
-            if not self.path.exists():
-                new.rename(self.path)
-                return
             arriving = {path.relative_to(new).as_posix() for path in new.rglob("*") if path.is_file()}
-            self.check(arriving)
-            self._swap(scratch, arriving)
+            for name in arriving:
+                _flush(new / name)
+            if self.path.exists():
+                self.check(arriving)
+                self._swap(scratch, arriving)
+            else:
+                new.rename(self.path)
 
     def _swap(self, scratch: Path, arriving: set[str]) -> None:
         """Move the earlier files out and the new ones in. Keep any that was changed after it was written."""
@@ -113,7 +115,6 @@ class Folder:
             else:
                 moves.append((path, scratch / "old" / name))
         for name in sorted(arriving, key=lambda name: name == self.main_file):
-            _flush(scratch / "new" / name)
             moves.append((scratch / "new" / name, self.path / name))
         relative = [[os.path.relpath(path, scratch) for path in move] for move in moves]
         (scratch / JOURNAL).write_text(json.dumps(relative), encoding="ascii")
@@ -307,6 +308,6 @@ def _free_name(path: Path) -> Path:
 
 
 def _flush(path: Path) -> None:
-    """Bring a file to the disk before it replaces another, so that a power cut leaves one of the two."""
+    """Bring a file to the disk before it is put in place, so that a power cut leaves no empty one there."""
     with path.open("r+b") as file:
         os.fsync(file.fileno())

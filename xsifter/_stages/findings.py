@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from xsifter._common.settings import Settings
 
@@ -46,6 +47,10 @@ class Findings:
     settings: Settings
     warnings: tuple[str, ...] = ()
     """What had to be assumed, a sentence each."""
+    fingerprint: Mapping[str, Any] = field(default_factory=dict)
+    """What it was made from: the release, the settings, and the digests of the files and of the store."""
+    _inputs: tuple[Path | str, ...] = ()
+    """The files that were read, which writing the result never replaces."""
     _observation: Observation
     """In a stack the longest visit, whose sky pixels the tables use."""
     _visits: tuple[Observation, ...] = ()

@@ -5,31 +5,44 @@ The archive's sources do not fit in memory together, so they pass through in chu
 
 from __future__ import annotations
 
+import pickle
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 from astropy.table import Column, Table
 
 from xsifter._common.columns.declaring import ColumnInfo, build_table
 from xsifter._common.columns.sources import SIGNIFICANT
-from xsifter._output import bintable
-from xsifter._output.folder import SUFFIXES
-from xsifter._output.keywords import Keywords, as_cards, as_meta, run_keywords
-from xsifter._output.tables import write_text
-from xsifter.batch.jobs import Job
-from xsifter.batch.worker import STACK_TABLES, Outcome, Search, load_rows
+from xsifter._common.input_names import without_folders
+from xsifter._common.settings import Settings
+from xsifter._migrations import MANIFEST, redefined_columns
+from xsifter._output.fits_tables import Keywords, as_rows, stream_table, to_ascii
+from xsifter._output.keywords import as_meta, run_keywords
+from xsifter._output.result_folder import read_rows
+from xsifter._output.tables import SUFFIXES, write_text
+from xsifter._plumbing.disk import Inputs
+from xsifter.batch.results import Job, Outcome
 
 HDUS = {"sources": "SRCLIST", "transients": "TRANSIENTS", "status": "STATUS"}
 HDUS |= {"epochs": "EPOCHS", "observations": "VISITS"}
-FILES = (*(f"{stem}.{suffix}" for stem in HDUS for suffix in ("fits", "parquet")), "index.html")
+INDEX = "index.html"
 CHUNK = 20_000  # rows
 
 ORIGIN = {
     "OBSERVATION": ColumnInfo("", "Name of its folder in observations/"),
     "OBS_ID": ColumnInfo("", "OBS_ID of the event file"),
     "OBJECT": ColumnInfo("", "OBJECT of the event file"),
+}
+CLOCK = {
+    "TIMESYS": ColumnInfo("", "Time scale of this row's times"),
+    "TIMEREF": ColumnInfo("", "Where they hold: LOCAL at the telescope, SOLARSYSTEM at the barycentre"),
+    "MJDREF": ColumnInfo("d", "MJD from which they count"),
+    "TIMEZERO": ColumnInfo("s", "To be added to them"),
 }
 RANKING = {
     "RANK": ColumnInfo("", "Place in the batch, from 1, by false alarms"),
@@ -49,7 +62,7 @@ STATUS = ORIGIN | {
     "EVENTS": ColumnInfo("count", "Events read"),
     "GOOD_TIME": ColumnInfo("s", "Time during which any CCD took data"),
     "SOURCES": ColumnInfo("", "Clean sources"),
-    "TRANSIENTS": ColumnInfo("", "Clean transients"),
+    "TRANSIENTS": ColumnInfo("", "Clean transients; NaN if they were not searched for"),
     "RUN_TIME": ColumnInfo("s", "Time that its worker took"),
     "REUSED": ColumnInfo("", "Kept from an earlier run"),
     "VISITS": ColumnInfo("", "Exposures that were searched together"),
@@ -72,7 +85,7 @@ class Rows:
 
     @classmethod
     def of(cls, table: Table) -> Rows:
-        rows = bintable.as_rows(table)
+        rows = as_rows(table)
         return cls(_like(table, rows[:0]), len(rows), lambda: [rows], table)
 
     def table(self) -> Table:
@@ -81,42 +94,74 @@ class Rows:
         return _like(self.columns, np.concatenate([self.columns.as_array(), *self.chunks()]))
 
 
-def write_merged(outcomes: Mapping[Job, Outcome], search: Search, folder: Path) -> Table:
-    """Write the batch's tables and its index into `folder`, and return the status table."""
+def file_names(settings: Settings, *, stack: bool) -> list[str]:
+    """Return the files that a batch with these settings writes beside its results."""
+    stems = ["status", "sources", *["transients"] * settings.transients, *["epochs", "observations"] * stack]
+    suffixes = [".fits", ".parquet", *(SUFFIXES[format] for format in settings.formats)]
+    return [*(stem + suffix for stem in stems for suffix in suffixes), INDEX, MANIFEST]
+
+
+def write_merged(
+    outcomes: Mapping[Job, Outcome], settings: Settings, results: Path, folder: Path, private: Inputs
+) -> Table:
+    """Write the batch's tables and its index into `folder`, and return the status table.
+
+    `results` holds the folder of each job. The index names the jobs' inputs, and the `private` files,
+    without their folders.
+    """
     from xsifter._output.report import render_index
 
-    settings = search.settings
-    done = {search.folder / job.name: outcome for job, outcome in outcomes.items() if not outcome.reason}
-    keywords = run_keywords(settings) | {"N_OBS": (len(done), "Observations searched")}
-    status = _status_table(outcomes)
-    tables = {"status": Rows.of(status)}
-    ranked = changing = None
-    if done:
-        tables["sources"] = _stack(done, "sources")
-        changing = _changing(tables["sources"], observations=len(done))
-        if settings.transients:
-            ranked = _rank(_stack(done, "transients").table(), observations=len(done))
-            tables["transients"] = Rows.of(ranked)
-    if stacks := {path: outcome for path, outcome in done.items() if (path / "epochs.fits").exists()}:
-        tables |= {stem: _stack(stacks, stem) for stem in STACK_TABLES}
-    for stem, rows in tables.items():
-        _write_fits(folder / f"{stem}.fits", rows, keywords, name=HDUS[stem])
-        _write_parquet(folder / f"{stem}.parquet", rows, keywords)
-        for format in settings.formats:
-            write_text(folder / f"{stem}{SUFFIXES[format]}", rows.table(), keywords, format=format)
-    page = render_index(
-        status, ranked, changing, settings, lambda name: load_rows(search.folder / name, "curves")
-    )
-    (folder / "index.html").write_text(page, encoding="utf-8", errors="replace")
+    outcomes, curves = dict(outcomes), {}
+    with ExitStack() as files:
+        stems = [stem for stem in HDUS if stem != "status"]
+        joined = {
+            stem: _Joined(stem, files.enter_context(tempfile.TemporaryFile(dir=folder))) for stem in stems
+        }
+        done = [job for job, outcome in outcomes.items() if not outcome.reason]
+        for job in done:
+            own = read_rows(results / job.name)
+            clean = {stem: int(own[stem]["CLEAN"].sum()) for stem in ("sources", "transients") if stem in own}
+            outcomes[job], curves[job.name] = replace(outcomes[job], **clean), own.get("curves")  # type: ignore[arg-type]
+            for stem in own.keys() & joined.keys():
+                joined[stem].add(own[stem], results / job.name, outcomes[job])
+        status = _status_table(outcomes, has_transients=settings.transients)
+        tables = {"status": Rows.of(status)} | {
+            stem: one.rows() for stem, one in joined.items() if one.layouts
+        }
+        changing = _changing(tables["sources"], observations=len(done)) if done else None
+        ranked = (
+            _rank(tables["transients"].table(), observations=len(done)) if "transients" in tables else None
+        )
+        tables |= {} if ranked is None else {"transients": Rows.of(ranked)}
+        keywords = run_keywords(settings) | {"N_OBS": (len(done), "Observations searched")}
+        for stem, rows in tables.items():
+            path = folder / f"{stem}.fits"
+            stream_table(
+                path, rows.columns, rows.chunks(), length=rows.length, name=HDUS[stem], keywords=keywords
+            )
+            _write_parquet(folder / f"{stem}.parquet", rows, keywords)
+            for format in settings.formats:
+                write_text(folder / f"{stem}{SUFFIXES[format]}", rows.table(), keywords, format=format)
+    shown = status.copy()
+    shown["REASON"] = [_valid(_public(row.reason, job, [results, *private])) for job, row in outcomes.items()]
+    reports = {job.name for job, outcome in outcomes.items() if outcome.has_report}
+    page = render_index(shown, ranked, changing, settings, curves, reports)
+    (folder / INDEX).write_text(page, encoding="utf-8", errors="replace")
     return status
 
 
-def _status_table(outcomes: Mapping[Job, Outcome]) -> Table:
+def _public(reason: str, job: Job, private: Inputs) -> str:
+    places = [name for one in job.exposures for name in (one.input.place, one.input.folder) if name]
+    return reason and without_folders(reason, [*private, *places])
+
+
+def _status_table(outcomes: Mapping[Job, Outcome], *, has_transients: bool) -> Table:
     rows = [
         (
             *(job.name, row.obs_id, row.target, _valid(str(job)), "failed" if row.reason else "done"),
-            *(_valid(row.reason), row.events, row.good_time, row.sources, row.transients, row.seconds),
-            *(row.reused, 0 if row.reason else row.visits, _valid(row.warnings), row.version),
+            *(_valid(row.reason), row.events, row.good_time, row.sources),
+            row.transients if has_transients else np.nan,
+            *(row.seconds, row.reused, 0 if row.reason else row.visits, _valid(row.warnings), row.version),
         )
         for job, row in outcomes.items()
     ]
@@ -128,58 +173,84 @@ def _valid(text: str) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
-def _stack(done: Mapping[Path, Outcome], stem: str) -> Rows:
-    """Return one table of every observation in turn, with the columns that any of them has."""
-    origins = {
-        folder: dict(zip(ORIGIN, map(bintable.to_ascii, (folder.name, row.obs_id, row.target)), strict=True))
-        for folder, row in done.items()
-    }
-    labels = build_table(ORIGIN, {name: [origin[name] for origin in origins.values()] for name in ORIGIN})
-    described = dict(labels.columns)
-    types = {name: bintable.as_rows(labels).dtype[name] for name in ORIGIN}
-    seen, length = set[np.dtype](), 0
-    for folder in done:
-        rows = load_rows(folder, stem)
-        length += len(rows)
-        if rows.dtype in seen:
-            continue
-        seen.add(rows.dtype)
-        names = rows.dtype.names or ()
-        if not set(names) <= set(described):
-            described = dict(Table.read(folder / f"{stem}.fits", hdu=1, memmap=False).columns) | described
-        for name in names:
-            own, other = rows.dtype[name], types.get(name, rows.dtype[name])
-            types[name] = np.dtype((np.promote_types(own.base, other.base), max(own.shape, other.shape)))
-    for name, own in types.items():
-        if own.base.kind in "biu" and any(name not in (layout.names or ()) for layout in seen):
-            types[name] = np.dtype((float, own.shape))  # Zero or false would pass for a measured value.
-    dtype = np.dtype(list(types.items()))
+class _Joined:
+    """One table of every result in turn, with the columns that any of them has. The rows wait in a file."""
 
-    def chunks() -> Iterator[np.ndarray]:
+    def __init__(self, stem: str, spool: IO[bytes]) -> None:
+        self._stem, self._spool, self._parts, self._length = stem, spool, 0, 0
+        self.layouts: dict[np.dtype, tuple[int, Path]] = {}
+        """For each type of row, the latest format and a result that has it."""
+        self._redefined = set[str]()
+        self._widths = dict.fromkeys((*ORIGIN, "TIMESYS", "TIMEREF"), 1)
+
+    def add(self, rows: np.ndarray, folder: Path, outcome: Outcome) -> None:
+        """Append the rows of one result."""
+        labels = map(to_ascii, (folder.name, outcome.obs_id, outcome.target))
+        added = dict(zip(ORIGIN, labels, strict=True)) | _clock_columns(rows, outcome)
+        for name, width in self._widths.items():
+            self._widths[name] = max(width, np.asarray(added[name], "S").itemsize)
+        self.layouts[rows.dtype] = max(self.layouts.get(rows.dtype, (0, folder)), (outcome.format, folder))
+        layout = list(self.layouts).index(rows.dtype)
+        redefined = redefined_columns(self._stem, outcome.format)
+        self._redefined |= redefined
+        pickle.dump((rows.tobytes(), layout, added, redefined), self._spool)
+        self._parts, self._length = self._parts + 1, self._length + len(rows)
+
+    def rows(self) -> Rows:
+        """Return the whole table. A column is described as in the latest format that has it."""
+        described = dict(build_table(ORIGIN | CLOCK, {name: [] for name in ORIGIN | CLOCK}).columns)
+        types = {name: np.dtype(f"S{self._widths[name]}") for name in ORIGIN}
+        for layout, (_, folder) in sorted(self.layouts.items(), key=lambda item: -item[1][0]):
+            if not set(names := layout.names or ()) <= set(described):
+                stored = Table.read(folder / f"{self._stem}.fits", hdu=1, memmap=False)
+                described = dict(stored.columns) | described
+            for name in names:
+                own, other = layout[name], types.get(name, layout[name])
+                types[name] = np.dtype((np.promote_types(own.base, other.base), max(own.shape, other.shape)))
+        for name, own in types.items():
+            is_lacking = name in self._redefined or any(
+                name not in (layout.names or ()) for layout in self.layouts
+            )
+            if own.base.kind in "biu" and is_lacking:
+                types[name] = np.dtype((float, own.shape))  # Zero or false would pass for a measured value.
+        types |= {
+            name: np.dtype(f"S{self._widths[name]}" if name in self._widths else float) for name in CLOCK
+        }
+        dtype = np.dtype(list(types.items()))
+        return Rows(_like(described, np.empty(0, dtype)), self._length, lambda: self._chunks(dtype))
+
+    def _chunks(self, dtype: np.dtype) -> Iterator[np.ndarray]:
+        """Yield the rows with the batch's columns. What a result lacks is NaN, or empty text."""
+        blank, layouts = np.zeros(1, dtype), list(self.layouts)
+        for name in dtype.names or ():
+            blank[name] = np.nan if dtype[name].base.kind == "f" else blank[name]
+        self._spool.seek(0)
         pending, count = [], 0
-        for folder, origin in origins.items():
-            pending.append(_widen(load_rows(folder, stem), dtype, origin))
-            count += len(pending[-1])
-            if count >= CHUNK:
-                yield np.concatenate(pending)
+        for _ in range(self._parts):
+            content, layout, added, redefined = pickle.load(self._spool)
+            rows = np.frombuffer(content, layouts[layout])
+            pending.append(wide := blank.repeat(len(rows)))
+            for name, values in added.items():
+                wide[name] = values
+            for name in set(rows.dtype.names or ()) - redefined:
+                wide[name][tuple(map(slice, rows[name].shape))] = rows[name]
+            if (count := count + len(rows)) >= CHUNK:
+                yield np.concatenate(pending, dtype=dtype)
                 pending, count = [], 0
         if count:
-            yield np.concatenate(pending)
-
-    return Rows(_like(described, np.empty(0, dtype)), length, chunks)
+            yield np.concatenate(pending, dtype=dtype)
 
 
-def _widen(rows: np.ndarray, dtype: np.dtype, origin: Mapping[str, str]) -> np.ndarray:
-    """Return rows with the batch's columns. What an observation lacks is NaN, or empty text."""
-    wide = np.zeros(len(rows), dtype)
-    for name in dtype.names or ():
-        if dtype[name].base.kind == "f":
-            wide[name] = np.nan
-        if name in (rows.dtype.names or ()):
-            wide[name][tuple(map(slice, rows[name].shape))] = rows[name]
-        elif name in origin:
-            wide[name] = origin[name]
-    return wide
+def _clock_columns(rows: np.ndarray, outcome: Outcome) -> dict[str, Any]:
+    """Return the clock of each row's visit. A row of several visits has what all their clocks share."""
+    shared = {}
+    for name in CLOCK:
+        first, *others = {clock[name] for clock in outcome.clocks.values()}
+        shared[name] = first if not others else "MIXED" if isinstance(first, str) else np.nan
+    if len(outcome.clocks) == 1 or "OBS_ID" not in (rows.dtype.names or ()):
+        return shared
+    own = [outcome.clocks.get(label.decode(), shared) for label in rows["OBS_ID"]]
+    return {name: [clock[name] for clock in own] for name in CLOCK}
 
 
 def _rank(transients: Table, *, observations: int) -> Table:
@@ -217,15 +288,6 @@ def _like(described: Table | Mapping[str, Column], rows: np.ndarray) -> Table:
         for name in rows.dtype.names or ()
     ]
     return Table(columns, copy=False)
-
-
-def _write_fits(path: Path, rows: Rows, keywords: Keywords, *, name: str) -> None:
-    cards, dtype = list(as_cards(keywords)), rows.columns.as_array().dtype
-    with path.open("wb") as file:
-        file.write(bintable.primary_hdu(cards))
-        bintable.write_rows(
-            file, rows.chunks(), length=rows.length, dtype=dtype, columns=rows.columns, name=name, cards=cards
-        )
 
 
 def _write_parquet(path: Path, rows: Rows, keywords: Keywords) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import click
 
 from xsifter._plumbing.errors import InputError
 from xsifter.cli import options
-from xsifter.cli.terminal import printable, reporting
+from xsifter.cli.terminal import UnfailingStream, printable, reporting
 
 
 @click.command(short_help="Search many observations on a Dask cluster.")
@@ -25,7 +26,7 @@ from xsifter.cli.terminal import printable, reporting
 @click.option(
     "--wait", type=float, metavar="SECONDS", help="How long to go on without any worker.  [default: 120]"
 )
-@click.option("--overwrite", is_flag=True, help="Search again even the observations that are done.")
+@click.option("--overwrite", is_flag=True, help="Search everything again, with these settings.")
 @options.search_options
 @options.data_options
 @options.archive_options
@@ -49,6 +50,7 @@ def batch(inputs: tuple[str, ...], *, out: str, quiet: bool, verbose: bool, **se
         )
     if quiet:
         return
+    sys.stdout = UnfailingStream(sys.stdout)  # It often goes to the log, whose disk may be full.
     reused = int(sum(status["REUSED"]))
     noun = "field" if settings["stack"] else "observation"
     click.secho(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import click
 
 from xsifter.cli import options
@@ -22,19 +24,20 @@ def demo(*, out: str, overwrite: bool, seed: int, quiet: bool, verbose: bool) ->
     import logging
 
     import xsifter
-    from xsifter._output import result_folder
-    from xsifter._output.folder import check_folder, staged, write_manifest
+    from xsifter._output.result_folder import Origin, file_names, result_folder, write_files
     from xsifter.simulation.demonstration import compare, demonstration_field
-    from xsifter.simulation.outcome import EVENT_FILE, TRUTH_FILE
+    from xsifter.simulation.outcome import checked_folder
 
-    names = [*result_folder.file_names(xsifter.Settings()), EVENT_FILE, TRUTH_FILE]
-    folder = check_folder(out, overwrite=overwrite, names=names)
-    with reporting(quiet=quiet, verbose=verbose), staged(folder, overwrite=overwrite) as staging:
+    folder = Path(out)
+    results = result_folder(folder, overwrite=overwrite)
+    results.check(file_names(xsifter.Settings()))
+    events = checked_folder(folder, overwrite=overwrite)
+    with reporting(quiet=quiet, verbose=verbose), events.writing() as simulated:
         logging.getLogger("xsifter").info("Simulating a field")
         field = demonstration_field(seed)
-        result = xsifter.detect(field.write(staging))
-        result_folder.write_files(result, staging)
-        write_manifest(staging, **result_folder.describe(result))
+        result = xsifter.detect(field.write(simulated))
+        with results.writing() as staging:
+            write_files(result, Origin.of_search(result), staging)
     if quiet:
         return
     comparison = compare(field, result)

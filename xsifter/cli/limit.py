@@ -69,14 +69,16 @@ def limit(
     from xsifter._common.settings import Settings
     from xsifter._output.keywords import run_keywords
     from xsifter._output.tables import check_table_file, write_table_file
-    from xsifter._pipeline.inputs import resolved
+    from xsifter._pipeline.inputs import input_paths, resolved
 
     settings = options.given(settings)
     checked = Settings(**settings)
-    if out:
-        check_table_file(Path(out), overwrite=overwrite)
     with reporting(quiet=quiet, verbose=verbose) as warnings:
         inputs, position = _divide(words, table)
+        read = input_paths(inputs, checked) if out and Path(out).exists() else []
+        read += [name for name in (*position, table) if name and Path(name).is_file()]
+        if out:
+            check_table_file(Path(out), overwrite=overwrite, inputs=read)
         ra, dec, names = _positions([word.strip() for word in position], table)
         sources = resolved(inputs, url=archive_url, cache=cache)
         limits = xsifter.limit(
@@ -89,7 +91,7 @@ def limit(
             limits["NAME"].description = "Name in the table of positions"
         if out:
             keywords = run_keywords(checked, [str(warning.message) for warning in warnings])
-            write_table_file(Path(out), limits, keywords, name="LIMITS", overwrite=overwrite)
+            write_table_file(Path(out), limits, keywords, name="LIMITS", overwrite=overwrite, inputs=read)
     if not (quiet and out):
         _echo_limits(limits)
     if not quiet:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import click
@@ -38,15 +39,16 @@ def stack(inputs: tuple[str, ...], **given: Any) -> None:
 
 def _search(inputs: str | Sequence[str], *, out: str, overwrite: bool, quiet: bool, **given: Any) -> None:
     import xsifter
-    from xsifter._output.folder import check_folder
-    from xsifter._output.result_folder import file_names
-    from xsifter._pipeline.inputs import resolved
+    from xsifter._output.result_folder import file_names, result_folder
+    from xsifter._pipeline.inputs import input_paths, resolved
     from xsifter.archive import resolve
 
     archive, verbose = {"url": given.pop("archive_url"), "cache": given.pop("cache")}, given.pop("verbose")
     settings, is_stack = options.given(given), not isinstance(inputs, str)
-    names = file_names(xsifter.Settings(**settings), stack=is_stack)
-    folder = check_folder(out, overwrite=overwrite, names=names)
+    checked, folder = xsifter.Settings(**settings), Path(out)
+    # Finding the inputs' files takes time, and only an earlier output can be one of them.
+    read = input_paths(inputs if is_stack else [inputs], checked) if overwrite and folder.exists() else []
+    result_folder(folder, overwrite=overwrite, inputs=read).check(file_names(checked, stack=is_stack))
     with reporting(quiet=quiet, verbose=verbose):
         if isinstance(inputs, str):
             result = xsifter.detect(resolve(inputs, **archive), **settings)

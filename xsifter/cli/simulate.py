@@ -107,7 +107,9 @@ def simulate(
     """
     from xsifter import simulation
     from xsifter.simulation import Source
+    from xsifter.simulation.outcome import checked_folder
 
+    checked_folder(out, overwrite=overwrite)
     sources = [
         *(Source(position=(ra, dec), counts=n) for ra, dec, n in source),
         *(Source(position=(ra, dec), counts=n, start=t, duration=length) for ra, dec, n, t, length in burst),

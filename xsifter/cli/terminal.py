@@ -112,7 +112,7 @@ class _ProgressLines(logging.Handler):
         elif is_notice:  # It waits for the next line, so that a short run prints nothing.
             self._notices.append(message)
         if record.levelno == logging.INFO and not is_notice:
-            self._step = message
+            self._step = message + getattr(record, "time_left", "")
 
     def _print_until_ended(self) -> None:
         while not self._ended.wait(max(LOG_INTERVAL, LOG_SHARE * (time.monotonic() - self._start))):

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import gzip
+import io
 import os
-import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,8 +14,10 @@ from typing import Any
 from astropy.io import fits
 from astropy.table import Table
 
-from xsifter._plumbing.errors import InputError
+from xsifter._migrations import SIMULATION_MANIFEST, simulation_files
+from xsifter._plumbing.disk import Folder, write_manifest
 from xsifter._stages.s1_reading.observation import Observation
+from xsifter._version import __version__
 
 __all__ = ["Simulation"]
 
@@ -55,27 +57,20 @@ class Simulation:
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write ``evt2.fits.gz`` and ``truth.csv`` into a folder, and return the event file's path."""
-        folder = Path(folder)
-        names = (TRUTH_FILE, EVENT_FILE)
-        if not overwrite and (taken := [name for name in names if (folder / name).exists()]):
-            raise InputError(
-                f"{folder}: already holds {taken[-1]}; choose another folder, or use --overwrite"
-            )
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=folder, prefix=".unfinished-") as scratch:
-                self.truth.write(Path(scratch, TRUTH_FILE), format="ascii.csv")
-                plain = Path(scratch, "plain.fits")
-                self.hdus.writeto(plain)
-                with gzip.GzipFile(Path(scratch, EVENT_FILE), "wb", compresslevel=1, mtime=0) as packed:
-                    packed.write(plain.read_bytes())
-                for name in names:
-                    Path(scratch, name).replace(folder / name)
-        except OSError as error:
-            raise InputError(
-                f"{folder}: cannot be written ({error.strerror or error}); choose another folder"
-            ) from None
-        return folder / EVENT_FILE
+        with checked_folder(folder, overwrite=overwrite).writing() as staging:
+            self.truth.write(staging / TRUTH_FILE, format="ascii.csv")
+            plain = io.BytesIO()
+            self.hdus.writeto(plain)
+            (staging / EVENT_FILE).write_bytes(gzip.compress(plain.getvalue(), compresslevel=1, mtime=0))
+            write_manifest(staging / SIMULATION_MANIFEST, {"xsifter_version": __version__})
+        return Path(folder) / EVENT_FILE
+
+
+def checked_folder(folder: str | os.PathLike[str], *, overwrite: bool) -> Folder:
+    """Return the place for a simulation, or raise `InputError` if one may not be written there."""
+    place = Folder(Path(folder), simulation_files, EVENT_FILE, overwrite)
+    place.check([EVENT_FILE, TRUTH_FILE, SIMULATION_MANIFEST])
+    return place
 
 
 def _sky_column(name: str, values: Any, cards: Mapping[str, Any], number: int) -> fits.Column:

@@ -10,7 +10,7 @@ import numpy as np
 from markupsafe import Markup
 
 from xsifter._output import summary
-from xsifter._output.bintable import as_rows
+from xsifter._output.fits_tables import as_rows
 from xsifter._output.report.html import row_at
 from xsifter._output.report.svg import Plot, Range, headroom
 from xsifter._output.report.visits import DrawnVisit, PlottedEvents, visit_numbers

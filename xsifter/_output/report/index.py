@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from markupsafe import Markup
@@ -64,15 +64,22 @@ def render_index(
     ranked: Table | None,
     changing: Table | None,
     settings: Settings,
-    curves_of: Callable[[str], np.ndarray],
+    curves: Mapping[str, Any],
+    reports: Collection[str],
 ) -> str:
-    """Return ``index.html``. `curves_of` gives the Bayesian blocks of an observation's transients."""
+    """Return ``index.html``.
+
+    `curves` has the Bayesian blocks of each observation's transients, and `reports` those that have a report.
+    """
     from astropy.table import Column
 
     done, failed = (status[status["STATUS"] == word] for word in ("done", "failed"))
     has_stacks = bool(np.any(done["VISITS"] > 1))
     if not has_stacks:
         done.remove_column("VISITS")
+    candidate_count = int(np.nansum(done["TRANSIENTS"]))
+    if not settings.transients:
+        done.remove_column("TRANSIENTS")
     candidates, links, sparklines = None, [], []
     if ranked is not None:
         shown = _best(ranked[np.asarray(ranked["CLEAN"], bool)])
@@ -81,15 +88,15 @@ def render_index(
         )
         candidates = listing(shown, CANDIDATE_COLUMNS)
         for name, number in shown.iterrows("OBSERVATION", "TRANSIENT"):
-            links.append(_link(name, settings, f"#transient-{number}"))
-            blocks = curves_of(name)
+            links.append(_link(name, reports, f"#transient-{number}"))
+            blocks = curves[name]
             sparklines.append(_sparkline(blocks[blocks["TRANSIENT"] == number]))
     changes, change_links = None, []
     if changing is not None and len(changing):
         shown = _best(changing)
         changes = listing(shown, CHANGING_COLUMNS)
         rows = shown.iterrows("OBSERVATION", "COMPONENT")
-        change_links = [_link(name, settings, f"#source-{number}") for name, number in rows]
+        change_links = [_link(name, reports, f"#source-{number}") for name, number in rows]
     return render(
         "index.html",
         settings,
@@ -97,7 +104,7 @@ def render_index(
         searched=len(done),
         good_time=float(np.sum(done["GOOD_TIME"])),
         source_count=int(np.sum(done["SOURCES"])),
-        candidate_count=int(np.sum(done["TRANSIENTS"])),
+        candidate_count=candidate_count,
         flagged_count=0 if ranked is None else len(ranked) - int(np.sum(ranked["CLEAN"])),
         candidates=candidates,
         candidate_links=links,
@@ -106,7 +113,7 @@ def render_index(
         change_links=change_links,
         change_count=0 if changing is None else len(changing),
         observations=listing(done[:MOST_OBSERVATIONS], DONE_COLUMNS),
-        observation_links=[_link(name, settings) for name in done["OBSERVATION"][:MOST_OBSERVATIONS]],
+        observation_links=[_link(name, reports) for name in done["OBSERVATION"][:MOST_OBSERVATIONS]],
         failed_count=len(failed),
         failures=listing(failed[:MOST_OBSERVATIONS], {"OBSERVATION": "", "REASON": ""}),
     )
@@ -118,8 +125,8 @@ def _best(ranked: Table) -> Table:
     return ranked[np.union1d(np.arange(len(ranked))[:MOST_CANDIDATES], unmatched[:MOST_CANDIDATES])]
 
 
-def _link(name: str, settings: Settings, anchor: str = "") -> str:
-    return f"observations/{name}/" + (f"report.html{anchor}" if settings.report else "")
+def _link(name: str, reports: Collection[str], anchor: str = "") -> str:
+    return f"observations/{name}/" + (f"report.html{anchor}" if name in reports else "")
 
 
 def _sparkline(blocks: np.ndarray) -> Markup:

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cmp_to_key
 from pathlib import PurePath
@@ -17,7 +16,6 @@ import numpy as np
 
 from xsifter._cameras import CAMERAS, Camera
 from xsifter._cameras.eventfile import Block
-from xsifter._plumbing.errors import InputError
 from xsifter._stages.s1_reading.fitsfile import Member
 
 _NO_OBSID = ("", "MERGED", "0")  # The last is what every MARX simulation has.
@@ -147,10 +145,9 @@ def choose_files(files: Iterable[DataSet], ranges_of: Callable[[DataSet], Ranges
 
 
 def event_ranges(member: Member) -> Ranges:
-    """Read which times, places and energies an event file covers; nothing if it cannot be read."""
+    """Read which times, places and energies an event file covers."""
     ranges = {}
-    with suppress(InputError, StopIteration):
-        events = next(filter(is_event_block, member.read(_RANGE_COLUMNS)))
+    for events in [block for block in member.read(_RANGE_COLUMNS) if is_event_block(block)][:1]:
         for name, column in events.columns.items():
             if len(values := column[np.isfinite(column)]):
                 tail = 0 if name == "time" else _TAIL

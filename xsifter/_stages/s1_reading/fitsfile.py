@@ -26,6 +26,7 @@ from astropy.io import fits
 from astropy.utils.data import get_readable_fileobj
 
 from xsifter._cameras.eventfile import Block
+from xsifter._common.clock import USUAL_EPOCH
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 
@@ -36,7 +37,6 @@ MOST_IMAGE_PIXELS = 8192**2  # All of Chandra's sky plane.
 _MOST_HEADER_RECORDS = 20_000  # In the whole file: 720,000 cards.
 _RECORD = 2880  # Bytes. Headers and data are padded to whole records.
 _PIECE = 1 << 23  # Bytes of a table decoded at a time, so that unwanted columns never fill the memory.
-_MJDREF = 50814.0  # The start of 1998 (TT), from which Chandra and XMM-Newton count seconds.
 _PACKED = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
 _END_CARD = re.compile(rb"(?:.{80})*?END {5}", re.DOTALL)
 _PRINTABLE = bytes(code if 32 <= code < 127 else ord("?") for code in range(256))
@@ -319,7 +319,9 @@ def block_from_table(table: Any, wanted: Collection[str]) -> Block:
             continue
         if hasattr(column, "jd1"):
             column = column.tt if column.scale == "utc" else column
-            header.update(MJDREF=block.number("MJDREF", _MJDREF), TIMESYS=column.scale.upper(), TIMEUNIT="s")
+            header.update(
+                MJDREF=block.number("MJDREF", USUAL_EPOCH), TIMESYS=column.scale.upper(), TIMEUNIT="s"
+            )
             column = ((column.jd1 - 2400000.5 - header["MJDREF"]) + column.jd2) * 86400
         _add_column(block.columns, name.lower(), column)
     return block

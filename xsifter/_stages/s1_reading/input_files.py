@@ -8,13 +8,11 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from xsifter._cameras.eventfile import Block, InputFiles
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.s1_reading.filters import region_files
 from xsifter._stages.s1_reading.fitsfile import Member
-from xsifter._stages.s1_reading.locating import enclosing_tar, on_disk
+from xsifter._stages.s1_reading.locating import enclosing_tar
 
 UNREADABLE = "unreadable"
 
@@ -23,7 +21,7 @@ def content_digest(file: Member | Path) -> str:
     """Return the SHA-256 of a file's unpacked bytes. Reading a damaged one reports the damage, not this."""
     digest = hashlib.sha256()
     try:
-        with (on_disk(file) if isinstance(file, Path) else file).stream() as stream:
+        with (Member.on_disk(file) if isinstance(file, Path) else file).stream() as stream:
             while block := stream.read(1 << 20):
                 digest.update(block)
     except InputError:
@@ -38,7 +36,7 @@ def files_read(
     digest: Callable[[Member], str] = content_digest,
 ) -> InputFiles:
     """Describe an event file with its companions, by kind, and with the region files of its filter."""
-    regions = [on_disk(path) for path in region_files(filter)]
+    regions = [Member.on_disk(path) for path in region_files(filter)]
     groups = {**companions, "regions": regions}
     digests = {kind: list(map(digest, members)) for kind, members in groups.items()}
     text = re.sub(r"(?i)region\s*\([^\[)]*", "region(...", filter)  # The digest stands for the file's name.
@@ -53,7 +51,7 @@ def blocks_read(blocks: Iterable[Block], file_name: str | None = None) -> InputF
     for block in blocks:
         digest.update(repr([(key, block.value(key)) for key in block.header]).encode())
         for column in block.columns.values():
-            digest.update(np.ascontiguousarray(column).view(np.uint8))
+            digest.update(column.tobytes())
     return InputFiles({"events": digest.hexdigest()}, (Path(file_name).absolute(),) if file_name else ())
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -110,6 +111,14 @@ def _check_time_units(file: EventFile) -> None:
                 f"its {name} column has the unit {unit.lower()!r}; convert all times to seconds, "
                 "or use the original file"
             )
+
+
+@contextmanager
+def exposure_files(path: Path) -> Iterator[tuple[Member, Block, dict[str, list[Member]]]]:
+    """Yield the event file that `load` would read at a path, its header, and its `companion_files`."""
+    with locate(path) as (member, neighbours, _):
+        camera = camera_of(header := member.peek())
+        yield member, header, companion_files(member, header, neighbours, camera) if camera else {}
 
 
 def companion_files(

@@ -15,6 +15,7 @@ from xsifter._plumbing.errors import InputError, SeveralObservationsError
 from xsifter._stages.s1_reading.data_sets import (
     Choice,
     DataSet,
+    Ranges,
     choose_files,
     event_ranges,
     has_usual_name,
@@ -41,7 +42,7 @@ def locate(path: Path) -> Iterator[tuple[Member, list[Member], list[str]]]:
                 raise InputError(f"{path}: {tar.name} holds no such event file; check the path")
             yield named[-1], members, []
         elif (found := _members(path, stack)) is None:
-            yield on_disk(path), _neighbours(path), []
+            yield Member.on_disk(path), _neighbours(path), []
         else:
             chosen, notes = _choose(path, found)
             yield chosen, _neighbours(Path(chosen.path)) + found if path.is_dir() else found, notes
@@ -121,11 +122,6 @@ def enclosing_tar(path: Path) -> Path | None:
     return outer if outer and outer.is_file() and _is_tar(outer) else None
 
 
-def on_disk(path: Path) -> Member:
-    """Return a file that is in no tar file."""
-    return Member(path, partial(path.open, "rb"))
-
-
 def _members(path: Path, stack: ExitStack) -> list[Member] | None:
     """Return the FITS files in a folder or tar file; None for any other file."""
     if is_folder(path):
@@ -175,7 +171,14 @@ def _choices(members: list[Member], stop_at: int | None = None) -> list[Choice]:
         if len(observations) == stop_at:
             break
     by_path = {str(member.path): member for member in members}
-    ranges = cache(lambda path: event_ranges(by_path[path]))
+
+    @cache
+    def ranges(path: str) -> Ranges:
+        try:
+            return event_ranges(by_path[path])
+        except InputError:  # It then counts as covering everything.
+            return {}
+
     return choose_files(files, lambda file: ranges(file.path))
 
 
@@ -194,7 +197,7 @@ def is_folder(path: Path) -> bool:
 
 
 def _is_tar(path: Path) -> bool:
-    with on_disk(path).stream() as stream:
+    with Member.on_disk(path).stream() as stream:
         start = stream.read(512)
     if start.startswith(b"PK\x03\x04"):
         raise InputError(f"{path}: a zip archive; unpack it and give the folder")
@@ -204,7 +207,7 @@ def _is_tar(path: Path) -> bool:
 def _fits_files(folder: Path, depth: int) -> list[Member]:
     """Return the FITS files in a folder, with the links that lead nowhere but without pipes and the like."""
     named = (path for path in walk(folder, depth) if FITS_NAME.fullmatch(path.name))
-    return [on_disk(path) for path in named if os.path.isfile(path) or not os.path.exists(path)]  # noqa: PTH110, PTH113
+    return [Member.on_disk(path) for path in named if os.path.isfile(path) or not os.path.exists(path)]  # noqa: PTH110, PTH113
 
 
 def _neighbours(path: Path) -> list[Member]:

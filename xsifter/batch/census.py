@@ -1,0 +1,207 @@
+"""The census of a batch: from what the user names to its inputs, and to its exposures, each counted once."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from xsifter._cameras import CAMERAS
+from xsifter._common.input_names import split_filter
+from xsifter._migrations import result_files
+from xsifter._plumbing.errors import InputError
+from xsifter._stages.s1_reading.data_sets import DataSet, Ranges, choose_files
+from xsifter._stages.s1_reading.filters import region_files
+from xsifter._stages.s1_reading.lists import DATA_SUFFIX, entries
+from xsifter._stages.s1_reading.locating import (
+    DEEPEST,
+    FITS_NAME,
+    TAR_NAME,
+    walk,
+    without_by_products,
+)
+from xsifter.archive import as_obsid, cache_folder
+
+Named = str | int | os.PathLike[str]
+
+COMPANION_NAME = re.compile(
+    "|".join(name for c in CAMERAS.values() for name, _ in c.companion_files.values())
+)
+_ZIPPED_OBSERVATION = re.compile(r".*\d{3}.*\.zip", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Input:
+    """A file or an ObsID that may hold exposures."""
+
+    place: str
+    """An absolute path, or an ObsID's number."""
+    filter: str = ""
+    """The brackets that followed its name."""
+    is_named: bool = field(default=True, compare=False)
+    """Whether the user named it. A FITS file that was only found in a folder need not hold events."""
+    folder: str = field(default="", compare=False)
+    """A named folder that holds no other event file. It is read as a whole, as `xsifter.detect` would."""
+
+    def __str__(self) -> str:
+        return self.place + self.filter
+
+    @property
+    def obs_id(self) -> int | None:
+        """The ObsID that it is, or that it is a file of."""
+        first = self.place.partition("/")[0]
+        return int(first) if first.isdecimal() else None
+
+    def path(self, cache: str | None) -> Path:
+        """Return where it is read from. An ObsID need not have been downloaded yet."""
+        return Path(self.folder or self.place) if self.obs_id is None else cache_folder(cache) / self.place
+
+    def holders(self) -> list[Input]:
+        """Return itself, and the folders, the tar file or the ObsID that it lies in."""
+        return [self, *(Input(str(parent), self.filter) for parent in Path(self.place).parents)]
+
+    def is_at_hand(self, cache: str | None) -> bool:
+        """Return whether it is on disk now. One inside a tar file is, if that file is."""
+        path = Path(self.place) if self.obs_id is None else self.path(cache)
+        return os.path.exists(path) or any(map(os.path.isfile, path.parents))  # noqa: PTH110
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Exposure:
+    """One event file of an input, as a worker found it."""
+
+    input: Input
+    name: str
+    """For its result folder. It depends on the file's name and header, and not on where the file lies."""
+    problem: str = ""
+    """Why it cannot be searched."""
+    data_set: DataSet | None = None
+    ranges: Ranges = field(default_factory=dict)
+    digests: Mapping[str, Any] = field(default_factory=dict)
+    """Those of `InputFiles`; none if they are not known."""
+    chips: Sequence[Sequence[Sequence[float]]] = ()
+    """In a batch of stacks, RA and Dec of the four corners of each chip."""
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Exposure:
+        """Undo `dataclasses.asdict`."""
+        data_set = stored.get("data_set") and DataSet(**stored["data_set"])
+        return cls(**{**stored, "input": Input(**stored["input"]), "data_set": data_set})
+
+    @cached_property
+    def selection(self) -> str:
+        """The filter, with the content of its region files."""
+        return json.dumps([self.digests.get("filter", self.input.filter), self.digests.get("regions", [])])
+
+    @cached_property
+    def content(self) -> str:
+        """Equal for the same events under the same filter, wherever they lie."""
+        return self.digests["events"] + self.selection if self.digests else str(self.input)
+
+
+@dataclass(frozen=True)
+class Listed:
+    """What the user named, with lists and folders opened."""
+
+    inputs: list[Input]
+    folders: list[Input]
+    """Those that should hold an observation: the named ones, and any with the archive's ``primary``."""
+    files: list[Path]
+    """The lists and region files."""
+
+
+def list_inputs(named: Iterable[Named], output: Path) -> Listed:
+    """Return each file and ObsID once, however often it is named. The batch's own folder is passed over."""
+    inputs: dict[Input, Input] = {}
+    folders, files = [], []
+    for item in named:
+        if not isinstance(item, str | os.PathLike) and as_obsid(item) is None:
+            raise InputError(
+                f"a batch takes paths and ObsIDs, not a {type(item).__name__}; write it to a file"
+            )
+        if (listed := entries(item)) != [item]:
+            files.append(Path(str(item).removeprefix("@")))
+        for name, filter in map(split_filter, listed):
+            files += region_files(filter)
+            if (obs_id := as_obsid(name)) is not None:
+                found = [Input(str(obs_id), filter)]
+            elif os.path.isdir(path := os.path.abspath(os.path.expanduser(name))):  # noqa: PTH100, PTH111, PTH112
+                # Links are not resolved: a linked event file keeps the companion files beside the link.
+                found, within = _in_folder(Path(path), filter, output)
+                folders += [Input(str(folder), filter) for folder in within]
+            else:
+                found = [Input(path, filter)]
+            inputs |= {one: one for one in found if one.is_named or one not in inputs}
+    if not inputs and not folders:
+        raise InputError("there is nothing to search; give event files, folders, ObsIDs or a list of them")
+    return Listed(list(inputs.values()), list(dict.fromkeys(folders)), files)
+
+
+def _in_folder(folder: Path, filter: str, output: Path) -> tuple[list[Input], list[Path]]:
+    """Return whatever looks like an observation in a folder, and the folders that should hold one."""
+    results = f"{output / 'observations'}{os.sep}"
+    merged = {output / name for name in result_files(output)} if output.is_relative_to(folder) else set()
+    paths = [path for path in walk(folder, DEEPEST) if not (str(path).startswith(results) or path in merged)]
+    tables = without_by_products(path for path in paths if FITS_NAME.fullmatch(path.name))
+    found = [
+        Input(str(path), filter, is_named=False)
+        for path in paths
+        if (path in tables and not COMPANION_NAME.search(path.name))
+        or TAR_NAME.search(path.name)
+        or _ZIPPED_OBSERVATION.fullmatch(path.name)
+        or not (path.suffix or os.path.isfile(path))  # noqa: PTH113 - a folder that is out of reach.
+    ]
+    if len(found) == 1 and (only := Path(found[0].place)) in tables and only.is_file():
+        found = [replace(found[0], folder=str(folder))]
+    return found, [folder, *(path.parent.parent for path in paths if path.parent.name == "primary")]
+
+
+def count_once(exposures: Iterable[Exposure]) -> tuple[list[Exposure], dict[Exposure, str]]:
+    """Return one file of each exposure, in the order given, and for some a note on those passed over.
+
+    Of equal files the one with the most companions counts, and of two processings the later.
+    """
+    distinct: dict[str, Exposure] = {}
+    for one in exposures:
+        other = distinct.setdefault(one.content, one)
+        distinct[one.content] = max(other, one, key=lambda each: sum(map(bool, each.digests.values())))
+    by_selection: dict[str, dict[int, Exposure]] = {}
+    for one in distinct.values():
+        if one.data_set:
+            by_selection.setdefault(one.selection, {})[id(one.data_set)] = one
+    chosen, notes = {one for one in distinct.values() if not one.data_set}, {}
+    for owner in by_selection.values():
+        files = [one.data_set for one in owner.values() if one.data_set]
+        for choice in choose_files(files, lambda file, owner=owner: owner[id(file)].ranges):  # type: ignore[misc]
+            chosen.add(best := owner[id(choice.best)])
+            if others := sorted(Path(other.path).name for other in choice.others if other.preference[2]):
+                notes[best] = (
+                    f"{Path(choice.best.path).name} stands for {', '.join(others)} too: one exposure."
+                )
+    return [one for one in distinct.values() if one in chosen], notes
+
+
+def folder_name(input: Input, data_set: DataSet | None = None) -> str:
+    """Return the name of an exposure's result folder: its ObsID, or its file's name and a short digest."""
+    if input.place.isdecimal():
+        return input.place + f"-{short_digest(input.filter)}" * bool(input.filter)
+    path = Path(data_set.path if data_set else input.place)
+    label = DATA_SUFFIX.sub("", path.name)
+    if input.obs_id is not None:
+        label = f"{input.obs_id}-{label}"
+    elif data_set and data_set.obs_id not in label:  # A name like evt2.fits says too little.
+        label = f"{data_set.obs_id}-{label}"
+    label = re.sub(r"[^\w+-]+", "_", label, flags=re.ASCII).strip("_-+")[-60:] or "observation"
+    identity = [data_set.obs_id, data_set.exposure, data_set.obi, data_set.times] if data_set else input.place
+    return f"{label}-{short_digest([identity, input.filter])}"
+
+
+def short_digest(value: Any, length: int = 8) -> str:
+    """Return the first digits of the SHA-256 of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
