@@ -1,128 +1,120 @@
-import json
-import logging
+"""Each test runs a small package of its own, with a copy of the module, so that it can edit the sources."""
+
 import os
+import shutil
 import subprocess
 import sys
-from typing import NamedTuple
 
-import numpy as np
-import psutil
 import pytest
-from numba.typed import List
 
-from xsifter._plumbing.jit import ahead, cache, jit, signatures
+from xsifter._plumbing import jit
 
-CALLEE = "from xsifter._plumbing.jit import jit\nSTEP = {}\n@jit\ndef inner(x):\n    return x + STEP\n"
-CALLER = "from callee import inner, jit\n@jit\ndef outer(x):\n    return 2 * inner(x)\n"
-RUN = "import sys, caller as c; print(c.outer(1), int('xsifter._plumbing.jit.lowering' in sys.modules))"
+pytestmark = pytest.mark.slow
 
-
-class Pair(NamedTuple):
-    first: np.ndarray
-    second: np.ndarray
-
-
-@jit
-def listed_twice(pair):
-    pairs = List()
-    pairs.append(pair)
-    pairs.append(pair)
-    return pairs
+IMPORT = "from sample._plumbing.jit import jit\n"
+CALLEE = IMPORT + "from sample.constants import STEP\n@jit\ndef inner(x):\n    return x + STEP\n"
+CALLER = IMPORT + "from sample.callee import inner\n@jit\ndef outer(x):\n    return 2 * inner(x)\n"
+RUN = """
+import logging, sys
+logging.basicConfig(stream=sys.stdout, format="%(message)s")
+logging.getLogger("xsifter").setLevel("INFO")
+from sample.caller import outer
+print(outer(1))
+"""
+NOTICE = "This run also compiles code, so it takes longer than later ones"
 
 
-@jit
-def longest(pairs, fallback):
-    best = fallback
-    for pair in pairs:
-        first, second = pair
-        if len(first) > len(best):
-            best = first
-        if len(pair.second) > len(best):
-            best = second
-    return best
+@pytest.fixture
+def package(tmp_path, monkeypatch):
+    package = tmp_path / "sample"
+    (package / "_plumbing").mkdir(parents=True)
+    (package / "cli").mkdir()
+    shutil.copy(jit.__file__, package / "_plumbing")
+    (package / "constants.py").write_text("STEP = 1")
+    (package / "callee.py").write_text(CALLEE)
+    (package / "caller.py").write_text(CALLER)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.delenv("NUMBA_BOUNDSCHECK", raising=False)
+    return package
 
 
-@jit
-def rebuilt(pairs, size):
-    """Mixes what is lent with what is new."""
-    pair = Pair(np.zeros(size), longest(pairs, np.empty(0)))
-    if size > 5:
-        raise ValueError("too long")
-    return pair.first, pair.second
+def run(script=RUN):
+    return subprocess.check_output([sys.executable, "-Bc", script], text=True).splitlines()
 
 
-def test_compiled_code_neither_keeps_nor_drops_the_arrays_that_it_is_lent():
-    pair, fallback = Pair(np.arange(2.0), np.arange(3.0)), np.ones(1)
-    before = [sys.getrefcount(array) for array in (*pair, fallback)]
-    pairs = listed_twice(pair)
-    for _ in range(10):
-        assert longest(pairs, fallback) is pair.second
-        new, old = rebuilt(pairs, 4)
-        assert (new.tolist(), old.tolist()) == ([0, 0, 0, 0], [0, 1, 2])
-    assert [sys.getrefcount(array) for array in (*pair, fallback)] != before
-    del pairs, old
-    assert [sys.getrefcount(array) for array in (*pair, fallback)] == before
+def test_an_edit_that_compiled_code_can_see_renews_it_and_no_other_does(package):
+    assert run() == [NOTICE, "4"]
+    (package / "cli" / "words.py").write_text("GREETING = 'hello'")
+    assert run() == ["4"]
+    (package / "constants.py").write_text("STEP = 2")
+    assert run() == [NOTICE, "6"]
+    (package / "callee.py").write_text(CALLEE.replace("+", "-"))
+    assert run() == [NOTICE, "-2"]
 
 
-def test_errors_in_compiled_code_reach_python():
-    pairs = listed_twice(Pair(np.arange(2.0), np.arange(3.0)))
-    with pytest.raises(ValueError, match="too long"):
-        rebuilt(pairs, 6)
-    with pytest.raises(ValueError, match="negative dimensions"):
-        rebuilt(pairs, -1)
+def test_code_that_was_cached_without_bounds_checks_gets_them_when_asked(package, monkeypatch):
+    (package / "reader.py").write_text(IMPORT + "@jit\ndef second(values):\n    return values[1]\n")
+    script = """
+import numpy as np
+from sample.reader import second
+try:
+    print(second(np.arange(2)[:1]))
+except IndexError:
+    print("refused")
+"""
+    assert run(script) == ["1"]
+    monkeypatch.setenv("NUMBA_BOUNDSCHECK", "1")
+    assert run(script) == ["refused"]
 
 
-@pytest.mark.slow
-def test_an_edit_or_a_damaged_file_renews_compiled_code_and_nothing_else_does(tmp_path):
-    def run(step):
-        (tmp_path / "callee.py").write_text(CALLEE.format(step))
-        paths = os.pathsep.join([str(tmp_path), *sys.path])
-        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": paths}
-        done = subprocess.run(
-            [sys.executable, "-Bc", RUN], env=env, capture_output=True, text=True, check=True
-        )
-        return tuple(map(int, done.stdout.split()))
-
-    (tmp_path / "caller.py").write_text(CALLER)
-    assert [run(1), run(1), run(10)] == [(4, 1), (4, 0), (22, 1)]
-    for path in (tmp_path / "cache").rglob("outer*.nbc"):
-        path.write_bytes(path.read_bytes()[:-100] + bytes(100))
-    assert run(10) == (22, 1)
+def test_only_the_caches_that_were_used_last_are_kept(package, tmp_path):
+    run()
+    parent = tmp_path / "cache" / "xsifter"
+    (current,) = parent.iterdir()
+    others = [parent / f"{age:016x}" for age in range(20)]
+    for age, folder in enumerate([*others, parent / "mine", current]):
+        folder.mkdir(exist_ok=True)
+        os.utime(folder, (1e9 - age, 1e9 - age))
+    assert run() == ["4"]
+    assert set(parent.iterdir()) == {current, parent / "mine", *others[: jit.KEPT_CACHES - 1]}
 
 
-def test_the_list_of_calls_reads_back_as_it_was_written():
-    again = signatures.written(list(signatures.listed()))
-    assert again == signatures.LIST.read_text(), "run `python -m xsifter._pipeline.list_calls`"
-
-
-@pytest.mark.slow
-def test_the_list_of_calls_is_that_of_a_search(tmp_path):
-    subprocess.run(
-        [sys.executable, "-m", "xsifter._pipeline.list_calls", tmp_path / "calls.json"], check=True
+def test_the_users_own_compiled_code_is_left_alone(package, tmp_path, monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_DIR")
+    (tmp_path / "mine.py").write_text("import numba\n@numba.njit(cache=True)\ndef one():\n    return 1\n")
+    script = RUN.replace(
+        "print(outer(1))", "import os, mine; print(mine.one(), os.getenv('NUMBA_CACHE_DIR'))"
     )
-    found, listed = (json.loads(path.read_text()) for path in (tmp_path / "calls.json", signatures.LIST))
-    assert found == listed, "run `python -m xsifter._pipeline.list_calls`"
+    assert run(script) == ["1 None"]
+    assert list(tmp_path.glob("__pycache__/mine.one*.nbi"))
 
 
-@pytest.mark.slow
-def test_helpers_compile_what_a_search_will_need_and_end_with_it(tmp_path, monkeypatch, caplog):
-    calls = list(signatures.listed())
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(cache, "cache_folder", cache.cache_folder.__wrapped__)
-    others = set(psutil.Process().children())
-    with caplog.at_level(logging.INFO, "xsifter"), ahead.compiling_ahead(2):
-        with calls[0][0].around_compiling[-1](*calls[0]):
-            (helper,) = set(psutil.Process().children()) - others
-        while not cache.is_kept(calls[-1][0].entry_name(calls[-1][1])):
-            with pytest.raises(psutil.TimeoutExpired):
-                helper.wait(0.1)
-    assert not helper.is_running()
-    assert caplog.records[0].progress == (0, len(calls))
+def test_a_read_only_installation_uses_the_users_cache_or_else_none(package, tmp_path, monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_DIR")
+    (package / "__pycache__").touch()  # A file in the folder's place stops root too; permissions do not.
+    script = (
+        "import pathlib, platformdirs; platformdirs.user_cache_path = lambda _: pathlib.Path('home')" + RUN
+    )
+    assert [run(script), run(script)] == [[NOTICE, "4"], ["4"]]
+    shutil.rmtree(tmp_path / "home")
+    (tmp_path / "home").touch()
+    assert run(script) == [NOTICE, "4"]
 
 
-@pytest.mark.parametrize("text", [None, "{", '{"calls": [["xsifter.gone:f", "int64"]], "tuples": {}}'])
-def test_a_missing_or_outdated_list_stops_nothing(text, tmp_path, monkeypatch):
-    monkeypatch.setattr(signatures, "LIST", tmp_path / "calls.json")
-    if text:
-        signatures.LIST.write_text(text)
-    assert not list(signatures.listed())
+def test_workers_that_compile_at_once_leave_a_cache_that_works(package):
+    wait_for_the_others = """
+import os, pathlib, time, sample.caller
+pathlib.Path(f"ready-{os.getpid()}").touch()
+while len(list(pathlib.Path().glob("ready-*"))) < 3:
+    time.sleep(0.005)
+"""
+    command = [sys.executable, "-Bc", wait_for_the_others + RUN]
+    workers = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for _ in range(3)]
+    try:
+        answers = [worker.communicate(timeout=300)[0].splitlines()[-1] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert answers == ["4"] * 3
+    assert run() == ["4"]

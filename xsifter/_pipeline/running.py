@@ -22,7 +22,6 @@ from xsifter._pipeline.inputs import is_several, read_one, read_stack
 from xsifter._pipeline.result import Result
 from xsifter._pipeline.surveying import Survey, by_visit, search_sky, survey
 from xsifter._plumbing.errors import InputError, SeveralObservationsError, XSifterWarning
-from xsifter._plumbing.jit.ahead import compiling_ahead
 from xsifter._stages.s1_reading.observation import Observation
 from xsifter._stages.s9_matching import Catalogue, SharedCatalogue, with_counterparts
 
@@ -101,8 +100,7 @@ def read_and_search(
     A batch reads both once for all its searches.
     """
     visits, notes, read = (read_stack if is_stack else read_one)(inputs, settings)
-    with compiling_ahead(settings.threads):
-        result = search(visits if is_stack or len(visits) > 1 else visits[0], settings, notes)
+    result = search(visits if is_stack or len(visits) > 1 else visits[0], settings, notes)
     result = with_counterparts(result, catalogue)
     store, paths = open_store(settings.store, visits[0].camera.name), _paths(read, settings)
     return replace(
@@ -140,10 +138,9 @@ def limit(input: Any, ra: ArrayLike, dec: ArrayLike, *, confidence: float = 0.9,
         visits, notes, read = (read_stack if is_several(input) else read_one)(input, settings)
     except SeveralObservationsError:
         visits, notes, read = read_stack(input, settings)
-    with compiling_ahead(settings.threads):
-        found = search_sky(visits, settings)
-        log.info("Measuring")
-        table = limit_table(found.sky, found.extended, *positions, confidence)
+    found = search_sky(visits, settings)
+    log.info("Measuring")
+    table = limit_table(found.sky, found.extended, *positions, confidence)
     made_from = fingerprint(
         (one.digests for one in read), settings, setting_digests(settings), found.field.store
     )
