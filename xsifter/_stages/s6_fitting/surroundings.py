@@ -70,7 +70,8 @@ def gather_fit_data(views: Views, places: Places, n: int, radii: float) -> FitDa
     )
     for slot in range(visits):
         view = views[covering[slot]]
-        _add_visit(data, slot, view, n, turn_at(view.to_library, places.lib_x[n], places.lib_y[n]), radii)
+        jacobian = turn_at(view.to_library, places.lib_x[n], places.lib_y[n])
+        _add_visit(data, np.int64(slot), view, n, jacobian, radii)  # A literal 0 would be compiled apart.
     return data
 
 
