@@ -16,15 +16,15 @@ _BATCH = 1024  # Points that share a bounding box. A shape is not tested on the 
 _ROUNDING = 0.01  # Pixels. Positions may have single precision.
 
 
-class _Points(NamedTuple):
+class _RegionPoints(NamedTuple):
     """Rows of points, and the least and greatest x and y of each row."""
 
     x: FloatArray
     y: FloatArray
     box: FloatArray
 
-    def rows(self, which: BoolArray) -> _Points:
-        return _Points(self.x[which], self.y[which], self.box[:, which])
+    def rows(self, which: BoolArray) -> _RegionPoints:
+        return _RegionPoints(self.x[which], self.y[which], self.box[:, which])
 
 
 class Region(ABC):
@@ -36,7 +36,7 @@ class Region(ABC):
         if not x.size:
             return np.zeros(x.shape, bool)
         if x.ndim == 2:
-            return self._test(_Points(x, y, np.array([x.min(1), x.max(1), y.min(1), y.max(1)], float)))
+            return self._test(_RegionPoints(x, y, np.array([x.min(1), x.max(1), y.min(1), y.max(1)], float)))
         order = np.pad(np.argsort(x, axis=None), (0, -x.size % _BATCH), mode="edge").reshape(-1, _BATCH)
         inside = np.empty(x.size, bool)
         inside[order] = self.contains(x.ravel()[order], y.ravel()[order])
@@ -47,9 +47,9 @@ class Region(ABC):
         """Yield the shapes that are cut out of this region; if it is `excluded`, those that make it up."""
 
     @abstractmethod
-    def _test(self, points: _Points) -> BoolArray: ...
+    def _test(self, points: _RegionPoints) -> BoolArray: ...
 
-    def _may_reach(self, points: _Points) -> BoolArray:
+    def _may_reach(self, points: _RegionPoints) -> BoolArray:
         """Return the rows of which some point may lie inside."""
         return np.ones(len(points.x), bool)
 
@@ -77,10 +77,10 @@ class Shape(Region):
         if excluded:
             yield self
 
-    def _test(self, points: _Points) -> BoolArray:
+    def _test(self, points: _RegionPoints) -> BoolArray:
         return SHAPES[self.name].test(points.x, points.y, *self.numbers)
 
-    def _may_reach(self, points: _Points) -> BoolArray:
+    def _may_reach(self, points: _RegionPoints) -> BoolArray:
         if self.name in ("field", "sector", "rectangle"):
             return super()._may_reach(points)
         x, y = self.numbers[:2]
@@ -107,7 +107,7 @@ class Outside(Region):
     def holes(self, excluded: bool = False) -> Iterator[Shape]:
         return self.region.holes(not excluded)
 
-    def _test(self, points: _Points) -> BoolArray:
+    def _test(self, points: _RegionPoints) -> BoolArray:
         return ~AnyOf((self.region,))._test(points)
 
 
@@ -123,7 +123,7 @@ class _Combination(Region):
 class AnyOf(_Combination):
     """The union of regions."""
 
-    def _test(self, points: _Points) -> BoolArray:
+    def _test(self, points: _RegionPoints) -> BoolArray:
         inside = np.zeros(points.x.shape, bool)
         for part in self.parts:
             near = part._may_reach(points)
@@ -135,14 +135,14 @@ class AnyOf(_Combination):
 class AllOf(_Combination):
     """What regions have in common."""
 
-    def _test(self, points: _Points) -> BoolArray:
+    def _test(self, points: _RegionPoints) -> BoolArray:
         inside = ~AnyOf(tuple(part.region for part in self.parts if isinstance(part, Outside)))._test(points)
         for part in self.parts:
             if not isinstance(part, Outside):
                 inside &= AnyOf((part,))._test(points)
         return inside
 
-    def _may_reach(self, points: _Points) -> BoolArray:
+    def _may_reach(self, points: _RegionPoints) -> BoolArray:
         near = super()._may_reach(points)
         for part in self.parts:
             if not isinstance(part, Outside):
@@ -164,7 +164,7 @@ class Layers(Region):
         for region, is_added in self.layers:
             yield from region.holes(excluded == is_added)
 
-    def _test(self, points: _Points) -> BoolArray:
+    def _test(self, points: _RegionPoints) -> BoolArray:
         inside, undecided = np.zeros(points.x.shape, bool), np.ones(points.x.shape, bool)
         open_rows = np.ones(len(points.x), bool)
         for region, is_added in reversed(self.layers):
