@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from calibration_store import default_path, open_store
 from xsifter._common.pointing import Pointing
-from xsifter._stages.s1_reading import read_observation
+from xsifter._stages.reading import read_observation
 
 STEPS = np.geomspace(0.01, 1, 200)  # Radii, in apertures.
 PILE_UP = 0.05  # Counts per frame in a sharp core, beyond which ACIS loses the central photons.

@@ -14,8 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import xsifter
-from calib_builder.build import build
-from calib_builder.planning import plan
+from calib_builder.build import build, plan
 
 SECURE = 6  # σ: far enough above the cut that no small change removes a source.
 

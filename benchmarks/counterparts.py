@@ -14,7 +14,7 @@ from astropy.table import Table
 from reference import DATA, detect
 
 from xsifter import Result
-from xsifter._stages.s9_matching import Catalogue, with_counterparts
+from xsifter._stages.matching import Catalogue, with_counterparts
 
 EDGES = np.array([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1.001])
 SHIFT = 1.0  # arcsec

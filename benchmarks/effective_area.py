@@ -16,9 +16,9 @@ from scipy.optimize import least_squares
 
 from calib_builder.contamination import Fit, fitted_layers
 from calibration_store import open_store
-from xsifter._stages.s1_reading import read_observation
-from xsifter._stages.s1_reading.arf import read_arf
-from xsifter._stages.s2_layout.field import lay_out
+from xsifter._stages.layout.field import lay_out
+from xsifter._stages.reading import read_observation
+from xsifter._stages.reading.arf_and_template import read_arf
 
 STORE = open_store()
 AIMPOINT = {7: (225.0, 490.0), 3: (965.0, 965.0)}  # chip pixels

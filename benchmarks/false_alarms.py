@@ -18,9 +18,9 @@ from astropy.table import Table, vstack
 from reference import DATA
 
 from xsifter import Settings
-from xsifter._pipeline.surveying import survey
-from xsifter._stages.s1_reading import read_observation
-from xsifter._stages.s2_layout.exposure import LEAST_COVERAGE
+from xsifter._pipeline.steady_search import survey
+from xsifter._stages.layout.exposure import LEAST_COVERAGE
+from xsifter._stages.reading import read_observation
 from xsifter.simulation import simulate
 
 BUDGETS = (0.1, 1.0, 10.0)

@@ -11,7 +11,7 @@ from astropy.table import Table
 from reference import DATA, detect
 
 import xsifter
-from xsifter._stages.s7_measuring.fluxes import flux_columns
+from xsifter._stages.measuring.fluxes import flux_columns
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.flux_fields import visit

@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from xsifter._stages.s1_reading import read_observation
+from xsifter._stages.reading import read_observation
 from xsifter.simulation import simulate
 
 EVENTS_AT_QUIET_LEVEL = 70_000  # In 100 ks on four front-lit CCDs.
@@ -23,7 +23,7 @@ simulate(exposure=1e5, background=float(sys.argv[2])).hdus.writeto(sys.argv[1])
 """
 READ = """
 import resource, sys, time
-from xsifter._stages.s1_reading import read_observation
+from xsifter._stages.reading import read_observation
 start = time.process_time()
 count = len(read_observation(sys.argv[1]).events)
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)

@@ -83,7 +83,7 @@ def with_sources(result, count):
     rows = np.arange(count) % len(result.sources)
     sources = result.sources[rows]
     sources["COMPONENT"] = np.arange(1, count + 1)
-    return replace(result, sources=sources, _tracks=[result._tracks[row] for row in rows])
+    return replace(result, sources=sources, _event_lists=[result._event_lists[row] for row in rows])
 
 
 def against_matplotlib(input):

@@ -20,10 +20,10 @@ import numpy as np
 from scipy import ndimage, optimize, signal, special, stats
 
 from xsifter import Settings
-from xsifter._pipeline.surveying import survey
-from xsifter._stages.s2_layout.frame import CELL
-from xsifter._stages.s2_layout.stamps import stamp_at
-from xsifter._stages.s4_modelling.sky import Sky
+from xsifter._pipeline.steady_search import survey
+from xsifter._stages.layout.frame import CELL
+from xsifter._stages.layout.stamps import stamp_at
+from xsifter._stages.modelling.sky import Sky
 from xsifter.simulation import Source, simulate
 
 EXPOSURE, EMPTY_FIELDS, FALSE_PER_FIELD = 1e5, 24, 2

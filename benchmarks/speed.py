@@ -26,10 +26,10 @@ from astropy.table import Table
 from calibration_store import open_store
 from xsifter import Settings
 from xsifter._pipeline.running import survey
-from xsifter._stages.s1_reading import read_observation
-from xsifter._stages.s2_layout.field import Field, lay_out
-from xsifter._stages.s4_modelling.updating import first_model
-from xsifter._stages.s5_filtering.channel_filter import Tiles, screen
+from xsifter._stages.filtering.channel_filter import ChannelTiles, channel_peaks
+from xsifter._stages.layout.field import Field, lay_out
+from xsifter._stages.modelling.background import first_model
+from xsifter._stages.reading import read_observation
 from xsifter.simulation import Source, simulate
 
 SCRATCH = tempfile.TemporaryDirectory()
@@ -96,7 +96,7 @@ def median_seconds(work: Callable[[], object]) -> float:
 def filtering(field: Field, threads: int) -> float:
     """Seconds from the background to the peaks: the lookup, the kernels, S, σ and the local maxima."""
     maps = first_model(field).maps
-    return median_seconds(lambda: screen(field, Tiles.of(field, maps), 4.0, threads=threads))
+    return median_seconds(lambda: channel_peaks(field, ChannelTiles.of(field, maps), 4.0, threads=threads))
 
 
 def whole() -> Rows:

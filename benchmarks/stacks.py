@@ -20,7 +20,7 @@ from astropy.io import fits
 from reference import DATA, detect, shared_script
 
 import xsifter
-from xsifter._pipeline.surveying import survey
+from xsifter._pipeline.steady_search import survey
 from xsifter.simulation import Source, simulate
 
 DISPLACED = np.array([(0, 0), (0.7, -0.4), (-0.5, -0.8), (-0.3, 1.1)])  # arcsec along sky x and y

@@ -16,9 +16,9 @@ import numpy as np
 
 from xsifter._common.settings import Settings
 from xsifter._pipeline.running import survey
-from xsifter._stages.s1_reading import read_observation
-from xsifter._stages.s2_layout.field import lay_out
-from xsifter._stages.s8_timing.variability.search import follow_sources, search_dips_and_periods
+from xsifter._stages.layout.field import lay_out
+from xsifter._stages.reading import read_observation
+from xsifter._stages.timing.variability.search import search_dips_and_periods, search_variability
 from xsifter.simulation import Source, redraw_times, simulate
 
 BUDGETS = np.array([0.01, 0.1, 1, 3])
@@ -50,7 +50,7 @@ def followed(found, field):
     """Return the source table and the event lists of a survey's sources, in these events."""
     sources = found.sources.copy()
     positions = field.frame.from_sky(np.asarray(sources["X"]), np.asarray(sources["Y"]))
-    return sources, follow_sources([(field, found.model, *positions)], sources)[0]
+    return sources, search_variability([(field, found.model, *positions)], sources)[0]
 
 
 def redrawn(found, copies):

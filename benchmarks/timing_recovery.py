@@ -16,10 +16,10 @@ from reference import DATA, detect
 from timing_false_alarms import SETTINGS, drawn_from, followed
 
 import xsifter
-from xsifter._common.columns.sources import SIGNIFICANT
+from xsifter._common.columns import SIGNIFICANT
 from xsifter._pipeline.running import survey
-from xsifter._stages.s1_reading import read_observation
-from xsifter._stages.s8_timing.variability.search import search_dips_and_periods
+from xsifter._stages.reading import read_observation
+from xsifter._stages.timing.variability.search import search_dips_and_periods
 from xsifter.simulation import Source, simulate
 
 ASKAP, SGR_A = (278.2019, -9.1876), (266.41683, -29.00781)
@@ -110,7 +110,7 @@ def cost():
         return time.process_time() - start
 
     path = DATA / "simulated/field-i"
-    event_lists = detect(path, threads=1)._tracks
+    event_lists = detect(path, threads=1)._event_lists
     whole = min(seconds(lambda: detect(path, threads=1)) for _ in range(2))
     searches = min(seconds(lambda: search_dips_and_periods(event_lists)) for _ in range(3))
     print(

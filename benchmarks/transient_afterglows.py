@@ -14,8 +14,8 @@ from scipy.spatial import KDTree
 from xsifter._common.flags import Flag
 from xsifter._common.settings import Settings
 from xsifter._pipeline.running import survey
-from xsifter._stages.s1_reading import read_observation
-from xsifter._stages.s8_timing.transients.tabulating import search_transients
+from xsifter._stages.reading import read_observation
+from xsifter._stages.timing.transients.tables import search_transients
 from xsifter.simulation import Source, simulate
 
 BACK_LIT = (5, 7)

@@ -16,12 +16,12 @@ import numpy as np
 
 from xsifter._common.settings import Settings
 from xsifter._pipeline.running import survey
-from xsifter._stages.s1_reading import read_observation
-from xsifter._stages.s3_cleaning.artefacts import find_artefacts
-from xsifter._stages.s8_timing.steady.sky import SteadySky
-from xsifter._stages.s8_timing.transients.search import TransientSearch
-from xsifter._stages.s8_timing.transients.sub_exposures import sub_exposures
-from xsifter._stages.s8_timing.transients.tabulating import search_transients
+from xsifter._stages.cleaning.artefacts import find_artefacts
+from xsifter._stages.reading import read_observation
+from xsifter._stages.timing.steady.sky import SteadySky
+from xsifter._stages.timing.transients.search import TransientSearch
+from xsifter._stages.timing.transients.sub_exposures import sub_exposures
+from xsifter._stages.timing.transients.tables import search_transients
 from xsifter.simulation import redraw_times, simulate
 
 BUDGETS = np.array([0.1, 1, 10])
@@ -121,7 +121,7 @@ def redraw(path, copies=100):
 
 
 def calibrate(fields=16):
-    """Multiply each search's constant in ``transients/discreteness.py`` by its printed ratio."""
+    """Multiply each search's constant in ``steady/trials.py`` by its printed ratio."""
     counts, due, runs = Counter(), Counter(), 0
     for seed in range(CALIBRATION_SEEDS, CALIBRATION_SEEDS + int(fields)):
         found = survey(redraw_times(steady_field(seed), 0), SETTINGS)

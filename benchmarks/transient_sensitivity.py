@@ -15,8 +15,8 @@ from scipy.optimize import minimize
 
 from xsifter._common.settings import Settings
 from xsifter._pipeline.running import survey
-from xsifter._stages.s8_timing.transients.sub_exposures import sub_exposures
-from xsifter._stages.s8_timing.transients.tabulating import search_transients
+from xsifter._stages.timing.transients.sub_exposures import sub_exposures
+from xsifter._stages.timing.transients.tables import search_transients
 from xsifter.simulation import Source, simulate
 
 EXPOSURE = 100_000.0

@@ -13,7 +13,7 @@ import sys
 import numba
 import numpy as np
 
-from xsifter._stages.s8_timing.steady.time_templates import tuned_counts, window_durations
+from xsifter._stages.timing.steady.trials import tuned_counts, window_durations
 
 SECONDS, FALSE_ALARMS = 50_000.0, 2e-3  # of each curve
 LENGTHS = window_durations(None, SECONDS, 3.2)

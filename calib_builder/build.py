@@ -1,35 +1,178 @@
-"""A build from end to end: trace and tabulate each row of sectors, assemble, check, and move into place."""
+"""A build from end to end.
+
+`plan` turns the command's options into a PSF source, a recipe and a layout. `build` traces and tabulates each
+row of sectors, assembles and checks the store, and puts it in place. `add_area` gives a store its effective
+area, and leaves its stamps as they are.
+"""
 
 import os
+import shutil
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from calib_builder.agreement import TOLERANCE, compare_with_simulation
-from calib_builder.area import put_area
 from calib_builder.contamination import read_caldb
 from calib_builder.layout import Layout, Row
-from calib_builder.recipe import Recipe
-from calib_builder.sources import PsfSource
-from calib_builder.sources.base import ENERGY
+from calib_builder.recipe import Recipe, Spectrum, Surrogate, background_grid
+from calib_builder.sources import SOURCES, PsfSource
+from calib_builder.sources.base import ENERGY, AreaModel
 from calib_builder.stamps import STAMP_SIZE, Arrays, trace_row
-from calib_builder.tables import describe_null, tabulate_row
-from calib_builder.workspace import SavedRows, working_folder
-from calib_builder.writing import add_attributes, store_folder, write_store
-from calibration_store import open_store
+from calib_builder.tables import TOLERANCE, compare_with_simulation, describe_null, tabulate_row
+from calib_builder.writing import (
+    SavedRows,
+    add_attributes,
+    store_files,
+    store_folder,
+    working_folder,
+    write_area,
+    write_store,
+)
+from calibration_store import default_path, open_store
 from calibration_store.schema import CUBES
 from xsifter._plumbing.disk import Inputs
 from xsifter._plumbing.errors import InputError
+from xsifter._stages.reading.observation import Observation
 from xsifter._version import __version__
 from xsifter.batch.cluster import Cluster, ClusterLost, JobFailed, check_main_guard
 from xsifter.pmf import log_gamma_from_sigma
 
-__all__ = ["build"]
+__all__ = ["add_area", "build", "plan", "put_area"]
+
+Label = TypeVar("Label", int, str)
+
+_MOST_CHANNELS = 32
+
+
+def plan(
+    *,
+    instrument: str | None = None,
+    marx: str | None = None,
+    ccds: tuple[int, ...] = (),
+    aimpoints: tuple[str, ...] = (),
+    surrogate: str | None = None,
+    for_observation: str | None = None,
+    **options: Any,
+) -> tuple[PsfSource, Recipe, Layout]:
+    """Return what `build` needs. An option that is None or absent takes the instrument's default."""
+    if surrogate and for_observation:
+        raise InputError("--for-observation is its own surrogate; leave out --surrogate")
+    observation = None
+    if path := surrogate or for_observation:
+        from xsifter._stages.reading import read_observation
+
+        observation = read_observation(path)
+        if instrument and instrument.upper() != observation.camera.name:
+            raise InputError(
+                f"{path}: taken with {observation.camera.name}, not {instrument}; leave out --instrument"
+            )
+        instrument = observation.camera.name
+    name = (instrument or next(iter(SOURCES))).upper()
+    if name not in SOURCES:
+        raise InputError(f"--instrument {instrument}: there is a PSF source only for {' and '.join(SOURCES)}")
+    source = SOURCES[name](marx)
+    recipe = _recipe(source, observation, {key: value for key, value in options.items() if value is not None})
+    aimpoints = tuple(label.upper() for label in aimpoints)
+    if observation is not None and for_observation:
+        _subset("aimpoint", aimpoints, (observation.aimpoint,), for_observation)
+        ccds = _subset("CCD", ccds, tuple(chip.ccd for chip in observation.chips), for_observation)
+        return source, recipe, source.layout_for(observation, recipe.sectors, ccds)
+    aimpoints = _subset("aimpoint", aimpoints, source.aimpoints, name)
+    return (
+        source,
+        recipe,
+        source.layout(recipe.sectors, aimpoints, _subset("CCD", ccds, source.camera.ccds, name)),
+    )
+
+
+def _recipe(source: PsfSource, observation: Observation | None, options: dict[str, Any]) -> Recipe:
+    for name in source.unused_options:
+        if name in options:
+            raise InputError(
+                f"--{name.replace('_', '-')} has no meaning for {source.camera.name}; leave it out"
+            )
+    if "channels" in options:
+        count = options.pop("channels")
+        edges = options.get("channel_edges", source.defaults.channel_edges)
+        if not 1 <= count <= _MOST_CHANNELS:
+            raise InputError(f"--channels must be from 1 to {_MOST_CHANNELS}")
+        if "channel_edges" in options and not (len(edges) == 2 and min(edges) > 0):
+            raise InputError("with --channels, give --channel-edges just the two outer edges")
+        options["channel_edges"] = tuple(np.geomspace(edges[0], edges[-1], count + 1).tolist())
+    if "backgrounds" in options:
+        if len(options["backgrounds"]) not in (2, 3) or any(n % 1 for n in options["backgrounds"][2:]):
+            raise InputError("--backgrounds takes LOW,HIGH or LOW,HIGH,N, such as 1e-7,10,33")
+        low, high, *points = options["backgrounds"]
+        options["backgrounds"] = background_grid(low, high, int(points[0]) if points else None)
+    if "spectrum" in options:
+        options["spectrum"] = Spectrum.parse(options["spectrum"])
+    if observation is not None:
+        pointing = observation.pointing
+        ra, dec = pointing.sky_to_world(np.array(pointing.axis_x), np.array(pointing.axis_y))
+        obsid = str(observation.header.get("OBS_ID", Path(observation.name).name))
+        options["surrogate"] = Surrogate(
+            obsid, round(float(ra), 9), round(float(dec), 9), float(pointing.roll)
+        )
+    return replace(source.defaults, **options)
+
+
+def _subset(kind: str, wanted: tuple[Label, ...], known: tuple[Label, ...], owner: str) -> tuple[Label, ...]:
+    """Return the wanted CCDs or aimpoints in the order of `known`, or all of them if none is named."""
+    for label in wanted:
+        if label not in known:
+            raise InputError(f"{owner} has no {kind} {label}; choose from {', '.join(map(str, known))}")
+    return tuple(label for label in known if label in wanted or not wanted)
+
+
+def put_area(path: Path, source: PsfSource, model: AreaModel) -> None:
+    """Write the area into a store that nobody else is reading, in place of any that it has."""
+    store = open_store(path)
+    chip_xy = store.chip_positions(source.chip_to_focal, source.camera.chip_size)
+    stored = model.for_sectors(source.camera.ccds, store.ccds, chip_xy)
+    write_area(path, stored.arrays, stored.attrs | {"content_digest": store.content_digest})
+
+
+def add_area(
+    path: Path,
+    *,
+    instrument: str | None = None,
+    marx: str | None = None,
+    contamination: Path | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Give the store at ``path`` its area; if there is none there, start from a copy of the shipped one.
+
+    The work is done on a copy, whose files replace the store's own once it is whole.
+    """
+    path = Path(os.path.abspath(path))  # noqa: PTH100 (resolve() would follow a link)
+    if path.is_file():
+        raise InputError(f"{path}: is a file; add the area to the zarr folder, and export that again")
+    # Only an area that is already there needs `overwrite`.
+    folder = store_folder(path, overwrite=True, inputs=[contamination] if contamination else [])
+    original = path if store_files(path) else default_path(instrument or "ACIS")
+    store = open_store(original)
+    if store.instrument not in SOURCES or (instrument or store.instrument).upper() != store.instrument:
+        raise InputError(f"{path}: is a store for {store.instrument}, so it cannot get this area")
+    if original == path and "area_source" in store.attrs and not overwrite:
+        raise InputError(f"{path}: already has an effective area; add --overwrite to replace it")
+    source = SOURCES[store.instrument](marx)
+    if contamination and "contamination" in source.unused_options:
+        raise InputError(f"--contamination has no meaning for {store.instrument}; leave it out")
+    model = source.area(source.defaults, contamination)
+    if model is None:
+        raise InputError(
+            f"there is no model of the effective area of {store.instrument}; use --arf to detect"
+        )
+    with working_folder(path, keep_rows=True), folder.writing() as draft:
+        for name in store_files(original):  # One by one, so that a read-only store's copy can be written.
+            (draft / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(original / name, draft / name)
+        put_area(draft, source, model)
+
 
 # How many tables a build checks by simulation: as many as it has stamps, within these limits.
 _CHECKED_CELLS = (10, 200)
@@ -37,7 +180,7 @@ _WORK_FORMAT = 1  # of the saved stamps
 
 
 @dataclass(frozen=True)
-class _Job:
+class _RowJob:
     """A row to tabulate, with its traced stamps if an earlier build saved them."""
 
     row: Row
@@ -94,7 +237,7 @@ def build(
         stamps = SavedRows(work / "stamps", (_WORK_FORMAT, provenance, optics))
         tables = SavedRows(work / "tables", (__version__, provenance, recipe))
         rows = [row for block in layout.blocks for row in layout.rows(block)]
-        jobs = [_Job(row, stamps.load(row)) for row in rows if tables.load(row) is None]
+        jobs = [_RowJob(row, stamps.load(row)) for row in rows if tables.load(row) is None]
         per_row, finished, cpu_seconds = recipe.sectors * len(recipe.bands), len(rows) - len(jobs), 0.0
         progress(finished * per_row, len(rows) * per_row)
         with closing(_run(partial(_work, source, recipe), jobs, workers, scheduler)) as results:
@@ -126,7 +269,7 @@ def _join_rows(tables: SavedRows, layout: Layout, block: tuple[int, int]) -> Arr
     return {name: np.concatenate([part[name] for part in parts if part]) for name in CUBES}
 
 
-def _work(source: PsfSource, recipe: Recipe, job: _Job) -> _Done | InputError:
+def _work(source: PsfSource, recipe: Recipe, job: _RowJob) -> _Done | InputError:
     """Do one row. Its arrays are returned to the client, so a cluster needs no shared disk."""
     before = sum(os.times()[:4])
     try:
@@ -137,7 +280,10 @@ def _work(source: PsfSource, recipe: Recipe, job: _Job) -> _Done | InputError:
 
 
 def _run(
-    task: Callable[[_Job], _Done | InputError], jobs: list[_Job], workers: int | None, scheduler: str | None
+    task: Callable[[_RowJob], _Done | InputError],
+    jobs: list[_RowJob],
+    workers: int | None,
+    scheduler: str | None,
 ) -> Generator[_Done, None, None]:
     """Yield the jobs' results as they finish. One worker, or one job, needs no cluster."""
     with Cluster(scheduler, workers=workers, wait=None) as cluster:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray
-from xsifter._stages.s1_reading.observation import Observation
+from xsifter._stages.reading.observation import Observation
 
 __all__ = ["Layout", "Row", "observed_layout", "sector_centres"]
 

@@ -1,5 +1,6 @@
-"""From stamps to their thresholds and γ–S curves on the background grid."""
+"""From stamps to their thresholds and γ–S curves, and the check of these tables by simulation."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -7,11 +8,21 @@ import numpy as np
 from calib_builder.layout import Row
 from calib_builder.recipe import Recipe
 from calib_builder.stamps import Arrays, finish_stamp, round_bits, stamp_seed
+from calibration_store import Store
+from xsifter import pmf
 from xsifter._plumbing.arrays import FloatArray
 from xsifter.pmf import ExactNull, SimulatedNull
 from xsifter.pmf.thresholding import NullFactory, Relation
 
-__all__ = ["SCORE_STEP", "describe_null", "tabulate", "tabulate_row"]
+__all__ = [
+    "SCORE_STEP",
+    "TOLERANCE",
+    "Agreement",
+    "compare_with_simulation",
+    "describe_null",
+    "tabulate",
+    "tabulate_row",
+]
 
 # Scores are rounded up to this. The null's standard deviation is near the design σ where it is
 # smooth, so this is under 0.01σ. Rounding is absolute because a score grows with the background.
@@ -73,3 +84,49 @@ def tabulate_row(traced: Arrays, recipe: Recipe, row: Row) -> Arrays:
         "f_th": f_th,
         "score": score,
     }
+
+
+# σ. Ten times the simulation's own error, and the accuracy that the lookup is meant to have.
+TOLERANCE = 0.1
+_DRAWS = 20_000
+# The tables give the score of a step of the null to within this fraction of the kernel's peak.
+_RESOLUTION = 0.02
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """How one stored score compares with simulation."""
+
+    cell: int
+    channel: int
+    background: float
+    sigma: float
+    difference: float
+    """The simulated significance of the stored score minus ``sigma``; 0 if a step there spans ``sigma``."""
+
+
+def compare_with_simulation(store: Store, *, cells: int, seed: int) -> list[Agreement]:
+    """Simulate the null of random stamps and backgrounds, at the design level and at a random one."""
+    random = np.random.default_rng(seed)
+    levels = store.sigma_levels
+    results = []
+    for cell in np.sort(random.integers(len(store.centres), size=cells)).tolist():
+        channel = int(random.integers(len(store.channel_edges) - 1))
+        background = float(random.choice(store.backgrounds))
+        stamps = store.stamps([cell])
+        per_pixel = background * float(stamps.scale[0]) ** 2
+        s_th, f_th = store.thresholds(cell, channel, background)
+        kernel = pmf.kernel(stamps.psf[0, channel], flux=f_th, background=per_pixel)
+        null = pmf.SimulatedNull(kernel, per_pixel, draws=_DRAWS, seed=int(random.integers(2**31)))
+        level = int(random.choice(np.flatnonzero(levels >= 2)))
+        curve = store.curve(cell, channel, background)
+        for sigma, score in ((store.design_sigma, float(s_th)), (float(levels[level]), curve[level])):
+            difference = float(null.sigma(score)) - sigma
+            if abs(difference) > TOLERANCE / 4:
+                # At a step, the level lies between the significances just below and just above it.
+                blur = _RESOLUTION * kernel.max()
+                below = score - blur - SCORE_STEP
+                least = -np.inf if below <= kernel[kernel > 0].min() else float(null.sigma(below))
+                difference = float(np.clip(sigma, least, null.sigma(score + blur))) - sigma
+            results.append(Agreement(cell, channel, background, sigma, difference))
+    return results

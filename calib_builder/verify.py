@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib_builder.agreement import TOLERANCE, compare_with_simulation
 from calib_builder.lookup import sector_of
 from calib_builder.stamps import Arrays
-from calib_builder.tables import SCORE_STEP
+from calib_builder.tables import SCORE_STEP, TOLERANCE, compare_with_simulation
 from calibration_store import Store, StoreError, schema
 from xsifter import pmf
 from xsifter._plumbing.arrays import BoolArray

@@ -2,7 +2,6 @@
 
 from calibration_store.errors import StoreError
 from calibration_store.schema import FORMAT_VERSION
-from calibration_store.stamps import Stamps
-from calibration_store.store import Store, default_path, open_store
+from calibration_store.store import Stamps, Store, default_path, open_store
 
 __all__ = ["FORMAT_VERSION", "Stamps", "Store", "StoreError", "default_path", "open_store"]

@@ -1,9 +1,12 @@
-"""The lookup: from a focal-plane position, channel and background to a stamp, thresholds and σ."""
+"""The lookup: from a focal-plane position, channel and background to a PSF stamp, thresholds and σ.
+
+Stamps are returned as stored, or rotated to another roll.
+"""
 
 import os
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -16,9 +19,53 @@ from calibration_store import schema
 from calibration_store.area import Area, AreaModel
 from calibration_store.errors import StoreError, public_url
 from calibration_store.readers import Reader, open_local
-from calibration_store.stamps import Stamps, rotate
 
-__all__ = ["Store", "default_path", "open_store"]
+__all__ = ["Stamps", "Store", "default_path", "open_store", "rotate"]
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """The PSFs of n cells. Lengths are in sky pixels.
+
+    Attributes
+    ----------
+    psf
+        (n, channel, y, x): fraction of the source's photons in each stamp pixel, source at the centre.
+    scale
+        (n,): sky pixels per stamp pixel.
+    fraction
+        (n, channel): the sum of each stamp.
+    r50, r90
+        (n, channel): radii about the source that hold 50% and 90% of its photons.
+    wings
+        (n, channel, radius): fraction within each of `Store.wing_radii`.
+    u, v
+        (n,): focal-plane position at which each was modelled.
+    """
+
+    psf: NDArray[np.float32]
+    scale: NDArray[np.integer[Any]]
+    fraction: NDArray[np.float32]
+    r50: NDArray[np.float32]
+    r90: NDArray[np.float32]
+    wings: NDArray[np.float32]
+    u: NDArray[np.float32]
+    v: NDArray[np.float32]
+
+
+def rotate(psf: NDArray[np.float32], angle: float) -> NDArray[np.float32]:
+    """Return stamps (..., y, x) as an observation sees them whose roll is greater by ``angle`` degrees."""
+    if angle % 360 == 0:
+        return psf
+    from scipy import ndimage
+
+    # A cubic spline keeps a core one pixel wide, which linear interpolation would blur.
+    turned = ndimage.rotate(psf, angle, axes=(-1, -2), reshape=False, order=3, mode="grid-constant")
+    # The spline rings, faintly, over the whole of the cropped area.
+    support = ndimage.rotate(psf > 0, angle, axes=(-1, -2), reshape=False, order=0, mode="grid-constant")
+    turned = np.where(support, np.maximum(turned, 0), 0)
+    return turned * (psf.sum((-2, -1), keepdims=True) / turned.sum((-2, -1), keepdims=True))
+
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]

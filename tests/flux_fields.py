@@ -4,10 +4,10 @@ import numpy as np
 
 from calibration_store import default_path, open_store
 from xsifter import Settings
-from xsifter._stages.s2_layout.field import lay_out
-from xsifter._stages.s2_layout.stamps import stamp_at
-from xsifter._stages.s4_modelling.model import PROFILE_STEPS, Maps, Model, Psfs, SourceIndex, Sources, Streaks
-from xsifter._stages.s7_measuring.flux_sums import flux_sums
+from xsifter._stages.layout.field import lay_out
+from xsifter._stages.layout.stamps import stamp_at
+from xsifter._stages.measuring.fluxes import flux_sums
+from xsifter._stages.modelling.model import PROFILE_STEPS, Maps, Model, Psfs, SourceIndex, Sources, Streaks
 from xsifter.simulation import Source, simulate
 
 # 196 places on I3, 1′ to 10′ off axis at roll 0.

@@ -7,7 +7,7 @@ import numpy as np
 from calibration_store import default_path, open_store
 from xsifter import Settings, detect
 from xsifter._pipeline.running import survey
-from xsifter._stages.s2_layout.field import lay_out
+from xsifter._stages.layout.field import lay_out
 from xsifter.simulation import simulate
 
 

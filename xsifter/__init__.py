@@ -13,10 +13,9 @@ from xsifter._version import __version__
 
 if TYPE_CHECKING:
     from xsifter._common.settings import Settings
-    from xsifter._pipeline.result import Result
+    from xsifter._pipeline.result import Result, read_result
     from xsifter._pipeline.running import detect, limit, stack
-    from xsifter._pipeline.stored import read_result
-    from xsifter._stages.s8_timing.transients.binned_filter import (
+    from xsifter._stages.timing.light_curve_filter import (
         FilteredLightCurve,
         filter_light_curve,
         fred,
@@ -39,10 +38,10 @@ __all__ = [
 ]
 
 # These bring in numba and astropy, so they are imported on first use and `xsifter --help` stays instant.
-_HOMES = {"Result": "_pipeline.result", "Settings": "_common.settings", "read_result": "_pipeline.stored"}
+_HOMES = {"Result": "_pipeline.result", "Settings": "_common.settings", "read_result": "_pipeline.result"}
 _HOMES |= dict.fromkeys(("detect", "limit", "stack"), "_pipeline.running")
 _HOMES |= dict.fromkeys(
-    ("FilteredLightCurve", "filter_light_curve", "fred"), "_stages.s8_timing.transients.binned_filter"
+    ("FilteredLightCurve", "filter_light_curve", "fred"), "_stages.timing.light_curve_filter"
 )
 
 

@@ -110,9 +110,8 @@ def build(
 
     The defaults rebuild the shipped store. After an interruption, the same command resumes.
     """
-    from calib_builder.area import add_area
+    from calib_builder.build import add_area, plan
     from calib_builder.build import build as build_store
-    from calib_builder.planning import plan
 
     if area_only:
         used = {name: options.pop(name) for name in ("instrument", "marx")}

@@ -12,7 +12,7 @@ from calib_builder.recipe import Recipe
 from calibration_store.area import AreaModel
 from xsifter._cameras import Camera
 from xsifter._plumbing.arrays import FloatArray
-from xsifter._stages.s1_reading.observation import Observation
+from xsifter._stages.reading.observation import Observation
 
 __all__ = ["ENERGY", "ENERGY_EDGES", "AreaModel", "PsfSource", "Site"]
 

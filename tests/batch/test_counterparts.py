@@ -3,7 +3,7 @@ from astropy.table import Table
 
 from tests.output.tools import chromium, errors
 from xsifter import batch
-from xsifter._stages.s9_matching import Catalogue
+from xsifter._stages.matching import Catalogue
 
 
 @pytest.mark.slow

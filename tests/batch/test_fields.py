@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from xsifter._common.pointing import Pointing, rotate
-from xsifter._stages.s1_reading.data_sets import DataSet
-from xsifter.batch.census import Exposure, Input
-from xsifter.batch.fields import fields_of
+from xsifter._stages.reading.data_sets import DataSet
+from xsifter.batch.census import FoundExposure, Input, fields_of
 
 
 def chip(east, north, *, turn=0.0, size=(8, 8), centre=(0.0, 0.0)):
@@ -17,7 +16,7 @@ def chip(east, north, *, turn=0.0, size=(8, 8), centre=(0.0, 0.0)):
 
 def group(*observations):
     exposures = [
-        Exposure(input=Input(str(n)), name=str(n), data_set=DataSet(path="", camera=camera), chips=chips)
+        FoundExposure(input=Input(str(n)), name=str(n), data_set=DataSet(path="", camera=camera), chips=chips)
         for n, (camera, chips) in enumerate(observations)
     ]
     return [[int(visit.name) for visit in field] for field in fields_of(exposures)]

@@ -66,7 +66,7 @@ def test_changing_sources_are_those_that_beat_the_trials_of_the_batch():
         "PERIOD_FALSE_ALARMS": [2, 1e-4, nan, 1, nan],
     }
     sources = Table({"COMPONENT": [1, 2, 3, 4, 5], "CLEAN": [True, True, True, False, True], **columns})
-    changing = merge._changing(merge.Rows.of(sources), observations=10)
+    changing = merge._changing(merge.StreamedTable.of(sources), observations=10)
     assert list(changing["COMPONENT", "CHANGE"].iterrows()) == [(2, "period"), (1, "dip")]
     np.testing.assert_allclose(changing["BATCH_FALSE_ALARMS"], [1e-3, 0.05])
-    assert not len(merge._changing(merge.Rows.of(sources[:0]), observations=10))
+    assert not len(merge._changing(merge.StreamedTable.of(sources[:0]), observations=10))

@@ -89,7 +89,7 @@ def test_content_counts_and_not_names_or_dates(run, data, small, tmp_path):
 def test_unchanged_inputs_are_not_opened_again(run, data, monkeypatch):
     run(*data)
     monkeypatch.setattr("xsifter.batch.cluster.Cluster.outcomes", None)
-    monkeypatch.setattr("xsifter._stages.s1_reading.fitsfile.Member.stream", None)
+    monkeypatch.setattr("xsifter._stages.reading.fitsfile.FitsFile.stream", None)
     assert reused(run(*data)) == [True, True]
 
 

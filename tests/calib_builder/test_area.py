@@ -11,10 +11,10 @@ from astropy.io import fits
 
 from calib_builder.contamination import read_caldb
 from calib_builder.sources.base import ENERGY, ENERGY_EDGES
-from calib_builder.sources.marx_area import ANGLES, trace_mirror
+from calib_builder.sources.marx import ANGLES, trace_mirror
 from calib_builder.writing import write_area
 from calibration_store import default_path, open_store
-from xsifter._stages.s1_reading.arf import read_arf
+from xsifter._stages.reading.arf_and_template import read_arf
 
 FORMAT_1 = Path(__file__).parents[1] / "calibration_store" / "data" / "format-1.zarr"
 

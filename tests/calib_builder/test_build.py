@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 from calib_builder import build as building
-from calib_builder.planning import plan
+from calib_builder.build import plan
 from calibration_store import StoreError, open_store
 
 TINY = "build --instrument MOS --sectors 1 --ccds 1 --channels 1 --photons 2000 --backgrounds 1e-7,1e-5,2"

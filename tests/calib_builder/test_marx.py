@@ -105,7 +105,7 @@ def test_a_rotated_stamp_fits_a_fresh_run_at_that_roll_best(marx):
 def test_a_store_for_one_observation_with_an_offset_sim(calib, marx, shared, tmp_path, monkeypatch):
     from astropy.io import fits
 
-    from xsifter._stages.s1_reading import read_observation
+    from xsifter._stages.reading import read_observation
 
     path = shared / "data/real/28229"
     read, headers = fits.getdata, []

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from calib_builder.recipe import Spectrum
 from calib_builder.sources import Site
 from calib_builder.sources.king import King
-from calib_builder.spectrum import Spectrum
 from calib_builder.stamps import bin_photons, finish_stamp
 from xsifter._plumbing.errors import InputError
 

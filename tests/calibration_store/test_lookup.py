@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from calibration_store import StoreError, default_path, open_store
-from calibration_store.stamps import rotate
+from calibration_store.store import rotate
 from xsifter import pmf
 
 

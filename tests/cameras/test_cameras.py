@@ -11,7 +11,7 @@ from xsifter import InputError
 from xsifter._cameras import CAMERAS
 from xsifter._cameras.acis import NOMINAL_SIM, Acis
 from xsifter._cameras.mos import Mos
-from xsifter._stages.s1_reading import read_observation
+from xsifter._stages.reading import read_observation
 from xsifter.simulation import simulate
 
 
@@ -36,7 +36,7 @@ class TestEveryCamera:
 
 
 def test_reading_and_simulation_branch_on_no_telescope():
-    for package in ("_stages/s1_reading", "simulation"):
+    for package in ("_stages/reading", "simulation"):
         paths = list((Path(xsifter.__file__).parent / package).glob("*.py"))
         assert paths
         for path in paths:

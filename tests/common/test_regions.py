@@ -6,7 +6,7 @@ from astropy import units as u
 from astropy.coordinates import SkyCoord
 
 from xsifter._common.pointing import Pointing
-from xsifter._stages.s1_reading.region_syntax import parse_region, parse_region_file
+from xsifter._stages.reading.region_syntax import parse_region, parse_region_file
 
 Y, X = np.mgrid[-40:40:0.2, -40:40:0.2] + 0.1
 

@@ -8,8 +8,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from xsifter import Flag, Result, Settings
-from xsifter._common.columns.declaring import build_table
-from xsifter._common.columns.sources import SOURCE_COLUMNS
+from xsifter._common.columns import SOURCE_COLUMNS, build_table
 from xsifter.simulation import Source, simulate
 
 HOSTILE = '=1+1 </script><script>document.title="hacked"</script><img src=x onerror=a()>;\ncircle(1,2,3) {é}'
@@ -76,7 +75,7 @@ def result():
         settings=Settings(report=False),
         warnings=(f"The file données.fits says {HOSTILE}, and so it is assumed that all is well.",),
         _observation=observation,
-        _tracks=[],
+        _event_lists=[],
     )
 
 

@@ -13,7 +13,7 @@ from tests.output.tools import chromium, errors
 from xsifter._output.report import cards, render_report, sky
 from xsifter._output.report.changes import find_changes
 from xsifter._output.report.visits import drawn_visits
-from xsifter._stages.s9_matching import with_counterparts
+from xsifter._stages.matching import with_counterparts
 from xsifter.simulation import Source, simulate
 
 pytestmark = pytest.mark.slow
@@ -230,7 +230,7 @@ def test_a_test_that_measured_nothing_is_no_change(stack):
 
 def test_a_stack_without_sources_draws(stack, show):
     names = ("sources", "epochs", "transients", "transient_photons", "transient_light_curves")
-    empty = replace(stack, **{name: getattr(stack, name)[:0] for name in names}, _tracks=[])
+    empty = replace(stack, **{name: getattr(stack, name)[:0] for name in names}, _event_lists=[])
     assert "No significant change" in show(empty).find("#changes").text
     assert not find_changes(empty)
     assert "0 sources" in empty._repr_html_()

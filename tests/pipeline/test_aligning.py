@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from xsifter._stages.s6_fitting.aligning import _find_shift, _Positions
+from xsifter._stages.fitting.alignment import _find_shift, _Positions
 
 PRIOR = 1.44  # pixels
 

@@ -11,7 +11,7 @@ from astropy.io import fits
 import xsifter
 from tests.helpers import nearest
 from xsifter import Flag
-from xsifter._stages.s1_reading import read_observation
+from xsifter._stages.reading import read_observation
 
 pytestmark = pytest.mark.slow
 

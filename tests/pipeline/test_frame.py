@@ -1,7 +1,7 @@
 import numpy as np
 
 from tests.helpers import field_of
-from xsifter._stages.s4_modelling.stack_frame import frame_around, projected, projection
+from xsifter._stages.modelling.stack_frame import frame_around, projected, projection
 from xsifter.simulation import simulate
 
 

@@ -3,7 +3,7 @@ from click.testing import CliRunner
 
 import xsifter
 from tests.pipeline.sky import visit
-from tests.stages.s1_reading.rewriting import delayed
+from tests.stages.reading.rewriting import delayed
 from xsifter import InputError, Settings
 from xsifter._pipeline.inputs import read_stack
 from xsifter.cli import main

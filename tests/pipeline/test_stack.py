@@ -7,7 +7,7 @@ from astropy.wcs import WCS
 
 import xsifter
 from tests.pipeline.sky import BURST, DISPLACED, FLUXES, PLACES, SOURCES, nearest, position, visit
-from tests.stages.s1_reading.rewriting import merged
+from tests.stages.reading.rewriting import merged
 from xsifter.simulation import Source, simulate
 
 pytestmark = pytest.mark.slow

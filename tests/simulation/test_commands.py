@@ -4,7 +4,7 @@ import pytest
 from astropy.table import Table
 from click.testing import CliRunner
 
-from xsifter._stages.s1_reading import read_observation
+from xsifter._stages.reading import read_observation
 from xsifter.cli import main
 
 

@@ -8,9 +8,9 @@ from scipy import special, stats
 
 from calibration_store import default_path, open_store
 from xsifter import InputError
-from xsifter._stages.s1_reading import read_observation
+from xsifter._stages.reading import read_observation
 from xsifter.simulation import Source, simulate
-from xsifter.simulation.psf import draw_offsets
+from xsifter.simulation.drawing import draw_offsets
 
 ALONE = {"background": 0, "streaks": False, "poisson": False, "exposure": 4000}
 

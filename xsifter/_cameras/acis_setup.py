@@ -1,19 +1,23 @@
-"""How ACIS was set up: as the header says or, for a visit of a merged file, as the events show."""
+"""How ACIS was set up: its subarray, frame time, SIM position and grating.
+
+The header says so, but for a visit of a merged file, whose set-up is measured from its events.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray, IntArray
 
 if TYPE_CHECKING:
+    from collections.abc import Mapping
+
     from xsifter._cameras.camera import Camera
     from xsifter._cameras.eventfile import Block
-
 
 NOMINAL_SIM = {"I": (-0.782, 0.0, -233.592), "S": (-0.684, 0.0, -190.133)}
 """SIM_X, SIM_Y and SIM_Z in mm: where the instrument table stands for each aimpoint."""
@@ -99,3 +103,26 @@ def _rows_read(chip_y: FloatArray, stated: tuple[int, int], size: int) -> tuple[
     if stated[0] <= low and high <= stated[1]:
         return stated[0], stated[1] - stated[0] + 1
     return 1, size
+
+
+class Arm(NamedTuple):
+    """A grating's arm: the line through the zeroth order on which its positive and negative orders fall."""
+
+    angle: float
+    """Degrees from the focal axis u towards v."""
+    dispersion: float
+    """Sky pixels × keV: a photon of order m lands ``m * dispersion / energy`` from the zeroth order."""
+
+
+# hc times the Rowland spacing of 8.63 m, over the bars' period and the 24 µm of a pixel. The periods are
+# 2,001 Å (HEG), 4,002 Å (MEG) and 9,912 Å (LEG). The events of ObsIDs 13854, 14463 and 14465 give the
+# first two rows to 0.03° and 0.1%.
+_ARMS = {
+    "HETG": (Arm(5.22, 2228.0), Arm(-4.72, 1114.0)),
+    "LETG": (Arm(0.0, 450.0),),
+}
+
+
+def grating_arms(header: Mapping[str, object]) -> tuple[Arm, ...]:
+    """Return the arms of the grating that was in the beam, if any was."""
+    return _ARMS.get(str(header.get("GRATING", "")).strip().upper(), ())

@@ -46,7 +46,7 @@ class Outage(NamedTuple):
     times: FloatArray
 
 
-class Spell(NamedTuple):
+class LivePeriod(NamedTuple):
     """A live period: the good times during which one fixed set of a CCD's pixels was live."""
 
     times: FloatArray
@@ -78,8 +78,8 @@ class _Packed:
 class Chip:
     """One CCD that took data.
 
-    It recorded a photon that arrived in one of its `spells`, on a pixel that was live then, from a position
-    inside `sky`.
+    It recorded a photon that arrived in one of its `live_periods`, on a pixel that was live then, from a
+    position inside `sky`.
     """
 
     ccd: int
@@ -101,19 +101,19 @@ class Chip:
     sky: Region | None = None
     """The sky pixels that a filter kept, if not all."""
 
-    def spells(self, cut: FloatArray | None = None) -> list[Spell]:
+    def live_periods(self, cut: FloatArray | None = None) -> list[LivePeriod]:
         """Return the good times outside `cut`, divided into periods with the same live pixels."""
         kept = self.good_times if cut is None else intervals.subtract(self.good_times, cut)
-        spells = [Spell(kept, self.live)] if len(kept) else []
+        live_periods = [LivePeriod(kept, self.live)] if len(kept) else []
         for box, out in self.outages:
-            before, spells = spells, []
+            before, live_periods = live_periods, []
             for times, live in before:
                 if len(outside := intervals.subtract(times, out)):
-                    spells.append(Spell(outside, live))
+                    live_periods.append(LivePeriod(outside, live))
                 if len(during := intervals.intersect(times, out)):
-                    spells.append(Spell(during, live.copy()))
-                    spells[-1].live[box] = False
-        return spells
+                    live_periods.append(LivePeriod(during, live.copy()))
+                    live_periods[-1].live[box] = False
+        return live_periods
 
     def without_pixels(self, dead: BoolArray) -> Chip:
         """Return the chip without the `dead` pixels. Its streak fraction falls with its live rows."""

@@ -1,4 +1,4 @@
-"""Where the telescope pointed: sky pixels, the focal plane and the world."""
+"""Where the telescope pointed: sky pixels, the focal plane, RA and Dec, and whether two chips overlap."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from erfa import ufunc as erfa
 
-from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.arrays import BoolArray, FloatArray
 
 
 @dataclass(frozen=True)
@@ -145,3 +145,25 @@ def rotate(x: FloatArray, y: FloatArray, degrees: float) -> tuple[FloatArray, Fl
     """Turn points anticlockwise about the origin."""
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     return x * cos - y * sin, x * sin + y * cos
+
+
+def unit_vectors(positions: FloatArray) -> FloatArray:
+    """Return unit vectors for positions whose last axis holds RA and Dec in degrees."""
+    ra, dec = np.radians(np.moveaxis(positions, -1, 0))
+    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
+
+
+def polygons_overlap(one: FloatArray, other: FloatArray) -> BoolArray:
+    """Return whether small convex polygons on the sphere overlap.
+
+    Each is ``[..., corner, 3]`` unit vectors, and the two broadcast. They do not overlap if, and only if, one
+    has a side with all of the other beyond it.
+    """
+    return ~(_has_separating_side(one, other) | _has_separating_side(other, one))
+
+
+def _has_separating_side(one: FloatArray, other: FloatArray) -> BoolArray:
+    """Return whether all corners of `other` lie beyond one side of `one`."""
+    inward = np.cross(one, np.roll(one, -1, axis=-2))
+    inward *= np.sign((inward * one.mean(axis=-2, keepdims=True)).sum(axis=-1, keepdims=True))
+    return np.asarray((inward @ np.swapaxes(other, -1, -2) < 0).all(axis=-1).any(axis=-1))

@@ -17,9 +17,8 @@ from astropy.table import Table
 
 from calibration_store.errors import public_url
 from xsifter._migrations import FORMAT_VERSION, MANIFEST, result_files
-from xsifter._output import fits_tables, photon_file, regions, tables
-from xsifter._output.keywords import run_keywords, with_meta
-from xsifter._output.tables import SUFFIXES
+from xsifter._output import fits_tables, light_curve_files, regions, tables
+from xsifter._output.tables import SUFFIXES, run_keywords, with_meta
 from xsifter._plumbing.disk import Folder, Inputs, write_manifest
 from xsifter._version import __version__
 
@@ -119,9 +118,9 @@ def write_files(result: Findings, origin: Origin, folder: Path) -> None:
         )
     for name, content in origin.files.items():
         (folder / name).write_bytes(content)
-    if result._tracks is not None and PHOTONS not in origin.files:
-        content = photon_file.as_bytes(
-            result._tracks, {key: keywords[key] for key in ("CREATOR", "XSFORMAT")}
+    if result._event_lists is not None and PHOTONS not in origin.files:
+        content = light_curve_files.photon_file(
+            result._event_lists, {key: keywords[key] for key in ("CREATOR", "XSFORMAT")}
         )
         (folder / PHOTONS).write_bytes(gzip.compress(content, compresslevel=1, mtime=0))
     if result.settings.report and REPORT not in origin.files:

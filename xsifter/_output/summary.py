@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
     from xsifter._stages.findings import Findings
-    from xsifter._stages.s1_reading.observation import Observation
+    from xsifter._stages.reading.observation import Observation
 
 
 def plural(number: int, noun: str) -> str:

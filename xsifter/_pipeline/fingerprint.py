@@ -12,7 +12,7 @@ from typing import Any
 
 from calibration_store import Store
 from xsifter._common.settings import Settings
-from xsifter._stages.s1_reading.input_files import content_digest
+from xsifter._stages.reading.input_files import content_digest
 from xsifter._version import __version__
 
 Fingerprint = dict[str, Any]

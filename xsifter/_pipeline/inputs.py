@@ -17,16 +17,16 @@ import numpy as np
 from xsifter import archive
 from xsifter._cameras.eventfile import InputFiles
 from xsifter._common.input_names import split_filter
-from xsifter._common.overlaps import share_sky, unit_vectors
+from xsifter._common.pointing import polygons_overlap, unit_vectors
 from xsifter._common.settings import Settings
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError, SeveralVisitsError
-from xsifter._stages.s1_reading import find_observations, read_observation, read_visits
-from xsifter._stages.s1_reading.filters import region_files
-from xsifter._stages.s1_reading.input_files import file_on_disk
-from xsifter._stages.s1_reading.loading import exposure_files
-from xsifter._stages.s1_reading.observation import Observation, sky_outlines
+from xsifter._stages.reading import find_observations, read_observation, read_visits
+from xsifter._stages.reading.filters import region_files
+from xsifter._stages.reading.input_files import file_on_disk
+from xsifter._stages.reading.loading import exposure_files
+from xsifter._stages.reading.observation import Observation, sky_outlines
 
 log = logging.getLogger("xsifter")
 
@@ -58,7 +58,7 @@ def is_several(inputs: Any) -> bool:
 
 def resolved(inputs: Iterable[Any], *, url: str | None = None, cache: str | None = None) -> list[Any]:
     """Return some inputs with lists replaced by their entries, and ObsIDs by their downloads."""
-    from xsifter._stages.s1_reading.lists import entries
+    from xsifter._lists.observations import entries
 
     return [archive.resolve(entry, url=url, cache=cache) for input in inputs for entry in entries(input)]
 
@@ -68,7 +68,7 @@ def input_paths(inputs: Iterable[Any], settings: Settings) -> list[Path | str]:
 
     Those in an input's folder are its event files and their companions, found by their headers.
     """
-    from xsifter._stages.s1_reading.lists import entries
+    from xsifter._lists.observations import entries
 
     paths: list[Path | str] = [*settings.files()]
     for input in inputs:
@@ -187,7 +187,7 @@ def _require_overlap(visits: Sequence[Observation]) -> None:
     longest = max(range(len(visits)), key=lambda n: intervals.length(_good_times(visits[n])))
     joined, apart = [longest], [n for n in range(len(visits)) if n != longest]
     for n in joined:  # which grows meanwhile
-        near = [k for k in apart if share_sky(chips[n][:, None], chips[k]).any()]
+        near = [k for k in apart if polygons_overlap(chips[n][:, None], chips[k]).any()]
         joined += near
         apart = [k for k in apart if k not in near]
     if apart:

@@ -1,14 +1,170 @@
-"""What a detection run returns."""
+"""What a search returns, with its sources' light curves and spectra, and the same read back from a folder."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import hashlib
+import math
+import warnings
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from xsifter._output.result_folder import Origin, result_folder, write_files
-from xsifter._pipeline.source_curves import SourceCurves
+import numpy as np
+from astropy.io import fits
+
+from xsifter._common.pointing import Pointing
+from xsifter._common.settings import Settings
+from xsifter._migrations import MANIFEST, read_manifest
+from xsifter._output import light_curve_files
+from xsifter._output.fits_tables import as_rows
+from xsifter._output.result_folder import (
+    MAPS,
+    PHOTONS,
+    REPORT,
+    TABLES,
+    Origin,
+    read_tables,
+    result_folder,
+    write_files,
+)
+from xsifter._plumbing.disk import writing_file
+from xsifter._plumbing.errors import InputError, XSifterWarning
 from xsifter._stages.findings import Findings
+from xsifter._stages.timing import light_curves
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from astropy.timeseries import BinnedTimeSeries
+    from numpy.typing import ArrayLike
+
+    from xsifter._stages.timing.light_curves import EventListsBySource, SourceEventList
+
+
+class SourceCurves:
+    """A part of `xsifter.Result`. A `source` is a ``COMPONENT`` of `sources`, or one of its rows.
+
+    Only the time and the events of the summed image are used: not those of background flares that were cut.
+    """
+
+    sources: Table
+    _event_lists: EventListsBySource | None
+    _inputs: tuple[Path | str, ...]
+
+    def photons(self, source: Any) -> Table:
+        """Return ``TIME``, ``ENERGY``, ``WEIGHT`` and ``OBS_ID`` of the photons that may be a source's.
+
+        A weight is the chance that the photon is the source's and not a neighbour's or the background's.
+        """
+        return light_curves.photon_table(self._event_lists_of(source))
+
+    def spectrum(self, source: Any, edges: ArrayLike | None = None) -> Table:
+        """Return a source's net counts in bins of detected energy.
+
+        Parameters
+        ----------
+        source
+            A ``COMPONENT``, or a row.
+        edges
+            Of the bins, in keV or as a quantity; by default 16 bins across the band, even in logarithm.
+        """
+        if edges is None:
+            return light_curves.spectrum_table(self._event_lists_of(source))
+        values = _numbers("edges", edges, "keV")
+        if values.ndim != 1 or len(values) < 2 or not np.all(np.diff(values) > 0):
+            raise InputError(f"edges must be two or more rising energies in keV, not {edges}")
+        return light_curves.spectrum_table(self._event_lists_of(source), values)
+
+    def light_curve(self, source: Any, bin_size: Any = None) -> BinnedTimeSeries:
+        """Return a source's rate, corrected for exposure and background, in the bins that have exposure.
+
+        Parameters
+        ----------
+        source
+            A ``COMPONENT``, or a row.
+        bin_size
+            Seconds or a quantity, rounded to whole frames; by default what holds about 15 photons.
+        """
+        tracks = self._event_lists_of(source)
+        size = None if bin_size is None else _seconds("bin_size", bin_size)
+        return light_curves.as_series(light_curves.binned(tracks, size), tracks[0].visit)
+
+    def folded_light_curve(self, source: Any, period: Any = None, *, bins: int = 16) -> BinnedTimeSeries:
+        """Return a source's rate in bins of phase. Phase 0 is the start of its first visit.
+
+        Parameters
+        ----------
+        source
+            A ``COMPONENT``, or a row.
+        period
+            Seconds or a quantity. By default it is the source's ``PERIOD``, and only the visits in
+            which that was found are folded, because it cannot keep the phase to others.
+        bins
+            In one cycle.
+        """
+        tracks = self._event_lists_of(source)
+        if not (isinstance(bins, Integral) and 1 <= bins <= light_curves.MAX_BINS):
+            raise InputError(f"bins must be a whole number from 1 up, not {bins!r}")
+        if period is None:
+            row = self._row_of(source)
+            if not math.isfinite(period := float(row["PERIOD"])):
+                raise InputError(f"source {row['COMPONENT']} has no PERIOD; give the period to fold it at")
+            tracks = [one for one in tracks if row["PERIOD_START"] <= one.visit.start < row["PERIOD_STOP"]]
+        period = _seconds("period", period)
+        return light_curves.as_series(light_curves.folded(tracks, period, int(bins)), tracks[0].visit, period)
+
+    def write_light_curve(
+        self, source: Any, path: str | PathLike[str], bin_size: Any = None, *, overwrite: bool = False
+    ) -> Path:
+        """Write `light_curve` as an OGIP rate file, whole or not at all, and return its path."""
+        from xsifter._output.light_curve_files import rate_file
+
+        tracks = self._event_lists_of(source)
+        curve = light_curves.binned(tracks, None if bin_size is None else _seconds("bin_size", bin_size))
+        with writing_file(Path(path), overwrite=overwrite, inputs=self._inputs) as draft:
+            draft.write_bytes(rate_file(curve, tracks[0].visit, self._row_of(source)))
+        return Path(path)
+
+    def _row_of(self, source: Any) -> Any:
+        number = source["COMPONENT"] if hasattr(source, "colnames") else source
+        known = isinstance(number, Integral) and not isinstance(number, bool)
+        if not known or not len(rows := np.flatnonzero(np.asarray(self.sources["COMPONENT"]) == number)):
+            raise InputError(
+                f"there is no source {number!r}; give a COMPONENT of the {len(self.sources)} sources, "
+                "which count from 1, or one row"
+            )
+        return self.sources[rows[0]]
+
+    def _event_lists_of(self, source: Any) -> Sequence[SourceEventList]:
+        if self._event_lists is None:
+            raise InputError(
+                "this result has no photons of its sources, as no folder of format 1 has; "
+                "search the observation again to get them"
+            )
+        number = self._row_of(source)["COMPONENT"]
+        if not (tracks := self._event_lists[number - 1]):
+            raise InputError(f"source {number} lies outside every visit, so it has no photons")
+        return tracks
+
+
+def _numbers(name: str, value: Any, unit: str) -> np.ndarray:
+    try:
+        numbers = np.asarray(value.to_value(unit) if hasattr(value, "to_value") else value, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be in {unit}, not {value!r}") from None
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{name} must be finite, not {value}")
+    return numbers
+
+
+def _seconds(name: str, value: Any) -> float:
+    number = _numbers(name, value, "s")
+    if number.ndim or number <= 0:
+        raise InputError(f"{name} must be one number of seconds above 0, not {value}")
+    return float(number)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -43,3 +199,108 @@ class Result(Findings, SourceCurves):
         from xsifter._output.report import render_notebook
 
         return render_notebook(self)
+
+
+FITS_RECORD = 2880  # bytes
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class StoredResult(Result):
+    """A folder keeps no events of the blank sky, so its report cannot be drawn anew."""
+
+    _stored: Origin
+    _stored_digest: str
+    """Of the tables as they were read, to tell whether they have been edited."""
+
+    def _for_writing(self) -> tuple[Result, Origin]:
+        manifest, files = dict(self._stored.manifest), dict(self._stored.files)
+        if _digest(self) != self._stored_digest:
+            manifest["edited"] = True
+            if files.pop(REPORT, None) and self.settings.report:
+                message = f"{REPORT} shows the tables as they were before your edits, so it is left out."
+                warnings.warn(message, XSifterWarning, stacklevel=3)
+        if not self.settings.report:
+            files.pop(REPORT, None)
+        settings = replace(self.settings, report=REPORT in files)
+        return replace(self, settings=settings), replace(self._stored, manifest=manifest, files=files)
+
+    def __repr__(self) -> str:
+        from xsifter._output.summary import counts
+
+        return f"<Result of {self._stored.manifest['input']}: {'; '.join(counts(self))}>"
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        return f"<p>{escape(repr(self)[1:-1])}</p>{self.sources._repr_html_()}"
+
+
+def read_result(folder: str | PathLike[str]) -> Result:
+    """Return the `Result` in a folder that this or any earlier release wrote.
+
+    Its tables can be edited and written again. A folder of format 1 has no photons of its steady sources,
+    and so no light curves of them.
+
+    Raises
+    ------
+    InputError
+        If it is no result folder, is damaged, or has a later format.
+    """
+    folder = Path(folder)
+    manifest = read_manifest(folder)
+    if not (folder / "sources.fits").is_file() or "input" not in manifest:
+        raise InputError(
+            f"{folder}: has no sources.fits and {MANIFEST} of one search; give its output folder"
+        )
+    try:
+        files = manifest["files"]
+        for name in files:
+            if Path(name).name != name:
+                raise ValueError(f"{MANIFEST} lists a file of another folder")
+            if name.endswith(".fits"):
+                _require_whole(folder / name)
+        known = {option.name for option in fields(Settings)}
+        result = StoredResult(
+            **read_tables(folder, files),
+            maps={name: _read_image(folder / f"{name}.fits") for name in MAPS if f"{name}.fits" in files},
+            settings=Settings(**{key: value for key, value in manifest["settings"].items() if key in known}),
+            warnings=tuple(manifest["warnings"]),
+            fingerprint=manifest["fingerprint"],
+            _observation=None,  # type: ignore[arg-type]
+            _event_lists=light_curve_files.read_photons(folder / PHOTONS) if PHOTONS in files else None,
+            _stored=Origin(
+                manifest,
+                Pointing.from_column_cards(fits.getheader(folder / "sources.fits", 1)),
+                {
+                    n: (folder / n).read_bytes()
+                    for n in (PHOTONS, REPORT)
+                    if n in files and (folder / n).exists()
+                },
+            ),
+            _stored_digest="",
+        )
+        return replace(result, _stored_digest=_digest(result))
+    except InputError:
+        raise
+    except (OSError, EOFError, KeyError, TypeError, ValueError, AttributeError, zlib.error) as error:
+        raise InputError(
+            f"{folder}: is damaged ({type(error).__name__}: {error}); restore it, or search again"
+        ) from error
+
+
+def _require_whole(path: Path) -> None:
+    if (size := path.stat().st_size) % FITS_RECORD or not size:
+        raise EOFError(f"{path.name} is cut short")
+
+
+def _read_image(path: Path) -> fits.ImageHDU:
+    data, header = fits.getdata(path, header=True, memmap=False)
+    return fits.ImageHDU(data, header)
+
+
+def _digest(result: Result) -> str:
+    tables = [getattr(result, name) for layout in TABLES.values() for name in layout.values()]
+    digest = hashlib.sha256(repr(result.warnings).encode(errors="replace"))
+    for table in tables:
+        digest.update(b"none" if table is None else repr(table.colnames).encode() + as_rows(table).tobytes())
+    return digest.hexdigest()

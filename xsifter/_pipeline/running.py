@@ -17,21 +17,20 @@ from xsifter._common.input_names import without_folders
 from xsifter._common.settings import Settings
 from xsifter._migrations import open_store
 from xsifter._pipeline.fingerprint import fingerprint, setting_digests
-from xsifter._pipeline.header_cards import assumptions, run_cards
 from xsifter._pipeline.inputs import is_several, read_one, read_stack
 from xsifter._pipeline.result import Result
-from xsifter._pipeline.surveying import Survey, by_visit, search_sky, survey
+from xsifter._pipeline.steady_search import Survey, assumptions, by_visit, run_cards, search_sky, survey
 from xsifter._plumbing.errors import InputError, SeveralObservationsError, XSifterWarning
-from xsifter._stages.s1_reading.observation import Observation
-from xsifter._stages.s9_matching import Catalogue, SharedCatalogue, with_counterparts
+from xsifter._stages.matching import Catalogue, SharedCatalogue, with_counterparts
+from xsifter._stages.reading.observation import Observation
 
 if TYPE_CHECKING:
     from astropy.table import Table
     from numpy.typing import ArrayLike
 
     from xsifter._plumbing.arrays import FloatArray
-    from xsifter._stages.s2_layout.field import Field
-    from xsifter._stages.s4_modelling.model import Model
+    from xsifter._stages.layout.field import Field
+    from xsifter._stages.modelling.model import Model
 
 
 log = logging.getLogger("xsifter")
@@ -129,7 +128,7 @@ def limit(input: Any, ra: ArrayLike, dec: ArrayLike, *, confidence: float = 0.9,
     confidence
         Of the upper limit, which is Bayesian with a flat prior on the counts.
     """
-    from xsifter._stages.s7_measuring.limits import limit_table
+    from xsifter._stages.measuring.limits import limit_table
 
     settings, positions = Settings(**options), _degrees(ra, dec)
     if not 0.5 < confidence < 1:
@@ -153,14 +152,14 @@ def search(
     visits: Observation | Sequence[Observation], settings: Settings, notes: Sequence[str] = ()
 ) -> Result:
     """Run every step that the settings ask for. A sequence of visits gets the tables of a stack too."""
-    from xsifter._stages.s8_timing.transients.across_visits import add_quiescence, join_visits, search_visit
-    from xsifter._stages.s8_timing.variability.search import follow_sources
+    from xsifter._stages.timing.transients.stacks import add_quiescence, join_visits, search_visit
+    from xsifter._stages.timing.variability.search import search_variability
 
     is_stack = not isinstance(visits, Observation)
     found = survey(visits, settings, epochs=is_stack)
     sky, sources = found.sky, found.sources
     log.info("Searching for dips and periods")
-    tracks, more_notes = follow_sources(_followed(found), sources, threads=settings.threads)
+    tracks, more_notes = search_variability(_followed(found), sources, threads=settings.threads)
 
     def within(number: int, threads: int) -> dict[str, Table]:
         artefacts, curve = found.cleanings[number]
@@ -170,14 +169,14 @@ def search(
     parts = by_visit("Searching for transients", within, len(sky.visits), settings.threads)
     tables = {"sources": sources, **(join_visits(sky.visits, parts) if is_stack else parts[0])}
     if is_stack:
-        from xsifter._stages.s7_measuring.epochs import CONFIDENCE, visit_table
+        from xsifter._stages.measuring.epochs import CONFIDENCE, visit_table
 
         tables.update(epochs=found.epochs, observations=visit_table(sky.visits, found.shifts))
         if settings.transients:
             add_quiescence(sky, tables["transients"], CONFIDENCE)
     maps: dict[str, Any] = {}
     if settings.maps:
-        from xsifter._stages.s7_measuring.maps import sky_maps
+        from xsifter._stages.measuring.maps import sky_maps
 
         log.info("Drawing the maps")
         maps, tables["sky_area"] = sky_maps(found.points, threads=settings.threads)
@@ -191,7 +190,7 @@ def search(
         warnings=(*notes, *settings.without_effect(), *assumptions(found), *more_notes),
         _observation=found.field.observation,
         _visits=tuple(visit.field.observation for visit in sky.visits),
-        _tracks=tracks,
+        _event_lists=tracks,
     )
 
 

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from astropy.io.fits import ImageHDU
     from astropy.table import Table
 
-    from xsifter._stages.s1_reading.observation import Observation
-    from xsifter._stages.s8_timing.variability.tracks import Tracks
+    from xsifter._stages.reading.observation import Observation
+    from xsifter._stages.timing.light_curves import EventListsBySource
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -54,4 +54,4 @@ class Findings:
     _observation: Observation
     """In a stack the longest visit, whose sky pixels the tables use."""
     _visits: tuple[Observation, ...] = ()
-    _tracks: Tracks | None = None
+    _event_lists: EventListsBySource | None = None

@@ -1,4 +1,4 @@
-"""The census of a batch: from what the user names to its inputs, and to its exposures, each counted once."""
+"""The census of a batch: its inputs, its exposures, each counted once, and the fields of its stacks."""
 
 from __future__ import annotations
 
@@ -12,14 +12,18 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from xsifter._cameras import CAMERAS
 from xsifter._common.input_names import split_filter
+from xsifter._common.pointing import polygons_overlap, unit_vectors
+from xsifter._lists.observations import DATA_SUFFIX, entries
 from xsifter._migrations import result_files
+from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
-from xsifter._stages.s1_reading.data_sets import DataSet, Ranges, choose_files
-from xsifter._stages.s1_reading.filters import region_files
-from xsifter._stages.s1_reading.lists import DATA_SUFFIX, entries
-from xsifter._stages.s1_reading.locating import (
+from xsifter._stages.reading.data_sets import DataSet, Ranges, choose_files
+from xsifter._stages.reading.filters import region_files
+from xsifter._stages.reading.locating import (
     DEEPEST,
     FITS_NAME,
     TAR_NAME,
@@ -73,7 +77,7 @@ class Input:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Exposure:
+class FoundExposure:
     """One event file of an input, as a worker found it."""
 
     input: Input
@@ -89,7 +93,7 @@ class Exposure:
     """In a batch of stacks, RA and Dec of the four corners of each chip."""
 
     @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> Exposure:
+    def from_json(cls, stored: Mapping[str, Any]) -> FoundExposure:
         """Undo `dataclasses.asdict`."""
         data_set = stored.get("data_set") and DataSet(**stored["data_set"])
         return cls(**{**stored, "input": Input(**stored["input"]), "data_set": data_set})
@@ -162,16 +166,16 @@ def _in_folder(folder: Path, filter: str, output: Path) -> tuple[list[Input], li
     return found, [folder, *(path.parent.parent for path in paths if path.parent.name == "primary")]
 
 
-def count_once(exposures: Iterable[Exposure]) -> tuple[list[Exposure], dict[Exposure, str]]:
+def count_once(exposures: Iterable[FoundExposure]) -> tuple[list[FoundExposure], dict[FoundExposure, str]]:
     """Return one file of each exposure, in the order given, and for some a note on those passed over.
 
     Of equal files the one with the most companions counts, and of two processings the later.
     """
-    distinct: dict[str, Exposure] = {}
+    distinct: dict[str, FoundExposure] = {}
     for one in exposures:
         other = distinct.setdefault(one.content, one)
         distinct[one.content] = max(other, one, key=lambda each: sum(map(bool, each.digests.values())))
-    by_selection: dict[str, dict[int, Exposure]] = {}
+    by_selection: dict[str, dict[int, FoundExposure]] = {}
     for one in distinct.values():
         if one.data_set:
             by_selection.setdefault(one.selection, {})[id(one.data_set)] = one
@@ -205,3 +209,38 @@ def folder_name(input: Input, data_set: DataSet | None = None) -> str:
 def short_digest(value: Any, length: int = 8) -> str:
     """Return the first digits of the SHA-256 of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
+
+
+def fields_of(exposures: Sequence[FoundExposure]) -> list[tuple[FoundExposure, ...]]:
+    """Return each set of one camera's exposures that overlap, directly or through others."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    if not exposures:
+        return []
+    owner = np.repeat(np.arange(len(exposures)), [len(one.chips) for one in exposures])
+    cameras = np.array([one.data_set.camera if one.data_set else "" for one in exposures])[owner]
+    corners = unit_vectors(np.reshape([chip for one in exposures for chip in one.chips], (-1, 4, 2)))
+    links = [np.empty((0, 2), int)]
+    for camera in np.unique(cameras):
+        own = np.flatnonzero(cameras == camera)
+        links.append(owner[own[_overlapping(corners[own])]])
+    first, second = np.concatenate(links).T
+    graph = coo_array((np.ones(len(first)), (first, second)), shape=(len(exposures), len(exposures)))
+    groups: dict[int, list[FoundExposure]] = {}
+    for one, group in zip(exposures, connected_components(graph, directed=False)[1], strict=True):
+        groups.setdefault(group, []).append(one)
+    return [tuple(sorted(group, key=lambda one: (len(one.name), one.name))) for group in groups.values()]
+
+
+def _overlapping(corners: FloatArray, chunk: int = 100_000) -> np.ndarray:
+    """Return the pairs of chips, ``[chip, corner, 3]``, that share some sky."""
+    from scipy.spatial import KDTree
+
+    centres = corners.mean(axis=1)
+    reach = 2 * np.linalg.norm(corners - centres[:, None], axis=2).max()
+    pairs = KDTree(centres).query_pairs(reach, output_type="ndarray")
+    parts = np.array_split(pairs, len(pairs) // chunk + 1)
+    return np.concatenate(
+        [part[polygons_overlap(corners[part[:, 0]], corners[part[:, 1]])] for part in parts]
+    )

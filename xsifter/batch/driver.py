@@ -28,7 +28,7 @@ from xsifter.batch.census import (
 from xsifter.batch.cluster import Cluster, check_main_guard
 from xsifter.batch.results import Outcome
 from xsifter.batch.resuming import MEMORY, Batch
-from xsifter.batch.worker import Setup
+from xsifter.batch.worker import RunSetup
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -96,7 +96,7 @@ def run(
     if any(input.obs_id is not None for input in listed.inputs):
         # Settled here, because a remote worker has an environment of its own.
         archive_url, cache = archive.archive_url(archive_url), archive.cache_folder(cache).absolute()
-    setup = Setup(
+    setup = RunSetup(
         settings=settings if overwrite else _with_earlier_formats(settings, folder),
         stack=stack,
         folder=folder / OBSERVATIONS,
@@ -129,7 +129,7 @@ def _with_earlier_formats(settings: Settings, folder: Path) -> Settings:
     return replace(settings, formats=tuple(dict.fromkeys((*earlier.get("formats", ()), *settings.formats))))
 
 
-def _checked_folder(folder: Path, setup: Setup, listed: Listed, *, overwrite: bool) -> disk.Folder:
+def _checked_folder(folder: Path, setup: RunSetup, listed: Listed, *, overwrite: bool) -> disk.Folder:
     """Return the place for the merged tables. A batch may replace its own, but nothing else unasked."""
     manifest, names = read_manifest(folder), merge.file_names(setup.settings, stack=setup.stack)
     is_batch = manifest.get("kind") == "batch" if manifest else (folder / MEMORY).exists()

@@ -12,23 +12,23 @@ from typing import Any
 
 from xsifter._cameras.eventfile import Block
 from xsifter._plumbing.errors import InputError
-from xsifter._stages.s1_reading import find_observations, read_visits
-from xsifter._stages.s1_reading.data_sets import DataSet, event_ranges, has_usual_name, is_event_block
-from xsifter._stages.s1_reading.filters import region_files
-from xsifter._stages.s1_reading.fitsfile import Member
-from xsifter._stages.s1_reading.input_files import content_digest, file_on_disk, files_read
-from xsifter._stages.s1_reading.loading import exposure_files
-from xsifter._stages.s1_reading.locating import (
+from xsifter._stages.reading import find_observations, read_visits
+from xsifter._stages.reading.data_sets import DataSet, event_ranges, has_usual_name, is_event_block
+from xsifter._stages.reading.filters import region_files
+from xsifter._stages.reading.fitsfile import FitsFile
+from xsifter._stages.reading.input_files import content_digest, file_on_disk, files_read
+from xsifter._stages.reading.loading import exposure_files
+from xsifter._stages.reading.locating import (
     DEEPEST,
     FITS_NAME,
     is_folder,
     neighbouring_folders,
     walk,
 )
-from xsifter._stages.s1_reading.observation import sky_outlines
-from xsifter.batch.census import COMPANION_NAME, Exposure, Input, folder_name, short_digest
+from xsifter._stages.reading.observation import sky_outlines
+from xsifter.batch.census import COMPANION_NAME, FoundExposure, Input, folder_name, short_digest
 from xsifter.batch.cluster import JobFailed
-from xsifter.batch.worker import Setup, Task, reason_of
+from xsifter.batch.worker import RunSetup, Task, reason_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Inspection:
     """An input and what is known of it."""
 
     input: Input
-    exposures: tuple[Exposure, ...] = ()
+    exposures: tuple[FoundExposure, ...] = ()
     digests: Mapping[str, tuple[list[int], str]] = field(default_factory=dict)
     """The size and dates, and the digest, of each file that was read."""
     state: str = ""
@@ -52,7 +52,7 @@ class Inspect(Task[Inspection, Inspection]):
     def _work(self, job: Inspection) -> Inspection:
         path, digests = self.setup.fetch(job.input), {}
 
-        def digest(member: Member) -> str:
+        def digest(member: FitsFile) -> str:
             now = _size_and_dates(file_on_disk(member.path))
             then, known = job.digests.get(str(member.path), ([], ""))
             digests[str(member.path)] = now, known if now and now == then else content_digest(member)
@@ -69,12 +69,12 @@ class Inspect(Task[Inspection, Inspection]):
                 exposures += self._exposure(input, file, digest, job.exposures)
             except InputError as error:
                 failed = _failed(input, reason_of(input, error))
-                exposures.append(replace(failed, data_set=DataSet.of(Member.on_disk(file), Block.empty())))
+                exposures.append(replace(failed, data_set=DataSet.of(FitsFile.on_disk(file), Block.empty())))
         return replace(job, exposures=tuple(exposures), digests=digests)
 
     def _exposure(
-        self, input: Input, path: Path, digest: Callable[[Member], str], earlier: Sequence[Exposure]
-    ) -> list[Exposure]:
+        self, input: Input, path: Path, digest: Callable[[FitsFile], str], earlier: Sequence[FoundExposure]
+    ) -> list[FoundExposure]:
         """Return the exposure at a path, or none if that is some other FITS file that nobody named."""
         with exposure_files(path) as (member, header, companions):
             if not (input.is_named or is_event_block(header) or has_usual_name(member.path)):
@@ -84,7 +84,7 @@ class Inspect(Task[Inspection, Inspection]):
             known = (one.ranges for one in earlier if one.digests.get("events") == digests["events"])
             ranges = next(known, None) or event_ranges(member)
         name = folder_name(input, data_set)
-        exposure = Exposure(input=input, name=name, data_set=data_set, ranges=ranges, digests=digests)
+        exposure = FoundExposure(input=input, name=name, data_set=data_set, ranges=ranges, digests=digests)
         if not self.setup.stack:
             return [exposure]
         try:
@@ -98,7 +98,7 @@ class Inspect(Task[Inspection, Inspection]):
 class Inventory:
     """What is known of each input of a run. At first that is what still holds of the `remembered`."""
 
-    def __init__(self, inputs: Iterable[Input], remembered: Mapping[str, Any], setup: Setup) -> None:
+    def __init__(self, inputs: Iterable[Input], remembered: Mapping[str, Any], setup: RunSetup) -> None:
         self._setup = setup
         self._companions: dict[Path, str] = {}
         self._known: dict[Input, Inspection] = {}
@@ -106,7 +106,7 @@ class Inventory:
         """Those that a worker must inspect."""
         for input in inputs:
             record = remembered.get(str(input), {})
-            exposures = tuple(map(Exposure.from_json, record.get("exposures", ())))
+            exposures = tuple(map(FoundExposure.from_json, record.get("exposures", ())))
             earlier = Inspection(input, exposures, record.get("digests", {}), record.get("state", ""))
             self._known[input] = Inspection(input)
             is_at_hand = input.is_at_hand(setup.cache)
@@ -127,7 +127,7 @@ class Inventory:
             is_sound = not any(one.problem for one in found.exposures)
             self._known[job.input] = replace(found, state=(job.state or self._state(job.input)) * is_sound)
 
-    def exposures(self) -> list[Exposure]:
+    def exposures(self) -> list[FoundExposure]:
         """Return those of all inputs, in the order in which the user gave them."""
         return [exposure for one in self._known.values() for exposure in one.exposures]
 
@@ -177,8 +177,8 @@ def _size_and_dates(path: Path) -> list[int]:
     return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
 
-def _failed(input: Input, reason: str) -> Exposure:
-    return Exposure(input=input, name=folder_name(input), problem=reason)
+def _failed(input: Input, reason: str) -> FoundExposure:
+    return FoundExposure(input=input, name=folder_name(input), problem=reason)
 
 
 def _why_missing(input: Input) -> str:

@@ -16,15 +16,13 @@ from typing import IO, Any
 import numpy as np
 from astropy.table import Column, Table
 
-from xsifter._common.columns.declaring import ColumnInfo, build_table
-from xsifter._common.columns.sources import SIGNIFICANT
+from xsifter._common.columns import SIGNIFICANT, ColumnInfo, build_table
 from xsifter._common.input_names import without_folders
 from xsifter._common.settings import Settings
 from xsifter._migrations import MANIFEST, redefined_columns
 from xsifter._output.fits_tables import Keywords, as_rows, stream_table, to_ascii
-from xsifter._output.keywords import as_meta, run_keywords
 from xsifter._output.result_folder import read_rows
-from xsifter._output.tables import SUFFIXES, write_text
+from xsifter._output.tables import SUFFIXES, as_meta, run_keywords, write_text
 from xsifter._plumbing.disk import Inputs
 from xsifter.batch.results import Job, Outcome
 
@@ -72,7 +70,7 @@ STATUS = ORIGIN | {
 
 
 @dataclass(frozen=True)
-class Rows:
+class StreamedTable:
     """A table that need not be in memory."""
 
     columns: Table
@@ -84,7 +82,7 @@ class Rows:
     """The table itself if it is in memory, with the letters that the arrays' ASCII lacks."""
 
     @classmethod
-    def of(cls, table: Table) -> Rows:
+    def of(cls, table: Table) -> StreamedTable:
         rows = as_rows(table)
         return cls(_like(table, rows[:0]), len(rows), lambda: [rows], table)
 
@@ -125,14 +123,14 @@ def write_merged(
             for stem in own.keys() & joined.keys():
                 joined[stem].add(own[stem], results / job.name, outcomes[job])
         status = _status_table(outcomes, has_transients=settings.transients)
-        tables = {"status": Rows.of(status)} | {
+        tables = {"status": StreamedTable.of(status)} | {
             stem: one.rows() for stem, one in joined.items() if one.layouts
         }
         changing = _changing(tables["sources"], observations=len(done)) if done else None
         ranked = (
             _rank(tables["transients"].table(), observations=len(done)) if "transients" in tables else None
         )
-        tables |= {} if ranked is None else {"transients": Rows.of(ranked)}
+        tables |= {} if ranked is None else {"transients": StreamedTable.of(ranked)}
         keywords = run_keywords(settings) | {"N_OBS": (len(done), "Observations searched")}
         for stem, rows in tables.items():
             path = folder / f"{stem}.fits"
@@ -196,7 +194,7 @@ class _Joined:
         pickle.dump((rows.tobytes(), layout, added, redefined), self._spool)
         self._parts, self._length = self._parts + 1, self._length + len(rows)
 
-    def rows(self) -> Rows:
+    def rows(self) -> StreamedTable:
         """Return the whole table. A column is described as in the latest format that has it."""
         described = dict(build_table(ORIGIN | CLOCK, {name: [] for name in ORIGIN | CLOCK}).columns)
         types = {name: np.dtype(f"S{self._widths[name]}") for name in ORIGIN}
@@ -217,7 +215,7 @@ class _Joined:
             name: np.dtype(f"S{self._widths[name]}" if name in self._widths else float) for name in CLOCK
         }
         dtype = np.dtype(list(types.items()))
-        return Rows(_like(described, np.empty(0, dtype)), self._length, lambda: self._chunks(dtype))
+        return StreamedTable(_like(described, np.empty(0, dtype)), self._length, lambda: self._chunks(dtype))
 
     def _chunks(self, dtype: np.dtype) -> Iterator[np.ndarray]:
         """Yield the rows with the batch's columns. What a result lacks is NaN, or empty text."""
@@ -263,7 +261,7 @@ def _rank(transients: Table, *, observations: int) -> Table:
     return ranked
 
 
-def _changing(sources: Rows, *, observations: int) -> Table | None:
+def _changing(sources: StreamedTable, *, observations: int) -> Table | None:
     """Return the clean sources with a change that is significant in the whole batch, the surest first."""
     if not (tests := [name for name in CHANGES if name in sources.columns.colnames]):
         return None
@@ -290,7 +288,7 @@ def _like(described: Table | Mapping[str, Column], rows: np.ndarray) -> Table:
     return Table(columns, copy=False)
 
 
-def _write_parquet(path: Path, rows: Rows, keywords: Keywords) -> None:
+def _write_parquet(path: Path, rows: StreamedTable, keywords: Keywords) -> None:
     import pyarrow as pa
     from pyarrow import parquet
 

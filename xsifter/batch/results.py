@@ -14,8 +14,7 @@ from xsifter._common.settings import FILE_SETTINGS, Settings
 from xsifter._migrations import FORMAT_VERSION, MANIFEST, read_manifest
 from xsifter._output.result_folder import REPORT, ROWS
 from xsifter._plumbing.disk import is_unchanged, listing, undo_interrupted
-from xsifter.batch.census import Exposure, Input, count_once, short_digest
-from xsifter.batch.fields import fields_of
+from xsifter.batch.census import FoundExposure, Input, count_once, fields_of, short_digest
 
 SUPERSEDED, NOT_GIVEN = "superseded", "not given"
 """Why a result was left out of a merge: another holds its events now, or the run did not name its input."""
@@ -51,7 +50,7 @@ class Finished:
     """What the driver keeps of the manifest of one result."""
 
     name: str
-    exposures: tuple[Exposure, ...]
+    exposures: tuple[FoundExposure, ...]
     outcome: Outcome
     fingerprint: str
     """A digest of it."""
@@ -75,7 +74,7 @@ class Finished:
             made = {"version": manifest["xsifter_version"], "format": manifest["format_version"]}
             return cls(
                 name=folder.name,
-                exposures=tuple(map(Exposure.from_json, record["exposures"])),
+                exposures=tuple(map(FoundExposure.from_json, record["exposures"])),
                 outcome=Outcome(**record["outcome"] | made | {"has_report": REPORT in files}),
                 fingerprint=short_digest(manifest["fingerprint"], length=32),
                 settings=stored_settings(manifest, stack=record["stack"]),
@@ -92,7 +91,7 @@ class Job:
     """One exposure, or one stack of them, and the name of its result folder."""
 
     name: str
-    exposures: tuple[Exposure, ...]
+    exposures: tuple[FoundExposure, ...]
     note: str = ""
 
     def __str__(self) -> str:
@@ -106,7 +105,7 @@ class Plan:
     jobs: list[Job]
     kept: list[Job]
     """Results that cannot be made again, because an input of theirs is gone."""
-    unusable: list[Exposure]
+    unusable: list[FoundExposure]
     left_out: dict[str, str]
     """The other results, with `SUPERSEDED` or `NOT_GIVEN`."""
 
@@ -146,7 +145,7 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
 
 
 def plan(
-    exposures: Sequence[Exposure],
+    exposures: Sequence[FoundExposure],
     results: Mapping[str, Finished],
     is_gone: Callable[[Finished, Input], bool],
     *,
@@ -156,7 +155,7 @@ def plan(
     present = {one.content for one in exposures if one.digests}
     places = {one.input for one in exposures if not one.problem}
     own = [result for result in results.values() if result.settings["stack"] == stack]
-    orphans: dict[Finished, list[Exposure]] = {}
+    orphans: dict[Finished, list[FoundExposure]] = {}
     for result in own:
         missing = [
             one
@@ -192,16 +191,20 @@ def plan(
     return Plan(jobs, [Job(result.name, result.exposures) for result in kept], unusable, left_out)
 
 
-def _keys(exposure: Exposure) -> tuple[str, str]:
+def _keys(exposure: FoundExposure) -> tuple[str, str]:
     return exposure.content, str(exposure.input)
 
 
 def _folders(
-    groups: Sequence[tuple[Exposure, ...]], free: Sequence[Finished], results: Iterable[str], *, stack: bool
+    groups: Sequence[tuple[FoundExposure, ...]],
+    free: Sequence[Finished],
+    results: Iterable[str],
+    *,
+    stack: bool,
 ) -> list[str]:
     """Return a folder for each group: one with the same events, or else some of them, or the same inputs."""
     names: dict[int, str] = {}
-    ways: list[Callable[[Sequence[Exposure]], list[str]]] = [
+    ways: list[Callable[[Sequence[FoundExposure]], list[str]]] = [
         lambda group: [" ".join(sorted(one.content for one in group))],
         lambda group: [one.content for one in group],
         lambda group: [str(one.input) for one in group],
@@ -233,7 +236,7 @@ def moved(result: Finished, places: Mapping[str, Input]) -> Finished:
 
 
 def new_places(
-    results: Iterable[Finished], exposures: Sequence[Exposure], cache: str | None
+    results: Iterable[Finished], exposures: Sequence[FoundExposure], cache: str | None
 ) -> dict[str, Input]:
     """Return where the results' exposures lie now, by their content when they were searched.
 

@@ -16,13 +16,13 @@ from xsifter._output.summary import plural
 from xsifter._pipeline.fingerprint import fingerprint, store_digests
 from xsifter._plumbing import disk
 from xsifter._plumbing.errors import InputError
-from xsifter._stages.s9_matching import Catalogue
+from xsifter._stages.matching import Catalogue
 from xsifter.batch import results
-from xsifter.batch.census import Exposure, Input, Listed, folder_name, short_digest
+from xsifter.batch.census import FoundExposure, Input, Listed, folder_name, short_digest
 from xsifter.batch.cluster import Cluster, ClusterLost, JobFailed, rough_time
 from xsifter.batch.inspection import Inspect, Inventory
 from xsifter.batch.results import Finished, Job, Outcome, Plan
-from xsifter.batch.worker import AddFormats, Given, Made, Search, Setup, Task
+from xsifter.batch.worker import AddFormats, Given, Made, RunSetup, Search, Task
 
 log = logging.getLogger("xsifter")
 
@@ -35,7 +35,7 @@ DOWNLOADS = 500  # ObsIDs that are fetched before they are searched, so that res
 class Batch:
     """The state of one run. Making it reads what earlier runs left, and stops if they had other settings."""
 
-    def __init__(self, setup: Setup, listed: Listed, cluster: Cluster, *, overwrite: bool) -> None:
+    def __init__(self, setup: RunSetup, listed: Listed, cluster: Cluster, *, overwrite: bool) -> None:
         self._setup, self._listed, self._cluster, self._overwrite = setup, listed, cluster, overwrite
         self._folder, settings = setup.folder.parent, setup.settings
         self._memory = disk.read_json(self._folder / MEMORY)
@@ -149,7 +149,7 @@ class Batch:
                     self._failures[job.name] = made.reason
 
     @contextmanager
-    def _with_catalogue(self) -> Iterator[Setup]:
+    def _with_catalogue(self) -> Iterator[RunSetup]:
         """Read the list of counterparts once, into a file of which each job reads only its own part."""
         if (match := self._setup.settings.match) is None:
             yield self._setup
@@ -217,7 +217,7 @@ class Batch:
         warnings = " ".join(filter(None, (result.outcome.warnings, job.note)))
         return replace(result.outcome, reused=result.run != self._setup.run, warnings=warnings)
 
-    def _unusable(self, plan: Plan, kept: Iterable[Job]) -> list[Exposure]:
+    def _unusable(self, plan: Plan, kept: Iterable[Job]) -> list[FoundExposure]:
         """Return what cannot be read, and the folders with no observation; but not where a result is kept."""
         covered = {holder for job in kept for one in job.exposures for holder in one.input.holders()}
         unusable = [one for one in plan.unusable if one.input not in covered]
@@ -225,7 +225,7 @@ class Batch:
         for folder in reversed(self._listed.folders):  # An empty one within another is named, and not both.
             if folder not in covered:
                 problem = f"{folder.place}: holds no event file; give the folder with *_evt2.fits"
-                unusable.append(Exposure(input=folder, name=folder_name(folder), problem=problem))
+                unusable.append(FoundExposure(input=folder, name=folder_name(folder), problem=problem))
                 covered.update(folder.holders())
         return unusable
 

@@ -18,7 +18,7 @@ from xsifter._output import summary
 from xsifter._output.result_folder import ROWS, Origin, file_names, result_folder, write_files
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.findings import Findings
-from xsifter._stages.s9_matching import SharedCatalogue
+from xsifter._stages.matching import SharedCatalogue
 from xsifter._version import __version__
 from xsifter.archive import download
 from xsifter.batch.census import Input
@@ -32,7 +32,7 @@ Made = TypeVar("Made")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Setup:
+class RunSetup:
     """What is the same for every job of a run. It travels to the workers."""
 
     settings: Settings
@@ -59,7 +59,7 @@ class Setup:
 class Task(ABC, Generic[Given, Made]):
     """One kind of work, which a worker does for one job at a time."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: RunSetup) -> None:
         self.setup = setup
 
     def __call__(self, job: Given) -> Made | JobFailed:
@@ -109,7 +109,7 @@ class AddFormats(Task[Job, Finished]):
     """Write a finished result's tables in further formats, which takes no search."""
 
     def _work(self, job: Job) -> Finished:
-        from xsifter._pipeline.stored import read_result
+        from xsifter._pipeline.result import read_result
 
         result = read_result(folder := self.setup.folder / job.name)
         formats = tuple(dict.fromkeys((*result.settings.formats, *self.setup.settings.formats)))

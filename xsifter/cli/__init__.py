@@ -20,8 +20,13 @@ from xsifter.cli.terminal import UnfailingStream, printable
 
 __all__ = ["main"]
 
-COMMANDS = {"detect": "searching", "stack": "searching"} | {
-    n: n for n in ("limit", "batch", "simulate", "demo")
+COMMANDS = {
+    "detect": "searching",
+    "stack": "searching",
+    "limit": "limit",
+    "batch": "batch",
+    "simulate": "simulate",
+    "demo": "searching",
 }
 """The module that defines each, under its own name."""
 BAD_INPUT, INTERRUPTED = 2, 130

@@ -67,8 +67,7 @@ def limit(
     """
     import xsifter
     from xsifter._common.settings import Settings
-    from xsifter._output.keywords import run_keywords
-    from xsifter._output.tables import check_table_file, write_table_file
+    from xsifter._output.tables import check_table_file, run_keywords, write_table_file
     from xsifter._pipeline.inputs import input_paths, resolved
 
     settings = options.given(settings)
@@ -108,8 +107,8 @@ def _divide(words: tuple[str, ...], table: str | None) -> tuple[tuple[str, ...],
         if any(word.startswith(" ") or re.fullmatch(r"\d+[.:][\d.:]+", word) for word in words[1:]):
             raise click.UsageError("give either RA and DEC, or one table of positions")
         return words, ()
+    from xsifter._lists.angles import parse_position
     from xsifter._plumbing.errors import InputError
-    from xsifter._stages.s1_reading.angles import parse_position
 
     if len(words) > 6:  # Hours, minutes and seconds may be typed apart.
         with contextlib.suppress(InputError):
@@ -126,8 +125,8 @@ def _divide(words: tuple[str, ...], table: str | None) -> tuple[tuple[str, ...],
 
 
 def _positions(words: list[str], table: str | None) -> tuple[list[float], list[float], list[str]]:
-    from xsifter._stages.s1_reading.angles import parse_position
-    from xsifter._stages.s1_reading.position_tables import read_positions
+    from xsifter._lists.angles import parse_position
+    from xsifter._lists.positions import read_positions
 
     if table is None and len(words) in (2, 6):
         half = len(words) // 2

@@ -5,9 +5,7 @@ The method is that of Ofek & Zackay (2018), with the thresholding relation of So
 
 from xsifter.pmf.exact import ExactNull
 from xsifter.pmf.filter import estimate_flux, expected_score, kernel
-from xsifter.pmf.null import Null
-from xsifter.pmf.saddlepoint import SaddlepointNull
-from xsifter.pmf.significance import log_gamma_from_sigma, sigma_from_log_gamma
+from xsifter.pmf.null import Null, SaddlepointNull, log_gamma_from_sigma, sigma_from_log_gamma
 from xsifter.pmf.simulated import SimulatedNull, draw_scores
 from xsifter.pmf.thresholding import Thresholds, thresholds
 

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xsifter._plumbing.arrays import FloatArray
-from xsifter.pmf.null import Null, Tilt
-from xsifter.pmf.significance import log_gamma_from_sigma
+from xsifter.pmf.null import Null, Tilt, log_gamma_from_sigma
 
 # One tilt serves this many σ to each side, where its density is still 1e10 times the FFT's rounding.
 _REACH = 5.0

@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xsifter._plumbing.arrays import FloatArray
-from xsifter.pmf.null import Null, Tilt
-from xsifter.pmf.significance import log_gamma_from_sigma
+from xsifter.pmf.null import Null, Tilt, log_gamma_from_sigma
 
 # Σ between the tilts that `score` uses. Half a spacing away, the effective number of draws is a third
 # lower.

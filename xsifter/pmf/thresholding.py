@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 from xsifter._plumbing.arrays import FloatArray
 from xsifter.pmf.exact import ExactNull
 from xsifter.pmf.filter import kernel
-from xsifter.pmf.null import Null
-from xsifter.pmf.saddlepoint import SaddlepointNull
+from xsifter.pmf.null import Null, SaddlepointNull
 
 NullFactory = Callable[[FloatArray, FloatArray], Null]
 

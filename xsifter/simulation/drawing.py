@@ -1,4 +1,4 @@
-"""Drawing the events of a simulated field: sources, background, flares and artefacts."""
+"""Drawing the events of a simulated field: sources through the PSF, background, flares and artefacts."""
 
 from __future__ import annotations
 
@@ -12,18 +12,111 @@ from xsifter._cameras.backgrounds import BAND, background_spectrum
 from xsifter._common.chips import Chip, Events
 from xsifter._common.settings import Settings
 from xsifter._common.spectra import power_law, unit_flux
-from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.intervals import contains, intersect
-from xsifter._stages.s1_reading.fitsfile import MOST_ROWS
-from xsifter._stages.s1_reading.observation import Observation
-from xsifter._stages.s2_layout.response import response_at
-from xsifter.simulation.chip_pixels import concatenate, draw_times, record_photons
-from xsifter.simulation.psf import draw_offsets
+from xsifter._stages.layout.response import response_at
+from xsifter._stages.reading.fitsfile import MOST_ROWS
+from xsifter._stages.reading.observation import Observation
 from xsifter.simulation.source import Source
 
 if TYPE_CHECKING:
     from calibration_store import Store
+
+
+def pixels_on(
+    chip: Chip, time: FloatArray, u: FloatArray, v: FloatArray
+) -> tuple[IntArray, IntArray, IntArray]:
+    """Return the indices of the photons that a chip records, and their chip x and y.
+
+    `u` and `v` are their focal positions with the dither subtracted.
+    """
+    x, y = chip.pixel_at(u, v)
+    rows, columns = chip.live.shape
+    index = np.flatnonzero((x > 0.5) & (x < columns + 0.5) & (y > 0.5) & (y < rows + 0.5))
+    chip_x, chip_y = np.rint(x[index]).astype(np.int32), np.rint(y[index]).astype(np.int32)
+    recorded = chip.live[chip_y - 1, chip_x - 1] & contains(chip.good_times, time[index])
+    for box, times in chip.outages:
+        out = np.zeros_like(chip.live)
+        out[box] = True
+        recorded &= ~(out[chip_y - 1, chip_x - 1] & contains(times, time[index]))
+    return index[recorded], chip_x[recorded], chip_y[recorded]
+
+
+def record_photons(
+    observation: Observation, time: FloatArray, x: FloatArray, y: FloatArray, energy: FloatArray
+) -> tuple[Events, BoolArray]:
+    """Return the events recorded from photons at these sky pixels, and which of the photons they are."""
+    u, v = observation.pointing.sky_to_focal(x, y)
+    du, dv = observation.dither.at(time)
+    u, v = u - du, v - dv
+    ccd, chip_x, chip_y = np.full((3, len(time)), -1, np.int32)
+    for chip in observation.chips:
+        index, on_x, on_y = pixels_on(chip, time, u, v)
+        if chip.sky is not None:
+            kept = chip.sky.contains(x[index], y[index])
+            index, on_x, on_y = index[kept], on_x[kept], on_y[kept]
+        ccd[index], chip_x[index], chip_y[index] = chip.ccd, on_x, on_y
+    recorded = ccd >= 0
+    return Events(time, x, y, energy, ccd, chip_x, chip_y).select(recorded), recorded
+
+
+def draw_times(rng: np.random.Generator, good_times: FloatArray, count: int) -> FloatArray:
+    """Draw times uniformly from sorted, disjoint intervals."""
+    elapsed = np.cumsum(np.diff(good_times))
+    clock = rng.random(count) * elapsed[-1]
+    interval = np.searchsorted(elapsed, clock)
+    return good_times[interval, 1] - (elapsed[interval] - clock)
+
+
+def concatenate(parts: list[Events]) -> Events:
+    """Join lists of events."""
+    return Events(
+        *(np.concatenate(columns) for columns in zip(*(vars(part).values() for part in parts), strict=True))
+    )
+
+
+_STEEPEST = 4.0  # the largest slope within a stamp pixel, in e-foldings
+
+
+def draw_offsets(
+    rng: np.random.Generator, count: int, psf: FloatArray, scale: float, wings: FloatArray, radii: FloatArray
+) -> np.ndarray:
+    """Return offsets x + iy in sky pixels along the stamp's axes; NaN for photons beyond the wings.
+
+    Parameters
+    ----------
+    psf, scale
+        One channel's stamp, and sky pixels per stamp pixel.
+    wings, radii
+        The fraction of the photons within each radius.
+    """
+    cumulative = np.cumsum(psf, dtype=float)
+    quantile = rng.random(count)
+    core = quantile < cumulative[-1]
+    offsets = np.empty(count, complex)
+
+    row, column = np.divmod(np.searchsorted(cumulative, quantile[core], side="right"), psf.shape[1])
+    padded = np.pad(psf, 1)
+    x = column + _within_pixel(rng, padded[row + 1, column], padded[row + 1, column + 2])
+    y = row + _within_pixel(rng, padded[row, column + 1], padded[row + 2, column + 1])
+    offsets[core] = scale * (x - psf.shape[1] // 2 + 1j * (y - psf.shape[0] // 2))
+
+    radius = np.interp(quantile[~core], wings, radii, right=np.nan)
+    offsets[~core] = radius * np.exp(2j * np.pi * rng.random(len(radius)))
+    return offsets
+
+
+def _within_pixel(rng: np.random.Generator, before: FloatArray, after: FloatArray) -> FloatArray:
+    """Draw offsets from -0.5 to 0.5 in a pixel, with the exponential slope of its two neighbours' values.
+
+    A stamp is already blurred by its pixels; spreading photons evenly over them would blur it twice.
+    """
+    floor = 1e-12
+    slope = np.clip(np.log((after + floor) / (before + floor), dtype=float) / 2, -_STEEPEST, _STEEPEST)
+    slope = np.where(np.abs(slope) < 1e-6, 1e-6, slope)
+    return np.log1p(rng.random(len(slope)) * np.expm1(slope)) / slope - 0.5
+
 
 _DECAY_FOLDINGS = 3.0  # e-foldings after which a burst's exponential decay is cut
 _BETA_REACH = 30.0  # Core radii at which the beta model is cut; it holds 97% of the uncut flux.

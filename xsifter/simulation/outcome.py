@@ -16,7 +16,7 @@ from astropy.table import Table
 
 from xsifter._migrations import SIMULATION_MANIFEST, simulation_files
 from xsifter._plumbing.disk import Folder, write_manifest
-from xsifter._stages.s1_reading.observation import Observation
+from xsifter._stages.reading.observation import Observation
 from xsifter._version import __version__
 
 __all__ = ["Simulation"]

@@ -9,8 +9,8 @@ import numpy as np
 from xsifter._common.chips import Chip, Events
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.intervals import contains, union
-from xsifter._stages.s1_reading.observation import Observation
-from xsifter.simulation.chip_pixels import draw_times, pixels_on
+from xsifter._stages.reading.observation import Observation
+from xsifter.simulation.drawing import draw_times, pixels_on
 
 __all__ = ["redraw_times"]
 

@@ -24,10 +24,10 @@ from xsifter._migrations import open_store
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.intervals import complement, intersect, union
-from xsifter._stages.s1_reading.assembling import repeated_cards
-from xsifter._stages.s1_reading.dither import sample_times
-from xsifter._stages.s1_reading.observation import Observation
-from xsifter._stages.s1_reading.pixels import mark_dead_pixels
+from xsifter._stages.reading.assembling import copied_cards
+from xsifter._stages.reading.attitude import sample_times
+from xsifter._stages.reading.dead_pixels import mark_dead_pixels
+from xsifter._stages.reading.observation import Observation
 from xsifter._version import __version__
 from xsifter.simulation.drawing import FieldSampler, TruthRow, check_size
 from xsifter.simulation.outcome import EVENT_FILE, Simulation
@@ -302,7 +302,7 @@ def _blank(
         ),
         dither=Dither(time, u, v),
         has_chip_coordinates=True,
-        header=repeated_cards(file.events),
+        header=copied_cards(file.events),
     )
 
 

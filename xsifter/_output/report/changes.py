@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from xsifter._common.columns.sources import SIGNIFICANT
+from xsifter._common.columns import SIGNIFICANT
 from xsifter._output import summary
 from xsifter._output.report.html import MATCH, measure, row_at, with_errors
 from xsifter._plumbing.arrays import FloatArray

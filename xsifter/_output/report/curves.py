@@ -10,18 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xsifter._output.report.changes import DETECTED, brightness
-from xsifter._output.report.html import TOO_LOW
-from xsifter._output.report.packing import pack
+from xsifter._output.report.html import TOO_LOW, pack
 from xsifter._output.report.visits import DrawnVisit, dates, visit_numbers
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.intervals import union
-from xsifter._stages.s8_timing.variability import curves
+from xsifter._stages.timing import light_curves
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
     from xsifter._stages.findings import Findings
-    from xsifter._stages.s8_timing.variability.tracks import Track
+    from xsifter._stages.timing.light_curves import SourceEventList
 
 BIN_PHOTONS = 12  # effective counts in a bin of any plot, on average
 MIN_BINS, MAX_BINS = 8, 160  # of a light curve; the plot is about 320 pixels wide
@@ -51,7 +50,7 @@ class VisitAxis:
             for k in range(len(self.spans))
         ]
 
-    def split(self, event_lists: Sequence[Track]) -> dict[int, list[Track]]:
+    def split(self, event_lists: Sequence[SourceEventList]) -> dict[int, list[SourceEventList]]:
         """Return a source's event lists by the index of their segment."""
         middles = [(event_list.visit.start + event_list.visit.stop) / 2 for event_list in event_lists]
         parts = defaultdict(list)
@@ -70,8 +69,8 @@ def curve_data(result: Findings, visits: Sequence[DrawnVisit]) -> dict[str, Any]
         for name in ("PERIOD", "PERIOD_START", "PERIOD_STOP", "DIP_START", "DIP_STOP")
     )
     light, folded, spectra = ([NO_BINS] * len(sources) for _ in range(3))
-    for row, component in enumerate(sources["COMPONENT"].tolist() if result._tracks else ()):
-        if result._tracks and (event_lists := result._tracks[component - 1]):
+    for row, component in enumerate(sources["COMPONENT"].tolist() if result._event_lists else ()):
+        if result._event_lists and (event_lists := result._event_lists[component - 1]):
             light[row] = _light_curve(event_lists, axis, (dip_start[row], dip_stop[row]), period[row])
             spectra[row] = _spectrum(event_lists)
             if searched := [
@@ -91,7 +90,7 @@ def curve_data(result: Findings, visits: Sequence[DrawnVisit]) -> dict[str, Any]
 
 
 def _light_curve(
-    event_lists: Sequence[Track], axis: VisitAxis, dip: tuple[float, float], period: float
+    event_lists: Sequence[SourceEventList], axis: VisitAxis, dip: tuple[float, float], period: float
 ) -> FloatArray:
     """Return rows of the bins' starts and stops in ks, and their rates and errors in counts per ks.
 
@@ -108,19 +107,21 @@ def _light_curve(
             bins = max(bins, resolving)
         if dip[0] < stop and dip[1] > start:
             bins = max(bins, min(2 * seconds / (dip[1] - dip[0]), MAX_BINS))
-        curve = curves.binned(own, seconds / max(round(bins), 1) + own[0].visit.frame_time)
+        curve = light_curves.binned(own, seconds / max(round(bins), 1) + own[0].visit.frame_time)
         sides = np.clip([curve.start, curve.start + curve.size], start, stop)
         parts.append(_rates(axis.edges[number] + (sides - start) / 1000, curve))
     return np.hstack(parts)
 
 
-def _folded(event_lists: Sequence[Track], period: float) -> FloatArray:
+def _folded(event_lists: Sequence[SourceEventList], period: float) -> FloatArray:
     """Return rows of the bins' first and last phases, and their rates and errors in counts per ks."""
-    curve = curves.folded(event_lists, period, _largest_choice(PHASE_BINS, 2 * _fillable_bins(event_lists)))
+    curve = light_curves.folded(
+        event_lists, period, _largest_choice(PHASE_BINS, 2 * _fillable_bins(event_lists))
+    )
     return _rates(np.array([curve.start, curve.start + curve.size]) / period, curve)
 
 
-def _spectrum(event_lists: Sequence[Track]) -> FloatArray:
+def _spectrum(event_lists: Sequence[SourceEventList]) -> FloatArray:
     """Return rows of the bins' edges in keV, and their values and errors in counts per keV."""
     channels, bins = (
         event_lists[0].visit.channels,
@@ -128,12 +129,12 @@ def _spectrum(event_lists: Sequence[Track]) -> FloatArray:
     )
     low, high = channels[0] + SOFTENING, channels[-1] + SOFTENING
     edges = low * (high / low) ** (np.arange(bins + 1) / bins) - SOFTENING
-    _, net, error = curves.spectrum(event_lists, edges)
+    _, net, error = light_curves.spectrum(event_lists, edges)
     width = edges[1:] - edges[:-1]
     return np.array([edges[:-1], edges[1:], net / width, error / width])
 
 
-def _fillable_bins(event_lists: Sequence[Track]) -> float:
+def _fillable_bins(event_lists: Sequence[SourceEventList]) -> float:
     """Return how many bins the source's counts can fill."""
     return sum(event_list.effective_counts for event_list in event_lists) / BIN_PHOTONS
 
@@ -143,7 +144,7 @@ def _largest_choice(choices: Sequence[int], limit: float) -> int:
     return max((choice for choice in choices if choice <= limit), default=choices[0])
 
 
-def _rates(sides: FloatArray, curve: curves.Binned) -> FloatArray:
+def _rates(sides: FloatArray, curve: light_curves.BinnedLightCurve) -> FloatArray:
     exposed = curve.exposure > MIN_RELATIVE_EXPOSURE * curve.exposure.max(initial=0)
     return np.array([*sides, 1000 * curve.rate, 1000 * curve.rate_err])[:, exposed]
 

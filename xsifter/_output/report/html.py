@@ -1,8 +1,13 @@
-"""Templates, and the tables that the pages share. The templates escape all text."""
+"""Templates, and the tables, numbers and packed arrays that the pages share. The templates escape all text.
+
+``unpack`` in ``sky.js`` reads the packed arrays back.
+"""
 
 from __future__ import annotations
 
+import base64
 import math
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -10,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 import numpy as np
+from numpy.typing import ArrayLike
 
 from xsifter._common.flags import MEANINGS, NOT_CLEAN, Flag
 from xsifter._output import summary
@@ -19,6 +25,18 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
     from xsifter._common.settings import Settings
+
+
+def pack(values: ArrayLike, kind: str, *, bits: int | None = None) -> dict[str, str]:
+    """Return numbers as ``u4``, ``f4`` or ``f8``, flattened. Floats can be rounded to `bits` of mantissa."""
+    array = np.array(values, f"<{kind}").ravel()
+    if bits is not None:
+        mantissa, exponent = np.frexp(array)
+        array = np.ldexp(np.round(mantissa * 2**bits), exponent - bits).astype(array.dtype)
+    # All first bytes, then all second bytes and so on: similar bytes compress better together.
+    shuffled = array.view("u1").reshape(-1, array.itemsize).T.tobytes()
+    return {"kind": kind, "packed": base64.b64encode(zlib.compress(shuffled, 4)).decode()}
+
 
 UNIT_SIGNS = {"ct": "", "ct / s": "s⁻¹", "deg": "°", "arcsec": "″", "arcmin": "′", "pix": "px"}
 UNIT_SIGNS |= {"erg / (s cm2)": "erg/s/cm²", "erg / cm2": "erg/cm²"}

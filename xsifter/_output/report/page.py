@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from markupsafe import Markup
 
-from xsifter._common.columns.sources import SIGNIFICANT
+from xsifter._common.columns import SIGNIFICANT
 from xsifter._output import summary
 from xsifter._output.report import sky
 from xsifter._output.report.cards import make_cards, shade_gaps
 from xsifter._output.report.changes import DETECTED, Change, change_table, find_changes
 from xsifter._output.report.curves import curve_data
-from xsifter._output.report.html import MATCH, Listing, listing, measures, number, render
-from xsifter._output.report.packing import pack
+from xsifter._output.report.html import MATCH, Listing, listing, measures, number, pack, render
 from xsifter._output.report.svg import Plot, headroom
 from xsifter._output.report.visits import DrawnVisit, band_edges, dates, drawn_visits, visit_numbers
 from xsifter._plumbing.intervals import contains

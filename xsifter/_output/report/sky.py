@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from xsifter._output.report.packing import pack
+from xsifter._output.report.html import pack
 from xsifter._plumbing.arrays import FloatArray, IntArray
 
 if TYPE_CHECKING:
     from xsifter._output.report.visits import DrawnVisit
     from xsifter._stages.findings import Findings
-    from xsifter._stages.s1_reading.observation import Observation
+    from xsifter._stages.reading.observation import Observation
 
 # The viewer loops over all pixels with photons each time it draws, and each adds 2 bytes to the page.
 MAX_OCCUPIED_PIXELS = 1_000_000

@@ -11,14 +11,14 @@ import numpy as np
 from xsifter._output import summary
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.intervals import contains, union
-from xsifter._stages.s1_reading.observation import chip_outlines
+from xsifter._stages.reading.observation import chip_outlines
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
     from xsifter._common.pointing import Pointing
     from xsifter._stages.findings import Findings
-    from xsifter._stages.s1_reading.observation import Observation
+    from xsifter._stages.reading.observation import Observation
 
 MJD_ZERO = datetime(1858, 11, 17)
 

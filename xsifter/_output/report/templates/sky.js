@@ -1,7 +1,7 @@
 "use strict";
 // The photons as a colour image, and sky pixels as coordinates. `data` comes from sky.viewer_data.
 
-// Returns a copy of what Python sent, with every array that packing.py packed in it as a typed array.
+// Returns a copy of what Python sent, with every array that html.py packed in it as a typed array.
 async function unpack(sent) {
   if (sent === null || typeof sent !== "object" || (Array.isArray(sent) && typeof sent[0] !== "object")) return sent;
   if (Array.isArray(sent)) return Promise.all(sent.map(unpack));

@@ -1,0 +1,104 @@
+"""The area that an observation gets, and what the user is told of it."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from calibration_store import default_path, open_store
+from xsifter import Settings
+from xsifter._common.spectra import ERG_PER_KEV
+from xsifter._plumbing.errors import InputError
+from xsifter._stages.layout.response import response_at
+from xsifter.simulation import simulate
+
+FORMAT_1 = Path(__file__).parents[2] / "calibration_store" / "data" / "format-1.zarr"
+STORE = open_store()
+
+
+def response(*, store=STORE, u=(0.0, -700.0), header=None, date=2015, camera="ACIS", **options):
+    setup = {"aimpoint": "S", "ccds": [6, 7]} if camera == "ACIS" else {"ccds": [1]}
+    observation = simulate(exposure=100, date=date, camera=camera, **setup).observation
+    observation = replace(observation, header=observation.header if header is None else header)
+    return response_at(observation, store, np.array(u), np.zeros(len(u)), Settings(**options))
+
+
+def arf(path, low=0.3, high=11, unit="keV", psf=None, **cards):
+    edges = np.linspace(low, high, 200) * (1000 if unit == "eV" else 1)
+    columns = {"ENERG_LO": edges[:-1], "ENERG_HI": edges[1:], "SPECRESP": np.full(199, 100.0)}
+    columns |= {"PSF_FRAC": np.full(199, psf)} if psf else {}
+    made = [fits.Column(name, "E", unit if "ENERG" in name else None, array=x) for name, x in columns.items()]
+    fits.BinTableHDU.from_columns(made, fits.Header(cards), name="SPECRESP").writeto(path)
+    return path
+
+
+def test_it_is_the_stores_area_on_the_chip_that_is_there():
+    found, notes = response()
+    cells = STORE.locate([0, -700], 0, aimpoint="S", ccd=[7, 6])
+    used = ((found.energy > 0.8) & (found.energy < 1.5)) | ((found.energy > 2.6) & (found.energy < 7))
+    expected = STORE.effective_area(cells[:, None], energy=found.energy[used], date=2015)
+    assert found.area[:, used] == pytest.approx(expected, rel=0.03) and notes == ()
+
+
+def test_the_stated_spectrum_has_unit_flux():
+    found = response(photon_index=2, nh=0, flux_band=(2, 10))[0]
+    assert found.spectrum * found.energy**2 == pytest.approx(1 / (ERG_PER_KEV * np.log(5)), rel=1e-3)
+
+
+def test_a_late_date_is_told_with_its_error():
+    (known, none), (late, (note,)) = response(date=2025), response(date=2030)
+    assert none == () and "extrapolated" in note and f"{late.flux_error:.0%}" in note
+    assert 0.03 < known.flux_error < late.flux_error < 0.2
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"store": open_store(FORMAT_1), "camera": "MOS"}, "has no effective area"),
+        (
+            {"store": open_store(default_path("MOS")), "camera": "MOS", "header": {"FILTER": "Closed"}},
+            "Closed",
+        ),
+        ({"header": {}}, "no date"),
+    ],
+)
+def test_without_an_area_the_user_is_told_why_and_an_arf_serves(tmp_path, options, reason):
+    found, (note,) = response(**options)
+    assert found is None and reason in note and "--arf" in note
+    assert response(arf=arf(tmp_path / "a.arf"), **options)[0].map_area[0] == pytest.approx(100)
+
+
+def test_an_arf_replaces_the_curve_on_the_axis_alone(tmp_path):
+    path = arf(tmp_path / "a.arf", unit="eV", psf=0.8, FRACEXPO=0.5)
+    plain, (own, notes) = response(date=2030)[0], response(arf=path, date=2030)
+    used = (own.energy > 0.6) & (own.energy < 10)
+    assert own.area[0, used] == pytest.approx(250) and notes == ()
+    assert own.area[1, used] / 250 == pytest.approx(plain.area[1, used] / plain.area[0, used], rel=1e-4)
+
+
+def test_a_grating_is_told():
+    assert "too low" in response(header={"DATE-OBS": "2012-01-01", "GRATING": "HETG"})[1][0]
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda path: path, "No such file"),
+        (lambda path: path.write_text("0.5 100") and path, "not a readable FITS"),
+        (lambda path: fits.PrimaryHDU().writeto(path) or path, "has no table"),
+        (lambda path: arf(path, low=1), "not all of the flux band"),
+        (lambda path: arf(path, INSTRUME="EPN"), "is the area of EPN"),
+    ],
+)
+def test_a_wrong_arf_is_refused(tmp_path, make, message):
+    with pytest.raises(InputError, match=message):
+        response(arf=make(tmp_path / "a.arf"))
+
+
+def test_the_column_may_be_in_xspecs_unit_and_nonsense_is_refused():
+    assert Settings(nh=0.03).nh == pytest.approx(Settings().nh)
+    for options in ({"nh": -1}, {"nh": 1e8}, {"flux_band": (500, 7000)}, {"photon_index": 50}):
+        with pytest.raises(InputError, match=next(iter(options))):
+            Settings(**options)

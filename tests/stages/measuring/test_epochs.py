@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+from xsifter._stages.measuring.epochs import log_p_constant_flux
+from xsifter._stages.measuring.photometry import EpochCounts
+
+
+def chances(fluxes, background, area_error=0.0, sources=6000):
+    """Draw sources whose counts in each visit are these fluxes times exposures of about 1."""
+    rng, size = np.random.default_rng(0), sources * len(fluxes)
+    seconds = rng.uniform(0.5, 1.5, size)
+    signal = seconds[:, None, None] * np.tile([0.5, 0.3, 0.2], (3, 1))
+    diffuse = background * seconds[:, None, None] * np.tile([0.1, 0.3, 0.6], (3, 1)) / 3
+    rate = (np.tile(fluxes, sources) * np.exp(rng.normal(0, area_error, size)))[:, None] * np.ones(3) / 3
+    seen = rng.poisson(diffuse + rate[:, :, None] * signal).astype(float)
+    source, visit = np.divmod(np.arange(size), len(fluxes))
+    flat = np.zeros((size, 3)), rate, np.ones((size, 3, 3)), np.zeros((size, 3)), np.zeros(size)
+    epochs = EpochCounts(source, visit, seen, diffuse, 0 * diffuse, signal, seconds, *flat)
+    return np.exp(log_p_constant_flux(epochs, sources, np.full(size, area_error)))
+
+
+@pytest.mark.parametrize(
+    ("visits", "counts", "background", "area_error"),
+    [(2, 6, 0.2, 0), (4, 20, 10, 0), (20, 2, 0.1, 0), (5, 5000, 3, 0.05)],
+)
+def test_steady_sources_differ_as_often_as_stated(visits, counts, background, area_error):
+    chance = chances([counts] * visits, background, area_error, sources=6000 if visits < 10 else 3000)
+    # With a photon or two in a visit the chances are too coarse to be spent, and err on the safe side.
+    assert (0.4 if counts > 2 else 0.2) < np.mean(chance < 0.02) / 0.02 < 1.3
+
+
+def test_one_outburst_among_many_visits_is_not_diluted():
+    assert np.median(chances([25, *[2] * 29], 0.5, sources=100)) < 1e-6
+
+
+def test_a_source_seen_once_has_no_test():
+    assert np.isnan(chances([10], 1, sources=3)).all()

@@ -1,0 +1,291 @@
+"""Every column of a result's tables, declared once. The manual's tables are written from these."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from numpy.typing import ArrayLike
+
+
+class ColumnInfo(NamedTuple):
+    """The unit and the meaning of a column."""
+
+    unit: str
+    description: str
+
+
+def build_table(columns: Mapping[str, ColumnInfo], values: Mapping[str, ArrayLike]) -> Table:
+    """Return a table with exactly these columns, in their order."""
+    from astropy.table import Column, Table
+
+    made = [
+        Column(values[name], name, unit=unit or None, description=text)
+        for name, (unit, text) in columns.items()
+    ]
+    return Table(made, copy=False)
+
+
+FLUX_UNIT = "erg / (s cm2)"
+
+
+FLUX_COLUMNS = {
+    "FLUX": ColumnInfo(FLUX_UNIT, "As observed in the flux band, from the source's own photons"),
+    "FLUX_LO": ColumnInfo(FLUX_UNIT, "Lower end of the 68% interval of FLUX, without calibration"),
+    "FLUX_HI": ColumnInfo(FLUX_UNIT, "Upper end of the 68% interval of FLUX, without calibration"),
+    "FLUX_MODEL": ColumnInfo(FLUX_UNIT, "The flux of the stated power law that gives as many counts"),
+    "PHOTON_FLUX": ColumnInfo("ph / (s cm2)", "Photons in the flux band, from the source's own spectrum"),
+    "EFFECTIVE_EXPOSURE": ColumnInfo("cm2 s", "Effective area at 2.3 keV times live time"),
+}
+
+SOURCE_COLUMNS = {
+    "COMPONENT": ColumnInfo("", "Row number, from 1, in order of significance"),
+    "RA": ColumnInfo("deg", "Right ascension"),
+    "DEC": ColumnInfo("deg", "Declination"),
+    "X": ColumnInfo("pix", "Sky x of the event file"),
+    "Y": ColumnInfo("pix", "Sky y of the event file"),
+    "POS_ERR": ColumnInfo("arcsec", "95% error radius, without the error of the pointing"),
+    "SIGMA": ColumnInfo("", "Gaussian equivalent of the one-trial chance, all channels"),
+    "FALSE_ALARMS": ColumnInfo("", "Noise peaks this strong expected in the whole observation"),
+    "NET_COUNTS": ColumnInfo("ct", "Source counts in the time kept, from the PSF fit, with wings"),
+    "NET_COUNTS_ERR": ColumnInfo("ct", "Standard error of NET_COUNTS"),
+    "NET_COUNTS_LO": ColumnInfo("ct", "Lower end of the 68% Poisson interval of NET_COUNTS"),
+    "NET_COUNTS_HI": ColumnInfo("ct", "Upper end of the 68% Poisson interval of NET_COUNTS"),
+    "BKG_COUNTS": ColumnInfo("ct", "Background and neighbours' counts in the source's region"),
+    "BKG_COUNTS_ERR": ColumnInfo("ct", "Standard error of BKG_COUNTS"),
+    "NET_RATE": ColumnInfo("ct / s", "NET_COUNTS over EXPOSURE; not corrected for vignetting"),
+    "NET_RATE_ERR": ColumnInfo("ct / s", "Standard error of NET_RATE"),
+    "EXPOSURE": ColumnInfo("s", "Live time at the source, weighted by the PSF"),
+    "FLAGS": ColumnInfo("", "Bit mask of xsifter.Flag"),
+    "CLEAN": ColumnInfo("", "False if the row is probably not astrophysical"),
+    "VAR_PROB": ColumnInfo("", "Probability that the source varied during the observation"),
+    "SIGMA_JOINT": ColumnInfo("", "Significance of the joint filter alone"),
+    "SIGMA_QUADRATURE": ColumnInfo("", "Raw quadrature sum of SIGMA_CHANNEL; not a significance"),
+    "SIGMA_CHANNEL": ColumnInfo("", "Significance in each channel; 0 where there is no excess"),
+    "NET_COUNTS_CHANNEL": ColumnInfo("ct", "NET_COUNTS in each channel"),
+    "NET_COUNTS_CHANNEL_ERR": ColumnInfo("ct", "Standard error of NET_COUNTS_CHANNEL"),
+    "HARDNESS": ColumnInfo("", "(H - S) / (H + S): the top channel against all below it"),
+    "HARDNESS_ERR": ColumnInfo("", "Standard error of HARDNESS"),
+    "HARDNESS_SOFT": ColumnInfo("", "(H - S) / (H + S): the second channel against the first"),
+    "HARDNESS_SOFT_ERR": ColumnInfo("", "Standard error of HARDNESS_SOFT"),
+    "APER_RADIUS": ColumnInfo("pix", "Radii: 5, 10 and 15 pixels, and 1 and 2 Gaussian widths"),
+    "APER_COUNTS": ColumnInfo("ct", "All counts in each aperture"),
+    "APER_BKG": ColumnInfo("ct", "Background and neighbours' counts in each aperture"),
+    "APER_FRACTION": ColumnInfo("", "Fraction of the PSF in each aperture"),
+    "APER_NET": ColumnInfo("ct", "(APER_COUNTS - APER_BKG) / APER_FRACTION"),
+    "APER_NET_ERR": ColumnInfo("ct", "Error of APER_NET, from Gehrels' upper limit on APER_COUNTS"),
+    "EXTENT": ColumnInfo("arcsec", "Half-light radius before blurring by the PSF; 0 for a point"),
+    "EXTENT_SIGMA": ColumnInfo("", "Significance of that size over a point"),
+    "TEMPLATE": ColumnInfo("", "What was fitted: point, gaussian, beta or image"),
+    "OFF_AXIS": ColumnInfo("arcmin", "Distance from the optical axis"),
+    "CCD_ID": ColumnInfo("", "The CCD that sees the source longest"),
+    "CHIPX": ColumnInfo("pix", "Chip x, averaged over the dither"),
+    "CHIPY": ColumnInfo("pix", "Chip y, averaged over the dither"),
+    "RA_ERR": ColumnInfo("deg", "Standard error of RA, as a difference of coordinate"),
+    "DEC_ERR": ColumnInfo("deg", "Standard error of DEC"),
+    "X_ERR": ColumnInfo("pix", "Standard error of X"),
+    "Y_ERR": ColumnInfo("pix", "Standard error of Y"),
+    "SRC_SIGNIFICANCE": ColumnInfo("", "As in wavdetect: NET_COUNTS / (1 + sqrt(BKG_COUNTS + 0.75))"),
+    "PSF_SIZE": ColumnInfo("pix", "Half-power radius of the PSF"),
+    "SHAPE": ColumnInfo("", "Shape of the source's region"),
+    "R": ColumnInfo("pix", "Semi-axes of the region: three standard deviations of the image"),
+    "ROTANG": ColumnInfo("deg", "Angle of the region's major axis, anticlockwise from sky x"),
+    **FLUX_COLUMNS,
+}
+
+LIMIT_COLUMNS = {
+    **{name: SOURCE_COLUMNS[name] for name in ("RA", "DEC", "X", "Y", "OFF_AXIS")},
+    "COVERED": ColumnInfo("", "False if the position was not observed; its results are then NaN"),
+    **{name: SOURCE_COLUMNS[name] for name in ("EXPOSURE", "SIGMA")},
+    "COUNTS": ColumnInfo("ct", "All counts within the PSF's 90% radius"),
+    "BKG_COUNTS": ColumnInfo("ct", "Background and neighbours' counts within that radius"),
+    **{name: SOURCE_COLUMNS[name] for name in ("NET_COUNTS", "NET_COUNTS_ERR")},
+    "UPPER_COUNTS": ColumnInfo("ct", "Upper limit on NET_COUNTS, at the confidence in CONFLEV"),
+    "UPPER_RATE": ColumnInfo("ct / s", "UPPER_COUNTS over EXPOSURE; not corrected for vignetting"),
+    "FLAGS": SOURCE_COLUMNS["FLAGS"],
+    "UPPER_FLUX": ColumnInfo(FLUX_UNIT, "The flux of the stated power law that gives UPPER_COUNTS"),
+    "EFFECTIVE_EXPOSURE": FLUX_COLUMNS["EFFECTIVE_EXPOSURE"],
+}
+
+CHANGE_COLUMNS = {
+    "EPOCHS": ColumnInfo("", "The visits in which the source was measured"),
+    "EPOCH_FALSE_ALARMS": ColumnInfo("", "Sources that would differ this much between visits if steady"),
+}
+
+QUIESCENCE_COLUMNS = {
+    "QUIET_SIGMA": ColumnInfo("", "Significance of the place in all visits, outside its transients"),
+    "QUIET_UPPER_RATE": ColumnInfo("ct / s", "Upper limit on its rate then, at the confidence in CONFLEV"),
+    "QUIET_UPPER_FLUX": ColumnInfo(FLUX_UNIT, "The same as the flux of the stated power law"),
+}
+
+VISIT_COLUMNS = {
+    "OBS_ID": ColumnInfo("", "The visit's ObsID, with a suffix if it has several parts"),
+    "INSTRUME": ColumnInfo("", "The camera"),
+    "MJD": ColumnInfo("d", "The middle of the visit"),
+    "T_START": ColumnInfo("s", "Start of its good time, on its event file's clock"),
+    "T_STOP": ColumnInfo("s", "End of its good time"),
+    "EXPOSURE": ColumnInfo("s", "Live time kept, on the CCD with most"),
+    "NEVENTS": ColumnInfo("", "Events searched"),
+    "RA": ColumnInfo("deg", "Right ascension of the optical axis, with the shift"),
+    "DEC": ColumnInfo("deg", "Declination of the optical axis, with the shift"),
+    "ROLL": ColumnInfo("deg", "The angle from the sky's axes to the focal plane's"),
+    "RA_SHIFT": ColumnInfo("arcsec", "Added to its positions, to the east, as an angle on the sky"),
+    "DEC_SHIFT": ColumnInfo("arcsec", "Added to its positions, to the north"),
+    "SHIFT_ERR": ColumnInfo("arcsec", "Standard error of each shift, against the longest visit"),
+    "SHIFT_SOURCES": ColumnInfo("", "Sources that tie it to the longest visit; 0 if none do"),
+    "FILE": ColumnInfo("", "The event file"),
+}
+
+EPOCH_COLUMNS = {
+    "COMPONENT": ColumnInfo("", "The source's row in sources.fits"),
+    **{name: VISIT_COLUMNS[name] for name in ("OBS_ID", "MJD")},
+    **{name: SOURCE_COLUMNS[name] for name in ("SIGMA", "NET_COUNTS", "NET_COUNTS_ERR")},
+    **{name: FLUX_COLUMNS[name] for name in ("FLUX", "FLUX_LO", "FLUX_HI", "FLUX_MODEL")},
+    **{name: LIMIT_COLUMNS[name] for name in ("UPPER_COUNTS", "UPPER_FLUX", "EXPOSURE")},
+    **{name: SOURCE_COLUMNS[name] for name in ("EFFECTIVE_EXPOSURE", "OFF_AXIS", "FLAGS")},
+}
+
+SIGNIFICANT = 0.1
+"""A dip or a period is pointed out to the user if it has at most this many false alarms."""
+
+
+TIMING_COLUMNS = {
+    "DIP_START": ColumnInfo("s", "Start of the most significant drop, on the event file's clock"),
+    "DIP_STOP": ColumnInfo("s", "End of that drop"),
+    "DIP_DEPTH": ColumnInfo("", "Fraction of the source's rate lost in it; 1 for a total eclipse"),
+    "DIP_FALSE_ALARMS": ColumnInfo("", "Dips this strong expected among all sources, if steady"),
+    "PERIOD": ColumnInfo("s", "The most significant period"),
+    "PERIOD_ERR": ColumnInfo("s", "Standard error of PERIOD"),
+    "PULSED_FRACTION": ColumnInfo("", "(max - min) / (max + min) of the source's folded rate"),
+    "PERIOD_FALSE_ALARMS": ColumnInfo("", "Periods this strong expected among all sources, if none has one"),
+    "PERIOD_START": ColumnInfo("s", "Start of the visits in which PERIOD was found"),
+    "PERIOD_STOP": ColumnInfo("s", "End of those visits"),
+    "PERIOD_SHORTEST": ColumnInfo("s", "The shortest period searched for"),
+}
+
+MATCH_COLUMNS = {
+    "MATCH_NAME": ColumnInfo("", "The most probable counterpart in the list; empty if none"),
+    "MATCH_SEP": ColumnInfo("arcsec", "Its distance from RA and DEC, at the date of the observation"),
+    "MATCH_PROB": ColumnInfo("", "Probability that it is the counterpart"),
+}
+
+SKY_AREA_COLUMNS = {
+    "FLUX": ColumnInfo(FLUX_UNIT, "Of the stated power law, in the flux band"),
+    "AREA": ColumnInfo("deg2", "Sky in which at least half of the sources of that flux are found"),
+    "FRACTION": ColumnInfo("", "AREA over all that was searched"),
+}
+
+
+def _as_for_sources(*names: str) -> dict[str, ColumnInfo]:
+    return {name: SOURCE_COLUMNS[name] for name in names}
+
+
+def _with_error(name: str, unit: str, text: str) -> dict[str, ColumnInfo]:
+    return {name: ColumnInfo(unit, text), f"{name}_ERR": ColumnInfo(unit, f"Standard error of {name}")}
+
+
+TRANSIENT_COLUMNS = {
+    "TRANSIENT": ColumnInfo("", "Row number, from 1: clean rows first, by FALSE_ALARMS"),
+    **_as_for_sources("RA", "DEC", "X", "Y", "POS_ERR"),
+    "T_START": ColumnInfo("s", "Start, on the event file's clock"),
+    "T_STOP": ColumnInfo("s", "End, on the event file's clock"),
+    "T_PEAK": ColumnInfo("s", "Middle of the densest fifth of the photons"),
+    "SIGMA": ColumnInfo("", "Gaussian equivalent of the one-trial chance in a steady sky"),
+    "FALSE_ALARMS": ColumnInfo("", "Noise events this strong expected in all places and windows"),
+    "NET_COUNTS": ColumnInfo("ct", "Counts over the steady sky, from the PSF fit, with wings"),
+    "NET_COUNTS_ERR": SOURCE_COLUMNS["NET_COUNTS_ERR"],
+    "COUNTS": ColumnInfo("ct", "All counts from T_START to T_STOP within APERTURE"),
+    "APERTURE": ColumnInfo("pix", "The PSF's 90% radius, or more to hold a faint one's photons"),
+    "EXPECTED_COUNTS": ColumnInfo("ct", "COUNTS due from background, neighbours and quiescence"),
+    "HARDNESS": SOURCE_COLUMNS["HARDNESS"],
+    "KIND": ColumnInfo("", "flare if the place also shines at other times, else new"),
+    "SOURCE": ColumnInfo("", "COMPONENT of the quiescent source, or 0"),
+    "IMAGE_SOURCE": ColumnInfo("", "COMPONENT at this place, be it only the transient itself, or 0"),
+    **_as_for_sources("FLAGS", "CLEAN"),
+    "AFTERGLOW_LOG_ODDS": ColumnInfo("", "ln(odds) of an afterglow or flickering pixel, within +-30"),
+    "WINDOW": ColumnInfo("s", "Length of the window that gave SIGMA"),
+    "UTC_START": ColumnInfo("", "T_START in UTC"),
+    "UTC_STOP": ColumnInfo("", "T_STOP in UTC"),
+    "UTC_PEAK": ColumnInfo("", "T_PEAK in UTC"),
+    **_as_for_sources("OFF_AXIS", "PSF_SIZE", "CCD_ID"),
+    **_with_error("T90", "s", "Time in which the middle 90% of the observed counts came"),
+    "T90_START": ColumnInfo("s", "When the first 5% had come, on the event file's clock"),
+    **_with_error("TOTAL_COUNTS", "ct", "NET_COUNTS of the whole pulse, with its rise and tail"),
+    **_with_error("PEAK_RATE", "ct / s", "Peak of the fitted pulse, over the steady sky"),
+    **_with_error("RISE_TIME", "s", "From 10% to 90% of that peak"),
+    **_with_error("HARDNESS_EARLY", "", "HARDNESS of the first half of the counts"),
+    **_with_error("HARDNESS_LATE", "", "HARDNESS of the second half of the counts"),
+    **_with_error("FLUENCE", "erg / cm2", "Energy of the whole pulse in the flux band, as observed"),
+    **_with_error("PEAK_FLUX", FLUX_UNIT, "PEAK_RATE as a flux, for the pulse's mean spectrum"),
+}
+
+PHOTON_COLUMNS = {
+    "TRANSIENT": ColumnInfo("", "The transient near which the photon fell"),
+    "TIME": ColumnInfo("s", "On the event file's clock"),
+    **_as_for_sources("X", "Y"),
+    "ENERGY": ColumnInfo("keV", "Energy"),
+    "CCD_ID": ColumnInfo("", "CCD"),
+    "CHIPX": ColumnInfo("pix", "Chip x"),
+    "CHIPY": ColumnInfo("pix", "Chip y"),
+    "IN_WINDOW": ColumnInfo("", "True if it is one of the transient's COUNTS"),
+}
+
+LIGHT_CURVE_COLUMNS = {
+    "TRANSIENT": ColumnInfo("", "The transient whose light curve this is"),
+    "T_START": ColumnInfo("s", "Start of the Bayesian block, on the event file's clock"),
+    "T_STOP": ColumnInfo("s", "End of the block"),
+    "COUNTS": ColumnInfo("ct", "All counts within the transient's APERTURE"),
+    "RATE": ColumnInfo("ct / s", "COUNTS over the live time at the transient"),
+}
+
+PIECE_COLUMNS = {
+    "PIECE": ColumnInfo("", "Number of the sub-exposure, from 1"),
+    "T_START": ColumnInfo("s", "Start of the sub-exposure, on the event file's clock"),
+    "T_STOP": ColumnInfo("s", "End of the sub-exposure"),
+    **_as_for_sources("RA", "DEC", "X", "Y", "POS_ERR", "SIGMA"),
+    "FALSE_ALARMS": ColumnInfo("", "Noise peaks this strong expected in all the sub-exposures"),
+    "NET_COUNTS": ColumnInfo("ct", "Source counts in the sub-exposure, with wings"),
+    "NET_COUNTS_ERR": SOURCE_COLUMNS["NET_COUNTS_ERR"],
+    "COUNTS": ColumnInfo("ct", "All counts within APERTURE"),
+    "APERTURE": TRANSIENT_COLUMNS["APERTURE"],
+    "BKG_COUNTS": ColumnInfo("ct", "Background and neighbours' counts within APERTURE"),
+    "SOURCE": ColumnInfo("", "COMPONENT of the summed image's source here, or 0"),
+    **_as_for_sources("FLAGS", "CLEAN", "OFF_AXIS"),
+}
+
+BACKGROUND_COLUMNS = {
+    "T_START": ColumnInfo("s", "Start of the bin, on the event file's clock"),
+    "T_STOP": ColumnInfo("s", "End of the bin"),
+    "COUNTS": ColumnInfo("ct", "Events of the band on all chips, away from sources"),
+    "RATE": ColumnInfo("ct / s", "COUNTS over the good time in the bin"),
+    "FLARE": ColumnInfo("", "True if the bin was left out of the summed image"),
+}
+
+SOURCE_PHOTON_COLUMNS = {
+    "TIME": ColumnInfo("s", "On the event file's clock"),
+    "ENERGY": ColumnInfo("keV", "As detected"),
+    "WEIGHT": ColumnInfo("", "Chance that the photon is the source's, from its place and energy"),
+    "OBS_ID": ColumnInfo("", "The visit"),
+}
+
+
+SPECTRUM_COLUMNS = {
+    "ENERGY_LO": ColumnInfo("keV", "Start of the bin, in detected energy"),
+    "ENERGY_HI": ColumnInfo("keV", "End of the bin"),
+    "COUNTS": ColumnInfo("ct", "Photons, of any weight"),
+    "NET_COUNTS": ColumnInfo("ct", "The source's counts, with wings; not corrected for the effective area"),
+    "NET_COUNTS_ERR": ColumnInfo("ct", "Standard error of NET_COUNTS"),
+}
+
+
+CURVE_COLUMNS = {
+    "counts": ColumnInfo("ct", "Photons, of any weight"),
+    "exposure": ColumnInfo(
+        "s", "Live time at the source, less what the dither lost at edges and bad columns"
+    ),
+    "rate": ColumnInfo("ct / s", "The source's rate, with wings, less background and neighbours"),
+    "rate_err": ColumnInfo("ct / s", "Standard error of the rate; that of one photon in an empty bin"),
+    "background_rate": ColumnInfo("ct / s", "What was taken off the rate"),
+}

@@ -1,1 +1,0 @@
-"""Every column of a result's tables, declared once. The manual's tables are written from these."""

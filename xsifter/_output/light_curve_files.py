@@ -1,0 +1,199 @@
+"""The files of light curves.
+
+``photons.fits.gz`` keeps every source's photons and exposure, from which its light curves are made later.
+A single light curve is written as an OGIP rate file (OGIP/93-003), which stingray and XRONOS read.
+"""
+
+from __future__ import annotations
+
+import gzip
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from xsifter._common.columns import ColumnInfo, build_table
+from xsifter._output import fits_tables
+from xsifter._output.fits_tables import as_bytes, cards, meta_keywords, table_hdu
+from xsifter._plumbing import intervals
+from xsifter._stages.timing.light_curves import (
+    EventListsBySource,
+    SourceEventList,
+    TimeDistribution,
+    VisitTiming,
+)
+from xsifter._version import __version__
+
+if TYPE_CHECKING:
+    from numpy.typing import DTypeLike
+
+    from xsifter._stages.timing.light_curves import BinnedLightCurve
+
+WHOLE_WEIGHT = 30_000
+TRACK_NUMBERS = {
+    "EXPOSURE": ColumnInfo("s", "Live time"),
+    "RESPONSE": ColumnInfo("s", "Weighted counts for a unit rate"),
+    "BACKGROUND": ColumnInfo("", "Weighted counts of background and neighbours"),
+    "FLARE_SHARE": ColumnInfo("", "Part of the weights from background flares"),
+}
+LAYOUT = {
+    "VISITS": {
+        **{card: ColumnInfo("", "") for card in VisitTiming.CARDS},
+        **{name: ColumnInfo("s", "") for name in ("START", "STOP", "FRAME_TIME", "FRAME_PHASE")},
+        "CHANNELS": ColumnInfo("keV", "Edges"),
+        "ENERGIES": ColumnInfo("keV", "Quantiles of the background"),
+        "FLARES": ColumnInfo("", "Its rows of FLARES"),
+    },
+    "FLARES": {"TIME": ColumnInfo("s", ""), "SHARE": ColumnInfo("", "Of background flares' photons, so far")},
+    "TRACKS": {
+        "COMPONENT": ColumnInfo("", "The source"),
+        "VISIT": ColumnInfo("", "Row of VISITS, from 1"),
+        "PHOTONS": ColumnInfo("", "Its rows of PHOTONS"),
+        "STRETCHES": ColumnInfo("", "Its rows of EXPOSURE"),
+        **TRACK_NUMBERS,
+    },
+    "PHOTONS": {
+        "TIME": ColumnInfo("s", ""),
+        "ENERGY": ColumnInfo("eV", ""),
+        "WEIGHT": ColumnInfo("", f"In parts of {WHOLE_WEIGHT}"),
+    },
+    "EXPOSURE": {
+        "SECONDS": ColumnInfo("s", "From the visit's START on"),
+        "LEVEL": ColumnInfo("", "Up to 255"),
+    },
+}
+"""HDU → columns. The rows of one track, or visit, follow those of the one before."""
+
+
+def photon_file(tracks: EventListsBySource, keywords: fits_tables.Keywords) -> bytes:
+    """Return the FITS file of the photons of all sources, not yet packed."""
+    flat = [track for own in tracks for track in own]
+    number = {visit: n for n, visit in enumerate(dict.fromkeys(track.visit for track in flat), 1)}
+    visits = list(number)
+    values = {
+        "VISITS": {
+            **{card: np.array([visit.header[card] for visit in visits]) for card in VisitTiming.CARDS},
+            **{
+                name: np.array([getattr(visit, name.lower()) for visit in visits], float)
+                for name in ("START", "STOP", "FRAME_TIME", "FRAME_PHASE", "CHANNELS", "ENERGIES")
+            },
+            "FLARES": np.array([len(visit.flares.time) for visit in visits], np.int32),
+        },
+        "FLARES": {
+            "TIME": _joined([visit.flares.time for visit in visits], float),
+            "SHARE": _joined([visit.flares.share for visit in visits], float),
+        },
+        "TRACKS": {
+            "COMPONENT": np.repeat(
+                np.arange(1, len(tracks) + 1, dtype=np.int32), [len(own) for own in tracks]
+            ),
+            "VISIT": np.array([number[track.visit] for track in flat], np.int32),
+            "PHOTONS": np.array([len(track.time) for track in flat], np.int32),
+            "STRETCHES": np.array([len(track.level) for track in flat], np.int32),
+            **{name: np.array([getattr(one, name.lower()) for one in flat], float) for name in TRACK_NUMBERS},
+        },
+        "PHOTONS": {
+            "TIME": _joined([track.time for track in flat], float),
+            "ENERGY": np.rint(_joined([track.energy for track in flat], float) * 1000).astype(np.int16),
+            "WEIGHT": np.ceil(_joined([track.weight for track in flat], float) * WHOLE_WEIGHT).astype(
+                np.int16
+            ),
+        },
+        "EXPOSURE": {
+            "SECONDS": _joined([track.seconds for track in flat], np.float32),
+            "LEVEL": _joined([track.level for track in flat], np.uint8),
+        },
+    }
+    hdus = [
+        fits_tables.table_hdu(build_table(columns, values[name]), name) for name, columns in LAYOUT.items()
+    ]
+    return fits_tables.as_bytes(fits_tables.cards(keywords | {"SOURCES": (len(tracks), "")}), *hdus)
+
+
+def read_photons(path: Path) -> EventListsBySource:
+    """Return the tracks of all sources."""
+    from astropy.io import fits
+
+    with fits.open(io.BytesIO(gzip.decompress(path.read_bytes()))) as hdus:
+        visit_rows, flares, rows, photons, exposure = (hdus[name].data for name in LAYOUT)
+        sources = hdus[0].header["SOURCES"]
+    curves = zip(
+        *(_split(flares[name], visit_rows["FLARES"], float) for name in ("TIME", "SHARE")), strict=False
+    )
+    visits = [
+        VisitTiming(
+            {
+                card: row[card] if isinstance(row[card], str) else float(row[card])
+                for card in VisitTiming.CARDS
+            },
+            start=float(row["START"]),
+            stop=float(row["STOP"]),
+            frame_time=float(row["FRAME_TIME"]),
+            frame_phase=float(row["FRAME_PHASE"]),
+            flares=TimeDistribution(*curve),
+            channels=np.array(row["CHANNELS"], float),
+            energies=np.array(row["ENERGIES"], float),
+        )
+        for row, curve in zip(visit_rows, curves, strict=False)
+    ]
+    columns = (
+        [visits[n - 1] for n in rows["VISIT"]],
+        _split(photons["TIME"], rows["PHOTONS"], float),
+        _split(photons["ENERGY"] / 1000, rows["PHOTONS"], np.float32),
+        _split(photons["WEIGHT"] / WHOLE_WEIGHT, rows["PHOTONS"], float),
+        _split(exposure["SECONDS"], rows["STRETCHES"], np.float32),
+        _split(exposure["LEVEL"], rows["STRETCHES"], np.uint8),
+        *(rows[name].tolist() for name in TRACK_NUMBERS),
+    )
+    tracks: list[list[SourceEventList]] = [[] for _ in range(sources)]
+    for component, *parts in zip(rows["COMPONENT"].tolist(), *columns, strict=False):
+        tracks[component - 1].append(SourceEventList(*parts))
+    return tracks
+
+
+def _joined(parts: Sequence[np.ndarray], dtype: DTypeLike) -> np.ndarray:
+    return np.concatenate([np.empty(0, dtype), *parts]).astype(dtype, copy=False)
+
+
+def _split(values: np.ndarray, lengths: np.ndarray, dtype: DTypeLike) -> list[np.ndarray]:
+    return np.split(np.array(values, dtype), np.cumsum(lengths)[:-1])
+
+
+RATE_COLUMNS = {
+    "TIME": ColumnInfo("s", "Middle of the bin"),
+    "RATE": ColumnInfo("ct / s", "Net rate, corrected for exposure"),
+    "ERROR": ColumnInfo("ct / s", "Standard error of RATE"),
+    # Not FRACEXP, by which stingray would divide the rate once more.
+    "EXPOSURE": ColumnInfo("s", "Live time at the source"),
+    "BACKV": ColumnInfo("ct / s", "What was taken off RATE"),
+}
+GTI_COLUMNS = {"START": ColumnInfo("s", "Of a run of bins"), "STOP": ColumnInfo("s", "Its end")}
+
+
+def rate_file(curve: BinnedLightCurve, visit: VisitTiming, source: Any) -> bytes:
+    """Return the FITS file of the light curve of a row of the source table."""
+    good = intervals.union(np.column_stack([curve.start, curve.start + curve.size]), bridge=curve.size / 2)
+    values = curve.start + curve.size / 2, curve.rate, curve.rate_err, curve.exposure
+    rates = build_table(RATE_COLUMNS, dict(zip(RATE_COLUMNS, (*values, curve.background_rate), strict=True)))
+    times = build_table(GTI_COLUMNS, {"START": good[:, 0], "STOP": good[:, 1]})
+    shared = {key: value for key, value in visit.header.items() if value != ""}
+    shared |= {
+        "CREATOR": f"xsifter {__version__}",
+        "TIMEUNIT": "s",
+        "TSTART": good[0, 0],
+        "TSTOP": good[-1, 1],
+    }
+    shared |= {"RA_OBJ": source["RA"], "DEC_OBJ": source["DEC"], "SRC_ID": int(source["COMPONENT"])}
+    of_rates = {"HDUCLAS1": "LIGHTCURVE", "HDUCLAS2": "NET", "HDUCLAS3": "RATE", "TIMVERSN": "OGIP/93-003"}
+    flags = {"BACKAPP": True, "DEADAPP": True, "VIGNAPP": False, "TIMEDEL": curve.size, "TIMEPIXR": 0.5}
+    hdus = (
+        ("RATE", rates, of_rates | flags | {"EXPOSURE": float(curve.exposure.sum())}),
+        ("GTI", times, {"HDUCLAS1": "GTI", "HDUCLAS2": "STANDARD"}),
+    )
+    blocks = [
+        table_hdu(table, name, cards(meta_keywords({"HDUCLASS": "OGIP"} | own | shared)))
+        for name, table, own in hdus
+    ]
+    return as_bytes(cards(meta_keywords(shared)), *blocks)

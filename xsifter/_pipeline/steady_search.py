@@ -1,0 +1,283 @@
+"""The search of the summed image: from visits to the table of their sources, its header and its warnings."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import numpy as np
+
+import calibration_store
+from xsifter._common.input_names import file_name
+from xsifter._common.settings import Settings
+from xsifter._migrations import open_store
+from xsifter._plumbing import intervals
+from xsifter._plumbing.errors import InputError
+from xsifter._plumbing.threads import thread_count, thread_map
+from xsifter._stages.cleaning.artefacts import Artefacts, find_artefacts
+from xsifter._stages.cleaning.background_flares import BackgroundCurve, background_curve
+from xsifter._stages.fitting.alignment import Shift, align
+from xsifter._stages.fitting.extended_candidates import find_blobs
+from xsifter._stages.fitting.point_search import FirstLook, PointSearch, first_look, search_points
+from xsifter._stages.layout.field import Field, lay_out
+from xsifter._stages.measuring.catalogue import source_table
+from xsifter._stages.measuring.measurements import (
+    MeasuredSources,
+    measure_artefacts,
+    measure_extended,
+    measure_points,
+)
+from xsifter._stages.modelling.model import Model
+from xsifter._stages.modelling.sky import Sky
+from xsifter._stages.reading.observation import Observation
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from xsifter._stages.fitting.extended_search import ExtendedSource
+
+log = logging.getLogger("xsifter")
+
+Outcome = TypeVar("Outcome")
+
+SAME_ENERGY = 0.05  # keV within which two filters are taken for one
+
+
+class Cleaning(NamedTuple):
+    """What was set aside from one visit."""
+
+    artefacts: Artefacts
+    curve: BackgroundCurve
+
+
+@dataclass(frozen=True)
+class SkySearch:
+    """The fitted sky. The lists have an entry for each visit, but for `extended`."""
+
+    points: PointSearch
+    extended: list[ExtendedSource]
+    cleanings: list[Cleaning]
+    shifts: list[Shift]
+    reference: int
+    """The longest visit, in whose frame the positions are."""
+    notes: tuple[str, ...]
+    """Warnings about the stack as a whole."""
+
+    @property
+    def sky(self) -> Sky:
+        return self.points.sky
+
+    @property
+    def field(self) -> Field:
+        """The reference visit's, without flares and artefacts."""
+        return self.sky.visits[self.reference].field
+
+    @property
+    def model(self) -> Model:
+        """The reference visit's."""
+        return self.sky.visits[self.reference].model
+
+    @property
+    def artefacts(self) -> Artefacts:
+        """The reference visit's."""
+        return self.cleanings[self.reference].artefacts
+
+
+@dataclass(frozen=True)
+class Survey(SkySearch):
+    """The same with its sources measured."""
+
+    sources: Table
+    rows: MeasuredSources
+    """In the order of `sources`."""
+    epochs: Table | None
+
+
+def search_sky(observations: Sequence[Observation], settings: Settings) -> SkySearch:
+    """Clean the visits, align them and search them together."""
+    store = open_store(settings.store, observations[0].camera.name)
+    settings, notes = _within_energy_filters(settings, observations, store)
+
+    def look_at(number: int, threads: int) -> tuple[FirstLook, Cleaning]:
+        field = lay_out(observations[number], store, settings.energy_band, settings)
+        artefacts = find_artefacts(field)
+        field = field.without_events(artefacts.group >= 0)
+        curve = background_curve(field)
+        if settings.remove_flares:
+            field = field.without_times(curve.flares)
+        log.debug("%d events in the band, %d of them kept", len(field.events), field.kept.sum())
+        look = first_look(field, threads)
+        field.forget_counts()
+        return look, Cleaning(artefacts, curve)
+
+    looks, cleanings = zip(*by_visit("Cleaning", look_at, len(observations), settings.threads), strict=True)
+    reference = int(np.argmax([look.sky.visits[0].field.live_time for look in looks]))
+    aligned, shifts = align(looks, reference)
+    del looks
+    log.info("Searching for sources")
+    points = search_points(aligned, reference, settings)
+    extended: list[ExtendedSource] = []
+    blobs = find_blobs(points)
+    if blobs or settings.extended:
+        from xsifter._stages.fitting.extended_search import search_extended
+
+        log.info("Searching for extended sources")
+        points, extended = search_extended(points, settings, blobs)
+    return SkySearch(points, extended, list(cleanings), shifts, reference, notes)
+
+
+def _within_energy_filters(
+    settings: Settings, observations: Sequence[Observation], store: calibration_store.Store
+) -> tuple[Settings, tuple[str, ...]]:
+    """Narrow the band to what every visit kept, or missing photons would make the fluxes too low.
+
+    Return a warning too if that costs other visits some of their events.
+    """
+    band = settings.energy_band or store.channel_edges[[0, -1]].tolist()
+    kept = np.clip([observation.energy_range for observation in observations], *band)
+    low, high = float(kept[:, 0].max()), float(kept[:, 1].min())
+    notes: tuple[str, ...] = ()
+    if np.ptp(kept, axis=0).max() > SAME_ENERGY:
+        narrowest = {int(np.argmin(kept[:, 1] - kept[:, 0]))}
+        if low >= high:
+            narrowest = {int(kept[:, 0].argmax()), int(kept[:, 1].argmin())}
+        filters = " and ".join(
+            "ObsID {} has only {:g} to {:g} keV".format(observations[n].label, *observations[n].energy_range)
+            for n in sorted(narrowest)
+        )
+        if low >= high:
+            raise InputError(
+                f"the visits share no energies between {band[0]:g} and {band[1]:g} keV, since {filters}; "
+                "give the files without their energy filters"
+            )
+        notes = (f"Every visit is searched from {low:g} to {high:g} keV alone, since {filters}.",)
+    narrower = low < high and (low, high) != tuple(band)
+    return replace(settings, energy_band=(low, high)) if narrower else settings, notes
+
+
+def survey(
+    observations: Observation | Sequence[Observation], settings: Settings, *, epochs: bool = False
+) -> Survey:
+    """Search the sum of some visits, and measure its sources: in each visit too, if `epochs` are wanted."""
+    found = search_sky([observations] if isinstance(observations, Observation) else observations, settings)
+    log.info("Measuring")
+    points, sky = found.points, found.sky
+    chosen = np.flatnonzero([test.sigma >= points.cut for test in points.tests])
+    measured, epoch_counts = measure_points(points, chosen, settings.threads)
+    parts = [measured, *(measure_extended(sky, source) for source in found.extended)]
+    for number, cleaning in enumerate(found.cleanings):
+        parts += measure_artefacts(points, number, cleaning.artefacts)
+    rows = MeasuredSources.join(parts)
+    order = np.argsort(-rows.sigma[:, 0], kind="stable")
+    rows, listed = rows.select(order), np.argsort(order)
+    sources, table = source_table(sky, rows), None
+    if epochs:
+        from xsifter._stages.measuring.epochs import epoch_table
+
+        log.info("Measuring each visit")
+        extended = list(zip(listed[len(chosen) :].tolist(), found.extended, strict=False))
+        table = epoch_table(
+            sky, sources, (listed[: len(chosen)], chosen, epoch_counts), extended, settings.threads
+        )
+    return Survey(**vars(found), sources=sources, rows=rows, epochs=table)
+
+
+def by_visit(
+    step: str, work: Callable[[int, int], Outcome], visits: int, threads: int | None
+) -> list[Outcome]:
+    """Return ``work(visit, threads)`` for each visit, sharing the threads among them and showing progress."""
+    if visits == 1:
+        log.info(step)
+        return [work(0, thread_count(threads))]
+    done = itertools.count(1)
+
+    def one(number: int) -> Outcome:
+        outcome, count = work(number, max(thread_count(threads) // visits, 1)), next(done)
+        log.info("%s: %d of %d visits", step, count, visits, extra={"progress": (count, visits)})
+        return outcome
+
+    log.info("%s: 0 of %d visits", step, visits, extra={"progress": (0, visits)})
+    return thread_map(one, range(visits), threads)
+
+
+MOST_NAMED = 6  # visits in one warning
+FAR_OFF = 10.0  # pointing errors, beyond which a shift means that one of the two files is wrong
+
+
+def run_cards(found: SkySearch) -> dict[str, Any]:
+    """Return the FITS keywords that describe the visits and what was made of them."""
+    field, fields = found.field, [visit.field for visit in found.sky.visits]
+    good = [max(one.exposure.chips, key=lambda part: part.live_time).chip.good_times for one in fields]
+    kept = sum(
+        intervals.length(intervals.subtract(own, one.cut)) for own, one in zip(good, fields, strict=True)
+    )
+    cards = {
+        **field.observation.header,
+        "EXPOSURE": sum(one.live_time for one in fields),
+        "ONTIME": kept,
+        "FLARECUT": sum(map(intervals.length, good)) - kept,
+        "NEVENTS": sum(int(one.kept.sum()) for one in fields),
+        "SIGMACUT": float(found.points.cut),
+        **{f"EDGE{n}": float(edge) for n, edge in enumerate(field.edges)},
+        "STORE": file_name(field.store.location),
+        "STORESUM": field.store.content_digest,
+        **({"AREASUM": field.store.area_digest} if field.store.area_digest else {}),
+    }
+    if len(fields) > 1:
+        cards |= {"OBS_ID": "Merged", "NVISITS": len(fields), "REFVISIT": field.observation.label}
+        for key, pick in (("TSTART", min), ("TSTOP", max), ("DATE-OBS", min), ("DATE-END", max)):
+            stated = [one.observation.header.get(key) for one in fields]
+            if key in cards:
+                cards[key] = pick(
+                    value
+                    for value in stated
+                    if isinstance(value, str) == isinstance(cards[key], str) and value is not None
+                )
+    return cards
+
+
+def assumptions(found: SkySearch) -> tuple[str, ...]:
+    """Return the warnings of all visits. In a stack each names those that it is about."""
+    visits = found.sky.visits
+    if len(visits) == 1:
+        return tuple(_of_visit(visits[0].field))
+    about: dict[str, list[str]] = {}
+    for number, (visit, shift) in enumerate(zip(visits, found.shifts, strict=True)):
+        notes = _of_visit(visit.field)
+        if number != found.reference and not shift.matches:
+            notes.append(
+                "Too few sources are shared to fit a shift against the longest visit, "
+                "so the pointing was trusted, and its likely error widens the PSF and POS_ERR."
+            )
+        if (
+            off := math.hypot(shift.east, shift.north)
+        ) > FAR_OFF * visit.field.observation.camera.pointing_error:
+            notes.append(
+                f"Its sources lay {off:.1f} arcsec from those of the longest visit, and were moved there. "
+                "If the longest is the wrong one, so is every position; check with --match."
+            )
+        for note in notes:
+            about.setdefault(note, []).append(visit.field.observation.label)
+    return (*found.notes, *(f"{_named(labels)}: {note}" for note, labels in about.items()))
+
+
+def _named(labels: list[str]) -> str:
+    more = f" and {len(labels) - MOST_NAMED} more" if len(labels) > MOST_NAMED else ""
+    return f"ObsID {', '.join(labels[:MOST_NAMED])}{more}"
+
+
+def _of_visit(field: Field) -> list[str]:
+    notes = [*field.observation.warnings, *field.flux_warnings]
+    if field.void is not None:
+        notes.append("Parts of the chips have no events and were taken as cut out; their borders are edges.")
+    if field.is_small_cut_out:
+        notes.append("The cut-out is too small to tell background from sources, so counts may be too low.")
+    elif field.is_cut_out and not len(field.cut):
+        notes.append("No background flare was found, but a cut-out shows only strong ones.")
+    if not len(field.events):
+        notes.append(f"There are no events between {field.edges[0]:g} and {field.edges[-1]:g} keV.")
+    return notes

@@ -1,0 +1,98 @@
+"""Background flares, measured away from the sources."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xsifter._common.columns import BACKGROUND_COLUMNS, build_table
+from xsifter._plumbing.arrays import BoolArray, FloatArray
+from xsifter._stages.layout.exposure import background_clock
+from xsifter._stages.layout.field import Field
+from xsifter._stages.layout.frame import block_sum, smooth
+from xsifter.pmf.filter import excess_sigma
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+
+BIN_EVENTS = 100  # expected in a time bin without a flare, as in the paper
+LEAST_BIN_FRAMES = 10  # so that one frame more or less in a bin does not look like a flare
+FLARE_SIGMA = 4.0  # as in the paper
+FLARE_EDGE_SIGMA = 2.0  # a flare extends over the neighbouring bins that have at least this excess
+LEAST_RISE = 1.4  # over the quiet rate; cutting a milder flare loses more signal than noise
+SOURCE_LEAK = 0.15  # the largest fraction of a star's flare that falls outside its mask, in wings and streak
+MASK_SIGMA = 3.5  # an area with a larger excess of counts is masked as a source
+
+
+@dataclass(frozen=True)
+class BackgroundCurve:
+    """The light curve of the field without its sources."""
+
+    edges: FloatArray
+    counts: FloatArray
+    seconds: FloatArray
+    """Good time in each bin, averaged over the chips."""
+    flare: BoolArray
+
+    @property
+    def flares(self) -> FloatArray:
+        """The flares, as rows of ``(start, stop)``."""
+        return self.edges[np.flatnonzero(np.diff(np.r_[False, self.flare, False]))].reshape(-1, 2)
+
+    def table(self, *, cut: bool) -> Table:
+        """Return the curve as a table. Flares are marked only if they were `cut` from the search."""
+        values = (self.edges[:-1], self.edges[1:], self.counts, self.counts / self.seconds, self.flare & cut)
+        return build_table(BACKGROUND_COLUMNS, dict(zip(BACKGROUND_COLUMNS, values, strict=True)))
+
+
+def background_curve(field: Field) -> BackgroundCurve:
+    """Bin the kept events that lie away from sources, and mark the bins of flares."""
+    masked = _source_mask(field)[field.frame.cell_of(field.lib_x, field.lib_y)]
+    chips, away = field.observation.chips, field.kept & ~masked
+    clock = background_clock(chips, field.events, away)
+    seconds = clock.passed[-1]
+
+    width = BIN_EVENTS / clock.rate
+    shortest = LEAST_BIN_FRAMES * max(chip.frame_time for chip in chips)
+    for _ in range(2):  # the mean rate includes the flares, so size the bins again from the quiet one
+        count = max(int(seconds / max(width, shortest)), 1)
+        edges = clock.edges(count)
+        counts = np.histogram(field.events.time[away], edges)[0].astype(float)
+        quiet = _quiet_level(counts)
+        width = seconds / count * BIN_EVENTS / quiet
+
+    in_sources = np.histogram(field.events.time[field.kept & masked], edges)[0]
+    expected = quiet + SOURCE_LEAK * np.maximum(in_sources - np.median(in_sources), 0)
+    sigma = excess_sigma(counts, expected)
+    run = np.cumsum(sigma < FLARE_EDGE_SIGMA)
+    peaks = (sigma > FLARE_SIGMA) & (counts > LEAST_RISE * expected)
+    flare = np.isin(run, run[peaks]) & (sigma >= FLARE_EDGE_SIGMA)
+    return BackgroundCurve(edges, counts, np.full(count, seconds / count), flare)
+
+
+def _quiet_level(counts: FloatArray) -> float:
+    """Return the median of the quiet bins, even where flares take most of the time."""
+    level = max(float(np.quantile(counts, 0.2)), 1.0)
+    for _ in range(5):
+        level = max(float(np.median(counts[counts <= level + 3 * np.sqrt(level)])), 1.0)
+    return level
+
+
+def _source_mask(field: Field) -> BoolArray:
+    """Mark the cells in or beside an excess of events, on the scales of the PSF on and off the axis."""
+    if field.is_small_cut_out:
+        return np.ones(field.frame.cells, bool)
+    counts = field.counts.sum(axis=0)
+    level = np.zeros_like(counts)
+    for part in field.exposure.chips:
+        own = part.seconds / field.exposure.seconds[part.box].clip(1e-9)
+        level[part.box] += part.seconds * (np.sum(counts[part.box] * own) / max(part.seconds.sum(), 1e-9))
+    mask = np.zeros(counts.shape, bool)
+    for size in (2, 8):
+        clump = excess_sigma(block_sum(counts, size), block_sum(level, size)) > MASK_SIGMA
+        near = smooth(clump.astype(np.float32)) > 0.05
+        mask |= near.repeat(size, axis=0).repeat(size, axis=1)
+    return mask

@@ -1,0 +1,348 @@
+"""The steps that add point sources to the model of the sky, split them, refit them and drop them.
+
+Each step takes the sources in a fixed order, and fits in parallel only those that lie too far apart to affect
+each other. So the result does not depend on the number of threads. A source is fitted again only if something
+near it has changed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
+from xsifter._plumbing.jit import jit
+from xsifter._plumbing.threads import chunks, each_row, in_waves, thread_map
+from xsifter._stages.filtering.significance import sigma_of
+from xsifter._stages.fitting.bright_profiles import CRATER_REACH, centre_on_crater, fit_bright_profile
+from xsifter._stages.fitting.close_pairs import (
+    CLOSEST_PAIR,
+    FARTHEST_PAIR,
+    CircleLikelihood,
+    best_companion,
+    fit_pair,
+    is_separate,
+)
+from xsifter._stages.fitting.point_fit import PointFit, fit_source
+from xsifter._stages.layout.frame import TILE
+from xsifter._stages.layout.photons import BUCKET
+from xsifter._stages.modelling.model import CRATER_PROFILE, HEAVY_PILE_UP
+from xsifter._stages.modelling.sky import NO_POSITIONS, Sky, VisitModel
+
+SQUARE = 16.0  # working pixels: the side of the squares in which overlaps between fits are found
+
+
+def parallel_groups(sky: Sky, rows: IntArray, margin: FloatArray | float = 0.0) -> list[list[int]]:
+    """Divide `rows` into waves: groups of sources that are far enough apart to be fitted in parallel.
+
+    A source comes in a later wave than every earlier source whose area it overlaps. That area extends to its
+    reach plus `margin` working pixels.
+    """
+    places = sky.places
+    group = _group_numbers(places.lib_x[rows], places.lib_y[rows], places.reach[rows] + margin)
+    order = np.argsort(group, kind="stable")
+    return [part.tolist() for part in np.split(rows[order], np.flatnonzero(np.diff(group[order])) + 1)]
+
+
+@jit
+def _group_numbers(lib_x: FloatArray, lib_y: FloatArray, reach: FloatArray) -> IntArray:
+    """Return each source's wave: one more than the last wave that used any square within its reach."""
+    size = 1
+    for n in range(len(lib_x)):
+        size = max(size, int((max(lib_x[n], lib_y[n]) + reach[n]) / SQUARE) + 1)
+    latest, group = np.zeros((size, size), np.int64), np.empty(len(lib_x), np.int64)
+    for n in range(len(lib_x)):
+        left, right = max(int((lib_x[n] - reach[n]) / SQUARE), 0), int((lib_x[n] + reach[n]) / SQUARE) + 1
+        bottom, top = max(int((lib_y[n] - reach[n]) / SQUARE), 0), int((lib_y[n] + reach[n]) / SQUARE) + 1
+        group[n] = 1
+        for j in range(bottom, top):
+            for i in range(left, right):
+                group[n] = max(group[n], latest[j, i] + 1)
+        for j in range(bottom, top):
+            for i in range(left, right):
+                latest[j, i] = group[n]
+    return group
+
+
+LNL_MARGIN = 3.0  # a candidate whose Δ ln L is this far below σ²/2 is still tested
+# A source that is not yet in the model raises the background estimate under itself. So in the first rounds,
+# where the background has this fractional error from structure, a peak of `PROVISIONAL_SIGMA` is accepted
+# provisionally. It is kept only if it is significant after the background is estimated without it.
+PROVISIONAL_ROUGHNESS = 0.03
+PROVISIONAL_SIGMA = 2.0
+MIN_COUNTS = 1.6  # one photon is no source, however empty the field: it may be the only background event
+MIN_PAIR_COUNTS = 7.0  # a source with fewer counts is not split
+MIN_COMPANION_LNL = 4.0  # the Δ ln L of a companion, before any refit, from which the pair is fitted
+# Pixels within which heavy pile-up distorts the PSF in ways that no radial profile describes.
+PILED_UP_SEPARATION = 4.0
+MAX_SPLITS = 4  # times that one source is divided in a round
+RETEST_MARGIN = 1.0  # a source less than this many σ above the threshold is always tested again
+# A source is fitted again if the background under it changes by this fraction of the noise.
+REFIT_CHANGE = 0.15
+# A visit's background is estimated again if a new source lies where it has this fractional error from
+# structure, or if the sources' total counts have changed by this fraction of the background's.
+UPDATE_ROUGHNESS, UPDATE_FRACTION = 0.01, 0.004
+NEIGHBOURHOOD = 5.0  # in r50: adding or dropping a source affects the fits within this distance
+CANDIDATE_ROWS = 400_000  # the most candidates times visits that are held at once, which bounds the memory
+
+
+class Fitter:
+    """The model of the sky during the fit, with a record of what has changed and must be fitted again."""
+
+    def __init__(self, sky: Sky, threads: int | None) -> None:
+        self.sky, self.threads = sky, threads
+        self.sigma = np.zeros(len(sky))
+        """Each source's significance when it was last tested."""
+        self.background = self._background_counts()
+        """The background counts under each source when it was last refitted; 0 for a new one."""
+        self.changed = np.ones(np.multiply(sky.frame.tiles, TILE // BUCKET), np.int16)
+        """A map, in buckets, of the last round in which a source was added or dropped nearby."""
+        self.round = 1
+        self.unsplit: dict[tuple[int, int], float] = {}
+        """For each pixel with a source that could not be split, the background counts at that attempt."""
+
+    def changed_near(self, lib_x: FloatArray, lib_y: FloatArray, rounds: int = 1) -> BoolArray:
+        """Return whether a source was added or dropped near each position, at most `rounds` rounds ago."""
+        j, i = (
+            np.clip(at // BUCKET, 0, n - 1).astype(int)
+            for at, n in zip((lib_y, lib_x), self.changed.shape, strict=True)
+        )
+        return self.changed[j, i] >= self.round - rounds
+
+    def add(self, lib_x: FloatArray, lib_y: FloatArray, sigma: float, *, provisional: bool) -> int:
+        """Fit candidates in the given order, add those that reach `sigma`, and return their number.
+
+        Each is tested against a model that holds those added before it. With `provisional`, a candidate on a
+        structured background needs only `PROVISIONAL_SIGMA`.
+        """
+        parts = chunks(len(lib_x), CANDIDATE_ROWS // len(self.sky.visits) + 1)
+        return sum(self._add(lib_x[part], lib_y[part], sigma, provisional) for part in parts)
+
+    def split(self, min_sigma: float) -> int:
+        """Split the sources that fit better as close pairs, and return the number of sources added.
+
+        Both members of a pair must reach the significance `min_sigma`.
+        """
+        self._renumber()
+        start = len(self.sky)
+        waiting: IntArray = np.arange(start)
+        for _ in range(MAX_SPLITS):
+            sky, counts = self.sky, self.sky.counts()
+            pixels = [
+                (int(lib_x), int(lib_y))
+                for lib_x, lib_y in zip(sky.places.lib_x, sky.places.lib_y, strict=True)
+            ]
+            now = self._background_counts()
+            then = np.array([self.unsplit.get(pixel, np.inf) for pixel in pixels])
+            needed = (
+                (counts >= MIN_PAIR_COUNTS)
+                & ~self._has_crater()
+                & (then - now > REFIT_CHANGE * np.sqrt(1 + now))
+            )
+            rows = waiting[needed[waiting]].tolist()
+            self.unsplit.update((pixels[n], now[n]) for n in rows)
+            companions = np.reshape(each_row(partial(best_companion, sky), rows, self.threads), (-1, 3))
+            parents = np.array(rows, int)[companions[:, 0] >= MIN_COMPANION_LNL]
+            order = np.argsort(-counts[parents], kind="stable")
+            waiting = self._try_companions(parents[order], min_sigma)
+            self.unsplit.update((pixels[n], np.inf) for n in waiting.tolist() if n < len(pixels))
+            if not len(waiting):
+                break
+        return len(self.sky) - start
+
+    def update_background(self) -> bool:
+        """Estimate the background again in visits whose sources changed enough. Return whether any did."""
+        fresh = self.background == 0
+
+        def update(visit: VisitModel) -> VisitModel:
+            maps = visit.model.maps
+            counts = visit.model.sources.rate.sum(axis=1) * visit.at_sources(maps.seconds)
+            on_structure = (visit.at_sources(maps.roughness) > UPDATE_ROUGHNESS) & (counts > MIN_COUNTS)
+            change = abs(counts.sum() - visit.masked_counts) / max(
+                len(visit.field.photons.bins) - counts.sum(), 1
+            )
+            return (
+                visit.with_fresh_background()
+                if change > UPDATE_FRACTION or np.any(on_structure & fresh)
+                else visit
+            )
+
+        before = self.sky.visits
+        self.sky = replace(self.sky, visits=tuple(thread_map(update, before, self.threads)))
+        return any(new is not old for new, old in zip(self.sky.visits, before, strict=True))
+
+    def refit(self, min_sigma: float) -> int:
+        """End a round: refit the sources whose surroundings changed, and drop those below `min_sigma` σ.
+
+        They are refitted from the brightest down, and tested from the faintest up. Return the number dropped.
+        """
+        sky = self.sky
+        places = self.sky.places
+        counts = self.sky.counts()
+        background = self._background_counts()
+        changed = np.abs(background - self.background) > REFIT_CHANGE * np.sqrt(1 + background + counts)
+        needed = places.alive & (
+            changed
+            | self.changed_near(places.lib_x, places.lib_y, 0)
+            | (self.sigma < min_sigma + RETEST_MARGIN)
+        )
+        rows = np.flatnonzero(needed)
+        rows = rows[np.argsort(-counts[rows], kind="stable")]
+        self.background[rows] = background[rows]
+        has_crater, separation, fits = self._has_crater(), self._min_separations(), dict[int, PointFit]()
+
+        def fit(n: int) -> None:
+            fits[n] = fit_bright_profile(sky, n, fit_source(sky, n, move=not has_crater[n]))
+
+        in_waves(fit, parallel_groups(sky, rows), self.threads)
+        in_waves(
+            lambda n: sky.switch(n, self._is_source(n, fits[n], separation[n], min_sigma)),
+            parallel_groups(sky, rows[::-1]),
+            self.threads,
+        )
+        dropped = rows[~places.alive[rows]]
+        self.round += 1
+        self._mark_changed(dropped)
+        self._renumber()
+        return len(dropped)
+
+    def _add(self, lib_x: FloatArray, lib_y: FloatArray, sigma: float, provisional: bool) -> int:
+        """Do the work of `add` for one batch of candidates."""
+        rows = self._renumber(lib_x, lib_y)
+        sky, places = self.sky, self.sky.places
+        # Only the first candidate in each square of this size is tried.
+        step = np.maximum(places.r50[rows].astype(int), 1)
+        square = (step << 48) + ((lib_x / step).astype(int) << 24) + (lib_y / step).astype(int)
+        rows = rows[np.sort(np.unique(square, return_index=True)[1])]
+        pile_up_level, separation = (
+            self._max_over_visits(lambda visit: visit.pile_up_level),
+            self._min_separations(),
+        )
+        rough = self._max_over_visits(lambda visit: visit.model.maps.roughness) > PROVISIONAL_ROUGHNESS
+        min_sigma = np.where(rough & provisional, PROVISIONAL_SIGMA, sigma).tolist()
+
+        def attempt(n: int) -> None:
+            if pile_up_level[n] and centre_on_crater(sky, n):
+                fit = fit_source(sky, n, move=False)
+            elif (
+                not is_separate(sky, n, separation[n])
+                or (fit := fit_source(sky, n)).delta_lnl < min_sigma[n] ** 2 / 2 - LNL_MARGIN
+            ):
+                return
+            if self._is_source(n, fit, separation[n], min_sigma[n]):
+                sky.switch(n, True)
+                fit_bright_profile(sky, n, fit)
+
+        in_waves(
+            attempt,
+            parallel_groups(sky, rows, (pile_up_level[rows] > 0) * (CRATER_REACH + TILE)),
+            self.threads,
+        )
+        added = rows[places.alive[rows]]
+        self._mark_changed(added)
+        self._renumber()
+        return len(added)
+
+    def _try_companions(self, parents: IntArray, min_sigma: float) -> IntArray:
+        """Try to split each of `parents`, and return the new indices of the accepted pairs' members."""
+        rows = self._renumber(self.sky.places.lib_x[parents], self.sky.places.lib_y[parents])
+        sky, separation = self.sky, self._min_separations()
+        spare = dict(zip(parents.tolist(), rows.tolist(), strict=True))
+        waves = parallel_groups(sky, parents, FARTHEST_PAIR * sky.places.r50[parents])
+        in_waves(lambda n: self._try_companion(n, spare[n], separation[n], min_sigma), waves, self.threads)
+        accepted = sky.places.alive[rows]
+        self._mark_changed(rows[accepted])
+        self._renumber()
+        return np.r_[parents[accepted], len(self.sky) - np.arange(accepted.sum(), 0, -1)]
+
+    def _try_companion(self, n: int, free: int, separation: float, min_sigma: float) -> None:
+        """Try to split source `n`, with the unused row `free` as its companion; undo it if the pair fails.
+
+        The pair must fit significantly better than the single source, and each member must be accepted alone.
+        """
+        sky, places, visits = self.sky, self.sky.places, self.sky.covering(n)
+        rough_lnl, lib_x, lib_y = best_companion(sky, n)  # again, since a neighbour may just have been split
+        sky.put(free, lib_x, lib_y)
+        if rough_lnl < MIN_COMPANION_LNL or not is_separate(sky, free, 0):
+            return
+        columns = [*places, *(column for visit in sky.visits for column in visit.model.sources)]
+        saved = [column[n].copy() for column in columns]
+        middle = (lib_x + places.lib_x[n]) / 2, (lib_y + places.lib_y[n]) / 2
+        circles = [CircleLikelihood(visit, *middle, visit.model.sources.stamp[n]) for visit in visits]
+        alone = sum(circle.log_likelihood([n]) for circle in circles)
+        sky.switch(free, True)
+        for visit in visits:
+            visit.model.sources.profile[n] = 1
+        fit_pair(sky, n, free)
+        fits = {row: fit_bright_profile(sky, row, fit_source(sky, row, move=False)) for row in (n, free)}
+        delta_lnl = sum(circle.log_likelihood([n, free]) for circle in circles) - alone
+        if delta_lnl < min_sigma**2 / 2 + 1 or not all(
+            self._is_source(row, fit, separation, min_sigma) for row, fit in fits.items()
+        ):
+            sky.switch(free, False)
+            for column, value in zip(columns, saved, strict=True):
+                column[n] = value
+
+    def _is_source(self, n: int, fit: PointFit, separation: float, min_sigma: float) -> bool:
+        """Return whether source `n` has enough counts, has no other within `separation`, and is significant.
+
+        Its significance is recorded in `sigma`.
+        """
+        if fit.counts < MIN_COUNTS or not is_separate(self.sky, n, separation):
+            return False
+        self.sigma[n] = sigma_of(self.sky, n)
+        return bool(self.sigma[n] >= min_sigma)
+
+    def _renumber(self, lib_x: FloatArray = NO_POSITIONS, lib_y: FloatArray = NO_POSITIONS) -> IntArray:
+        """Remove the dropped sources, append a row for each position, and return the new rows' indices.
+
+        This changes the indices of the remaining sources.
+        """
+        alive = self.sky.places.alive
+        if len(lib_x) or not alive.all():
+            self.sky = self.sky.with_rows(lib_x, lib_y)
+            self.sigma, self.background = (
+                np.r_[old[alive], np.zeros(len(lib_x))] for old in (self.sigma, self.background)
+            )
+        return np.arange(len(self.sky) - len(lib_x), len(self.sky))
+
+    def _mark_changed(self, rows: IntArray) -> None:
+        """Record that these sources were added or dropped in this round, so that neighbours are refitted."""
+        places = self.sky.places
+        for lib_x, lib_y, r50 in zip(
+            places.lib_x[rows].tolist(), places.lib_y[rows].tolist(), places.r50[rows].tolist(), strict=True
+        ):
+            reach = NEIGHBOURHOOD * (r50 + 1)
+            self.changed[
+                *(
+                    slice(max(int((at - reach) / BUCKET), 0), int((at + reach) / BUCKET) + 1)
+                    for at in (lib_y, lib_x)
+                )
+            ] = self.round
+
+    def _min_separations(self) -> list[float]:
+        """Return for each source the smallest allowed distance to another, in working pixels."""
+        piled = self._max_over_visits(lambda visit: visit.pile_up_level) >= HEAVY_PILE_UP
+        return np.maximum(CLOSEST_PAIR * self.sky.places.r50, piled * PILED_UP_SEPARATION).tolist()
+
+    def _max_over_visits(self, map_of: Callable[[VisitModel], np.ndarray]) -> FloatArray:
+        """Return the value of a map at each source: the largest of all visits."""
+        return np.max([visit.at_sources(map_of(visit)) for visit in self.sky.visits], axis=0)
+
+    def _has_crater(self) -> BoolArray:
+        """Return which sources have a pile-up crater in any visit."""
+        return np.any(
+            [visit.model.sources.profile[:, 0] < CRATER_PROFILE for visit in self.sky.visits], axis=0
+        )
+
+    def _background_counts(self) -> FloatArray:
+        """Return the counts of the background and of far PSF wings within twice each source's r50."""
+        total = np.zeros(len(self.sky))
+        for visit in self.sky.visits:
+            maps, r50 = visit.model.maps, visit.model.psfs.r50[visit.model.sources.stamp]
+            density = (visit.at_sources(maps.diffuse) + visit.at_sources(maps.wings)).sum(axis=0)
+            total += density * visit.at_sources(maps.seconds) * 4 * np.pi * r50**2
+        return total

@@ -1,0 +1,418 @@
+"""Maximum-likelihood fit of one point source to unbinned photons: its rates, position and position error.
+
+The rest of the model is held fixed. A source has one position in all visits. It also has one flux in each
+channel, unless the data show that it varies: free rates in every visit would follow the noise of a faint
+source, and bias its position. The position error comes from the likelihood itself, which for a few photons
+is far from Gaussian.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.jit import jit
+from xsifter._stages.layout.frame import CELL
+from xsifter._stages.layout.photons import Points, photons_within, select_points
+from xsifter._stages.layout.stamps import psf_at
+from xsifter._stages.modelling.model import PROFILE_STEPS, cell_at, densities
+from xsifter._stages.modelling.sky import Sky, SourcePositions, VisitView, VisitViews, move_source
+from xsifter._stages.modelling.spectra import FALSE_ALARM_SHARES, diffuse_shape
+from xsifter._stages.modelling.stack_frame import jacobian_at
+
+
+class FitData(NamedTuple):
+    """The data for the fit of one source. A *group* is one channel of one of the visits that cover it."""
+
+    photons: Points
+    """As offsets from the source in the stack's frame, ordered by visit. Their `channel` is the group."""
+    others: FloatArray
+    """At each photon, the density of the model without this source."""
+    others_by_energy: FloatArray
+    """The same, divided by the odds that the photon's energy is a source's and not the background's."""
+    first: IntArray
+    """The index of each visit's first photon, and then the number of photons."""
+    psf: FloatArray
+    """``[visit, channel, y, x]``."""
+    profile: FloatArray
+    """``[visit, radius]``: the factor on the PSF, as in `Sources.profile`."""
+    turn: FloatArray
+    """``[visit, 4]``: the matrix (xx, xy, yx, yy) from offsets in the stack's frame to stamp pixels."""
+    seconds: FloatArray
+    """``[group, 3]``: live time times the PSF's fraction in the core, and its gradient along x and y."""
+    response: FloatArray
+    """Each group's rate for a typical source of unit flux."""
+    rate: FloatArray
+    """Each group's present rate."""
+
+
+@jit
+def gather_fit_data(views: VisitViews, places: SourcePositions, n: int, radii: float) -> FitData:
+    """Return the data for a fit of source `n`: the photons in its core, or within `radii` r50 if more."""
+    shape, steps = views[0].model.psfs.model.shape, views[0].model.sources.profile.shape[1]
+    covering, visits, size = np.empty(len(views), np.int64), 0, 0
+    for number, view in enumerate(views):
+        sources, psfs = view.model.sources, view.model.psfs
+        stamp = sources.stamp[n]
+        if stamp >= 0:
+            radius = max(psfs.core[stamp] * psfs.scale[stamp], radii * psfs.r50[stamp])
+            size += len(photons_within(view.photons, sources.lib_x[n], sources.lib_y[n], radius))
+            covering[visits] = number
+            visits += 1
+    groups = visits * shape[1]
+    data = FitData(
+        Points(np.empty(size), np.empty(size), np.empty(size, np.int64), np.empty(size)),
+        np.empty(size),
+        np.empty(size),
+        np.zeros(visits + 1, np.int64),
+        np.empty((visits, shape[1], shape[2], shape[3]), np.float32),
+        np.zeros((visits, steps)),
+        np.zeros((visits, 4)),
+        np.zeros((groups, 3)),
+        np.zeros(groups),
+        np.zeros(groups),
+    )
+    for slot in range(visits):
+        view = views[covering[slot]]
+        jacobian = jacobian_at(view.to_library, places.lib_x[n], places.lib_y[n])
+        _add_visit(data, np.int64(slot), view, n, jacobian, radii)  # A literal 0 would be compiled apart.
+    return data
+
+
+@jit
+def _add_visit(
+    data: FitData,
+    slot: np.int64,
+    view: VisitView,
+    n: int,
+    turn: tuple[float, float, float, float],
+    radii: float,
+) -> None:
+    """Fill in the part of `data` that belongs to one visit, which is number `slot` in it.
+
+    `turn` is the matrix that takes offsets in the stack's frame to the visit's own.
+    """
+    sources, psfs, maps, spectra = view.model.sources, view.model.psfs, view.model.maps, view.spectra
+    lib_x, lib_y, stamp, exposure = sources.lib_x[n], sources.lib_y[n], sources.stamp[n], maps.seconds
+    scale, core = psfs.scale[stamp], psfs.core[stamp]
+    channels, half = psfs.model.shape[1], psfs.model.shape[3] // 2
+    (xx, xy, yx, yy), base, stamps = turn, slot * channels, psfs.model
+    for k in range(4):
+        data.turn[slot, k] = turn[k] / scale
+    for k in range(data.profile.shape[1]):
+        data.profile[slot, k] = sources.profile[n, k]
+    for c in range(channels):
+        for y in range(2 * half + 1):
+            for x in range(2 * half + 1):
+                data.psf[slot, c, y, x] = stamps[stamp, c, y, x]
+
+    # The exposure and its gradient are summed over the core, weighted by the PSF.
+    last_j, last_i = exposure.shape[0] - 1, exposure.shape[1] - 1
+    for y in range(-core, core + 1):
+        for x in range(-core, core + 1):
+            if x * x + y * y <= core * core:
+                j, i = cell_at(exposure, lib_x + x * scale, lib_y + y * scale)
+                along_x = (exposure[j, min(i + 1, last_i)] - exposure[j, max(i - 1, 0)]) / (2 * CELL)
+                along_y = (exposure[min(j + 1, last_j), i] - exposure[max(j - 1, 0), i]) / (2 * CELL)
+                for c in range(channels):
+                    fraction = stamps[stamp, c, half + y, half + x]  # a profile averages to 1 over the core
+                    data.seconds[base + c, 0] += fraction * exposure[j, i]
+                    data.seconds[base + c, 1] += fraction * (along_x * xx + along_y * yx)
+                    data.seconds[base + c, 2] += fraction * (along_x * xy + along_y * yy)
+
+    # How energies are distributed within each channel: for the background, and for a source, averaged over
+    # the trial spectra.
+    j, i = cell_at(exposure, lib_x, lib_y)
+    level, channel_total = np.empty(channels), np.zeros(channels)
+    for c in range(channels):
+        level[c], data.rate[base + c] = maps.diffuse[c, j, i], sources.rate[n, c]
+    background_spectrum = diffuse_shape(spectra, np.int64(spectra.ccd[j, i]), level)
+    source_spectrum = np.zeros(len(spectra.channel))
+    for e in range(len(source_spectrum)):
+        for t in range(len(FALSE_ALARM_SHARES)):
+            source_spectrum[e] += FALSE_ALARM_SHARES[t] * spectra.source[stamp, t, e]
+        channel_total[spectra.channel[e]] += source_spectrum[e]
+        data.response[base + spectra.channel[e]] += spectra.source[stamp, 0, e]
+
+    which = photons_within(view.photons, lib_x, lib_y, max(core * scale, radii * psfs.r50[stamp]))
+    near, photons = select_points(view.photons.points, which), data.photons
+    start, determinant = data.first[slot], xx * yy - xy * yx
+    diffuse, neighbours = densities(view.model, near, n)
+    for k in range(len(which)):
+        at, e, dx, dy = start + k, view.photons.bins[which[k]], near.lib_x[k] - lib_x, near.lib_y[k] - lib_y
+        photons.lib_x[at] = (yy * dx - xy * dy) / determinant
+        photons.lib_y[at] = (xx * dy - yx * dx) / determinant
+        photons.channel[at], photons.weight[at] = base + near.channel[k], near.weight[k]
+        data.others[at] = diffuse[k] + neighbours[k]
+        data.others_by_energy[at] = (
+            (diffuse[k] * background_spectrum[e] + neighbours[k] * spectra.sky_shape[e])
+            * channel_total[near.channel[k]]
+            / source_spectrum[e]
+        )
+        if diffuse[k] + neighbours[k] <= 0:  # a photon just off the exposed area
+            data.others[at], data.others_by_energy[at], photons.weight[at] = 1.0, 1.0, 0.0
+    data.first[slot + 1] = start + len(which)
+
+
+@jit
+def source_density(data: FitData, lib_dx: float, lib_dy: float, density: FloatArray) -> None:
+    """Write into `density` the source's density at each photon, for unit rate and an offset position."""
+    photons, psf, profile, turn = data.photons, data.psf, data.profile, data.turn
+    last, channels = profile.shape[1] - 1, psf.shape[1]
+    for slot in range(len(psf)):
+        xx, xy, yx, yy = turn[slot, 0], turn[slot, 1], turn[slot, 2], turn[slot, 3]
+        area = abs(xx * yy - xy * yx)
+        for k in range(data.first[slot], data.first[slot + 1]):
+            lib_x, lib_y = photons.lib_x[k] - lib_dx, photons.lib_y[k] - lib_dy
+            x, y = xx * lib_x + xy * lib_y, yx * lib_x + yy * lib_y
+            factor = profile[slot, min(int(math.sqrt(x * x + y * y) * PROFILE_STEPS), last)]
+            density[k] = factor * psf_at(psf, slot, photons.channel[k] - slot * channels, x, y) * area
+
+
+@jit
+def log_likelihood(
+    data: FitData, others: FloatArray, lib_dx: float, lib_dy: float, density: FloatArray
+) -> float:
+    """Return ln L with the source at an offset position, minus ln L without the source.
+
+    `others` is the density of all else at each photon. `density` is overwritten by `source_density`.
+    """
+    photons, rate, seconds = data.photons, data.rate, data.seconds
+    source_density(data, lib_dx, lib_dy, density)
+    delta_lnl, product = 0.0, 1.0
+    for k in range(len(density)):
+        ratio = 1 + rate[photons.channel[k]] * density[k] / others[k]
+        if photons.weight[k] != 1:
+            delta_lnl += photons.weight[k] * math.log(ratio)
+            continue
+        product *= ratio  # one logarithm serves many photons
+        if product > 1e200:
+            delta_lnl, product = delta_lnl + math.log(product), 1.0
+    for group in range(len(rate)):
+        delta_lnl -= rate[group] * max(
+            seconds[group, 0] + seconds[group, 1] * lib_dx + seconds[group, 2] * lib_dy, 0.0
+        )
+    return delta_lnl + math.log(product)
+
+
+BRIGHT_COUNTS = 100.0
+"""With fewer counts in a visit, a source shows no departure from the PSF that would matter."""
+MAX_MOVE = 1.5  # in r50: further away, the photons gathered for the fit no longer cover the source
+SMOOTH_COUNTS = 25.0  # with more counts, ln L has a single maximum in position and is parabolic near it
+VARIABLE_SIGMA = 3.0  # a source varies if free rates fit all its visits better by this significance
+VARIABLE_LNL = 9.0  # or if they fit one visit better by this Δ ln L
+
+
+class PointFit(NamedTuple):
+    """The result of fitting one point source."""
+
+    delta_lnl: float
+    """The increase of ln L over a model without the source."""
+    counts: float
+    """Its counts in the core of the PSF, in all visits."""
+    max_visit_counts: float
+    """The same in the visit that has most."""
+
+
+def fit_source(sky: Sky, n: int, *, move: bool = True) -> PointFit:
+    """Fit the rates of source `n` and, if `move` is true, its position. The model is changed in place."""
+    return _fit_source(sky.views, sky.places, n, move)
+
+
+@jit
+def _fit_source(views: VisitViews, places: SourcePositions, n: int, may_move: bool) -> PointFit:
+    data = gather_fit_data(views, places, n, 0.0)
+    lib_dx, lib_dy, best, r50, density = 0.0, 0.0, 0.0, places.r50[n], np.empty(len(data.others))
+    source_density(data, lib_dx, lib_dy, density)
+    counts = _fit_rates(data, data.others_by_energy, density) if may_move else 0.0
+    if counts > 0:
+        best, lib_dx, lib_dy = _fit_position(data, r50, counts, density)
+        move_source(views, places, n, places.lib_x[n] + lib_dx, places.lib_y[n] + lib_dy)
+        source_density(data, lib_dx, lib_dy, density)
+    # The photons' energies improve the position, but the counts must not depend on an assumed spectrum.
+    counts = _fit_rates(data, data.others, density)
+    group, max_visit_counts = 0, 0.0
+    for view in views:
+        sources, visit_counts = view.model.sources, 0.0
+        if sources.stamp[n] >= 0:
+            for c in range(sources.rate.shape[1]):
+                sources.rate[n, c] = data.rate[group]
+                visit_counts += data.rate[group] * data.seconds[group, 0]
+                group += 1
+        if visit_counts < BRIGHT_COUNTS / 2:  # too faint to keep a fitted profile
+            sources.profile[n] = 1
+        max_visit_counts = max(max_visit_counts, visit_counts)
+    return PointFit(
+        max(best, log_likelihood(data, data.others, lib_dx, lib_dy, density)), counts, max_visit_counts
+    )
+
+
+@jit
+def _fit_position(
+    data: FitData, r50: float, counts: float, density: FloatArray
+) -> tuple[float, float, float]:
+    """Return the highest Δ ln L near the source, and its offset ``(lib_dx, lib_dy)``, at fixed rates.
+
+    Each pass tries a step in four directions, and for a bright source also the vertex of the parabolas
+    through them. The step shrinks when the position stops moving. `density` is working space.
+    """
+    lib_dx, lib_dy, step, values = 0.0, 0.0, r50 / 2, np.empty(5)
+    best = log_likelihood(data, data.others_by_energy, lib_dx, lib_dy, density)
+    smooth = counts > SMOOTH_COUNTS
+    while step > 0.08 * r50 / math.sqrt(1 + counts):  # a tenth of the position's error
+        here, lib_x, lib_y = best, lib_dx, lib_dy
+        for trial in range(4 + smooth):
+            along_x, along_y = float((trial == 0) - (trial == 1)), float((trial == 2) - (trial == 3))
+            if trial == 4:  # the vertex of the parabolas through the four steps
+                curvature_x, curvature_y = 2 * here - values[0] - values[1], 2 * here - values[2] - values[3]
+                if not (0 < curvature_x < np.inf and 0 < curvature_y < np.inf):
+                    break
+                along_x = (values[0] - values[1]) / (2 * curvature_x)
+                along_y = (values[2] - values[3]) / (2 * curvature_y)
+            to_x, to_y, values[trial] = lib_x + step * along_x, lib_y + step * along_y, -np.inf
+            if math.hypot(to_x, to_y) < MAX_MOVE * r50:
+                values[trial] = log_likelihood(data, data.others_by_energy, to_x, to_y, density)
+            if values[trial] > best + 1e-9:
+                best, lib_dx, lib_dy = values[trial], to_x, to_y
+        if math.hypot(lib_dx - lib_x, lib_dy - lib_y) < step / 2:
+            step /= 6 if smooth else 2
+    return best, lib_dx, lib_dy
+
+
+@jit
+def _fit_rates(data: FitData, others: FloatArray, density: FloatArray) -> float:
+    """Fit ``data.rate`` in place, and return the source's counts in the core.
+
+    `others` and `density` are the densities at each photon of all else and of the source at unit rate. The
+    visits share one flux per channel, unless free rates fit significantly better or the source is bright.
+    """
+    groups, channels, photons = len(data.rate), data.psf.shape[1], data.photons
+    rate, seconds = data.rate, data.seconds
+    _solve_rates(data, others, density, groups, rate)
+    if groups > channels:
+        constant_rate, delta_lnl = np.empty(groups), np.zeros(groups // channels)
+        _solve_rates(data, others, density, channels, constant_rate)
+        for k in range(len(density)):
+            group = photons.channel[k]
+            ratio = (others[k] + rate[group] * density[k]) / (others[k] + constant_rate[group] * density[k])
+            delta_lnl[group // channels] += photons.weight[k] * math.log(ratio)
+        # `null_lnl` is the mean Δ ln L that free rates give to a constant source, and also its variance.
+        total, varies, null_lnl = 0.0, False, (groups - channels) / 2
+        for slot in range(len(delta_lnl)):
+            visit_counts = 0.0
+            for group in range(slot * channels, (slot + 1) * channels):
+                visit_counts += rate[group] * seconds[group, 0]
+                delta_lnl[slot] -= (rate[group] - constant_rate[group]) * seconds[group, 0]
+            total += delta_lnl[slot]
+            varies = varies or delta_lnl[slot] > VARIABLE_LNL or visit_counts >= BRIGHT_COUNTS
+        if not (varies or total > null_lnl + VARIABLE_SIGMA * math.sqrt(null_lnl)):
+            for group in range(groups):
+                rate[group] = constant_rate[group]
+    counts = 0.0
+    for group in range(groups):
+        counts += rate[group] * seconds[group, 0]
+    return counts
+
+
+@jit
+def _solve_rates(
+    data: FitData, others: FloatArray, density: FloatArray, fluxes: int, rate: FloatArray
+) -> None:
+    """Write into `rate` the maximum-likelihood rates, with `fluxes` free parameters.
+
+    Group ``g`` has flux number ``g % fluxes``, times its response. So `fluxes` is the number of groups for
+    free rates, and the number of channels for a constant source.
+    """
+    photons, response = data.photons, data.response
+    first, second, seconds = np.empty(len(rate)), np.empty(len(rate)), data.seconds
+    rate[:] = 0.0
+    for _ in range(30):
+        first[:], second[:] = 0.0, 0.0
+        for k in range(len(density)):
+            group = photons.channel[k]
+            ratio = density[k] / (others[k] + rate[group] * density[k])
+            first[group] += photons.weight[k] * ratio
+            second[group] += photons.weight[k] * ratio**2
+        converged = True
+        for flux in range(fluxes):
+            slope, curvature, exposure = 0.0, 0.0, 0.0
+            for group in range(flux, len(rate), fluxes):
+                slope += first[group] * response[group]
+                exposure += seconds[group, 0] * response[group]
+                curvature += second[group] * response[group] ** 2
+            if exposure > 0 and slope > exposure * (1 + 1e-4):
+                # Newton's method on 1 / slope, which is nearly linear and is approached from below.
+                for group in range(flux, len(rate), fluxes):
+                    rate[group] += (slope / exposure - 1) * slope / curvature * response[group]
+                converged = False
+        if converged:
+            return
+
+
+GAUSSIAN_95 = math.sqrt(-2 * math.log(0.05))
+"""The radius that holds 95% of a round Gaussian, in standard deviations."""
+GAUSSIAN_LNL = 50.0  # above this Δ ln L (10σ), the likelihood of a position is taken to be Gaussian
+_STEPS = 6  # grid points on each side of the centre
+
+
+def position_error(sky: Sky, n: int) -> tuple[float, float, float, float]:
+    """Return the radius that holds 95% of the posterior of the position, and its moments xx, yy and xy.
+
+    They are those of source `n`, in working pixels, for a flat prior.
+    """
+    return _position_error(sky.views, sky.places, n)
+
+
+@jit
+def _position_error(views: VisitViews, places: SourcePositions, n: int) -> tuple[float, float, float, float]:
+    """Evaluate the posterior on a grid, whose step is adjusted until it matches the posterior's width."""
+    data = gather_fit_data(views, places, n, 0.0)
+    r50, density = places.r50[n], np.empty(len(data.others))
+    best, counts = log_likelihood(data, data.others_by_energy, 0.0, 0.0, density), 0.0
+    for group in range(len(data.seconds)):
+        counts += data.rate[group] * data.seconds[group, 0]
+    step = 0.8 * r50 / math.sqrt(max(min(counts, best), 2.0))
+    posterior, curvature = np.empty((2 * _STEPS + 1, 2 * _STEPS + 1)), np.zeros(4)
+    if best > GAUSSIAN_LNL:
+        # ln L is a paraboloid. Eight points give its curvature along lib_x, lib_y and both diagonals.
+        for trial in range(8):
+            size, line = (2 if trial < 4 else -2) * step, trial % 4
+            lib_dx, lib_dy = size * (line != 1), size * ((line == 1) + (line == 2) - (line == 3))
+            drop = best - log_likelihood(data, data.others_by_energy, lib_dx, lib_dy, density)
+            curvature[line] += drop / (2 * size**2)
+    cross = (curvature[2] - curvature[3]) / 2
+    gaussian = curvature[0] > 0 and 4 * curvature[0] * curvature[1] > 1.5 * cross**2
+    total, xx, yy, xy = 1.0, 0.0, 0.0, 0.0
+    for attempt in range(4):
+        total, xx, yy, xy = 0.0, 0.0, 0.0, 0.0
+        for j in range(-_STEPS, _STEPS + 1):
+            for i in range(-_STEPS, _STEPS + 1):
+                value, inside = 0.0, i * i + j * j <= _STEPS * (_STEPS + 1)
+                if inside and gaussian:
+                    value = math.exp(-(curvature[0] * i * i + curvature[1] * j * j + cross * i * j) * step**2)
+                elif inside:
+                    delta_lnl = log_likelihood(data, data.others_by_energy, i * step, j * step, density)
+                    value = math.exp(min(delta_lnl - best, 600.0))
+                posterior[j + _STEPS, i + _STEPS] = value
+                total, xx, yy, xy = total + value, xx + value * i * i, yy + value * j * j, xy + value * i * j
+        spread = math.sqrt((xx + yy) / (2 * total))
+        if 0.8 < spread < 1.7 or attempt == 3 or (spread > 1 and step > r50 / 2):
+            break
+        step *= max(spread, 0.4) / 1.2
+    square = step**2 / total
+    return _radius_holding(posterior, 0.95 * total) * step, xx * square, yy * square, xy * square
+
+
+@jit
+def _radius_holding(posterior: FloatArray, wanted: float) -> float:
+    """Return by bisection the radius, in grid steps, within which the grid `posterior` sums to `wanted`."""
+    low, high = 0.0, _STEPS + 1.0
+    for _ in range(10):
+        radius, inside = (low + high) / 2, 0.0
+        for j in range(-_STEPS, _STEPS + 1):
+            for i in range(-_STEPS, _STEPS + 1):
+                fraction = min(max(radius - math.sqrt(i * i + j * j) + 0.5, 0.0), 1.0)
+                inside += fraction * posterior[j + _STEPS, i + _STEPS]
+        low, high = (radius, high) if inside < wanted else (low, radius)
+    return high

@@ -1,0 +1,213 @@
+"""The search for point sources: find peaks, fit them, estimate the background again, and repeat.
+
+Each visit is first searched alone (the *first look*). That removes its bright sources from its background,
+and gives the positions by which the visits are aligned. Then all visits are searched together. At the end
+each source gets its significance, and a quick test of whether it is wider than the PSF.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._common.settings import LOWEST_SIGMA, Settings
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
+from xsifter._plumbing.threads import each_row
+from xsifter._stages.filtering.channel_filter import ChannelTiles, Peaks, channel_peaks
+from xsifter._stages.filtering.joint_filter import ROUGH_DISCOUNT, SkyTiles, joint_peaks
+from xsifter._stages.filtering.significance import Significance, significance
+from xsifter._stages.fitting.effective_trials import EffectiveTrials, count_trials
+from xsifter._stages.fitting.fitter import Fitter
+from xsifter._stages.fitting.point_fit import gather_fit_data
+from xsifter._stages.layout.field import Field
+from xsifter._stages.layout.stamps import enclosed_fraction
+from xsifter._stages.modelling.model import cell_at
+from xsifter._stages.modelling.sky import Sky, VisitModel
+
+log = logging.getLogger(__name__)
+
+CANDIDATE_MARGIN = 0.75  # a peak this many σ below the threshold is still a candidate
+STALE_BACKGROUND = 0.15  # the change of a tile's background at which the tile is filtered again
+
+
+class Candidates:
+    """The filter's peaks. A tile is filtered again only if its background changed or the threshold fell."""
+
+    def __init__(self, threads: int | None) -> None:
+        self.threads, self.floor = threads, np.inf
+        self.background: FloatArray = np.zeros(0)
+        self.peaks = Peaks.of([])
+
+    def for_sigma(self, sky: Sky, tiles: SkyTiles, sigma: float) -> tuple[Peaks, BoolArray]:
+        """Return the peaks that could be sources of this significance, highest first, and which are new."""
+        if sigma - CANDIDATE_MARGIN < self.floor:
+            self.floor, self.background = sigma - CANDIDATE_MARGIN, tiles.background.copy()
+            stale = np.ones(len(tiles.lib_x), bool)
+        else:
+            # A fractional change of the background shifts a significance by that fraction times the square
+            # root of the counts under the PSF.
+            stale = (
+                np.abs(np.log(tiles.background / self.background)) * np.sqrt(1 + tiles.background)
+                > STALE_BACKGROUND
+            )
+            self.background[stale] = tiles.background[stale]
+        log.debug("filtering %d of %d tiles", stale.sum(), len(stale))
+        fresh = joint_peaks(sky, tiles, np.flatnonzero(stale), self.floor, threads=self.threads)
+        self.peaks = Peaks.of(
+            np.column_stack(part) for part in (self.peaks.select(~stale[self.peaks.tile]), fresh)
+        )
+        return self.peaks, stale[self.peaks.tile]
+
+
+EXTENDED_SIGMA = 3.0
+"""A source is called extended when that fits better than a point by this much."""
+MIN_EXTENT_COUNTS = 8.0  # a source with fewer counts is not tested
+# Stretches of the PSF that still count as a point: a real star may be this much wider than the model.
+POINT_STRETCHES = np.array([1.0, 1.15, 1.3])
+# The intrinsic half-light radii that are tried, in units of the PSF's r50.
+SIZES = np.sqrt(np.array([1.6, 2.0, 2.6, 3.4, 4.5, 6.0]) ** 2 - 1)
+RINGS = np.array([0, 0.7, 1.2, 1.8, 2.6, 3.6, 5, 7])  # the edges of the rings, in units of each visit's r50
+RING_AREAS = np.pi * np.diff(RINGS**2)
+
+
+class Extent(NamedTuple):
+    """A source's intrinsic half-light radius in working pixels, and its significance over a point in σ."""
+
+    radius: float = 0.0
+    sigma: float = 0.0
+
+
+def extent(sky: Sky, n: int) -> Extent:
+    """Return the size that best fits the radial distribution of the photons of source `n`.
+
+    Each trial size is a stretched PSF with its own best flux. The result is zero if a point fits best. Do not
+    call it for a piled-up source, whose flattened core would look extended.
+    """
+    data, sizes = gather_fit_data(sky.views, sky.places, n, RINGS[-1]), SIZES * sky.places.r50[n]
+    photons = data.photons
+    radius, ratio = np.hypot(photons.lib_x, photons.lib_y), data.rate[photons.channel] / data.others
+    contrast, expected = np.zeros((len(POINT_STRETCHES) + len(SIZES), len(radius))), np.float64(1e-30)
+    for visit, first, stop in zip(sky.covering(n), data.first, data.first[1:], strict=False):
+        sources, stamps, seconds = visit.model.sources, visit.field.stamps, visit.model.maps.seconds
+        stamp = sources.stamp[n]
+        r50, total = stamps.r50[stamp], sources.rate[n].sum()
+        if total > 0:
+            stretch = np.concatenate([POINT_STRETCHES, np.hypot(1, sizes / r50)])
+            stretch = np.hypot(stretch, 1.18 * visit.shift_error / r50)
+            inside = enclosed_fraction(stamps, stamp, sources.rate[n] / total, RINGS * r50 / stretch[:, None])
+            density = np.zeros(inside.shape)  # the last is for photons beyond the rings
+            density[:, :-1] = (inside[:, 1:] - inside[:, :-1]) / (RING_AREAS * r50**2)
+            ring = np.searchsorted(RINGS[1:], radius[first:stop] / r50, side="right")
+            contrast[:, first:stop] = density[:, ring] * ratio[first:stop]
+            expected = expected + inside[:, -1] * (
+                total * seconds[cell_at(seconds, sources.lib_x[n], sources.lib_y[n])]
+            )
+    factor = np.ones(len(contrast))
+    for _ in range(6):
+        factor = (1 - 1 / (1 + factor[:, None] * contrast)) @ photons.weight / expected
+    delta_lnl = np.log1p(factor[:, None] * contrast) @ photons.weight - factor * expected
+    best = int(delta_lnl.argmax()) - len(POINT_STRETCHES)
+    if best < 0:
+        return Extent()
+    return Extent(sizes[best], np.sqrt(2 * (delta_lnl.max() - delta_lnl[: len(POINT_STRETCHES)].max())))
+
+
+MODELLED_FALSE_ALARMS = 3.0
+"""Sources are modelled down to the significance that gives this many false alarms in the field.
+
+It does not depend on the user's threshold, so that threshold changes no significance. And so few noise peaks
+are removed from the background that it stays unbiased.
+"""
+FIRST_SIGMA = 4.2  # the threshold of a first look, for its sources and for the filter peaks that it tries
+MAX_ROUNDS = 5
+CONVERGED = 0.02  # the search ends when a round changes fewer than this fraction of the sources
+
+
+@dataclass(frozen=True)
+class FirstLook:
+    """The model of one visit searched alone with the paper's filter, and its sources' significances."""
+
+    sky: Sky
+    sigma: FloatArray
+
+
+@dataclass(frozen=True)
+class PointSearch:
+    """The result of the search. Its sky holds every modelled source, including some below the threshold."""
+
+    sky: Sky
+    tests: list[Significance]
+    """Each source's significance, with all the others in the model."""
+    extents: list[Extent]
+    cut: float
+    """The detection threshold, in σ."""
+    trials: EffectiveTrials
+    tiles: SkyTiles
+
+
+def first_look(field: Field, threads: int | None) -> FirstLook:
+    """Find the clearly significant sources of one visit, and estimate its background without them."""
+    fitter = Fitter(Sky.of([VisitModel.of(field)]), threads)
+    maps = fitter.sky.visits[0].model.maps
+    tiles = ChannelTiles.of(
+        field, maps._replace(diffuse=maps.diffuse * np.exp(-ROUGH_DISCOUNT * maps.roughness))
+    )
+    peaks = channel_peaks(field, tiles, FIRST_SIGMA - 0.4, threads=threads)
+    if fitter.add(peaks.lib_x, peaks.lib_y, FIRST_SIGMA, provisional=True):
+        fitter.sky = fitter.sky.only(fitter.sky.visits[0].with_fresh_background())
+        fitter.refit(FIRST_SIGMA)
+    return FirstLook(fitter.sky, fitter.sigma)
+
+
+def search_points(looks: Sequence[FirstLook], reference: int, settings: Settings) -> PointSearch:
+    """Find and fit the point sources of all visits together, in the frame of the `reference` visit."""
+    threads, candidates = settings.threads, Candidates(settings.threads)
+    sky = looks[0].sky if len(looks) == 1 else Sky.of([look.sky.visits[0] for look in looks], reference)
+    fitter, tiles = Fitter(sky, threads), SkyTiles.of(sky, threads=threads)
+    modelled = max(count_trials(sky, tiles).sigma(MODELLED_FALSE_ALARMS), LOWEST_SIGMA)
+    if len(looks) > 1:
+        seeds = [
+            visit.to_stack(look.sky.places.lib_x, look.sky.places.lib_y)
+            for visit, look in zip(sky.visits, looks, strict=True)
+        ]
+        order = np.argsort(-np.concatenate([look.sigma for look in looks]), kind="stable")
+        lib_x, lib_y = np.hstack(seeds)[:, order]
+        fitter.add(lib_x, lib_y, modelled, provisional=True)
+    for number in range(MAX_ROUNDS):
+        peaks, fresh = candidates.for_sigma(fitter.sky, tiles, modelled)
+        peaks = peaks.select(fresh | fitter.changed_near(peaks.lib_x, peaks.lib_y))
+        added = fitter.add(peaks.lib_x, peaks.lib_y, modelled, provisional=number == 0) + fitter.split(
+            modelled
+        )
+        if fitter.update_background():
+            tiles = SkyTiles.of(fitter.sky, tiles, threads=threads)
+        dropped = fitter.refit(modelled)
+        log.debug("round %d: %d added, %d dropped, %d sources", number + 1, added, dropped, len(fitter.sky))
+        if max(added, dropped) <= CONVERGED * len(fitter.sky) + MODELLED_FALSE_ALARMS:
+            break
+
+    fitter.split(modelled)
+    trials = count_trials(fitter.sky, tiles)
+    cut = settings.sigma or max(trials.sigma(settings.false_alarms or 1), LOWEST_SIGMA)
+    peaks, _ = candidates.for_sigma(fitter.sky, tiles, min(cut, modelled))
+    fitter.add(peaks.lib_x, peaks.lib_y, min(cut, modelled), provisional=False)
+    return PointSearch(
+        fitter.sky,
+        *significance_and_extent(fitter.sky, np.arange(len(fitter.sky)), threads),
+        cut,
+        trials,
+        tiles,
+    )
+
+
+def significance_and_extent(
+    sky: Sky, rows: IntArray, threads: int | None
+) -> tuple[list[Significance], list[Extent]]:
+    """Return the significance and the extent of the sources `rows`. Faint or piled-up ones get no extent."""
+    testable = (sky.counts() >= MIN_EXTENT_COUNTS) & ~sky.piled_up()
+    tests = each_row(lambda n: significance(sky, n), rows.tolist(), threads)
+    return tests, [extent(sky, n) if testable[n] else Extent() for n in rows.tolist()]

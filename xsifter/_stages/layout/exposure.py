@@ -1,0 +1,264 @@
+"""The exposure: which pixels were live and when, the dither, and the filters applied to the file.
+
+`Exposure` gives the live time at each position. `BackgroundClock` gives it against time, as CCDs and parts
+of them go on and off. `find_voids` finds the areas that a file leaves out without saying so: around a
+cut-out, or in an excluded region.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._common.chips import Chip, Dither, Events, LivePeriod
+from xsifter._common.regions import Region
+from xsifter._plumbing import intervals
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
+from xsifter._stages.layout.frame import CELL, LibraryFrame, block_sum, chip_corners, smooth
+from xsifter._stages.reading.empty_areas import MISSING_EVENTS, empty_discs, empty_window, usual_density
+from xsifter._stages.reading.observation import Observation
+
+DITHER_STEP = 4.0  # seconds, in which the dither moves less than a third of a cell
+MOST_DITHER_SAMPLES = 20_011  # a prime, so that the samples do not beat with the dither's periods
+SHARP_EDGE_ERROR = 0.7  # error over the map's finest structure: an edge may lie anywhere in its cell
+LEAST_COVERAGE = 0.1  # a position with less coverage counts as not observed
+APERTURE_CELLS = 8  # a region of fewer cells is taken to be the aperture of one source
+PATCH = 8  # cells on a side of the areas whose pixels are tested against a region together
+BATCH_ROWS = 16  # rows of cells that are computed at once, to keep the temporary arrays small
+
+
+@dataclass(frozen=True)
+class ChipExposure:
+    """One chip's part of the exposure."""
+
+    chip: Chip
+    box: tuple[slice, slice]
+    """The part of a map that the chip ever sees."""
+    seconds: FloatArray
+    """Live time in each cell of the box."""
+    live_time: float
+    """The live time of a position that never leaves the chip's live pixels and has no outage."""
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """Maps of the exposure. Vignetting is not in them: it dims sources, but not particles."""
+
+    seconds: FloatArray
+    """Live time in each cell."""
+    coverage: FloatArray
+    """The fraction of the time that each cell spends on a live pixel. Outages are not counted."""
+    ccd: IntArray
+    """The CCD that sees each cell longest, or -1."""
+    chips: tuple[ChipExposure, ...]
+    kept_fraction: float
+    """The fraction of the chips' field of view that the file's filters keep."""
+
+    @property
+    def frame_seconds(self) -> FloatArray:
+        """A map of the live time of one frame, which sets the pile-up. Off the chips it is the longest."""
+        return self.frame_seconds_on(self.ccd)
+
+    def frame_seconds_on(self, ccd: IntArray) -> FloatArray:
+        """Return the live time of one frame on each of these CCDs; -1 gives the longest."""
+        own = {part.chip.ccd: part.chip.frame_time * part.chip.live_fraction for part in self.chips}
+        table = np.full(max(own, default=0) + 2, max(own.values(), default=1.0), np.float32)
+        table[list(own)] = list(own.values())
+        return table[ccd]
+
+    @cached_property
+    def share(self) -> FloatArray:
+        """A map of each cell's live time over its chip's. This is `coverage`, reduced by outages."""
+        if not any(part.chip.outages for part in self.chips):
+            return self.coverage
+        share = np.zeros_like(self.coverage)
+        for part in self.chips:
+            share[part.box] += part.seconds / np.float32(part.live_time)
+        return share
+
+    @property
+    def error(self) -> FloatArray:
+        """A map of the exposure's fractional error.
+
+        It is large beside gaps and edges that the dither has not smoothed, because the cells are too coarse
+        there.
+        """
+        return SHARP_EDGE_ERROR * smooth(np.abs(self.coverage - smooth(self.coverage)))
+
+
+def exposure_map(
+    observation: Observation, frame: LibraryFrame, *, cut: FloatArray, void: BoolArray | None = None
+) -> Exposure:
+    """Return the exposure outside the time intervals `cut` and the cells `void`."""
+    seconds, coverage, longest = (np.zeros(frame.cells, np.float32) for _ in range(3))
+    ccd = np.full(frame.cells, -1, np.int16)
+    parts, unfiltered_cells = [], 0.0
+    for chip in observation.chips:
+        if not (states := chip.live_periods(cut)):
+            continue
+        kept = intervals.subtract(chip.good_times, cut)
+        dithered = _DitheredChip(chip, frame, observation.dither, kept)
+        box, live_time = dithered.box, intervals.length(kept) * chip.live_fraction
+        in_filter = np.ones(dithered.shape, np.float32) if chip.sky is None else _inside(chip.sky, frame, box)
+        if void is not None:
+            in_filter[void[box]] = 0
+        unfiltered = dithered.of(LivePeriod(kept, chip.live))
+        covered = on = in_filter * unfiltered
+        unfiltered_cells += float(unfiltered.sum())
+        if chip.outages:
+            on = in_filter * sum(dithered.of(state) for state in states)
+            covered = covered * (on > 0)
+        part = ChipExposure(chip, box, on * np.float32(live_time), live_time)
+        seconds[box] += part.seconds
+        coverage[box] += covered
+        ccd[box][part.seconds > longest[box]] = chip.ccd
+        np.maximum(longest[box], part.seconds, out=longest[box])
+        parts.append(part)
+    return Exposure(seconds, coverage, ccd, tuple(parts), float(coverage.sum()) / max(unfiltered_cells, 1.0))
+
+
+class _DitheredChip:
+    """A chip's motion with the dither, rounded to whole cells, and the box of the map that it covers."""
+
+    def __init__(self, chip: Chip, frame: LibraryFrame, dither: Dither, times: FloatArray) -> None:
+        samples = int(np.clip(intervals.length(times) / DITHER_STEP, 16, MOST_DITHER_SAMPLES))
+        self.time, self.seconds = intervals.spread(times, samples), intervals.length(times)
+        shifts = np.array(frame.rotate_focal(*dither.at(self.time)))[::-1] / CELL
+        mean = shifts.mean(axis=1)
+        steps = np.rint(shifts - mean[:, None]).astype(int)
+        least = steps.min(axis=1)
+        self.steps = steps - least[:, None]
+
+        corners = np.array(frame.from_focal(*chip_corners(chip)))[::-1] / CELL + mean[:, None]
+        low = np.floor(corners.min(axis=1)).astype(int)
+        self.undithered_shape = np.ceil(corners.max(axis=1)).astype(int) - low
+        self.origin, self.to_chip = (low - mean) * CELL, frame.to_chip(chip)
+        self.shape = self.undithered_shape + self.steps.max(axis=1)
+        (top, left), (bottom, right) = low + least, low + least + self.shape
+        self.box = slice(top, bottom), slice(left, right)
+
+    def of(self, state: LivePeriod) -> FloatArray:
+        """Return a map of the box: the fraction of all the good time in which each cell is live in `state`.
+
+        `state` holds some time intervals, and the chip pixels that are live in them.
+        """
+        during = np.flatnonzero(intervals.contains(state.times, self.time))
+        if not len(during):
+            during = np.abs(self.time - state.times[0, 0]).argmin(keepdims=True)
+        dwell = np.zeros(self.steps.max(axis=1) + 1, np.float32)
+        weight = intervals.length(state.times) / self.seconds / len(during)
+        np.add.at(dwell, tuple(self.steps[:, during]), weight)
+        undithered = _live_fraction(state.live, self.to_chip, self.origin, self.undithered_shape)
+        smeared = np.zeros(self.shape, np.float32)
+        rows, columns = undithered.shape
+        for j, i in zip(*np.nonzero(dwell), strict=True):
+            smeared[j : j + rows, i : i + columns] += dwell[j, i] * undithered
+        return smeared
+
+
+def _inside(region: Region, frame: LibraryFrame, box: tuple[slice, slice]) -> FloatArray:
+    """Return the fraction of each cell's pixels that lie in a region of the sky."""
+    j, i = np.meshgrid(*(np.arange(side.start, side.stop, PATCH) * CELL for side in box), indexing="ij")
+    lib_dy, lib_dx = np.mgrid[: PATCH * CELL, : PATCH * CELL].reshape(2, -1) + 0.5
+    corners = np.array(frame.to_sky(i.ravel(), j.ravel()), np.float32)
+    offsets = np.subtract(frame.to_sky(lib_dx, lib_dy), frame.to_sky(0 * lib_dx, 0 * lib_dy)).astype(
+        np.float32
+    )
+    inside = region.contains(*(corners[:, :, None] + offsets[:, None, :]))
+    pixels = inside.reshape(*j.shape, PATCH * CELL, -1).swapaxes(1, 2).reshape(len(j) * PATCH * CELL, -1)
+    cells = block_sum(pixels.view(np.uint8), CELL) / np.float32(CELL**2)
+    # The source's photons are all inside it, so count its cells as fully exposed.
+    if cells.sum() < APERTURE_CELLS:
+        cells = np.ceil(cells)
+    return cells[: box[0].stop - box[0].start, : box[1].stop - box[1].start]
+
+
+def _live_fraction(live: BoolArray, to_chip: FloatArray, origin: FloatArray, shape: IntArray) -> FloatArray:
+    """Return the fraction of each cell's pixels that fall on live pixels of a chip, without dither.
+
+    The map has `shape` cells, and its corner is at `origin`, which is ``(lib_y, lib_x)``.
+    """
+    lib_y, lib_x = (start + np.arange(cells * CELL) + 0.5 for start, cells in zip(origin, shape, strict=True))
+    bordered = np.pad(live, 1)  # positions off the chip are moved onto this dead border
+    live_pixels = np.empty(shape, np.uint8)
+    for row in range(0, shape[0], BATCH_ROWS):
+        rows = lib_y[row * CELL : (row + BATCH_ROWS) * CELL, None]
+        x, y = (
+            (per_x * lib_x + (per_y * rows + offset + 0.5)).astype(np.int32).clip(0, size - 1)
+            for (per_x, per_y, offset), size in zip(to_chip, bordered.shape[::-1], strict=True)
+        )
+        on = bordered.take(y * bordered.shape[1] + x)
+        live_pixels[row : row + BATCH_ROWS] = block_sum(on.view(np.uint8), CELL)
+    return live_pixels / np.float32(CELL**2)
+
+
+class BackgroundClock(NamedTuple):
+    """A time scale on which a steady background has a constant count rate.
+
+    It runs at one second per second while the whole camera is on. While a part is off, it runs slower by
+    that part's fraction of the background events.
+    """
+
+    knots: FloatArray
+    """The times at which any part goes on or off."""
+    passed: FloatArray
+    """The seconds on this scale that have passed at each knot."""
+    of_ccd: dict[int, FloatArray]
+    """`passed` for each CCD alone."""
+    rate: float
+    """Background events per second while the whole camera is on."""
+
+    def edges(self, bins: int) -> FloatArray:
+        """Return the edges of time bins in which a steady background gives equal expected counts."""
+        inner = np.interp(np.arange(1, bins) * self.passed[-1] / bins, self.passed, self.knots)
+        return np.r_[self.knots[0], inner, self.knots[-1]]
+
+
+def background_clock(chips: tuple[Chip, ...], events: Events, background: BoolArray) -> BackgroundClock:
+    """Return the `BackgroundClock` of the events that the mask `background` selects."""
+    live_states = [chip.live_periods() for chip in chips]
+    knots = np.unique(np.concatenate([times.ravel() for states in live_states for times, _ in states]))
+    totals = np.bincount(events.ccd[background], minlength=chips[-1].ccd + 1)
+    of_ccd, rates = {}, []
+    for chip, states in zip(chips, live_states, strict=True):
+        elapsed = np.array([intervals.elapsed(times, knots) for times, _ in states])
+        fractions = np.ones(1)
+        if chip.outages:  # the background is not uniform, so weigh each area by its own events
+            on_chip = background & (events.ccd == chip.ccd)
+            on = np.array(
+                [live[events.chip_y[on_chip] - 1, events.chip_x[on_chip] - 1] for _, live in states]
+            )
+            rate = 1 / np.maximum(elapsed[:, -1] @ on, 0.01 * elapsed[:, -1].sum())
+            fractions = (on @ rate + 1e-12) / (rate.sum() + 1e-12)
+        of_ccd[chip.ccd] = fractions @ elapsed
+        rates.append((totals[chip.ccd] + 0.5) / of_ccd[chip.ccd][-1])
+    return BackgroundClock(
+        knots, np.average(list(of_ccd.values()), axis=0, weights=rates), of_ccd, float(sum(rates))
+    )
+
+
+def find_voids(counts: FloatArray, exposure: Exposure) -> BoolArray | None:
+    """Return the cells that lie in a disc too empty for chance, or None if there are none."""
+    shares = [part.seconds / np.float32(part.live_time) for part in exposure.chips]
+    densities = [
+        usual_density(counts[part.box], share) for part, share in zip(exposure.chips, shares, strict=True)
+    ]
+    known = [density for density in densities if density > 0]
+    if not known:
+        return None
+    areas = [MISSING_EVENTS / (density or min(known)) for density in densities]
+    if not any(
+        empty_window(counts[part.box], share, area, aspects=(1,))
+        for part, share, area in zip(exposure.chips, shares, areas, strict=True)
+    ):
+        return None
+
+    void = np.zeros(counts.shape, bool)
+    for part, share, area in zip(exposure.chips, shares, areas, strict=True):
+        patches = empty_discs(counts[part.box], share * (exposure.ccd[part.box] == part.chip.ccd), area)
+        if patches is not None:
+            void[part.box] |= patches > 0
+    return void if void.any() else None

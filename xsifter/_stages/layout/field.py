@@ -1,0 +1,202 @@
+"""A `Field`: one observation in the library frame, with its exposure, PSF stamps and effective area."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xsifter._common.chips import Events
+from xsifter._common.regions import AnyOf
+from xsifter._common.settings import Settings
+from xsifter._plumbing import intervals
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
+from xsifter._plumbing.errors import InputError
+from xsifter._stages.layout.exposure import LEAST_COVERAGE, Exposure, exposure_map, find_voids
+from xsifter._stages.layout.frame import CELL, LibraryFrame
+from xsifter._stages.layout.photons import EnergyBins, SortedPhotons, sort_photons
+from xsifter._stages.layout.response import Response, load_response
+from xsifter._stages.layout.stamps import PsfStamps, load_stamps
+from xsifter._stages.reading.observation import Observation
+
+if TYPE_CHECKING:
+    from calibration_store import Store
+
+
+# The detected photons of a typical source, an absorbed power law of index near 1.7, are close to
+# log-normal in energy. This weights the channels' PSFs where one radius is wanted for all of them.
+TYPICAL_ENERGY = 1.7  # keV, the median
+TYPICAL_SPREAD = 0.65  # in ln(energy)
+SMALLEST_CUT_OUT = 8.0  # the radius, in 90% radii of the PSF, that a cut-out needs to show its background
+
+
+@dataclass(frozen=True)
+class Field:
+    """The events of the energy band in the library frame, with their exposure and stamps."""
+
+    observation: Observation
+    store: Store
+    frame: LibraryFrame
+    edges: FloatArray
+    """The store's channel edges in keV, clipped to the band. A channel outside the band has no width."""
+    spectrum: FloatArray
+    """The fraction of a typical source's photons in each channel."""
+    stamps: PsfStamps
+    events: Events
+    """In order of time. `lib_x`, `lib_y`, `channel` and `kept` have one entry for each event."""
+    lib_x: FloatArray
+    lib_y: FloatArray
+    channel: IntArray
+    kept: BoolArray
+    """Whether an event counts towards the summed image."""
+    cut: FloatArray
+    """``(start, stop)`` rows of the time left out of the summed image."""
+    void: BoolArray | None
+    """The cells that the file leaves out without saying so, if any."""
+    exposure: Exposure
+    """The exposure without the times in `cut`."""
+    response: Response | None = None
+    """The effective area at each stamp; None if there can be no fluxes."""
+    flux_warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def photons(self) -> SortedPhotons:
+        """The kept events, sorted by position."""
+        bins = self.bins.of(self.events.energy[self.kept])
+        return sort_photons(self.frame, self.lib_x[self.kept], self.lib_y[self.kept], bins, self.bins.channel)
+
+    @cached_property
+    def bins(self) -> EnergyBins:
+        """The bins of energy by which photons are weighted."""
+        return EnergyBins.within(self.edges)
+
+    @property
+    def live_time(self) -> float:
+        """The longest live time of any CCD in seconds, without the times in `cut`."""
+        return max(part.live_time for part in self.exposure.chips)
+
+    @cached_property
+    def counts(self) -> FloatArray:
+        """Maps ``[channel, y, x]`` of the kept events in each cell."""
+        lib_x, lib_y, channel, weight = self.photons.points
+        masks = (channel == c for c in range(len(self.spectrum)))
+        return np.stack([self.frame.count(lib_x[mask], lib_y[mask], weight[mask]) for mask in masks])
+
+    def forget_counts(self) -> None:
+        """Free the memory of `counts`, which a stack cannot hold for all its visits."""
+        self.__dict__.pop("counts", None)
+
+    def covers(self, lib_x: FloatArray, lib_y: FloatArray) -> BoolArray:
+        """Return which positions were observed.
+
+        The file's region filter is tested too, because a hole in it may be smaller than a cell of the maps.
+        """
+        cell, (x, y) = self.frame.cell_of(lib_x, lib_y), self.frame.to_sky(lib_x, lib_y)
+        covered = self.exposure.coverage[cell] >= LEAST_COVERAGE
+        for chip in self.observation.chips:
+            if chip.sky is not None:
+                own = self.exposure.ccd[cell] == chip.ccd
+                covered[own] &= chip.sky.contains(x[own], y[own])
+        return covered
+
+    def is_excluded(self, lib_x: FloatArray, lib_y: FloatArray) -> BoolArray:
+        """Return which positions lie in a hole that was cut from the sky, for example to remove a source."""
+        excluded = np.zeros(lib_x.shape, bool)
+        if self.void is not None and not self.is_cut_out:
+            excluded = self.void[self.frame.cell_of(lib_x, lib_y)]
+        regions = {chip.sky for chip in self.observation.chips if chip.sky is not None}
+        if holes := {hole for region in regions for hole in region.holes()}:
+            x, y = self.frame.to_sky(lib_x, lib_y)
+            excluded |= AnyOf(tuple(holes)).contains(x, y) & ~AnyOf(tuple(regions)).contains(x, y)
+        return excluded
+
+    @property
+    def is_cut_out(self) -> bool:
+        """Whether the file keeps less than half of the sky that its CCDs saw."""
+        return self.exposure.kept_fraction < 0.5
+
+    @property
+    def is_small_cut_out(self) -> bool:
+        """Whether the file is a cut-out too small to measure the background apart from the sources."""
+        least = np.pi * (SMALLEST_CUT_OUT * self.stamps.r90.min() / CELL) ** 2
+        return self.is_cut_out and bool(self.exposure.coverage.sum() < least)
+
+    def without_events(self, unwanted: BoolArray) -> Field:
+        """Return the field with these events left out of the summed image too."""
+        return replace(self, kept=self.kept & ~unwanted)
+
+    def without_times(self, cut: FloatArray) -> Field:
+        """Return the field with these ``(start, stop)`` rows left out of the summed image too."""
+        if not len(cut):
+            return self
+        kept = self.kept & ~intervals.contains(cut, self.events.time)
+        cut = intervals.union(np.vstack([self.cut, cut]))
+        exposure = exposure_map(self.observation, self.frame, cut=cut, void=self.void)
+        return replace(self, kept=kept, cut=cut, exposure=exposure)
+
+
+def lay_out(
+    observation: Observation,
+    store: Store,
+    band: tuple[float, float] | None = None,
+    settings: Settings | None = None,
+) -> Field:
+    """Put an observation into the frame of a store, with all its good time and all events of the band.
+
+    `band` is in keV, and is the store's by default. Of `settings`, only the flux options and the number of
+    threads are used.
+    """
+    if store.instrument != observation.camera.name:
+        raise InputError(
+            f"{observation.name}: taken with {observation.camera.name}, but the store {store.location} "
+            f"is for {store.instrument}; give a store for this camera, or none"
+        )
+    frame = LibraryFrame.around(observation, store.reference_roll)
+    events, cut = observation.events, np.empty((0, 2))
+    lib_x, lib_y = frame.from_sky(events.x, events.y)
+    exposure = exposure_map(observation, frame, cut=cut)
+    void = find_voids(frame.count(lib_x, lib_y), exposure)
+    edges = _fit_edges(store.channel_edges, band)
+    below = [math.erf(math.log(edge / TYPICAL_ENERGY) / (TYPICAL_SPREAD * math.sqrt(2))) for edge in edges]
+    spectrum = np.diff(below) / (below[-1] - below[0])
+    stamps = load_stamps(store, frame, exposure, aimpoint=observation.aimpoint, spectrum=spectrum)
+
+    exposed = (exposure.seconds > 0)[frame.cell_of(lib_x, lib_y)]
+    if np.count_nonzero(~exposed) > 10 + 0.2 * len(events):
+        raise InputError(
+            f"{observation.name}: {np.mean(~exposed):.0%} of the events lie off the chips for this pointing "
+            "and roll; check both, or search each observation of a merged file on its own"
+        )
+    if void is not None:
+        exposure = exposure_map(observation, frame, cut=cut, void=void)
+    used = exposed & (events.energy >= edges[0]) & (events.energy < edges[-1])
+    events, lib_x, lib_y = events.select(used), lib_x[used], lib_y[used]
+    channel = (np.searchsorted(edges, events.energy, side="right") - 1).astype(np.int8)
+    kept = np.ones(len(events), bool)
+    field = Field(
+        observation,
+        store,
+        frame,
+        edges,
+        spectrum,
+        stamps,
+        events,
+        lib_x,
+        lib_y,
+        channel,
+        kept,
+        cut,
+        void,
+        exposure,
+    )
+    response, notes = load_response(observation, store, frame, stamps, settings or Settings())
+    return replace(field, response=response, flux_warnings=notes)
+
+
+def _fit_edges(stored: FloatArray, band: tuple[float, float] | None) -> FloatArray:
+    """Return the store's channel edges, with the outer two moved to the ends of the band."""
+    low, high = band or (stored[0], stored[-1])
+    return np.r_[low, np.clip(stored[1:-1], low, high), high]

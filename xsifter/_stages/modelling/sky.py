@@ -1,0 +1,310 @@
+"""The model of the sky in all of its visits. One observation is a stack of one.
+
+Row ``n`` is the same source in `SourcePositions` and in the model of every visit. Compiled code takes each
+visit as a `VisitView`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numba.typed import List
+
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
+from xsifter._plumbing.jit import jit
+from xsifter._stages.layout.field import Field
+from xsifter._stages.layout.frame import LibraryFrame
+from xsifter._stages.layout.photons import SortedPhotons
+from xsifter._stages.layout.stamps import BLOCK, stamp_at
+from xsifter._stages.modelling.background import first_model, update_background
+from xsifter._stages.modelling.model import Model, SourceIndex, Sources, pile_up_level, piled_up
+from xsifter._stages.modelling.spectra import Spectra, measure_spectra, template_spectra
+from xsifter._stages.modelling.stack_frame import Position, frame_around, project, projected, projection
+
+
+class VisitView(NamedTuple):
+    """The arrays of one visit that compiled code needs."""
+
+    model: Model
+    photons: SortedPhotons
+    spectra: Spectra
+    to_library: FloatArray
+    """The `projection` from the stack's frame to the visit's own."""
+    of_block: IntArray
+    """As in `PsfStamps`."""
+    coverage: FloatArray
+    """As in `Exposure`."""
+
+
+if TYPE_CHECKING:
+    VisitViews = list[VisitView]
+else:
+    VisitViews = List
+
+
+class SourcePositions(NamedTuple):
+    """The sources in the stack's frame, changed in place as they are fitted."""
+
+    alive: BoolArray
+    lib_x: FloatArray
+    lib_y: FloatArray
+    r50: FloatArray
+    """The effective half-power radius: the visits' PSFs, weighted by the counts of a typical source."""
+    reach: FloatArray
+    """The radius that a source's fit may read or change.
+
+    Two sources that are further apart than the sum of their radii can be fitted in parallel.
+    """
+
+
+def views_of(visits: list[VisitView]) -> VisitViews:
+    """Return the visits as a typed list for compiled code.
+
+    It is built by compiled functions of ours because those are cached. The methods of numba's `List` are
+    compiled again in every process that calls them from Python.
+    """
+    views = _start(visits[0])
+    for view in visits[1:]:
+        _append(views, view)
+    return views
+
+
+@jit
+def _start(view: VisitView) -> VisitViews:
+    views = List()
+    views.append(view)
+    return views
+
+
+@jit
+def _append(views: VisitViews, view: VisitView) -> None:
+    views.append(view)
+
+
+@jit
+def stamp_in(of_block: IntArray, lib_x: float, lib_y: float) -> int:
+    """Return the stamp at a position in a visit's own frame, or -1."""
+    inside = 0 <= lib_x < of_block.shape[1] * BLOCK and 0 <= lib_y < of_block.shape[0] * BLOCK
+    return of_block[int(lib_y / BLOCK), int(lib_x / BLOCK)] if inside else -1
+
+
+@jit
+def move_source(views: VisitViews, places: SourcePositions, n: int, lib_x: float, lib_y: float) -> None:
+    """Move source `n` a short way. It keeps its stamps."""
+    places.lib_x[n], places.lib_y[n] = lib_x, lib_y
+    for view in views:
+        view.model.sources.lib_x[n], view.model.sources.lib_y[n] = project(view.to_library, lib_x, lib_y)
+
+
+NO_POSITIONS = np.zeros(0)
+FIT_MARGIN = 4.0  # half-power radii beyond its stamp, within which the fit of a source may read or write
+
+
+@dataclass(frozen=True)
+class VisitModel:
+    """One observation with its model of the sky."""
+
+    field: Field
+    model: Model
+    spectra: Spectra
+    pile_up_level: IntArray
+    """A map of where photons may pile up, as the function `pile_up_level` gives it."""
+    to_library: FloatArray
+    """The `projection` from the stack's frame to the visit's own."""
+    masked_counts: float = 0.0
+    """The counts of the sources that were in the model when the background was last estimated."""
+    shift_error: float = 0.0
+    """The error of its alignment with the other visits, in working pixels along each axis."""
+
+    @classmethod
+    def of(cls, field: Field) -> VisitModel:
+        """Return a visit on its own, with a first background and no sources."""
+        model = first_model(field)
+        source_density = np.zeros(len(field.photons.bins))
+        spectra = measure_spectra(field, model.maps, template_spectra(field), source_density)
+        return cls(field, model, spectra, pile_up_level(field), np.eye(3))
+
+    def with_fresh_background(self) -> VisitModel:
+        """Return the visit with its background estimated again, given its present sources.
+
+        The maps are changed in place. Otherwise a stack would need memory for two copies of them all.
+        """
+        model, source_density = update_background(self.field, self.model)
+        for old, new in zip(self.model.maps[1:], model.maps[1:], strict=True):
+            old[...] = new
+        model = model._replace(maps=self.model.maps)
+        spectra = measure_spectra(self.field, model.maps, self.spectra.source, source_density)
+        counts = model.sources.rate.sum(axis=1) @ (self.at_sources(model.maps.seconds) * model.sources.alive)
+        return replace(self, model=model, spectra=spectra, masked_counts=float(counts))
+
+    def from_stack(self, lib_x: Position, lib_y: Position) -> tuple[Position, Position]:
+        """Convert positions from the stack's frame to this visit's library frame."""
+        return projected(self.to_library, lib_x, lib_y)
+
+    def to_stack(self, lib_x: Position, lib_y: Position) -> tuple[Position, Position]:
+        """Convert positions from this visit's library frame to the stack's frame."""
+        return projected(np.linalg.inv(self.to_library), lib_x, lib_y)
+
+    @cached_property
+    def jacobian(self) -> FloatArray:
+        """The 2 × 2 matrix that takes a step in the stack's frame to one in the visit's."""
+        frame = self.field.frame
+        lib_x, lib_y = self.to_stack(frame.axis_x, frame.axis_y)
+        moved = np.array(self.from_stack(lib_x + np.array([0.0, 1, 0]), lib_y + np.array([0.0, 0, 1])))
+        return moved[:, 1:] - moved[:, :1]
+
+    def stamp_at(self, lib_x: float, lib_y: float) -> int:
+        """Return the stamp at a position in the stack's frame, or -1."""
+        return int(stamp_at(self.field.stamps, *self.from_stack(np.asarray(lib_x), np.asarray(lib_y))))
+
+    def at_sources(self, image: np.ndarray) -> np.ndarray:
+        """Return a map's value at each source, along the last axis; 0 for a source outside this visit."""
+        sources = self.model.sources
+        return image[..., *self.field.frame.cell_of(sources.lib_x, sources.lib_y)] * (sources.stamp >= 0)
+
+    def response(self, stamp: IntArray | int) -> FloatArray:
+        """Return ``[..., channel]``: the rates of a typical source of unit flux."""
+        channels = np.arange(len(self.field.spectrum))
+        return self.spectra.source[stamp, 0] @ (self.spectra.channel[:, None] == channels)
+
+
+@dataclass(frozen=True)
+class Sky:
+    """The visits of a stack and their common sources. Row ``n`` is the same source in every visit."""
+
+    frame: LibraryFrame
+    visits: tuple[VisitModel, ...]
+    places: SourcePositions
+
+    @classmethod
+    def of(cls, visits: Sequence[VisitModel], reference: int = 0) -> Sky:
+        """Return a sky with no sources, in the frame of one of the visits."""
+        frame = frame_around(visits[reference].field.frame, [visit.field.frame for visit in visits])
+        visits = [replace(visit, to_library=projection(frame, visit.field.frame)) for visit in visits]
+        places = SourcePositions(np.zeros(0, bool), *np.zeros((4, 0)))
+        return cls(frame, tuple(visits), places).with_rows(keep=places.alive)
+
+    def __len__(self) -> int:
+        return len(self.places.lib_x)
+
+    @cached_property
+    def views(self) -> VisitViews:
+        """The visits in the form that compiled code takes. They share their arrays with `visits`."""
+        return views_of(
+            [
+                VisitView(
+                    visit.model,
+                    visit.field.photons,
+                    visit.spectra,
+                    visit.to_library,
+                    visit.field.stamps.of_block,
+                    visit.field.exposure.coverage,
+                )
+                for visit in self.visits
+            ]
+        )
+
+    @property
+    def psf_error(self) -> float:
+        """The fractional error of the camera's PSF model."""
+        return float(self.visits[0].field.observation.camera.psf_error)
+
+    def with_rows(
+        self,
+        lib_x: FloatArray = NO_POSITIONS,
+        lib_y: FloatArray = NO_POSITIONS,
+        *,
+        keep: BoolArray | None = None,
+    ) -> Sky:
+        """Return a copy with the rows in `keep`, by default those alive, and a new row at each position.
+
+        The new rows come last. They have no flux and are not alive.
+        """
+        rows = np.flatnonzero(self.places.alive if keep is None else keep)
+        places = SourcePositions._make(
+            np.concatenate([old[rows], np.zeros(len(lib_x), old.dtype)]) for old in self.places
+        )
+        models = []
+        for model in (visit.model for visit in self.visits):
+            columns = zip(model.sources, Sources.blank(len(lib_x), model.psfs), strict=True)
+            models.append(
+                model._replace(sources=Sources._make(np.concatenate([a[rows], b]) for a, b in columns))
+            )
+        unindexed = replace(self, places=places).with_models(models)
+        unindexed._reset_rows(slice(len(rows), None), np.asarray(lib_x, float), np.asarray(lib_y, float))
+        return unindexed.with_models(
+            model._replace(source_index=SourceIndex.of(model.sources, model.psfs, visit.field.frame.tiles))
+            for model, visit in zip(models, self.visits, strict=True)
+        )
+
+    def with_models(self, models: Iterable[Model]) -> Sky:
+        """Return a copy in which each visit has the next of these models."""
+        visits = (replace(visit, model=model) for visit, model in zip(self.visits, models, strict=True))
+        return replace(self, visits=tuple(visits))
+
+    def only(self, *visits: VisitModel) -> Sky:
+        """Return the sky as some visits saw it. The sources are shared, not copied."""
+        return replace(self, visits=visits)
+
+    def put(self, n: int, lib_x: float, lib_y: float) -> None:
+        """Reset row `n` to a source without flux at a position in the stack's frame.
+
+        The source index is not rebuilt, so the position must be near the one that the row had in
+        `with_rows`.
+        """
+        self._reset_rows(slice(n, n + 1), np.array([lib_x], float), np.array([lib_y], float))
+
+    def _reset_rows(self, rows: slice, lib_x: FloatArray, lib_y: FloatArray) -> None:
+        """Give rows new positions and the stamps there. They have no flux yet, and are not alive."""
+        weight, sharpness, reach = np.zeros((3, len(lib_x)))
+        for visit in self.visits:
+            sources, psfs = visit.model.sources, visit.model.psfs
+            x, y = visit.from_stack(lib_x, lib_y)
+            stamp = stamp_at(visit.field.stamps, x, y)
+            sources.lib_x[rows], sources.lib_y[rows], sources.stamp[rows] = x, y, stamp
+            sources.alive[rows], sources.rate[rows], sources.profile[rows] = False, 0, 1
+            # A visit's PSF is weighted by the counts that a typical source would have in that visit.
+            seconds = visit.model.maps.seconds[visit.field.frame.cell_of(x, y)].astype(float) + 1e-6
+            counts = visit.spectra.source[stamp, 0].sum(axis=1) * seconds * (stamp >= 0)
+            weight += counts
+            sharpness += counts / psfs.r50[stamp] ** 2
+            radius = psfs.model.shape[3] / 2 * psfs.scale[stamp] + FIT_MARGIN * psfs.r50[stamp]
+            reach = np.maximum(reach, radius * (stamp >= 0))
+        places = self.places
+        places.alive[rows], places.lib_x[rows], places.lib_y[rows] = False, lib_x, lib_y
+        places.r50[rows] = np.sqrt(np.divide(weight, sharpness, out=np.ones(len(weight)), where=weight > 0))
+        places.reach[rows] = reach
+
+    def move(self, n: int, lib_x: float, lib_y: float) -> None:
+        """Move source `n` a short way, to a position in the stack's frame. It keeps its stamps."""
+        move_source(self.views, self.places, n, float(lib_x), float(lib_y))
+
+    def switch(self, n: int, alive: bool) -> None:
+        """Put source `n` into the model of every visit that covers it, or take it out."""
+        self.places.alive[n] = alive
+        for visit in self.visits:
+            visit.model.sources.alive[n] = alive and visit.model.sources.stamp[n] >= 0
+
+    def counts(self) -> FloatArray:
+        """Return each source's approximate counts, summed over the visits."""
+        counts = [
+            visit.model.sources.rate.sum(axis=1) * visit.at_sources(visit.model.maps.seconds)
+            for visit in self.visits
+        ]
+        return np.sum(counts, axis=0)
+
+    def piled_up(self) -> BoolArray:
+        """Return which rows are piled up in some visit."""
+        return np.any([piled_up(visit.field, visit.model) for visit in self.visits], axis=0)
+
+    def number_of(self, visit: VisitModel) -> int:
+        """Return the index of a visit in `visits`, even if its model has been replaced."""
+        return [other.field.events is visit.field.events for other in self.visits].index(True)
+
+    def covering(self, n: int) -> list[VisitModel]:
+        """Return the visits that have a stamp for a row."""
+        return [visit for visit in self.visits if visit.model.sources.stamp[n] >= 0]

@@ -1,0 +1,188 @@
+"""Readout streaks: photons that arrive while a frame is shifted out lie along the source's column.
+
+Faint streaks are predicted from their sources. Bright ones are measured from the events, because
+their sources are piled up, or lie outside the subarray and are not seen at all.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xsifter._plumbing.arrays import FloatArray
+from xsifter._stages.layout.exposure import ChipExposure
+from xsifter._stages.layout.field import Field
+from xsifter._stages.modelling.model import Model, Streaks
+from xsifter.pmf.filter import excess_sigma
+
+LEAST_STREAK_COUNTS = 2.0  # a streak with fewer predicted counts is not modelled
+FAINTEST_STREAK = 0.04  # of the background along it; a fainter streak is treated as background
+HALF_POWER_WIDTHS = 1.18  # r50 of a Gaussian over its standard deviation
+SEGMENTS = 48  # of a line; the brightest eighth is ignored, so that stars on a line do not make a streak
+EVENNESS = 0.25  # the least excess in dim segments over that in bright ones; a row of stars has 0
+WINDOWS = (2, 4, 8, 16)  # trial widths of a streak, in pixels
+LEAST_ELONGATION = 20.0  # length over width; in a subarray, a shorter or wider ridge is a nebula
+VISIBLE_SIGMA = 5.0
+VISIBLE_CONTRAST = 1.3  # over the brighter side; a ridge of diffuse emission or exposure has less
+STRIP_WIDTHS = 2.5  # a streak's photons are counted within this many widths on either side
+
+
+def predicted_streaks(field: Field, model: Model) -> Streaks:
+    """Return the model's measured streaks, and one for each chip that a bright source spends time on."""
+    sources, count = model.sources, model.streaks.measured
+    measured = model.streaks.line[:count]
+    lines, rates = list(measured), list(model.streaks.rate[:count])
+    cells, widths = (
+        field.frame.cell_of(sources.lib_x, sources.lib_y),
+        field.stamps.r50[sources.stamp] / HALF_POWER_WIDTHS,
+    )
+    for part in field.exposure.chips:
+        seconds = np.zeros(field.frame.cells, np.float32)
+        seconds[part.box] = part.seconds
+        # Pile-up removes photons from the source's core but not from the streak, so scale by the wings.
+        counts = sources.rate * np.maximum(sources.profile[:, -1:], 1) * seconds[cells][:, None]
+        counts *= part.chip.streak_fraction
+        rows_read, every_eighth = _rows_read(field, part), tuple(slice(s.start, s.stop, 8) for s in part.box)
+        density = model.maps.diffuse[:, *every_eighth].sum(axis=0)[part.seconds[::8, ::8] > 0]
+        background = (
+            (np.median(density) if len(density) else 0)
+            * part.live_time
+            * rows_read
+            * np.sqrt(2 * np.pi)
+            * widths
+        )
+        least = np.maximum(FAINTEST_STREAK * background, LEAST_STREAK_COUNTS)
+        for n in np.flatnonzero(sources.alive & (counts.sum(axis=1) > least)):
+            line = _line(field, part, sources.lib_x[n], sources.lib_y[n], widths[n])
+            if not any(_coincide(line, other) for other in measured):
+                lines.append(line)
+                rates.append(counts[n] / part.live_time / rows_read)
+    return _as_streaks(field, lines, rates, count)
+
+
+def visible_streaks(field: Field) -> Streaks:
+    """Find streaks in the events: lines along the readout that are brighter than both sides everywhere."""
+    lines, rates = [], []
+    for part in field.exposure.chips:
+        if part.chip.streak_fraction <= 0:
+            continue
+        centre = np.linalg.solve(
+            np.vstack([field.frame.to_chip(part.chip), [0, 0, 1]]),
+            [*np.divide(part.chip.live.shape[::-1], 2), 1],
+        )
+        axis = _line(field, part, centre[0], centre[1], 1.0)
+        own = field.kept & (field.events.ccd == part.chip.ccd)
+        lib_dx, lib_dy = field.lib_x[own] - axis[0], field.lib_y[own] - axis[1]
+        across, along = lib_dx * axis[3] - lib_dy * axis[2], lib_dx * axis[2] + lib_dy * axis[3]
+        if len(along) < SEGMENTS:
+            continue
+        axis[4:6] = along.min() - 1, along.max() + 1  # a cut-out holds only part of the rows
+        segment = np.clip((along - axis[4]) / (axis[5] - axis[4]) * SEGMENTS, 0, SEGMENTS - 1).astype(int)
+        for offset, window in _ridges(across, segment, widest=(axis[5] - axis[4]) / LEAST_ELONGATION):
+            line, rate = _measure_streak(
+                field, axis, offset, window, np.array([across, segment, field.channel[own]])
+            )
+            if rate.any():
+                lines.append(line)
+                rates.append(rate)
+    return _as_streaks(field, lines, rates, len(lines))
+
+
+def _as_streaks(field: Field, lines: list[FloatArray], rates: list[FloatArray], measured: int) -> Streaks:
+    return Streaks(np.reshape(lines, (-1, 7)), np.reshape(rates, (-1, len(field.spectrum))), measured)
+
+
+def _ridges(across: FloatArray, segment: np.ndarray, *, widest: float) -> list[tuple[float, int]]:
+    """Return the offset and the width of each streak on a chip, strongest first.
+
+    `across` is each photon's offset across the readout direction, and `segment` its bin along it.
+    """
+    low = np.floor(across.min()) - 3 * WINDOWS[-1]
+    column = (across - low).astype(int)
+    size = column.max() + 3 * WINDOWS[-1]
+    total = (
+        np.bincount(column * SEGMENTS + segment, minlength=size * SEGMENTS)
+        .reshape(size, SEGMENTS)
+        .cumsum(axis=0)
+    )
+    found = []
+    for window in (window for window in WINDOWS if window <= widest):
+        strip = total[window:] - total[:-window]
+        left, on, right = strip[: -4 * window], strip[2 * window : -2 * window], strip[4 * window :]
+        beside = np.where(left.sum(axis=1, keepdims=True) > right.sum(axis=1, keepdims=True), left, right)
+        ranked = np.argsort(on - beside, axis=1, kind="stable")
+        on, beside = (np.take_along_axis(part, ranked, axis=1) for part in (on, beside))
+        observed, expected = on[:, : -SEGMENTS // 8].sum(axis=1), beside[:, : -SEGMENTS // 8].sum(axis=1)
+        middle = (observed + expected) / 2  # the side is as noisy as the strip
+        sigma = np.hypot(excess_sigma(observed, middle), excess_sigma(expected, middle))
+        octiles = (on - beside).reshape(-1, 8, SEGMENTS // 8).mean(axis=2)
+        even = octiles[:, 2:4].mean(axis=1) > EVENNESS * octiles[:, 5:7].mean(axis=1)
+        streak = (sigma > VISIBLE_SIGMA) & (observed > VISIBLE_CONTRAST * expected) & even
+        found += [(sigma[k], low + k + 1 + 2.5 * window, window) for k in np.flatnonzero(streak)]
+    ridges: list[tuple[float, int]] = []
+    for _, offset, window in sorted(found, reverse=True):
+        if all(abs(offset - other) > window + size for other, size in ridges):
+            ridges.append((offset, window))
+    return ridges
+
+
+def _measure_streak(
+    field: Field, axis: FloatArray, offset: float, window: int, photons: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return the `Streaks.line` and `Streaks.rate` of a ridge, or a rate of 0 if it has no excess.
+
+    `axis` is the line through the chip's centre, and `offset` and `window` come from `_ridges`. `photons`
+    holds three rows: each photon's offset, segment and channel.
+    """
+    across, segment, channel = photons[:, np.abs(photons[0] - offset) < 6 * window]
+    segment, width = segment.astype(int), window / 3
+    middles = axis[4] + (np.arange(SEGMENTS) + 0.5) * (axis[5] - axis[4]) / SEGMENTS
+    lib_x, lib_y = (
+        axis[0] + offset * axis[3] + middles * axis[2],
+        axis[1] - offset * axis[2] + middles * axis[3],
+    )
+    exposure = field.exposure.seconds[field.frame.cell_of(lib_x, lib_y)] * (axis[5] - axis[4]) / SEGMENTS
+    for _ in range(4):
+        distance = np.abs(across - offset) / (STRIP_WIDTHS * width)
+        sign = np.select([distance < 1, (distance > 2) & (distance < 4)], [1, -0.5])
+        order = np.argsort(np.bincount(segment, sign, SEGMENTS) / np.maximum(exposure, 1e-9))
+        typical = order[SEGMENTS // 4 : SEGMENTS * 3 // 4]
+        weight = sign * np.isin(segment, typical)
+        inside = (distance < 1) * weight
+        if weight.sum() <= 0 or exposure[typical].sum() <= 0:
+            return axis, np.zeros(1)
+        # Subtract the flat background's part from the moments.
+        level = inside.sum() - weight.sum()
+        square = (inside @ (across - offset) ** 2 - level * (STRIP_WIDTHS * width) ** 2 / 3) / weight.sum()
+        offset += np.clip(inside @ (across - offset) / weight.sum(), -width, width)
+        width = float(np.clip(np.sqrt(max(square, 0)), window / 5, window / 1.7))
+    rate = np.bincount(channel.astype(int), weight, len(field.spectrum)).clip(0) / exposure[typical].sum()
+    return np.r_[axis[0] + offset * axis[3], axis[1] - offset * axis[2], axis[2:6], width], rate
+
+
+def _line(field: Field, part: ChipExposure, lib_x: float, lib_y: float, width: float) -> FloatArray:
+    """Return the `Streaks.line` through a position, over the rows that are read."""
+    to_chip = field.frame.to_chip(part.chip)
+    step = np.linalg.inv(to_chip[:, :2])[:, 1]
+    direction = step / np.hypot(*step)
+    read = np.flatnonzero(part.chip.live.any(axis=1))[[0, -1]] + np.array([0.5, 1.5])
+    dither = field.observation.dither
+    dither_along = direction @ np.array(field.frame.rotate_focal(dither.u, dither.v))
+    ends = (read - to_chip[1] @ (lib_x, lib_y, 1)) * np.hypot(*step) + [
+        dither_along.min(),
+        dither_along.max(),
+    ]
+    return np.r_[lib_x, lib_y, direction, ends, width]
+
+
+def _rows_read(field: Field, part: ChipExposure) -> float:
+    """Return the length, in working pixels, of the part of a column that is read out."""
+    return float(part.chip.live.any(axis=1).sum() * np.hypot(*part.chip.to_focal[:, 1]) / field.frame.unit)
+
+
+def _coincide(line: FloatArray, other: FloatArray) -> bool:
+    """Return whether the middle of one line lies on the other."""
+    lib_dx, lib_dy = line[:2] + line[2:4] * line[4:6].mean() - other[:2]
+    return bool(
+        abs(lib_dx * other[3] - lib_dy * other[2]) < 2 * other[6] + line[6]
+        and other[4] < lib_dx * other[2] + lib_dy * other[3] < other[5]
+    )

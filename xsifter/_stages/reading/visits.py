@@ -1,0 +1,354 @@
+"""Read every visit that an input holds.
+
+An event file that joins several visits is cut into a file for each. Their ObsIDs come from the history that
+CIAO's tools leave in its header.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import starmap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from xsifter._cameras import Camera
+from xsifter._cameras.eventfile import Block, EventFile
+from xsifter._common.clock import calendar_date
+from xsifter._common.input_names import split_filter
+from xsifter._common.pointing import Pointing
+from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.errors import InputError
+from xsifter._plumbing.intervals import contains, intersect, length, subtract, union
+from xsifter._stages.reading.assembling import assemble, copied_cards
+from xsifter._stages.reading.astrometry import read_pointing, sky_frame
+from xsifter._stages.reading.attitude import SHORTEST_SLEW, EventPositions, median_point
+from xsifter._stages.reading.geometry import VISIT_GAP
+from xsifter._stages.reading.loading import load
+from xsifter._stages.reading.locating import searchable_files
+from xsifter._stages.reading.observation import Observation
+
+_RECORD = re.compile(r"\s*(TOOL|PARM|STCK|CONT)\s*:(.*?)\s*(?:ASC\d{5})?")
+_ARCHIVE_NAME = re.compile(r"acisf(\d{5})[_N]")
+
+
+def merged_obsids(events: Block) -> list[str]:
+    """Return the ObsIDs of the merged files in the order of their rows; none if the history does not tell.
+
+    The history is that of the first file, which names its ObsID, and then of the merge, which lists the
+    files' paths. The number in the first path that is this ObsID shows where to look in the others.
+    """
+    tools = _tools(events)
+    first = next((m for _, lines in tools for line in lines if (m := _ARCHIVE_NAME.search(line))), None)
+    names = [name for name, _ in tools]
+    # merge_obs and reproject_obs put their files in order of time; after dmmerge, sorting loses its order.
+    if "dmmerge" not in names or (
+        "dmsort" in names[names.index("dmmerge") :] and "reproject_obs" not in names
+    ):
+        return []
+    paths = _input_files([lines for name, lines in tools if name == "dmmerge"][-1])
+    numbers = [re.findall(r"\d+", path)[::-1] for path in paths]
+    for found in zip(*numbers, strict=False):
+        obsids = [number.lstrip("0") for number in found]
+        plausible = obsids[0] == first[1].lstrip("0") if first else min(map(len, obsids)) >= 3
+        if plausible and len(set(obsids)) == len(obsids) > 1 and max(map(len, obsids)) <= 5:
+            return obsids
+    return []
+
+
+def _tools(events: Block) -> list[tuple[str, list[str]]]:
+    """Return each tool that was run, and the lines under it, with continued ones joined."""
+    tools: list[tuple[str, list[str]]] = []
+    for text in events.header.get("HISTORY", ()):
+        if not (record := _RECORD.fullmatch(str(text))):
+            continue
+        kind, rest = record.groups()
+        if kind == "TOOL":
+            tools.append((rest.split(" ")[0], []))
+        elif tools and kind == "CONT" and tools[-1][1]:
+            tools[-1][1][-1] += rest
+        elif tools:
+            tools[-1][1].append(f"{kind}:{rest}")
+    return tools
+
+
+def _input_files(lines: list[str]) -> list[str]:
+    """Return the paths of the files that a tool was given, from the lines of its history."""
+    lines = [re.sub(r"\[[^\]]*\]", "", line) for line in lines]
+    listed = [line[5:] for line in lines if line.startswith("STCK:")]
+    typed = next((line.partition("=")[2] for line in lines if line.startswith("PARM:infile=")), "")
+    return listed or re.split(r"[,\s]+", typed.strip())
+
+
+_ORBIT = 2.3e5  # s: no exposure spans a longer gap.
+_ROUGHEST_ROLL = 5.0  # Degrees. Only a small cut-out has so large an error, and there it matters little.
+_SAMPLE_EVENTS = 4000  # They give the roll to 0.001°.
+
+
+@dataclass(frozen=True)
+class _TimeSpan:
+    """A span of time, and the rows of a sample of its events in order of time."""
+
+    file: EventFile
+    camera: Camera
+    chips: dict[int, FloatArray]
+    """`Chip.to_focal` by CCD, where the events' focal positions must come from their chip pixels."""
+    start: float
+    stop: float
+    rows: IntArray
+
+    def column(self, name: str) -> FloatArray:
+        return self.file.events.columns[name][self.rows].astype(float)
+
+    @cached_property
+    def positions(self) -> EventPositions:
+        """Those of the events that have both a sky and a focal position."""
+        camera, focal = self.camera, np.full(len(self.rows), np.nan, complex)
+        with np.errstate(invalid="ignore"):
+            if {"detx", "dety"} <= self.file.events.columns.keys():
+                u, v = camera.detector_to_focal(self.file.events, self.column("detx"), self.column("dety"))
+                focal = u + 1j * v
+            for ccd, matrix in self.chips.items():
+                pixels = np.array([*map(self.column, camera.chip_columns), np.ones(len(focal))])
+                focal = np.where(self.column(camera.ccd_column) == ccd, [1, 1j] @ matrix @ pixels, focal)
+            sky = self.column("x") + 1j * self.column("y")
+            is_valid = np.abs(sky) + np.abs(focal) < 1e6
+        return EventPositions(
+            self.column("time")[is_valid], sky[is_valid], focal[is_valid], camera, exact=not self.chips
+        )
+
+
+def split_visits(
+    file: EventFile, camera: Camera, pointing: tuple[float, float] | None
+) -> Iterator[tuple[EventFile, Pointing]]:
+    """Yield each visit's own event file, with a unique OBS_ID, and its pointing, in order of time."""
+    visits = _visits(file, camera)
+    if len(visits) < 2:
+        own = replace(file, events=file.events.with_cards({"OBS_ID": camera.data_set_label(file.events)}))
+        if visits and _shows_roll(visits[0]) and not _states_pointing(own, camera, pointing):
+            yield own, _measured_pointing(own, camera, visits[0], pointing)
+        else:
+            yield own, read_pointing(own, camera, None, pointing)
+        return
+    pointed = []
+    for visit, label in zip(visits, _labels(file, camera, visits), strict=True):
+        use_stated = not visit.positions.rotation.known and _states_pointing(
+            _cut_blocks(file, visit), camera, pointing
+        )
+        if use_stated or _shows_roll(visit):
+            pointed.append((visit, label, use_stated))
+        else:
+            seconds = length(intersect(_good_times(file), np.array([[visit.start, visit.stop]])))
+            file.warn(
+                f"Visit {label} ({seconds / 1000:.1f} ks) was left out: its events do not show its roll."
+            )
+    if not pointed:
+        raise file.error(
+            f"joins {len(visits)} visits, but without chip or detector coordinates of enough events "
+            "their rolls cannot be measured; give the original observations, or --roll and --pointing"
+        )
+    for visit, label, use_stated in pointed:
+        own = _file_of_visit(file, camera, visit, label)
+        if use_stated:
+            own.warn("The events do not show this visit's roll and pointing; the stated ones are used.")
+            yield own, read_pointing(own, camera, None, pointing)
+        else:
+            yield own, _measured_pointing(own, camera, visit, pointing)
+
+
+def _shows_roll(visit: _TimeSpan) -> bool:
+    """Return whether a visit's events give its roll well enough to use."""
+    return visit.positions.rotation.fits and np.degrees(visit.positions.rotation.error) < _ROUGHEST_ROLL
+
+
+def _states_pointing(file: EventFile, camera: Camera, pointing: tuple[float, float] | None) -> bool:
+    """Return whether the header, the aspect file or the options give a roll and a pointing."""
+    try:
+        read_pointing(replace(file, warnings=[]), camera, None, pointing)
+    except InputError:
+        return False
+    return True
+
+
+def _measured_pointing(
+    file: EventFile, camera: Camera, visit: _TimeSpan, pointing: tuple[float, float] | None
+) -> Pointing:
+    """Return the roll and the optical axis that a visit's events show."""
+    rotation = visit.positions.rotation
+    if not rotation.known:
+        file.warn(f"The events give the roll only to {np.degrees(rotation.error):.1f}°.")
+    axis = median_point(visit.positions.axis(rotation))
+    return replace(sky_frame(file, camera, pointing), axis_x=axis.real, axis_y=axis.imag, roll=rotation.roll)
+
+
+def _good_time_rows(block: Block) -> FloatArray | None:
+    start, stop = block.columns.get("start"), block.columns.get("stop")
+    if start is None or stop is None or not start.ndim == stop.ndim == 1:
+        return None
+    return union(np.column_stack([start, stop]).astype(float))
+
+
+def _good_times(file: EventFile) -> FloatArray:
+    rows = [rows for block in file.blocks if (rows := _good_time_rows(block)) is not None]
+    return union(np.concatenate([np.empty((0, 2)), *rows]))
+
+
+def _visits(file: EventFile, camera: Camera) -> list[_TimeSpan]:
+    """Return a file's visits: cut its time at each gap that could hold a slew, then join equal pointings."""
+    columns = file.events.columns
+    order = np.argsort(columns["time"], kind="stable")[: np.count_nonzero(columns["time"] < np.inf)]
+    time = columns["time"][order].astype(float, copy=False)
+    if len(time) < 2 or not np.isfinite(time[0]):
+        return []
+    good = _good_times(file)
+    if not len(good):
+        good = np.array([[time[0] - 1, time[-1] + 1]])
+    # Some ways of merging keep one good time from the first visit to the last.
+    edges = np.r_[min(good[0, 0], time[0]), time, max(good[-1, 1], time[-1])]
+    waits = np.diff(edges)
+    before_gap = np.flatnonzero(
+        waits > max(VISIT_GAP, 50 * np.quantile(waits[:: len(waits) // 10_000 + 1], 0.9))
+    )
+    gaps = np.column_stack([edges[before_gap] + 1, edges[before_gap + 1] - 1])
+    inside = [length(intersect(good, row[None])) > 0.99 * (row[1] - row[0]) for row in gaps]
+    spans = union(subtract(good, gaps[inside]), bridge=SHORTEST_SLEW)
+
+    chips = {}
+    if not {"detx", "dety"} <= columns.keys() and {camera.ccd_column, *camera.chip_columns} <= columns.keys():
+        copy = replace(file, warnings=[])
+        chips = {
+            c: camera.chip(copy, c).to_focal for c in camera.ccds if np.any(columns[camera.ccd_column] == c)
+        }
+
+    def time_span(start: float, stop: float) -> _TimeSpan:
+        rows = order[np.searchsorted(time, start) : np.searchsorted(time, stop, side="right")]
+        return _TimeSpan(file, camera, chips, start, stop, rows[:: len(rows) // _SAMPLE_EVENTS + 1].copy())
+
+    for whole in list(starmap(time_span, spans)):
+        spans = subtract(spans, whole.positions.slews())
+    visits: list[_TimeSpan] = []
+    for start, stop in spans:
+        piece = time_span(start, stop)
+        if visits and not _is_new_visit(visits[-1], piece):
+            piece = time_span(visits.pop().start, stop)
+        visits.append(piece)
+    # Good times without a single event are another file's, as when a merged file was cut to a region.
+    return [visit for visit in visits if len(visit.rows)]
+
+
+def _is_new_visit(before: _TimeSpan, after: _TimeSpan) -> bool:
+    """Return whether the events after a gap belong to another visit than those before it."""
+    gap = after.start - before.stop
+    if gap > _ORBIT or after.positions.points_elsewhere_than(before.positions):
+        return True
+    if (same_run := _frame_counter_continues(before, after)) is not None:
+        return not same_run
+    return gap > VISIT_GAP and before.file.events.word("OBS_ID") == "MERGED"
+
+
+def _frame_counter_continues(before: _TimeSpan, after: _TimeSpan) -> bool | None:
+    """Return whether the frame number went on rising at its usual rate across a gap; None if unknown."""
+    name = before.camera.frame_column
+    if name not in before.file.events.columns or len(before.rows) < 2 or not len(after.rows):
+        return None
+    frame, time = (np.r_[before.column(key)[[0, -1]], after.column(key)[0]] for key in (name, "time"))
+    (counted, across), (elapsed, gap) = np.diff(frame), np.diff(time)
+    if not (counted >= 10 and elapsed > 0):  # The CCDs' counters may differ by one or two.
+        return None
+    return bool(0.5 < across / gap / (counted / elapsed) < 2)
+
+
+def _labels(file: EventFile, camera: Camera, visits: list[_TimeSpan]) -> list[str]:
+    """Return the visits' ObsIDs if the history gives them, or else the file's with each one's start."""
+    obsids = merged_obsids(file.events)
+    if len(obsids) == len(visits):
+        return [obsids[rank] for rank in np.argsort(np.argsort([visit.rows.min() for visit in visits]))]
+    stem, header = camera.data_set_label(file.events) or "visit", copied_cards(file.events)
+    dates = [calendar_date(header, visit.start) for visit in visits]
+    return [
+        f"{stem}-{date:%Y%m%dT%H%M}" if date else f"{stem}-{visit.start:.0f}"
+        for visit, date in zip(visits, dates, strict=True)
+    ]
+
+
+def _cut_blocks(file: EventFile, visit: _TimeSpan) -> EventFile:
+    """Return the file with only the good times and the aspect of one visit."""
+    blocks, span = [], np.array([[visit.start, visit.stop]])
+    for block in file.blocks:
+        if (rows := _good_time_rows(block)) is not None:
+            start, stop = intersect(rows, span).T
+            block = replace(block, columns={"start": start, "stop": stop})
+        elif {"time", "ra"} <= block.columns.keys() and not contains(span, block.columns["time"]).any():
+            continue
+        blocks.append(block)
+    return replace(file, blocks=blocks, warnings=list(file.warnings))
+
+
+def _file_of_visit(file: EventFile, camera: Camera, visit: _TimeSpan, label: str) -> EventFile:
+    """Return the events, good times and header of one visit of a merged file."""
+    own, time = _cut_blocks(file, visit), file.events.columns["time"]
+    rows = np.flatnonzero((time >= visit.start) & (time <= visit.stop))
+    own.name = f"{file.name} ({label})"
+    own.events = replace(
+        file.events, columns={name: part[rows] for name, part in file.events.columns.items()}
+    )
+    cards = {"OBS_ID": label, "TSTART": visit.start, "TSTOP": visit.stop, **camera.measured_setup(own.events)}
+    for key, moment in (("DATE-OBS", visit.start), ("DATE-END", visit.stop)):
+        if date := calendar_date(copied_cards(file.events), moment):
+            cards[key] = date.isoformat(timespec="seconds")
+    own.events = own.events.with_cards(cards)
+    return own
+
+
+def read_visits(
+    input: Any, *, roll: float | None = None, pointing: tuple[float, float] | None = None
+) -> Iterator[Observation]:
+    """Read every visit that an input holds, one at a time.
+
+    A folder or tar file gives each observation, OBI, interleaved cycle and exposure. A merged file is
+    split into its visits, whose roll, pointing and set-up are measured from their events. Each visit's
+    ``header["OBS_ID"]`` tells it from the others: ``26682``, ``1561_001``, ``4472_e2``,
+    ``0201903501_M1S001``, or ``Merged-20240214T0824`` where the history does not give the ObsID.
+    A label that comes again, as for pieces of one observation, gets ``.2``, ``.3`` and so on.
+
+    Parameters
+    ----------
+    input
+        As for `read_observation`.
+    roll
+        Degrees. With it a merged file is not split, but gives the one part that `read_observation` does.
+    pointing
+        RA and Dec of the optical axis in degrees, where neither the header nor the events give it.
+
+    Raises
+    ------
+    InputError
+        If a visit cannot be read. Exposures in a folder that hold no image of the sky, such as those with
+        a closed filter, are passed over with a warning.
+    """
+    input, filter_text = split_filter(input)
+    sources, notes = [input], list[str]()
+    if isinstance(input, str | os.PathLike) and os.path.exists(path := Path(os.fsdecode(input)).expanduser()):  # noqa: PTH110
+        sources, notes = searchable_files(path)
+    uses = Counter[str]()
+    for source in sources:
+        file, camera = load(os.fsdecode(source) + filter_text if filter_text else source)
+        file.warnings += notes
+        notes = []
+        if roll is None:
+            parts = split_visits(file, camera, pointing)
+        else:
+            file.events = file.events.with_cards({"OBS_ID": camera.data_set_label(file.events)})
+            parts = iter([(file, read_pointing(file, camera, roll, pointing))])
+        for own, stated in parts:
+            label = own.events.word("OBS_ID")
+            uses[label] += 1
+            if label and uses[label] > 1:
+                own.events = own.events.with_cards({"OBS_ID": f"{own.events.value('OBS_ID')}.{uses[label]}"})
+            yield assemble(own, camera, stated)

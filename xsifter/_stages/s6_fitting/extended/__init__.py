@@ -1,1 +1,0 @@
-"""Sources that are wider than the PSF, found and fitted with templates."""

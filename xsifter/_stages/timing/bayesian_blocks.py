@@ -1,0 +1,102 @@
+"""Bayesian blocks, and a transient's light curve in them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._stages.timing.steady.windows import SourceRegion
+
+MAX_CELLS = 40  # before, during and after a transient, each: the algorithm's cost is quadratic
+QUIESCENT_CELL_PHOTONS = 3  # photons in a cell outside the transient, so that no block there has fewer
+FALSE_CHANGE = 0.01  # the probability of a spurious change point
+PEAK_FRACTION = 0.2  # the peak is where this fraction of a transient's photons lies closest together
+
+
+class BayesianBlocks(NamedTuple):
+    """A light curve in blocks of constant rate, with `edges` in seconds."""
+
+    edges: FloatArray
+    counts: IntArray
+    rate: FloatArray
+    """Counts per second of the region's live time."""
+
+
+def light_curve(region: SourceRegion, time: FloatArray, start: float, stop: float) -> BayesianBlocks:
+    """Return the Bayesian blocks of the photons at these times, over the whole observation.
+
+    The transient lasts from `start` to `stop`. The blocks are found on the scale of the region's cumulative
+    exposure, so that gaps and dither make no change points.
+    """
+    knots, live = region.exposure_curves.knots, region.exposure_curves.live
+    exposure_time = np.interp(time, knots, live)
+    opens, closes = np.interp((start, stop), knots, live)
+    during = (time >= start) & (time < stop)
+    cells = [
+        _cells(exposure_time[time < start], QUIESCENT_CELL_PHOTONS),
+        _cells(exposure_time[during], 1),
+        _cells(exposure_time[time >= stop], QUIESCENT_CELL_PHOTONS),
+    ]
+    # Block edges lie midway between points. So points without photons are added at the ends of the
+    # observation, and at the ends of the transient, where a block can then end however late the next photon
+    # comes.
+    step = region.sky.timeline.frame_time / region.sky.timeline.seconds / 2
+    empty = np.clip([0, opens - step, closes + step, 1], 0, 1)
+    points, which = np.unique(
+        np.round(np.concatenate([empty, *(cell[0] for cell in cells)]), 12), return_inverse=True
+    )
+    counts = np.bincount(which, np.concatenate([np.zeros(4), *(cell[1] for cell in cells)]))
+    found = block_edges(points, counts.astype(float))
+    edges = np.r_[knots[0], np.interp(found[1:-1], live, knots), knots[-1]]
+    observed = np.histogram(time, edges)[0]
+    return BayesianBlocks(
+        edges, observed, observed / (np.diff(found) * region.sky.live_seconds * region.coverage)
+    )
+
+
+def block_edges(points: FloatArray, counts: FloatArray) -> FloatArray:
+    """Return the edges of the Bayesian blocks (Scargle et al. 2013) of `counts` at increasing `points`.
+
+    The result equals that of ``astropy.stats.bayesian_blocks``, which would take a third of the search's
+    time.
+    """
+    edges = np.r_[points[0], (points[1:] + points[:-1]) / 2, points[-1]]
+    cost = 4 - np.log(73.53 * FALSE_CHANGE * len(points) ** -0.478)  # their prior for photon data
+    return edges[block_edge_indices(np.r_[0, np.cumsum(counts)], edges, cost)]
+
+
+def block_edge_indices(
+    counts: FloatArray | IntArray, edges: FloatArray, cost: float, shortest: float = 1e-300
+) -> IntArray:
+    """Return which of the possible `edges` bound the Bayesian blocks, given the cumulative `counts` at each.
+
+    Each block costs `cost` in log likelihood, and is taken to last at least the time `shortest`.
+    """
+    inside = np.maximum(counts[:, None] - counts, 1e-300)
+    fitness = inside * np.log(inside / np.maximum(edges[:, None] - edges, shortest)) - cost
+    best, previous = np.zeros(len(edges)), [0]
+    for stop in range(1, len(edges)):
+        totals = best[:stop] + fitness[stop, :stop]
+        previous.append(int(totals.argmax()))
+        best[stop] = totals[previous[-1]]
+    chosen = [len(edges) - 1]
+    while chosen[-1]:
+        chosen.append(previous[chosen[-1]])
+    return np.array(chosen[::-1])
+
+
+def peak_time(region: SourceRegion, time: FloatArray) -> float:
+    """Return the median time of those few photons of a transient that are closest in cumulative exposure."""
+    size = min(max(int(PEAK_FRACTION * len(time)), 3), len(time))
+    exposure_time = np.interp(time, region.exposure_curves.knots, region.exposure_curves.live)
+    first = int(np.argmin(exposure_time[size - 1 :] - exposure_time[: len(time) - size + 1]))
+    return float(np.median(time[first : first + size]))
+
+
+def _cells(time: FloatArray, size: int) -> tuple[FloatArray, FloatArray]:
+    """Return the mean time and the number of photons in successive groups of about `size` photons or more."""
+    group = np.arange(len(time)) * min(MAX_CELLS, -(-len(time) // size)) // max(len(time), 1)
+    sizes = np.bincount(group).astype(float)
+    return np.bincount(group, time) / sizes, sizes

@@ -1,0 +1,366 @@
+"""A transient's T90, peak rate, rise time, fluence and hardness change, from a Bayesian fit of a pulse.
+
+A pulse rises linearly, stays level, and decays exponentially; any of the three parts may vanish. Its
+posterior is sampled by a Metropolis chain with a fixed seed, so that a run repeats exactly. Times may be
+on any scale on which a steady source has a constant rate, such as the cumulative exposure.
+
+The fitted pulses say which photons belong to the transient, and how its light curve runs between and
+beyond them. T90 then comes from those photons themselves, so it also holds for shapes unlike the pulse.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._common.flags import NOT_CLEAN
+from xsifter._plumbing import intervals
+from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.jit import jit
+from xsifter._plumbing.threads import thread_map
+from xsifter._stages.layout.field import Field
+from xsifter._stages.measuring.fluxes import fluence_per_count
+from xsifter._stages.timing.transients.photometry import excess
+from xsifter._stages.timing.transients.search import Transient
+
+# Sweeps of burn-in, in which the step sizes adapt; draws kept; sweeps between draws.
+BURN_IN, DRAWS, THINNING = 120, 128, 3
+# The priors of the shape extend so far past 0 and 1, which gives weight to sudden rises and ends.
+PRIOR_OVERHANG = 0.25
+PARAMETERS = 5
+
+
+class PhotonBins(NamedTuple):
+    """Photons in bins of time and of `ratio`. A bin may hold a single photon."""
+
+    start: FloatArray
+    stop: FloatArray
+    ratio: FloatArray
+    """The density of a source of one count, divided by the steady sky's density per unit of time."""
+    photons: FloatArray
+
+
+class Pulses(NamedTuple):
+    """Posterior draws of a pulse. Each field is a column with one row for each draw."""
+
+    onset: FloatArray
+    rise: FloatArray
+    level: FloatArray
+    decay: FloatArray
+    """The lengths of the three parts; the last is an e-folding time."""
+    counts: FloatArray
+    """The counts of the whole pulse, whether observed or not."""
+
+    @property
+    def width(self) -> FloatArray:
+        """The equivalent width: the counts divided by the peak rate."""
+        return self.rise / 2 + self.level + self.decay
+
+    def passed(self, time: FloatArray | float) -> FloatArray:
+        """Return the fraction of the counts that has arrived by each time, as ``[draw, time]``."""
+        lag = np.maximum(time - self.onset, 0)
+        rising, falling = np.minimum(lag, self.rise), np.maximum(lag - self.rise - self.level, 0)
+        area = rising**2 / (2 * self.rise) + np.clip(lag - self.rise, 0, self.level)
+        return (area - self.decay * np.expm1(-falling / self.decay)) / self.width
+
+    def time_of(self, fraction: FloatArray) -> FloatArray:
+        """Return the time by which a fraction of the counts has arrived: the inverse of `passed`."""
+        area = fraction * self.width
+        late = np.clip((area - self.rise / 2 - self.level) / self.decay, 0, 1 - 1e-12)
+        time = np.sqrt(2 * self.rise * np.minimum(area, self.rise / 2))
+        return self.onset + time + np.clip(area - self.rise / 2, 0, self.level) - self.decay * np.log1p(-late)
+
+
+def sample_pulses(
+    bins: PhotonBins, enclosed: float, span: tuple[float, float], guess: tuple[float, float, float]
+) -> Pulses:
+    """Return draws from the posterior.
+
+    Parameters
+    ----------
+    bins
+        All the photons of `span`.
+    enclosed
+        The fraction of the source's photons that falls in the extraction region.
+    span
+        The start and stop of the fitted time.
+    guess
+        The start, length and counts of a flat-topped burst that fits.
+    """
+    start, length, counts = guess
+    state = np.array([start, math.log(length), 0.05, 0.5, math.log(max(counts, 1.0))])
+    error = 1 / math.sqrt(max(counts, 1.0))
+    steps = np.array([length * error, error, error, 2 * error, 2 * error])
+    draws = np.zeros((DRAWS, PARAMETERS))
+    _chain(bins, enclosed, span[0], span[1], state, steps, *_random_numbers(), draws)
+    return Pulses(*draws.T[:, :, None])
+
+
+@cache
+def _random_numbers() -> tuple[FloatArray, FloatArray]:
+    """Return the chain's Gaussian jumps, and the drops in log posterior that each move may make."""
+    rng, size = np.random.default_rng(0), (BURN_IN + DRAWS * THINNING) * PARAMETERS
+    return rng.normal(size=size), rng.exponential(size=size)
+
+
+@jit
+def _chain(
+    bins: PhotonBins, enclosed: float, first: float, last: float, state: FloatArray, steps: FloatArray,
+    jumps: FloatArray, allowed_drops: FloatArray, draws: FloatArray,
+) -> None:  # fmt: skip
+    """Run the Metropolis chain, one parameter at a time, and fill `draws` with rows of `Pulses`.
+
+    `state` holds the middle of the rise, ln(width), two parameters that divide the width among rise, level
+    and decay, and ln(counts). `first` and `last` bound the fitted time.
+    """
+    current_score, pulse = -np.inf, np.zeros(PARAMETERS)
+    for move in range(len(jumps)):
+        sweep, k = move // PARAMETERS, move % PARAMETERS
+        before = state[k]
+        state[k] += steps[k] * jumps[move] * (move > 0)
+        width, counts = math.exp(state[1]), math.exp(state[4])
+        rise = 2 * width * min(max(state[2], 1e-3), 0.999) ** 2
+        decay = (width - rise / 2) * min(max(state[3], 1e-4), 1.0)
+        onset, level = state[0] - rise / 2, width - rise / 2 - decay
+        score = -np.inf
+        allowed = -PRIOR_OVERHANG < state[2] < 1 and -PRIOR_OVERHANG < state[3] < 1 + PRIOR_OVERHANG
+        if allowed and first - width < state[0] < last and 1e-5 < width / (last - first) < 1:
+            score, fraction, start = state[4] / 2, 0.0, np.nan
+            for n in range(-1, len(bins.ratio)):  # -1 is the whole span, for the expected counts
+                opens, closes = (first, last) if n < 0 else (bins.start[n], bins.stop[n])
+                if opens != start:
+                    fraction, start = 0.0, opens if n >= 0 else np.nan
+                    for sign in range(-1, 2, 2):
+                        lag = max((opens if sign < 0 else closes) - onset, 0.0)
+                        area = min(lag, rise) ** 2 / (2 * rise) + min(max(lag - rise, 0.0), level)
+                        if lag > rise + level:
+                            area += decay * (1 - math.exp(max((rise + level - lag) / decay, -40.0)))
+                        fraction += sign * area / width
+                if n < 0:
+                    score -= counts * enclosed * fraction
+                elif fraction > 1e-12:
+                    score += bins.photons[n] * math.log(
+                        1 + counts * bins.ratio[n] * fraction / (closes - opens)
+                    )
+        accepted = score > current_score - allowed_drops[move]
+        if accepted:
+            current_score = score
+            pulse[0], pulse[1], pulse[2], pulse[3], pulse[4] = onset, rise, level, decay, counts
+        else:
+            state[k] = before
+        if sweep < BURN_IN:
+            steps[k] *= 1.2 if accepted else 0.88  # settles at an acceptance rate of 40%
+        else:
+            for j in range(PARAMETERS):
+                draws[(sweep - BURN_IN) // THINNING, j] = pulse[j]
+
+
+DESCRIBED = (
+    *("T90", "TOTAL_COUNTS", "PEAK_RATE", "RISE_TIME", "HARDNESS_EARLY", "HARDNESS_LATE"),
+    *("FLUENCE", "PEAK_FLUX"),
+)
+"""The columns that `describe` fills, each with an error."""
+# The fit reaches so many durations of the transient before its start and after its stop.
+FIT_BEFORE, FIT_AFTER = 3.0, 8.0
+MAX_UNBINNED = 120  # more photons than this are binned for the fit
+FIT_BINS = 24  # so many time bins of equal signal are combined with as many of equal length
+# Number and width of the bins in ln(source density / steady density).
+RATIO_CLASSES, RATIO_CLASS_STEP = 6, 0.9
+RISE_PART = 0.8  # the part of a linear rise that lies between 10% and 90% of the peak
+ONE_SIGMA = (0.1587, 0.5, 0.8413)  # quantiles
+
+
+class ValueWithError(NamedTuple):
+    """A value with its 1σ error."""
+
+    value: float
+    error: float
+
+
+class _PulseFit(NamedTuple):
+    """The outcome of fitting one transient. `estimates` are by column name, and `start` is that of T90."""
+
+    estimates: dict[str, ValueWithError]
+    start: float
+    correction: float
+    """The ratio of good time to live time during the transient."""
+    energy: FloatArray
+    weight: FloatArray
+    """With `energy` in keV, for each photon: the probability that it belongs to the transient."""
+
+
+def describe(field: Field, transients: Sequence[Transient], threads: int | None) -> dict[str, FloatArray]:
+    """Return the `DESCRIBED` columns, their errors and ``T90_START``; NaN for rows that are not clean."""
+    names = ("T90_START", *DESCRIBED, *(f"{name}_ERR" for name in DESCRIBED))
+    values = {name: np.full(len(transients), np.nan) for name in names}
+    fitted = thread_map(lambda one: None if one.flags & NOT_CLEAN else _fit_pulse(one), transients, threads)
+    rows, pulses = [n for n, pulse in enumerate(fitted) if pulse], [pulse for pulse in fitted if pulse]
+    if not rows:
+        return values
+    for n, pulse in zip(rows, pulses, strict=True):
+        values["T90_START"][n] = pulse.start
+        for name, estimate in pulse.estimates.items():
+            values[name][n], values[f"{name}_ERR"][n] = estimate
+    per_count, spread = fluence_per_count(
+        field,
+        np.array([transients[n].detection.region.stamp for n in rows]),
+        np.repeat(np.arange(len(rows)), [len(pulse.weight) for pulse in pulses]),
+        np.concatenate([pulse.energy for pulse in pulses]),
+        np.concatenate([pulse.weight for pulse in pulses]),
+    )
+    whole = per_count * [pulse.correction for pulse in pulses]
+    for name, basis, factor in (("FLUENCE", "TOTAL_COUNTS", whole), ("PEAK_FLUX", "PEAK_RATE", per_count)):
+        value, error = values[basis][rows], values[f"{basis}_ERR"][rows]
+        values[name][rows], values[f"{name}_ERR"][rows] = (
+            factor * value,
+            factor * np.hypot(error, spread * value),
+        )
+    return values
+
+
+def _fit_pulse(transient: Transient) -> _PulseFit | None:
+    """Fit pulses to a transient in the scale of cumulative exposure. Return None if it has no photons."""
+    region = transient.detection.region
+    sky, exposure_curves = region.sky, region.exposure_curves
+    half = sky.timeline.frame_time / 2
+    first, last = _fit_interval(transient)
+    photons = np.flatnonzero((region.time >= first) & (region.time <= last))
+    opens, closes, begin, end = np.interp(
+        (first, last, transient.start, transient.stop), exposure_curves.knots, exposure_curves.live
+    )
+    if not len(photons) or end <= begin:
+        return None
+    counts = excess(region, transient.start, transient.stop, transient.quiet)
+    time, events = region.time[photons], region.events[photons]
+    seconds = sky.live_seconds * region.coverage
+    steady = region.others[photons] + sky.flare_density[events] * sky.flaring.at(time)
+    ratio = region.signal[photons] / (steady * seconds + transient.quiet.counts * region.signal[photons])
+    start, stop = (
+        np.interp(time + side, exposure_curves.knots, exposure_curves.live) for side in (-half, half)
+    )
+    unbinned = PhotonBins(start, np.maximum(stop, start + 1e-4 * (end - begin)), ratio, np.ones(len(time)))
+    bins = (
+        unbinned
+        if len(time) <= MAX_UNBINNED
+        else _binned_photons(unbinned, counts / (end - begin), begin, end)
+    )
+    pulses = sample_pulses(bins, region.enclosed, (opens, closes), (begin, end - begin, counts))
+
+    limits = pulses.passed(np.array([opens, closes]))
+    ends = np.interp(_t90_interval(pulses, bins, limits), exposure_curves.live, exposure_curves.knots)
+    total = _estimate(pulses.counts * np.diff(limits))
+    height = _estimate(pulses.counts / pulses.width / seconds)
+    rise = RISE_PART * np.diff(
+        np.interp(pulses.onset + pulses.rise * [0, 1], exposure_curves.live, exposure_curves.knots)
+    )
+    thinned = Pulses(*(column[:: len(time) // 200 + 1] for column in pulses))
+    weight = _membership(thinned, unbinned).mean(axis=0)
+    late = np.cumsum(weight) - weight / 2 > weight.sum() / 2
+    hard = region.channel[photons] == len(region.spectrum) - 1
+    has_both_bands = bool(sky.field.spectrum[-1] > 0 and sky.field.spectrum[:-1].any())
+    estimates = {
+        "T90": _estimate(np.diff(ends)),
+        "TOTAL_COUNTS": total,
+        "PEAK_RATE": height,
+        "RISE_TIME": ValueWithError(float(np.median(rise)), max(float(rise.std()), half)),
+    }
+    if has_both_bands:
+        estimates["HARDNESS_EARLY"] = _hardness(weight[~late], hard[~late])
+        estimates["HARDNESS_LATE"] = _hardness(weight[late], hard[late])
+    begins, finishes = np.median(ends, axis=0)
+    # The fluence is corrected for dead time and dead pixels, but not for gaps in the good time.
+    interval = np.array([begins - half, finishes + half])
+    good = float(np.diff(intervals.elapsed(sky.timeline.good_times, interval))[0])
+    live = exposure_curves.between(exposure_curves.live, *interval) * seconds
+    return _PulseFit(
+        estimates, float(begins), good / max(live, 1e-9), sky.field.events.energy[events], weight
+    )
+
+
+def _fit_interval(transient: Transient) -> tuple[float, float]:
+    """Return the time interval to fit. It ends halfway to any other transient of the same region."""
+    start, stop = transient.start, transient.stop
+    length = max(stop - start, transient.detection.window.duration)
+    first = max(
+        [start - FIT_BEFORE * length, *((end + start) / 2 for _, end in transient.active if end < start)]
+    )
+    last = min(
+        [stop + FIT_AFTER * length, *((begin + stop) / 2 for begin, _ in transient.active if begin > stop)]
+    )
+    return first, last
+
+
+def _binned_photons(unbinned: PhotonBins, height: float, begin: float, end: float) -> PhotonBins:
+    """Bin the photons by time and by `ratio`. Time bins are narrow where the transient is bright.
+
+    The transient has the rate `height` from `begin` to `end`.
+    """
+    middle = (unbinned.start + unbinned.stop) / 2
+    during = (middle > begin) & (middle < end)
+    signal = np.cumsum(np.where(during, 1, 0.05) * height * unbinned.ratio / (1 + height * unbinned.ratio))
+    by_signal = np.searchsorted(signal, np.linspace(0, signal[-1], FIT_BINS, endpoint=False))
+    by_time = np.searchsorted(
+        middle, np.r_[np.linspace(middle[0], middle[-1], FIT_BINS, endpoint=False), begin, end]
+    )
+    picks = np.minimum(np.r_[by_signal, by_time], len(middle) - 1)
+    edges = np.unique(np.r_[unbinned.start[picks], unbinned.stop[-1], unbinned.stop[during][-1:]])
+    time_bin = np.clip(np.searchsorted(edges, middle) - 1, 0, len(edges) - 2)
+    ratio_class = np.log(unbinned.ratio.max() / np.maximum(unbinned.ratio, 1e-300)) / RATIO_CLASS_STEP
+    keys, which, photons = np.unique(
+        time_bin * RATIO_CLASSES + np.minimum(ratio_class, RATIO_CLASSES - 1).astype(int),
+        return_inverse=True,
+        return_counts=True,
+    )
+    ratio = np.bincount(which, unbinned.ratio) / photons
+    return PhotonBins(
+        edges[keys // RATIO_CLASSES], edges[keys // RATIO_CLASSES + 1], ratio, photons.astype(float)
+    )
+
+
+def _membership(pulses: Pulses, bins: PhotonBins) -> FloatArray:
+    """Return the probability that a photon belongs to the pulse, as ``[draw, bin]``."""
+    fraction = np.maximum(pulses.passed(bins.stop) - pulses.passed(bins.start), 0)
+    odds = pulses.counts * fraction / (bins.stop - bins.start) * bins.ratio
+    return odds / (1 + odds)
+
+
+def _t90_interval(pulses: Pulses, bins: PhotonBins, limits: FloatArray) -> FloatArray:
+    """Return the times by which 5% and 95% of the observed counts have arrived, as ``[draw, 2]``.
+
+    For a light curve of any shape, the fractions of its fluence between successive photons are distributed
+    like the gaps between uniform random points. Between two photons the light curve follows the pulse.
+    """
+    rng = np.random.default_rng(0)
+    _, firsts = np.unique(bins.start, return_index=True)
+    # A zero would shift all later random numbers.
+    probabilities = np.maximum(_membership(pulses, bins), 1e-12)
+    own = np.add.reduceat(rng.binomial(bins.photons.astype(int), probabilities), firsts, axis=1)
+    fractions = np.cumsum(rng.gamma(np.c_[np.zeros(len(own)), own, np.ones(len(own))]), axis=1)
+    fractions /= fractions[:, -1:]
+    opens, closes = pulses.passed(bins.start[firsts]), pulses.passed(bins.stop[firsts])
+    latest = opens + (closes - opens) * own / (own + 1)  # where a bin's last photon is expected
+    places = np.maximum.accumulate(np.c_[limits[:, 0], latest * (own > 0), limits[:, 1]], axis=1)
+    draw = np.arange(len(own))[:, None]
+    wanted = np.interp(2 * draw + [0.05, 0.95], (fractions + 2 * draw).ravel(), places.ravel())
+    return pulses.time_of(wanted)
+
+
+def _estimate(draws: FloatArray) -> ValueWithError:
+    """Return the median of posterior draws, and half the width of their central 68%."""
+    low, middle, high = np.sort(draws, axis=None)[(np.array(ONE_SIGMA) * draws.size).astype(int)].tolist()
+    return ValueWithError(middle, (high - low) / 2)
+
+
+def _hardness(weight: FloatArray, hard: np.ndarray) -> ValueWithError:
+    """Return the hardness ratio ``(hard - soft) / (hard + soft)`` of weighted photons, with its error."""
+    total = float(weight.sum())
+    if total < 0.5:
+        return ValueWithError(math.nan, math.nan)
+    hard_fraction = float(weight @ hard) / total
+    # Laplace's rule: the error is not 0 for an empty band.
+    smoothed = (hard_fraction * total + 1) / (total + 2)
+    return ValueWithError(2 * hard_fraction - 1, min(2 * math.sqrt(smoothed * (1 - smoothed) / total), 1.0))

@@ -1,0 +1,310 @@
+"""The quick first pass of the transient search, which finds the positions and times worth an exact test.
+
+The photons are sorted into boxes about the size of the PSF, on four grids offset by half a box. A flat window
+slides over each box's photons in order of time. That costs a few operations for each photon and duration,
+whatever the exposure. The few windows that reach nearly half the score of a detection are then fitted with
+the true PSF.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.jit import jit
+from xsifter._plumbing.threads import thread_map
+from xsifter._stages.layout.photons import order_by
+from xsifter._stages.layout.stamps import BLOCK, psf_at
+from xsifter._stages.timing.steady.sky import SteadySky
+from xsifter._stages.timing.steady.trials import MIN_PHOTONS, TransientTrials, tuned_counts
+from xsifter._stages.timing.steady.windows import SourceRegion, Window
+from xsifter._stages.timing.transients.contamination import BRIGHT_TRANSIENT_COUNTS, explained_by_wings
+
+BOX_SIDE = 3.0  # side of a box, in half-power radii
+SIZE_STEP = 1.6  # ratio of one box size to the next
+PSF_AREA = 12.0  # noise-equivalent area in square half-power radii; a rough value is enough here
+TYPICAL_SNR_SQUARED = 5.0  # of a detection at the threshold
+PREFACTOR = 2.5  # by this much the log likelihood ratio of a detection falls short of -ln(p-value)
+SCREEN_FRACTION = 0.45  # the flat filter must reach this fraction of a detection's log likelihood ratio
+FIT_MARGIN = 4.0  # a fitted candidate whose log likelihood ratio falls short by this much is still tested
+KNOWN_RADII = 1.5  # within so many half-power radii of a known transient, a box holds that one's photons
+MAX_FITTED_PHOTONS = 1000  # of more photons than this, a sample is fitted
+DURATION_RANGE = 3.0  # a fit tries the durations within this factor of the first one
+
+
+class TransientCandidate(NamedTuple):
+    """A position in the library frame and a time window, which may hold a transient."""
+
+    lib_x: float
+    lib_y: float
+    window: Window
+    margin: float
+    """Its log likelihood ratio minus the approximate threshold of a detection."""
+
+
+def screen(
+    sky: SteadySky,
+    trials: TransientTrials,
+    max_false_alarms: float,
+    threads: int | None,
+    known: Sequence[tuple[SourceRegion, Window]] = (),
+) -> list[TransientCandidate]:
+    """Return the fitted candidates that could pass a threshold of `max_false_alarms`, best first.
+
+    Candidates that are plainly the light of a `known` transient are left out.
+    """
+    stamps = sky.field.stamps
+    durations = [trials.durations[0]]
+    for duration in trials.durations[1:]:
+        if duration > 1.8 * durations[-1]:
+            durations.append(duration)
+    sizes = np.rint(np.log(stamps.r50) / math.log(SIZE_STEP)).astype(int)
+    of_block = np.where(stamps.of_block >= 0, sizes[stamps.of_block], sizes.min() - 1)
+    block = (sky.field.lib_y / BLOCK).astype(np.int32) * of_block.shape[1] + (sky.field.lib_x / BLOCK).astype(
+        np.int32
+    )
+    # The steady density at each event, per second of good time, divided by the source spectrum there: the
+    # density that a source would need in order to double it.
+    rate = sky.rate * sky.timeline.live_fraction / sky.field.spectrum[sky.channel]
+
+    def scan(size: int) -> FloatArray:
+        """Return the best windows in the part of the field whose PSF belongs to one box size."""
+        r50 = SIZE_STEP**size
+        area = of_block == size
+        for _ in range(math.ceil(BOX_SIDE * r50 / 2 / BLOCK)):
+            wide = np.pad(area, 1)
+            area = area | wide[2:, 1:-1] | wide[:-2, 1:-1] | wide[1:-1, 2:] | wide[1:-1, :-2]
+        events = np.flatnonzero(area.ravel()[block] & sky.usable)
+        threshold = np.array([_threshold(trials, duration, r50, max_false_alarms) for duration in durations])
+        return _scan_boxes(
+            sky, events, rate[events], BOX_SIDE * r50, np.array(durations), SCREEN_FRACTION * threshold
+        )
+
+    found = np.concatenate(thread_map(scan, np.unique(sizes).tolist(), threads))
+    _, distinct = np.unique(found[:, 2:], axis=0, return_index=True)
+    lib_x, lib_y, start, length, _ = found[distinct].T
+    start, new = start - sky.timeline.frame_time / 2, np.ones(len(lib_x), bool)
+    for region, window in known:
+        close = (lib_x - region.lib_x) ** 2 + (lib_y - region.lib_y) ** 2 < (
+            KNOWN_RADII * stamps.r50[region.stamp]
+        ) ** 2
+        new &= ~(close & (start < window.stop) & (start + length > window.start))
+    bright = [region for region, _ in known if len(region.time) > BRIGHT_TRANSIENT_COUNTS]
+    seeds = [
+        (row[0], row[1], Window(*row[2:]))
+        for row in np.column_stack([lib_x, lib_y, start, start + length, length])[new].tolist()
+    ]
+    fitted = thread_map(
+        lambda seed: fit_candidate(sky, trials, max_false_alarms, *seed),
+        [seed for seed in seeds if not explained_by_wings(sky, bright, *seed)],
+        sky.threads(threads),
+    )
+    return sorted((one for one in fitted if one.margin > -FIT_MARGIN), key=lambda one: -one.margin)
+
+
+def fit_candidate(
+    sky: SteadySky,
+    trials: TransientTrials,
+    max_false_alarms: float,
+    lib_x: float,
+    lib_y: float,
+    window: Window,
+    *,
+    artefact_events: IntArray | None = None,
+    fixed: bool = False,
+) -> TransientCandidate:
+    """Fit a candidate's position and, unless it is `fixed`, its window.
+
+    `artefact_events` are treated as photons too.
+    """
+    stamps, stamp = sky.field.stamps, sky.stamp(lib_x, lib_y)
+    r50, reach = float(stamps.r50[stamp]), 0.0 if fixed else (DURATION_RANGE - 1) * window.duration
+    near = sky.index.near(lib_x, lib_y, sky.radius(stamp) + r50, window.start - reach, window.stop + reach)
+    near = near[
+        sky.usable[near] if artefact_events is None else sky.usable[near] | np.isin(near, artefact_events)
+    ]
+    if len(near) < (2 if fixed else MIN_PHOTONS):
+        return TransientCandidate(lib_x, lib_y, window, -np.inf)
+    thinning = len(near) // MAX_FITTED_PHOTONS + 1
+    near = near[::thinning]
+    durations = np.array([window.duration]) if fixed else trials.durations
+    durations = durations[
+        (durations < DURATION_RANGE * window.duration) & (durations * DURATION_RANGE > window.duration)
+    ]
+    channel = sky.channel[near]
+    rate = sky.rate[near] * (sky.timeline.live_fraction / thinning) / sky.field.spectrum[channel]
+    flux = tuned_counts(len(near) / np.sum(1 / rate) * PSF_AREA * r50**2 * durations)
+    state = np.array([0.0, 0.0, window.start, np.argmin(np.abs(durations - window.duration))])
+    offsets = sky.field.lib_x[near] - lib_x, sky.field.lib_y[near] - lib_y
+    gain = _fit_position_and_window(
+        stamps.model, stamp, stamps.scale[stamp], r50, *offsets,
+        sky.time[near], channel, rate, durations, flux, sky.timeline.frame_time / 2, not fixed, state,
+    )  # fmt: skip
+    lib_dx, lib_dy, start, index = state.tolist()
+    duration = float(durations[int(index)])
+    margin = gain * thinning - _threshold(trials, duration, r50, max_false_alarms)
+    return TransientCandidate(
+        lib_x + lib_dx, lib_y + lib_dy, Window(start, start + duration, duration), margin
+    )
+
+
+def _threshold(trials: TransientTrials, duration: float, r50: float, max_false_alarms: float) -> float:
+    """Return the approximate log likelihood ratio that a detection needs."""
+    return max(
+        trials.in_field(duration, TYPICAL_SNR_SQUARED, PSF_AREA * r50**2)
+        - math.log(max_false_alarms)
+        - PREFACTOR,
+        8.0,
+    )
+
+
+def _scan_boxes(
+    sky: SteadySky,
+    events: IntArray,
+    rate: FloatArray,
+    side: float,
+    durations: FloatArray,
+    threshold: FloatArray,
+) -> FloatArray:
+    """Return the best window of each box that reaches the score `threshold` for its duration.
+
+    Each row holds lib_x, lib_y, the time of the first photon, the duration and the number of photons.
+    """
+    found = [np.zeros((0, 5))]
+    lib_x, lib_y, time = sky.field.lib_x[events], sky.field.lib_y[events], sky.time[events]
+    if len(events):
+        x, y = (((value - value.min()) * (2 / side)).astype(np.int64) for value in (lib_x, lib_y))
+        columns, rows = int(x.max()) // 2 + 2, int(y.max()) // 2 + 2
+        for right, up in ((0, 0), (0, 1), (1, 0), (1, 1)):
+            order, first = order_by((y + up) // 2 * columns + (x + right) // 2, rows * columns)
+            best = np.zeros((len(events) // 2 + 1, 5))
+            count = _best_of_boxes(
+                order,
+                first,
+                lib_x,
+                lib_y,
+                time,
+                rate * side**2,
+                durations,
+                threshold,
+                sky.timeline.seconds,
+                best,
+            )
+            found.append(best[:count].copy())
+    return np.concatenate(found)
+
+
+@jit
+def _best_of_boxes(
+    order: IntArray, first: IntArray, lib_x: FloatArray, lib_y: FloatArray, time: FloatArray,
+    rate: FloatArray, durations: FloatArray, threshold: FloatArray, seconds: float, found: FloatArray,
+) -> int:  # fmt: skip
+    """Fill `found` with the rows of `_scan_boxes` for one grid of boxes, and return their number.
+
+    The photons of box k are ``order[first[k]:first[k + 1]]``, in order of time. `rate` is the steady count
+    rate of a whole box, as judged at each photon.
+    """
+    count, gains, times = 0, np.zeros(len(order)), np.zeros(len(order))
+    for box in range(len(first) - 1):
+        low, high = first[box], first[box + 1]
+        if high - low < 2:
+            continue
+        inverse_rates, lowest = 0.0, np.inf
+        for k in range(low, high):
+            times[k] = time[order[k]]
+            inverse_rates += 1 / rate[order[k]]
+            lowest = min(lowest, rate[order[k]])
+        best = 0.0
+        for index in range(len(durations)):
+            duration = durations[index]
+            flux = 3 + 4 * math.sqrt((high - low) / inverse_rates * duration)
+            # A window needs enough photons to reach the score, and clearly more than the box's average.
+            average = (high - low) * duration / seconds
+            for_score = (threshold[index] + best + flux) / math.log1p(flux / (lowest * duration))
+            spread = math.sqrt(average * (1 - min(duration / seconds, 1.0)))
+            min_photons = math.ceil(max(for_score, average + 1.5 * spread, 2.0))
+            end, done, score = low, low, 0.0
+            for start in range(low, high - min_photons + 1):
+                if times[start + min_photons - 1] - times[start] >= duration:
+                    continue
+                if start >= end:
+                    end, done, score = start, start, 0.0
+                while done < start:
+                    score -= gains[done]
+                    done += 1
+                while end < high and times[end] - times[start] < duration:
+                    gains[end] = math.log1p(flux / (rate[order[end]] * duration))
+                    score += gains[end]
+                    end += 1
+                if score - flux - threshold[index] > best:
+                    best = score - flux - threshold[index]
+                    found[count, 0], found[count, 1] = start, end
+                    found[count, 2], found[count, 3], found[count, 4] = times[start], duration, end - start
+        if best > 0:
+            x, y, weight = 0.0, 0.0, 0.0
+            for k in range(int(found[count, 0]), int(found[count, 1])):
+                x += lib_x[order[k]] / rate[order[k]]
+                y += lib_y[order[k]] / rate[order[k]]
+                weight += 1 / rate[order[k]]
+            found[count, 0], found[count, 1] = x / weight, y / weight
+            count += 1
+    return count
+
+
+@jit
+def _fit_position_and_window(
+    model: FloatArray, stamp: int, scale: float, r50: float, lib_dx: FloatArray, lib_dy: FloatArray,
+    time: FloatArray, channel: IntArray, rate: FloatArray, durations: FloatArray, flux: FloatArray,
+    half_frame: float, sliding: bool, state: FloatArray,
+) -> float:  # fmt: skip
+    """Maximise a candidate's log likelihood ratio, and return it.
+
+    `state` holds the x and y offsets, the start time and the index of the duration, and is changed in place.
+    The position is fitted by a compass search. If `sliding`, the window is fitted next, and the position
+    again.
+    """
+    gains, ratio, best = np.zeros(len(lib_dx)), np.zeros(len(lib_dx)), 0.0
+    for iteration in range(2):
+        index = int(state[3])
+        step, best, moves = r50 / 2, -np.inf, 0
+        while step > r50 / 10 and moves < 12:
+            x0, y0, moved = state[0], state[1], False
+            for direction in range(0 if best == -np.inf else 1, 5):
+                x = x0 + step * ((direction == 1) - (direction == 2))
+                y = y0 + step * ((direction == 3) - (direction == 4))
+                score = -flux[index]
+                for k in range(len(lib_dx)):
+                    if state[2] <= time[k] < state[2] + durations[index]:
+                        psf = psf_at(
+                            model, stamp, channel[k], (lib_dx[k] - x) / scale, (lib_dy[k] - y) / scale
+                        )
+                        score += math.log1p(flux[index] * psf / (scale**2 * rate[k] * durations[index]))
+                if score > best:
+                    best, state[0], state[1], moved = score, x, y, direction > 0
+            moves += 1
+            if not moved:
+                step /= 2
+        if iteration or not sliding:
+            break
+        for k in range(len(lib_dx)):
+            psf = psf_at(
+                model, stamp, channel[k], (lib_dx[k] - state[0]) / scale, (lib_dy[k] - state[1]) / scale
+            )
+            ratio[k] = psf / (scale**2 * rate[k])
+        best = -np.inf
+        for index in range(len(durations)):
+            # A longer window makes fewer trials, so its threshold is lower.
+            end, score = 0, math.log(durations[index]) - flux[index]
+            for start in range(len(lib_dx)):
+                while end < len(lib_dx) and time[end] < time[start] - half_frame + durations[index]:
+                    gains[end] = math.log1p(flux[index] * ratio[end] / durations[index])
+                    score += gains[end]
+                    end += 1
+                if score > best:
+                    best, state[2], state[3] = score, time[start] - half_frame, index
+                score -= gains[start]
+    return best

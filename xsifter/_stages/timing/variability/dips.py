@@ -1,0 +1,209 @@
+"""The search for dips and eclipses.
+
+On the scale of cumulative exposure, a steady source's photons are uniform, and their number in a window is
+binomial. The longest window that holds only k photons is found for a geometric series of k. It is then
+compared with the faintest state of the source outside it, and with the time on both its sides. So the quiet
+time before, after or between flares is not taken for a dip.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.jit import jit
+from xsifter._stages.timing.bayesian_blocks import block_edge_indices
+from xsifter._stages.timing.light_curves import FULL_LEVEL, SourceEventList, TimeDistribution
+
+MIN_DIP_PHOTONS = 12  # with fewer, even a gap of half the time has a p-value above 1%
+MAX_DIP_FRACTION = 0.5  # fraction of the exposure; a longer low state is the source's usual one
+COUNT_RATIO = 1.4  # between successive numbers of photons in a window
+# Effective trials for each further number, as the windows overlap; from benchmarks/timing_false_alarms.py.
+TRIALS_PER_COUNT = 0.4
+GAIN_ERROR = 0.03  # fractional change of a steady source's rate as it dithers over an uneven chip
+LOSS_ERROR = 0.3  # fractional error of the exposure lost at an edge or a dead column
+LONGEST_DITHER = 2000.0  # seconds: the longest dither period to allow for
+# The photons outside a window are grouped into so many cells, since Bayesian blocks have a quadratic cost.
+CELLS = 96
+# Each side alone must give this fraction of a dip's log p-value, and a faint side all of it.
+SIDE_EVIDENCE = 1 / 3
+# Fraction of the exposure; a longer dip is tested against both sides even if all else is steady.
+SHORT_DIP_FRACTION = 1 / 6
+# A long low state may be the quiescence between flares, so any other faint state counts against it. These two
+# constants have one value for a short window and one for a long one.
+BLOCK_COSTS = 5.5, 3.0  # penalty in log likelihood for each Bayesian block
+COMPARISON_FRACTIONS = 1 / 3, 0.1  # a dip is compared with at least this fraction of the exposure outside it
+_LOST_OVER_KEPT = FULL_LEVEL / np.arange(FULL_LEVEL + 1).clip(1) - 1
+# The fraction of the exposure that is certain, for each exposure level.
+_CERTAIN_FRACTION = np.maximum(1 - LOSS_ERROR * _LOST_OVER_KEPT, 0) * (1 - GAIN_ERROR)
+
+
+class Dip(NamedTuple):
+    """A source's most significant drop in one visit. Only one that was measured has times and a depth."""
+
+    log_p_value: float
+    """The log p-value of such a drop at any time and of any length, if the source is steady."""
+    start: float = math.nan
+    stop: float = math.nan
+    depth: float = math.nan
+
+
+def find_dip(event_list: SourceEventList, limit: float) -> Dip | None:
+    """Return the most significant dip, or None if the photons are too few.
+
+    Its times and depth are measured only if its log p-value is below `limit`.
+    """
+    if len(event_list.source_times) < MIN_DIP_PHOTONS:
+        return None
+    time, steady, half = event_list.source_times, event_list.steady(), event_list.visit.frame_time / 2
+    certain = _exposure_lower_bound(event_list, steady)
+    starts, stops = (
+        np.concatenate([steady.time[:1], time + half]),
+        np.concatenate([time - half, steady.time[-1:]]),
+    )
+    opens, closes = certain.at(starts), certain.at(stops)
+    if event_list.visit.dither is not None and not event_list.visit.dither.known:
+        closes -= (
+            event_list.exposure_error / (1 + event_list.exposure_error) * LONGEST_DITHER / event_list.exposure
+        )
+    first, photons_inside, log_p_value, trials = emptiest_windows(opens, closes)
+    values, found = log_p_value + trials, None
+    for index in np.argsort(values):
+        if values[index] >= (found[0] if found else limit):
+            break
+        low, high = int(first[index]), int(first[index] + photons_inside[index])
+        window = steady.at(np.array([starts[low], stops[high]]))
+        against_faintest, rate = _compare_with_faintest(
+            steady.at(time), low, high, window, float(closes[high] - opens[low])
+        )
+        value = values[index] = max(against_faintest, log_p_value[index]) + trials[index]
+        if value < (found[0] if found else limit):
+            found = value, low, high, rate
+    if found is None:
+        return Dip(min(float(values.min()), 0.0))
+    value, low, high, rate = found
+    low, high = _refine_ends(steady.at(starts), steady.at(stops), low, high, rate)
+    inside = (high - low) / max(float(np.ptp(steady.at(np.array([starts[low], stops[high]])))), 1e-12)
+    others = len(time) - float(np.sort(event_list.weight)[-len(time) :].sum())
+    depth = min(max((rate - inside) / max(rate - others, 1e-9), 0.0), 1.0)
+    return Dip(float(value), float(starts[low]), float(stops[high]), depth)
+
+
+def _exposure_lower_bound(event_list: SourceEventList, steady: TimeDistribution) -> TimeDistribution:
+    """Return a lower bound on the `steady` distribution: each step less its uncertainty."""
+    kept = _CERTAIN_FRACTION[event_list.level]
+    if event_list.flare_share:  # `steady` then has more steps than `level`
+        kept = kept[np.searchsorted(event_list.live().time[1:-1], steady.time[:-1], side="right")]
+    share = np.zeros(len(steady.time))
+    share[1:] = ((steady.share[1:] - steady.share[:-1]) * kept).cumsum()
+    return TimeDistribution(steady.time, share)
+
+
+def _compare_with_faintest(
+    times: FloatArray, low: int, high: int, window: FloatArray, certain: float
+) -> tuple[float, float]:
+    """Compare a dip with the source's faintest other state. Return the log p-value, and that state's rate.
+
+    `times` are the photons' in cumulative exposure, and the dip holds ``times[low:high]``. `window` has its
+    start and stop on the same scale, and `certain` is the part of its length that is certain.
+    """
+    length = window[1] - window[0]
+    long = int(length > SHORT_DIP_FRACTION)
+    outside = np.r_[times[:low], times[high:] - length]
+    groups = np.unique(np.r_[np.linspace(0, len(outside), CELLS).astype(np.int64), low])
+    edges = np.r_[0, (outside[1:] + outside[:-1]) / 2, 1 - length][groups]
+    edges[groups == low] = window[0]
+    cuts = block_edge_indices(groups, edges, BLOCK_COSTS[long], shortest=0.2 / len(outside))
+    counts, spans = np.diff(groups[cuts]), np.maximum(np.diff(edges[cuts]), 1e-12)
+    order = np.argsort(counts / spans)
+    quiet = order[: np.searchsorted(np.cumsum(spans[order]), COMPARISON_FRACTIONS[long] * spans.sum()) + 1]
+
+    def against(photons: int, span: float) -> float:
+        return _log_binomial_cdf(
+            high - low, int(photons) + high - low, certain / (certain + max(float(span), 0.0))
+        )
+
+    log_p_value = against(counts[quiet].sum(), spans[quiet].sum())
+    rate = counts[quiet].sum() / spans[quiet].sum()
+    if len(counts) > 1 or long:
+        here = int(np.searchsorted(groups, low))
+        for side in (cuts[cuts < here][-1:], cuts[cuts > here][:1]):
+            end = side[0] if len(side) else here
+            photons, span = abs(groups[end] - low), abs(edges[end] - window[0])
+            faint = photons < rate * span - 2 * math.sqrt(rate * span)
+            log_p_value = max(log_p_value, against(photons, span) / (1 if faint else SIDE_EVIDENCE))
+    return log_p_value, rate
+
+
+def _refine_ends(opens: FloatArray, closes: FloatArray, low: int, high: int, rate: float) -> tuple[int, int]:
+    """Move the ends of a dip to where a drop from `rate` is most likely. Return the new `low` and `high`."""
+    count = np.arange(len(opens))
+    for _ in range(3):
+        length = closes[high] - opens[low]
+        inside = min((high - low + 0.5) / length, 0.95 * rate)
+        gain, cost = rate - inside, math.log(rate / inside)
+        first, last = np.searchsorted(opens, [opens[low] - length / 2, closes[high] + length / 2])
+        low = int(first + np.argmax((cost * count - gain * opens)[first : high + 1]))
+        high = int(low + np.argmax((gain * closes - cost * count)[low : max(last, low + 1)]))
+    return low, high
+
+
+@jit
+def _log_binomial_cdf(photons_inside: int, photons: int, probability: float) -> float:
+    """Return the log binomial probability that a window holds at most `photons_inside` of `photons`.
+
+    It is 0 unless that number is below the mean. Unlike scipy's, it does not underflow for a deep dip.
+    """
+    if not photons_inside < photons * probability < photons:
+        return 0.0
+    term, total = 1.0, 1.0
+    for k in range(photons_inside, 0, -1):
+        term *= k * (1 - probability) / ((photons - k + 1) * probability)
+        total += term
+        if term < 1e-6 * total:
+            break
+    ways = (
+        math.lgamma(photons + 1.0)
+        - math.lgamma(photons_inside + 1.0)
+        - math.lgamma(photons - photons_inside + 1.0)
+    )
+    return (
+        ways
+        + photons_inside * math.log(probability)
+        + (photons - photons_inside) * math.log1p(-probability)
+        + math.log(total)
+    )
+
+
+@jit
+def emptiest_windows(
+    opens: FloatArray, closes: FloatArray
+) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
+    """Find the longest window that holds only k photons, for a geometric series of k.
+
+    Return arrays of each window's first photon, k, single-trial log p-value and log trials.
+
+    `opens` are the possible starts in cumulative exposure: the beginning, and just after each photon.
+    `closes` are the possible ends: just before each photon, and the end. A sliding window in which μ photons
+    are expected holds as few as k about ``N (1 - k / μ)²`` times as often as a fixed one (Alm 1983).
+    """
+    photons, windows = len(opens) - 1, 0
+    first, photons_inside = np.zeros(64, np.int64), np.zeros(64, np.int64)
+    log_p_value, trials = np.zeros(64), np.zeros(64)
+    while photons_inside[windows] < MAX_DIP_FRACTION * photons - math.sqrt(photons) or windows == 0:
+        k, longest = photons_inside[windows], 0.0
+        for start in range(photons + 1 - k):
+            length = closes[start + k] - opens[start]
+            if longest < length <= MAX_DIP_FRACTION:
+                first[windows], longest = start, length
+        log_p_value[windows] = _log_binomial_cdf(k, photons, longest)
+        expected = max(photons * longest, k + 1.0)
+        trials[windows] = 1 + photons * (1 - k / expected) ** 2 / (1 - longest * k / expected) * (1 - longest)
+        windows += 1
+        photons_inside[windows] = max(k + 1, int(k * COUNT_RATIO + 0.5))
+    for index in range(windows):
+        trials[index] = math.log(trials[index] * (1 + TRIALS_PER_COUNT * (windows - 1)))
+    return first[:windows], photons_inside[:windows], log_p_value[:windows], trials[:windows]

@@ -1,0 +1,263 @@
+"""The extraction of each source's photons and exposure from a visit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from xsifter._common.clock import epoch_of
+from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.threads import each_row
+from xsifter._stages.layout.field import Field
+from xsifter._stages.layout.stamps import enclosed_fraction
+from xsifter._stages.modelling.model import Model
+from xsifter._stages.timing.light_curves import FULL_LEVEL, SourceEventList, TimeDistribution, VisitTiming
+from xsifter._stages.timing.steady.exposure import ExposureCurves
+from xsifter._stages.timing.steady.sky import SteadySky
+from xsifter._stages.timing.steady.windows import SourceRegion
+from xsifter._stages.timing.variability.probability import variability_odds
+
+SAME_SOURCE = 0.3  # working pixels within which a position is identified with a source of the model
+# A source with fewer counts in a visit has its photons weighted as if it had these.
+MIN_WEIGHTING_COUNTS = 3.0
+# Photons below this fraction of the highest weight are dropped: they are many, and add almost nothing.
+MIN_RELATIVE_WEIGHT = 0.05
+# Rough fraction of a source's photons in its region; used only if it has too few to measure that.
+ENCLOSED = 0.9
+# The exposure is stored only as finely as N photons can resolve it: rounding it to 2 √N levels adds a Fourier
+# power of 0.005.
+BRIGHT_COUNTS = 300  # weighted counts from which the exposure is stored at every step of the timeline
+COARSE_STEPS = 4  # so many steps are merged for fainter sources
+QUANTILES = 65  # that describe the background's spectrum
+FIT_STEPS = 30  # iterations, at most, of the fit of a source's counts in one visit
+
+
+def extract_event_lists(
+    field: Field,
+    model: Model,
+    lib_x: FloatArray,
+    lib_y: FloatArray,
+    extent: FloatArray,
+    rate: FloatArray,
+    refit: bool = False,
+    threads: int | None = 1,
+) -> Iterator[tuple[int, SourceEventList, float]]:
+    """Yield the row, the event list and the log odds of variability of each source that a visit covers.
+
+    Only the good times and the events of the summed image are used.
+
+    Parameters
+    ----------
+    field, model
+        The visit.
+    lib_x, lib_y
+        The rows' positions in its library frame; NaN where it does not cover them.
+    extent, rate
+        The half-light radii in arcseconds, 0 for a point, and the count rates of the extended rows.
+    refit
+        Whether to fit each rate to this visit alone. A stack's model gives steady sources one flux in all.
+    """
+    rows = np.flatnonzero(np.isfinite(lib_x + lib_y))
+    if not len(rows):
+        return
+    sky = SteadySky(field, model, field.kept, field.cut)
+    extractor = _Extractor(sky)
+    sources = list(_model_sources(sky, lib_x[rows], lib_y[rows]))
+
+    def extract(k: int) -> tuple[int, SourceEventList, float]:
+        row, region = int(rows[k]), SourceRegion(sky, lib_x[rows[k]], lib_y[rows[k]], sources[k])
+        if sources[k] < 0 and extent[row] > 0:
+            event_list = extractor.extended(region, extent[row] / field.frame.arcsec, rate[row])
+        else:
+            event_list = extractor.point(region, refit)
+        return row, event_list, variability_odds(region)
+
+    yield from each_row(extract, range(len(rows)), sky.threads(threads))
+
+
+class _Extractor:
+    """Makes the event lists of the sources in one visit."""
+
+    def __init__(self, sky: SteadySky) -> None:
+        self.sky, self.visit = sky, _describe_visit(sky)
+        knots = sky.timeline.knots
+        edges = np.searchsorted(knots, sky.timeline.good_times.ravel())
+        steps = np.arange(len(knots)), np.union1d(np.r_[: len(knots) : COARSE_STEPS, len(knots) - 1], edges)
+        self.fine, self.coarse = ((index, knots[index], 1 / np.diff(knots[index])) for index in steps)
+
+    def point(self, region: SourceRegion, refit: bool) -> SourceEventList:
+        """Return a point source's event list. A photon's weight is the source's part of the density there."""
+        sky = self.sky
+        rates = (
+            sky.model.sources.rate[region.source] if region.source >= 0 else np.zeros(len(region.spectrum))
+        )
+        rate = float(rates.sum())
+        own = np.minimum(rates[region.channel] * region.psf * sky.live_seconds / region.steady, 1 - 1e-6)
+        contrast = region.ratio / (1 - own)  # a source of one count, relative to everything else
+        if refit:
+            rate = self._fitted_counts(region, contrast, rate * sky.live_seconds) / sky.live_seconds
+            own = 1 - 1 / (1 + rate * sky.live_seconds * contrast)
+        counts = max(rate * sky.live_seconds, MIN_WEIGHTING_COUNTS)
+        weight = counts * contrast / (counts * contrast + 1)
+        kept = weight >= MIN_RELATIVE_WEIGHT * weight.max(initial=0)
+        events, weight, own = region.events[kept], weight[kept], own[kept]
+        exposure = self._exposure(region, events, weight)
+        if counts > MIN_WEIGHTING_COUNTS and weight @ own > 0:
+            response = float(weight @ own) / rate
+        else:
+            response = (
+                ENCLOSED
+                * exposure
+                * (np.average(weight, weights=contrast[kept] * (1 - own)) if kept.any() else 1)
+            )
+        return self._event_list(
+            events, weight, region.exposure_curves, exposure, response, float(weight @ (1 - own))
+        )
+
+    def extended(self, region: SourceRegion, extent: float, rate: float) -> SourceEventList:
+        """Return an extended source's event list: equally weighted photons in its half-light radius."""
+        sky, field = self.sky, self.sky.field
+        events = sky.index.near(
+            region.lib_x, region.lib_y, math.hypot(extent, field.stamps.r50[region.stamp])
+        )
+        events = events[sky.usable[events]]
+        exposure = self._exposure(region, events, np.ones(len(events)))
+        purity = float(np.clip(rate * exposure / 2 / max(len(events), 1), 1e-3, 1))
+        weight = np.full(len(events), purity)
+        exposure_curves = sky.timeline.exposure_curves(field.lib_x[events], field.lib_y[events], weight)
+        response = purity**2 * len(events) / rate if rate > 0 and len(events) else purity * exposure / 2
+        return self._event_list(
+            events, weight, exposure_curves, exposure, response, len(events) * purity * (1 - purity)
+        )
+
+    def _fitted_counts(self, region: SourceRegion, contrast: FloatArray, counts: float) -> float:
+        """Fit, by expectation-maximisation, the source's counts if it were always on live pixels."""
+        counts, stamps = max(counts, MIN_WEIGHTING_COUNTS), self.sky.field.stamps
+        exposure = self._exposure(region, region.events, contrast / (1 + counts * contrast))
+        observed_fraction = (
+            float(enclosed_fraction(stamps, region.stamp, region.spectrum, region.radius))
+            * exposure
+            / self.sky.live_seconds
+        )
+        for _ in range(FIT_STEPS):
+            last, counts = (
+                counts,
+                counts * float((contrast / (1 + counts * contrast)).sum()) / observed_fraction,
+            )
+            if abs(counts - last) < 0.01 * math.sqrt(last) or counts < 0.01:
+                break
+        return counts
+
+    def _exposure(self, region: SourceRegion, events: IntArray, weight: FloatArray) -> float:
+        """Return the weighted mean of the exposure map at the events, or its value at the centre if none."""
+        field = self.sky.field
+        if not len(events):
+            return max(
+                float(
+                    field.exposure.seconds[
+                        field.frame.cell_of(np.array(region.lib_x), np.array(region.lib_y))
+                    ]
+                ),
+                1e-3,
+            )
+        seconds = field.exposure.seconds[field.frame.cell_of(field.lib_x[events], field.lib_y[events])]
+        return max(float(weight @ seconds / weight.sum()), 1e-3)
+
+    def _event_list(
+        self,
+        events: IntArray,
+        weight: FloatArray,
+        exposure_curves: ExposureCurves,
+        exposure: float,
+        response: float,
+        others: float,
+    ) -> SourceEventList:
+        sky, total, flare_share = self.sky, float(weight.sum()), 0.0
+        if sky.flare_seconds > 0 and total > 0:
+            flared = sky.flare_density[events] * sky.flare_seconds
+            flare_share = float(weight @ (flared / (flared + sky.density[events] * sky.live_seconds))) / total
+        return SourceEventList(
+            self.visit,
+            sky.time[events],
+            sky.field.events.energy[events].astype(np.float32),
+            weight,
+            *self._exposure_intervals(exposure_curves, total),
+            exposure,
+            float(response),
+            others,
+            flare_share if flare_share > 1e-4 else 0.0,
+            float(exposure_curves.bound[-1] - 1),
+        )
+
+    def _exposure_intervals(
+        self, exposure_curves: ExposureCurves, counts: float
+    ) -> tuple[FloatArray, IntArray]:
+        """Return the lengths and levels of the intervals in which the exposure rate is nearly constant."""
+        index, knots, per_second = self.fine if counts >= BRIGHT_COUNTS else self.coarse
+        live = exposure_curves.live[index]
+        rate = (live[1:] - live[:-1]) * per_second
+        top = rate.max()
+        step = np.ceil(rate * (min(2 * math.sqrt(counts) + 4, FULL_LEVEL) // 1 * (1 - 1e-3) / top))
+        changes = np.ones(len(knots), bool)
+        changes[1:-1] = step[1:] != step[:-1]
+        seconds = np.diff(knots[changes])
+        level = np.diff(live[changes]) / seconds * (FULL_LEVEL / top)
+        return seconds.astype(np.float32), np.maximum(np.rint(level), level > 0).astype(np.uint8)
+
+
+def _model_sources(sky: SteadySky, lib_x: FloatArray, lib_y: FloatArray) -> Iterator[int]:
+    """Yield the model's source at each position, or -1."""
+    sources = sky.model.sources
+    order = sky.sources[np.argsort(sources.lib_x[sky.sources])]
+    first, last = np.searchsorted(sources.lib_x[order], [lib_x - SAME_SOURCE, lib_x + SAME_SOURCE])
+    for k in range(len(lib_x)):
+        near = order[first[k] : last[k]]
+        distance = np.hypot(sources.lib_x[near] - lib_x[k], sources.lib_y[near] - lib_y[k])
+        yield int(near[distance.argmin()]) if distance.min(initial=np.inf) <= SAME_SOURCE else -1
+
+
+def _describe_visit(sky: SteadySky) -> VisitTiming:
+    """Return the timing information that the visit's sources share."""
+    field, knots = sky.field, sky.timeline.knots
+    given = field.observation.header
+    header: dict[str, str | float] = {card: str(given.get(card, "")) for card in VisitTiming.CARDS[:4]}
+    header |= {
+        "TIMESYS": str(given.get("TIMESYS", "TT")).upper(),
+        "TIMEREF": str(given.get("TIMEREF", "LOCAL")).upper(),
+        **dict(zip(("MJDREFI", "MJDREFF"), epoch_of(given), strict=True)),
+        "TIMEZERO": float(given.get("TIMEZERO", 0.0)),
+    }
+    edges, height = sky.flaring.edges, sky.flaring.height
+    changes = np.r_[True, height[1:] != height[:-1], True]
+    flared = np.r_[0, np.cumsum(np.diff(edges) * height)][changes]
+    flares = TimeDistribution(edges[changes], flared / max(flared[-1], 1e-300))
+    diffuse = sky.model.maps.diffuse[sky.channel, *field.frame.cell_of(field.lib_x, field.lib_y)]
+    blank = sky.usable & (sky.density <= 1.5 * diffuse)
+    energies = field.events.energy[blank][:: blank.sum() // 20_000 + 1] if blank.any() else field.edges
+    quantiles = np.interp(
+        np.linspace(0, len(energies) - 1, QUANTILES), range(len(energies)), np.sort(energies)
+    )
+    frames = _frame_timing(field, sky.timeline.frame_time)
+    return VisitTiming(
+        header,
+        float(knots[0]),
+        float(knots[-1]),
+        *frames,
+        flares,
+        field.edges,
+        quantiles,
+        field.observation.dither,
+    )
+
+
+def _frame_timing(field: Field, nominal: float) -> tuple[float, float]:
+    """Return the true spacing of the frames, which barycentring stretches, and the time of one frame."""
+    events = field.events
+    if not len(events):
+        return nominal, 0.0
+    time = events.time[events.ccd == np.bincount(events.ccd).argmax()]
+    frames = np.rint(np.diff(time) / nominal).sum()
+    spacing = (time[-1] - time[0]) / frames if frames > 0 else nominal
+    return float(spacing if abs(spacing / nominal - 1) < 2e-4 else nominal), float(time[0])

@@ -1,0 +1,91 @@
+"""The probability that a source varies, after Gregory & Loredo (1992)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.jit import jit
+from xsifter._stages.timing.steady.trials import SHORTEST_WINDOW
+from xsifter._stages.timing.steady.windows import SourceRegion
+
+MIN_SOURCE_WEIGHT = 0.5  # a photon with a lower `SourceRegion.weights` probably does not come from the source
+DITHER_PERIOD = 1500.0  # seconds, roughly
+MILD_DIRICHLET = 25.0  # the Dirichlet parameter of light curves that vary by about 20%
+MAX_MILD_BINS = 32  # in more bins than this, the counting noise of any source would hide such changes
+
+
+def variability_odds(region: SourceRegion) -> float:
+    """Return the log odds that a source varies during one visit; 0 with fewer than two photons.
+
+    A constant rate is compared with light curves of 2, 4, 8, … bins of equal exposure, down to 30 s. There
+    are three families of them: those that vary strongly, those that vary mildly, and a flare in one bin.
+    """
+    time, timeline = region.time[region.weights >= MIN_SOURCE_WEIGHT], region.sky.timeline
+    if len(time) < 2:
+        return 0.0
+    return _log_odds(
+        np.clip(np.interp(time, region.exposure_curves.knots, region.arrival_cdf), 0, 1 - 1e-12),
+        max(int(math.log2(timeline.seconds / SHORTEST_WINDOW)), 1),
+        float(region.exposure_curves.bound[-1] - 1),
+        timeline.frame_time / timeline.seconds,
+        DITHER_PERIOD / timeline.seconds,
+    )
+
+
+def variability_probability(log_odds: Sequence[float]) -> float:
+    """Return the probability that a source varies within any of its visits, for a prior of one half.
+
+    The visits' odds are averaged, so that more visits do not make a false detection more likely.
+
+    Examples
+    --------
+    >>> round(variability_probability([math.log(7), math.log(1)]), 3)
+    0.8
+    """
+    top = max(log_odds, default=0.0)
+    mean = sum(math.exp(odds - top) for odds in log_odds) / len(log_odds) if log_odds else 1.0
+    return (1 + math.tanh((top + math.log(mean)) / 2)) / 2
+
+
+@jit
+def _log_odds(times: FloatArray, levels: int, error: float, frame: float, period: float) -> float:
+    """Return the log odds of the variable models against a constant rate.
+
+    `times` are sorted, and run from 0 to 1 in cumulative exposure, as do `frame` and `period`. There are up
+    to ``2**levels`` bins, each number of them also shifted by half a bin. A bin's exposure is uncertain by
+    one `frame`, and by a fractional `error` that averages out over each `period` of the dither. Its counts
+    are scaled down until their Poisson error covers both.
+    """
+    photons, top, total, weights = len(times), 0.0, 0.0, 0.0
+    for trial in range(2 * levels):
+        bins, shift = 2 << (trial // 2), 0.5 * (trial % 2)
+        scale = 1 / (1 + (error**2 * min(period * bins, 1.0) + (frame * bins) ** 2 / 6) * photons / bins)
+        count, first = photons * scale, 0
+        while first < photons and times[first] * bins < shift:  # the shifted bins wrap around
+            first += 1
+        strong, mild, highest, in_bin = 0.0, 0.0, 0, 0
+        for k in range(photons):
+            here, following = times[(first + k) % photons], times[(first + k + 1) % photons]
+            in_bin += 1
+            if k == photons - 1 or int(here * bins + shift) % bins != int(following * bins + shift) % bins:
+                strong += math.lgamma(in_bin * scale + 1)
+                if bins <= MAX_MILD_BINS:
+                    mild += math.lgamma(in_bin * scale + MILD_DIRICHLET) - math.lgamma(MILD_DIRICHLET)
+                highest, in_bin = max(highest, in_bin), 0
+        peak = highest * scale
+        strong += math.lgamma(bins) - math.lgamma(count + bins)
+        mild += math.lgamma(bins * MILD_DIRICHLET) - math.lgamma(count + bins * MILD_DIRICHLET)
+        flare = math.lgamma(peak + 1) + math.lgamma(count - peak + 1) - math.lgamma(count + 2)
+        flare -= (count - peak) * math.log(bins - 1) + math.log(bins)
+        for family in range(3 if bins <= MAX_MILD_BINS else 2):
+            log_odds = (strong, flare, mild)[family] + count * math.log(bins)
+            weight = 1 / (1 + trial // 2)
+            total = total * math.exp(top - max(top, log_odds)) + weight * math.exp(
+                log_odds - max(top, log_odds)
+            )
+            top, weights = max(top, log_odds), weights + weight
+    return top + math.log(total / weights + 1e-300)

@@ -1,0 +1,265 @@
+"""The entry to the timing of sources: extract their photons, and search for variability, dips and periods."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from xsifter._common.columns import SIGNIFICANT, TIMING_COLUMNS, build_table
+from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.threads import thread_map
+from xsifter._stages.timing.light_curves import EventListsBySource, SourceEventList, VisitTiming
+from xsifter._stages.timing.variability.dips import MIN_DIP_PHOTONS, Dip, find_dip
+from xsifter._stages.timing.variability.extraction import extract_event_lists
+from xsifter._stages.timing.variability.false_signals import (
+    FieldSample,
+    could_be_contamination,
+    without_dead_columns,
+)
+from xsifter._stages.timing.variability.periods import FrequencyBand, Period, find_period, frequency_band
+from xsifter._stages.timing.variability.probability import variability_probability
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from xsifter._stages.layout.field import Field
+    from xsifter._stages.modelling.model import Model
+
+
+MAX_LISTED_FALSE_ALARMS = 3.0  # a dip or a period is measured and listed up to so many false alarms
+# Visits are searched together while they span at most so many times their summed lengths; sparser groups give
+# mostly aliases.
+MAX_SPARSENESS = 6.0
+EARTH_SPEED = 1e-4  # the Earth's orbital speed, as a fraction of the speed of light
+EARTH_ACCELERATION = 2e-11  # the change of that fraction per second
+CHUNK = 16  # sources in one task of a thread
+
+
+class _DipAndPeriod(NamedTuple):
+    """A source's best dip and best period, with the event lists that each was found in."""
+
+    dip: Dip | None
+    dip_event_lists: Sequence[SourceEventList]
+    period: Period | None
+    period_event_lists: Sequence[SourceEventList]
+
+
+def search_variability(
+    visits: Iterable[tuple[Field, Model, FloatArray, FloatArray]], sources: Table, *, threads: int | None = 1
+) -> tuple[EventListsBySource, tuple[str, ...]]:
+    """Fill in ``VAR_PROB``, add the columns of dips and periods, and return the event lists and warnings.
+
+    Parameters
+    ----------
+    visits
+        Each visit's field and model, and the sources' positions in its library frame. A position is NaN
+        if the visit does not cover it.
+    sources
+        The source table, in its final order. It is changed in place.
+    threads
+        The result does not depend on it.
+    """
+    event_lists: list[list[SourceEventList]] = [[] for _ in range(len(sources))]
+    odds: list[list[float]] = [[] for _ in event_lists]
+    extent, rate = np.asarray(sources["EXTENT"]), np.asarray(sources["NET_RATE"])
+    visits = list(visits)
+    for field, model, lib_x, lib_y in visits:
+        for row, event_list, log_odds in extract_event_lists(
+            field, model, lib_x, lib_y, extent, rate, len(visits) > 1, threads
+        ):
+            event_lists[row].append(event_list)
+            odds[row].append(log_odds)
+    for own in event_lists:
+        own.sort(key=lambda event_list: event_list.visit.start)
+    sources["VAR_PROB"][:] = [variability_probability(own) for own in odds]
+    found, warnings = search_dips_and_periods(event_lists, threads=threads)
+    place = sources.colnames.index("VAR_PROB") + 1
+    sources.add_columns(list(found.itercols()), [place] * len(TIMING_COLUMNS), copy=False)
+    return event_lists, warnings
+
+
+def search_dips_and_periods(
+    event_lists: EventListsBySource, *, threads: int | None = 1
+) -> tuple[Table, tuple[str, ...]]:
+    """Search every source for dips and periods. Return the table of their columns, and any warnings.
+
+    Each visit of each source is one trial for a dip. Each group of neighbouring visits is one for a period.
+    """
+    group_of = _group_visits({event_list.visit: None for own in event_lists for event_list in own})
+    bands = [_bands(own, group_of) for own in event_lists]
+    dip_trials = sum(
+        len(event_list.source_times) >= MIN_DIP_PHOTONS for own in event_lists for event_list in own
+    )
+    period_trials = sum(map(len, bands))
+    limits = [
+        min(math.log(MAX_LISTED_FALSE_ALARMS / max(trials, 1)), -0.5)
+        for trials in (dip_trials, period_trials)
+    ]
+    field_sample = FieldSample(event_lists)
+
+    def search(first: int) -> list[_DipAndPeriod]:
+        rows = range(first, min(first + CHUNK, len(event_lists)))
+        return [_search_source(event_lists[row], bands[row], field_sample, *limits) for row in rows]
+
+    findings = [
+        one for chunk in thread_map(search, range(0, len(event_lists), CHUNK), threads) for one in chunk
+    ]
+    dips, periods = np.full((2, len(event_lists), 4), np.nan)
+    spans = np.full((len(event_lists), 2), np.nan)
+    for row, (dip, _, period, group) in enumerate(findings):
+        dips[row], periods[row] = dip or np.nan, period or np.nan
+        if group:
+            spans[row] = group[0].visit.start, max(event_list.visit.stop for event_list in group)
+    _drop_contaminated(findings, dips, periods, spans)
+    spans[np.isnan(periods[:, 1])] = np.nan
+    values = {
+        **dict(zip(("DIP_START", "DIP_STOP", "DIP_DEPTH"), dips.T[1:], strict=True)),
+        **dict(zip(("PERIOD", "PERIOD_ERR", "PULSED_FRACTION"), periods.T[1:], strict=True)),
+        "DIP_FALSE_ALARMS": dip_trials * np.exp(np.maximum(dips[:, 0], -690)),
+        "PERIOD_FALSE_ALARMS": period_trials * np.exp(np.maximum(periods[:, 0], -690)),
+        "PERIOD_START": spans[:, 0],
+        "PERIOD_STOP": spans[:, 1],
+        "PERIOD_SHORTEST": np.array(
+            [min((1 / band.highest for _, band in own), default=np.nan) for own in bands]
+        ),
+    }
+    significant = np.flatnonzero(values["PERIOD_FALSE_ALARMS"] <= SIGNIFICANT).tolist()
+    return build_table(TIMING_COLUMNS, values), _barycentre_warnings(
+        [(row, findings[row]) for row in significant], bands
+    )
+
+
+def _group_visits(visits: Iterable[VisitTiming]) -> dict[VisitTiming, int]:
+    """Group the visits that are close in time, closest first, and return each visit's group number."""
+    groups = [[visit] for visit in sorted(visits, key=lambda visit: (visit.time_system, visit.start))]
+
+    def sparseness(group: Sequence[VisitTiming]) -> float:
+        """Return a group's time span divided by the summed lengths of its visits."""
+        if group[0].time_system != group[-1].time_system:
+            return math.inf
+        return (max(visit.stop for visit in group) - group[0].start) / sum(
+            visit.stop - visit.start for visit in group
+        )
+
+    while len(groups) > 1:
+        least, k = min((sparseness(groups[k] + groups[k + 1]), k) for k in range(len(groups) - 1))
+        if least > MAX_SPARSENESS:
+            break
+        groups[k : k + 2] = [groups[k] + groups[k + 1]]
+    return {visit: number for number, group in enumerate(groups) for visit in group}
+
+
+def _bands(
+    event_lists: Sequence[SourceEventList], group_of: dict[VisitTiming, int]
+) -> list[tuple[list[SourceEventList], FrequencyBand]]:
+    """Return one source's event lists by group of visits, each with the frequencies that can be searched."""
+    groups: dict[int, list[SourceEventList]] = {}
+    for event_list in event_lists:
+        groups.setdefault(group_of[event_list.visit], []).append(event_list)
+    return [(group, band) for group in groups.values() if (band := frequency_band(group))]
+
+
+def _search_source(
+    event_lists: Sequence[SourceEventList],
+    bands: Sequence[tuple[list[SourceEventList], FrequencyBand]],
+    field_sample: FieldSample,
+    dip_limit: float,
+    period_limit: float,
+) -> _DipAndPeriod:
+    """Search one source. The limits are the log p-values below which a dip or a period is measured.
+
+    If one is found and the source dithers over an unlisted dead column, it is searched again without those
+    times.
+    """
+    dips, periods = [], []
+    for event_list in event_lists:
+        dip = find_dip(event_list, dip_limit)
+        if (
+            dip
+            and dip.log_p_value < dip_limit
+            and (clear := without_dead_columns(event_list)) is not event_list
+        ):
+            dip = find_dip(clear, dip_limit)
+        dips += [(dip, [event_list])] if dip else []
+    for group, band in bands:
+        period = find_period(group, band, period_limit, field_sample)
+        if period.log_p_value < period_limit:
+            per_photon = period.log_p_value / sum(event_list.effective_counts for event_list in group)
+            if (
+                cleared := [without_dead_columns(one, per_photon * one.effective_counts) for one in group]
+            ) != group:
+                period = (
+                    find_period(cleared, band, period_limit, field_sample)
+                    if frequency_band(cleared)
+                    else Period(0.0)
+                )
+        periods.append((period, group))
+    return _DipAndPeriod(
+        *min(dips, key=lambda pair: pair[0].log_p_value, default=(None, [])),
+        *min(periods, key=lambda pair: pair[0].log_p_value, default=(None, [])),
+    )
+
+
+def _drop_contaminated(
+    findings: Sequence[_DipAndPeriod], dips: FloatArray, periods: FloatArray, spans: FloatArray
+) -> None:
+    """Erase the dips and periods that contamination by a source with a far stronger one explains.
+
+    `dips` and `periods` have a row for each source, with the fields of `Dip` and `Period`, and are changed in
+    place. `spans` are the start and stop of the data in which each period was found.
+    """
+    nothing = 0, np.nan, np.nan, np.nan
+    for row in np.flatnonzero(np.isfinite(dips[:, 1])).tolist():
+        log_p_value, start, stop, depth = dips[row]
+        overlap = np.minimum(dips[:, 2], stop) - np.maximum(dips[:, 1], start)
+        stronger = (overlap > (stop - start) / 2) & (dips[:, 0] < 2 * log_p_value)
+        if stronger.any() and could_be_contamination(
+            findings[row].dip_event_lists, depth, dips[stronger, 3].max()
+        ):
+            dips[row] = nothing
+    for row in np.flatnonzero(np.isfinite(periods[:, 1])).tolist():
+        log_p_value, period, error, depth = periods[row]
+        ratio = np.maximum(periods[:, 1] / period, period / periods[:, 1])  # it may be a harmonic
+        close = np.abs(ratio / np.rint(ratio) - 1) < max(period / np.ptp(spans[row]), 3 * error / period)
+        stronger = close & (ratio < 4.5) & (periods[:, 0] < 2 * log_p_value)
+        if stronger.any() and could_be_contamination(
+            findings[row].period_event_lists, depth, periods[stronger, 3].max()
+        ):
+            periods[row] = nothing
+
+
+def _barycentre_warnings(
+    significant: Sequence[tuple[int, _DipAndPeriod]],
+    bands: Sequence[Sequence[tuple[list[SourceEventList], FrequencyBand]]],
+) -> tuple[str, ...]:
+    """Return warnings where it matters to the periods that the times are not barycentred."""
+    warnings = []
+    shifted = [
+        str(row + 1)
+        for row, (_, _, period, event_lists) in significant
+        if period and period.error < EARTH_SPEED * period.period and not event_lists[0].visit.barycentred
+    ]
+    if shifted:
+        warnings.append(
+            f"The times are not barycentred, so the period of source {', '.join(shifted[:5])}"
+            f"{' and others' * (len(shifted) > 5)} may be off by 1 part in 10,000, which is more than "
+            "PERIOD_ERR; barycentre the events (axbary, barycen) to mend that."
+        )
+    # A constant speed only shifts a period, but its change during the span smears the pulses. These are the
+    # periods that are smeared by a tenth of a cycle.
+    smeared = [
+        period
+        for own in bands
+        for group, band in own
+        if (period := 10 * EARTH_ACCELERATION * (band.bins * band.step) ** 2 / 8) * band.highest > 1
+        and not group[0].visit.barycentred
+    ]
+    if smeared:
+        warnings.append(
+            f"The times are not barycentred, so periods below about {max(smeared):.0f} s may be smeared "
+            "and missed; barycentre the events (axbary, barycen) to search for them."
+        )
+    return tuple(warnings)
