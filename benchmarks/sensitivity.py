@@ -67,7 +67,7 @@ def merged(sky: Sky) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the image of all visits, its live time and its exposure-weighted half-power radius."""
     j, i = (np.indices(sky.frame.cells) + 0.5) * CELL
     image, seconds, r50 = np.zeros(np.multiply(j.shape, CELL)), np.zeros(j.shape), np.zeros(j.shape)
-    for visit in sky.visits:
+    for visit in sky.data_sets:
         field, (lib_x, lib_y) = visit.field, visit.from_stack(i, j)
         used = (field.events.energy > BAND[0]) & (field.events.energy < BAND[1])
         x, y = visit.to_stack(field.lib_x[used], field.lib_y[used])
@@ -138,7 +138,7 @@ def search(
         found[key] = rows[seconds[rows[:, 1].astype(int), rows[:, 0].astype(int)] > 0.85 * seconds.max()]
     lib_x, lib_y = frame.from_sky(*frame.pointing.world_to_sky(truth["ra"].data, truth["dec"].data))
     axes = np.array(
-        [visit.to_stack(visit.field.frame.axis_x, visit.field.frame.axis_y) for visit in ours.sky.visits]
+        [visit.to_stack(visit.field.frame.axis_x, visit.field.frame.axis_y) for visit in ours.sky.data_sets]
     )
     angles = np.hypot(lib_x - axes[:, :1], lib_y - axes[:, 1:]) * frame.arcsec / 60
     return found, np.c_[lib_x, lib_y, angles.min(axis=0), 3 + 0.14 * np.mean(angles**2, axis=0)], density

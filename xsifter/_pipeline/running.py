@@ -166,12 +166,12 @@ def search(
         tables = search_visit(sky, number, artefacts, sources, replace(settings, threads=threads))
         return tables | {"background_curve": curve.table(cut=settings.remove_flares)}
 
-    parts = by_visit("Searching for transients", within, len(sky.visits), settings.threads)
-    tables = {"sources": sources, **(join_visits(sky.visits, parts) if is_stack else parts[0])}
+    parts = by_visit("Searching for transients", within, len(sky.data_sets), settings.threads)
+    tables = {"sources": sources, **(join_visits(sky.data_sets, parts) if is_stack else parts[0])}
     if is_stack:
         from xsifter._stages.measuring.epochs import CONFIDENCE, visit_table
 
-        tables.update(epochs=found.epochs, observations=visit_table(sky.visits, found.shifts))
+        tables.update(epochs=found.epochs, observations=visit_table(sky.data_sets, found.shifts))
         if settings.transients:
             add_quiescence(sky, tables["transients"], CONFIDENCE)
     maps: dict[str, Any] = {}
@@ -189,14 +189,14 @@ def search(
         settings=settings,
         warnings=(*notes, *settings.without_effect(), *assumptions(found), *more_notes),
         _observation=found.field.observation,
-        _visits=tuple(visit.field.observation for visit in sky.visits),
+        _visits=tuple(visit.field.observation for visit in sky.data_sets),
         _event_lists=tracks,
     )
 
 
 def _followed(found: Survey) -> Iterator[tuple[Field, Model, FloatArray, FloatArray]]:
     """Yield each visit with the sources' positions in it, which are NaN where it does not see them."""
-    for visit, share in zip(found.sky.visits, found.rows.share.T, strict=True):
+    for visit, share in zip(found.sky.data_sets, found.rows.share.T, strict=True):
         lib_x, lib_y = np.where(share > 0, visit.from_stack(found.rows.lib_x, found.rows.lib_y), np.nan)
         yield visit.field, visit.model, lib_x, lib_y
 

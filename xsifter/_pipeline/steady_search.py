@@ -74,12 +74,12 @@ class SkySearch:
     @property
     def field(self) -> Field:
         """The reference visit's, without flares and artefacts."""
-        return self.sky.visits[self.reference].field
+        return self.sky.data_sets[self.reference].field
 
     @property
     def model(self) -> Model:
         """The reference visit's."""
-        return self.sky.visits[self.reference].model
+        return self.sky.data_sets[self.reference].model
 
     @property
     def artefacts(self) -> Artefacts:
@@ -115,7 +115,7 @@ def search_sky(observations: Sequence[Observation], settings: Settings) -> SkySe
         return look, Cleaning(artefacts, curve)
 
     looks, cleanings = zip(*by_visit("Cleaning", look_at, len(observations), settings.threads), strict=True)
-    reference = int(np.argmax([look.sky.visits[0].field.live_time for look in looks]))
+    reference = int(np.argmax([look.sky.data_sets[0].field.live_time for look in looks]))
     aligned, shifts = align(looks, reference)
     del looks
     log.info("Searching for sources")
@@ -210,7 +210,7 @@ FAR_OFF = 10.0  # pointing errors, beyond which a shift means that one of the tw
 
 def run_cards(found: SkySearch) -> dict[str, Any]:
     """Return the FITS keywords that describe the visits and what was made of them."""
-    field, fields = found.field, [visit.field for visit in found.sky.visits]
+    field, fields = found.field, [visit.field for visit in found.sky.data_sets]
     good = [max(one.exposure.chips, key=lambda part: part.live_time).chip.good_times for one in fields]
     kept = sum(
         intervals.length(intervals.subtract(own, one.cut)) for own, one in zip(good, fields, strict=True)
@@ -242,7 +242,7 @@ def run_cards(found: SkySearch) -> dict[str, Any]:
 
 def assumptions(found: SkySearch) -> tuple[str, ...]:
     """Return the warnings of all visits. In a stack each names those that it is about."""
-    visits = found.sky.visits
+    visits = found.sky.data_sets
     if len(visits) == 1:
         return tuple(_of_visit(visits[0].field))
     about: dict[str, list[str]] = {}

@@ -40,7 +40,7 @@ from xsifter._stages.layout.frame import CELL, TILE
 from xsifter._stages.layout.photons import photons_within
 from xsifter._stages.layout.stamps import psf_at
 from xsifter._stages.modelling.model import Maps, cell_at
-from xsifter._stages.modelling.sky import Sky, VisitView, VisitViews, stamp_in
+from xsifter._stages.modelling.sky import DataSetView, DataSetViews, Sky, stamp_in
 from xsifter._stages.modelling.spectra import FALSE_ALARM_SHARES, diffuse_shape
 from xsifter._stages.modelling.stack_frame import jacobian_at, project
 
@@ -121,7 +121,7 @@ def background_at(maps: Maps, c: int, j: int, i: int) -> float:
 
 
 @jit
-def visit_tile(view: VisitView, lib_x: float, lib_y: float, searched: BoolArray) -> VisitTile:
+def visit_tile(view: DataSetView, lib_x: float, lib_y: float, searched: BoolArray) -> VisitTile:
     """Return a visit's means over the tile with this corner, and mark its cells in `searched`."""
     maps, spectra, coverage, of_block = view.model.maps, view.spectra, view.coverage, view.of_block
     x0, y0 = project(view.to_library, lib_x, lib_y)
@@ -153,7 +153,7 @@ def visit_tile(view: VisitView, lib_x: float, lib_y: float, searched: BoolArray)
 
 
 @jit
-def tile_histogram(views: VisitViews, lib_x: float, lib_y: float) -> tuple[ContrastHistogram, TileMeans]:
+def tile_histogram(views: DataSetViews, lib_x: float, lib_y: float) -> tuple[ContrastHistogram, TileMeans]:
     """Return the histogram of expected counts at a tile's mean exposure and background, and those means."""
     histogram, searched = empty_histogram(np.int64(SPECTRA)), np.zeros((SIDE, SIDE), np.bool_)
     sharpest, background, area, counts, typical = np.inf, 0.0, 0.0, 0.0, 0.0
@@ -210,7 +210,7 @@ def _histogram_of_stamp(
 
 
 @jit
-def _tune(views: VisitViews, lib_x: FloatArray, lib_y: FloatArray, values: FloatArray) -> None:
+def _tune(views: DataSetViews, lib_x: FloatArray, lib_y: FloatArray, values: FloatArray) -> None:
     """Fill a row of `values` for each tile with the fields of `SkyTiles`, from `flux` on."""
     for tile in range(len(lib_x)):
         histogram, (r50, area, background, _, _) = tile_histogram(views, lib_x[tile], lib_y[tile])
@@ -286,7 +286,7 @@ def _step_for(r50: float) -> int:
 
 @jit
 def _filter_tiles(
-    views: VisitViews,
+    views: DataSetViews,
     tiles: SkyTiles,
     chosen: IntArray,
     multiples: FloatArray,
@@ -341,7 +341,7 @@ def _approximate_sigma(
 
 @jit
 def _add_visit(
-    view: VisitView,
+    view: DataSetView,
     own: VisitTile,
     lib_x: float,
     lib_y: float,

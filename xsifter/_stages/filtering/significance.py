@@ -30,8 +30,8 @@ from xsifter._stages.filtering.contrast_histogram import (
     log_chance,
 )
 from xsifter._stages.layout.photons import Points, SortedPhotons, photons_within
-from xsifter._stages.modelling.model import PROFILE_STEPS, Model, cell_at, densities, has_crater
-from xsifter._stages.modelling.sky import Sky, VisitViews
+from xsifter._stages.modelling.model import PROFILE_STEPS, Model, cell_at, densities, has_crater, seconds_at
+from xsifter._stages.modelling.sky import DataSetViews, Sky
 from xsifter._stages.modelling.spectra import FALSE_ALARM_SHARES, diffuse_shape
 from xsifter.pmf.lattice import sigma_of_log_tail
 
@@ -55,7 +55,7 @@ class Patch(NamedTuple):
 @jit
 def patch_of(model: Model, photons: SortedPhotons, n: int) -> Patch:
     """Bin the photons about source `n`, and evaluate the model without it in the same stamp pixels."""
-    sources, stamps, seconds = model.sources, model.psfs.model, model.maps.seconds
+    sources, stamps = model.sources, model.psfs.model
     lib_x, lib_y, stamp = sources.lib_x[n], sources.lib_y[n], sources.stamp[n]
     scale, core, channels, half = (
         model.psfs.scale[stamp],
@@ -67,11 +67,8 @@ def patch_of(model: Model, photons: SortedPhotons, n: int) -> Patch:
     number, area = np.empty(side * side, np.int64), np.empty(side * side)
     for y in range(-core, core + 1):
         for x in range(-core, core + 1):
-            live = (
-                seconds[cell_at(seconds, lib_x + x * scale, lib_y + y * scale)]
-                if x * x + y * y <= core * core
-                else 0
-            )
+            inside = x * x + y * y <= core * core
+            live = seconds_at(model, lib_x + x * scale, lib_y + y * scale) if inside else 0.0
             number[(y + core) * side + x + core], area[size] = size if live > 0 else -1, live * scale**2
             size += live > 0
 
@@ -136,7 +133,7 @@ class Significance(NamedTuple):
 
 def significance(sky: Sky, n: int) -> Significance:
     """Return the significance of source `n` as a point source, in all and in each channel."""
-    return _significance(sky.views, int(n), len(sky.visits[0].field.spectrum), 1.0, sky.psf_error)
+    return _significance(sky.views, int(n), len(sky.data_sets[0].field.spectrum), 1.0, sky.psf_error)
 
 
 def sigma_of(sky: Sky, n: int, error_factor: float = 1.0) -> float:
@@ -149,7 +146,7 @@ def sigma_of(sky: Sky, n: int, error_factor: float = 1.0) -> float:
 
 @jit
 def _significance(
-    views: VisitViews, n: int, channels: int, error_factor: float, psf_error: float
+    views: DataSetViews, n: int, channels: int, error_factor: float, psf_error: float
 ) -> Significance:
     """Add up the histograms of source `n` over the visits, and test them; `channels` may be 0."""
     total, visits, best_visit = empty_histogram(SPECTRA + channels), np.int64(0), 0.0

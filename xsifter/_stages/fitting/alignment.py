@@ -19,7 +19,7 @@ from xsifter._stages.fitting.point_fit import position_error
 from xsifter._stages.fitting.point_search import FirstLook
 from xsifter._stages.layout.stamps import blurred_stamps
 from xsifter._stages.modelling.model import CRATER_PROFILE
-from xsifter._stages.modelling.sky import Sky, VisitModel
+from xsifter._stages.modelling.sky import DataSetModel, Sky
 
 SEARCH_RADIUS = 12.0  # the largest shift tried, in units of the pointing error
 WIDE_SEARCH_RADIUS = 60.0  # the same, if that finds none: after a wrong aspect solution or a wrong correction
@@ -60,14 +60,14 @@ def align(looks: Sequence[FirstLook], reference: int) -> tuple[list[FirstLook], 
     """
     if len(looks) == 1:
         return list(looks), [Shift(0.0, 0.0, 0.0, 0)]
-    sky = Sky.of([look.sky.visits[0] for look in looks], reference)
+    sky = Sky.of([look.sky.data_sets[0] for look in looks], reference)
     frame = sky.frame
-    prior = math.sqrt(2) * sky.visits[0].field.observation.camera.pointing_error / frame.arcsec
-    lists = [_sources(look, visit) for look, visit in zip(looks, sky.visits, strict=True)]
+    prior = math.sqrt(2) * sky.data_sets[0].field.observation.camera.pointing_error / frame.arcsec
+    lists = [_sources(look, visit) for look, visit in zip(looks, sky.data_sets, strict=True)]
     shifts, errors, matches, anchors = _solve(lists, reference, prior)
 
     aligned, reports, blurred = [], [], dict[int, FloatArray]()
-    for n, (look, visit) in enumerate(zip(looks, sky.visits, strict=True)):
+    for n, (look, visit) in enumerate(zip(looks, sky.data_sets, strict=True)):
         lib_x, lib_y = visit.to_stack(float(visit.field.frame.axis_x), float(visit.field.frame.axis_y))
         ends = np.array([lib_x, lib_x + shifts[n].real]), np.array([lib_y, lib_y + shifts[n].imag])
         ra, dec = frame.pointing.sky_to_world(*frame.to_sky(*ends))
@@ -90,17 +90,17 @@ def align(looks: Sequence[FirstLook], reference: int) -> tuple[list[FirstLook], 
     return aligned, reports
 
 
-def _sources(look: FirstLook, visit: VisitModel) -> _Positions:
+def _sources(look: FirstLook, visit: DataSetModel) -> _Positions:
     """Return the sources of one visit, without pile-up craters, whose positions are poor."""
     places = look.sky.places
-    rows = np.flatnonzero(look.sky.visits[0].model.sources.profile[:, 0] >= CRATER_PROFILE)
+    rows = np.flatnonzero(look.sky.data_sets[0].model.sources.profile[:, 0] >= CRATER_PROFILE)
     moments = np.reshape([position_error(look.sky, n)[1:3] for n in rows.tolist()], (-1, 2))
     variance = moments.mean(axis=1) + ERROR_FLOOR**2 + (CENTRING_ERROR * places.r50[rows]) ** 2
     lib_x, lib_y = visit.to_stack(places.lib_x[rows], places.lib_y[rows])
     return _Positions(lib_x + 1j * lib_y, 1 / variance)
 
 
-def _moved(visit: VisitModel, lib_x: FloatArray, lib_y: FloatArray) -> VisitModel:
+def _moved(visit: DataSetModel, lib_x: FloatArray, lib_y: FloatArray) -> DataSetModel:
     """Return the visit shifted from the first of two positions in the stack's frame to the second.
 
     The reference pixel is changed, and the tangent point is not: a change of its RA would rotate a field near

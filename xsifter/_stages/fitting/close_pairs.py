@@ -13,7 +13,7 @@ from xsifter._stages.fitting.point_fit import fit_source, gather_fit_data, sourc
 from xsifter._stages.layout.exposure import LEAST_COVERAGE
 from xsifter._stages.layout.photons import Points, points_within
 from xsifter._stages.modelling.model import add_source, cell_at, densities, has_crater, sources_near
-from xsifter._stages.modelling.sky import Sky, SourcePositions, VisitModel, VisitViews
+from xsifter._stages.modelling.sky import DataSetModel, DataSetViews, Sky, SourcePositions
 
 CLOSEST_PAIR = 1.5
 """In r50. Closer than this, two sources cannot be told from one with a slightly wrong PSF."""
@@ -32,7 +32,7 @@ def best_companion(sky: Sky, n: int) -> tuple[float, float, float]:
 
 
 @jit
-def _best_companion(views: VisitViews, places: SourcePositions, n: int) -> tuple[float, float, float]:
+def _best_companion(views: DataSetViews, places: SourcePositions, n: int) -> tuple[float, float, float]:
     """Try a companion at the positions of the photons between 1 and `FARTHEST_PAIR` r50 from the source."""
     data, r50 = gather_fit_data(views, places, n, FARTHEST_PAIR + 2), places.r50[n]
     near, total, reach = data.photons, data.others, FARTHEST_PAIR * r50
@@ -92,7 +92,7 @@ def is_separate(sky: Sky, n: int, radius: float) -> bool:
 
 
 @jit
-def _is_separate(views: VisitViews, n: int, radius: float) -> bool:
+def _is_separate(views: DataSetViews, n: int, radius: float) -> bool:
     searched = False
     for view in views:
         sources = view.model.sources
@@ -121,7 +121,7 @@ def fit_pair(sky: Sky, first: int, second: int) -> None:
 class CircleLikelihood:
     """One visit's photons in a circle, for comparing the likelihood of one source with that of a pair."""
 
-    def __init__(self, visit: VisitModel, lib_x: float, lib_y: float, stamp: int) -> None:
+    def __init__(self, visit: DataSetModel, lib_x: float, lib_y: float, stamp: int) -> None:
         model = self.model = visit.model
         lib_x, lib_y = visit.from_stack(np.float64(lib_x), np.float64(lib_y))
         scale = model.psfs.scale[stamp]

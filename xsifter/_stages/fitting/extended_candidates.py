@@ -65,7 +65,7 @@ def find_blobs(points: PointSearch) -> list[Blob]:
     """Return the significantly wide sources, the clumps of sources, and the background's isolated peaks."""
     places, blobs = points.sky.places, wide_points(points, EXTENDED_SIGMA)
     peaks: list[Blob] = []
-    for visit in points.sky.visits:
+    for visit in points.sky.data_sets:
         own = [
             Blob(s, *visit.to_stack(lib_x, lib_y), radius)
             for s, lib_x, lib_y, radius in _isolated_peaks(visit.model.maps)
@@ -124,7 +124,7 @@ def _has_valley(sky: Sky, one: Blob, other: Blob) -> bool:
     first, middle, last = (
         sum(
             points_within(visit.field.photons, *visit.from_stack(lib_x, lib_y), apart / 5).weight.sum()
-            for visit in sky.visits
+            for visit in sky.data_sets
         )
         for lib_x, lib_y in np.linspace((one.lib_x, one.lib_y), (other.lib_x, other.lib_y), 3)
     )

@@ -34,7 +34,7 @@ from xsifter._stages.layout.exposure import LEAST_COVERAGE
 from xsifter._stages.layout.frame import CELL, WINDOW_AREA, smooth
 from xsifter._stages.modelling.background import OCTAVES, background_counts, estimate_diffuse, far_wings
 from xsifter._stages.modelling.model import Maps, Model
-from xsifter._stages.modelling.sky import VisitModel
+from xsifter._stages.modelling.sky import DataSetModel
 from xsifter.pmf.filter import excess_sigma
 
 SMOOTHING_SCALE = 4.0  # the background's smallest smoothing window, in half-light radii of the template
@@ -43,7 +43,7 @@ SMOOTHING_SCALE = 4.0  # the background's smallest smoothing window, in half-lig
 class LargeScaleBackground:
     """A visit and its large-scale background, which excludes the extended sources found so far."""
 
-    def __init__(self, visit: VisitModel) -> None:
+    def __init__(self, visit: DataSetModel) -> None:
         self.visit = visit
         self.extended_light = np.zeros(visit.model.maps.diffuse.shape, np.float32)
         """``[channel, y, x]``: the density of the extended sources found so far."""
@@ -76,7 +76,7 @@ class LargeScaleBackground:
             self._maps[octave] = Maps(maps.seconds, *diffuse, maps.wings + self.extended_light)
         return self._maps[octave]
 
-    def without(self, points: BoolArray, size: float) -> VisitModel:
+    def without(self, points: BoolArray, size: float) -> DataSetModel:
         """Return the visit with the maps for `size`, and without the sources `points` and their wings."""
         model, maps = self.visit.model, self.maps(size)
         alive = model.sources.alive
@@ -199,7 +199,7 @@ class _ExtendedSearch:
 
     def __init__(self, points: PointSearch, settings: Settings) -> None:
         self.points, self.sky = points, points.sky.with_rows()
-        self.backgrounds = [LargeScaleBackground(visit) for visit in self.sky.visits]
+        self.backgrounds = [LargeScaleBackground(visit) for visit in self.sky.data_sets]
         self.templates = templates_for(settings, self.sky.frame)
         self.trials = self._count_trials()
         self.cut = settings.sigma or max(self.trials.sigma(settings.false_alarms or 1), LOWEST_SIGMA)
@@ -222,7 +222,7 @@ class _ExtendedSearch:
         ):
             size = 1 << octave
             sums = np.zeros(
-                (2, len(self.sky.visits[0].field.spectrum), *-(-np.array(frame.cells) // size)), np.float32
+                (2, len(self.sky.data_sets[0].field.spectrum), *-(-np.array(frame.cells) // size)), np.float32
             )
             for background in self.backgrounds:
                 (counts, weight), maps = background.counts, background.maps(size * CELL)
@@ -292,7 +292,7 @@ class _ExtendedSearch:
     def _deepest(self, lib_x: float, lib_y: float) -> list[LargeScaleBackground]:
         """Return the backgrounds of the deepest visits at a position, and free the memory of the others."""
         depths = []
-        for visit in self.sky.visits:
+        for visit in self.sky.data_sets:
             cell = visit.field.frame.cell_of(*np.array(visit.from_stack(lib_x, lib_y)))
             searched = visit.field.exposure.coverage[cell] >= LEAST_COVERAGE
             depths.append(
@@ -341,7 +341,7 @@ class _ExtendedSearch:
         sky = sky.with_rows(np.array([fit.lib_x]), np.array([fit.lib_y]), keep=near | parts)
         rows = np.flatnonzero(parts[near | parts])
         spare = len(sky) - 1
-        models = [visit.model for visit in sky.visits]
+        models = [visit.model for visit in sky.data_sets]
         for model in models:
             model.sources.profile[rows] = 1
         fit_source(sky, spare)
@@ -390,7 +390,7 @@ class _ExtendedSearch:
             < RETEST_RADIUS * fit.template.radius + places.reach
         )
         for n in np.flatnonzero(parts).tolist():
-            for visit in sky.visits:
+            for visit in sky.data_sets:
                 visit.model.sources.profile[n] = 1
             fit_source(sky, n)
             centre = (
@@ -407,7 +407,7 @@ class _ExtendedSearch:
         return EffectiveTrials(self.points.trials.per_sigma_squared + float(peaks))
 
 
-def _without(used: Sequence[LargeScaleBackground], parts: BoolArray, size: float) -> list[VisitModel]:
+def _without(used: Sequence[LargeScaleBackground], parts: BoolArray, size: float) -> list[DataSetModel]:
     return [background.without(parts, size) for background in used]
 
 

@@ -28,7 +28,7 @@ from xsifter._stages.layout.photons import Points, photons_within, select_points
 from xsifter._stages.layout.stamps import PsfStamps, enclosed_fraction
 from xsifter._stages.modelling.background import source_density_maps
 from xsifter._stages.modelling.model import Model, add_source, cell_at, densities
-from xsifter._stages.modelling.sky import VisitModel
+from xsifter._stages.modelling.sky import DataSetModel
 from xsifter.pmf.filter import maximum_likelihood_fluxes
 
 TEMPLATE_RADII = 3.0  # half-light radii out to which a template is used
@@ -175,7 +175,7 @@ class ExtendedFit(NamedTuple):
 
 
 def filter_template(
-    visits: Sequence[VisitModel], template: Template, lib_x: float, lib_y: float
+    visits: Sequence[DataSetModel], template: Template, lib_x: float, lib_y: float
 ) -> Significance:
     """Return the matched filter's significance for a template at a position that all `visits` cover."""
     field = visits[0].field
@@ -192,7 +192,7 @@ def filter_template(
 
 
 def _add_cells(
-    tally: ContrastHistogram, visit: VisitModel, template: Template, stamp: int, lib_x: float, lib_y: float
+    tally: ContrastHistogram, visit: DataSetModel, template: Template, stamp: int, lib_x: float, lib_y: float
 ) -> None:
     """Add one visit's binned counts and model around a position to the filter's sums.
 
@@ -237,7 +237,7 @@ def _add_cells(
 class Cutout(NamedTuple):
     """One visit's photons around a candidate, in its own frame."""
 
-    visit: VisitModel
+    visit: DataSetModel
     """Its model holds everything but the candidate."""
     stamp: int
     response: FloatArray
@@ -252,7 +252,7 @@ class Cutout(NamedTuple):
 
     @classmethod
     def around(
-        cls, visit: VisitModel, lib_x: float, lib_y: float, radius: float, voronoi_cell: VoronoiCell
+        cls, visit: DataSetModel, lib_x: float, lib_y: float, radius: float, voronoi_cell: VoronoiCell
     ) -> Cutout:
         """Cut out the part of `voronoi_cell` within `radius` of a position in the stack's frame."""
         stamp, photons = visit.stamp_at(lib_x, lib_y), visit.field.photons
@@ -301,7 +301,12 @@ class FitRegion:
 
     @classmethod
     def around(
-        cls, visits: Sequence[VisitModel], lib_x: float, lib_y: float, size: float, voronoi_cell: VoronoiCell
+        cls,
+        visits: Sequence[DataSetModel],
+        lib_x: float,
+        lib_y: float,
+        size: float,
+        voronoi_cell: VoronoiCell,
     ) -> FitRegion:
         """Return the part of `voronoi_cell` that a template of half-light radius `size` covers."""
         radius = TEMPLATE_RADII * size + max(

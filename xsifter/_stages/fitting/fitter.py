@@ -30,7 +30,7 @@ from xsifter._stages.fitting.point_fit import PointFit, fit_source
 from xsifter._stages.layout.frame import TILE
 from xsifter._stages.layout.photons import BUCKET
 from xsifter._stages.modelling.model import CRATER_PROFILE, HEAVY_PILE_UP
-from xsifter._stages.modelling.sky import NO_POSITIONS, Sky, VisitModel
+from xsifter._stages.modelling.sky import NO_POSITIONS, DataSetModel, Sky
 
 SQUARE = 16.0  # working pixels: the side of the squares in which overlaps between fits are found
 
@@ -118,7 +118,7 @@ class Fitter:
         Each is tested against a model that holds those added before it. With `provisional`, a candidate on a
         structured background needs only `PROVISIONAL_SIGMA`.
         """
-        parts = chunks(len(lib_x), CANDIDATE_ROWS // len(self.sky.visits) + 1)
+        parts = chunks(len(lib_x), CANDIDATE_ROWS // len(self.sky.data_sets) + 1)
         return sum(self._add(lib_x[part], lib_y[part], sigma, provisional) for part in parts)
 
     def split(self, min_sigma: float) -> int:
@@ -157,7 +157,7 @@ class Fitter:
         """Estimate the background again in visits whose sources changed enough. Return whether any did."""
         fresh = self.background == 0
 
-        def update(visit: VisitModel) -> VisitModel:
+        def update(visit: DataSetModel) -> DataSetModel:
             maps = visit.model.maps
             counts = visit.model.sources.rate.sum(axis=1) * visit.at_sources(maps.seconds)
             on_structure = (visit.at_sources(maps.roughness) > UPDATE_ROUGHNESS) & (counts > MIN_COUNTS)
@@ -170,9 +170,9 @@ class Fitter:
                 else visit
             )
 
-        before = self.sky.visits
-        self.sky = replace(self.sky, visits=tuple(thread_map(update, before, self.threads)))
-        return any(new is not old for new, old in zip(self.sky.visits, before, strict=True))
+        before = self.sky.data_sets
+        self.sky = replace(self.sky, data_sets=tuple(thread_map(update, before, self.threads)))
+        return any(new is not old for new, old in zip(self.sky.data_sets, before, strict=True))
 
     def refit(self, min_sigma: float) -> int:
         """End a round: refit the sources whose surroundings changed, and drop those below `min_sigma` σ.
@@ -268,7 +268,7 @@ class Fitter:
         sky.put(free, lib_x, lib_y)
         if rough_lnl < MIN_COMPANION_LNL or not is_separate(sky, free, 0):
             return
-        columns = [*places, *(column for visit in sky.visits for column in visit.model.sources)]
+        columns = [*places, *(column for visit in sky.data_sets for column in visit.model.sources)]
         saved = [column[n].copy() for column in columns]
         middle = (lib_x + places.lib_x[n]) / 2, (lib_y + places.lib_y[n]) / 2
         circles = [CircleLikelihood(visit, *middle, visit.model.sources.stamp[n]) for visit in visits]
@@ -328,20 +328,20 @@ class Fitter:
         piled = self._max_over_visits(lambda visit: visit.pile_up_level) >= HEAVY_PILE_UP
         return np.maximum(CLOSEST_PAIR * self.sky.places.r50, piled * PILED_UP_SEPARATION).tolist()
 
-    def _max_over_visits(self, map_of: Callable[[VisitModel], np.ndarray]) -> FloatArray:
+    def _max_over_visits(self, map_of: Callable[[DataSetModel], np.ndarray]) -> FloatArray:
         """Return the value of a map at each source: the largest of all visits."""
-        return np.max([visit.at_sources(map_of(visit)) for visit in self.sky.visits], axis=0)
+        return np.max([visit.at_sources(map_of(visit)) for visit in self.sky.data_sets], axis=0)
 
     def _has_crater(self) -> BoolArray:
         """Return which sources have a pile-up crater in any visit."""
         return np.any(
-            [visit.model.sources.profile[:, 0] < CRATER_PROFILE for visit in self.sky.visits], axis=0
+            [visit.model.sources.profile[:, 0] < CRATER_PROFILE for visit in self.sky.data_sets], axis=0
         )
 
     def _background_counts(self) -> FloatArray:
         """Return the counts of the background and of far PSF wings within twice each source's r50."""
         total = np.zeros(len(self.sky))
-        for visit in self.sky.visits:
+        for visit in self.sky.data_sets:
             maps, r50 = visit.model.maps, visit.model.psfs.r50[visit.model.sources.stamp]
             density = (visit.at_sources(maps.diffuse) + visit.at_sources(maps.wings)).sum(axis=0)
             total += density * visit.at_sources(maps.seconds) * 4 * np.pi * r50**2

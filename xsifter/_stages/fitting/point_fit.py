@@ -16,8 +16,8 @@ from xsifter._plumbing.jit import jit
 from xsifter._stages.layout.frame import CELL
 from xsifter._stages.layout.photons import Points, photons_within, select_points
 from xsifter._stages.layout.stamps import psf_at
-from xsifter._stages.modelling.model import PROFILE_STEPS, cell_at, densities
-from xsifter._stages.modelling.sky import Sky, SourcePositions, VisitView, VisitViews, move_source
+from xsifter._stages.modelling.model import PROFILE_STEPS, cell_at, densities, seconds_at
+from xsifter._stages.modelling.sky import DataSetView, DataSetViews, Sky, SourcePositions, move_source
 from xsifter._stages.modelling.spectra import FALSE_ALARM_SHARES, diffuse_shape
 from xsifter._stages.modelling.stack_frame import jacobian_at
 
@@ -48,7 +48,7 @@ class FitData(NamedTuple):
 
 
 @jit
-def gather_fit_data(views: VisitViews, places: SourcePositions, n: int, radii: float) -> FitData:
+def gather_fit_data(views: DataSetViews, places: SourcePositions, n: int, radii: float) -> FitData:
     """Return the data for a fit of source `n`: the photons in its core, or within `radii` r50 if more."""
     shape, steps = views[0].model.psfs.model.shape, views[0].model.sources.profile.shape[1]
     covering, visits, size = np.empty(len(views), np.int64), 0, 0
@@ -84,7 +84,7 @@ def gather_fit_data(views: VisitViews, places: SourcePositions, n: int, radii: f
 def _add_visit(
     data: FitData,
     slot: np.int64,
-    view: VisitView,
+    view: DataSetView,
     n: int,
     turn: tuple[float, float, float, float],
     radii: float,
@@ -93,8 +93,9 @@ def _add_visit(
 
     `turn` is the matrix that takes offsets in the stack's frame to the visit's own.
     """
-    sources, psfs, maps, spectra = view.model.sources, view.model.psfs, view.model.maps, view.spectra
-    lib_x, lib_y, stamp, exposure = sources.lib_x[n], sources.lib_y[n], sources.stamp[n], maps.seconds
+    model, spectra = view.model, view.spectra
+    sources, psfs, maps = model.sources, model.psfs, model.maps
+    lib_x, lib_y, stamp = sources.lib_x[n], sources.lib_y[n], sources.stamp[n]
     scale, core = psfs.scale[stamp], psfs.core[stamp]
     channels, half = psfs.model.shape[1], psfs.model.shape[3] // 2
     (xx, xy, yx, yy), base, stamps = turn, slot * channels, psfs.model
@@ -108,22 +109,22 @@ def _add_visit(
                 data.psf[slot, c, y, x] = stamps[stamp, c, y, x]
 
     # The exposure and its gradient are summed over the core, weighted by the PSF.
-    last_j, last_i = exposure.shape[0] - 1, exposure.shape[1] - 1
     for y in range(-core, core + 1):
         for x in range(-core, core + 1):
             if x * x + y * y <= core * core:
-                j, i = cell_at(exposure, lib_x + x * scale, lib_y + y * scale)
-                along_x = (exposure[j, min(i + 1, last_i)] - exposure[j, max(i - 1, 0)]) / (2 * CELL)
-                along_y = (exposure[min(j + 1, last_j), i] - exposure[max(j - 1, 0), i]) / (2 * CELL)
+                at_x, at_y = lib_x + x * scale, lib_y + y * scale
+                live = seconds_at(model, at_x, at_y)
+                along_x = seconds_at(model, at_x + CELL, at_y) - seconds_at(model, at_x - CELL, at_y)
+                along_y = seconds_at(model, at_x, at_y + CELL) - seconds_at(model, at_x, at_y - CELL)
                 for c in range(channels):
                     fraction = stamps[stamp, c, half + y, half + x]  # a profile averages to 1 over the core
-                    data.seconds[base + c, 0] += fraction * exposure[j, i]
-                    data.seconds[base + c, 1] += fraction * (along_x * xx + along_y * yx)
-                    data.seconds[base + c, 2] += fraction * (along_x * xy + along_y * yy)
+                    data.seconds[base + c, 0] += fraction * live
+                    data.seconds[base + c, 1] += fraction * (along_x * xx + along_y * yx) / (2 * CELL)
+                    data.seconds[base + c, 2] += fraction * (along_x * xy + along_y * yy) / (2 * CELL)
 
     # How energies are distributed within each channel: for the background, and for a source, averaged over
     # the trial spectra.
-    j, i = cell_at(exposure, lib_x, lib_y)
+    j, i = cell_at(maps.seconds, lib_x, lib_y)
     level, channel_total = np.empty(channels), np.zeros(channels)
     for c in range(channels):
         level[c], data.rate[base + c] = maps.diffuse[c, j, i], sources.rate[n, c]
@@ -221,7 +222,7 @@ def fit_source(sky: Sky, n: int, *, move: bool = True) -> PointFit:
 
 
 @jit
-def _fit_source(views: VisitViews, places: SourcePositions, n: int, may_move: bool) -> PointFit:
+def _fit_source(views: DataSetViews, places: SourcePositions, n: int, may_move: bool) -> PointFit:
     data = gather_fit_data(views, places, n, 0.0)
     lib_dx, lib_dy, best, r50, density = 0.0, 0.0, 0.0, places.r50[n], np.empty(len(data.others))
     source_density(data, lib_dx, lib_dy, density)
@@ -365,7 +366,9 @@ def position_error(sky: Sky, n: int) -> tuple[float, float, float, float]:
 
 
 @jit
-def _position_error(views: VisitViews, places: SourcePositions, n: int) -> tuple[float, float, float, float]:
+def _position_error(
+    views: DataSetViews, places: SourcePositions, n: int
+) -> tuple[float, float, float, float]:
     """Evaluate the posterior on a grid, whose step is adjusted until it matches the posterior's width."""
     data = gather_fit_data(views, places, n, 0.0)
     r50, density = places.r50[n], np.empty(len(data.others))

@@ -26,7 +26,7 @@ from xsifter._stages.fitting.point_fit import gather_fit_data
 from xsifter._stages.layout.field import Field
 from xsifter._stages.layout.stamps import enclosed_fraction
 from xsifter._stages.modelling.model import cell_at
-from xsifter._stages.modelling.sky import Sky, VisitModel
+from xsifter._stages.modelling.sky import DataSetModel, Sky
 
 log = logging.getLogger(__name__)
 
@@ -151,14 +151,14 @@ class PointSearch:
 
 def first_look(field: Field, threads: int | None) -> FirstLook:
     """Find the clearly significant sources of one visit, and estimate its background without them."""
-    fitter = Fitter(Sky.of([VisitModel.of(field)]), threads)
-    maps = fitter.sky.visits[0].model.maps
+    fitter = Fitter(Sky.of([DataSetModel.of(field)]), threads)
+    maps = fitter.sky.data_sets[0].model.maps
     tiles = ChannelTiles.of(
         field, maps._replace(diffuse=maps.diffuse * np.exp(-ROUGH_DISCOUNT * maps.roughness))
     )
     peaks = channel_peaks(field, tiles, FIRST_SIGMA - 0.4, threads=threads)
     if fitter.add(peaks.lib_x, peaks.lib_y, FIRST_SIGMA, provisional=True):
-        fitter.sky = fitter.sky.only(fitter.sky.visits[0].with_fresh_background())
+        fitter.sky = fitter.sky.only(fitter.sky.data_sets[0].with_fresh_background())
         fitter.refit(FIRST_SIGMA)
     return FirstLook(fitter.sky, fitter.sigma)
 
@@ -166,13 +166,13 @@ def first_look(field: Field, threads: int | None) -> FirstLook:
 def search_points(looks: Sequence[FirstLook], reference: int, settings: Settings) -> PointSearch:
     """Find and fit the point sources of all visits together, in the frame of the `reference` visit."""
     threads, candidates = settings.threads, Candidates(settings.threads)
-    sky = looks[0].sky if len(looks) == 1 else Sky.of([look.sky.visits[0] for look in looks], reference)
+    sky = looks[0].sky if len(looks) == 1 else Sky.of([look.sky.data_sets[0] for look in looks], reference)
     fitter, tiles = Fitter(sky, threads), SkyTiles.of(sky, threads=threads)
     modelled = max(count_trials(sky, tiles).sigma(MODELLED_FALSE_ALARMS), LOWEST_SIGMA)
     if len(looks) > 1:
         seeds = [
             visit.to_stack(look.sky.places.lib_x, look.sky.places.lib_y)
-            for visit, look in zip(sky.visits, looks, strict=True)
+            for visit, look in zip(sky.data_sets, looks, strict=True)
         ]
         order = np.argsort(-np.concatenate([look.sigma for look in looks]), kind="stable")
         lib_x, lib_y = np.hstack(seeds)[:, order]

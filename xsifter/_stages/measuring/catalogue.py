@@ -27,7 +27,7 @@ ANY_VISIT = Flag.GRATING  # set if any visit has it: a grating lowers the flux, 
 
 def source_table(sky: Sky, rows: MeasuredSources) -> Table:
     """Return the table of the measured sources. ``VAR_PROB`` is NaN until the timing stage fills it in."""
-    frame, spectrum, size = sky.frame, sky.visits[0].field.spectrum, len(rows.lib_x)
+    frame, spectrum, size = sky.frame, sky.data_sets[0].field.spectrum, len(rows.lib_x)
     flags, best_visit = _in_visits(sky, rows)
     flags = (rows.flags | flags).astype(np.int32)
     counts, variance, seconds = rows.counts, rows.variance, rows.seconds
@@ -86,7 +86,7 @@ def _in_visits(sky: Sky, rows: MeasuredSources) -> tuple[IntArray, dict[str, np.
     flagged_fraction, best = np.zeros((size, len(bits))), np.zeros(size)
     columns = {name: np.full(size, np.nan) for name in ("OFF_AXIS", "PSF_SIZE", "CHIPX", "CHIPY")}
     columns["CCD_ID"] = np.full(size, -1, np.int16)
-    for visit, share in zip(sky.visits, rows.share.T, strict=True):
+    for visit, share in zip(sky.data_sets, rows.share.T, strict=True):
         field, own = visit.field, np.flatnonzero(share > 0)
         lib_x, lib_y = visit.from_stack(rows.lib_x[own], rows.lib_y[own])
         stamp = stamp_at(field.stamps, lib_x, lib_y)
@@ -109,8 +109,8 @@ def _positions(sky: Sky, rows: MeasuredSources, r50: FloatArray) -> dict[str, Fl
     """Return the columns of position and position error, with the systematic errors added in quadrature."""
     frame, pointing = sky.frame, sky.frame.pointing
     where = frame.columns(rows.lib_x, rows.lib_y)
-    misalignment = np.linalg.norm(rows.share * [visit.shift_error for visit in sky.visits], axis=1)
-    floor = sky.visits[0].field.observation.camera.astrometric_floor
+    misalignment = np.linalg.norm(rows.share * [visit.shift_error for visit in sky.data_sets], axis=1)
+    floor = sky.data_sets[0].field.observation.camera.astrometric_floor
     floor = np.hypot(floor, np.hypot(STAMP_SHIFT * r50, misalignment) * frame.arcsec)
     covariance = _in_sky(frame, rows.error[:, 1:])
     world = pointing.world_covariance(covariance)

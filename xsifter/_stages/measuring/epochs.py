@@ -29,7 +29,7 @@ from xsifter._stages.measuring.limits import limits_of, rates_per_flux
 from xsifter._stages.measuring.measurements import measure_in_visit
 from xsifter._stages.measuring.photometry import EpochCounts, best_fluxes, totals
 from xsifter._stages.modelling.model import piled_up
-from xsifter._stages.modelling.sky import Sky, VisitModel
+from xsifter._stages.modelling.sky import DataSetModel, Sky
 from xsifter._stages.modelling.spectra import FALSE_ALARM_SHARES
 
 if TYPE_CHECKING:
@@ -141,7 +141,7 @@ def epoch_table(
     """
     listed, rows, epochs = points
     covers = np.zeros(len(epochs.visit), bool)
-    for number, visit in enumerate(sky.visits):
+    for number, visit in enumerate(sky.data_sets):
         selected = epochs.visit == number
         covers[selected] = (
             visit.at_sources(visit.field.exposure.coverage)[rows[epochs.source[selected]]] >= LEAST_COVERAGE
@@ -149,7 +149,7 @@ def epoch_table(
     epochs = EpochCounts._make(column[covers] for column in epochs)
     each, per_flux = np.arange(len(epochs.visit)), rates_per_flux(sky, rows, epochs)
     parts: list[dict[str, np.ndarray]] = []
-    for number, visit in enumerate(sky.visits):
+    for number, visit in enumerate(sky.data_sets):
         selected = each[epochs.visit == number]
         some = EpochCounts._make(column[selected] for column in epochs)
         own = _points_in(sky.only(visit), rows[some.source], some, per_flux[selected], threads)
@@ -178,7 +178,7 @@ def epoch_table(
     sources.add_columns(
         list(build_table(CHANGE_COLUMNS, change).itercols()), [after] * len(change), copy=False
     )
-    visits = _describe(sky.visits)
+    visits = _describe(sky.data_sets)
     values |= {name: visits[name][which] for name in ("OBS_ID", "MJD")}
     table = build_table(
         EPOCH_COLUMNS,
@@ -188,7 +188,7 @@ def epoch_table(
     return table
 
 
-def visit_table(visits: Sequence[VisitModel], shifts: Sequence[Shift]) -> Table:
+def visit_table(visits: Sequence[DataSetModel], shifts: Sequence[Shift]) -> Table:
     """Return a row for each visit."""
     east, north, error, matches = np.transpose(shifts)
     values = {
@@ -200,7 +200,7 @@ def visit_table(visits: Sequence[VisitModel], shifts: Sequence[Shift]) -> Table:
     return build_table(VISIT_COLUMNS, _describe(visits) | values)
 
 
-def _describe(visits: Sequence[VisitModel]) -> dict[str, np.ndarray]:
+def _describe(visits: Sequence[DataSetModel]) -> dict[str, np.ndarray]:
     """Return the columns that identify each visit: its ObsID, times, exposure, pointing and file."""
     rows = []
     for visit in visits:
@@ -229,7 +229,7 @@ def _points_in(
     alone: Sky, rows: IntArray, epochs: EpochCounts, per_flux: FloatArray, threads: int | None
 ) -> dict[str, np.ndarray]:
     """Return the epoch columns of the sources `rows` in a sky of one visit, and their ``area_error``."""
-    (visit,) = alone.visits
+    (visit,) = alone.data_sets
     field, sources = visit.field, visit.model.sources
     lib_x, lib_y = sources.lib_x[rows], sources.lib_y[rows]
     limits = limits_of(epochs, np.arange(len(rows)), len(rows), per_flux, alone.psf_error, CONFIDENCE)

@@ -53,7 +53,7 @@ class Limits(NamedTuple):
 def rates_per_flux(sky: Sky, rows: IntArray, epochs: EpochCounts) -> FloatArray:
     """Return `rate_per_flux` for each epoch of the sources `rows`."""
     rates = np.zeros(len(epochs.visit))
-    for number, visit in enumerate(sky.visits):
+    for number, visit in enumerate(sky.data_sets):
         n = rows[epochs.source[epochs.visit == number]]
         rates[epochs.visit == number] = rate_per_flux(
             visit.field, visit.model.sources.lib_x[n], visit.model.sources.lib_y[n]
@@ -128,16 +128,16 @@ def limits_at(
     size, known = len(lib_x), int(sky.places.alive.sum())
     sky = sky.with_rows(lib_x, lib_y)
     rows, places = np.arange(known, known + size), sky.places
-    covered = np.zeros((len(sky.visits), size), bool)
-    for visit, own in zip(sky.visits, covered, strict=True):
+    covered = np.zeros((len(sky.data_sets), size), bool)
+    for visit, own in zip(sky.data_sets, covered, strict=True):
         sources = visit.model.sources
         own[:] = visit.field.covers(sources.lib_x[rows], sources.lib_y[rows]) & (sources.stamp[rows] >= 0)
         sources.stamp[rows[~own]] = -1
     has_crater = np.any(
-        [visit.model.sources.profile[:known, 0] < CRATER_PROFILE for visit in sky.visits], axis=0
+        [visit.model.sources.profile[:known, 0] < CRATER_PROFILE for visit in sky.data_sets], axis=0
     )
-    alone = [sky.only(visit) for visit in sky.visits] if per_visit else []
-    sigma, circles = np.full((1 + len(alone), size), np.nan), np.zeros((len(sky.visits), size, 2))
+    alone = [sky.only(visit) for visit in sky.data_sets] if per_visit else []
+    sigma, circles = np.full((1 + len(alone), size), np.nan), np.zeros((len(sky.data_sets), size, 2))
     piled, parts = np.zeros(covered.shape, bool), [epoch_counts_of(sky, rows[:0])]
     for k in np.flatnonzero(covered.any(axis=0)).tolist():
         # A detected source this close may be the target itself, so it is taken out of the model meanwhile.
@@ -151,7 +151,7 @@ def limits_at(
         parts.append((one := epoch_counts_of(sky, rows[k : k + 1]))._replace(source=one.source + k))
         sigma[:, k] = [sigma_of(some, n) for some in (sky, *alone)]
         for number in np.flatnonzero(covered[:, k]):
-            visit = sky.visits[number]
+            visit = sky.data_sets[number]
             sources, stamps, at = visit.model.sources, visit.field.stamps, rows[k : k + 1]
             radius, step = stamps.r90[sources.stamp[at], None], stamps.r50[sources.stamp[at]] / 2
             circles[number, k] = apertures(visit, sources.lib_x[at], sources.lib_y[at], radius, step, at)[
@@ -197,7 +197,9 @@ def limits_at(
             "FLAGS": np.asarray(bits, np.int32),
         }
 
-    choices = np.vstack([np.ones(len(sky.visits), bool), np.eye(len(sky.visits), dtype=bool)[: len(alone)]])
+    choices = np.vstack(
+        [np.ones(len(sky.data_sets), bool), np.eye(len(sky.data_sets), dtype=bool)[: len(alone)]]
+    )
     return [columns(used, own) for used, own in zip(choices, sigma, strict=True)]
 
 
@@ -207,8 +209,8 @@ def limit_table(
     """Return a row for each position, observed or not. In a stack, a row for each visit follows it."""
     x, y = sky.frame.pointing.world_to_sky(ra, dec)
     lib_x, lib_y = np.nan_to_num(sky.frame.from_sky(x, y), nan=-1e6).clip(-1e6, 1e6)
-    measured = limits_at(sky, lib_x, lib_y, confidence, per_visit=len(sky.visits) > 1)
-    pointings = [visit.field.frame.pointing for visit in sky.visits]
+    measured = limits_at(sky, lib_x, lib_y, confidence, per_visit=len(sky.data_sets) > 1)
+    pointings = [visit.field.frame.pointing for visit in sky.data_sets]
     off_axis = np.array([pointing.off_axis(*pointing.world_to_sky(ra, dec)) for pointing in pointings])
     for values, angle in zip(measured, (off_axis.min(axis=0), *off_axis), strict=False):
         for fit in (source.fit for source in extended):
@@ -219,14 +221,14 @@ def limit_table(
     joined = {name: np.column_stack([values[name] for values in measured]).ravel() for name in LIMIT_COLUMNS}
     if len(measured) == 1:
         return build_table(LIMIT_COLUMNS, joined)
-    labels = np.tile([JOINT_LABEL, *(visit.field.observation.label for visit in sky.visits)], len(ra))
+    labels = np.tile([JOINT_LABEL, *(visit.field.observation.label for visit in sky.data_sets)], len(ra))
     return build_table({"OBS_ID": VISIT_COLUMNS["OBS_ID"], **LIMIT_COLUMNS}, joined | {"OBS_ID": labels})
 
 
 def _flags_and_areas(sky: Sky, rows: IntArray, epochs: EpochCounts) -> tuple[IntArray, FloatArray]:
     """Return each epoch's flags and effective area."""
     flags, area = (epochs.roughness > DIFFUSE_ROUGHNESS) * int(Flag.DIFFUSE), np.zeros(len(epochs.visit))
-    for number, visit in enumerate(sky.visits):
+    for number, visit in enumerate(sky.data_sets):
         selected, sources = epochs.visit == number, visit.model.sources
         n = rows[epochs.source[selected]]
         flags[selected] |= place_on_chips(

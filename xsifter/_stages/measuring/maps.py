@@ -111,7 +111,7 @@ def _summed_maps(sky: Sky) -> FloatArray:
     with the typical spectrum and with the stated one.
     """
     total = np.zeros((4, *sky.frame.cells), np.float32)
-    for visit in sky.visits:
+    for visit in sky.data_sets:
         field, maps = visit.field, visit.model.maps
         top, right = np.multiply(field.frame.cells, float(CELL))
         corners = np.array(visit.to_stack(np.array([0, right, 0, right]), np.array([0, 0, top, top]))) / CELL
@@ -135,7 +135,7 @@ def _limiting_counts(
     sky, tiles, side = search.sky, search.tiles, TILE // CELL
     counts = np.full(background.shape, np.nan, np.float32)
     level = log_tail_of_sigma(search.cut) + np.log(
-        FALSE_ALARM_SHARES[0] * (1 - SINGLE_VISIT_SHARE * (len(sky.visits) > 1))
+        FALSE_ALARM_SHARES[0] * (1 - SINGLE_VISIT_SHARE * (len(sky.data_sets) > 1))
     )
 
     def solve(tile: int) -> None:

@@ -30,7 +30,7 @@ from xsifter._stages.measuring.photometry import (
     psf_shapes,
     totals,
 )
-from xsifter._stages.modelling.sky import Sky, VisitModel
+from xsifter._stages.modelling.sky import DataSetModel, Sky
 from xsifter._stages.modelling.spectra import diffuse_shape
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ def measure_points(
         ONE_SIGMA,
     )
 
-    by_visit = [(visit, epochs.visit == number) for number, visit in enumerate(sky.visits)]
+    by_visit = [(visit, epochs.visit == number) for number, visit in enumerate(sky.data_sets)]
     shapes = np.zeros((len(source), 4))
     for visit, in_visit in by_visit:
         shapes[in_visit] = np.column_stack(
@@ -147,13 +147,13 @@ def measure_points(
     circles[:, 2] *= fraction(own.sum(axis=1))[:, None]
     summed, densities = total(circles), total(epochs.densities * share[:, None])
     neighbour_fraction = densities[:, 1] / densities[:, :2].sum(axis=1)
-    background_error = np.sqrt(total(background_variance @ sky.visits[0].field.spectrum * share**2))
+    background_error = np.sqrt(total(background_variance @ sky.data_sets[0].field.spectrum * share**2))
     background = summed[:, 1, -1]
 
     tests, extents = ([column[n] for n in rows] for column in (search.tests, search.extents))
     extent = np.reshape(np.array(extents, float), (-1, 2))
     flags = neighbour_flags(search, rows, densities, total(epochs.roughness * share))
-    shares = np.zeros((size, len(sky.visits)), np.float32)
+    shares = np.zeros((size, len(sky.data_sets)), np.float32)
     shares[source, epochs.visit] = share
     measured = MeasuredSources(
         lib_x=sky.places.lib_x[rows],
@@ -188,7 +188,7 @@ def measure_artefacts(search: PointSearch, number: int, artefacts: Artefacts) ->
 
     Their events are put back for this. The list has one entry, or none if no artefact is significant.
     """
-    visit = search.sky.visits[number]
+    visit = search.sky.data_sets[number]
     field = visit.field
     members = (artefacts.group >= 0) & ~intervals.contains(field.cut, field.events.time)
     groups = [
@@ -213,11 +213,11 @@ def measure_artefacts(search: PointSearch, number: int, artefacts: Artefacts) ->
         search, sky=sky, tests=search.tests + tests, extents=search.extents + [Extent()] * len(rows)
     )
     measured = measure_points(alone, rows[passed], 1)[0]
-    share = measured.share * (np.arange(len(search.sky.visits)) == number)
+    share = measured.share * (np.arange(len(search.sky.data_sets)) == number)
     return [measured._replace(share=share, flags=np.array([kind for kind, _ in groups], int)[passed])]
 
 
-def _densest_position(visit: VisitModel, events: IntArray) -> tuple[float, float]:
+def _densest_position(visit: DataSetModel, events: IntArray) -> tuple[float, float]:
     """Return the position of the event that has most of the other `events` within 1.5 r50."""
     lib_x, lib_y = visit.field.lib_x[events], visit.field.lib_y[events]
     r50 = visit.field.stamps.r50[visit.stamp_at(*visit.to_stack(lib_x[0], lib_y[0]))]
@@ -228,10 +228,10 @@ def _densest_position(visit: VisitModel, events: IntArray) -> tuple[float, float
 def _fluxes(sky: Sky, rows: IntArray) -> FloatArray:
     """Return ``[source, column]``: the `FLUX_COLUMNS` of the sources `rows`, from all visits together."""
     parts = [np.zeros((0, len(FLUX_COLUMNS)))]
-    for part in chunks(len(rows), MAX_FLUX_EPOCHS // len(sky.visits) + 1):
+    for part in chunks(len(rows), MAX_FLUX_EPOCHS // len(sky.data_sets) + 1):
         some = [
             (visit, np.where(visit.model.sources.stamp[rows[part]] >= 0, rows[part], -1))
-            for visit in sky.visits
+            for visit in sky.data_sets
         ]
         sums = [flux_sums(visit.field, visit.model, own) for visit, own in some]
         while len(sums) > 1:  # in pairs, because each addition copies both its terms
@@ -264,7 +264,7 @@ def measure_extended(sky: Sky, source: ExtendedSource) -> MeasuredSources:
     radii = aperture_radii(np.hypot([width], size / np.sqrt(2 * np.log(2))))
 
     information, curvature, circles = np.zeros(channels), np.zeros((2, 2)), np.zeros((3, radii.shape[1]))
-    background, sums, shares = 0.0, FluxSums.empty(1), np.zeros(len(sky.visits), np.float32)
+    background, sums, shares = 0.0, FluxSums.empty(1), np.zeros(len(sky.data_sets), np.float32)
     for k, (cutout, convolved) in enumerate(zip(cutouts, fit.convolved, strict=True)):
         visit, photons, step = cutout.visit, cutout.photons, convolved.step / 2
         shape, left, right, below, above = (

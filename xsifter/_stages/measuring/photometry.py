@@ -18,8 +18,8 @@ from xsifter._plumbing.threads import chunks, thread_map
 from xsifter._stages.filtering.significance import patch_of
 from xsifter._stages.layout.photons import Points, SortedPhotons, photons_within
 from xsifter._stages.layout.stamps import PsfStamps
-from xsifter._stages.modelling.model import Model, cell_at, densities
-from xsifter._stages.modelling.sky import Sky, VisitModel
+from xsifter._stages.modelling.model import Model, densities, seconds_at
+from xsifter._stages.modelling.sky import DataSetModel, Sky
 from xsifter.pmf.filter import maximum_likelihood_fluxes
 
 # Pixels are binned in rings, by the ratio of PSF to background, from the highest down.
@@ -75,7 +75,7 @@ class EpochCounts(NamedTuple):
 def epoch_counts_of(sky: Sky, rows: IntArray, threads: int | None = 1) -> EpochCounts:
     """Return the epochs of the sources `rows`, ordered by visit. An epoch with no live pixel is left out."""
     return EpochCounts.join(
-        [_epochs_in_visit(visit, number, rows, threads) for number, visit in enumerate(sky.visits)]
+        [_epochs_in_visit(visit, number, rows, threads) for number, visit in enumerate(sky.data_sets)]
     )
 
 
@@ -129,7 +129,7 @@ def posterior_quantiles(
     return (grid[upper - 1, each] + (grid[1] - grid[0]) * (wanted - low) / np.maximum(high - low, 1e-300)).T
 
 
-def _epochs_in_visit(visit: VisitModel, number: int, rows: IntArray, threads: int | None) -> EpochCounts:
+def _epochs_in_visit(visit: DataSetModel, number: int, rows: IntArray, threads: int | None) -> EpochCounts:
     """Return the epochs of the sources `rows` in one visit, whose index in the stack is `number`."""
     field, model, spectra = visit.field, visit.model, visit.spectra
     source = np.flatnonzero(model.sources.stamp[rows] >= 0)
@@ -216,7 +216,7 @@ def aperture_radii(width: FloatArray) -> FloatArray:
 
 
 def apertures(
-    visit: VisitModel,
+    visit: DataSetModel,
     lib_x: FloatArray,
     lib_y: FloatArray,
     radii: FloatArray,
@@ -254,7 +254,7 @@ def _count(
     counts: FloatArray,
 ) -> None:
     """Add to `counts` what `apertures` returns."""
-    channels, seconds = model.maps.diffuse.shape[0], model.maps.seconds
+    channels = model.maps.diffuse.shape[0]
     for row in range(len(radii)):
         lib_x, lib_y, step, skip = centre_x[row], centre_y[row], steps[row], skips[row]
         for circle in range(radii.shape[1]):
@@ -267,7 +267,7 @@ def _count(
             for k in range(count):
                 reach = math.sqrt((k + 0.5) / count)
                 at_x, at_y = lib_x + reach * x, lib_y + reach * y
-                area = seconds[cell_at(seconds, at_x, at_y)] * math.pi * radius**2 / count
+                area = seconds_at(model, at_x, at_y) * math.pi * radius**2 / count
                 for c in range(channels):
                     n = k * channels + c
                     points.lib_x[n], points.lib_y[n] = at_x, at_y
@@ -290,7 +290,7 @@ class PsfShapes(NamedTuple):
     """Rows of the second moments xx, yy and xy of the core."""
 
 
-def psf_shapes(visit: VisitModel, stamp: IntArray) -> PsfShapes:
+def psf_shapes(visit: DataSetModel, stamp: IntArray) -> PsfShapes:
     """Return the width and second moments of some of a visit's PSF stamps, in the stack's frame."""
     field, stamps = visit.field, visit.field.stamps
     stamp, repeat = np.unique(stamp, return_inverse=True)

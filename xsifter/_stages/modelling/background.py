@@ -239,9 +239,8 @@ def first_model(field: Field) -> Model:
     maps = Maps(field.exposure.seconds, *diffuse, np.zeros(diffuse.density.shape, np.float32))
     psfs = Psfs.of(field.stamps)
     sources = Sources.blank(0, psfs)
-    return Model(
-        maps, psfs, sources, visible_streaks(field), SourceIndex.of(sources, psfs, field.frame.tiles)
-    )
+    index = SourceIndex.of(sources, psfs, field.frame.tiles)
+    return Model(maps, psfs, sources, visible_streaks(field), index, flare=np.zeros(len(field.spectrum)))
 
 
 def update_background(field: Field, model: Model) -> tuple[Model, FloatArray]:

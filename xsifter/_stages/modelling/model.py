@@ -127,6 +127,16 @@ class Model(NamedTuple):
     sources: Sources
     streaks: Streaks
     source_index: SourceIndex
+    flare: FloatArray
+    """The density that a background flare adds in each channel; 0 for the summed image."""
+    live: float = 1.0
+    """The live time of the selected times over that of the maps; 1 for the summed image."""
+
+
+@jit
+def seconds_at(model: Model, lib_x: float, lib_y: float) -> float:
+    """Return the live time at a position."""
+    return model.maps.seconds[cell_at(model.maps.seconds, lib_x, lib_y)] * model.live
 
 
 @jit
@@ -183,7 +193,7 @@ def densities(model: Model, points: Points, skip: int | np.int64) -> tuple[Float
         lib_x, lib_y = points.lib_x[k], points.lib_y[k]
         j, i = cell_at(maps.seconds, lib_x, lib_y)
         diffuse[k], from_sources[k] = (
-            maps.diffuse[points.channel[k], j, i],
+            maps.diffuse[points.channel[k], j, i] + model.flare[points.channel[k]],
             maps.wings[points.channel[k], j, i],
         )
         left, right, bottom, top = min(left, lib_x), max(right, lib_x), min(bottom, lib_y), max(top, lib_y)

@@ -1,7 +1,7 @@
 """The model of the sky in all of its visits. One observation is a stack of one.
 
 Row ``n`` is the same source in `SourcePositions` and in the model of every visit. Compiled code takes each
-visit as a `VisitView`.
+visit as a `DataSetView`.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.layout.field import Field
 from xsifter._stages.layout.frame import LibraryFrame
-from xsifter._stages.layout.photons import SortedPhotons
+from xsifter._stages.layout.photons import SortedPhotons, sort_photons
 from xsifter._stages.layout.stamps import BLOCK, stamp_at
 from xsifter._stages.modelling.background import first_model, update_background
 from xsifter._stages.modelling.model import Model, SourceIndex, Sources, pile_up_level, piled_up
@@ -26,7 +26,7 @@ from xsifter._stages.modelling.spectra import Spectra, measure_spectra, template
 from xsifter._stages.modelling.stack_frame import Position, frame_around, project, projected, projection
 
 
-class VisitView(NamedTuple):
+class DataSetView(NamedTuple):
     """The arrays of one visit that compiled code needs."""
 
     model: Model
@@ -41,9 +41,9 @@ class VisitView(NamedTuple):
 
 
 if TYPE_CHECKING:
-    VisitViews = list[VisitView]
+    DataSetViews = list[DataSetView]
 else:
-    VisitViews = List
+    DataSetViews = List
 
 
 class SourcePositions(NamedTuple):
@@ -61,7 +61,7 @@ class SourcePositions(NamedTuple):
     """
 
 
-def views_of(visits: list[VisitView]) -> VisitViews:
+def views_of(visits: list[DataSetView]) -> DataSetViews:
     """Return the visits as a typed list for compiled code.
 
     It is built by compiled functions of ours because those are cached. The methods of numba's `List` are
@@ -74,14 +74,14 @@ def views_of(visits: list[VisitView]) -> VisitViews:
 
 
 @jit
-def _start(view: VisitView) -> VisitViews:
+def _start(view: DataSetView) -> DataSetViews:
     views = List()
     views.append(view)
     return views
 
 
 @jit
-def _append(views: VisitViews, view: VisitView) -> None:
+def _append(views: DataSetViews, view: DataSetView) -> None:
     views.append(view)
 
 
@@ -93,7 +93,7 @@ def stamp_in(of_block: IntArray, lib_x: float, lib_y: float) -> int:
 
 
 @jit
-def move_source(views: VisitViews, places: SourcePositions, n: int, lib_x: float, lib_y: float) -> None:
+def move_source(views: DataSetViews, places: SourcePositions, n: int, lib_x: float, lib_y: float) -> None:
     """Move source `n` a short way. It keeps its stamps."""
     places.lib_x[n], places.lib_y[n] = lib_x, lib_y
     for view in views:
@@ -105,7 +105,7 @@ FIT_MARGIN = 4.0  # half-power radii beyond its stamp, within which the fit of a
 
 
 @dataclass(frozen=True)
-class VisitModel:
+class DataSetModel:
     """One observation with its model of the sky."""
 
     field: Field
@@ -119,16 +119,43 @@ class VisitModel:
     """The counts of the sources that were in the model when the background was last estimated."""
     shift_error: float = 0.0
     """The error of its alignment with the other visits, in working pixels along each axis."""
+    selected: SortedPhotons | None = None
+    """The photons of some times, if `during` made this; otherwise those of the summed image count."""
 
     @classmethod
-    def of(cls, field: Field) -> VisitModel:
+    def of(cls, field: Field) -> DataSetModel:
         """Return a visit on its own, with a first background and no sources."""
         model = first_model(field)
         source_density = np.zeros(len(field.photons.bins))
         spectra = measure_spectra(field, model.maps, template_spectra(field), source_density)
         return cls(field, model, spectra, pile_up_level(field), np.eye(3))
 
-    def with_fresh_background(self) -> VisitModel:
+    @property
+    def photons(self) -> SortedPhotons:
+        return self.field.photons if self.selected is None else self.selected
+
+    def during(self, events: IntArray, live: float, flare: FloatArray, rate: FloatArray) -> DataSetModel:
+        """Return the data set in some times only. It holds near one position, where those times are known.
+
+        Parameters
+        ----------
+        events
+            The indices of the field's events near that position, in those times.
+        live, flare
+            As in `Model`.
+        rate
+            ``[source, channel]``: each source's mean rate in those times.
+        """
+        field = self.field
+        bins = field.bins.of(field.events.energy[events])
+        photons = sort_photons(
+            field.frame, field.lib_x[events], field.lib_y[events], bins, field.bins.channel
+        )
+        sources = self.model.sources._replace(rate=rate)
+        model = self.model._replace(sources=sources, live=float(live), flare=np.array(flare, float))
+        return replace(self, model=model, selected=photons)
+
+    def with_fresh_background(self) -> DataSetModel:
         """Return the visit with its background estimated again, given its present sources.
 
         The maps are changed in place. Otherwise a stack would need memory for two copies of them all.
@@ -177,11 +204,11 @@ class Sky:
     """The visits of a stack and their common sources. Row ``n`` is the same source in every visit."""
 
     frame: LibraryFrame
-    visits: tuple[VisitModel, ...]
+    data_sets: tuple[DataSetModel, ...]
     places: SourcePositions
 
     @classmethod
-    def of(cls, visits: Sequence[VisitModel], reference: int = 0) -> Sky:
+    def of(cls, visits: Sequence[DataSetModel], reference: int = 0) -> Sky:
         """Return a sky with no sources, in the frame of one of the visits."""
         frame = frame_around(visits[reference].field.frame, [visit.field.frame for visit in visits])
         visits = [replace(visit, to_library=projection(frame, visit.field.frame)) for visit in visits]
@@ -192,26 +219,26 @@ class Sky:
         return len(self.places.lib_x)
 
     @cached_property
-    def views(self) -> VisitViews:
+    def views(self) -> DataSetViews:
         """The visits in the form that compiled code takes. They share their arrays with `visits`."""
         return views_of(
             [
-                VisitView(
+                DataSetView(
                     visit.model,
-                    visit.field.photons,
+                    visit.photons,
                     visit.spectra,
                     visit.to_library,
                     visit.field.stamps.of_block,
                     visit.field.exposure.coverage,
                 )
-                for visit in self.visits
+                for visit in self.data_sets
             ]
         )
 
     @property
     def psf_error(self) -> float:
         """The fractional error of the camera's PSF model."""
-        return float(self.visits[0].field.observation.camera.psf_error)
+        return float(self.data_sets[0].field.observation.camera.psf_error)
 
     def with_rows(
         self,
@@ -229,7 +256,7 @@ class Sky:
             np.concatenate([old[rows], np.zeros(len(lib_x), old.dtype)]) for old in self.places
         )
         models = []
-        for model in (visit.model for visit in self.visits):
+        for model in (visit.model for visit in self.data_sets):
             columns = zip(model.sources, Sources.blank(len(lib_x), model.psfs), strict=True)
             models.append(
                 model._replace(sources=Sources._make(np.concatenate([a[rows], b]) for a, b in columns))
@@ -238,17 +265,25 @@ class Sky:
         unindexed._reset_rows(slice(len(rows), None), np.asarray(lib_x, float), np.asarray(lib_y, float))
         return unindexed.with_models(
             model._replace(source_index=SourceIndex.of(model.sources, model.psfs, visit.field.frame.tiles))
-            for model, visit in zip(models, self.visits, strict=True)
+            for model, visit in zip(models, self.data_sets, strict=True)
         )
 
     def with_models(self, models: Iterable[Model]) -> Sky:
         """Return a copy in which each visit has the next of these models."""
-        visits = (replace(visit, model=model) for visit, model in zip(self.visits, models, strict=True))
-        return replace(self, visits=tuple(visits))
+        visits = (replace(visit, model=model) for visit, model in zip(self.data_sets, models, strict=True))
+        return replace(self, data_sets=tuple(visits))
 
-    def only(self, *visits: VisitModel) -> Sky:
+    def only(self, *visits: DataSetModel) -> Sky:
         """Return the sky as some visits saw it. The sources are shared, not copied."""
-        return replace(self, visits=visits)
+        return replace(self, data_sets=visits)
+
+    def visit_numbers(self) -> IntArray:
+        """Return the number of the visit that each data set belongs to."""
+        return np.arange(len(self.data_sets))
+
+    def in_visit(self, number: int) -> Sky:
+        """Return the sky as one visit saw it."""
+        return self.only(*(self.data_sets[k] for k in np.flatnonzero(self.visit_numbers() == number)))
 
     def put(self, n: int, lib_x: float, lib_y: float) -> None:
         """Reset row `n` to a source without flux at a position in the stack's frame.
@@ -261,7 +296,7 @@ class Sky:
     def _reset_rows(self, rows: slice, lib_x: FloatArray, lib_y: FloatArray) -> None:
         """Give rows new positions and the stamps there. They have no flux yet, and are not alive."""
         weight, sharpness, reach = np.zeros((3, len(lib_x)))
-        for visit in self.visits:
+        for visit in self.data_sets:
             sources, psfs = visit.model.sources, visit.model.psfs
             x, y = visit.from_stack(lib_x, lib_y)
             stamp = stamp_at(visit.field.stamps, x, y)
@@ -286,25 +321,25 @@ class Sky:
     def switch(self, n: int, alive: bool) -> None:
         """Put source `n` into the model of every visit that covers it, or take it out."""
         self.places.alive[n] = alive
-        for visit in self.visits:
+        for visit in self.data_sets:
             visit.model.sources.alive[n] = alive and visit.model.sources.stamp[n] >= 0
 
     def counts(self) -> FloatArray:
         """Return each source's approximate counts, summed over the visits."""
         counts = [
             visit.model.sources.rate.sum(axis=1) * visit.at_sources(visit.model.maps.seconds)
-            for visit in self.visits
+            for visit in self.data_sets
         ]
         return np.sum(counts, axis=0)
 
     def piled_up(self) -> BoolArray:
         """Return which rows are piled up in some visit."""
-        return np.any([piled_up(visit.field, visit.model) for visit in self.visits], axis=0)
+        return np.any([piled_up(visit.field, visit.model) for visit in self.data_sets], axis=0)
 
-    def number_of(self, visit: VisitModel) -> int:
+    def number_of(self, visit: DataSetModel) -> int:
         """Return the index of a visit in `visits`, even if its model has been replaced."""
-        return [other.field.events is visit.field.events for other in self.visits].index(True)
+        return [other.field.events is visit.field.events for other in self.data_sets].index(True)
 
-    def covering(self, n: int) -> list[VisitModel]:
+    def covering(self, n: int) -> list[DataSetModel]:
         """Return the visits that have a stamp for a row."""
-        return [visit for visit in self.visits if visit.model.sources.stamp[n] >= 0]
+        return [visit for visit in self.data_sets if visit.model.sources.stamp[n] >= 0]

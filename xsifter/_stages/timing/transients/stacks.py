@@ -13,7 +13,7 @@ from xsifter._common.settings import Settings
 from xsifter._plumbing import intervals
 from xsifter._stages.cleaning.artefacts import Artefacts
 from xsifter._stages.measuring.limits import limits_at
-from xsifter._stages.modelling.sky import Sky, VisitModel
+from xsifter._stages.modelling.sky import DataSetModel, Sky
 from xsifter._stages.timing.transients.sub_exposures import sub_exposures
 from xsifter._stages.timing.transients.tables import QUIESCENT_SIGMA, search_transients
 
@@ -32,13 +32,13 @@ def search_visit(
 
     The visit gets a part of the allowed false alarms in proportion to its live time.
     """
-    visit, tables = sky.visits[number], dict[str, "Table"]()
+    visit, tables = sky.data_sets[number], dict[str, "Table"]()
     field = visit.field
     sources = sources.copy(copy_data=False)
     x, y = field.frame.to_sky(*visit.from_stack(*sky.frame.from_sky(sources["X"].data, sources["Y"].data)))
     sources.replace_column("X", x)
     sources.replace_column("Y", y)
-    time_fraction = field.live_time / sum(other.field.live_time for other in sky.visits)
+    time_fraction = field.live_time / sum(other.field.live_time for other in sky.data_sets)
     settings = replace(
         settings,
         transient_false_alarms=settings.transient_false_alarms * time_fraction,
@@ -61,7 +61,7 @@ def search_visit(
     return tables
 
 
-def join_visits(visits: Sequence[VisitModel], parts: Sequence[Mapping[str, Table]]) -> dict[str, Table]:
+def join_visits(visits: Sequence[DataSetModel], parts: Sequence[Mapping[str, Table]]) -> dict[str, Table]:
     """Join the visits' tables, with a column ``OBS_ID``, and number the transients anew."""
     joined, label = {}, {"OBS_ID": VISIT_COLUMNS["OBS_ID"]}
     for name, first in parts[0].items():
@@ -98,7 +98,7 @@ def add_quiescence(sky: Sky, transients: Table, confidence: float) -> None:
 
     All the visits are used. A transient whose source is detected at those times becomes a flare of it.
     """
-    labels = [visit.field.observation.label for visit in sky.visits]
+    labels = [visit.field.observation.label for visit in sky.data_sets]
     lib_x, lib_y = sky.frame.from_sky(transients["X"].data, transients["Y"].data)
     start, stop, clean = (transients[name].data for name in ("T_START", "T_STOP", "CLEAN"))
     active = np.column_stack(
@@ -110,7 +110,7 @@ def add_quiescence(sky: Sky, transients: Table, confidence: float) -> None:
     values = {name: np.full(len(transients), np.nan) for name in QUIESCENCE_COLUMNS}
     for row in np.flatnonzero(clean).tolist():
         visits, same = (
-            list(sky.visits),
+            list(sky.data_sets),
             clean & (np.hypot(lib_x - lib_x[row], lib_y - lib_y[row]) < reach + reach[row]),
         )
         for label in set(transients["OBS_ID"][same].tolist()):
@@ -133,7 +133,7 @@ def add_quiescence(sky: Sky, transients: Table, confidence: float) -> None:
     )
 
 
-def _without_times(visit: VisitModel, lib_x: float, lib_y: float, times: np.ndarray) -> VisitModel:
+def _without_times(visit: DataSetModel, lib_x: float, lib_y: float, times: np.ndarray) -> DataSetModel:
     """Return a visit without some time intervals. The result is valid only near the given position."""
     field, maps = visit.field, visit.model.maps
     x, y = visit.from_stack(lib_x, lib_y)
