@@ -78,7 +78,7 @@ def test_a_file_without_events_is_left_out():
 def test_one_visit_s_energy_filter_is_named(tmp_path):
     first, second = (short(n).write(tmp_path / str(n)) for n in (1, 2))
     hard = f"{second}[energy=2000:7000]"
-    with pytest.warns(xsifter.XSifterWarning, match="Every visit.*2 to 7 keV.*ObsID 2"):
+    with pytest.warns(xsifter.XSifterWarning, match="ObsID 2 has only 2 to 7 keV"):
         xsifter.limit([first, hard], 150, 2)
-    with pytest.raises(InputError, match=r"share no energies.*ObsID 1.*ObsID 2"):
-        xsifter.stack([f"{first}[energy=500:2000]", hard])
+    with pytest.raises(InputError, match=r"only the energies 2 to 7 keV, and none of the band"):
+        xsifter.stack([first, hard], energy_band=(0.5, 2))

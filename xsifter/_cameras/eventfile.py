@@ -17,6 +17,9 @@ from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 
+ALL_ENERGIES = np.array([[0.0, 1000.0]])
+"""keV: the one interval of energy that a file without a filter keeps."""
+
 
 @dataclass
 class Block:
@@ -88,8 +91,8 @@ class Filter:
 
     text: str = ""
     times: FloatArray = field(default_factory=lambda: intervals.complement(np.empty((0, 2))))
-    energies: tuple[float, float] = (0.0, math.inf)
-    """keV."""
+    energies: FloatArray = field(default_factory=ALL_ENERGIES.copy)
+    """As in `Observation`."""
     other_ccds: set[int] = field(default_factory=set)
     regions: dict[str, Region | None] = field(default_factory=dict)
     """By frame: "sky", "detector" or "chip"."""

@@ -1,7 +1,10 @@
 """Source spectra, and a CCD's energy redistribution."""
 
+import math
+
 import numpy as np
 
+from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray
 
 ERG_PER_KEV = 1.602176634e-9
@@ -43,6 +46,17 @@ def power_law(energy: FloatArray, photon_index: float, nh: float) -> FloatArray:
     _, c0, c1, c2 = np.moveaxis(_ABSORPTION[np.searchsorted(_ABSORPTION[:, 0], energy)], -1, 0)
     depth = nh * 1e-24 * (c0 + c1 * energy + c2 * energy**2) / energy**3
     return energy**-photon_index * np.exp(-np.minimum(depth, _MAX_DEPTH))
+
+
+def log_normal(median: float, spread: float, edges: FloatArray, kept: FloatArray) -> FloatArray:
+    """Return the fraction of a log-normal spectrum's photons that lie in each bin, and in the rows `kept`.
+
+    `spread` is the standard deviation of ln(energy).
+    """
+    below = np.vectorize(
+        lambda energy: math.erf(math.log(energy / median) / (spread * math.sqrt(2))) / 2, [float]
+    )
+    return np.diff(intervals.elapsed(below(kept.clip(edges[0], edges[-1])), below(edges)))
 
 
 def overlap(edges: FloatArray, bands: FloatArray) -> FloatArray:

@@ -33,6 +33,7 @@ from xsifter._stages.measuring.measurements import (
 )
 from xsifter._stages.modelling.model import Model
 from xsifter._stages.modelling.sky import Sky
+from xsifter._stages.reading.energies import describe
 from xsifter._stages.reading.observation import Observation
 
 if TYPE_CHECKING:
@@ -133,30 +134,24 @@ def search_sky(observations: Sequence[Observation], settings: Settings) -> SkySe
 def _within_energy_filters(
     settings: Settings, observations: Sequence[Observation], store: calibration_store.Store
 ) -> tuple[Settings, tuple[str, ...]]:
-    """Narrow the band to what every visit kept, or missing photons would make the fluxes too low.
-
-    Return a warning too if that costs other visits some of their events.
-    """
-    band = settings.energy_band or store.channel_edges[[0, -1]].tolist()
-    kept = np.clip([observation.energy_range for observation in observations], *band)
-    low, high = float(kept[:, 0].max()), float(kept[:, 1].min())
-    notes: tuple[str, ...] = ()
-    if np.ptp(kept, axis=0).max() > SAME_ENERGY:
-        narrowest = {int(np.argmin(kept[:, 1] - kept[:, 0]))}
-        if low >= high:
-            narrowest = {int(kept[:, 0].argmax()), int(kept[:, 1].argmin())}
-        filters = " and ".join(
-            "ObsID {} has only {:g} to {:g} keV".format(observations[n].label, *observations[n].energy_range)
-            for n in sorted(narrowest)
-        )
-        if low >= high:
+    """Narrow the band to the energies that some visit kept. Return a warning too if the visits differ."""
+    band = np.array([settings.energy_band or store.channel_edges[[0, -1]]], float)
+    kept = [intervals.intersect(band, observation.energies) for observation in observations]
+    in_any = intervals.union(np.vstack(kept))
+    if not len(in_any):
+        return settings, ()
+    fewer = []
+    for observation, own in zip(observations, kept, strict=True):
+        if not len(own):
             raise InputError(
-                f"the visits share no energies between {band[0]:g} and {band[1]:g} keV, since {filters}; "
-                "give the files without their energy filters"
+                f"{observation.name}: has only the energies {describe(observation.energies)}, and none of "
+                f"the band, {describe(band)}; leave it out, or give it without its energy filter"
             )
-        notes = (f"Every visit is searched from {low:g} to {high:g} keV alone, since {filters}.",)
-    narrower = low < high and (low, high) != tuple(band)
-    return replace(settings, energy_band=(low, high)) if narrower else settings, notes
+        if intervals.length(own) < intervals.length(in_any) - SAME_ENERGY:
+            fewer.append(f"ObsID {observation.label} has only {describe(own)}")
+    notes = (f"{', '.join(fewer)}. Fluxes allow for that, but counts and rates do not.",) if fewer else ()
+    ends = float(in_any[0, 0]), float(in_any[-1, 1])
+    return settings if ends == tuple(band[0]) else replace(settings, energy_band=ends), notes
 
 
 def survey(

@@ -78,8 +78,11 @@ def test_an_arf_replaces_the_curve_on_the_axis_alone(tmp_path):
     assert own.area[1, used] / 250 == pytest.approx(plain.area[1, used] / plain.area[0, used], rel=1e-4)
 
 
-def test_a_grating_is_told():
-    assert "too low" in response(header={"DATE-OBS": "2012-01-01", "GRATING": "HETG"})[1][0]
+def test_behind_a_grating_only_an_arf_gives_an_area(tmp_path):
+    header = {"DATE-OBS": "2012-01-01", "GRATING": "LETG"}
+    found, (note,) = response(header=header)
+    assert found is None and "LETG" in note and "--arf" in note
+    assert response(header=header, arf=arf(tmp_path / "a.arf"))[0].map_area[0] == pytest.approx(100)
 
 
 @pytest.mark.parametrize(

@@ -189,12 +189,11 @@ def test_photons_pile_up_within_the_live_time_of_their_own_ccds_frames():
 
 
 def test_a_stated_energy_filter_is_known_unless_stale(field, path, rebuild):
-    assert read_observation(f"{path}[energy=1000:2000,3000:5000][energy>1500]").energy_range == pytest.approx(
-        (1.5, 5)
-    )
+    kept = read_observation(f"{path}[energy=1000:2000,3000:5000][energy>1500][exclude energy=4000:4500]")
+    assert kept.energies == pytest.approx(np.array([[1.5, 2], [3, 4], [4.5, 5]]))
     cards, hard = {"DSTYP1": "energy", "DSVAL1": "2000:8000"}, field.hdus[1].data["energy"] >= 2000
-    assert read_observation(rebuild(field.hdus, rows=hard, cards=cards)).energy_range == (2, 8)
-    assert read_observation(rebuild(field.hdus, cards=cards)).energy_range == (0, np.inf)
+    assert read_observation(rebuild(field.hdus, rows=hard, cards=cards)).energies.tolist() == [[2, 8]]
+    assert read_observation(rebuild(field.hdus, cards=cards)).energies.tolist() == [[0, 1000]]
 
 
 @pytest.mark.slow

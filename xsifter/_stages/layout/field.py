@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -12,6 +11,7 @@ import numpy as np
 from xsifter._common.chips import Events
 from xsifter._common.regions import AnyOf
 from xsifter._common.settings import Settings
+from xsifter._common.spectra import log_normal
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
@@ -160,8 +160,8 @@ def lay_out(
     exposure = exposure_map(observation, frame, cut=cut)
     void = find_voids(frame.count(lib_x, lib_y), exposure)
     edges = _fit_edges(store.channel_edges, band)
-    below = [math.erf(math.log(edge / TYPICAL_ENERGY) / (TYPICAL_SPREAD * math.sqrt(2))) for edge in edges]
-    spectrum = np.diff(below) / (below[-1] - below[0])
+    spectrum = log_normal(TYPICAL_ENERGY, TYPICAL_SPREAD, edges, observation.energies)
+    spectrum = spectrum / spectrum.sum() if spectrum.any() else np.diff(edges) / np.ptp(edges)
     stamps = load_stamps(store, frame, exposure, aimpoint=observation.aimpoint, spectrum=spectrum)
 
     exposed = (exposure.seconds > 0)[frame.cell_of(lib_x, lib_y)]

@@ -11,6 +11,7 @@ import numpy as np
 
 from xsifter._common.settings import Settings
 from xsifter._common.spectra import overlap, power_law, redistribution, unit_flux
+from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.layout.frame import TILE, LibraryFrame
@@ -88,15 +89,21 @@ class Response:
         share = np.interp(MAP_ENERGY, self.energy[above - 1 : above + 1], (0, 1))
         return self.area[:, above - 1 : above + 1] @ np.array([1 - share, share])
 
-    def detected(self, spectrum: FloatArray, edges: FloatArray | None = None) -> FloatArray:
-        """Return counts/s ``[stamp, bin]`` of measured energy, by default in the response's own bins.
+    def recorded(self, edges: FloatArray) -> FloatArray:
+        """Return ``[true energy, measured bin]``: the chance that a photon is among the events of each bin.
+
+        It is 0 for the measured energies that a filter has removed.
+        """
+        within = np.clip(edges, self.edges[:-1, None], self.edges[1:, None])
+        kept = np.diff(intervals.elapsed(self.area_map.observation.energies, within))
+        return self.redistribution @ (kept / np.diff(self.edges)[:, None])
+
+    def detected(self, spectrum: FloatArray, edges: FloatArray) -> FloatArray:
+        """Return counts/s ``[stamp, bin]`` of measured energy.
 
         `spectrum` is in photons/s/cm²/keV at `energy`.
         """
-        to_measured = (
-            self.redistribution if edges is None else self.redistribution @ overlap(self.edges, edges)
-        )
-        return self.area @ ((spectrum * np.diff(self.edges))[:, None] * to_measured)
+        return self.area @ ((spectrum * np.diff(self.edges))[:, None] * self.recorded(edges))
 
     @cached_property
     def flux_error(self) -> float:
@@ -127,7 +134,11 @@ def response_at(
     name = str(observation.header.get("FILTER", "")).strip()
     filters = {label.lower(): label for label in model.filter} if model else {}
     filter = filters.get(name.lower()) if len(filters) > 1 else None
-    grating = str(observation.header.get("GRATING", "NONE")).strip().upper()
+    if observation.grating and settings.arf is None:
+        return None, (
+            f"There are no fluxes, because the store has no effective area behind the {observation.grating}; "
+            "give the zeroth order's with --arf to get them.",
+        )
     missing = ""
     if model is None:
         missing = f"the store {store.name} has no effective area"
@@ -158,11 +169,15 @@ def response_at(
         error = area_at.model.error(area_at.date)
     spectrum = unit_flux(power_law(energy, settings.photon_index, settings.nh), EDGES, settings.flux_band)
     response = Response(EDGES, area_at(u, v).astype(np.float32), error, settings.flux_band, spectrum, area_at)
-    searched, (low, high) = settings.energy_band or store.channel_edges[[0, -1]], settings.flux_band
-    if searched[0] >= high or searched[1] <= low:
-        notes.append(f"No photon of {low:g} to {high:g} keV is searched, so the fluxes are extrapolated.")
-    if settings.arf is None and grating not in ("", "NONE"):
-        notes.append(f"Fluxes are too low by what the {grating} disperses; give the zeroth order's --arf.")
+    searched = np.array([settings.energy_band or store.channel_edges[[0, -1]]])
+    low, high = settings.flux_band
+    if not len(
+        intervals.intersect(intervals.intersect(searched, observation.energies), np.array([[low, high]]))
+    ):
+        notes.append(
+            f"No photon of {low:g} to {high:g} keV is searched, so FLUX is NaN, "
+            "and FLUX_MODEL and the limits are extrapolated with the stated spectrum."
+        )
     if settings.arf is None and date > measured_until:
         notes.append(
             f"The contamination of the filter is extrapolated from {measured_until:.1f} to {date:.1f}: "

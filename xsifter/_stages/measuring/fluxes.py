@@ -182,7 +182,7 @@ def _bin_edges(field: Field) -> FloatArray:
 
 def _rates(response: Response, edges: FloatArray) -> FloatArray:
     photons = (_reference(response) * np.diff(response.edges))[:, None] * overlap(response.edges, BANDS)
-    blur = response.redistribution @ overlap(response.edges, edges)
+    blur = response.recorded(edges)
     return np.tensordot(response.area, blur[:, :, None] * photons[:, None, :], 1)
 
 

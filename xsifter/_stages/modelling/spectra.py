@@ -8,12 +8,12 @@ so that the photons of a nebula do not get the high weight of a source's photons
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from xsifter._common.spectra import power_law
+from xsifter._common.spectra import log_normal, power_law
+from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.layout.field import Field
@@ -62,14 +62,18 @@ def template_spectra(field: Field) -> FloatArray:
             counted = np.diff(response.edges) * (response.energy > FINE_EDGES[0])
             rates.append(response.detected(photons / (photons @ counted * UNIT_AREA), edges))
         else:
-            width = template.spread * math.sqrt(2)
-            below = [math.erf(math.log(edge / template.median) / width) / 2 for edge in edges]
+            shares = log_normal(template.median, template.spread, edges, field.observation.energies)
             off_axis = np.hypot(*field.store.centres[field.stamps.cell].T) * field.store.pixel_size / 60
             vignetting = field.observation.camera.vignetting(off_axis[:, None], (edges[1:] + edges[:-1]) / 2)
-            rates.append(np.diff(below) * vignetting)
+            rates.append(shares * vignetting)
     spectra = np.stack(rates, axis=1).astype(float)
-    flat = FLAT_FRACTION * spectra.sum(axis=2, keepdims=True) * np.diff(edges) / (edges[-1] - edges[0])
+    flat = FLAT_FRACTION * spectra.sum(axis=2, keepdims=True) * _kept_widths(field) / np.ptp(edges)
     return np.ascontiguousarray(spectra + flat + 1e-9)
+
+
+def _kept_widths(field: Field) -> FloatArray:
+    """Return the keV of each energy bin that the filters kept. It is never quite 0, so that shapes exist."""
+    return np.diff(intervals.elapsed(field.observation.energies, field.bins.edges)).clip(1e-6)
 
 
 FLOOR_QUANTILE = 0.25  # the floor is this quantile of the background in a CCD's cells
@@ -119,7 +123,7 @@ def measure_spectra(field: Field, maps: Maps, source: FloatArray, source_density
     counts = counts.reshape(-1, size)
     usual = np.array([camera.background_rates(n).sum() if n in camera.ccds else 0 for n in range(len(floor))])
     of_same_kind = bins.shape(
-        (usual[:, None] == usual) @ counts + PRIOR_COUNTS * bins.shape(np.diff(bins.edges))
+        (usual[:, None] == usual) @ counts + PRIOR_COUNTS * bins.shape(_kept_widths(field))
     )
     sky = np.bincount(photons.bins, weight * (of_floor < 1 - DOMINANT_FRACTION), size)
     sky = sky + PRIOR_COUNTS * bins.shape(source[:, 0].sum(axis=0))

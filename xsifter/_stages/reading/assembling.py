@@ -24,6 +24,7 @@ from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.intervals import contains, intersect, union
 from xsifter._stages.reading.astrometry import read_pointing
 from xsifter._stages.reading.dead_pixels import mark_dead_pixels
+from xsifter._stages.reading.energies import kept_energies
 from xsifter._stages.reading.geometry import EventSample, Geometry, fit_geometry
 from xsifter._stages.reading.holes import mark_holes
 from xsifter._stages.reading.loading import load
@@ -31,7 +32,6 @@ from xsifter._stages.reading.observation import Observation
 from xsifter._stages.reading.outages import find_outages
 from xsifter._stages.reading.selections import (
     Selection,
-    energy_range,
     read_good_times,
     read_subspace,
     select_places,
@@ -156,6 +156,7 @@ def assemble(file: EventFile, camera: Camera, stated: Pointing) -> Observation:
     )
     if not len(events):
         file.warn("The file holds no usable events.")
+    energies = kept_energies(file, [part.energies for part in subspace], events.energy)
     observation = Observation(
         name=PurePath(file.name).name + without_folders(file.filter.text, file.read_from.paths),
         camera=camera,
@@ -168,7 +169,7 @@ def assemble(file: EventFile, camera: Camera, stated: Pointing) -> Observation:
         header=copied_cards(file.events),
         warnings=tuple(file.warnings),
         has_other_pointings=file.has_other_pointings,
-        energy_range=energy_range(file, subspace, events.energy),
+        energies=energies,
         read_from=file.read_from,
     )
     return mark_holes(observation)

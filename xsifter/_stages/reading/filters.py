@@ -19,6 +19,7 @@ from xsifter._plumbing.arrays import BoolArray, FloatArray
 from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.text import read_text
 from xsifter._stages.reading.astrometry import sky_frame
+from xsifter._stages.reading.energies import ENERGY_COLUMNS, in_kev
 from xsifter._stages.reading.fitsfile import FitsFile
 from xsifter._stages.reading.region_syntax import (
     REGION_COLUMNS,
@@ -27,14 +28,7 @@ from xsifter._stages.reading.region_syntax import (
     parse_region_file,
     region_from_block,
 )
-from xsifter._stages.reading.selections import (
-    ENERGY_COLUMNS,
-    axes_of,
-    frame_of,
-    narrowed_energies,
-    parse_ranges,
-    strips,
-)
+from xsifter._stages.reading.selections import axes_of, frame_of, parse_ranges, strips
 
 _CONDITION = re.compile(r"\s*(\w*\s*\([\w\s,]*\)|\w+)\s*(<=|>=|!=|==?|<|>)(.*)", re.DOTALL)
 _FOR_EVER = 1e14  # Seconds: stands for an open end of a time range.
@@ -166,8 +160,9 @@ def _apply(file: EventFile, camera: Camera, name: str, operator: str, value: str
     elif name == camera.ccd_column:
         ccds = np.array(camera.ccds)
         found.other_ccds |= set(ccds[_within(ranges, ccds) == exclude].tolist())
-    elif not exclude:
-        found.energies = narrowed_energies(found.energies, file, camera, name, ranges)
+    else:
+        combine = intervals.subtract if exclude else intervals.intersect
+        found.energies = combine(found.energies, in_kev(file, camera, name, ranges))
     passing = _within(ranges, values) != exclude
     if len(passing) and passing.all():
         _warn_of_no_effect(file, name, exclude)

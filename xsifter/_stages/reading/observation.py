@@ -13,14 +13,13 @@ focal
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xsifter._cameras.eventfile import InputFiles
+from xsifter._cameras.eventfile import ALL_ENERGIES, InputFiles
 from xsifter._common.chips import Chip, Dither, Events
 from xsifter._common.clock import mid_exposure_year
 from xsifter._common.pointing import Pointing
@@ -51,14 +50,19 @@ class Observation:
     """What had to be assumed in reading, a sentence each."""
     has_other_pointings: bool = False
     """Whether its file also holds visits that point elsewhere, and were left out."""
-    energy_range: tuple[float, float] = (0.0, math.inf)
-    """keV: the least and the greatest energy that a filter is known to have let through."""
+    energies: FloatArray = field(default_factory=ALL_ENERGIES.copy)
+    """keV: sorted, disjoint ``(low, high)`` rows of the measured energies that the filters let through."""
     read_from: InputFiles = field(default_factory=InputFiles)
 
     @property
     def label(self) -> str:
         """The ``OBS_ID``, or nothing."""
         return str(self.header.get("OBS_ID", "")).strip()
+
+    @property
+    def grating(self) -> str:
+        """The name of the grating that was in the beam, or nothing."""
+        return str(self.header.get("GRATING", "")).strip().upper().removeprefix("NONE")
 
     @property
     def date(self) -> float:

@@ -10,16 +10,14 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from xsifter._cameras import Camera
-from xsifter._cameras.eventfile import Block, EventFile
+from xsifter._cameras.eventfile import ALL_ENERGIES, Block, EventFile
 from xsifter._common.chips import Chip
 from xsifter._common.regions import Region, Shape, all_of, any_of
 from xsifter._plumbing.arrays import BoolArray, FloatArray
 from xsifter._plumbing.intervals import intersect, union
+from xsifter._stages.reading.energies import ENERGY_COLUMNS, MOST_OUTSIDE, in_kev
 from xsifter._stages.reading.region_syntax import parse_region, region_from_block
 
-ENERGY_COLUMNS = ("energy", "pi")
-# A stated region is out of date, as after reprojecting, if more events lie outside it than rounding explains.
-_MOST_OUTSIDE = (2, 0.02)  # A number, and a share of the events.
 _CHECKED_EVENTS = 5000  # On each CCD.
 _SUBSPACE_CARD = re.compile(r"(\d*)DS(TYP|VAL|REF)(\d+)")
 _FRAME_NAMES = {"sky": "sky", "pos": "sky", "det": "detector", "chip": "chip"}
@@ -33,8 +31,8 @@ class Selection:
     good_time_blocks: list[Block] = field(default_factory=list)
     regions: dict[str, Region | None] = field(default_factory=dict)
     """By frame: "sky", "detector" or "chip"."""
-    energies: tuple[float, float] = (0.0, np.inf)
-    """keV."""
+    energies: FloatArray = field(default_factory=ALL_ENERGIES.copy)
+    """As in `Observation`."""
 
 
 def axes_of(camera: Camera) -> dict[str, tuple[str, str]]:
@@ -75,28 +73,6 @@ def strips(ranges: FloatArray, axis: int) -> Region:
     return region
 
 
-def narrowed_energies(
-    energies: tuple[float, float], file: EventFile, camera: Camera, column: str, ranges: FloatArray
-) -> tuple[float, float]:
-    """Return the part of `energies`, in keV, between the outer ends of some ranges of energy or PI."""
-    ends = np.array([ranges.min(), ranges.max()]).clip(0, 1e6)
-    if column in file.events.columns:
-        low, high = camera.energy(
-            replace(file, events=replace(file.events, columns={column: ends}), warnings=[])
-        )
-    else:
-        low, high = ends / 1000 if column == "energy" else energies
-    return max(energies[0], float(low)), min(energies[1], float(high))
-
-
-def energy_range(file: EventFile, subspace: Sequence[Selection], energy: FloatArray) -> tuple[float, float]:
-    """Return the energies in keV that the filters kept. The header's count only if the events obey them."""
-    low, high = min(part.energies[0] for part in subspace), max(part.energies[1] for part in subspace)
-    if np.count_nonzero((energy < low) | (energy > high)) > _MOST_OUTSIDE[0] + _MOST_OUTSIDE[1] * len(energy):
-        return file.filter.energies
-    return max(low, file.filter.energies[0]), min(high, file.filter.energies[1])
-
-
 def read_subspace(file: EventFile, camera: Camera) -> list[Selection]:
     """Return the components of the data subspace. Each takes from the first the cards that it omits."""
     cards = [match for key in file.events.header if (match := _SUBSPACE_CARD.fullmatch(key))]
@@ -116,9 +92,8 @@ def read_subspace(file: EventFile, camera: Camera) -> list[Selection]:
                     ranges = parse_ranges(value)
                     selection.ccds &= {c for c in camera.ccds if any(a <= c <= b for a, b in ranges)}
                 elif kind in ENERGY_COLUMNS and value and not is_table:
-                    selection.energies = narrowed_energies(
-                        selection.energies, file, camera, kind, parse_ranges(value)
-                    )
+                    kept = in_kev(file, camera, kind, parse_ranges(value))
+                    selection.energies = intersect(selection.energies, kept)
                 elif (place := frame_of(kind, camera)) and (value or is_table):
                     key = kind, reference if is_table else value
                     if key not in regions:
@@ -210,7 +185,7 @@ def _is_outdated(file: EventFile, camera: Camera, chip: Chip, frame: str, region
         x, y = columns["x"][own], columns["y"][own]
     else:
         x, y = _chip_to_frame(file, camera, chip, frame, columns["chip_x"][own], columns["chip_y"][own])
-    return bool(np.count_nonzero(~region.contains(x, y)) > _MOST_OUTSIDE[0] + _MOST_OUTSIDE[1] * len(own))
+    return bool(np.count_nonzero(~region.contains(x, y)) > MOST_OUTSIDE[0] + MOST_OUTSIDE[1] * len(own))
 
 
 def _chip_to_frame(
