@@ -20,7 +20,6 @@ from xsifter._common.input_names import split_filter
 from xsifter._common.pointing import polygons_overlap, unit_vectors
 from xsifter._common.settings import Settings
 from xsifter._plumbing import intervals
-from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError, SeveralVisitsError
 from xsifter._stages.reading import find_observations, read_observation, read_visits
 from xsifter._stages.reading.filters import region_files
@@ -130,10 +129,6 @@ def read_stack(inputs: Any, settings: Settings) -> Inputs:
     return Inputs(visits, notes, files)
 
 
-def _good_times(visit: Observation) -> FloatArray:
-    return intervals.union(np.concatenate([chip.good_times for chip in visit.chips]))
-
-
 def _share_events(one: Observation, other: Observation) -> bool:
     """Judge by the events, since labels are missing, alike for pieces, or lost in merging."""
     few, many = sorted((one.events, other.events), key=len)
@@ -157,7 +152,7 @@ def _share_events(one: Observation, other: Observation) -> bool:
 
 
 def _require_within(copy: Observation, kept: Observation) -> None:
-    own, other = _good_times(copy), _good_times(kept)
+    own, other = copy.good_times, kept.good_times
     shared = intervals.length(
         intervals.intersect(own, intervals.union(other + np.array([-LIGHT_TIME, LIGHT_TIME])))
     )
@@ -184,7 +179,7 @@ def _labelled(visits: Sequence[Observation]) -> list[Observation]:
 def _require_overlap(visits: Sequence[Observation]) -> None:
     """Raise unless every visit is tied to the longest by a chain of overlaps."""
     chips = [unit_vectors(sky_outlines(visit)) for visit in visits]
-    longest = max(range(len(visits)), key=lambda n: intervals.length(_good_times(visits[n])))
+    longest = max(range(len(visits)), key=lambda n: intervals.length(visits[n].good_times))
     joined, apart = [longest], [n for n in range(len(visits)) if n != longest]
     for n in joined:  # which grows meanwhile
         near = [k for k in apart if polygons_overlap(chips[n][:, None], chips[k]).any()]

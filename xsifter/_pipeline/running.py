@@ -171,7 +171,7 @@ def search(
     if is_stack:
         from xsifter._stages.measuring.epochs import CONFIDENCE, visit_table
 
-        tables.update(epochs=found.epochs, observations=visit_table(sky.data_sets, found.shifts))
+        tables.update(epochs=found.epochs, observations=visit_table(sky.data_sets))
         if settings.transients:
             add_quiescence(sky, tables["transients"], CONFIDENCE)
     maps: dict[str, Any] = {}

@@ -20,7 +20,7 @@ from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.threads import thread_count, thread_map
 from xsifter._stages.cleaning.artefacts import Artefacts, find_artefacts
 from xsifter._stages.cleaning.background_flares import BackgroundCurve, background_curve
-from xsifter._stages.fitting.alignment import Shift, align
+from xsifter._stages.fitting.alignment import align
 from xsifter._stages.fitting.extended_candidates import find_blobs
 from xsifter._stages.fitting.point_search import FirstLook, PointSearch, first_look, search_points
 from xsifter._stages.layout.field import Field, lay_out
@@ -34,7 +34,7 @@ from xsifter._stages.measuring.measurements import (
 from xsifter._stages.modelling.model import Model
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.reading.energies import describe
-from xsifter._stages.reading.observation import Observation
+from xsifter._stages.reading.observation import Observation, visits_of
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -49,7 +49,7 @@ SAME_ENERGY = 0.05  # keV within which two filters are taken for one
 
 
 class Cleaning(NamedTuple):
-    """What was set aside from one visit."""
+    """What was set aside from one data set."""
 
     artefacts: Artefacts
     curve: BackgroundCurve
@@ -57,14 +57,13 @@ class Cleaning(NamedTuple):
 
 @dataclass(frozen=True)
 class SkySearch:
-    """The fitted sky. The lists have an entry for each visit, but for `extended`."""
+    """The fitted sky. The lists have an entry for each data set, but for `extended`."""
 
     points: PointSearch
     extended: list[ExtendedSource]
     cleanings: list[Cleaning]
-    shifts: list[Shift]
     reference: int
-    """The longest visit, in whose frame the positions are."""
+    """The data set whose frame and channels the stack has: the longest of those with the finest pixels."""
     notes: tuple[str, ...]
     """Warnings about the stack as a whole."""
 
@@ -74,17 +73,17 @@ class SkySearch:
 
     @property
     def field(self) -> Field:
-        """The reference visit's, without flares and artefacts."""
+        """The reference data set's, without flares and artefacts."""
         return self.sky.data_sets[self.reference].field
 
     @property
     def model(self) -> Model:
-        """The reference visit's."""
+        """The reference data set's."""
         return self.sky.data_sets[self.reference].model
 
     @property
     def artefacts(self) -> Artefacts:
-        """The reference visit's."""
+        """The reference data set's."""
         return self.cleanings[self.reference].artefacts
 
 
@@ -99,25 +98,26 @@ class Survey(SkySearch):
 
 
 def search_sky(observations: Sequence[Observation], settings: Settings) -> SkySearch:
-    """Clean the visits, align them and search them together."""
-    store = open_store(settings.store, observations[0].camera.name)
-    settings, notes = _within_energy_filters(settings, observations, store)
+    """Clean the data sets, align their visits and search them together."""
+    stores, visits = _stores(observations, settings), visits_of(observations)
+    settings, notes = _within_energy_filters(settings, observations, stores)
 
     def look_at(number: int, threads: int) -> tuple[FirstLook, Cleaning]:
-        field = lay_out(observations[number], store, settings.energy_band, settings)
+        field = lay_out(observations[number], stores[number], settings.energy_band, settings)
         artefacts = find_artefacts(field)
         field = field.without_events(artefacts.group >= 0)
         curve = background_curve(field)
         if settings.remove_flares:
             field = field.without_times(curve.flares)
         log.debug("%d events in the band, %d of them kept", len(field.events), field.kept.sum())
-        look = first_look(field, threads)
+        look = first_look(field, visits[number], threads)
         field.forget_counts()
         return look, Cleaning(artefacts, curve)
 
     looks, cleanings = zip(*by_visit("Cleaning", look_at, len(observations), settings.threads), strict=True)
-    reference = int(np.argmax([look.sky.data_sets[0].field.live_time for look in looks]))
-    aligned, shifts = align(looks, reference)
+    ranks = [(look.data_set.field.frame.arcsec, -look.data_set.field.live_time) for look in looks]
+    reference = ranks.index(min(ranks))
+    aligned = align(looks, reference)
     del looks
     log.info("Searching for sources")
     points = search_points(aligned, reference, settings)
@@ -128,14 +128,26 @@ def search_sky(observations: Sequence[Observation], settings: Settings) -> SkySe
 
         log.info("Searching for extended sources")
         points, extended = search_extended(points, settings, blobs)
-    return SkySearch(points, extended, list(cleanings), shifts, reference, notes)
+    return SkySearch(points, extended, list(cleanings), reference, notes)
+
+
+def _stores(observations: Sequence[Observation], settings: Settings) -> list[calibration_store.Store]:
+    """Return each data set's store. The user's serves its own camera, and the others have the shipped ones.
+
+    A store that is for none of the cameras is given to all, so that `lay_out` refuses it.
+    """
+    cameras = [observation.camera.name for observation in observations]
+    given = open_store(settings.store, cameras[0])
+    others = set(cameras) - {given.instrument} if given.instrument in cameras else set()
+    return [open_store(None, camera) if camera in others else given for camera in cameras]
 
 
 def _within_energy_filters(
-    settings: Settings, observations: Sequence[Observation], store: calibration_store.Store
+    settings: Settings, observations: Sequence[Observation], stores: Sequence[calibration_store.Store]
 ) -> tuple[Settings, tuple[str, ...]]:
-    """Narrow the band to the energies that some visit kept. Return a warning too if the visits differ."""
-    band = np.array([settings.energy_band or store.channel_edges[[0, -1]]], float)
+    """Narrow the band to the energies that some data set kept. Return a warning too if they differ."""
+    edges = np.concatenate([store.channel_edges for store in stores])
+    band = np.array([settings.energy_band or (edges.min(), edges.max())], float)
     kept = [intervals.intersect(band, observation.energies) for observation in observations]
     in_any = intervals.union(np.vstack(kept))
     if not len(in_any):
@@ -205,7 +217,7 @@ FAR_OFF = 10.0  # pointing errors, beyond which a shift means that one of the tw
 
 def run_cards(found: SkySearch) -> dict[str, Any]:
     """Return the FITS keywords that describe the visits and what was made of them."""
-    field, fields = found.field, [visit.field for visit in found.sky.data_sets]
+    field, fields = found.field, [one.field for one in found.sky.data_sets]
     good = [max(one.exposure.chips, key=lambda part: part.live_time).chip.good_times for one in fields]
     kept = sum(
         intervals.length(intervals.subtract(own, one.cut)) for own, one in zip(good, fields, strict=True)
@@ -236,27 +248,29 @@ def run_cards(found: SkySearch) -> dict[str, Any]:
 
 
 def assumptions(found: SkySearch) -> tuple[str, ...]:
-    """Return the warnings of all visits. In a stack each names those that it is about."""
-    visits = found.sky.data_sets
-    if len(visits) == 1:
-        return tuple(_of_visit(visits[0].field))
+    """Return the warnings of all data sets. In a stack each names those that it is about."""
+    data_sets = found.sky.data_sets
+    if len(data_sets) == 1:
+        return tuple(_of_data_set(data_sets[0].field))
     about: dict[str, list[str]] = {}
-    for number, (visit, shift) in enumerate(zip(visits, found.shifts, strict=True)):
-        notes = _of_visit(visit.field)
-        if number != found.reference and not shift.matches:
+    for data_set in data_sets:
+        notes, shift, observation = (
+            _of_data_set(data_set.field),
+            data_set.visit.shift,
+            data_set.field.observation,
+        )
+        if data_set.visit is not data_sets[found.reference].visit and not shift.matches:
             notes.append(
                 "Too few sources are shared to fit a shift against the longest visit, "
                 "so the pointing was trusted, and its likely error widens the PSF and POS_ERR."
             )
-        if (
-            off := math.hypot(shift.east, shift.north)
-        ) > FAR_OFF * visit.field.observation.camera.pointing_error:
+        if (off := math.hypot(shift.east, shift.north)) > FAR_OFF * observation.camera.pointing_error:
             notes.append(
                 f"Its sources lay {off:.1f} arcsec from those of the longest visit, and were moved there. "
                 "If the longest is the wrong one, so is every position; check with --match."
             )
         for note in notes:
-            about.setdefault(note, []).append(visit.field.observation.label)
+            about.setdefault(note, []).append(observation.label)
     return (*found.notes, *(f"{_named(labels)}: {note}" for note, labels in about.items()))
 
 
@@ -265,7 +279,7 @@ def _named(labels: list[str]) -> str:
     return f"ObsID {', '.join(labels[:MOST_NAMED])}{more}"
 
 
-def _of_visit(field: Field) -> list[str]:
+def _of_data_set(field: Field) -> list[str]:
     notes = [*field.observation.warnings, *field.flux_warnings]
     if field.void is not None:
         notes.append("Parts of the chips have no events and were taken as cut out; their borders are edges.")

@@ -21,10 +21,10 @@ from xsifter.simulation import Source
 
 def at_random_places(*simulations, places=4000):
     sky = Sky.of([DataSetModel.of(field_of(simulation.observation)) for simulation in simulations])
-    visit = sky.data_sets[0]
-    j, i = np.nonzero(visit.field.exposure.coverage > 0.1)
+    first = sky.data_sets[0]
+    j, i = np.nonzero(first.field.exposure.coverage > 0.1)
     chosen = np.random.default_rng(0).choice(len(j), places, replace=False)
-    sky = sky.with_rows(*visit.to_stack(4.0 * i[chosen] + 1.3, 4.0 * j[chosen] + 2.1))
+    sky = sky.with_rows(*first.to_stack(4.0 * i[chosen] + 1.3, 4.0 * j[chosen] + 2.1))
     return [significance(sky, n) for n in range(places)]
 
 

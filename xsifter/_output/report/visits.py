@@ -10,7 +10,7 @@ import numpy as np
 
 from xsifter._output import summary
 from xsifter._plumbing.arrays import FloatArray, IntArray
-from xsifter._plumbing.intervals import contains, union
+from xsifter._plumbing.intervals import contains
 from xsifter._stages.reading.observation import chip_outlines
 
 if TYPE_CHECKING:
@@ -84,9 +84,8 @@ def drawn_visits(result: Findings) -> list[DrawnVisit]:
             ccd: np.column_stack(_reprojected(corners[:, 0], corners[:, 1], one.pointing, frame))
             for ccd, corners in chip_outlines(one).items()
         }
-        good = union(np.concatenate([chip.good_times for chip in one.chips]))
         photons = PlottedEvents(events.time[kept], x[order], y[order], band)
-        visits.append(DrawnVisit(one, good, photons, chips, curve[owner == number]))
+        visits.append(DrawnVisit(one, one.good_times, photons, chips, curve[owner == number]))
     return visits
 
 

@@ -1,4 +1,4 @@
-"""The first pass over a visit, with the paper's matched filter in each energy channel.
+"""The first pass over a data set, with the paper's matched filter in each energy channel.
 
 The score S of each channel is turned into σ by the stored curves, and the channels are added in quadrature.
 This needs no spectrum of the background, which can be measured only once the sources are known. The peaks

@@ -1,8 +1,8 @@
 """Histograms of the observed and expected photons around a position, and the significance that they give.
 
 A photon's kernel depends on one number, its *contrast*: the density of a source of unit flux over
-that of everything else, at the photon's own position, energy and visit. So a histogram of contrasts
-holds all that the filter needs, and visits are combined by adding their histograms.
+that of everything else, at the photon's own position, energy and data set. So a histogram of contrasts
+holds all that the filter needs, and data sets are combined by adding their histograms.
 """
 
 from __future__ import annotations
@@ -44,16 +44,17 @@ class ContrastHistogram(NamedTuple):
     error_sums: FloatArray
     """``[spectrum, 3]``: the sums from which the background's error is computed.
 
-    With s the signal in one visit and channel, they are the sums of s, of s² times `Maps.variance`, and of
+    With s the signal in one data set and channel, they are the sums of s, of s² times `Maps.variance`, and of
     s times `Maps.roughness`.
     """
 
 
 class SpectralShapes(NamedTuple):
-    """How one visit's photons are divided among the energy bins, at one position."""
+    """How one data set's photons are divided among the energy bins, at one position."""
 
     channel: IntArray
-    """The channel of each bin."""
+    stack_channel: IntArray
+    """Each bin's channel in the data set, and in the stack."""
     source: FloatArray
     """``[spectrum, bin]``: the rates for unit flux."""
     diffuse: FloatArray
@@ -96,7 +97,8 @@ def add_expected(
 
     `by_channel` is ``[channel, step, column]``, for a source of unit rate in each channel. `variance` and
     `roughness` are the background's errors, as in `Maps`. If the histogram has more rows than there are
-    spectra, each further row is for one channel alone, without weights for energy, as in the paper.
+    spectra, each further row is for one of the stack's channels alone, without weights for energy,
+    as in the paper.
 
     Return ``[spectrum, bin]``: the number of steps by which a photon's energy raises its contrast.
     """
@@ -119,7 +121,7 @@ def add_expected(
             for e in range(bins):
                 if shapes.channel[e] != c:
                     continue
-                if t >= spectra and t - spectra != c:
+                if t >= spectra and t - spectra != shapes.stack_channel[e]:
                     shift[t, e] = -CONTRASTS
                     continue
                 others = (1 - source_fraction) * shapes.diffuse[e] + source_fraction * shapes.from_sources[e]
@@ -247,7 +249,7 @@ def log_chance(
     kernel, gain = _kernel(sums, flux)
     if gain < least_gain:
         return 0.0, gain
-    # Counting errors are independent between channels and visits; errors of shape are shared.
+    # Counting errors are independent between channels and data sets; errors of shape are shared.
     counting = max(histogram.error_sums[t, 1] / signal**2, SHARED_FLAT_FIELD_ERROR**2)
     roughness, source_error = error_factor * histogram.error_sums[t, 2] / signal, error_factor * psf_error
     _subtract_offset(sums, kernel, _variance(sums, kernel, counting, roughness, source_error))

@@ -1,14 +1,15 @@
-"""The matched filter over the whole field, for all visits and energies together.
+"""The matched filter over the whole field, for all data sets and energies together.
 
 Every photon adds its own kernel ``K = ln(1 + F s / b)`` to the score, where s is the density of a source of
 unit flux and b that of the background. The score minus the sum of ``b (exp(K) - 1)`` is the gain in ln L
-from a source of flux F, and both terms add over visits. The best such gain over a few multiples of the
+from a source of flux F, and both terms add over data sets. The best such gain over a few multiples of the
 kernel is close to σ² / 2.
 
 The peaks are only candidates, and each is then tested exactly. So the coarse pixels and the rounded kernels
 here need only be good enough to miss no source.
 
 The stack's frame is filtered in tiles, each with the tuning of its kernels and its number of trials.
+Lengths are in the stack's working pixels, but a data set's densities and stamps stay in its own.
 """
 
 from __future__ import annotations
@@ -52,7 +53,7 @@ SAMPLE_STEP = 0.5  # of r50; the PSF's slope is taken over this step, to average
 
 
 class SkyTiles(NamedTuple):
-    """The tiles in which some visit can be searched."""
+    """The tiles in which some data set can be searched."""
 
     lib_x: FloatArray
     lib_y: FloatArray
@@ -60,13 +61,13 @@ class SkyTiles(NamedTuple):
     flux: FloatArray
     """``[tile, spectrum]``: the flux that the kernels are tuned to."""
     r50: FloatArray
-    """The half-power radius in the visit with the sharpest PSF."""
+    """The half-power radius in the data set with the sharpest PSF."""
     area: FloatArray
     """Square working pixels searched."""
     peaks: FloatArray
     """The number of independent trials per square pixel, divided by the threshold's σ²."""
     background: FloatArray
-    """The background counts within the half-power radius, summed over the visits."""
+    """The background counts within the half-power radius, summed over the data sets."""
     photons: FloatArray
     """The counts of a typical source at the threshold."""
 
@@ -100,11 +101,11 @@ class TileMeans(NamedTuple):
     """The counts of a typical source of unit flux."""
 
 
-class VisitTile(NamedTuple):
-    """One visit's means over those cells of a tile that it can search."""
+class DataSetTile(NamedTuple):
+    """One data set's means over those cells of a tile that it can search."""
 
     stamp: int
-    """The stamp nearest to the tile's centre, or -1 if the visit can search no cell."""
+    """The stamp nearest to the tile's centre, or -1 if the data set can search no cell."""
     seconds: float
     density: FloatArray
     shapes: SpectralShapes
@@ -121,8 +122,8 @@ def background_at(maps: Maps, c: int, j: int, i: int) -> float:
 
 
 @jit
-def visit_tile(view: DataSetView, lib_x: float, lib_y: float, searched: BoolArray) -> VisitTile:
-    """Return a visit's means over the tile with this corner, and mark its cells in `searched`."""
+def data_set_tile(view: DataSetView, lib_x: float, lib_y: float, searched: BoolArray) -> DataSetTile:
+    """Return a data set's means over the tile with this corner, and mark its cells in `searched`."""
     maps, spectra, coverage, of_block = view.model.maps, view.spectra, view.coverage, view.of_block
     x0, y0 = project(view.to_library, lib_x, lib_y)
     xx, xy, yx, yy = jacobian_at(view.to_library, lib_x, lib_y)
@@ -147,9 +148,13 @@ def visit_tile(view: DataSetView, lib_x: float, lib_y: float, searched: BoolArra
     for c in range(len(density)):
         density[c] /= max(seconds, 1e-30)
     shapes = SpectralShapes(
-        spectra.channel, spectra.source[stamp], diffuse_shape(spectra, ccd, density), spectra.sky_shape
+        spectra.channel,
+        view.stack_channel_of_bin,
+        spectra.source[stamp],
+        diffuse_shape(spectra, ccd, density),
+        spectra.sky_shape,
     )
-    return VisitTile(stamp, seconds / max(cells, 1), density, shapes)
+    return DataSetTile(stamp, seconds / max(cells, 1), density, shapes)
 
 
 @jit
@@ -158,7 +163,7 @@ def tile_histogram(views: DataSetViews, lib_x: float, lib_y: float) -> tuple[Con
     histogram, searched = empty_histogram(np.int64(SPECTRA)), np.zeros((SIDE, SIDE), np.bool_)
     sharpest, background, area, counts, typical = np.inf, 0.0, 0.0, 0.0, 0.0
     for view in views:
-        own, psfs = visit_tile(view, lib_x, lib_y, searched), view.model.psfs
+        own, psfs = data_set_tile(view, lib_x, lib_y, searched), view.model.psfs
         if own.stamp < 0:
             continue
         r50, scale, core = psfs.r50[own.stamp], psfs.scale[own.stamp], psfs.core[own.stamp]
@@ -168,11 +173,13 @@ def tile_histogram(views: DataSetViews, lib_x: float, lib_y: float) -> tuple[Con
                 psfs.model, own.stamp, c, scale, core, r50, own.density[c], own.seconds, by_channel[c]
             )
             background += own.density[c] * own.seconds * math.pi * r50**2
-            counts += own.density[c] * own.seconds
+            counts += own.density[c] * own.seconds / view.pixel**2
+            for z in range(CONTRASTS):
+                by_channel[c, z, SLOPE] /= view.pixel**2
         for e in range(len(own.shapes.channel)):
             typical += own.shapes.source[0, e] * own.seconds
         add_expected(histogram, by_channel, own.shapes, np.zeros(len(own.density)), 0.0)
-        sharpest = min(sharpest, r50)
+        sharpest = min(sharpest, r50 * view.pixel)
     for row in range(SIDE):
         for column in range(SIDE):
             area += searched[row, column] * CELL**2
@@ -303,9 +310,9 @@ def _filter_tiles(
         scores, offsets = np.zeros((SPECTRA, side, side)), np.zeros((cells, cells, SPECTRA * len(multiples)))
         searched = np.zeros((SIDE, SIDE), np.bool_)
         for view in views:
-            own = visit_tile(view, lib_x, lib_y, searched)
+            own = data_set_tile(view, lib_x, lib_y, searched)
             if own.stamp >= 0:
-                _add_visit(view, own, lib_x, lib_y, tiles.flux[tile], multiples, step, scores, offsets)
+                _add_data_set(view, own, lib_x, lib_y, tiles.flux[tile], multiples, step, scores, offsets)
         sigma = _approximate_sigma(scores, offsets, multiples, step, searched)
         found = add_peaks(sigma, side, floor, lib_x, lib_y, float(step), tile, peaks, found)
         for j in range(TILE if len(image) else 0):
@@ -340,9 +347,9 @@ def _approximate_sigma(
 
 
 @jit
-def _add_visit(
+def _add_data_set(
     view: DataSetView,
-    own: VisitTile,
+    own: DataSetTile,
     lib_x: float,
     lib_y: float,
     flux: FloatArray,
@@ -351,21 +358,18 @@ def _add_visit(
     scores: FloatArray,
     offsets: FloatArray,
 ) -> None:
-    """Add one visit's part to a tile's `scores`, and to the `offsets` that turn scores into gains in ln L.
+    """Add one data set's part to a tile's `scores`, and to the `offsets` that turn scores into gains in ln L.
 
-    `scores` is ``[spectrum, y, x]``, in pixels of `finest` working pixels. The visit is filtered in coarser
-    pixels if its PSF is wide. `offsets` is ``[y, x, spectrum and multiple]``: the sum of ``b (exp(multiple
-    * K) - 1)`` for each cell.
+    `scores` is ``[spectrum, y, x]``, in pixels of `finest` working pixels. The data set is filtered in
+    coarser pixels if its PSF is wide. `offsets` is ``[y, x, spectrum and multiple]``: the sum of
+    ``b (exp(multiple * K) - 1)`` for each cell.
     """
     psfs, maps, points, shapes = view.model.psfs, view.model.maps, view.photons.points, own.shapes
     x0, y0 = project(view.to_library, lib_x, lib_y)
     xx, xy, yx, yy = jacobian_at(view.to_library, lib_x, lib_y)
-    step, scale, channels = (
-        max(_step_for(psfs.r50[own.stamp]), finest),
-        psfs.scale[own.stamp],
-        len(own.density),
-    )
-    half = int(KERNEL_REACH * psfs.core[own.stamp] * scale / step + 0.5)
+    step = max(_step_for(psfs.r50[own.stamp] * view.pixel), finest)
+    own_step, scale, channels = step / view.pixel, psfs.scale[own.stamp], len(own.density)
+    half = int(KERNEL_REACH * psfs.core[own.stamp] * scale / own_step + 0.5)
     size, side, bins = 2 * half + 1, TILE // step + 2 * MARGIN, len(shapes.channel)
 
     # The PSF in the stack's frame, mirrored: a photon adds to the places from which it could have come.
@@ -411,7 +415,7 @@ def _add_visit(
         for e in range(bins):
             for k in range(len(multiples) if top - octave[t, e] < KERNEL_OCTAVES else 0):
                 expected[shapes.channel[e], t * len(multiples) + k] += (
-                    shapes.diffuse[e] * sums[top - octave[t, e], k] * step**2
+                    shapes.diffuse[e] * sums[top - octave[t, e], k] * own_step**2
                 )
 
     cell = max(finest, CELL)
@@ -425,7 +429,7 @@ def _add_visit(
                     offsets[row, column, k] += counts * expected[c, k]
 
     own_scores, photon_bins = np.zeros((SPECTRA, side, side + PAD), np.float32), view.photons.bins
-    middle, reach, area = TILE / 2, (side / 2 + half) * step, xx * yy - xy * yx
+    middle, reach, area = TILE / 2, (side / 2 + half) * own_step, xx * yy - xy * yx
     for k in photons_within(view.photons, x0 + (xx + xy) * middle, y0 + (yx + yy) * middle, 1.42 * reach):
         dx, dy = points.lib_x[k] - x0, points.lib_y[k] - y0
         left = math.floor((yy * dx - xy * dy) / (area * step)) + MARGIN - half

@@ -1,6 +1,6 @@
 """The exact significance of one source, given everything else in the model of the sky.
 
-Each visit gives a `Patch`: the pixels around the source, their photons, and what the model expects in them.
+Each data set gives a `Patch`: the pixels around the source, their photons, and what the model expects there.
 Three spectra are tried. In a stack, each visit is also tried alone. Each of these filters gets a share of
 the false-alarm probability, which corrects for the number of trials.
 """
@@ -126,14 +126,14 @@ class Significance(NamedTuple):
     sigma: float
     """Of the best filter, corrected for the number of filters that were tried."""
     joint: float
-    """Of the filter for a typical spectrum, over all visits."""
+    """Of the filter for a typical spectrum, over all data sets."""
     channels: FloatArray
-    """Of the paper's filter in each channel."""
+    """Of the paper's filter in each of the stack's channels."""
 
 
 def significance(sky: Sky, n: int) -> Significance:
     """Return the significance of source `n` as a point source, in all and in each channel."""
-    return _significance(sky.views, int(n), len(sky.data_sets[0].field.spectrum), 1.0, sky.psf_error)
+    return _significance(sky.views, int(n), len(sky.edges) - 1, 1.0, sky.psf_error)
 
 
 def sigma_of(sky: Sky, n: int, error_factor: float = 1.0) -> float:
@@ -148,29 +148,31 @@ def sigma_of(sky: Sky, n: int, error_factor: float = 1.0) -> float:
 def _significance(
     views: DataSetViews, n: int, channels: int, error_factor: float, psf_error: float
 ) -> Significance:
-    """Add up the histograms of source `n` over the visits, and test them; `channels` may be 0."""
+    """Add up the histograms of source `n` over the data sets, and test them; `channels` may be 0."""
     total, visits, best_visit = empty_histogram(SPECTRA + channels), np.int64(0), 0.0
-    for view in views:
+    several = views[len(views) - 1].visit > 0
+    own, exposed = empty_histogram(SPECTRA + channels) if several else total, False
+    for number, view in enumerate(views):
         sources, maps, spectra = view.model.sources, view.model.maps, view.spectra
-        if sources.stamp[n] < 0:
-            continue
-        patch = patch_of(view.model, view.photons, n)
-        j, i = cell_at(maps.seconds, sources.lib_x[n], sources.lib_y[n])
-        diffuse, variance = np.empty(len(maps.diffuse)), np.empty(len(maps.diffuse))
-        for c in range(len(diffuse)):
-            diffuse[c], variance[c] = maps.diffuse[c, j, i], maps.variance[c, j, i]
-        background = diffuse_shape(spectra, np.int64(spectra.ccd[j, i]), diffuse)
-        shapes = SpectralShapes(
-            spectra.channel, spectra.source[sources.stamp[n]], background, spectra.sky_shape
-        )
-        own = empty_histogram(SPECTRA + channels) if len(views) > 1 else total
-        add_patch(own, patch, shapes, variance, np.float64(maps.roughness[j, i]))
-        if len(views) > 1 and len(patch.area):
-            add_histogram(total, own)
-            visits, best_visit = (
-                visits + 1,
-                min(best_visit, _best_spectrum(own, error_factor, psf_error, SINGLE_VISIT_GAIN)[0]),
+        if sources.stamp[n] >= 0:
+            patch = patch_of(view.model, view.photons, n)
+            j, i = cell_at(maps.seconds, sources.lib_x[n], sources.lib_y[n])
+            diffuse, variance = np.empty(len(maps.diffuse)), np.empty(len(maps.diffuse))
+            for c in range(len(diffuse)):
+                diffuse[c], variance[c] = maps.diffuse[c, j, i], maps.variance[c, j, i]
+            shapes = SpectralShapes(
+                spectra.channel,
+                view.stack_channel_of_bin,
+                spectra.source[sources.stamp[n]],
+                diffuse_shape(spectra, np.int64(spectra.ccd[j, i]), diffuse),
+                spectra.sky_shape,
             )
+            add_patch(own, patch, shapes, variance, np.float64(maps.roughness[j, i]))
+            exposed |= len(patch.area) > 0
+        if several and exposed and (number + 1 == len(views) or views[number + 1].visit != view.visit):
+            add_histogram(total, own)
+            best_visit = min(best_visit, _best_spectrum(own, error_factor, psf_error, SINGLE_VISIT_GAIN)[0])
+            visits, own, exposed = visits + 1, empty_histogram(SPECTRA + channels), False
     return histogram_significance(total, visits, best_visit, error_factor, psf_error)
 
 

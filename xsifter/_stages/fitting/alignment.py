@@ -2,7 +2,8 @@
 
 The visits are added one by one to a catalogue that starts as that of the longest visit. Then each is fitted
 again to the catalogue of all the others. It is not known which sources correspond, so every pair within the
-search radius is weighted by the probability that it is one source.
+search radius is weighted by the probability that it is one source. The data sets of one visit pool their
+sources, and get one shift.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from xsifter._stages.fitting.point_search import FirstLook
 from xsifter._stages.layout.stamps import blurred_stamps
 from xsifter._stages.modelling.model import CRATER_PROFILE
 from xsifter._stages.modelling.sky import DataSetModel, Sky
+from xsifter._stages.reading.observation import Shift
 
 SEARCH_RADIUS = 12.0  # the largest shift tried, in units of the pointing error
 WIDE_SEARCH_RADIUS = 60.0  # the same, if that finds none: after a wrong aspect solution or a wrong correction
@@ -35,17 +37,6 @@ REFIT_PASSES = 3  # times that each visit is fitted again to all the others
 MIN_BLUR = 0.3  # pixels; a smaller error of a shift does not widen the PSF noticeably
 
 
-class Shift(NamedTuple):
-    """What was added to a visit's positions."""
-
-    east: float
-    north: float
-    error: float
-    """Arcseconds; the error is along one axis."""
-    matches: int
-    """The number of matched sources that gave the shift; 0 if the visit kept its pointing."""
-
-
 class _Positions(NamedTuple):
     """Source positions in the stack's frame, as ``x + iy``, and their inverse variances along one axis."""
 
@@ -53,77 +44,89 @@ class _Positions(NamedTuple):
     weight: FloatArray
 
 
-def align(looks: Sequence[FirstLook], reference: int) -> tuple[list[FirstLook], list[Shift]]:
-    """Return the visits with their astrometry corrected to that of visit `reference`, and the shifts.
+def align(looks: Sequence[FirstLook], reference: int) -> list[FirstLook]:
+    """Return the data sets with their astrometry corrected to that of number `reference`.
 
-    A visit whose shift is uncertain also gets its PSFs widened by that error.
+    Each `Visit` gets its shift. If that is uncertain, the visit's PSFs are also widened by its error.
     """
-    if len(looks) == 1:
-        return list(looks), [Shift(0.0, 0.0, 0.0, 0)]
-    sky = Sky.of([look.sky.data_sets[0] for look in looks], reference)
-    frame = sky.frame
-    prior = math.sqrt(2) * sky.data_sets[0].field.observation.camera.pointing_error / frame.arcsec
-    lists = [_sources(look, visit) for look, visit in zip(looks, sky.data_sets, strict=True)]
-    shifts, errors, matches, anchors = _solve(lists, reference, prior)
+    sky = Sky.of([look.data_set for look in looks], reference)
+    if len(sky.visits) == 1:
+        return list(looks)
+    frame, numbers = sky.frame, sky.visit_numbers()
+    members = [np.flatnonzero(numbers == n).tolist() for n in range(len(sky.visits))]
+    pointing_errors = np.array([one.field.observation.camera.pointing_error for one in sky.data_sets])
+    priors = np.hypot(pointing_errors[[own[0] for own in members]], pointing_errors[reference]) / frame.arcsec
+    lists = [_pooled([_sources(looks[k], sky.data_sets[k]) for k in own]) for own in members]
+    shifts, errors, matches, anchors = _solve(lists, numbers[reference], priors)
 
-    aligned, reports, blurred = [], [], dict[int, FloatArray]()
-    for n, (look, visit) in enumerate(zip(looks, sky.data_sets, strict=True)):
-        lib_x, lib_y = visit.to_stack(float(visit.field.frame.axis_x), float(visit.field.frame.axis_y))
+    aligned, blurred = [], dict[int, FloatArray]()
+    for n, (visit, own, prior) in enumerate(zip(sky.visits, members, priors.tolist(), strict=True)):
+        first, tied = sky.data_sets[own[0]], anchors[n] == numbers[reference]
+        lib_x, lib_y = first.to_stack(float(first.field.frame.axis_x), float(first.field.frame.axis_y))
         ends = np.array([lib_x, lib_x + shifts[n].real]), np.array([lib_y, lib_y + shifts[n].imag])
         ra, dec = frame.pointing.sky_to_world(*frame.to_sky(*ends))
         east, north = ((ra[1] - ra[0] + 180) % 360 - 180) * math.cos(math.radians(dec[0])), dec[1] - dec[0]
         # `own_error` is the error of the fitted shift or, with no fit, the pointing error. A visit that was
         # aligned to another group than the reference's also has the pointing error of that group.
-        own_error = 0.0 if n == reference else errors[n] if matches[n] else prior
-        total_error = own_error if anchors[n] == reference or not matches[n] else math.hypot(own_error, prior)
-        visit = replace(_moved(visit, *ends), shift_error=total_error)
-        if own_error > MIN_BLUR:
-            psfs = visit.model.psfs
-            key = hash((id(psfs.model), round(own_error, 1)))
-            if key not in blurred:
-                blurred[key] = blurred_stamps(psfs.model, psfs.scale, round(own_error, 1))
-            psfs = psfs._replace(model=blurred[key], r50=np.hypot(psfs.r50, 1.18 * own_error))
-            visit = replace(visit, model=visit.model._replace(psfs=psfs))
-        aligned.append(replace(look, sky=look.sky.only(visit)))
-        matched = round(matches[n]) if anchors[n] == reference else 0
-        reports.append(Shift(3600 * east, 3600 * north, total_error * frame.arcsec, matched))
-    return aligned, reports
+        own_error = 0.0 if reference in own else errors[n] if matches[n] else prior
+        error = own_error if tied or not matches[n] else math.hypot(own_error, prior)
+        shift = Shift(3600 * east, 3600 * north, error * frame.arcsec, round(matches[n]) if tied else 0)
+        visit = replace(visit, shift=shift)
+        for k in own:
+            data_set = replace(_moved(sky.data_sets[k], *ends), visit=visit)
+            if (blur := own_error / data_set.pixel) > MIN_BLUR:
+                psfs = data_set.model.psfs
+                key = hash((id(psfs.model), round(blur, 1)))
+                if key not in blurred:
+                    blurred[key] = blurred_stamps(psfs.model, psfs.scale, round(blur, 1))
+                psfs = psfs._replace(model=blurred[key], r50=np.hypot(psfs.r50, 1.18 * blur))
+                data_set = replace(data_set, model=data_set.model._replace(psfs=psfs))
+            aligned.append(replace(looks[k], sky=looks[k].sky.only(data_set)))
+    return aligned
 
 
-def _sources(look: FirstLook, visit: DataSetModel) -> _Positions:
-    """Return the sources of one visit, without pile-up craters, whose positions are poor."""
+def _sources(look: FirstLook, data_set: DataSetModel) -> _Positions:
+    """Return the sources of one data set, without pile-up craters, whose positions are poor."""
     places = look.sky.places
-    rows = np.flatnonzero(look.sky.data_sets[0].model.sources.profile[:, 0] >= CRATER_PROFILE)
+    rows = np.flatnonzero(look.data_set.model.sources.profile[:, 0] >= CRATER_PROFILE)
     moments = np.reshape([position_error(look.sky, n)[1:3] for n in rows.tolist()], (-1, 2))
     variance = moments.mean(axis=1) + ERROR_FLOOR**2 + (CENTRING_ERROR * places.r50[rows]) ** 2
-    lib_x, lib_y = visit.to_stack(places.lib_x[rows], places.lib_y[rows])
-    return _Positions(lib_x + 1j * lib_y, 1 / variance)
+    lib_x, lib_y = data_set.to_stack(places.lib_x[rows], places.lib_y[rows])
+    return _Positions(lib_x + 1j * lib_y, 1 / (variance * data_set.pixel**2))
 
 
-def _moved(visit: DataSetModel, lib_x: FloatArray, lib_y: FloatArray) -> DataSetModel:
-    """Return the visit shifted from the first of two positions in the stack's frame to the second.
+def _pooled(lists: Sequence[_Positions]) -> _Positions:
+    """Return the sources of one visit's data sets, each once."""
+    catalogue = _AlignmentSources()
+    for number, own in enumerate(lists):
+        catalogue.add(number, own, 0)
+    return catalogue.remove(None)
+
+
+def _moved(data_set: DataSetModel, lib_x: FloatArray, lib_y: FloatArray) -> DataSetModel:
+    """Return the data set shifted from the first of two positions in the stack's frame to the second.
 
     The reference pixel is changed, and the tangent point is not: a change of its RA would rotate a field near
     a pole.
     """
-    field = visit.field
-    dx, dy = np.diff(field.frame.to_sky(*visit.from_stack(lib_x, lib_y))).ravel().tolist()
+    field = data_set.field
+    dx, dy = np.diff(field.frame.to_sky(*data_set.from_stack(lib_x, lib_y))).ravel().tolist()
     if not (dx or dy):
-        return visit
+        return data_set
     old = field.observation.pointing
     pointing = replace(old, reference_x=old.reference_x - dx, reference_y=old.reference_y - dy)
     observation = replace(field.observation, pointing=pointing)
     frame = replace(field.frame, pointing=pointing)
-    return replace(visit, field=replace(field, observation=observation, frame=frame))
+    return replace(data_set, field=replace(field, observation=observation, frame=frame))
 
 
 def _solve(
-    lists: Sequence[_Positions], reference: int, prior: float
+    lists: Sequence[_Positions], reference: int, priors: FloatArray
 ) -> tuple[np.ndarray, FloatArray, FloatArray, IntArray]:
     """Return for each list its shift, the shift's error, the number of matches, and its anchor.
 
-    The anchor is the index of the list to whose frame it was aligned: `reference`, if possible. `prior` is
-    the expected size of a shift along one axis. Lengths are in working pixels.
+    The anchor is the index of the list to whose frame it was aligned: `reference`, if possible. `priors` are
+    the expected sizes of the shifts along one axis. Lengths are in the stack's working pixels.
     """
     size = len(lists)
     shifts = np.zeros(size, complex)
@@ -139,13 +142,13 @@ def _solve(
         while grown:
             grown = False
             for n in list(waiting):
-                if fit := _find_shift(lists[n], catalogue.remove(None), prior):
+                if fit := _find_shift(lists[n], catalogue.remove(None), priors[n]):
                     (shifts[n], errors[n], matches[n]), anchors[n], grown = fit, anchor, True
                     catalogue.add(n, lists[n], shifts[n])
                     waiting.remove(n)
         group = np.flatnonzero(anchors == anchor).tolist()
         for n in group * REFIT_PASSES if len(group) > 1 else ():
-            if fit := _fit_shift(lists[n], catalogue.remove(n), prior, SEARCH_RADIUS, shifts[n]):
+            if fit := _fit_shift(lists[n], catalogue.remove(n), priors[n], SEARCH_RADIUS, shifts[n]):
                 shifts[n], errors[n], matches[n] = fit
             catalogue.add(n, lists[n], shifts[n])
         shifts[group] -= shifts[anchor]

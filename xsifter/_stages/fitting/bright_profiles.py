@@ -32,25 +32,26 @@ CRATER_SIGMA = 5.0  # the significance that the deficit of photons in the centre
 CRATER_SLOPE = 0.3
 
 
-def centre_on_crater(sky: Sky, n: int) -> bool:
+def centre_on_crater(sky: Sky, n: int, pixel: float) -> bool:
     """If candidate `n` lies on the rim of a pile-up crater, move it to the centre and fit its profile.
 
-    Return whether it did. If not, the candidate is left as it was.
+    Return whether it did. If not, the candidate is left as it was. `pixel` is the largest
+    `DataSetModel.pixel` of the data sets whose photons may pile up there.
     """
-    if not is_separate(sky, n, 2 * CRATER_RADIUS):  # the photons are those of a known source
+    if not is_separate(sky, n, 2 * CRATER_RADIUS * pixel):  # the photons are those of a known source
         return False
     craters, start = [], (sky.places.lib_x[n], sky.places.lib_y[n])
-    for visit in sky.covering(n):
-        peak = visit.model.sources.lib_x[n], visit.model.sources.lib_y[n]
-        cell = cell_at(visit.model.maps.seconds, *peak)
-        if visit.pile_up_level[cell] and (
-            centre := _crater_centre(points_within(visit.field.photons, *peak, CRATER_REACH), *peak)
+    for data_set in sky.covering(n):
+        peak = data_set.model.sources.lib_x[n], data_set.model.sources.lib_y[n]
+        cell = cell_at(data_set.model.maps.seconds, *peak)
+        if data_set.pile_up_level[cell] and (
+            centre := _crater_centre(points_within(data_set.field.photons, *peak, CRATER_REACH), *peak)
         ):
-            craters.append((visit.model, cell, visit.to_stack(*np.array(centre))))
+            craters.append((data_set.model, cell, data_set.to_stack(*np.array(centre))))
     if not craters:
         return False
     sky.move(n, *np.median([centre for _, _, centre in craters], axis=0))
-    if not is_separate(sky, n, CRATER_RADIUS):
+    if not is_separate(sky, n, CRATER_RADIUS * pixel):
         sky.move(n, *start)
         return False
 
@@ -67,19 +68,19 @@ def centre_on_crater(sky: Sky, n: int) -> bool:
 
 
 def fit_bright_profile(sky: Sky, n: int, fit: PointFit) -> PointFit:
-    """Fit the radial profile of source `n` in each visit in which it is bright, and then its rates again.
+    """Fit the radial profile of source `n` in each data set in which it is bright, and then its rates again.
 
     Return the new fit, or `fit` itself if the source is too faint.
     """
-    if fit.max_visit_counts < BRIGHT_COUNTS:
+    if fit.most_counts < BRIGHT_COUNTS:
         return fit
-    for visit in sky.covering(n):
-        sources, seconds = visit.model.sources, visit.model.maps.seconds
+    for data_set in sky.covering(n):
+        sources, seconds = data_set.model.sources, data_set.model.maps.seconds
         if (
             sources.rate[n].sum() * seconds[cell_at(seconds, sources.lib_x[n], sources.lib_y[n])]
             >= BRIGHT_COUNTS
         ):
-            _fit_profile(visit.field, visit.model, n)
+            _fit_profile(data_set.field, data_set.model, n)
     return fit_source(sky, n, move=False)
 
 
@@ -142,7 +143,7 @@ def _samples(half: int, inner: float) -> _Samples:
 
 
 def _fit_profile(field: Field, model: Model, n: int) -> None:
-    """Fit the factors on the PSF that make the radial profile of source `n`, in one visit.
+    """Fit the factors on the PSF that make the radial profile of source `n`, in one data set.
 
     They are normalised to a mean of 1 over the core, so that the source's rates keep their meaning.
     """

@@ -12,13 +12,13 @@ from xsifter._plumbing.jit import jit
 from xsifter._stages.fitting.point_fit import fit_source, gather_fit_data, source_density
 from xsifter._stages.layout.exposure import LEAST_COVERAGE
 from xsifter._stages.layout.photons import Points, points_within
-from xsifter._stages.modelling.model import add_source, cell_at, densities, has_crater, sources_near
+from xsifter._stages.modelling.model import add_source, cell_at, densities, has_crater, piled_up, sources_near
 from xsifter._stages.modelling.sky import DataSetModel, DataSetViews, Sky, SourcePositions
 
 CLOSEST_PAIR = 1.5
 """In r50. Closer than this, two sources cannot be told from one with a slightly wrong PSF."""
 CRATER_RADIUS = 10.0
-"""Pixels: beyond the rim of the most piled-up source."""
+"""Working pixels of the data set that has the crater: beyond the rim of the most piled-up source."""
 FARTHEST_PAIR = 4.2  # in r50, about the size of the core: a more distant neighbour makes its own peak
 PAIR_PASSES = 8  # the most times that the two members are fitted in turn
 
@@ -101,10 +101,15 @@ def _is_separate(views: DataSetViews, n: int, radius: float) -> bool:
             searched |= view.coverage[cell_at(view.coverage, lib_x, lib_y)] >= LEAST_COVERAGE
             for k in sources_near(view.model.source_index, lib_x, lib_x, lib_y, lib_y):
                 if sources.alive[k] and k != n:
-                    reach = max(radius, CRATER_RADIUS) if has_crater(sources, k) else radius
+                    reach = max(radius / view.pixel, CRATER_RADIUS * has_crater(sources, k))
                     if (sources.lib_x[k] - lib_x) ** 2 + (sources.lib_y[k] - lib_y) ** 2 < reach**2:
                         return False
     return searched
+
+
+def crater_radii(sky: Sky) -> FloatArray:
+    """Return for each piled-up source `CRATER_RADIUS` in the stack's pixels, and 0 for the others."""
+    return CRATER_RADIUS * sky.largest(lambda one: one.pixel * piled_up(one.field, one.model))
 
 
 def fit_pair(sky: Sky, first: int, second: int) -> None:
@@ -119,20 +124,20 @@ def fit_pair(sky: Sky, first: int, second: int) -> None:
 
 
 class CircleLikelihood:
-    """One visit's photons in a circle, for comparing the likelihood of one source with that of a pair."""
+    """One data set's photons in a circle, for comparing the likelihood of one source with that of a pair."""
 
-    def __init__(self, visit: DataSetModel, lib_x: float, lib_y: float, stamp: int) -> None:
-        model = self.model = visit.model
-        lib_x, lib_y = visit.from_stack(np.float64(lib_x), np.float64(lib_y))
+    def __init__(self, data_set: DataSetModel, lib_x: float, lib_y: float, stamp: int) -> None:
+        model = self.model = data_set.model
+        lib_x, lib_y = data_set.from_stack(np.float64(lib_x), np.float64(lib_y))
         scale = model.psfs.scale[stamp]
         radius = float(scale * min(2 * model.psfs.core[stamp], model.psfs.model.shape[-1] // 2))
-        self.photons = points_within(visit.field.photons, lib_x, lib_y, radius)
+        self.photons = points_within(data_set.field.photons, lib_x, lib_y, radius)
         # The integral of a bright source's profile is right to one photon only with several samples per r50.
         step = min(model.psfs.r50[stamp] / 4, scale)
         offsets = np.arange(-radius + step / 2, radius, step)
         j, i = np.nonzero(offsets**2 + offsets[:, None] ** 2 <= radius**2)
         area = model.maps.seconds[
-            visit.field.frame.cell_of(lib_x + offsets[i], lib_y + offsets[j])
+            data_set.field.frame.cell_of(lib_x + offsets[i], lib_y + offsets[j])
         ] * np.float64(step**2)
         channels = model.sources.rate.shape[1]
         lib_xs, lib_ys, area = (

@@ -69,4 +69,5 @@ def count_trials(sky: Sky, tiles: SkyTiles) -> EffectiveTrials:
     theory = np.bincount(photon_bin, tiles.peaks * tiles.area, 1)
     photons = 0.1 * np.exp(np.arange(len(theory)) / 50)[:, None] * level**2
     found = theory @ np.interp(photons, PEAK_PHOTONS, PEAK_RATIOS) * level**RATIO_SLOPE
-    return EffectiveTrials(np.maximum(sky.data_sets[0].field.observation.camera.peak_yield * found, 1e-3))
+    peak_yield = max(data_set.field.observation.camera.peak_yield for data_set in sky.data_sets)
+    return EffectiveTrials(np.maximum(peak_yield * found, 1e-3))

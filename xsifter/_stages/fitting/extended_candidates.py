@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xsifter._plumbing.arrays import BoolArray, FloatArray
-from xsifter._stages.fitting.close_pairs import CRATER_RADIUS
+from xsifter._stages.fitting.close_pairs import crater_radii
 from xsifter._stages.fitting.point_search import EXTENDED_SIGMA, PointSearch
 from xsifter._stages.layout.frame import CELL
 from xsifter._stages.layout.photons import points_within
@@ -65,10 +65,10 @@ def find_blobs(points: PointSearch) -> list[Blob]:
     """Return the significantly wide sources, the clumps of sources, and the background's isolated peaks."""
     places, blobs = points.sky.places, wide_points(points, EXTENDED_SIGMA)
     peaks: list[Blob] = []
-    for visit in points.sky.data_sets:
+    for data_set in points.sky.data_sets:
         own = [
-            Blob(s, *visit.to_stack(lib_x, lib_y), radius)
-            for s, lib_x, lib_y, radius in _isolated_peaks(visit.model.maps)
+            Blob(s, *data_set.to_stack(lib_x, lib_y), radius * data_set.pixel)
+            for s, lib_x, lib_y, radius in _isolated_peaks(data_set.model.maps)
         ]
         peaks += [
             new
@@ -80,12 +80,10 @@ def find_blobs(points: PointSearch) -> list[Blob]:
         sigma = max(points.tests[n].sigma for n in clump)
         blobs.append(Blob(sigma, lib_x.mean(), lib_y.mean(), np.hypot(lib_x.std(), lib_y.std())))
     # The residuals around a piled-up source are not an extended source.
-    piled = points.sky.piled_up()
-    lib_x, lib_y = places.lib_x[piled], places.lib_y[piled]
+    craters = crater_radii(points.sky)
+    lib_x, lib_y, craters = (column[craters > 0] for column in (places.lib_x, places.lib_y, craters))
     return [
-        b
-        for b in blobs + peaks
-        if np.all(np.hypot(lib_x - b.lib_x, lib_y - b.lib_y) >= b.radius + CRATER_RADIUS)
+        b for b in blobs + peaks if np.all(np.hypot(lib_x - b.lib_x, lib_y - b.lib_y) >= b.radius + craters)
     ]
 
 
@@ -123,8 +121,10 @@ def _has_valley(sky: Sky, one: Blob, other: Blob) -> bool:
         return False
     first, middle, last = (
         sum(
-            points_within(visit.field.photons, *visit.from_stack(lib_x, lib_y), apart / 5).weight.sum()
-            for visit in sky.data_sets
+            points_within(
+                part.field.photons, *part.from_stack(lib_x, lib_y), apart / 5 / part.pixel
+            ).weight.sum()
+            for part in sky.data_sets
         )
         for lib_x, lib_y in np.linspace((one.lib_x, one.lib_y), (other.lib_x, other.lib_y), 3)
     )
@@ -133,9 +133,9 @@ def _has_valley(sky: Sky, one: Blob, other: Blob) -> bool:
 
 
 def _isolated_peaks(maps: Maps) -> list[Blob]:
-    """Return the local maxima of one visit's background that stand well above a ring around them.
+    """Return the local maxima of one data set's background that stand well above a ring around them.
 
-    Each gets the smallest of `BLOB_RADII` for which it does. Positions are in the visit's own frame.
+    Each gets the smallest of `BLOB_RADII` for which it does. Positions are in the data set's own frame.
     """
     j, i = np.nonzero(maps.roughness > MIN_ROUGHNESS)
     rows, columns = maps.seconds.shape

@@ -16,7 +16,7 @@ from scipy.ndimage import maximum_filter
 from xsifter._common.settings import LOWEST_SIGMA, Settings
 from xsifter._plumbing.arrays import BoolArray, FloatArray
 from xsifter._stages.filtering.significance import Significance, sigma_of
-from xsifter._stages.fitting.close_pairs import CRATER_RADIUS
+from xsifter._stages.fitting.close_pairs import crater_radii
 from xsifter._stages.fitting.effective_trials import EffectiveTrials
 from xsifter._stages.fitting.extended_candidates import WIDE_POINT, Blob, VoronoiCell, clumps, wide_points
 from xsifter._stages.fitting.extended_templates import (
@@ -41,11 +41,11 @@ SMOOTHING_SCALE = 4.0  # the background's smallest smoothing window, in half-lig
 
 
 class LargeScaleBackground:
-    """A visit and its large-scale background, which excludes the extended sources found so far."""
+    """A data set and its large-scale background, which excludes the extended sources found so far."""
 
-    def __init__(self, visit: DataSetModel) -> None:
-        self.visit = visit
-        self.extended_light = np.zeros(visit.model.maps.diffuse.shape, np.float32)
+    def __init__(self, data_set: DataSetModel) -> None:
+        self.data_set = data_set
+        self.extended_light = np.zeros(data_set.model.maps.diffuse.shape, np.float32)
         """``[channel, y, x]``: the density of the extended sources found so far."""
         self.release()
 
@@ -53,36 +53,37 @@ class LargeScaleBackground:
         """Free the cached counts and maps. They are computed again when needed."""
         self._counts: tuple[FloatArray, FloatArray] | None = None
         self._maps: dict[int, Maps] = {}
-        self.visit.field.forget_counts()
+        self.data_set.field.forget_counts()
 
     @property
     def counts(self) -> tuple[FloatArray, FloatArray]:
         """The counts and weights for estimating the background, from `background_counts`."""
         if self._counts is None:
-            model, maps = self.visit.model, self.visit.model.maps
+            model, maps = self.data_set.model, self.data_set.model.maps
             maps = maps._replace(
                 diffuse=np.maximum(maps.diffuse - self.extended_light, 0),
                 wings=maps.wings + self.extended_light,
             )
-            self._counts = background_counts(self.visit.field, model._replace(maps=maps))
+            self._counts = background_counts(self.data_set.field, model._replace(maps=maps))
         return self._counts
 
     def maps(self, size: float) -> Maps:
         """Return the model's maps with a background smoothed for a template of half-light radius `size`."""
-        octave = int(np.clip(np.rint(np.log2(SMOOTHING_SCALE * size / CELL)), 0, OCTAVES - 1))
+        cells = SMOOTHING_SCALE * size / (CELL * self.data_set.pixel)
+        octave = int(np.clip(np.rint(np.log2(cells)), 0, OCTAVES - 1))
         if octave not in self._maps:
-            maps = self.visit.model.maps
-            diffuse = estimate_diffuse(self.visit.field, *self.counts, narrowest=CELL << octave)
+            maps = self.data_set.model.maps
+            diffuse = estimate_diffuse(self.data_set.field, *self.counts, narrowest=CELL << octave)
             self._maps[octave] = Maps(maps.seconds, *diffuse, maps.wings + self.extended_light)
         return self._maps[octave]
 
     def without(self, points: BoolArray, size: float) -> DataSetModel:
-        """Return the visit with the maps for `size`, and without the sources `points` and their wings."""
-        model, maps = self.visit.model, self.maps(size)
+        """Return the data set with the maps for `size`, and without the sources `points` and their wings."""
+        model, maps = self.data_set.model, self.maps(size)
         alive = model.sources.alive
-        wings = far_wings(self.visit.field, _with_alive(model, alive & points), subtract_from=maps.wings)
+        wings = far_wings(self.data_set.field, _with_alive(model, alive & points), subtract_from=maps.wings)
         return replace(
-            self.visit, model=_with_alive(model, alive & ~points)._replace(maps=maps._replace(wings=wings))
+            self.data_set, model=_with_alive(model, alive & ~points)._replace(maps=maps._replace(wings=wings))
         )
 
     def exclude_source(self, points: BoolArray, fit: ExtendedFit, cutout: Cutout) -> None:
@@ -91,12 +92,12 @@ class LargeScaleBackground:
         (box, light), wings = self._light(fit, cutout), model.maps.wings.copy()
         wings[:, *box] += light
         model, (counts, weight) = model._replace(maps=model.maps._replace(wings=wings)), self.counts
-        counts[:, *box], weight[box] = background_counts(self.visit.field, model, box=box)
+        counts[:, *box], weight[box] = background_counts(self.data_set.field, model, box=box)
         self._maps = {}
 
     def add_extended_source(self, fit: ExtendedFit, cutout: Cutout) -> None:
         """Add an extended source to the background of the point sources. Call `exclude_source` first."""
-        field, model = self.visit.field, self.visit.model
+        field, model = self.data_set.field, self.data_set.model
         box, light = self._light(fit, cutout)
         self.extended_light[:, *box] += light
         density, variance, roughness = estimate_diffuse(field, *self.counts)
@@ -107,19 +108,19 @@ class LargeScaleBackground:
             / np.maximum(density.sum(axis=0), 1e-30)
         )
         maps = model.maps._replace(diffuse=density, variance=variance, roughness=np.maximum(roughness, error))
-        self.visit = replace(self.visit, model=model._replace(maps=maps))
+        self.data_set = replace(self.data_set, model=model._replace(maps=maps))
 
     def update_wings(self) -> None:
         """Compute the map of far PSF wings again, after point sources were dropped."""
-        model = self.visit.model
-        maps = model.maps._replace(wings=far_wings(self.visit.field, model))
-        self.visit, self._maps = replace(self.visit, model=model._replace(maps=maps)), {}
+        model = self.data_set.model
+        maps = model.maps._replace(wings=far_wings(self.data_set.field, model))
+        self.data_set, self._maps = replace(self.data_set, model=model._replace(maps=maps)), {}
 
     def _light(self, fit: ExtendedFit, cutout: Cutout) -> tuple[tuple[slice, slice], FloatArray]:
         """Return the box of cells that a fitted source covers, and its density there in each channel."""
-        field, (lib_x, lib_y) = self.visit.field, self.visit.from_stack(fit.lib_x, fit.lib_y)
-        reach = max(16 * fit.template.radius, 8 * float(field.stamps.r50[cutout.stamp]))
-        template = fit.template.rotated(self.visit.jacobian)
+        field, (lib_x, lib_y) = self.data_set.field, self.data_set.from_stack(fit.lib_x, fit.lib_y)
+        template = fit.template.in_frame_of(self.data_set)
+        reach = max(16 * template.radius, 8 * float(field.stamps.r50[cutout.stamp]))
         convolved = convolve(template, field.stamps, cutout.stamp, max(CELL, reach / 200), reach=reach)
         rows, columns = (
             slice(
@@ -129,14 +130,14 @@ class LargeScaleBackground:
         )
         channel, j, i = np.ogrid[: len(self.extended_light), rows, columns]
         density = convolved.density(channel, (i + 0.5) * CELL - lib_x, (j + 0.5) * CELL - lib_y)
-        return (rows, columns), (fit.rate * cutout.response)[:, None, None] * density
+        return (rows, columns), cutout.rate(fit)[:, None, None] * density
 
 
 def _with_alive(model: Model, alive: BoolArray) -> Model:
     return model._replace(sources=model.sources._replace(alive=alive))
 
 
-MAX_VISITS = 8  # a template is fitted to this many of the deepest visits, since each needs its own maps
+MAX_DATA_SETS = 8  # a template is fitted to this many of the deepest data sets, since each needs its own maps
 CANDIDATE_SIGMA = 3.3  # the excess of counts in a window that makes a candidate
 FIT_MARGIN = 1.0  # σ that a candidate may still gain by being fitted
 # A point-like source of this many σ is never taken as part of the emission around it.
@@ -199,20 +200,20 @@ class _ExtendedSearch:
 
     def __init__(self, points: PointSearch, settings: Settings) -> None:
         self.points, self.sky = points, points.sky.with_rows()
-        self.backgrounds = [LargeScaleBackground(visit) for visit in self.sky.data_sets]
+        self.backgrounds = [LargeScaleBackground(data_set) for data_set in self.sky.data_sets]
         self.templates = templates_for(settings, self.sky.frame)
         self.trials = self._count_trials()
         self.cut = settings.sigma or max(self.trials.sigma(settings.false_alarms or 1), LOWEST_SIGMA)
         self.found: list[ExtendedFit] = []
         self.needs_test = np.zeros(len(self.sky), bool)  # the point sources that must be tested again
         self.width_sigma = np.array([extent.sigma for extent in points.extents])
-        self.piled_up = self.sky.piled_up()
+        self.craters = crater_radii(self.sky)
         self.may_be_part = (self.width_sigma > WIDE_POINT) | np.array(
             [t.sigma < SECURE_POINT_SIGMA for t in points.tests], bool
         )
         for clump in clumps(points):
             self.may_be_part[clump] = True
-        self.may_be_part &= ~self.piled_up
+        self.may_be_part &= self.craters == 0
 
     def candidates(self) -> list[Blob]:
         """Return the local excesses of counts on the templates' scales, and the wide point sources."""
@@ -221,20 +222,17 @@ class _ExtendedSearch:
             {int(np.clip(np.log2(t.radius / CELL) + 0.3, 0, OCTAVES - 1)) for t in self.templates}
         ):
             size = 1 << octave
-            sums = np.zeros(
-                (2, len(self.sky.data_sets[0].field.spectrum), *-(-np.array(frame.cells) // size)), np.float32
-            )
+            sums = np.zeros((2, len(self.sky.edges) - 1, *-(-np.array(frame.cells) // size)), np.float32)
             for background in self.backgrounds:
                 (counts, weight), maps = background.counts, background.maps(size * CELL)
                 j, i = np.nonzero(maps.seconds > 0)
-                cell = frame.cell_of(*background.visit.to_stack((i + 0.5) * CELL, (j + 0.5) * CELL))
+                cell = frame.cell_of(*background.data_set.to_stack((i + 0.5) * CELL, (j + 0.5) * CELL))
                 block = (cell[0] // size) * sums.shape[-1] + cell[1] // size
                 expected = maps.diffuse[:, j, i] * maps.seconds[j, i] * CELL**2
-                for total, values in zip(
-                    sums.reshape(-1, sums[0, 0].size), (*counts[:, j, i], *expected), strict=True
-                ):
-                    total += np.bincount(block, values * weight[j, i], len(total))
-                if len(self.backgrounds) > MAX_VISITS:
+                for c, to in enumerate(background.data_set.stack_channel):
+                    for total, values in zip(sums[:, to], (counts[c, j, i], expected[c]), strict=True):
+                        total += np.bincount(block, values * weight[j, i], total.size).reshape(total.shape)
+                if len(self.backgrounds) > MAX_DATA_SETS:
                     background.release()
             observed, expected = smooth(sums) * WINDOW_AREA
             sigma = np.maximum(
@@ -280,8 +278,8 @@ class _ExtendedSearch:
                 break
         if not _all_cover(used, lib_x, lib_y) or size < MIN_SIZE * region.r50:
             return None
-        apart = np.hypot(self.sky.places.lib_x - lib_x, self.sky.places.lib_y - lib_y)[self.piled_up]
-        if size < 2 * CRATER_RADIUS and np.any(apart < CRATER_RADIUS):  # the residuals of a piled-up source
+        apart = np.hypot(self.sky.places.lib_x - lib_x, self.sky.places.lib_y - lib_y)
+        if np.any(np.maximum(apart, size / 2) < self.craters):  # the residuals of a piled-up source
             return None
         extent_sigma = np.sqrt(2 * max(fit.delta_lnl - self._delta_lnl_of_points(region, parts, fit), 0))
         if extent_sigma < EXTENDED_SIGMA or self._test(used, fit.template, lib_x, lib_y).sigma < self.cut:
@@ -290,17 +288,19 @@ class _ExtendedSearch:
         return ExtendedSource(fit, region, test, self.trials.false_alarms(test.sigma), extent_sigma)
 
     def _deepest(self, lib_x: float, lib_y: float) -> list[LargeScaleBackground]:
-        """Return the backgrounds of the deepest visits at a position, and free the memory of the others."""
+        """Return the backgrounds of the deepest data sets at a position, and free the others' memory."""
         depths = []
-        for visit in self.sky.data_sets:
-            cell = visit.field.frame.cell_of(*np.array(visit.from_stack(lib_x, lib_y)))
-            searched = visit.field.exposure.coverage[cell] >= LEAST_COVERAGE
+        for data_set in self.sky.data_sets:
+            cell = data_set.field.frame.cell_of(*np.array(data_set.from_stack(lib_x, lib_y)))
+            searched = data_set.field.exposure.coverage[cell] >= LEAST_COVERAGE
             depths.append(
-                searched * visit.model.maps.seconds[cell] * visit.response(visit.stamp_at(lib_x, lib_y)).sum()
+                searched
+                * data_set.model.maps.seconds[cell]
+                * data_set.response(data_set.stamp_at(lib_x, lib_y)).sum()
             )
-        chosen = [n for n in np.argsort(depths, kind="stable")[-MAX_VISITS:].tolist() if depths[n] > 0]
+        chosen = [n for n in np.argsort(depths, kind="stable")[-MAX_DATA_SETS:].tolist() if depths[n] > 0]
         for n, background in enumerate(self.backgrounds):
-            if n not in chosen and len(self.backgrounds) > MAX_VISITS:
+            if n not in chosen and len(self.backgrounds) > MAX_DATA_SETS:
                 background.release()
         return [self.backgrounds[n] for n in sorted(chosen)]
 
@@ -337,11 +337,11 @@ class _ExtendedSearch:
         near = places.alive & (
             np.hypot(places.lib_x - fit.lib_x, places.lib_y - fit.lib_y) < region.radius + 2 * places.reach
         )
-        sky = self.sky.only(*(cutout.visit for cutout in region.cutouts))
+        sky = self.sky.only(*(cutout.data_set for cutout in region.cutouts))
         sky = sky.with_rows(np.array([fit.lib_x]), np.array([fit.lib_y]), keep=near | parts)
         rows = np.flatnonzero(parts[near | parts])
         spare = len(sky) - 1
-        models = [visit.model for visit in sky.data_sets]
+        models = [data_set.model for data_set in sky.data_sets]
         for model in models:
             model.sources.profile[rows] = 1
         fit_source(sky, spare)
@@ -379,19 +379,22 @@ class _ExtendedSearch:
         self._retest_points(fit, parts)
         for background in used:
             background.update_wings()
-        self.sky = self.sky.only(*(background.visit for background in self.backgrounds))
+        self.sky = self.sky.only(*(background.data_set for background in self.backgrounds))
         return region, fit, test
 
     def _retest_points(self, fit: ExtendedFit, parts: BoolArray) -> None:
         """Refit the point sources `parts` on top of a new extended source, and drop those it explains."""
-        sky, places = self.sky.only(*(background.visit for background in self.backgrounds)), self.sky.places
+        sky, places = (
+            self.sky.only(*(background.data_set for background in self.backgrounds)),
+            self.sky.places,
+        )
         self.needs_test |= (
             np.hypot(places.lib_x - fit.lib_x, places.lib_y - fit.lib_y)
             < RETEST_RADIUS * fit.template.radius + places.reach
         )
         for n in np.flatnonzero(parts).tolist():
-            for visit in sky.data_sets:
-                visit.model.sources.profile[n] = 1
+            for data_set in sky.data_sets:
+                data_set.model.sources.profile[n] = 1
             fit_source(sky, n)
             centre = (
                 np.hypot(places.lib_x[n] - fit.lib_x, places.lib_y[n] - fit.lib_y) < fit.template.radius / 2
@@ -412,5 +415,5 @@ def _without(used: Sequence[LargeScaleBackground], parts: BoolArray, size: float
 
 
 def _all_cover(used: Sequence[LargeScaleBackground], lib_x: float, lib_y: float) -> bool:
-    """Return whether a position lies inside all the visits `used`."""
-    return all(background.visit.stamp_at(lib_x, lib_y) >= 0 for background in used)
+    """Return whether a position lies inside all the data sets `used`."""
+    return all(background.data_set.stamp_at(lib_x, lib_y) >= 0 for background in used)

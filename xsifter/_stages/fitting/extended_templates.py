@@ -48,10 +48,11 @@ class Template:
     def resized(self, radius: float) -> Template:
         return replace(self, radius=radius)
 
-    def rotated(self, turn: FloatArray) -> Template:
-        """Return the template in another frame. The 2 × 2 matrix `turn` takes offsets into that frame."""
-        (a, b), (c, d) = np.linalg.inv(turn)
-        return replace(self, profile=lambda x, y: self.profile(a * x + b * y, c * x + d * y))
+    def in_frame_of(self, data_set: DataSetModel) -> Template:
+        """Return a template of the stack's frame along a data set's axes, and in its pixels."""
+        (a, b), (c, d) = np.linalg.inv(data_set.jacobian * data_set.pixel)
+        radius = self.radius / data_set.pixel
+        return replace(self, radius=radius, profile=lambda x, y: self.profile(a * x + b * y, c * x + d * y))
 
 
 @dataclass(frozen=True)
@@ -165,40 +166,41 @@ class ExtendedFit(NamedTuple):
 
     template: Template
     convolved: list[ConvolvedTemplate]
-    """The template convolved with the PSF of each visit in the fit."""
+    """The template convolved with the PSF of each data set in the fit."""
     lib_x: float
     lib_y: float
     rate: FloatArray
-    """In each channel. Multiply by `Cutout.response` for the rate in one visit."""
+    """In each of the stack's channels. `Cutout.rate` gives it for one data set."""
     delta_lnl: float
     """The increase of ln L over a model without the source."""
 
 
 def filter_template(
-    visits: Sequence[DataSetModel], template: Template, lib_x: float, lib_y: float
+    data_sets: Sequence[DataSetModel], template: Template, lib_x: float, lib_y: float
 ) -> Significance:
-    """Return the matched filter's significance for a template at a position that all `visits` cover."""
-    field = visits[0].field
-    tally = empty_histogram(SPECTRA + len(field.spectrum))
-    for visit in visits:
+    """Return the matched filter's significance for a template at a position that all `data_sets` cover."""
+    tally = empty_histogram(SPECTRA + len(data_sets[0].stack_edges) - 1)
+    for one in data_sets:
         _add_cells(
-            tally,
-            visit,
-            template.rotated(visit.jacobian),
-            visit.stamp_at(lib_x, lib_y),
-            *visit.from_stack(lib_x, lib_y),
+            tally, one, template.in_frame_of(one), one.stamp_at(lib_x, lib_y), *one.from_stack(lib_x, lib_y)
         )
-    return histogram_significance(tally, 0, 0.0, 1.0, float(field.observation.camera.psf_error))
+    psf_error = max(one.field.observation.camera.psf_error for one in data_sets)
+    return histogram_significance(tally, 0, 0.0, 1.0, float(psf_error))
 
 
 def _add_cells(
-    tally: ContrastHistogram, visit: DataSetModel, template: Template, stamp: int, lib_x: float, lib_y: float
+    tally: ContrastHistogram,
+    data_set: DataSetModel,
+    template: Template,
+    stamp: int,
+    lib_x: float,
+    lib_y: float,
 ) -> None:
-    """Add one visit's binned counts and model around a position to the filter's sums.
+    """Add one data set's binned counts and model around a position to the filter's sums.
 
     The maps have channels only, so the photons' energies within a channel are not used.
     """
-    field, maps = visit.field, visit.model.maps
+    field, maps = data_set.field, data_set.model.maps
     size = max(int(template.radius / (3 * CELL)), 1)  # the binning factor, in cells
     psf = convolve(template, field.stamps, stamp, size * CELL).image
     channels, side = len(psf), psf.shape[-1]
@@ -217,7 +219,7 @@ def _add_cells(
     images = (
         (field.counts[:, *box], area > 0),
         (maps.diffuse[:, *box], area),
-        (source_density_maps(visit.model, box), area),
+        (source_density_maps(data_set.model, box), area),
     )
     observed, diffuse, neighbours = (
         binned(image[:, cells[0], cells[1]] * weight)[:, total > 0] for image, weight in images
@@ -227,21 +229,23 @@ def _add_cells(
     dense = (np.array(part, float, order="C") for part in (psf, diffuse / total, neighbours / total))
     patch = Patch(next(dense), next(dense), next(dense), total, pixel, channel, observed[channel, pixel])
 
-    spectra, cell = visit.spectra, cell_at(maps.seconds, lib_x, lib_y)
+    spectra, cell = data_set.spectra, cell_at(maps.seconds, lib_x, lib_y)
     source = spectra.source[stamp] @ (spectra.channel[:, None] == np.arange(channels)) + 1e-12
-    shapes = SpectralShapes(np.arange(channels), source, np.ones(channels), np.ones(channels))
+    shapes = SpectralShapes(
+        np.arange(channels), data_set.stack_channel, source, np.ones(channels), np.ones(channels)
+    )
     rough = float(np.hypot(BACKGROUND_ERROR, maps.roughness[cell]))
     add_patch(tally, patch, shapes, maps.variance[:, *cell].astype(float), rough)
 
 
 class Cutout(NamedTuple):
-    """One visit's photons around a candidate, in its own frame."""
+    """One data set's photons around a candidate, in its own frame."""
 
-    visit: DataSetModel
+    data_set: DataSetModel
     """Its model holds everything but the candidate."""
     stamp: int
     response: FloatArray
-    """The response in each channel, relative to the mean of the visits."""
+    """The response in each channel, relative to the data sets' mean in that channel of the stack."""
     photons: Points
     bins: IntArray
     """Each photon's energy bin."""
@@ -252,24 +256,24 @@ class Cutout(NamedTuple):
 
     @classmethod
     def around(
-        cls, visit: DataSetModel, lib_x: float, lib_y: float, radius: float, voronoi_cell: VoronoiCell
+        cls, data_set: DataSetModel, lib_x: float, lib_y: float, radius: float, voronoi_cell: VoronoiCell
     ) -> Cutout:
         """Cut out the part of `voronoi_cell` within `radius` of a position in the stack's frame."""
-        stamp, photons = visit.stamp_at(lib_x, lib_y), visit.field.photons
-        x, y = visit.from_stack(lib_x, lib_y)
+        stamp, photons = data_set.stamp_at(lib_x, lib_y), data_set.field.photons
+        (x, y), radius = data_set.from_stack(lib_x, lib_y), radius / data_set.pixel
         which = photons_within(photons, x, y, radius)
         near = select_points(photons.points, which)
-        others = np.add(*densities(visit.model, near, -1))
-        used = (others > 0) & voronoi_cell.contains(*visit.to_stack(near.lib_x, near.lib_y))
+        others = np.add(*densities(data_set.model, near, -1))
+        used = (others > 0) & voronoi_cell.contains(*data_set.to_stack(near.lib_x, near.lib_y))
         step = radius / 32
         dy, dx = (np.mgrid[-32:32, -32:32].reshape(2, -1) + 0.5) * step
-        inside = (np.hypot(dx, dy) < radius) & voronoi_cell.contains(*visit.to_stack(x + dx, y + dy))
+        inside = (np.hypot(dx, dy) < radius) & voronoi_cell.contains(*data_set.to_stack(x + dx, y + dy))
         xs, ys = x + dx[inside], y + dy[inside]
-        area = visit.model.maps.seconds[visit.field.frame.cell_of(xs, ys)] * step**2
-        response = visit.response(stamp) + 1e-12
+        area = data_set.model.maps.seconds[data_set.field.frame.cell_of(xs, ys)] * step**2
+        response = data_set.response(stamp) + 1e-12
         grid = Points(xs, ys, np.arange(len(response))[:, None], area)
         return cls(
-            visit,
+            data_set,
             stamp,
             response,
             select_points(near, np.flatnonzero(used)),
@@ -278,12 +282,16 @@ class Cutout(NamedTuple):
             grid,
         )
 
+    def rate(self, fit: ExtendedFit) -> FloatArray:
+        """Return a fitted source's rate in each of this data set's channels."""
+        return fit.rate[self.data_set.stack_channel] * self.response
+
     def density(self, convolved: ConvolvedTemplate, points: Points, lib_x: float, lib_y: float) -> FloatArray:
-        """Return the density at this visit's `points` of a template of unit rate.
+        """Return the density at this data set's `points` of a template of unit rate.
 
         Its centre ``(lib_x, lib_y)`` is in the stack's frame.
         """
-        x, y = self.visit.from_stack(lib_x, lib_y)
+        x, y = self.data_set.from_stack(lib_x, lib_y)
         return (
             convolved.density(points.channel, points.lib_x - x, points.lib_y - y)
             * self.response[points.channel]
@@ -292,7 +300,7 @@ class Cutout(NamedTuple):
 
 @dataclass
 class FitRegion:
-    """The photons of several visits around a candidate, to which templates are fitted unbinned."""
+    """The photons of several data sets around a candidate, to which templates are fitted unbinned."""
 
     cutouts: list[Cutout]
     lib_x: float
@@ -302,26 +310,27 @@ class FitRegion:
     @classmethod
     def around(
         cls,
-        visits: Sequence[DataSetModel],
+        data_sets: Sequence[DataSetModel],
         lib_x: float,
         lib_y: float,
         size: float,
         voronoi_cell: VoronoiCell,
     ) -> FitRegion:
         """Return the part of `voronoi_cell` that a template of half-light radius `size` covers."""
-        radius = TEMPLATE_RADII * size + max(
-            float(visit.field.stamps.r90[visit.stamp_at(lib_x, lib_y)]) for visit in visits
-        )
-        cutouts = [Cutout.around(visit, lib_x, lib_y, radius, voronoi_cell) for visit in visits]
-        mean = np.mean([cutout.response for cutout in cutouts], axis=0)
-        return cls(
-            [cutout._replace(response=cutout.response / mean) for cutout in cutouts], lib_x, lib_y, radius
-        )
+        r90 = max(one.field.stamps.r90[one.stamp_at(lib_x, lib_y)] * one.pixel for one in data_sets)
+        radius, mean = TEMPLATE_RADII * size + float(r90), np.zeros(len(data_sets[0].stack_edges) - 1)
+        cutouts = [Cutout.around(one, lib_x, lib_y, radius, voronoi_cell) for one in data_sets]
+        for one in cutouts:
+            np.add.at(mean, one.data_set.stack_channel, one.response / len(cutouts))
+        cutouts = [one._replace(response=one.response / mean[one.data_set.stack_channel]) for one in cutouts]
+        return cls(cutouts, lib_x, lib_y, radius)
 
     @property
     def r50(self) -> float:
-        """The smallest half-power radius of the visits' PSFs."""
-        return min(float(cutout.visit.field.stamps.r50[cutout.stamp]) for cutout in self.cutouts)
+        """The smallest half-power radius of the data sets' PSFs."""
+        return float(
+            min(one.data_set.field.stamps.r50[one.stamp] * one.data_set.pixel for one in self.cutouts)
+        )
 
     def best_fit(self, templates: list[Template]) -> ExtendedFit:
         """Return the template, size and position that fit best."""
@@ -338,16 +347,17 @@ class FitRegion:
         )
 
     def delta_lnl_of_points(self, models: Sequence[Model], rows: IntArray) -> float:
-        """Return the region's Δ ln L from adding the point sources `rows` of each visit's model."""
+        """Return the region's Δ ln L from adding the point sources `rows` of each data set's model."""
         delta_lnl = 0.0
         for cutout, model in zip(self.cutouts, models, strict=True):
             sources, density = model.sources, np.zeros(len(cutout.others))
+            stamps, radius = cutout.data_set.field.stamps, self.radius / cutout.data_set.pixel
             for n in rows[sources.stamp[rows] >= 0].tolist():
                 add_source(model.psfs, sources, n, cutout.photons, density)
                 stamp, rate = sources.stamp[n], sources.rate[n]
-                reach = min(model.psfs.model.shape[-1] // 2 * model.psfs.scale[stamp], self.radius)
+                reach = min(model.psfs.model.shape[-1] // 2 * model.psfs.scale[stamp], radius)
                 seconds = model.maps.seconds[cell_at(model.maps.seconds, sources.lib_x[n], sources.lib_y[n])]
-                delta_lnl -= seconds * float(enclosed_fraction(cutout.visit.field.stamps, stamp, rate, reach))
+                delta_lnl -= seconds * float(enclosed_fraction(stamps, stamp, rate, reach))
             delta_lnl += float(cutout.photons.weight @ np.log1p(density / cutout.others))
         return delta_lnl
 
@@ -357,25 +367,25 @@ class FitRegion:
         """Fit a template's rate in each channel at a fixed position. `convolved` saves a convolution."""
         convolved = convolved or [self._convolved(template, cutout) for cutout in self.cutouts]
         pairs = list(zip(self.cutouts, convolved, strict=True))
-        seconds = 1e-30 + np.sum(
-            [one.density(image, one.grid, lib_x, lib_y) @ one.grid.weight for one, image in pairs], axis=0
-        )
+        seconds = np.full(len(self.cutouts[0].data_set.stack_edges) - 1, 1e-30)
+        for one, image in pairs:
+            own = one.density(image, one.grid, lib_x, lib_y) @ one.grid.weight
+            np.add.at(seconds, one.data_set.stack_channel, own)
         contrast = np.concatenate(
             [one.density(image, one.photons, lib_x, lib_y) / one.others for one, image in pairs]
         )
-        channel = np.concatenate([one.photons.channel for one in self.cutouts])
+        channel = np.concatenate([one.data_set.stack_channel[one.photons.channel] for one in self.cutouts])
         weight = np.concatenate([one.photons.weight for one in self.cutouts])
         rate = maximum_likelihood_fluxes(channel, weight, contrast, seconds)
         delta_lnl = weight @ np.log1p(rate[channel] * contrast) - rate @ seconds
         return ExtendedFit(template, convolved, lib_x, lib_y, rate, float(delta_lnl))
 
     def _convolved(self, template: Template, cutout: Cutout) -> ConvolvedTemplate:
-        """Return the template convolved with one visit's PSF, sampled finely enough for the fit."""
-        stamps = cutout.visit.field.stamps
-        step = max(float(stamps.scale[cutout.stamp]), template.radius / 6, self.radius / 48)
-        return convolve(
-            template.rotated(cutout.visit.jacobian), stamps, cutout.stamp, step, reach=1.3 * self.radius
-        )
+        """Return the template convolved with one data set's PSF, sampled finely enough for the fit."""
+        stamps, radius = cutout.data_set.field.stamps, self.radius / cutout.data_set.pixel
+        template = template.in_frame_of(cutout.data_set)
+        step = max(float(stamps.scale[cutout.stamp]), template.radius / 6, radius / 48)
+        return convolve(template, stamps, cutout.stamp, step, reach=1.3 * radius)
 
     def _fit_position(self, fit: ExtendedFit) -> ExtendedFit:
         """Fit the position at a fixed size, moving by at most the source's width along each axis."""

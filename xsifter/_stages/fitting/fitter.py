@@ -7,7 +7,6 @@ near it has changed.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -29,7 +28,7 @@ from xsifter._stages.fitting.close_pairs import (
 from xsifter._stages.fitting.point_fit import PointFit, fit_source
 from xsifter._stages.layout.frame import TILE
 from xsifter._stages.layout.photons import BUCKET
-from xsifter._stages.modelling.model import CRATER_PROFILE, HEAVY_PILE_UP
+from xsifter._stages.modelling.model import CRATER_PROFILE, HEAVY_PILE_UP, SOME_PILE_UP
 from xsifter._stages.modelling.sky import NO_POSITIONS, DataSetModel, Sky
 
 SQUARE = 16.0  # working pixels: the side of the squares in which overlaps between fits are found
@@ -82,11 +81,11 @@ MAX_SPLITS = 4  # times that one source is divided in a round
 RETEST_MARGIN = 1.0  # a source less than this many σ above the threshold is always tested again
 # A source is fitted again if the background under it changes by this fraction of the noise.
 REFIT_CHANGE = 0.15
-# A visit's background is estimated again if a new source lies where it has this fractional error from
+# A data set's background is estimated again if a new source lies where it has this fractional error from
 # structure, or if the sources' total counts have changed by this fraction of the background's.
 UPDATE_ROUGHNESS, UPDATE_FRACTION = 0.01, 0.004
 NEIGHBOURHOOD = 5.0  # in r50: adding or dropping a source affects the fits within this distance
-CANDIDATE_ROWS = 400_000  # the most candidates times visits that are held at once, which bounds the memory
+CANDIDATE_ROWS = 400_000  # the most candidates times data sets that are held at once, which bounds the memory
 
 
 class Fitter:
@@ -154,20 +153,20 @@ class Fitter:
         return len(self.sky) - start
 
     def update_background(self) -> bool:
-        """Estimate the background again in visits whose sources changed enough. Return whether any did."""
+        """Estimate the background again in data sets whose sources changed enough. Return whether any did."""
         fresh = self.background == 0
 
-        def update(visit: DataSetModel) -> DataSetModel:
-            maps = visit.model.maps
-            counts = visit.model.sources.rate.sum(axis=1) * visit.at_sources(maps.seconds)
-            on_structure = (visit.at_sources(maps.roughness) > UPDATE_ROUGHNESS) & (counts > MIN_COUNTS)
-            change = abs(counts.sum() - visit.masked_counts) / max(
-                len(visit.field.photons.bins) - counts.sum(), 1
+        def update(data_set: DataSetModel) -> DataSetModel:
+            maps = data_set.model.maps
+            counts = data_set.model.sources.rate.sum(axis=1) * data_set.at_sources(maps.seconds)
+            on_structure = (data_set.at_sources(maps.roughness) > UPDATE_ROUGHNESS) & (counts > MIN_COUNTS)
+            change = abs(counts.sum() - data_set.masked_counts) / max(
+                len(data_set.field.photons.bins) - counts.sum(), 1
             )
             return (
-                visit.with_fresh_background()
+                data_set.with_fresh_background()
                 if change > UPDATE_FRACTION or np.any(on_structure & fresh)
-                else visit
+                else data_set
             )
 
         before = self.sky.data_sets
@@ -217,15 +216,12 @@ class Fitter:
         step = np.maximum(places.r50[rows].astype(int), 1)
         square = (step << 48) + ((lib_x / step).astype(int) << 24) + (lib_y / step).astype(int)
         rows = rows[np.sort(np.unique(square, return_index=True)[1])]
-        pile_up_level, separation = (
-            self._max_over_visits(lambda visit: visit.pile_up_level),
-            self._min_separations(),
-        )
-        rough = self._max_over_visits(lambda visit: visit.model.maps.roughness) > PROVISIONAL_ROUGHNESS
+        piled_pixel, separation = self._pixel_with_pile_up(SOME_PILE_UP), self._min_separations()
+        rough = sky.largest(lambda one: one.at_sources(one.model.maps.roughness)) > PROVISIONAL_ROUGHNESS
         min_sigma = np.where(rough & provisional, PROVISIONAL_SIGMA, sigma).tolist()
 
         def attempt(n: int) -> None:
-            if pile_up_level[n] and centre_on_crater(sky, n):
+            if piled_pixel[n] and centre_on_crater(sky, n, piled_pixel[n]):
                 fit = fit_source(sky, n, move=False)
             elif (
                 not is_separate(sky, n, separation[n])
@@ -236,11 +232,7 @@ class Fitter:
                 sky.switch(n, True)
                 fit_bright_profile(sky, n, fit)
 
-        in_waves(
-            attempt,
-            parallel_groups(sky, rows, (pile_up_level[rows] > 0) * (CRATER_REACH + TILE)),
-            self.threads,
-        )
+        in_waves(attempt, parallel_groups(sky, rows, piled_pixel[rows] * (CRATER_REACH + TILE)), self.threads)
         added = rows[places.alive[rows]]
         self._mark_changed(added)
         self._renumber()
@@ -263,19 +255,21 @@ class Fitter:
 
         The pair must fit significantly better than the single source, and each member must be accepted alone.
         """
-        sky, places, visits = self.sky, self.sky.places, self.sky.covering(n)
+        sky, places, data_sets = self.sky, self.sky.places, self.sky.covering(n)
         rough_lnl, lib_x, lib_y = best_companion(sky, n)  # again, since a neighbour may just have been split
         sky.put(free, lib_x, lib_y)
         if rough_lnl < MIN_COMPANION_LNL or not is_separate(sky, free, 0):
             return
-        columns = [*places, *(column for visit in sky.data_sets for column in visit.model.sources)]
+        columns = [*places, *(column for data_set in sky.data_sets for column in data_set.model.sources)]
         saved = [column[n].copy() for column in columns]
         middle = (lib_x + places.lib_x[n]) / 2, (lib_y + places.lib_y[n]) / 2
-        circles = [CircleLikelihood(visit, *middle, visit.model.sources.stamp[n]) for visit in visits]
+        circles = [
+            CircleLikelihood(data_set, *middle, data_set.model.sources.stamp[n]) for data_set in data_sets
+        ]
         alone = sum(circle.log_likelihood([n]) for circle in circles)
         sky.switch(free, True)
-        for visit in visits:
-            visit.model.sources.profile[n] = 1
+        for data_set in data_sets:
+            data_set.model.sources.profile[n] = 1
         fit_pair(sky, n, free)
         fits = {row: fit_bright_profile(sky, row, fit_source(sky, row, move=False)) for row in (n, free)}
         delta_lnl = sum(circle.log_likelihood([n, free]) for circle in circles) - alone
@@ -325,24 +319,22 @@ class Fitter:
 
     def _min_separations(self) -> list[float]:
         """Return for each source the smallest allowed distance to another, in working pixels."""
-        piled = self._max_over_visits(lambda visit: visit.pile_up_level) >= HEAVY_PILE_UP
-        return np.maximum(CLOSEST_PAIR * self.sky.places.r50, piled * PILED_UP_SEPARATION).tolist()
+        piled = PILED_UP_SEPARATION * self._pixel_with_pile_up(HEAVY_PILE_UP)
+        return np.maximum(CLOSEST_PAIR * self.sky.places.r50, piled).tolist()
 
-    def _max_over_visits(self, map_of: Callable[[DataSetModel], np.ndarray]) -> FloatArray:
-        """Return the value of a map at each source: the largest of all visits."""
-        return np.max([visit.at_sources(map_of(visit)) for visit in self.sky.data_sets], axis=0)
+    def _pixel_with_pile_up(self, level: int) -> FloatArray:
+        """Return for each source the largest `pixel` of the data sets with this pile-up there, or 0."""
+        return self.sky.largest(lambda one: one.pixel * (one.at_sources(one.pile_up_level) >= level))
 
     def _has_crater(self) -> BoolArray:
-        """Return which sources have a pile-up crater in any visit."""
-        return np.any(
-            [visit.model.sources.profile[:, 0] < CRATER_PROFILE for visit in self.sky.data_sets], axis=0
-        )
+        """Return which sources have a pile-up crater in any data set."""
+        return self.sky.largest(lambda one: one.model.sources.profile[:, 0] < CRATER_PROFILE)
 
     def _background_counts(self) -> FloatArray:
         """Return the counts of the background and of far PSF wings within twice each source's r50."""
         total = np.zeros(len(self.sky))
-        for visit in self.sky.data_sets:
-            maps, r50 = visit.model.maps, visit.model.psfs.r50[visit.model.sources.stamp]
-            density = (visit.at_sources(maps.diffuse) + visit.at_sources(maps.wings)).sum(axis=0)
-            total += density * visit.at_sources(maps.seconds) * 4 * np.pi * r50**2
+        for data_set in self.sky.data_sets:
+            maps, r50 = data_set.model.maps, data_set.model.psfs.r50[data_set.model.sources.stamp]
+            density = (data_set.at_sources(maps.diffuse) + data_set.at_sources(maps.wings)).sum(axis=0)
+            total += density * data_set.at_sources(maps.seconds) * 4 * np.pi * r50**2
         return total

@@ -1,9 +1,9 @@
 """Maximum-likelihood fit of one point source to unbinned photons: its rates, position and position error.
 
-The rest of the model is held fixed. A source has one position in all visits. It also has one flux in each
-channel, unless the data show that it varies: free rates in every visit would follow the noise of a faint
-source, and bias its position. The position error comes from the likelihood itself, which for a few photons
-is far from Gaussian.
+The rest of the model is held fixed. A source has one position in all data sets. It also has one flux in each
+of the stack's channels, unless the data show that it varies: free rates in every data set would follow the
+noise of a faint source, and bias its position. The position error comes from the likelihood itself, which for
+a few photons is far from Gaussian.
 """
 
 import math
@@ -23,22 +23,25 @@ from xsifter._stages.modelling.stack_frame import jacobian_at
 
 
 class FitData(NamedTuple):
-    """The data for the fit of one source. A *group* is one channel of one of the visits that cover it."""
+    """The data for the fit of one source. A *group* is one channel of one of the data sets that cover it."""
 
     photons: Points
-    """As offsets from the source in the stack's frame, ordered by visit. Their `channel` is the group."""
+    """As offsets from the source in the stack's frame, ordered by data set. Their `channel` is the group."""
     others: FloatArray
-    """At each photon, the density of the model without this source."""
+    """At each photon, the density of the model without this source, per square pixel of the stack."""
     others_by_energy: FloatArray
     """The same, divided by the odds that the photon's energy is a source's and not the background's."""
     first: IntArray
-    """The index of each visit's first photon, and then the number of photons."""
+    first_group: IntArray
+    """The index of each data set's first photon and first group, and then the number of them all."""
+    stack_channel: IntArray
+    """The stack's channel whose flux each group shares, if the source is constant."""
     psf: FloatArray
-    """``[visit, channel, y, x]``."""
+    """``[1, group, y, x]``. Smaller stamps are surrounded with zeros."""
     profile: FloatArray
-    """``[visit, radius]``: the factor on the PSF, as in `Sources.profile`."""
+    """``[data set, radius]``: the factor on the PSF, as in `Sources.profile`."""
     turn: FloatArray
-    """``[visit, 4]``: the matrix (xx, xy, yx, yy) from offsets in the stack's frame to stamp pixels."""
+    """``[data set, 4]``: the matrix (xx, xy, yx, yy) from offsets in the stack's frame to stamp pixels."""
     seconds: FloatArray
     """``[group, 3]``: live time times the PSF's fraction in the core, and its gradient along x and y."""
     response: FloatArray
@@ -50,38 +53,39 @@ class FitData(NamedTuple):
 @jit
 def gather_fit_data(views: DataSetViews, places: SourcePositions, n: int, radii: float) -> FitData:
     """Return the data for a fit of source `n`: the photons in its core, or within `radii` r50 if more."""
-    shape, steps = views[0].model.psfs.model.shape, views[0].model.sources.profile.shape[1]
-    covering, visits, size = np.empty(len(views), np.int64), 0, 0
+    covering, data_sets, size, groups, half = np.empty(len(views), np.int64), 0, 0, 0, 1
     for number, view in enumerate(views):
         sources, psfs = view.model.sources, view.model.psfs
         stamp = sources.stamp[n]
         if stamp >= 0:
             radius = max(psfs.core[stamp] * psfs.scale[stamp], radii * psfs.r50[stamp])
             size += len(photons_within(view.photons, sources.lib_x[n], sources.lib_y[n], radius))
-            covering[visits] = number
-            visits += 1
-    groups = visits * shape[1]
+            covering[data_sets] = number
+            data_sets, groups = data_sets + 1, groups + psfs.model.shape[1]
+            half = max(half, psfs.model.shape[3] // 2)
     data = FitData(
         Points(np.empty(size), np.empty(size), np.empty(size, np.int64), np.empty(size)),
         np.empty(size),
         np.empty(size),
-        np.zeros(visits + 1, np.int64),
-        np.empty((visits, shape[1], shape[2], shape[3]), np.float32),
-        np.zeros((visits, steps)),
-        np.zeros((visits, 4)),
+        np.zeros(data_sets + 1, np.int64),
+        np.zeros(data_sets + 1, np.int64),
+        np.zeros(groups, np.int64),
+        np.zeros((1, groups, 2 * half + 1, 2 * half + 1), np.float32),
+        np.zeros((data_sets, half * PROFILE_STEPS)),
+        np.zeros((data_sets, 4)),
         np.zeros((groups, 3)),
         np.zeros(groups),
         np.zeros(groups),
     )
-    for slot in range(visits):
+    for slot in range(data_sets):
         view = views[covering[slot]]
         jacobian = jacobian_at(view.to_library, places.lib_x[n], places.lib_y[n])
-        _add_visit(data, np.int64(slot), view, n, jacobian, radii)  # A literal 0 would be compiled apart.
+        _add_data_set(data, np.int64(slot), view, n, jacobian, radii)  # A literal 0 would be compiled apart.
     return data
 
 
 @jit
-def _add_visit(
+def _add_data_set(
     data: FitData,
     slot: np.int64,
     view: DataSetView,
@@ -89,24 +93,26 @@ def _add_visit(
     turn: tuple[float, float, float, float],
     radii: float,
 ) -> None:
-    """Fill in the part of `data` that belongs to one visit, which is number `slot` in it.
+    """Fill in the part of `data` that belongs to one data set, which is number `slot` in it.
 
-    `turn` is the matrix that takes offsets in the stack's frame to the visit's own.
+    `turn` is the matrix that takes offsets in the stack's frame to the data set's own.
     """
     model, spectra = view.model, view.spectra
     sources, psfs, maps = model.sources, model.psfs, model.maps
     lib_x, lib_y, stamp = sources.lib_x[n], sources.lib_y[n], sources.stamp[n]
     scale, core = psfs.scale[stamp], psfs.core[stamp]
     channels, half = psfs.model.shape[1], psfs.model.shape[3] // 2
-    (xx, xy, yx, yy), base, stamps = turn, slot * channels, psfs.model
+    (xx, xy, yx, yy), base, stamps = turn, data.first_group[slot], psfs.model
+    margin = data.psf.shape[3] // 2 - half
     for k in range(4):
         data.turn[slot, k] = turn[k] / scale
     for k in range(data.profile.shape[1]):
-        data.profile[slot, k] = sources.profile[n, k]
+        data.profile[slot, k] = sources.profile[n, min(k, sources.profile.shape[1] - 1)]
     for c in range(channels):
+        data.stack_channel[base + c] = view.stack_channel[c]
         for y in range(2 * half + 1):
             for x in range(2 * half + 1):
-                data.psf[slot, c, y, x] = stamps[stamp, c, y, x]
+                data.psf[0, base + c, margin + y, margin + x] = stamps[stamp, c, y, x]
 
     # The exposure and its gradient are summed over the core, weighted by the PSF.
     for y in range(-core, core + 1):
@@ -145,30 +151,30 @@ def _add_visit(
         photons.lib_x[at] = (yy * dx - xy * dy) / determinant
         photons.lib_y[at] = (xx * dy - yx * dx) / determinant
         photons.channel[at], photons.weight[at] = base + near.channel[k], near.weight[k]
-        data.others[at] = diffuse[k] + neighbours[k]
+        data.others[at] = (diffuse[k] + neighbours[k]) / view.pixel**2
         data.others_by_energy[at] = (
             (diffuse[k] * background_spectrum[e] + neighbours[k] * spectra.sky_shape[e])
             * channel_total[near.channel[k]]
-            / source_spectrum[e]
+            / (source_spectrum[e] * view.pixel**2)
         )
         if diffuse[k] + neighbours[k] <= 0:  # a photon just off the exposed area
             data.others[at], data.others_by_energy[at], photons.weight[at] = 1.0, 1.0, 0.0
-    data.first[slot + 1] = start + len(which)
+    data.first[slot + 1], data.first_group[slot + 1] = start + len(which), base + channels
 
 
 @jit
 def source_density(data: FitData, lib_dx: float, lib_dy: float, density: FloatArray) -> None:
     """Write into `density` the source's density at each photon, for unit rate and an offset position."""
     photons, psf, profile, turn = data.photons, data.psf, data.profile, data.turn
-    last, channels = profile.shape[1] - 1, psf.shape[1]
-    for slot in range(len(psf)):
+    last = profile.shape[1] - 1
+    for slot in range(len(turn)):
         xx, xy, yx, yy = turn[slot, 0], turn[slot, 1], turn[slot, 2], turn[slot, 3]
         area = abs(xx * yy - xy * yx)
         for k in range(data.first[slot], data.first[slot + 1]):
             lib_x, lib_y = photons.lib_x[k] - lib_dx, photons.lib_y[k] - lib_dy
             x, y = xx * lib_x + xy * lib_y, yx * lib_x + yy * lib_y
             factor = profile[slot, min(int(math.sqrt(x * x + y * y) * PROFILE_STEPS), last)]
-            density[k] = factor * psf_at(psf, slot, photons.channel[k] - slot * channels, x, y) * area
+            density[k] = factor * psf_at(psf, np.int64(0), photons.channel[k], x, y) * area
 
 
 @jit
@@ -198,11 +204,11 @@ def log_likelihood(
 
 
 BRIGHT_COUNTS = 100.0
-"""With fewer counts in a visit, a source shows no departure from the PSF that would matter."""
+"""With fewer counts in a data set, a source shows no departure from the PSF that would matter."""
 MAX_MOVE = 1.5  # in r50: further away, the photons gathered for the fit no longer cover the source
 SMOOTH_COUNTS = 25.0  # with more counts, ln L has a single maximum in position and is parabolic near it
-VARIABLE_SIGMA = 3.0  # a source varies if free rates fit all its visits better by this significance
-VARIABLE_LNL = 9.0  # or if they fit one visit better by this Δ ln L
+VARIABLE_SIGMA = 3.0  # a source varies if free rates fit all its data sets better by this significance
+VARIABLE_LNL = 9.0  # or if they fit one data set better by this Δ ln L
 
 
 class PointFit(NamedTuple):
@@ -211,9 +217,9 @@ class PointFit(NamedTuple):
     delta_lnl: float
     """The increase of ln L over a model without the source."""
     counts: float
-    """Its counts in the core of the PSF, in all visits."""
-    max_visit_counts: float
-    """The same in the visit that has most."""
+    """Its counts in the core of the PSF, in all data sets."""
+    most_counts: float
+    """The same in the data set that has most."""
 
 
 def fit_source(sky: Sky, n: int, *, move: bool = True) -> PointFit:
@@ -233,19 +239,19 @@ def _fit_source(views: DataSetViews, places: SourcePositions, n: int, may_move: 
         source_density(data, lib_dx, lib_dy, density)
     # The photons' energies improve the position, but the counts must not depend on an assumed spectrum.
     counts = _fit_rates(data, data.others, density)
-    group, max_visit_counts = 0, 0.0
+    group, most_counts = 0, 0.0
     for view in views:
-        sources, visit_counts = view.model.sources, 0.0
+        sources, own_counts = view.model.sources, 0.0
         if sources.stamp[n] >= 0:
             for c in range(sources.rate.shape[1]):
                 sources.rate[n, c] = data.rate[group]
-                visit_counts += data.rate[group] * data.seconds[group, 0]
+                own_counts += data.rate[group] * data.seconds[group, 0]
                 group += 1
-        if visit_counts < BRIGHT_COUNTS / 2:  # too faint to keep a fitted profile
+        if own_counts < BRIGHT_COUNTS / 2:  # too faint to keep a fitted profile
             sources.profile[n] = 1
-        max_visit_counts = max(max_visit_counts, visit_counts)
+        most_counts = max(most_counts, own_counts)
     return PointFit(
-        max(best, log_likelihood(data, data.others, lib_dx, lib_dy, density)), counts, max_visit_counts
+        max(best, log_likelihood(data, data.others, lib_dx, lib_dy, density)), counts, most_counts
     )
 
 
@@ -286,27 +292,29 @@ def _fit_rates(data: FitData, others: FloatArray, density: FloatArray) -> float:
     """Fit ``data.rate`` in place, and return the source's counts in the core.
 
     `others` and `density` are the densities at each photon of all else and of the source at unit rate. The
-    visits share one flux per channel, unless free rates fit significantly better or the source is bright.
+    data sets share one flux per channel, unless free rates fit significantly better or the source is bright.
     """
-    groups, channels, photons = len(data.rate), data.psf.shape[1], data.photons
-    rate, seconds = data.rate, data.seconds
-    _solve_rates(data, others, density, groups, rate)
-    if groups > channels:
-        constant_rate, delta_lnl = np.empty(groups), np.zeros(groups // channels)
-        _solve_rates(data, others, density, channels, constant_rate)
-        for k in range(len(density)):
-            group = photons.channel[k]
-            ratio = (others[k] + rate[group] * density[k]) / (others[k] + constant_rate[group] * density[k])
-            delta_lnl[group // channels] += photons.weight[k] * math.log(ratio)
+    groups, photons, rate, seconds = len(data.rate), data.photons, data.rate, data.seconds
+    each, fluxes = np.empty(groups, np.int64), 0
+    for group in range(groups):
+        each[group], fluxes = group, max(fluxes, data.stack_channel[group] + 1)
+    _solve_rates(data, others, density, each, rate)
+    if len(data.turn) > 1:
+        constant_rate = np.empty(groups)
+        _solve_rates(data, others, density, data.stack_channel, constant_rate)
         # `null_lnl` is the mean Δ ln L that free rates give to a constant source, and also its variance.
-        total, varies, null_lnl = 0.0, False, (groups - channels) / 2
-        for slot in range(len(delta_lnl)):
-            visit_counts = 0.0
-            for group in range(slot * channels, (slot + 1) * channels):
-                visit_counts += rate[group] * seconds[group, 0]
-                delta_lnl[slot] -= (rate[group] - constant_rate[group]) * seconds[group, 0]
-            total += delta_lnl[slot]
-            varies = varies or delta_lnl[slot] > VARIABLE_LNL or visit_counts >= BRIGHT_COUNTS
+        total, varies, null_lnl = 0.0, False, max(groups - fluxes, 1) / 2
+        for slot in range(len(data.turn)):
+            delta_lnl, own_counts = 0.0, 0.0
+            for k in range(data.first[slot], data.first[slot + 1]):
+                free, constant = rate[photons.channel[k]], constant_rate[photons.channel[k]]
+                ratio = (others[k] + free * density[k]) / (others[k] + constant * density[k])
+                delta_lnl += photons.weight[k] * math.log(ratio)
+            for group in range(data.first_group[slot], data.first_group[slot + 1]):
+                own_counts += rate[group] * seconds[group, 0]
+                delta_lnl -= (rate[group] - constant_rate[group]) * seconds[group, 0]
+            total += delta_lnl
+            varies = varies or delta_lnl > VARIABLE_LNL or own_counts >= BRIGHT_COUNTS
         if not (varies or total > null_lnl + VARIABLE_SIGMA * math.sqrt(null_lnl)):
             for group in range(groups):
                 rate[group] = constant_rate[group]
@@ -318,34 +326,30 @@ def _fit_rates(data: FitData, others: FloatArray, density: FloatArray) -> float:
 
 @jit
 def _solve_rates(
-    data: FitData, others: FloatArray, density: FloatArray, fluxes: int, rate: FloatArray
+    data: FitData, others: FloatArray, density: FloatArray, flux_of: IntArray, rate: FloatArray
 ) -> None:
-    """Write into `rate` the maximum-likelihood rates, with `fluxes` free parameters.
-
-    Group ``g`` has flux number ``g % fluxes``, times its response. So `fluxes` is the number of groups for
-    free rates, and the number of channels for a constant source.
-    """
-    photons, response = data.photons, data.response
-    first, second, seconds = np.empty(len(rate)), np.empty(len(rate)), data.seconds
-    rate[:] = 0.0
+    """Write into `rate` the maximum-likelihood rates: for group g, flux ``flux_of[g]`` times its response."""
+    photons, response, fluxes = data.photons, data.response, 0
+    for flux in flux_of:
+        fluxes = max(fluxes, flux + 1)
+    slope, curvature, exposure = np.empty(fluxes), np.empty(fluxes), np.zeros(fluxes)
+    for group, flux in enumerate(flux_of):
+        rate[group] = 0.0
+        exposure[flux] += data.seconds[group, 0] * response[group]
     for _ in range(30):
-        first[:], second[:] = 0.0, 0.0
+        slope[:], curvature[:] = 0.0, 0.0
         for k in range(len(density)):
             group = photons.channel[k]
-            ratio = density[k] / (others[k] + rate[group] * density[k])
-            first[group] += photons.weight[k] * ratio
-            second[group] += photons.weight[k] * ratio**2
+            ratio = response[group] * density[k] / (others[k] + rate[group] * density[k])
+            slope[flux_of[group]] += photons.weight[k] * ratio
+            curvature[flux_of[group]] += photons.weight[k] * ratio**2
         converged = True
-        for flux in range(fluxes):
-            slope, curvature, exposure = 0.0, 0.0, 0.0
-            for group in range(flux, len(rate), fluxes):
-                slope += first[group] * response[group]
-                exposure += seconds[group, 0] * response[group]
-                curvature += second[group] * response[group] ** 2
-            if exposure > 0 and slope > exposure * (1 + 1e-4):
+        for group, flux in enumerate(flux_of):
+            if exposure[flux] > 0 and slope[flux] > exposure[flux] * (1 + 1e-4):
                 # Newton's method on 1 / slope, which is nearly linear and is approached from below.
-                for group in range(flux, len(rate), fluxes):
-                    rate[group] += (slope / exposure - 1) * slope / curvature * response[group]
+                rate[group] += (
+                    (slope[flux] / exposure[flux] - 1) * slope[flux] / curvature[flux] * response[group]
+                )
                 converged = False
         if converged:
             return

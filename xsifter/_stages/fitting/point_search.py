@@ -1,7 +1,7 @@
 """The search for point sources: find peaks, fit them, estimate the background again, and repeat.
 
-Each visit is first searched alone (the *first look*). That removes its bright sources from its background,
-and gives the positions by which the visits are aligned. Then all visits are searched together. At the end
+Each data set is first searched alone (the *first look*). That removes its bright sources from its background,
+and gives the positions by which the visits are aligned. Then all data sets are searched together. At the end
 each source gets its significance, and a quick test of whether it is wider than the PSF.
 """
 
@@ -27,6 +27,7 @@ from xsifter._stages.layout.field import Field
 from xsifter._stages.layout.stamps import enclosed_fraction
 from xsifter._stages.modelling.model import cell_at
 from xsifter._stages.modelling.sky import DataSetModel, Sky
+from xsifter._stages.reading.observation import Visit
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +71,9 @@ MIN_EXTENT_COUNTS = 8.0  # a source with fewer counts is not tested
 POINT_STRETCHES = np.array([1.0, 1.15, 1.3])
 # The intrinsic half-light radii that are tried, in units of the PSF's r50.
 SIZES = np.sqrt(np.array([1.6, 2.0, 2.6, 3.4, 4.5, 6.0]) ** 2 - 1)
-RINGS = np.array([0, 0.7, 1.2, 1.8, 2.6, 3.6, 5, 7])  # the edges of the rings, in units of each visit's r50
+RINGS = np.array(
+    [0, 0.7, 1.2, 1.8, 2.6, 3.6, 5, 7]
+)  # the edges of the rings, in units of each data set's r50
 RING_AREAS = np.pi * np.diff(RINGS**2)
 
 
@@ -91,14 +94,15 @@ def extent(sky: Sky, n: int) -> Extent:
     photons = data.photons
     radius, ratio = np.hypot(photons.lib_x, photons.lib_y), data.rate[photons.channel] / data.others
     contrast, expected = np.zeros((len(POINT_STRETCHES) + len(SIZES), len(radius))), np.float64(1e-30)
-    for visit, first, stop in zip(sky.covering(n), data.first, data.first[1:], strict=False):
-        sources, stamps, seconds = visit.model.sources, visit.field.stamps, visit.model.maps.seconds
+    for data_set, first, stop in zip(sky.covering(n), data.first, data.first[1:], strict=False):
+        sources, stamps, seconds = data_set.model.sources, data_set.field.stamps, data_set.model.maps.seconds
         stamp = sources.stamp[n]
-        r50, total = stamps.r50[stamp], sources.rate[n].sum()
+        r50, total = stamps.r50[stamp] * data_set.pixel, sources.rate[n].sum()
         if total > 0:
             stretch = np.concatenate([POINT_STRETCHES, np.hypot(1, sizes / r50)])
-            stretch = np.hypot(stretch, 1.18 * visit.shift_error / r50)
-            inside = enclosed_fraction(stamps, stamp, sources.rate[n] / total, RINGS * r50 / stretch[:, None])
+            stretch = np.hypot(stretch, 1.18 * data_set.shift_error / r50)
+            radii = RINGS * stamps.r50[stamp] / stretch[:, None]
+            inside = enclosed_fraction(stamps, stamp, sources.rate[n] / total, radii)
             density = np.zeros(inside.shape)  # the last is for photons beyond the rings
             density[:, :-1] = (inside[:, 1:] - inside[:, :-1]) / (RING_AREAS * r50**2)
             ring = np.searchsorted(RINGS[1:], radius[first:stop] / r50, side="right")
@@ -129,10 +133,14 @@ CONVERGED = 0.02  # the search ends when a round changes fewer than this fractio
 
 @dataclass(frozen=True)
 class FirstLook:
-    """The model of one visit searched alone with the paper's filter, and its sources' significances."""
+    """The model of one data set searched alone with the paper's filter, and its sources' significances."""
 
     sky: Sky
     sigma: FloatArray
+
+    @property
+    def data_set(self) -> DataSetModel:
+        return self.sky.data_sets[0]
 
 
 @dataclass(frozen=True)
@@ -149,9 +157,9 @@ class PointSearch:
     tiles: SkyTiles
 
 
-def first_look(field: Field, threads: int | None) -> FirstLook:
-    """Find the clearly significant sources of one visit, and estimate its background without them."""
-    fitter = Fitter(Sky.of([DataSetModel.of(field)]), threads)
+def first_look(field: Field, visit: Visit, threads: int | None) -> FirstLook:
+    """Find the clearly significant sources of one data set, and estimate its background without them."""
+    fitter = Fitter(Sky.of([DataSetModel.of(field, visit)]), threads)
     maps = fitter.sky.data_sets[0].model.maps
     tiles = ChannelTiles.of(
         field, maps._replace(diffuse=maps.diffuse * np.exp(-ROUGH_DISCOUNT * maps.roughness))
@@ -164,15 +172,15 @@ def first_look(field: Field, threads: int | None) -> FirstLook:
 
 
 def search_points(looks: Sequence[FirstLook], reference: int, settings: Settings) -> PointSearch:
-    """Find and fit the point sources of all visits together, in the frame of the `reference` visit."""
+    """Find and fit the point sources of all data sets together, in the frame of the `reference` data set."""
     threads, candidates = settings.threads, Candidates(settings.threads)
-    sky = looks[0].sky if len(looks) == 1 else Sky.of([look.sky.data_sets[0] for look in looks], reference)
+    sky = looks[0].sky if len(looks) == 1 else Sky.of([look.data_set for look in looks], reference)
     fitter, tiles = Fitter(sky, threads), SkyTiles.of(sky, threads=threads)
     modelled = max(count_trials(sky, tiles).sigma(MODELLED_FALSE_ALARMS), LOWEST_SIGMA)
     if len(looks) > 1:
         seeds = [
-            visit.to_stack(look.sky.places.lib_x, look.sky.places.lib_y)
-            for visit, look in zip(sky.data_sets, looks, strict=True)
+            data_set.to_stack(look.sky.places.lib_x, look.sky.places.lib_y)
+            for data_set, look in zip(sky.data_sets, looks, strict=True)
         ]
         order = np.argsort(-np.concatenate([look.sigma for look in looks]), kind="stable")
         lib_x, lib_y = np.hstack(seeds)[:, order]

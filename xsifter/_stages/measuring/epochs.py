@@ -21,7 +21,6 @@ from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.threads import each_row
 from xsifter._stages.filtering.significance import sigma_of
-from xsifter._stages.fitting.alignment import Shift
 from xsifter._stages.layout.exposure import LEAST_COVERAGE
 from xsifter._stages.measuring.flagging import place_on_chips
 from xsifter._stages.measuring.fluxes import flux_columns, flux_sums
@@ -161,7 +160,7 @@ def epoch_table(
         for cutout, convolved in zip(source.region.cutouts, source.fit.convolved, strict=True):
             one = measure_in_visit(source, cutout, convolved, CONFIDENCE) | {
                 "row": row,
-                "visit": sky.number_of(cutout.visit),
+                "visit": sky.number_of(cutout.data_set),
             }
             parts.append({name: np.array([one[name]]) for name in parts[0]})
 
@@ -188,9 +187,9 @@ def epoch_table(
     return table
 
 
-def visit_table(visits: Sequence[DataSetModel], shifts: Sequence[Shift]) -> Table:
+def visit_table(visits: Sequence[DataSetModel]) -> Table:
     """Return a row for each visit."""
-    east, north, error, matches = np.transpose(shifts)
+    east, north, error, matches = np.transpose([one.visit.shift for one in visits])
     values = {
         "RA_SHIFT": east,
         "DEC_SHIFT": north,

@@ -105,24 +105,29 @@ def sky_maps(search: PointSearch, *, threads: int | None) -> tuple[dict[str, fit
 
 
 def _summed_maps(sky: Sky) -> FloatArray:
-    """Return four maps in the stack's frame, each summed over the visits.
+    """Return four maps in the stack's frame, each summed over the data sets.
 
     They are the live time, the background counts per working pixel, and the counts of a source of unit flux
     with the typical spectrum and with the stated one.
     """
     total = np.zeros((4, *sky.frame.cells), np.float32)
-    for visit in sky.data_sets:
-        field, maps = visit.field, visit.model.maps
+    for data_set in sky.data_sets:
+        field, maps = data_set.field, data_set.model.maps
         top, right = np.multiply(field.frame.cells, float(CELL))
-        corners = np.array(visit.to_stack(np.array([0, right, 0, right]), np.array([0, 0, top, top]))) / CELL
+        corners = (
+            np.array(data_set.to_stack(np.array([0, right, 0, right]), np.array([0, 0, top, top]))) / CELL
+        )
         left, bottom = corners.min(axis=1).astype(int)
         right, top = np.ceil(corners.max(axis=1)).astype(int)
         box = np.s_[max(bottom, 0) : min(top, total.shape[1]), max(left, 0) : min(right, total.shape[2])]
         j, i = np.mgrid[box]
-        lib_x, lib_y = visit.from_stack((i + 0.5) * CELL, (j + 0.5) * CELL)
+        lib_x, lib_y = data_set.from_stack((i + 0.5) * CELL, (j + 0.5) * CELL)
         cell = field.frame.cell_of(lib_x, lib_y)
-        seconds, density = maps.seconds[cell], (maps.diffuse + maps.wings).sum(axis=0)[cell]
-        response = visit.spectra.source[:, 0].sum(axis=1)[stamp_at(field.stamps, lib_x, lib_y)]
+        seconds, density = (
+            maps.seconds[cell],
+            (maps.diffuse + maps.wings).sum(axis=0)[cell] / data_set.pixel**2,
+        )
+        response = data_set.spectra.source[:, 0].sum(axis=1)[stamp_at(field.stamps, lib_x, lib_y)]
         stated = np.where(seconds > 0, rate_per_flux(field, lib_x, lib_y), 0)
         total[:, *box] += seconds * np.array([np.ones(seconds.shape), density, response, stated])
     return total
@@ -135,7 +140,7 @@ def _limiting_counts(
     sky, tiles, side = search.sky, search.tiles, TILE // CELL
     counts = np.full(background.shape, np.nan, np.float32)
     level = log_tail_of_sigma(search.cut) + np.log(
-        FALSE_ALARM_SHARES[0] * (1 - SINGLE_VISIT_SHARE * (len(sky.data_sets) > 1))
+        FALSE_ALARM_SHARES[0] * (1 - SINGLE_VISIT_SHARE * (len(sky.visits) > 1))
     )
 
     def solve(tile: int) -> None:

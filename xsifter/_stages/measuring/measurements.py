@@ -259,14 +259,14 @@ def measure_extended(sky: Sky, source: ExtendedSource) -> MeasuredSources:
     exposed = seconds[:, None] * [cutout.response for cutout in cutouts]
     own = exposed * fit.rate
     share = (own.sum(axis=1) + 1e-30) / (own.sum() + 1e-30 * len(own))
-    shapes = [np.column_stack(psf_shapes(cutout.visit, np.array([cutout.stamp])))[0] for cutout in cutouts]
+    shapes = [np.column_stack(psf_shapes(cutout.data_set, np.array([cutout.stamp])))[0] for cutout in cutouts]
     width, *moments = share @ shapes + np.array([0, 1, 1, 0]) * size**2 / (2 * np.log(2))
     radii = aperture_radii(np.hypot([width], size / np.sqrt(2 * np.log(2))))
 
     information, curvature, circles = np.zeros(channels), np.zeros((2, 2)), np.zeros((3, radii.shape[1]))
     background, sums, shares = 0.0, FluxSums.empty(1), np.zeros(len(sky.data_sets), np.float32)
     for k, (cutout, convolved) in enumerate(zip(cutouts, fit.convolved, strict=True)):
-        visit, photons, step = cutout.visit, cutout.photons, convolved.step / 2
+        visit, photons, step = cutout.data_set, cutout.photons, convolved.step / 2
         shape, left, right, below, above = (
             cutout.density(convolved, photons, fit.lib_x + lib_dx, fit.lib_y + lib_dy)
             for lib_dx, lib_dy in ((0, 0), (-step, 0), (step, 0), (0, -step), (0, step))
@@ -321,7 +321,7 @@ def measure_in_visit(
     """Return an extended source's epoch columns for one visit, at the shape and position of the joint fit."""
     from xsifter._stages.fitting.extended_templates import filter_template
 
-    visit, photons, joint = cutout.visit, cutout.photons, source.fit
+    visit, photons, joint = cutout.data_set, cutout.photons, source.fit
     fit = replace(source.region, cutouts=[cutout]).fit_rates(
         joint.template, joint.lib_x, joint.lib_y, [convolved]
     )
@@ -362,7 +362,7 @@ def _widen_interval(fluxes: dict[str, FloatArray], counts: float, error: float) 
 
 def _mean_live_time(cutout: Cutout, convolved: ConvolvedTemplate, lib_x: float, lib_y: float) -> float:
     """Return the live time, weighted by the template."""
-    field, grid = cutout.visit.field, cutout.grid
+    field, grid = cutout.data_set.field, cutout.grid
     weights = field.spectrum @ cutout.density(convolved, grid, lib_x, lib_y) + 1e-300
     return float(
         np.average(field.exposure.seconds[field.frame.cell_of(grid.lib_x, grid.lib_y)], weights=weights)
@@ -375,7 +375,7 @@ def _flux_sums(cutout: Cutout, seconds: float, density: FloatArray, counts: Floa
     The probability that a photon is the source's depends on its energy too. Otherwise particle events at
     energies where the area is nearly zero would count as source photons, and give a huge flux.
     """
-    visit, channel = cutout.visit, cutout.photons.channel
+    visit, channel = cutout.data_set, cutout.photons.channel
     field, spectra, grid = visit.field, visit.spectra, cutout.grid
     j, i = field.frame.cell_of(grid.lib_x, grid.lib_y)
     middle = np.argmax(grid.weight)
@@ -395,7 +395,7 @@ def _energies(cutout: Cutout) -> FloatArray:
 
     A point that stands for several photons gets the energy of one from its bin.
     """
-    field, points = cutout.visit.field, cutout.photons
+    field, points = cutout.data_set.field, cutout.photons
     near = field.kept.copy()
     for coordinate, wanted in ((field.lib_x, points.lib_x), (field.lib_y, points.lib_y)):
         near &= (coordinate > wanted.min(initial=np.inf) - 1) & (coordinate < wanted.max(initial=-np.inf) + 1)

@@ -1,12 +1,13 @@
-"""The model of the sky in all of its visits. One observation is a stack of one.
+"""The model of the sky in all of its data sets. One observation is a stack of one.
 
-Row ``n`` is the same source in `SourcePositions` and in the model of every visit. Compiled code takes each
-visit as a `DataSetView`.
+Row ``n`` is the same source in `SourcePositions` and in the model of every data set. Each data set has its
+own camera, store, pixels and channels. The stack has those of its *reference* data set, and what is compared
+between data sets is first converted to these. Compiled code takes each data set as a `DataSetView`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -24,16 +25,22 @@ from xsifter._stages.modelling.background import first_model, update_background
 from xsifter._stages.modelling.model import Model, SourceIndex, Sources, pile_up_level, piled_up
 from xsifter._stages.modelling.spectra import Spectra, measure_spectra, template_spectra
 from xsifter._stages.modelling.stack_frame import Position, frame_around, project, projected, projection
+from xsifter._stages.reading.observation import Visit, visits_of
 
 
 class DataSetView(NamedTuple):
-    """The arrays of one visit that compiled code needs."""
+    """The arrays of one data set that compiled code needs."""
 
     model: Model
     photons: SortedPhotons
     spectra: Spectra
     to_library: FloatArray
-    """The `projection` from the stack's frame to the visit's own."""
+    pixel: float
+    stack_channel: IntArray
+    stack_channel_of_bin: IntArray
+    """As in `DataSetModel`."""
+    visit: int
+    """The number of its visit. The data sets of one visit follow each other."""
     of_block: IntArray
     """As in `PsfStamps`."""
     coverage: FloatArray
@@ -53,7 +60,7 @@ class SourcePositions(NamedTuple):
     lib_x: FloatArray
     lib_y: FloatArray
     r50: FloatArray
-    """The effective half-power radius: the visits' PSFs, weighted by the counts of a typical source."""
+    """The effective half-power radius: the data sets' PSFs, weighted by the counts of a typical source."""
     reach: FloatArray
     """The radius that a source's fit may read or change.
 
@@ -61,14 +68,14 @@ class SourcePositions(NamedTuple):
     """
 
 
-def views_of(visits: list[DataSetView]) -> DataSetViews:
-    """Return the visits as a typed list for compiled code.
+def views_of(data_sets: list[DataSetView]) -> DataSetViews:
+    """Return the data sets as a typed list for compiled code.
 
     It is built by compiled functions of ours because those are cached. The methods of numba's `List` are
     compiled again in every process that calls them from Python.
     """
-    views = _start(visits[0])
-    for view in visits[1:]:
+    views = _start(data_sets[0])
+    for view in data_sets[1:]:
         _append(views, view)
     return views
 
@@ -87,7 +94,7 @@ def _append(views: DataSetViews, view: DataSetView) -> None:
 
 @jit
 def stamp_in(of_block: IntArray, lib_x: float, lib_y: float) -> int:
-    """Return the stamp at a position in a visit's own frame, or -1."""
+    """Return the stamp at a position in a data set's own frame, or -1."""
     inside = 0 <= lib_x < of_block.shape[1] * BLOCK and 0 <= lib_y < of_block.shape[0] * BLOCK
     return of_block[int(lib_y / BLOCK), int(lib_x / BLOCK)] if inside else -1
 
@@ -106,29 +113,52 @@ FIT_MARGIN = 4.0  # half-power radii beyond its stamp, within which the fit of a
 
 @dataclass(frozen=True)
 class DataSetModel:
-    """One observation with its model of the sky."""
+    """One camera's part of a visit, with its model of the sky. `Sky.of` ties it to the stack."""
 
+    visit: Visit
     field: Field
     model: Model
     spectra: Spectra
     pile_up_level: IntArray
     """A map of where photons may pile up, as the function `pile_up_level` gives it."""
     to_library: FloatArray
-    """The `projection` from the stack's frame to the visit's own."""
+    """The `projection` from the stack's frame to the data set's own."""
+    stack_edges: FloatArray
+    """The edges of the stack's channels, in keV."""
+    pixel: float = 1.0
+    """The side of its working pixel, in those of the stack."""
     masked_counts: float = 0.0
     """The counts of the sources that were in the model when the background was last estimated."""
-    shift_error: float = 0.0
-    """The error of its alignment with the other visits, in working pixels along each axis."""
     selected: SortedPhotons | None = None
     """The photons of some times, if `during` made this; otherwise those of the summed image count."""
 
     @classmethod
-    def of(cls, field: Field) -> DataSetModel:
-        """Return a visit on its own, with a first background and no sources."""
+    def of(cls, field: Field, visit: Visit | None = None) -> DataSetModel:
+        """Return a data set on its own, with a first background and no sources."""
         model = first_model(field)
         source_density = np.zeros(len(field.photons.bins))
         spectra = measure_spectra(field, model.maps, template_spectra(field), source_density)
-        return cls(field, model, spectra, pile_up_level(field), np.eye(3))
+        visit = visit or visits_of([field.observation])[0]
+        return cls(visit, field, model, spectra, pile_up_level(field), np.eye(3), field.edges)
+
+    @property
+    def shift_error(self) -> float:
+        """The error of its visit's alignment along each axis, in the stack's working pixels."""
+        return self.visit.shift.error / self.field.frame.arcsec * self.pixel
+
+    @cached_property
+    def stack_channel_of_bin(self) -> IntArray:
+        """The stack's channel that holds the middle of each energy bin, or else the nearest."""
+        edges = self.field.bins.edges
+        return np.searchsorted(self.stack_edges[1:-1], (edges[1:] + edges[:-1]) / 2)
+
+    @cached_property
+    def stack_channel(self) -> IntArray:
+        """For each of its channels, the stack's that holds most of a typical source's photons in it."""
+        # A channel outside the band has no photons, and keeps its number.
+        shared = 1e-300 * np.eye(len(self.field.spectrum), len(self.stack_edges) - 1)
+        np.add.at(shared, (self.spectra.channel, self.stack_channel_of_bin), self.spectra.source[0, 0])
+        return shared.argmax(axis=1)
 
     @property
     def photons(self) -> SortedPhotons:
@@ -156,7 +186,7 @@ class DataSetModel:
         return replace(self, model=model, selected=photons)
 
     def with_fresh_background(self) -> DataSetModel:
-        """Return the visit with its background estimated again, given its present sources.
+        """Return the data set with its background estimated again, given its present sources.
 
         The maps are changed in place. Otherwise a stack would need memory for two copies of them all.
         """
@@ -169,16 +199,16 @@ class DataSetModel:
         return replace(self, model=model, spectra=spectra, masked_counts=float(counts))
 
     def from_stack(self, lib_x: Position, lib_y: Position) -> tuple[Position, Position]:
-        """Convert positions from the stack's frame to this visit's library frame."""
+        """Convert positions from the stack's frame to this data set's library frame."""
         return projected(self.to_library, lib_x, lib_y)
 
     def to_stack(self, lib_x: Position, lib_y: Position) -> tuple[Position, Position]:
-        """Convert positions from this visit's library frame to the stack's frame."""
+        """Convert positions from this data set's library frame to the stack's frame."""
         return projected(np.linalg.inv(self.to_library), lib_x, lib_y)
 
     @cached_property
     def jacobian(self) -> FloatArray:
-        """The 2 × 2 matrix that takes a step in the stack's frame to one in the visit's."""
+        """The 2 × 2 matrix that takes a step in the stack's frame to one in the data set's."""
         frame = self.field.frame
         lib_x, lib_y = self.to_stack(frame.axis_x, frame.axis_y)
         moved = np.array(self.from_stack(lib_x + np.array([0.0, 1, 0]), lib_y + np.array([0.0, 0, 1])))
@@ -189,7 +219,7 @@ class DataSetModel:
         return int(stamp_at(self.field.stamps, *self.from_stack(np.asarray(lib_x), np.asarray(lib_y))))
 
     def at_sources(self, image: np.ndarray) -> np.ndarray:
-        """Return a map's value at each source, along the last axis; 0 for a source outside this visit."""
+        """Return a map's value at each source, along the last axis; 0 for a source outside this data set."""
         sources = self.model.sources
         return image[..., *self.field.frame.cell_of(sources.lib_x, sources.lib_y)] * (sources.stamp >= 0)
 
@@ -201,44 +231,61 @@ class DataSetModel:
 
 @dataclass(frozen=True)
 class Sky:
-    """The visits of a stack and their common sources. Row ``n`` is the same source in every visit."""
+    """The data sets of a stack and their common sources. Row ``n`` is the same source in every data set."""
 
     frame: LibraryFrame
+    edges: FloatArray
+    """The edges of the stack's channels, in keV."""
     data_sets: tuple[DataSetModel, ...]
     places: SourcePositions
 
     @classmethod
-    def of(cls, visits: Sequence[DataSetModel], reference: int = 0) -> Sky:
-        """Return a sky with no sources, in the frame of one of the visits."""
-        frame = frame_around(visits[reference].field.frame, [visit.field.frame for visit in visits])
-        visits = [replace(visit, to_library=projection(frame, visit.field.frame)) for visit in visits]
+    def of(cls, data_sets: Sequence[DataSetModel], reference: int = 0) -> Sky:
+        """Return a sky with no sources, with the frame and the channels of one of the data sets."""
+        frames, edges = [one.field.frame for one in data_sets], data_sets[reference].field.edges
+        frame = frame_around(frames[reference], frames)
+        data_sets = [
+            replace(
+                one, to_library=projection(frame, own), stack_edges=edges, pixel=own.arcsec / frame.arcsec
+            )
+            for one, own in zip(data_sets, frames, strict=True)
+        ]
         places = SourcePositions(np.zeros(0, bool), *np.zeros((4, 0)))
-        return cls(frame, tuple(visits), places).with_rows(keep=places.alive)
+        return cls(frame, edges, tuple(data_sets), places).with_rows(keep=places.alive)
 
     def __len__(self) -> int:
         return len(self.places.lib_x)
 
     @cached_property
     def views(self) -> DataSetViews:
-        """The visits in the form that compiled code takes. They share their arrays with `visits`."""
+        """The data sets in the form that compiled code takes. They share their arrays with `data_sets`."""
         return views_of(
             [
                 DataSetView(
-                    visit.model,
-                    visit.photons,
-                    visit.spectra,
-                    visit.to_library,
-                    visit.field.stamps.of_block,
-                    visit.field.exposure.coverage,
+                    data_set.model,
+                    data_set.photons,
+                    data_set.spectra,
+                    data_set.to_library,
+                    data_set.pixel,
+                    data_set.stack_channel,
+                    data_set.stack_channel_of_bin,
+                    visit,
+                    data_set.field.stamps.of_block,
+                    data_set.field.exposure.coverage,
                 )
-                for visit in self.data_sets
+                for data_set, visit in zip(self.data_sets, self.visit_numbers().tolist(), strict=True)
             ]
         )
 
-    @property
+    @cached_property
+    def visits(self) -> tuple[Visit, ...]:
+        """The visits that the data sets belong to, in their order."""
+        return tuple(dict.fromkeys(data_set.visit for data_set in self.data_sets))
+
+    @cached_property
     def psf_error(self) -> float:
-        """The fractional error of the camera's PSF model."""
-        return float(self.data_sets[0].field.observation.camera.psf_error)
+        """The fractional error of the PSF model: the largest of the cameras', to be on the safe side."""
+        return float(max(data_set.field.observation.camera.psf_error for data_set in self.data_sets))
 
     def with_rows(
         self,
@@ -256,7 +303,7 @@ class Sky:
             np.concatenate([old[rows], np.zeros(len(lib_x), old.dtype)]) for old in self.places
         )
         models = []
-        for model in (visit.model for visit in self.data_sets):
+        for model in (data_set.model for data_set in self.data_sets):
             columns = zip(model.sources, Sources.blank(len(lib_x), model.psfs), strict=True)
             models.append(
                 model._replace(sources=Sources._make(np.concatenate([a[rows], b]) for a, b in columns))
@@ -264,26 +311,28 @@ class Sky:
         unindexed = replace(self, places=places).with_models(models)
         unindexed._reset_rows(slice(len(rows), None), np.asarray(lib_x, float), np.asarray(lib_y, float))
         return unindexed.with_models(
-            model._replace(source_index=SourceIndex.of(model.sources, model.psfs, visit.field.frame.tiles))
-            for model, visit in zip(models, self.data_sets, strict=True)
+            model._replace(source_index=SourceIndex.of(model.sources, model.psfs, data_set.field.frame.tiles))
+            for model, data_set in zip(models, self.data_sets, strict=True)
         )
 
     def with_models(self, models: Iterable[Model]) -> Sky:
-        """Return a copy in which each visit has the next of these models."""
-        visits = (replace(visit, model=model) for visit, model in zip(self.data_sets, models, strict=True))
-        return replace(self, data_sets=tuple(visits))
+        """Return a copy in which each data set has the next of these models."""
+        data_sets = (
+            replace(data_set, model=model) for data_set, model in zip(self.data_sets, models, strict=True)
+        )
+        return replace(self, data_sets=tuple(data_sets))
 
-    def only(self, *visits: DataSetModel) -> Sky:
-        """Return the sky as some visits saw it. The sources are shared, not copied."""
-        return replace(self, data_sets=visits)
+    def only(self, *data_sets: DataSetModel) -> Sky:
+        """Return the sky as some data sets saw it. The sources are shared, not copied."""
+        return replace(self, data_sets=data_sets)
 
     def visit_numbers(self) -> IntArray:
-        """Return the number of the visit that each data set belongs to."""
-        return np.arange(len(self.data_sets))
+        """Return, for each data set, the index of its visit in `visits`."""
+        return np.array([self.visits.index(data_set.visit) for data_set in self.data_sets])
 
     def in_visit(self, number: int) -> Sky:
         """Return the sky as one visit saw it."""
-        return self.only(*(self.data_sets[k] for k in np.flatnonzero(self.visit_numbers() == number)))
+        return self.only(*(data_set for data_set in self.data_sets if data_set.visit is self.visits[number]))
 
     def put(self, n: int, lib_x: float, lib_y: float) -> None:
         """Reset row `n` to a source without flux at a position in the stack's frame.
@@ -296,19 +345,19 @@ class Sky:
     def _reset_rows(self, rows: slice, lib_x: FloatArray, lib_y: FloatArray) -> None:
         """Give rows new positions and the stamps there. They have no flux yet, and are not alive."""
         weight, sharpness, reach = np.zeros((3, len(lib_x)))
-        for visit in self.data_sets:
-            sources, psfs = visit.model.sources, visit.model.psfs
-            x, y = visit.from_stack(lib_x, lib_y)
-            stamp = stamp_at(visit.field.stamps, x, y)
+        for data_set in self.data_sets:
+            sources, psfs = data_set.model.sources, data_set.model.psfs
+            x, y = data_set.from_stack(lib_x, lib_y)
+            stamp = stamp_at(data_set.field.stamps, x, y)
             sources.lib_x[rows], sources.lib_y[rows], sources.stamp[rows] = x, y, stamp
             sources.alive[rows], sources.rate[rows], sources.profile[rows] = False, 0, 1
-            # A visit's PSF is weighted by the counts that a typical source would have in that visit.
-            seconds = visit.model.maps.seconds[visit.field.frame.cell_of(x, y)].astype(float) + 1e-6
-            counts = visit.spectra.source[stamp, 0].sum(axis=1) * seconds * (stamp >= 0)
+            # A data set's PSF is weighted by the counts that a typical source would have in that data set.
+            seconds = data_set.model.maps.seconds[data_set.field.frame.cell_of(x, y)].astype(float) + 1e-6
+            counts = data_set.spectra.source[stamp, 0].sum(axis=1) * seconds * (stamp >= 0)
             weight += counts
-            sharpness += counts / psfs.r50[stamp] ** 2
+            sharpness += counts / (psfs.r50[stamp] * data_set.pixel) ** 2
             radius = psfs.model.shape[3] / 2 * psfs.scale[stamp] + FIT_MARGIN * psfs.r50[stamp]
-            reach = np.maximum(reach, radius * (stamp >= 0))
+            reach = np.maximum(reach, radius * data_set.pixel * (stamp >= 0))
         places = self.places
         places.alive[rows], places.lib_x[rows], places.lib_y[rows] = False, lib_x, lib_y
         places.r50[rows] = np.sqrt(np.divide(weight, sharpness, out=np.ones(len(weight)), where=weight > 0))
@@ -319,27 +368,31 @@ class Sky:
         move_source(self.views, self.places, n, float(lib_x), float(lib_y))
 
     def switch(self, n: int, alive: bool) -> None:
-        """Put source `n` into the model of every visit that covers it, or take it out."""
+        """Put source `n` into the model of every data set that covers it, or take it out."""
         self.places.alive[n] = alive
-        for visit in self.data_sets:
-            visit.model.sources.alive[n] = alive and visit.model.sources.stamp[n] >= 0
+        for data_set in self.data_sets:
+            data_set.model.sources.alive[n] = alive and data_set.model.sources.stamp[n] >= 0
 
     def counts(self) -> FloatArray:
-        """Return each source's approximate counts, summed over the visits."""
+        """Return each source's approximate counts, summed over the data sets."""
         counts = [
-            visit.model.sources.rate.sum(axis=1) * visit.at_sources(visit.model.maps.seconds)
-            for visit in self.data_sets
+            data_set.model.sources.rate.sum(axis=1) * data_set.at_sources(data_set.model.maps.seconds)
+            for data_set in self.data_sets
         ]
         return np.sum(counts, axis=0)
 
-    def piled_up(self) -> BoolArray:
-        """Return which rows are piled up in some visit."""
-        return np.any([piled_up(visit.field, visit.model) for visit in self.data_sets], axis=0)
+    def largest(self, values_of: Callable[[DataSetModel], np.ndarray]) -> np.ndarray:
+        """Return for each row the largest of the values that the data sets give it."""
+        return np.max([values_of(data_set) for data_set in self.data_sets], axis=0)
 
-    def number_of(self, visit: DataSetModel) -> int:
-        """Return the index of a visit in `visits`, even if its model has been replaced."""
-        return [other.field.events is visit.field.events for other in self.data_sets].index(True)
+    def piled_up(self) -> BoolArray:
+        """Return which rows are piled up in some data set."""
+        return self.largest(lambda data_set: piled_up(data_set.field, data_set.model))
+
+    def number_of(self, data_set: DataSetModel) -> int:
+        """Return the index of a data set in `data_sets`, even if its model has been replaced."""
+        return [other.field.events is data_set.field.events for other in self.data_sets].index(True)
 
     def covering(self, n: int) -> list[DataSetModel]:
-        """Return the visits that have a stamp for a row."""
-        return [visit for visit in self.data_sets if visit.model.sources.stamp[n] >= 0]
+        """Return the data sets that have a stamp for a row."""
+        return [data_set for data_set in self.data_sets if data_set.model.sources.stamp[n] >= 0]

@@ -1,7 +1,7 @@
-"""The stack's frame: the library frame of one visit, widened to hold all the others.
+"""The stack's frame: the library frame of one data set, widened to hold all the others.
 
 From one tangent plane to another is a projective map, so a 3 × 3 matrix takes any position in the
-stack's frame exactly to a visit's own, however far apart they point.
+stack's frame exactly to a data set's own, however far apart they point.
 """
 
 from __future__ import annotations

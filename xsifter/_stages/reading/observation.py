@@ -1,4 +1,6 @@
-"""One observation, as every stage after reading sees it.
+"""One data set, as every stage after reading sees it, and the visit that it belongs to.
+
+A *visit* is one look at the sky, and a *data set* is one camera's part of it: an `Observation`.
 
 Three frames meet here:
 
@@ -13,9 +15,9 @@ focal
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -23,6 +25,7 @@ from xsifter._cameras.eventfile import ALL_ENERGIES, InputFiles
 from xsifter._common.chips import Chip, Dither, Events
 from xsifter._common.clock import mid_exposure_year
 from xsifter._common.pointing import Pointing
+from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray
 
 if TYPE_CHECKING:
@@ -68,6 +71,55 @@ class Observation:
     def date(self) -> float:
         """The decimal year at mid-exposure, from the good times and MJDREF or else DATE-OBS; or NaN."""
         return mid_exposure_year(self.header, [chip.good_times for chip in self.chips])
+
+    @property
+    def good_times(self) -> FloatArray:
+        """The ``(start, stop)`` rows during which any CCD took data."""
+        return intervals.union(np.concatenate([chip.good_times for chip in self.chips]))
+
+
+class Shift(NamedTuple):
+    """What was added to a visit's positions."""
+
+    east: float = 0.0
+    north: float = 0.0
+    error: float = 0.0
+    """Arcseconds; the error is along one axis."""
+    matches: int = 0
+    """The number of matched sources that gave the shift; 0 if the visit kept its pointing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Visit:
+    """One look at the sky. Its data sets share this very object, and with it one astrometric solution."""
+
+    label: str
+    date: float
+    """Those of its longest data set."""
+    shift: Shift = field(default_factory=Shift)
+
+
+def visits_of(observations: Sequence[Observation]) -> list[Visit]:
+    """Return the visit of each data set. They must be in order of date, so that those of one visit adjoin."""
+    groups: list[list[Observation]] = []
+    for new in observations:
+        if not (groups and any(_taken_together(new, old) for old in groups[-1])):
+            groups.append([])
+        groups[-1].append(new)
+    visits = []
+    for group in groups:
+        longest = max(group, key=lambda one: intervals.length(one.good_times))
+        visits += [Visit(longest.label, longest.date)] * len(group)
+    return visits
+
+
+def _taken_together(one: Observation, other: Observation) -> bool:
+    """Return whether two cameras took these at the same time, under one ObsID."""
+    return (
+        one.header.get("INSTRUME") != other.header.get("INSTRUME")
+        and one.label.partition("_")[0] == other.label.partition("_")[0]
+        and len(intervals.intersect(one.good_times, other.good_times)) > 0
+    )
 
 
 def chip_outlines(observation: Observation) -> dict[int, FloatArray]:
