@@ -42,6 +42,10 @@ class Flag(IntFlag):
     """Most of its photons follow a body that drifts over the sky."""
     SHARED_RISE = 16384
     """A transient whose surroundings on the chip rose by enough to explain it."""
+    CUT_OFF = 32768
+    """A transient that was under way at the start or the end of its visit. Its duration, counts and fluence
+    are lower limits.
+    """
 
 
 MEANINGS = {
@@ -60,6 +64,7 @@ MEANINGS = {
     Flag.GRATING: "seen through a grating: counts and fluxes are too low",
     Flag.MOVING: "part of the track of a moving body",
     Flag.SHARED_RISE: "its surroundings on the chip rose with it",
+    Flag.CUT_OFF: "cut off by the visit's start or end: duration and fluence are lower limits",
 }
 
 NOT_CLEAN = (

@@ -9,6 +9,7 @@ from __future__ import annotations
 import gzip
 import io
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,7 @@ from xsifter._plumbing import intervals
 from xsifter._stages.timing.light_curves import (
     EventListsBySource,
     SourceEventList,
+    Steps,
     TimeDistribution,
     VisitTiming,
 )
@@ -63,6 +65,11 @@ LAYOUT = {
         "SECONDS": ColumnInfo("s", "From the visit's START on"),
         "LEVEL": ColumnInfo("", "Up to 255"),
     },
+    "NEIGHBOURS": {
+        "TRACK": ColumnInfo("", "Row of TRACKS, from 1; only those beside a source that varies"),
+        "STOP": ColumnInfo("s", "End of the step; infinite for a track's last"),
+        "FACTOR": ColumnInfo("", "On the track's rate, from the changes of its neighbours"),
+    },
 }
 """HDU → columns. The rows of one track, or visit, follow those of the one before."""
 
@@ -72,6 +79,7 @@ def photon_file(tracks: EventListsBySource, keywords: fits_tables.Keywords) -> b
     flat = [track for own in tracks for track in own]
     number = {visit: n for n, visit in enumerate(dict.fromkeys(track.visit for track in flat), 1)}
     visits = list(number)
+    steps = {n: track.neighbours for n, track in enumerate(flat, 1) if len(track.neighbours.edges)}
     values = {
         "VISITS": {
             **{card: np.array([visit.header[card] for visit in visits]) for card in VisitTiming.CARDS},
@@ -105,6 +113,11 @@ def photon_file(tracks: EventListsBySource, keywords: fits_tables.Keywords) -> b
             "SECONDS": _joined([track.seconds for track in flat], np.float32),
             "LEVEL": _joined([track.level for track in flat], np.uint8),
         },
+        "NEIGHBOURS": {
+            "TRACK": _joined([np.full(len(one.value), n) for n, one in steps.items()], np.int32),
+            "STOP": _joined([np.r_[one.edges, np.inf] for one in steps.values()], float),
+            "FACTOR": _joined([one.value for one in steps.values()], np.float32),
+        },
     }
     hdus = [
         fits_tables.table_hdu(build_table(columns, values[name]), name) for name, columns in LAYOUT.items()
@@ -117,7 +130,7 @@ def read_photons(path: Path) -> EventListsBySource:
     from astropy.io import fits
 
     with fits.open(io.BytesIO(gzip.decompress(path.read_bytes()))) as hdus:
-        visit_rows, flares, rows, photons, exposure = (hdus[name].data for name in LAYOUT)
+        visit_rows, flares, rows, photons, exposure, *steps = (hdu.data for hdu in hdus[1:])
         sources = hdus[0].header["SOURCES"]
     curves = zip(
         *(_split(flares[name], visit_rows["FLARES"], float) for name in ("TIME", "SHARE")), strict=False
@@ -147,9 +160,15 @@ def read_photons(path: Path) -> EventListsBySource:
         _split(exposure["LEVEL"], rows["STRETCHES"], np.uint8),
         *(rows[name].tolist() for name in TRACK_NUMBERS),
     )
+    flat = [SourceEventList(*parts) for parts in zip(*columns, strict=False)]
+    for table in steps:  # A file without this table takes all neighbours to be steady.
+        numbers, lengths = np.unique(table["TRACK"], return_counts=True)
+        stops, factors = (_split(table[name], lengths, float) for name in ("STOP", "FACTOR"))
+        for n, stop, factor in zip(numbers.tolist(), stops, factors, strict=False):
+            flat[n - 1] = replace(flat[n - 1], neighbours=Steps(stop[:-1], factor))
     tracks: list[list[SourceEventList]] = [[] for _ in range(sources)]
-    for component, *parts in zip(rows["COMPONENT"].tolist(), *columns, strict=False):
-        tracks[component - 1].append(SourceEventList(*parts))
+    for component, track in zip(rows["COMPONENT"].tolist(), flat, strict=True):
+        tracks[component - 1].append(track)
     return tracks
 
 

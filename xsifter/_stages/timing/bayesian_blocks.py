@@ -51,9 +51,7 @@ def light_curve(region: SourceRegion, time: FloatArray, start: float, stop: floa
     found = block_edges(points, counts.astype(float))
     edges = np.r_[knots[0], np.interp(found[1:-1], live, knots), knots[-1]]
     observed = np.histogram(time, edges)[0]
-    return BayesianBlocks(
-        edges, observed, observed / (np.diff(found) * region.sky.live_seconds * region.coverage)
-    )
+    return BayesianBlocks(edges, observed, observed / (np.diff(found) * region.seconds))
 
 
 def block_edges(points: FloatArray, counts: FloatArray) -> FloatArray:

@@ -46,6 +46,35 @@ class TimeDistribution(NamedTuple):
         return np.interp(time, self.time, self.share)
 
 
+class Steps(NamedTuple):
+    """A function of time that is constant between its `edges`, and before and after them."""
+
+    edges: FloatArray
+    value: FloatArray
+    """One more than there are edges. An edge belongs to the step before it."""
+
+    def at(self, time: FloatArray) -> FloatArray:
+        """Return the value at each time."""
+        return self.value[np.searchsorted(self.edges, time)]
+
+    def mean(self, exposure: TimeDistribution, times: FloatArray) -> float:
+        """Return the mean in some ``(start, stop)`` rows of time, weighted by an exposure."""
+        edges, ends = exposure.at(np.r_[-np.inf, self.edges, np.inf]), exposure.at(times)
+        total = np.interp(ends, edges, np.r_[0, np.cumsum(np.diff(edges) * self.value)])
+        return float(np.diff(total).sum() / max(np.diff(ends).sum(), 1e-300))
+
+    def applied_to(self, curve: TimeDistribution) -> TimeDistribution:
+        """Return a distribution in time with its rate multiplied by this function."""
+        if not len(self.edges):
+            return curve
+        time = np.union1d(curve.time, np.clip(self.edges, curve.time[0], curve.time[-1]))
+        share = np.r_[0, np.cumsum(np.diff(curve.at(time)) * self.at(time[1:]))]
+        return TimeDistribution(time, share / share[-1])
+
+
+NO_CHANGE = Steps(np.zeros(0), np.ones(1))
+
+
 @dataclass(frozen=True, eq=False)
 class VisitTiming:
     """The timing information that all the sources of one observation share."""
@@ -112,6 +141,8 @@ class SourceEventList:
     """The fraction of the weighted counts that comes from background flares."""
     exposure_error: float = 0.0
     """The fractional error of the exposure, as the source dithers."""
+    neighbours: Steps = NO_CHANGE
+    """The factor by which the changes of its neighbours multiply the rate of the weighted counts."""
 
     @cached_property
     def effective_counts(self) -> float:
@@ -135,10 +166,11 @@ class SourceEventList:
         return TimeDistribution(self.visit.start + edges.cumsum(), share / share[-1])
 
     def steady(self) -> TimeDistribution:
-        """Return the same for all the photons in the list, which includes those of background flares."""
+        """Return the same for all the photons in the list, with background flares and varying neighbours."""
         live = self.live()
-        if not self.flare_share:
-            return live
+        return self.neighbours.applied_to(self._with_flares(live) if self.flare_share else live)
+
+    def _with_flares(self, live: TimeDistribution) -> TimeDistribution:
         time = np.union1d(live.time, self.visit.flares.time)
         share = live.at(time)
         flared = np.r_[0, np.cumsum(np.diff(share) / np.diff(time) * np.diff(self.visit.flares.at(time)))]

@@ -14,12 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.layout.photons import Points
 from xsifter._stages.timing.steady.exposure import GAIN_ERROR
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.trials import TransientTrials, snr_squared, tuned_counts
+from xsifter.pmf.filter import maximum_likelihood_fluxes
 from xsifter.pmf.lattice import LEVELS, log_tail, log_tail_of_sigma
 
 # A higher score needs so many photons that the saddlepoint approximation is as accurate.
@@ -125,6 +127,7 @@ class SourceRegion:
     """The usable photons within the PSF of one position, in order of time, and the model there.
 
     `source` is the model's source at that position, or -1. `artefact_events` are treated as photons too.
+    `radius` and `spectrum` replace those that suit the PSF and the source.
     """
 
     def __init__(
@@ -134,6 +137,9 @@ class SourceRegion:
         lib_y: float,
         source: int = -1,
         artefact_events: IntArray | None = None,
+        *,
+        radius: float | None = None,
+        spectrum: FloatArray | None = None,
     ) -> None:
         self.sky, self.lib_x, self.lib_y, self.source, self.artefact_events = (
             sky,
@@ -143,15 +149,17 @@ class SourceRegion:
             artefact_events,
         )
         self.stamp = int(sky.model.sources.stamp[source]) if source >= 0 else sky.stamp(lib_x, lib_y)
-        self.radius = sky.radius(self.stamp)
+        self.radius = radius or sky.radius(self.stamp)
         near = sky.index.near(lib_x, lib_y, self.radius)
         self.events = events = near[
             sky.usable[near] if artefact_events is None else sky.usable[near] | np.isin(near, artefact_events)
         ]
         self.time, self.channel = sky.time[events], sky.channel[events]
         self.lib_dx, self.lib_dy = sky.field.lib_x[events] - lib_x, sky.field.lib_y[events] - lib_y
-        self.spectrum = sky.field.spectrum
-        if source >= 0:  # a flare is assumed to have the spectrum of its source, as far as that is known
+        self.spectrum = sky.field.spectrum if spectrum is None else spectrum
+        if (
+            source >= 0 and spectrum is None
+        ):  # a flare is assumed to have its source's, as far as that is known
             counts = sky.model.sources.rate[source] * sky.live_seconds + 5 * self.spectrum
             self.spectrum = counts / counts.sum()
         self.psf = sky.psf(self.stamp, self.channel, self.lib_dx, self.lib_dy, source)
@@ -181,16 +189,14 @@ class SourceRegion:
         return self._with_flares(self.exposure_curves.live, 0.0)
 
     @cached_property
-    def coverage(self) -> float:
-        """The fraction of the time that the PSF spends on live pixels."""
+    def seconds(self) -> float:
+        """The PSF's live time in all the times that are searched."""
         field, (points, psf) = self.sky.field, self.grid
+        in_image = np.average(
+            field.exposure.seconds[field.frame.cell_of(points.lib_x, points.lib_y)], weights=psf
+        )
         return max(
-            float(
-                np.average(
-                    field.exposure.coverage[field.frame.cell_of(points.lib_x, points.lib_y)], weights=psf
-                )
-            ),
-            0.01,
+            float(in_image) / self.fraction(intervals.complement(field.cut)), 0.01 * self.sky.live_seconds
         )
 
     @cached_property
@@ -248,6 +254,36 @@ class SourceRegion:
         points, psf = self.grid
         image = (psf.reshape(len(self.spectrum), -1) * self.spectrum[:, None]).sum(axis=0)
         return float(image.sum() ** 2 / (image @ image) * points.weight[0])
+
+    def spread(self, points: Points) -> FloatArray:
+        """Return the density at points of one count in each channel, with far wings and readout streak."""
+        stamps = self.sky.field.stamps
+        lib_dx, lib_dy = points.lib_x - self.lib_x, points.lib_y - self.lib_y
+        density = self.sky.psf(self.stamp, points.channel, lib_dx, lib_dy, self.source)
+        radii, distance = stamps.wing_radii, np.hypot(lib_dx, lib_dy)
+        rings = np.diff(stamps.wings[self.stamp]) / (np.pi * np.diff(radii**2))
+        far = distance >= (stamps.psf.shape[-1] // 2 - 1) * stamps.scale[self.stamp]
+        density[far] = rings[
+            points.channel[far], np.clip(np.searchsorted(radii, distance[far]) - 1, 0, len(radii) - 2)
+        ]
+        (across_x, across_y), per_pixel = self.readout
+        width = stamps.r50[self.stamp]
+        # Across the streak, Student's t with two degrees of freedom matches the wings of the projected PSF.
+        return (
+            density + per_pixel / width * (2 + ((lib_dx * across_x + lib_dy * across_y) / width) ** 2) ** -1.5
+        )
+
+    def fit_bins(self, bins: IntArray, contrast: FloatArray, seconds: FloatArray) -> FloatArray:
+        """Return the source's maximum-likelihood rate in bins of time, each with these live `seconds`.
+
+        `bins` and `contrast` give each photon's bin, and its `signal` over the density of all else.
+        """
+        return maximum_likelihood_fluxes(bins, np.ones(len(bins)), contrast, self.enclosed * seconds)
+
+    def fraction(self, times: FloatArray) -> float:
+        """Return the fraction of the region's exposure that lies in some ``(start, stop)`` rows; never 0."""
+        curves = self.exposure_curves
+        return max(float(np.diff(np.interp(times, curves.knots, curves.live)).sum()), 1e-9)
 
     def inside(self, start: float, stop: float) -> BoolArray:
         """Return a mask of the photons whose frames lie between two times."""

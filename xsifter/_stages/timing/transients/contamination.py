@@ -70,30 +70,11 @@ def contamination_from(emitters: Sequence[tuple[SourceRegion, float]]) -> Contam
         for region, counts in emitters:
             field = region.sky.field
             piled = region.source >= 0 and piled_up(field, region.sky.model, region.source)
-            total += (
-                (PILE_UP_MARGIN if piled else CONTAMINATION_MARGIN) * counts * _unit_density(region, points)
-            )
+            margin = PILE_UP_MARGIN if piled else CONTAMINATION_MARGIN
+            total += margin * counts * region.spread(points) * region.spectrum[points.channel]
         return total
 
     return density
-
-
-def _unit_density(region: SourceRegion, points: Points) -> FloatArray:
-    """Return the density at points of a source of one count: its PSF core, far wings and readout streak."""
-    stamps = region.sky.field.stamps
-    lib_dx, lib_dy = points.lib_x - region.lib_x, points.lib_y - region.lib_y
-    density = region.sky.psf(region.stamp, points.channel, lib_dx, lib_dy, region.source)
-    radii, distance = stamps.wing_radii, np.hypot(lib_dx, lib_dy)
-    rings = np.diff(stamps.wings[region.stamp]) / (np.pi * np.diff(radii**2))
-    far = distance >= (stamps.psf.shape[-1] // 2 - 1) * stamps.scale[region.stamp]
-    density[far] = rings[
-        points.channel[far], np.clip(np.searchsorted(radii, distance[far]) - 1, 0, len(radii) - 2)
-    ]
-    (across_x, across_y), per_pixel = region.readout
-    width = stamps.r50[region.stamp]
-    # Across the streak, Student's t with two degrees of freedom matches the wings of the projected PSF.
-    density += per_pixel / width * (2 + ((lib_dx * across_x + lib_dy * across_y) / width) ** 2) ** -1.5
-    return density * region.spectrum[points.channel]
 
 
 # Widths of the surroundings that are tried, in working pixels beyond the region.

@@ -70,7 +70,7 @@ def quiescence(region: SourceRegion, active_times: Sequence[tuple[float, float]]
         for curve in (region.exposure_curves.live, region.exposure_curves.flare)
     )
     sky = region.sky
-    others = region.others * (_exposure(region) * live) + sky.flare_density[region.events] * (
+    others = region.others * (region.seconds * live) + sky.flare_density[region.events] * (
         sky.flare_seconds * flare
     )
     counts, gain = _fit_counts(region, outside, others)
@@ -139,7 +139,7 @@ def count(region: SourceRegion, start: float, stop: float, quiet: Quiescence) ->
     (points, psf), (others, flare) = region.grid, region.grid_densities
     live, flared = _interval_exposure(region, start, stop)
     steady_on_grid = (
-        live * (others * _exposure(region) + quiet.counts * psf * region.spectrum[points.channel])
+        live * (others * region.seconds + quiet.counts * psf * region.spectrum[points.channel])
         + flare * flared
     )
     within = np.hypot(points.lib_x - region.lib_x, points.lib_y - region.lib_y) <= aperture
@@ -194,25 +194,20 @@ def locate(region: SourceRegion, start: float, stop: float, quiet: Quiescence) -
     return TransientPosition(region.lib_x + centre[0], region.lib_y + centre[1], radius)
 
 
-def _exposure(region: SourceRegion) -> float:
-    """Return the live time of the region in the whole observation."""
-    return region.sky.live_seconds * region.coverage
-
-
 def _interval_exposure(region: SourceRegion, start: float, stop: float) -> tuple[float, float]:
     """Return an interval's fraction of the exposure, and its live time weighted by background flares."""
     live, flare = (
         region.exposure_curves.between(curve, start, stop)
         for curve in (region.exposure_curves.live, region.exposure_curves.flare)
     )
-    return max(live, 1e-9), flare * region.sky.flare_seconds * region.coverage
+    return max(live, 1e-9), flare * region.sky.flare_seconds * region.seconds / region.sky.live_seconds
 
 
 def _steady_density(region: SourceRegion, start: float, stop: float, quiet: Quiescence) -> FloatArray:
     """Return the counts per square pixel that the steady sky gives at each photon between two times."""
     live, flared = _interval_exposure(region, start, stop)
     return (
-        live * (region.others * _exposure(region) + quiet.counts * region.signal)
+        live * (region.others * region.seconds + quiet.counts * region.signal)
         + flared * region.sky.flare_density[region.events]
     )
 

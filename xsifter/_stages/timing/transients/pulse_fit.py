@@ -236,7 +236,7 @@ def _fit_pulse(transient: Transient) -> _PulseFit | None:
         return None
     counts = excess(region, transient.start, transient.stop, transient.quiet)
     time, events = region.time[photons], region.events[photons]
-    seconds = sky.live_seconds * region.coverage
+    seconds = region.seconds
     steady = region.others[photons] + sky.flare_density[events] * sky.flaring.at(time)
     ratio = region.signal[photons] / (steady * seconds + transient.quiet.counts * region.signal[photons])
     start, stop = (

@@ -19,6 +19,7 @@ from xsifter._plumbing.jit import jit
 from xsifter._plumbing.threads import thread_map
 from xsifter._stages.layout.photons import order_by
 from xsifter._stages.layout.stamps import BLOCK, psf_at
+from xsifter._stages.timing.steady.neighbours import PSF_AREA
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.trials import MIN_PHOTONS, TransientTrials, tuned_counts
 from xsifter._stages.timing.steady.windows import SourceRegion, Window
@@ -26,7 +27,6 @@ from xsifter._stages.timing.transients.contamination import BRIGHT_TRANSIENT_COU
 
 BOX_SIDE = 3.0  # side of a box, in half-power radii
 SIZE_STEP = 1.6  # ratio of one box size to the next
-PSF_AREA = 12.0  # noise-equivalent area in square half-power radii; a rough value is enough here
 TYPICAL_SNR_SQUARED = 5.0  # of a detection at the threshold
 PREFACTOR = 2.5  # by this much the log likelihood ratio of a detection falls short of -ln(p-value)
 SCREEN_FRACTION = 0.45  # the flat filter must reach this fraction of a detection's log likelihood ratio

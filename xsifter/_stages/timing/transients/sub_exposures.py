@@ -273,11 +273,7 @@ class _SubExposureSearch:
             passed = self._test(region, detection.window, contamination_from(near)) if near else detection
             if passed:
                 kept.append(passed)
-                steady = (
-                    sources.rate[region.source].sum() * self.sky.live_seconds * region.coverage
-                    if region.source >= 0
-                    else 0.0
-                )
+                steady = sources.rate[region.source].sum() * region.seconds if region.source >= 0 else 0.0
                 if (counts := excess(region, *detection.window[:2], Quiescence(steady, 0.0))) > 1:
                     emitters.append((region, counts))
         return kept

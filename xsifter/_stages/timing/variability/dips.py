@@ -25,6 +25,8 @@ COUNT_RATIO = 1.4  # between successive numbers of photons in a window
 TRIALS_PER_COUNT = 0.4
 GAIN_ERROR = 0.03  # fractional change of a steady source's rate as it dithers over an uneven chip
 LOSS_ERROR = 0.3  # fractional error of the exposure lost at an edge or a dead column
+# Fractional error of what a neighbour's flare adds: the photons tested hold less of it than the whole list.
+NEIGHBOUR_ERROR = 0.5
 LONGEST_DITHER = 2000.0  # seconds: the longest dither period to allow for
 # The photons outside a window are grouped into so many cells, since Bayesian blocks have a quadratic cost.
 CELLS = 96
@@ -95,8 +97,9 @@ def find_dip(event_list: SourceEventList, limit: float) -> Dip | None:
 def _exposure_lower_bound(event_list: SourceEventList, steady: TimeDistribution) -> TimeDistribution:
     """Return a lower bound on the `steady` distribution: each step less its uncertainty."""
     kept = _CERTAIN_FRACTION[event_list.level]
-    if event_list.flare_share:  # `steady` then has more steps than `level`
+    if event_list.flare_share or len(event_list.neighbours.edges):  # `steady` has more steps than `level`
         kept = kept[np.searchsorted(event_list.live().time[1:-1], steady.time[:-1], side="right")]
+        kept *= 1 - NEIGHBOUR_ERROR * np.maximum(1 - 1 / event_list.neighbours.at(steady.time[1:]), 0)
     share = np.zeros(len(steady.time))
     share[1:] = ((steady.share[1:] - steady.share[:-1]) * kept).cumsum()
     return TimeDistribution(steady.time, share)

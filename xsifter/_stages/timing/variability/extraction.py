@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,13 +12,13 @@ from xsifter._common.clock import epoch_of
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.threads import each_row
 from xsifter._stages.layout.field import Field
-from xsifter._stages.layout.stamps import enclosed_fraction
 from xsifter._stages.modelling.model import Model
 from xsifter._stages.timing.light_curves import FULL_LEVEL, SourceEventList, TimeDistribution, VisitTiming
 from xsifter._stages.timing.steady.exposure import ExposureCurves
+from xsifter._stages.timing.steady.neighbours import VaryingSource, rate_factor, varying_neighbours
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.windows import SourceRegion
-from xsifter._stages.timing.variability.probability import variability_odds
+from xsifter._stages.timing.variability.probability import VARYING_LOG_ODDS, variability_odds
 
 SAME_SOURCE = 0.3  # working pixels within which a position is identified with a source of the model
 # A source with fewer counts in a visit has its photons weighted as if it had these.
@@ -31,7 +32,6 @@ ENCLOSED = 0.9
 BRIGHT_COUNTS = 300  # weighted counts from which the exposure is stored at every step of the timeline
 COARSE_STEPS = 4  # so many steps are merged for fainter sources
 QUANTILES = 65  # that describe the background's spectrum
-FIT_STEPS = 30  # iterations, at most, of the fit of a source's counts in one visit
 
 
 def extract_event_lists(
@@ -66,15 +66,24 @@ def extract_event_lists(
     extractor = _Extractor(sky)
     sources = list(_model_sources(sky, lib_x[rows], lib_y[rows]))
 
-    def extract(k: int) -> tuple[int, SourceEventList, float]:
+    varying: dict[int, SourceRegion] = {}
+
+    def extract(k: int, neighbours: Sequence[VaryingSource] = ()) -> tuple[int, SourceEventList, float]:
         row, region = int(rows[k]), SourceRegion(sky, lib_x[rows[k]], lib_y[rows[k]], sources[k])
         if sources[k] < 0 and extent[row] > 0:
-            event_list = extractor.extended(region, extent[row] / field.frame.arcsec, rate[row])
+            event_list = extractor.extended(region, extent[row] / field.frame.arcsec, rate[row], neighbours)
         else:
-            event_list = extractor.point(region, refit)
-        return row, event_list, variability_odds(region)
+            event_list = extractor.point(region, refit, neighbours)
+        log_odds = variability_odds(region, neighbours)
+        if log_odds > VARYING_LOG_ODDS and sources[k] >= 0:
+            varying[k] = region
+        return row, event_list, log_odds
 
-    yield from each_row(extract, range(len(rows)), sky.threads(threads))
+    # The first pass shows which sources vary, and those that their light reaches are then done again.
+    found = each_row(extract, range(len(rows)), sky.threads(threads))
+    clearest = [varying[k] for k in sorted(varying, key=lambda k: (-found[k][2], k))]
+    for k, neighbours in enumerate(varying_neighbours(clearest, lib_x[rows], lib_y[rows], sources)):
+        yield extract(k, neighbours) if neighbours else found[k]
 
 
 class _Extractor:
@@ -87,7 +96,9 @@ class _Extractor:
         steps = np.arange(len(knots)), np.union1d(np.r_[: len(knots) : COARSE_STEPS, len(knots) - 1], edges)
         self.fine, self.coarse = ((index, knots[index], 1 / np.diff(knots[index])) for index in steps)
 
-    def point(self, region: SourceRegion, refit: bool) -> SourceEventList:
+    def point(
+        self, region: SourceRegion, refit: bool, neighbours: Sequence[VaryingSource]
+    ) -> SourceEventList:
         """Return a point source's event list. A photon's weight is the source's part of the density there."""
         sky = self.sky
         rates = (
@@ -97,7 +108,8 @@ class _Extractor:
         own = np.minimum(rates[region.channel] * region.psf * sky.live_seconds / region.steady, 1 - 1e-6)
         contrast = region.ratio / (1 - own)  # a source of one count, relative to everything else
         if refit:
-            rate = self._fitted_counts(region, contrast, rate * sky.live_seconds) / sky.live_seconds
+            whole = np.zeros(len(contrast), np.int64)
+            rate = float(region.fit_bins(whole, contrast * sky.live_seconds, np.array([region.seconds]))[0])
             own = 1 - 1 / (1 + rate * sky.live_seconds * contrast)
         counts = max(rate * sky.live_seconds, MIN_WEIGHTING_COUNTS)
         weight = counts * contrast / (counts * contrast + 1)
@@ -112,43 +124,28 @@ class _Extractor:
                 * exposure
                 * (np.average(weight, weights=contrast[kept] * (1 - own)) if kept.any() else 1)
             )
-        return self._event_list(
+        event_list = self._event_list(
             events, weight, region.exposure_curves, exposure, response, float(weight @ (1 - own))
         )
+        return _beside(event_list, neighbours, region, events)
 
-    def extended(self, region: SourceRegion, extent: float, rate: float) -> SourceEventList:
+    def extended(
+        self, region: SourceRegion, extent: float, rate: float, neighbours: Sequence[VaryingSource]
+    ) -> SourceEventList:
         """Return an extended source's event list: equally weighted photons in its half-light radius."""
         sky, field = self.sky, self.sky.field
-        events = sky.index.near(
-            region.lib_x, region.lib_y, math.hypot(extent, field.stamps.r50[region.stamp])
-        )
-        events = events[sky.usable[events]]
+        radius = math.hypot(extent, field.stamps.r50[region.stamp])
+        region = SourceRegion(sky, region.lib_x, region.lib_y, radius=radius)
+        events = region.events
         exposure = self._exposure(region, events, np.ones(len(events)))
         purity = float(np.clip(rate * exposure / 2 / max(len(events), 1), 1e-3, 1))
         weight = np.full(len(events), purity)
         exposure_curves = sky.timeline.exposure_curves(field.lib_x[events], field.lib_y[events], weight)
         response = purity**2 * len(events) / rate if rate > 0 and len(events) else purity * exposure / 2
-        return self._event_list(
+        event_list = self._event_list(
             events, weight, exposure_curves, exposure, response, len(events) * purity * (1 - purity)
         )
-
-    def _fitted_counts(self, region: SourceRegion, contrast: FloatArray, counts: float) -> float:
-        """Fit, by expectation-maximisation, the source's counts if it were always on live pixels."""
-        counts, stamps = max(counts, MIN_WEIGHTING_COUNTS), self.sky.field.stamps
-        exposure = self._exposure(region, region.events, contrast / (1 + counts * contrast))
-        observed_fraction = (
-            float(enclosed_fraction(stamps, region.stamp, region.spectrum, region.radius))
-            * exposure
-            / self.sky.live_seconds
-        )
-        for _ in range(FIT_STEPS):
-            last, counts = (
-                counts,
-                counts * float((contrast / (1 + counts * contrast)).sum()) / observed_fraction,
-            )
-            if abs(counts - last) < 0.01 * math.sqrt(last) or counts < 0.01:
-                break
-        return counts
+        return _beside(event_list, neighbours, region, events)
 
     def _exposure(self, region: SourceRegion, events: IntArray, weight: FloatArray) -> float:
         """Return the weighted mean of the exposure map at the events, or its value at the centre if none."""
@@ -205,6 +202,17 @@ class _Extractor:
         seconds = np.diff(knots[changes])
         level = np.diff(live[changes]) / seconds * (FULL_LEVEL / top)
         return seconds.astype(np.float32), np.maximum(np.rint(level), level > 0).astype(np.uint8)
+
+
+def _beside(
+    event_list: SourceEventList, neighbours: Sequence[VaryingSource], region: SourceRegion, events: IntArray
+) -> SourceEventList:
+    """Return the event list of these of a region's `events`, with the changes of its neighbours."""
+    if not neighbours:
+        return event_list
+    weights = np.zeros(len(region.events))
+    weights[np.searchsorted(region.events, events)] = event_list.weight
+    return replace(event_list, neighbours=rate_factor(region, neighbours, weights))
 
 
 def _model_sources(sky: SteadySky, lib_x: FloatArray, lib_y: FloatArray) -> Iterator[int]:

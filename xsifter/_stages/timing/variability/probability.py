@@ -9,29 +9,35 @@ import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.jit import jit
+from xsifter._stages.timing.light_curves import NO_CHANGE, TimeDistribution
+from xsifter._stages.timing.steady.neighbours import VaryingSource, rate_factor
 from xsifter._stages.timing.steady.trials import SHORTEST_WINDOW
 from xsifter._stages.timing.steady.windows import SourceRegion
 
 MIN_SOURCE_WEIGHT = 0.5  # a photon with a lower `SourceRegion.weights` probably does not come from the source
+VARYING_LOG_ODDS = 2.0  # from these odds on, a source's neighbours take out its light curve and not its mean
 DITHER_PERIOD = 1500.0  # seconds, roughly
 MILD_DIRICHLET = 25.0  # the Dirichlet parameter of light curves that vary by about 20%
 MAX_MILD_BINS = 32  # in more bins than this, the counting noise of any source would hide such changes
 
 
-def variability_odds(region: SourceRegion) -> float:
+def variability_odds(region: SourceRegion, neighbours: Sequence[VaryingSource] = ()) -> float:
     """Return the log odds that a source varies during one visit; 0 with fewer than two photons.
 
     A constant rate is compared with light curves of 2, 4, 8, … bins of equal exposure, down to 30 s. There
     are three families of them: those that vary strongly, those that vary mildly, and a flare in one bin.
     """
-    time, timeline = region.time[region.weights >= MIN_SOURCE_WEIGHT], region.sky.timeline
+    own = region.weights >= MIN_SOURCE_WEIGHT
+    time, timeline = region.time[own], region.sky.timeline
     if len(time) < 2:
         return 0.0
+    factor = rate_factor(region, neighbours, own.astype(float)) if neighbours else NO_CHANGE
+    steady = factor.applied_to(TimeDistribution(region.exposure_curves.knots, region.arrival_cdf))
     return _log_odds(
-        np.clip(np.interp(time, region.exposure_curves.knots, region.arrival_cdf), 0, 1 - 1e-12),
+        np.clip(steady.at(time), 0, 1 - 1e-12),
         max(int(math.log2(timeline.seconds / SHORTEST_WINDOW)), 1),
         float(region.exposure_curves.bound[-1] - 1),
-        timeline.frame_time / timeline.seconds,
+        timeline.frame_time / timeline.seconds * float(factor.value.max()),
         DITHER_PERIOD / timeline.seconds,
     )
 
