@@ -50,7 +50,7 @@ def followed(found, field):
     """Return the source table and the event lists of a survey's sources, in these events."""
     sources = found.sources.copy()
     positions = field.frame.from_sky(np.asarray(sources["X"]), np.asarray(sources["Y"]))
-    return sources, search_variability([(field, found.model, *positions)], sources)[0]
+    return sources, search_variability([(field, found.model, *positions)], sources)
 
 
 def redrawn(found, copies):
@@ -100,7 +100,7 @@ def idealised(event_lists, copies, draw=None):
     span = event_lists[0][0].visit.stop - event_lists[0][0].visit.start
     for _ in range(copies):
         drawn = [[drawn_from(own[0], rng, draw and draw(rng, span))] for own in event_lists]
-        yield search_dips_and_periods(drawn)[0]
+        yield search_dips_and_periods(drawn)
 
 
 def report(tables):

@@ -27,7 +27,7 @@ FORMAT_VERSION = 3
 """Of result folders and batch folders."""
 MANIFEST = "xsifter.json"
 SIMULATION_MANIFEST = "xsifter-simulation.json"
-REDEFINED: dict[int, dict[str, tuple[str, ...]]] = {3: {}}
+REDEFINED: dict[int, dict[str, tuple[str, ...]]] = {3: {"sources": ("PERIOD", "PERIOD_ERR")}}
 """Format → table → the columns whose meaning that format changed.
 
 `read_result` gives such a column as it was stored, with its old description. In a merge it is NaN.

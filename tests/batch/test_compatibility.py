@@ -35,14 +35,15 @@ def resume(run, tmp_path):
         )
 
 
-def assert_kept(sample, folder, but=()):
+def assert_kept(sample, folder):
     for stem in ("sources", "transients"):
         old, new = (Table.read(home / f"{stem}.fits", mask_invalid=False) for home in (sample, folder))
+        but = _migrations.redefined_columns(stem, 2)
         new = new[np.isin(new["OBSERVATION"], [b"1", b"2"])]
         for name in set(old.colnames) - {"RANK", "BATCH_FALSE_ALARMS", *but}:
             np.testing.assert_array_equal(new[name], old[name], err_msg=name)
         assert set(new["TIMEREF"]) == {"LOCAL"}
-        for name in {*new.colnames} - {*old.colnames, "TIMEREF", "TIMESYS", "MJDREF", "TIMEZERO"} | {*but}:
+        for name in {*new.colnames} - {*old.colnames, "TIMEREF", "TIMESYS", "MJDREF", "TIMEZERO"} | but:
             assert (new[name] == "").all() if new[name].dtype.kind == "S" else np.isnan(new[name]).all(), name
 
 

@@ -103,6 +103,7 @@ class Acis(Camera):
     sharp_radius = 1.5
     astrometric_floor = 0.05
     pointing_error = 0.5  # The CXC finds 90% of the pointings of 2019–2024 within 1.11″.
+    orbit_radius = 80_800.0
     psf_error = 0.25
     peak_yield = 0.97
     has_afterglows = True

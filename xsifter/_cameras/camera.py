@@ -99,6 +99,8 @@ class Camera(ABC):
     """Arcseconds: the error that the PSF model leaves in a centroid. Not the absolute astrometry."""
     pointing_error: float
     """Arcseconds: the standard error of the absolute astrometry along one axis."""
+    orbit_radius: float
+    """Kilometres: the semi-major axis of the spacecraft's orbit, whose motion adds to a period's error."""
     psf_error: float
     """Fractional error of the model PSF of a real star at a given place."""
     peak_yield: float

@@ -87,6 +87,7 @@ class Mos(Camera):
     # From the scatter between MOS1 and MOS2: the model PSF is round, and the real one is not.
     astrometric_floor = 1.0
     pointing_error = 1.3  # The OM's source catalogue finds offsets of 1.8″ r.m.s.
+    orbit_radius = 66_900.0
     psf_error = 0.25
     peak_yield = 1.15
     has_afterglows = False

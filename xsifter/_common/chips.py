@@ -19,7 +19,7 @@ class Events:
     """The accepted events, in order of time, each inside the good times of its CCD."""
 
     time: FloatArray
-    """Seconds on the event file's clock, float64."""
+    """The middle of the event's frame, in seconds on the observation's clock; float64."""
     x: FloatArray
     y: FloatArray
     """Sky pixels, float64."""

@@ -124,7 +124,7 @@ VISIT_COLUMNS = {
     "OBS_ID": ColumnInfo("", "The visit's ObsID, with a suffix if it has several parts"),
     "INSTRUME": ColumnInfo("", "The camera"),
     "MJD": ColumnInfo("d", "The middle of the visit"),
-    "T_START": ColumnInfo("s", "Start of its good time, on its event file's clock"),
+    "T_START": ColumnInfo("s", "Start of its good time, counted from MJDREF"),
     "T_STOP": ColumnInfo("s", "End of its good time"),
     "EXPOSURE": ColumnInfo("s", "Live time kept, on the CCD with most"),
     "NEVENTS": ColumnInfo("", "Events searched"),
@@ -152,12 +152,12 @@ SIGNIFICANT = 0.1
 
 
 TIMING_COLUMNS = {
-    "DIP_START": ColumnInfo("s", "Start of the most significant drop, on the event file's clock"),
+    "DIP_START": ColumnInfo("s", "Start of the most significant drop, counted from MJDREF"),
     "DIP_STOP": ColumnInfo("s", "End of that drop"),
     "DIP_DEPTH": ColumnInfo("", "Fraction of the source's rate lost in it; 1 for a total eclipse"),
     "DIP_FALSE_ALARMS": ColumnInfo("", "Dips this strong expected among all sources, if steady"),
-    "PERIOD": ColumnInfo("s", "The most significant period"),
-    "PERIOD_ERR": ColumnInfo("s", "Standard error of PERIOD"),
+    "PERIOD": ColumnInfo("s", "The most significant period, as seen from the barycentre"),
+    "PERIOD_ERR": ColumnInfo("s", "Standard error of PERIOD, with the spacecraft's orbit"),
     "PULSED_FRACTION": ColumnInfo("", "(max - min) / (max + min) of the source's folded rate"),
     "PERIOD_FALSE_ALARMS": ColumnInfo("", "Periods this strong expected among all sources, if none has one"),
     "PERIOD_START": ColumnInfo("s", "Start of the visits in which PERIOD was found"),
@@ -189,8 +189,8 @@ def _with_error(name: str, unit: str, text: str) -> dict[str, ColumnInfo]:
 TRANSIENT_COLUMNS = {
     "TRANSIENT": ColumnInfo("", "Row number, from 1: clean rows first, by FALSE_ALARMS"),
     **_as_for_sources("RA", "DEC", "X", "Y", "POS_ERR"),
-    "T_START": ColumnInfo("s", "Start, on the event file's clock"),
-    "T_STOP": ColumnInfo("s", "End, on the event file's clock"),
+    "T_START": ColumnInfo("s", "Start, counted from MJDREF"),
+    "T_STOP": ColumnInfo("s", "End, counted from MJDREF"),
     "T_PEAK": ColumnInfo("s", "Middle of the densest fifth of the photons"),
     "SIGMA": ColumnInfo("", "Gaussian equivalent of the one-trial chance in a steady sky"),
     "FALSE_ALARMS": ColumnInfo("", "Noise events this strong expected in all places and windows"),
@@ -211,7 +211,7 @@ TRANSIENT_COLUMNS = {
     "UTC_PEAK": ColumnInfo("", "T_PEAK in UTC"),
     **_as_for_sources("OFF_AXIS", "PSF_SIZE", "CCD_ID"),
     **_with_error("T90", "s", "Time in which the middle 90% of the observed counts came"),
-    "T90_START": ColumnInfo("s", "When the first 5% had come, on the event file's clock"),
+    "T90_START": ColumnInfo("s", "When the first 5% had come, counted from MJDREF"),
     **_with_error("TOTAL_COUNTS", "ct", "NET_COUNTS of the whole pulse, with its rise and tail"),
     **_with_error("PEAK_RATE", "ct / s", "Peak of the fitted pulse, over the steady sky"),
     **_with_error("RISE_TIME", "s", "From 10% to 90% of that peak"),
@@ -223,7 +223,7 @@ TRANSIENT_COLUMNS = {
 
 PHOTON_COLUMNS = {
     "TRANSIENT": ColumnInfo("", "The transient near which the photon fell"),
-    "TIME": ColumnInfo("s", "On the event file's clock"),
+    "TIME": ColumnInfo("s", "Counted from MJDREF"),
     **_as_for_sources("X", "Y"),
     "ENERGY": ColumnInfo("keV", "Energy"),
     "CCD_ID": ColumnInfo("", "CCD"),
@@ -234,7 +234,7 @@ PHOTON_COLUMNS = {
 
 LIGHT_CURVE_COLUMNS = {
     "TRANSIENT": ColumnInfo("", "The transient whose light curve this is"),
-    "T_START": ColumnInfo("s", "Start of the Bayesian block, on the event file's clock"),
+    "T_START": ColumnInfo("s", "Start of the Bayesian block, counted from MJDREF"),
     "T_STOP": ColumnInfo("s", "End of the block"),
     "COUNTS": ColumnInfo("ct", "All counts within the transient's APERTURE"),
     "RATE": ColumnInfo("ct / s", "COUNTS over the live time at the transient"),
@@ -242,7 +242,7 @@ LIGHT_CURVE_COLUMNS = {
 
 PIECE_COLUMNS = {
     "PIECE": ColumnInfo("", "Number of the sub-exposure, from 1"),
-    "T_START": ColumnInfo("s", "Start of the sub-exposure, on the event file's clock"),
+    "T_START": ColumnInfo("s", "Start of the sub-exposure, counted from MJDREF"),
     "T_STOP": ColumnInfo("s", "End of the sub-exposure"),
     **_as_for_sources("RA", "DEC", "X", "Y", "POS_ERR", "SIGMA"),
     "FALSE_ALARMS": ColumnInfo("", "Noise peaks this strong expected in all the sub-exposures"),
@@ -256,7 +256,7 @@ PIECE_COLUMNS = {
 }
 
 BACKGROUND_COLUMNS = {
-    "T_START": ColumnInfo("s", "Start of the bin, on the event file's clock"),
+    "T_START": ColumnInfo("s", "Start of the bin, counted from MJDREF"),
     "T_STOP": ColumnInfo("s", "End of the bin"),
     "COUNTS": ColumnInfo("ct", "Events of the band on all chips, away from sources"),
     "RATE": ColumnInfo("ct / s", "COUNTS over the good time in the bin"),
@@ -264,7 +264,7 @@ BACKGROUND_COLUMNS = {
 }
 
 SOURCE_PHOTON_COLUMNS = {
-    "TIME": ColumnInfo("s", "On the event file's clock"),
+    "TIME": ColumnInfo("s", "Counted from MJDREF"),
     "ENERGY": ColumnInfo("keV", "As detected"),
     "WEIGHT": ColumnInfo("", "Chance that the photon is the source's, from its place and energy"),
     "OBS_ID": ColumnInfo("", "The visit"),

@@ -40,6 +40,8 @@ TRACK_NUMBERS = {
     "BACKGROUND": ColumnInfo("", "Weighted counts of background and neighbours"),
     "FLARE_SHARE": ColumnInfo("", "Part of the weights from background flares"),
 }
+# Format 2 has none. Its periods are those at the telescope, and so are its folded curves.
+POSITION = {"RA": ColumnInfo("deg", "Of the source"), "DEC": ColumnInfo("deg", "Of the source")}
 LAYOUT = {
     "VISITS": {
         **{card: ColumnInfo("", "") for card in VisitTiming.CARDS},
@@ -55,6 +57,7 @@ LAYOUT = {
         "PHOTONS": ColumnInfo("", "Its rows of PHOTONS"),
         "STRETCHES": ColumnInfo("", "Its rows of EXPOSURE"),
         **TRACK_NUMBERS,
+        **POSITION,
     },
     "PHOTONS": {
         "TIME": ColumnInfo("s", ""),
@@ -100,7 +103,10 @@ def photon_file(tracks: EventListsBySource, keywords: fits_tables.Keywords) -> b
             "VISIT": np.array([number[track.visit] for track in flat], np.int32),
             "PHOTONS": np.array([len(track.time) for track in flat], np.int32),
             "STRETCHES": np.array([len(track.level) for track in flat], np.int32),
-            **{name: np.array([getattr(one, name.lower()) for one in flat], float) for name in TRACK_NUMBERS},
+            **{
+                name: np.array([getattr(one, name.lower()) for one in flat], float)
+                for name in TRACK_NUMBERS | POSITION
+            },
         },
         "PHOTONS": {
             "TIME": _joined([track.time for track in flat], float),
@@ -167,8 +173,9 @@ def read_photons(path: Path) -> EventListsBySource:
         for n, stop, factor in zip(numbers.tolist(), stops, factors, strict=False):
             flat[n - 1] = replace(flat[n - 1], neighbours=Steps(stop[:-1], factor))
     tracks: list[list[SourceEventList]] = [[] for _ in range(sources)]
-    for component, track in zip(rows["COMPONENT"].tolist(), flat, strict=True):
-        tracks[component - 1].append(track)
+    ra, dec = (rows[name] if name in rows.names else np.full(len(rows), np.nan) for name in POSITION)
+    for n, component in enumerate(rows["COMPONENT"].tolist()):
+        tracks[component - 1].append(replace(flat[n], ra=ra[n], dec=dec[n]))
     return tracks
 
 
@@ -188,14 +195,19 @@ RATE_COLUMNS = {
     "EXPOSURE": ColumnInfo("s", "Live time at the source"),
     "BACKV": ColumnInfo("ct / s", "What was taken off RATE"),
 }
+SIZE_COLUMN = {"TIMEDEL": ColumnInfo("s", "Length of the bin")}  # only if they differ
 GTI_COLUMNS = {"START": ColumnInfo("s", "Of a run of bins"), "STOP": ColumnInfo("s", "Its end")}
 
 
 def rate_file(curve: BinnedLightCurve, visit: VisitTiming, source: Any) -> bytes:
     """Return the FITS file of the light curve of a row of the source table."""
-    good = intervals.union(np.column_stack([curve.start, curve.start + curve.size]), bridge=curve.size / 2)
+    good = intervals.union(
+        np.column_stack([curve.start, curve.start + curve.size]), bridge=curve.size.min() / 2
+    )
     values = curve.start + curve.size / 2, curve.rate, curve.rate_err, curve.exposure
     rates = build_table(RATE_COLUMNS, dict(zip(RATE_COLUMNS, (*values, curve.background_rate), strict=True)))
+    if np.ptp(curve.size):
+        rates.add_columns(list(build_table(SIZE_COLUMN, {"TIMEDEL": curve.size}).itercols()))
     times = build_table(GTI_COLUMNS, {"START": good[:, 0], "STOP": good[:, 1]})
     shared = {key: value for key, value in visit.header.items() if value != ""}
     shared |= {
@@ -206,7 +218,7 @@ def rate_file(curve: BinnedLightCurve, visit: VisitTiming, source: Any) -> bytes
     }
     shared |= {"RA_OBJ": source["RA"], "DEC_OBJ": source["DEC"], "SRC_ID": int(source["COMPONENT"])}
     of_rates = {"HDUCLAS1": "LIGHTCURVE", "HDUCLAS2": "NET", "HDUCLAS3": "RATE", "TIMVERSN": "OGIP/93-003"}
-    flags = {"BACKAPP": True, "DEADAPP": True, "VIGNAPP": False, "TIMEDEL": curve.size, "TIMEPIXR": 0.5}
+    flags = {"BACKAPP": True, "DEADAPP": True, "VIGNAPP": False, "TIMEDEL": curve.size[0], "TIMEPIXR": 0.5}
     hdus = (
         ("RATE", rates, of_rates | flags | {"EXPOSURE": float(curve.exposure.sum())}),
         ("GTI", times, {"HDUCLAS1": "GTI", "HDUCLAS2": "STANDARD"}),

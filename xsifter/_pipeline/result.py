@@ -100,8 +100,8 @@ class SourceCurves:
         source
             A ``COMPONENT``, or a row.
         period
-            Seconds or a quantity. By default it is the source's ``PERIOD``, and only the visits in
-            which that was found are folded, because it cannot keep the phase to others.
+            Seconds or a quantity, as seen from the barycentre. By default it is the source's ``PERIOD``, and
+            only the visits in which that was found are folded, because it cannot keep the phase to others.
         bins
             In one cycle.
         """

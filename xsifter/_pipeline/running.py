@@ -159,7 +159,7 @@ def search(
     found = survey(visits, settings, epochs=is_stack)
     sky, sources = found.sky, found.sources
     log.info("Searching for dips and periods")
-    tracks, more_notes = search_variability(_followed(found), sources, threads=settings.threads)
+    tracks = search_variability(_followed(found), sources, threads=settings.threads)
 
     def within(number: int, threads: int) -> dict[str, Table]:
         artefacts, curve = found.cleanings[number]
@@ -187,7 +187,7 @@ def search(
         **tables,
         maps=maps,
         settings=settings,
-        warnings=(*notes, *settings.without_effect(), *assumptions(found), *more_notes),
+        warnings=(*notes, *settings.without_effect(), *assumptions(found)),
         _observation=found.field.observation,
         _visits=tuple(visit.field.observation for visit in sky.data_sets),
         _event_lists=tracks,

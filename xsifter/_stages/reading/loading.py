@@ -21,6 +21,7 @@ from xsifter._stages.reading.fitsfile import FitsFile, block_from_hdu, block_fro
 from xsifter._stages.reading.input_files import blocks_read, files_read
 from xsifter._stages.reading.locating import locate
 from xsifter._stages.reading.region_syntax import REGION_COLUMNS
+from xsifter._stages.reading.times import set_clock
 
 _ESSENTIAL = ("time", "x", "y")
 _WANTED = frozenset({*_ESSENTIAL, "detx", "dety", "start", "stop", *REGION_COLUMNS}).union(
@@ -28,8 +29,17 @@ _WANTED = frozenset({*_ESSENTIAL, "detx", "dety", "start", "stop", *REGION_COLUM
 )
 
 
-def load(source: Any) -> tuple[EventFile, Camera]:
-    """Read a path, which may end in a filter, an HDU list, a table HDU or an astropy table."""
+def load(source: Any, epoch: float | None = None) -> tuple[EventFile, Camera]:
+    """Read a path, which may end in a filter, an HDU list, a table HDU or an astropy table.
+
+    Its times then count from the MJD `epoch`, by default from its own reference date.
+    """
+    file, camera = _read(source)
+    set_clock(file, epoch)
+    return file, camera
+
+
+def _read(source: Any) -> tuple[EventFile, Camera]:
     source, filter_text = split_filter(source)
     if isinstance(source, str | os.PathLike):
         with locate(Path(os.fsdecode(source)).expanduser()) as (member, neighbours, warnings):

@@ -69,7 +69,7 @@ class Observation:
 
     @property
     def date(self) -> float:
-        """The decimal year at mid-exposure, from the good times and MJDREF or else DATE-OBS; or NaN."""
+        """The decimal year at mid-exposure, or NaN if the file has no date."""
         return mid_exposure_year(self.header, [chip.good_times for chip in self.chips])
 
     @property

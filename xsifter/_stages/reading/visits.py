@@ -20,7 +20,7 @@ import numpy as np
 
 from xsifter._cameras import Camera
 from xsifter._cameras.eventfile import Block, EventFile
-from xsifter._common.clock import calendar_date
+from xsifter._common.clock import USUAL_EPOCH, calendar_date
 from xsifter._common.input_names import split_filter
 from xsifter._common.pointing import Pointing
 from xsifter._plumbing.arrays import FloatArray, IntArray
@@ -316,6 +316,7 @@ def read_visits(
     ``header["OBS_ID"]`` tells it from the others: ``26682``, ``1561_001``, ``4472_e2``,
     ``0201903501_M1S001``, or ``Merged-20240214T0824`` where the history does not give the ObsID.
     A label that comes again, as for pieces of one observation, gets ``.2``, ``.3`` and so on.
+    The times of all visits count from 1998.0, as the archives' do, so that they can be compared.
 
     Parameters
     ----------
@@ -338,7 +339,7 @@ def read_visits(
         sources, notes = searchable_files(path)
     uses = Counter[str]()
     for source in sources:
-        file, camera = load(os.fsdecode(source) + filter_text if filter_text else source)
+        file, camera = load(os.fsdecode(source) + filter_text if filter_text else source, USUAL_EPOCH)
         file.warnings += notes
         notes = []
         if roll is None:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from xsifter._common.clock import DAY, earth_positions
 from xsifter._common.columns import (
     CURVE_COLUMNS,
     SOURCE_PHOTON_COLUMNS,
@@ -22,6 +23,7 @@ from xsifter._common.columns import (
     ColumnInfo,
     build_table,
 )
+from xsifter._common.pointing import unit_vectors
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
 
@@ -33,6 +35,14 @@ if TYPE_CHECKING:
 
 FULL_LEVEL = 255
 """The value of `level` at a source's highest exposure rate."""
+TICK = 2.0**-11
+"""Seconds. `seconds` are multiples of it, so that their sum gathers no rounding errors in single precision."""
+EPHEMERIS_STEP = 5000.0  # s, over which the Earth's path is straight to 0.1 ms of light travel
+SAME_FRAME_TIME = 3e-4  # fractional difference; barycentring stretches a frame by up to 1e-4
+NEGLIGIBLE_POWER = 0.01  # a Fourier power, where that of counting noise is 1
+# Photons are stamped by frame if the phases of the waits between them, in frames, have this mean cosine.
+STAMPED_BY_FRAME = 0.7
+STAMP_WIDTH = 0.01  # frames, over which a frame's photons are spread to keep a distribution continuous
 
 
 class TimeDistribution(NamedTuple):
@@ -84,7 +94,7 @@ class VisitTiming:
     start: float
     stop: float
     frame_time: float
-    """Seconds from one frame to the next, on the event file's clock."""
+    """Seconds from one frame to the next, as the events' times give it."""
     frame_phase: float
     """The time of any one frame."""
     flares: TimeDistribution
@@ -96,26 +106,27 @@ class VisitTiming:
     dither: Dither | None = None
     """Only the searches need it, so a stored result has none."""
 
+    orbit_radius: float = 0.0
+    """The camera's; likewise only for the searches."""
+
     CARDS = (
-        "OBS_ID",
-        "OBJECT",
-        "TELESCOP",
-        "INSTRUME",
-        "TIMESYS",
-        "TIMEREF",
-        "MJDREFI",
-        "MJDREFF",
-        "TIMEZERO",
+        *("OBS_ID", "OBJECT", "TELESCOP", "INSTRUME"),
+        *("TIMESYS", "TIMEREF", "MJDREFI", "MJDREFF", "TIMEZERO"),
     )
 
-    @property
-    def time_system(self) -> tuple[str | float, ...]:
-        """The keywords of the time system. Times of two visits can be compared if these are equal."""
-        return tuple(self.header[card] for card in self.CARDS[4:])
+    @cached_property
+    def earth(self) -> tuple[FloatArray, FloatArray]:
+        """Some times that span the visit, and the `earth_positions` at them."""
+        time = np.arange(self.start, self.stop + 2 * EPHEMERIS_STEP, EPHEMERIS_STEP) - EPHEMERIS_STEP / 2
+        return time, earth_positions(self.header, time)
 
-    @property
-    def barycentred(self) -> bool:
-        return self.header["TIMEREF"] == "SOLARSYSTEM"
+    def whole_frames(self, seconds: float) -> float:
+        """Return the length of the nearest whole number of frames, at least one."""
+        return max(round(seconds / self.frame_time), 1) * self.frame_time
+
+    def fits_into(self, seconds: float) -> bool:
+        """Return whether bins of this length hold a whole number of frames."""
+        return math.isclose(self.whole_frames(seconds), seconds, rel_tol=SAME_FRAME_TIME)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +154,9 @@ class SourceEventList:
     """The fractional error of the exposure, as the source dithers."""
     neighbours: Steps = NO_CHANGE
     """The factor by which the changes of its neighbours multiply the rate of the weighted counts."""
+    ra: float = math.nan
+    dec: float = math.nan
+    """The source's position in degrees. Without it, periods are those seen at the telescope."""
 
     @cached_property
     def effective_counts(self) -> float:
@@ -178,6 +192,59 @@ class SourceEventList:
             return live
         return TimeDistribution(time, share + self.flare_share * (flared / flared[-1] - share))
 
+    def at_barycentre(self, time: FloatArray | float) -> FloatArray:
+        """Return when the source's light that arrived at these times passed the Solar System's barycentre."""
+        return np.asarray(time + np.interp(time, self.visit.earth[0], self._delays))
+
+    @cached_property
+    def _delays(self) -> FloatArray:
+        return self.visit.earth[1] @ np.nan_to_num(unit_vectors(np.array([self.ra, self.dec])))
+
+    def for_folding(self, curve: TimeDistribution, *, by_frame: bool = False) -> TimeDistribution:
+        """Return `as_stamped`, with the times at the barycentre."""
+        time, share = self.as_stamped(curve, by_frame=by_frame)
+        return TimeDistribution(self.at_barycentre(time), share)
+
+    def as_stamped(self, curve: TimeDistribution, *, by_frame: bool = False) -> TimeDistribution:
+        """Return the distribution of the photons' time stamps, given that of their arrivals.
+
+        The photons of a frame share one stamp, and a cut in time keeps or drops them together. Many cuts then
+        beat with the frames, as do bins that are no whole frames, for which the caller asks `by_frame`.
+        Otherwise the difference is too small to see, and following each frame is not worth its cost.
+        """
+        gaps = np.count_nonzero(self.level == 0)
+        power = self.effective_counts * (gaps * self.visit.frame_time / self.exposure) ** 2
+        if not (by_frame or power > NEGLIGIBLE_POWER) or (frames := self._frames()) is None:
+            return curve
+        # A good time includes its ends.
+        rate = np.r_[0, np.diff(curve.share) / np.diff(curve.time), 0]
+        sides = (rate[np.searchsorted(curve.time, frames + step)] for step in (-TICK, TICK))
+        passed = np.r_[0, np.cumsum(np.maximum(*sides))]
+        if not passed[-1] > 0:
+            return curve
+        time = frames[:, None] + np.array([-0.5, 0.5]) * STAMP_WIDTH * self.visit.frame_time
+        return TimeDistribution(time.ravel(), np.repeat(passed / passed[-1], 2)[1:-1])
+
+    def _frames(self) -> FloatArray | None:
+        """Return the time stamp of every frame, or None if the stamps are spread within the frames.
+
+        They are interpolated between the source's own photons, since each CCD is read at its own moment, and
+        barycentred frames are not evenly spaced.
+        """
+        visit, time = self.visit, np.unique(self.time)
+        waits = np.diff(time) / visit.frame_time
+        cosines = np.cos(2 * np.pi * waits[waits > 0.5])
+        if cosines.sum() <= STAMPED_BY_FRAME * len(cosines):
+            return None
+        numbers = np.r_[0, np.cumsum(np.rint(waits))]
+        before, after = (
+            int(gap / visit.frame_time) for gap in (time[0] - visit.start, visit.stop - time[-1])
+        )
+        every = np.arange(-before, numbers[-1] + after + 1)
+        frames = every * visit.frame_time + np.interp(every, numbers, time - numbers * visit.frame_time)
+        margin = STAMP_WIDTH * visit.frame_time
+        return frames[(frames > visit.start + margin) & (frames < self.live().time[-1] - margin)]
+
 
 EventListsBySource = Sequence[Sequence[SourceEventList]]
 """For each row of the source table, an event list for each visit that covers it, in order of time."""
@@ -204,19 +271,20 @@ class FoldedCounts(NamedTuple):
 
 
 def fold(event_lists: Sequence[SourceEventList], frequency: float, epoch: float) -> FoldedCounts:
-    """Fold a source's event lists. `epoch` is the time of phase 0, and no list may start before it."""
+    """Fold a source's event lists at the barycentre. No list may start before `epoch`, phase 0 there."""
     seconds = sum(event_list.visit.stop - event_list.visit.start for event_list in event_lists)
     cycles = math.ceil(seconds * frequency / MAX_ROWS)
-    rows = int((max(event_list.visit.stop for event_list in event_lists) - epoch) * frequency / cycles) + 1
+    stop = max(float(event_list.at_barycentre(event_list.visit.stop)) for event_list in event_lists)
+    rows = int((stop - epoch) * frequency / cycles) + 1
     observed, expected, variance = np.zeros((rows, PHASES)), np.zeros((rows, PHASES)), np.zeros(rows)
     for event_list in event_lists:
-        turns = (event_list.time - epoch) * frequency
+        turns = (event_list.at_barycentre(event_list.time) - epoch) * frequency
         row = np.clip(turns / cycles, 0, rows - 1).astype(np.int64)
         cell = row * PHASES + (turns * PHASES).astype(np.int64) % PHASES
         observed += np.bincount(cell, event_list.weight, rows * PHASES).reshape(rows, PHASES)
         variance += np.bincount(row, event_list.weight**2, rows)
         expected += event_list.weight.sum() * fold_curve(
-            event_list.steady(), frequency, epoch, PHASES, rows, cycles
+            event_list.for_folding(event_list.steady()), frequency, epoch, PHASES, rows, cycles
         )
     used = np.flatnonzero(expected.sum(axis=1) > 1e-9 * expected.sum())
     return FoldedCounts(observed[used], expected[used], variance[used], used * float(cycles), cycles)
@@ -231,7 +299,7 @@ def fold_curve(
 
     Examples
     --------
-    >>> fold_curve(Curve(np.array([0.0, 25.0]), np.array([0.0, 1.0])), 0.1, 0.0, 4)
+    >>> fold_curve(TimeDistribution(np.array([0.0, 25.0]), np.array([0.0, 1.0])), 0.1, 0.0, 4)
     array([[0.3, 0.3, 0.2, 0.2]])
     """
     given = (curve.time - epoch) * frequency
@@ -262,8 +330,8 @@ class BinnedLightCurve(NamedTuple):
     """A light curve in plain arrays. The last five are the columns of `CURVE_COLUMNS`."""
 
     start: FloatArray
-    """Seconds on the event file's clock or, if folded, from phase 0."""
-    size: float
+    """Seconds on the result's clock or, if folded, from phase 0."""
+    size: FloatArray
     counts: FloatArray
     exposure: FloatArray
     rate: FloatArray
@@ -324,9 +392,8 @@ def spectrum(
 def binned(event_lists: Sequence[SourceEventList], size: float | None = None) -> BinnedLightCurve:
     """Return the light curve in bins of about `size` seconds, leaving out those without exposure.
 
-    Bins are a whole number of frames long, so that none holds one frame more than the others.
+    Bins are a whole number of each visit's frames long, so that none holds one frame more than the others.
     """
-    first = event_lists[0].visit
     if size is None:
         bins = np.clip(
             sum(event_list.effective_counts for event_list in event_lists) / BIN_PHOTONS,
@@ -335,44 +402,58 @@ def binned(event_lists: Sequence[SourceEventList], size: float | None = None) ->
         )
         size = (
             sum(event_list.visit.stop - event_list.visit.start for event_list in event_lists) / float(bins)
-            + first.frame_time / 2
+            + event_lists[0].visit.frame_time / 2
         )
-    size = max(round(size / first.frame_time), 1) * first.frame_time
-    origin = first.start - (first.start - first.frame_phase + first.frame_time / 2) % first.frame_time
-    if first.start - origin > first.frame_time / 2:
-        origin += first.frame_time
-    spans = [
-        (
-            max(math.floor((one.visit.start - origin) / size), 0),
-            math.ceil((one.visit.stop - origin) / size - 1e-3),
-        )
-        for one in event_lists
-    ]
-    if sum(last - begin for begin, last in spans) > MAX_BINS:
-        raise InputError(f"bins of {size:g} s would be more than {MAX_BINS:,}; give a longer bin_size")
-    numbers = np.unique(np.concatenate([np.arange(begin, max(last, begin + 1)) for begin, last in spans]))
-    start = origin + numbers * size
+    start, sizes = _time_bins([event_list.visit for event_list in event_lists], size)
     parts = []
     for event_list in event_lists:
         where = np.clip(np.searchsorted(start, event_list.time, side="right") - 1, 0, len(start) - 1)
-        live, steady = (
-            curve.at(start + size) - curve.at(start) for curve in (event_list.live(), event_list.steady())
+        # Another visit's frames may have any phase in the bins, and if visits overlap, any length.
+        curves = (
+            event_list.as_stamped(curve, by_frame=event_list is not event_lists[0])
+            for curve in (event_list.live(), event_list.steady())
         )
+        live, steady = (curve.at(start + sizes) - curve.at(start) for curve in curves)
         parts.append(_sums(event_list, where, live, steady))
-    return _rates(start, size, np.sum(parts, axis=0))
+    return _rates(start, sizes, np.sum(parts, axis=0))
+
+
+def _time_bins(visits: Sequence[VisitTiming], wanted: float) -> tuple[FloatArray, FloatArray]:
+    """Return the starts and lengths of bins of about `wanted` seconds, for visits in order of time.
+
+    A visit continues the bins before it if its frames fit into them, or if it begins within them.
+    """
+    if sum((visit.stop - visit.start) / visit.whole_frames(wanted) for visit in visits) > MAX_BINS:
+        raise InputError(f"bins of {wanted:g} s would be more than {MAX_BINS:,}; give a longer bin_size")
+    starts, sizes = [], []
+    origin, size, done = -math.inf, 0.0, 0
+    for visit in visits:
+        own = visit.whole_frames(wanted)
+        if visit.start >= origin + done * size and not math.isclose(own, size, rel_tol=SAME_FRAME_TIME):
+            first_edge = (
+                visit.start + (visit.frame_phase - visit.start) % visit.frame_time - visit.frame_time / 2
+            )
+            origin, size, done = max(first_edge, origin + done * size), own, 0
+        first = max(math.floor((visit.start - origin) / size), done)
+        done = max(math.ceil((visit.stop - origin) / size - 1e-3), done, 1)
+        starts.append(origin + np.arange(first, done) * size)
+        sizes.append(np.full(len(starts[-1]), size))
+    return np.concatenate(starts), np.concatenate(sizes)
 
 
 def folded(event_lists: Sequence[SourceEventList], period: float, bins: int) -> BinnedLightCurve:
-    """Return the light curve folded at a period. Phase 0 is the start of the first visit."""
-    epoch, parts = event_lists[0].visit.start, []
+    """Return the light curve folded at a barycentric period. Phase 0 is the start of the first visit."""
+    epoch, parts = float(event_lists[0].at_barycentre(event_lists[0].visit.start)), []
     for event_list in event_lists:
-        where = ((event_list.time - epoch) * (bins / period)).astype(np.int64) % bins
+        where = ((event_list.at_barycentre(event_list.time) - epoch) * (bins / period)).astype(
+            np.int64
+        ) % bins
         live, steady = (
-            fold_curve(curve, 1 / period, epoch, bins)[0]
+            fold_curve(event_list.for_folding(curve), 1 / period, epoch, bins)[0]
             for curve in (event_list.live(), event_list.steady())
         )
         parts.append(_sums(event_list, where, live, steady))
-    return _rates(np.arange(bins) * (period / bins), period / bins, np.sum(parts, axis=0))
+    return _rates(np.arange(bins) * (period / bins), np.full(bins, period / bins), np.sum(parts, axis=0))
 
 
 def as_series(curve: BinnedLightCurve, visit: VisitTiming, period: float | None = None) -> BinnedTimeSeries:
@@ -384,17 +465,16 @@ def as_series(curve: BinnedLightCurve, visit: VisitTiming, period: float | None 
     header = visit.header
     meta: dict[str, Any] = dict(header)
     if period is None:
-        days = float(header["MJDREFF"]) + (curve.start + float(header["TIMEZERO"])) / 86400
+        days = float(header["MJDREFF"]) + (curve.start + float(header["TIMEZERO"])) / DAY
         scale = str(header["TIMESYS"]).lower()
         start = Time(header["MJDREFI"], days, format="mjd", scale=scale if scale in Time.SCALES else "tt")
-        name, info, middle = "met", ColumnInfo("s", "Middle of the bin on the event file's clock"), 1.0
+        name, info, middle = "met", ColumnInfo("s", "Middle of the bin, in seconds from MJDREF"), 1.0
     else:
         start, meta = TimeDelta(curve.start, format="sec"), meta | {"PERIOD": period, "EPOCH": visit.start}
         name, info, middle = "phase", ColumnInfo("", "Middle of the bin, in cycles from EPOCH"), period
     values = {name: (curve.start + curve.size / 2) / middle, **curve._asdict()}
     table = build_table({name: info, **CURVE_COLUMNS}, values)
-    sizes = np.full(len(curve.start), curve.size) * units.s
-    return BinnedTimeSeries(table, time_bin_start=start, time_bin_size=sizes, meta=meta)
+    return BinnedTimeSeries(table, time_bin_start=start, time_bin_size=curve.size * units.s, meta=meta)
 
 
 @lru_cache(maxsize=1024)
@@ -426,12 +506,12 @@ def _sums(event_list: SourceEventList, where: np.ndarray, live: FloatArray, stea
     )
 
 
-def _rates(start: FloatArray, size: float, sums: FloatArray) -> BinnedLightCurve:
+def _rates(start: FloatArray, size: FloatArray, sums: FloatArray) -> BinnedLightCurve:
     """Return the light curve from the rows of `_sums`. No error is below that of one typical photon."""
     exposed = sums[1] > 1e-3 * sums[1].max()
     counts, exposure, observed, variance, background, response, typical = sums[:, exposed]
     error = np.maximum(np.sqrt(variance), typical / response) / response
     rate = (observed - background) / response
     return BinnedLightCurve(
-        start[exposed], size, counts.astype(np.int64), exposure, rate, error, background / response
+        start[exposed], size[exposed], counts.astype(np.int64), exposure, rate, error, background / response
     )

@@ -82,7 +82,7 @@ def test_each_visit_is_a_trial():
     eclipsed = event_list(VISIT, 400, low(7000, 8000))
     others = [event_list(visit(start=1e7 * n), 400, seed=n) for n in (1, 2)]
     alone, among = (
-        search_dips_and_periods([own])[0]["DIP_FALSE_ALARMS"][0] for own in ([eclipsed], [eclipsed, *others])
+        search_dips_and_periods([own])["DIP_FALSE_ALARMS"][0] for own in ([eclipsed], [eclipsed, *others])
     )
     assert among == pytest.approx(3 * alone)
 

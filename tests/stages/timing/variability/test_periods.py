@@ -68,7 +68,7 @@ def test_a_rhythm_of_all_sources_is_the_cameras():
 def test_neighbouring_visits_are_searched_together():
     visits = [visit(start, 10_000) for start in (0, 25_000, 1e7)]
     event_lists = [event_list(one, 110, sine(310, 0.7), seed=n) for n, one in enumerate(visits)]
-    row = search_dips_and_periods([event_lists])[0][0]
+    row = search_dips_and_periods([event_lists])[0]
     assert row["PERIOD_FALSE_ALARMS"] < 1e-3 * min(
         searched(one)["PERIOD_FALSE_ALARMS"][0] for one in event_lists[:2]
     )
@@ -89,14 +89,6 @@ def test_steady_sources_have_no_more_periods_than_stated():
     assert 0.1 * 40 < sum(np.sum(one["PERIOD_FALSE_ALARMS"] < 1) for one in table) < 1.3 * 40
 
 
-def test_local_times_are_mentioned_only_where_they_matter():
-    def notes(within, period):
-        return search_dips_and_periods([[event_list(within, 1000, sine(period, 0.8))]])[1]
-
-    assert "not barycentred" in notes(VISIT, 10)[0]
-    assert notes(VISIT, 3000) == notes(visit(TIMEREF="SOLARSYSTEM"), 10) == ()
-
-
 def test_the_band_follows_the_photons_and_is_stated():
     long = visit(length=200_000)
     few, some, many = searched(*(event_list(long, counts) for counts in (4, 30, 300)))["PERIOD_SHORTEST"]
@@ -107,5 +99,5 @@ def test_the_band_follows_the_photons_and_is_stated():
 
 def test_threads_change_nothing():
     event_lists = [[event_list(VISIT, 100, sine(90 + n, 0.7), seed=n)] for n in range(40)]
-    one, two = (search_dips_and_periods(event_lists, threads=threads)[0].as_array() for threads in (1, 2))
+    one, two = (search_dips_and_periods(event_lists, threads=threads).as_array() for threads in (1, 2))
     assert one.tobytes() == two.tobytes()

@@ -8,7 +8,7 @@ from xsifter._stages.timing.variability.search import search_dips_and_periods
 
 FRAME = 3.2
 HEADER = dict.fromkeys(VisitTiming.CARDS, "") | {"TIMESYS": "TT", "TIMEREF": "LOCAL"}
-HEADER |= {"MJDREFI": 50814.0, "MJDREFF": 0.0, "TIMEZERO": 0.0}
+HEADER |= {"MJDREFI": 55000.0, "MJDREFF": 0.0, "TIMEZERO": 0.0}
 
 
 def offsets(time):
@@ -60,7 +60,7 @@ def event_list(
 
 def searched(*event_lists):
     """Return the columns of sources that have one event list each."""
-    return search_dips_and_periods([[one] for one in event_lists])[0]
+    return search_dips_and_periods([[one] for one in event_lists])
 
 
 def low(start, stop, depth=1.0):

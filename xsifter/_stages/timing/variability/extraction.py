@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsifter._common.clock import epoch_of
+from xsifter._common.clock import clock_of
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.threads import each_row
 from xsifter._stages.layout.field import Field
@@ -231,12 +231,8 @@ def _describe_visit(sky: SteadySky) -> VisitTiming:
     field, knots = sky.field, sky.timeline.knots
     given = field.observation.header
     header: dict[str, str | float] = {card: str(given.get(card, "")) for card in VisitTiming.CARDS[:4]}
-    header |= {
-        "TIMESYS": str(given.get("TIMESYS", "TT")).upper(),
-        "TIMEREF": str(given.get("TIMEREF", "LOCAL")).upper(),
-        **dict(zip(("MJDREFI", "MJDREFF"), epoch_of(given), strict=True)),
-        "TIMEZERO": float(given.get("TIMEZERO", 0.0)),
-    }
+    header |= clock_of(given)
+    header["MJDREFI"], header["MJDREFF"] = divmod(float(header.pop("MJDREF")), 1)
     edges, height = sky.flaring.edges, sky.flaring.height
     changes = np.r_[True, height[1:] != height[:-1], True]
     flared = np.r_[0, np.cumsum(np.diff(edges) * height)][changes]
@@ -257,6 +253,7 @@ def _describe_visit(sky: SteadySky) -> VisitTiming:
         field.edges,
         quantiles,
         field.observation.dither,
+        field.observation.camera.orbit_radius,
     )
 
 

@@ -2,7 +2,7 @@
 
 The dither modulates a steady source through dead columns that no file lists, and through errors of the
 exposure. A period that the other sources share is instrumental, and a neighbour's dip or period can show
-in a source through the wings of the PSF.
+in a source through the wings of the PSF. The spacecraft's motion shifts a true period.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from xsifter._common.clock import calendar_date, is_barycentred
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.timing.light_curves import EventListsBySource, SourceEventList, VisitTiming
 from xsifter._stages.timing.variability.dips import MIN_DIP_PHOTONS, emptiest_windows
@@ -140,6 +141,29 @@ def _without_times(event_list: SourceEventList, cut: FloatArray) -> SourceEventL
     )
 
 
+LIGHT_SPEED = 299_792.458  # km/s
+EARTH_SPEED = 29.8  # km/s, around the Sun
+EARTH_GM = 398_600.4  # km³/s²
+
+
+def doppler_error(event_lists: Sequence[SourceEventList], spread: float) -> float:
+    """Return the fractional error of a period from the motion that `at_barycentre` does not take out.
+
+    That is the spacecraft's orbit, for which an event file has no ephemeris. Its rms speed is √(GM/a), and a
+    third of the square lies along the line of sight. If the photons' times have a `spread` (rms, in seconds)
+    of much of an orbit, the motion averages out. Without a date, the Earth's own motion remains too.
+    """
+    speed = 0.0
+    for visit in (event_list.visit for event_list in event_lists):
+        if is_barycentred(visit.header):
+            continue
+        if calendar_date(visit.header, visit.start) is None:
+            speed = EARTH_SPEED
+        elif visit.orbit_radius:
+            speed = max(speed, min(math.sqrt(EARTH_GM / visit.orbit_radius), visit.orbit_radius / spread))
+    return speed / math.sqrt(3) / LIGHT_SPEED
+
+
 MIN_SAMPLE_WEIGHT = 0.8  # a photon of this weight or more is unlikely to come from a neighbour
 # At most so many photons are taken from each source, so that none dominates the field's sample.
 MAX_SAMPLE = 100
@@ -162,13 +186,18 @@ class FieldSample:
         self, event_lists: Sequence[SourceEventList], template: FloatArray, frequency: float, epoch: float
     ) -> float:
         """Return the mean of a pulse `template` at the other sources' photons, or 0 if insignificant."""
-        samples = [time for event_list in event_lists for time in self._samples.get(event_list.visit, ())]
-        if len(samples) <= MIN_SOURCES * len(event_lists):
+        if sum(len(self._samples.get(one.visit, ())) for one in event_lists) <= MIN_SOURCES * len(
+            event_lists
+        ):
             return 0.0
-        of_all, own = (
-            np.concatenate(samples),
-            np.concatenate([_sample_times(event_list) for event_list in event_lists]),
+        # Every photon gets this source's light travel time, since a signal of the camera has none of its own.
+        of_all = np.concatenate(
+            [
+                one.at_barycentre(np.concatenate([[], *self._samples.get(one.visit, ())]))
+                for one in event_lists
+            ]
         )
+        own = np.concatenate([one.at_barycentre(_sample_times(one)) for one in event_lists])
         bins = len(template)
         total, of_source = (
             template[((time - epoch) * (frequency * bins)).astype(np.int64) % bins].sum()

@@ -19,7 +19,7 @@ import numpy as np
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.timing.light_curves import PHASES, FoldedCounts, SourceEventList, fold
-from xsifter._stages.timing.variability.false_signals import FieldSample, dither_amplitude
+from xsifter._stages.timing.variability.false_signals import FieldSample, dither_amplitude, doppler_error
 
 MIN_CYCLES = 3  # a period must fit so many times into the time span
 # Effective counts; fewer, even if all in phase, give no more power than noise does in a source list.
@@ -39,7 +39,7 @@ class FrequencyBand(NamedTuple):
     """The time bins and frequencies for the period search of one source in one group of visits."""
 
     start: float
-    """The start time of the first bin."""
+    """The start of the first bin. All times and frequencies here are those at the barycentre."""
     step: float
     """The length of a bin in seconds."""
     bins: int
@@ -67,29 +67,23 @@ def frequency_band(event_lists: Sequence[SourceEventList]) -> FrequencyBand | No
     effective_counts = sum(event_list.effective_counts for event_list in event_lists)
     if effective_counts < MIN_EFFECTIVE_COUNTS:
         return None
-    visits = [event_list.visit for event_list in event_lists]
-    start, stop = min(visit.start for visit in visits), max(visit.stop for visit in visits)
-    slowest = max(visits, key=lambda visit: (round(visit.frame_time, 2), visit.stop - visit.start))
-    frame, span = slowest.frame_time, stop - start
+    ends = np.array([one.at_barycentre(np.array([one.visit.start, one.visit.stop])) for one in event_lists])
+    start, stop, lengths = float(ends.min()), float(ends.max()), ends[:, 1] - ends[:, 0]
+    k = max(range(len(ends)), key=lambda k: (round(event_lists[k].visit.frame_time, 2), lengths[k]))
+    slowest = event_lists[k].visit
+    frame, span = float(slowest.frame_time * lengths[k] / (slowest.stop - slowest.start)), stop - start
     frames = math.ceil(span / frame / min(BINS_PER_PHOTON * effective_counts, MAX_FFT_BINS))
     step = frames * frame
     # A bin of several frames blurs the shortest periods that it could hold.
     highest = (0.5 if frames == 1 else 1 / 3) / step - 1 / span
     if highest < 2 * MIN_CYCLES / span:
         return None
-    start -= (start - slowest.frame_phase + frame / 2) % frame
-    parts = [
-        (
-            event_list.effective_counts / effective_counts,
-            (visit.start + visit.stop) / 2 - start,
-            visit.stop - visit.start,
-        )
-        for event_list, visit in zip(event_lists, visits, strict=True)
-    ]
-    mean = sum(weight * middle for weight, middle, _ in parts)
-    spread = math.sqrt(
-        sum(weight * ((middle - mean) ** 2 + length**2 / 12) for weight, middle, length in parts)
+    start -= (start - float(event_lists[k].at_barycentre(slowest.frame_phase)) + frame / 2) % frame
+    weights, middles = (
+        np.array([one.effective_counts for one in event_lists]) / effective_counts,
+        ends.mean(1),
     )
+    spread = math.sqrt(weights @ ((middles - weights @ middles) ** 2 + lengths**2 / 12))
     harmonics = 1 << int(math.log2(min(max(effective_counts / PHOTONS_PER_HARMONIC, 1), MAX_HARMONICS)))
     bins = int((stop - start) / step) + 1
     return FrequencyBand(
@@ -120,8 +114,10 @@ def periodogram_peaks(event_lists: Sequence[SourceEventList], band: FrequencyBan
     size = _fast_fft_size(OVERSAMPLING * band.bins)
     series = np.zeros(size, np.float32)
     for event_list in event_lists:
-        steady = event_list.steady()
-        photons, edges = ((time - band.start) / band.step for time in (event_list.time, steady.time))
+        beats = not event_list.visit.fits_into(band.step)
+        steady = event_list.for_folding(event_list.steady(), by_frame=beats)
+        arrivals = event_list.at_barycentre(event_list.time)
+        photons, edges = ((time - band.start) / band.step for time in (arrivals, steady.time))
         _add_residuals(photons, event_list.weight, edges, steady.share * event_list.weight.sum(), series)
     unit = 1 / (size * band.step)
     # With another `norm`, numpy would not stay in single precision.
@@ -257,6 +253,7 @@ def find_period(
         frequency, harmonics = divisor * frequency, harmonics // divisor
         folded = fold(event_lists, frequency, band.start)
     error = _frequency_error(event_lists, band, folded, frequency, harmonics, scatter)
+    error = math.hypot(error, frequency * doppler_error(event_lists, band.spread))
     return Period(best, 1 / frequency, error / frequency**2, _pulsed_fraction(event_lists, folded, harmonics))
 
 
@@ -282,15 +279,15 @@ def _powers(
     offsets: FloatArray,
 ) -> FloatArray:
     """Return the summed power of the harmonics at evenly spaced `offsets` from a frequency."""
-    time = np.concatenate([event_list.time for event_list in event_lists]) - band.start
+    time = np.concatenate([one.at_barycentre(one.time) for one in event_lists]) - band.start
     weight = np.concatenate([event_list.weight for event_list in event_lists])
     # The signal of a steady source is subtracted through evenly spaced points of negative weight.
     points = 64 + int(4 * harmonics * frequency * band.bins * band.step)
     if points < 4 * len(time) + 2000:
         edges = np.linspace(0, band.bins * band.step, points + 1)
         expected = sum(
-            np.diff(event_list.steady().at(band.start + edges)) * event_list.weight.sum()
-            for event_list in event_lists
+            np.diff(one.for_folding(one.steady()).at(band.start + edges)) * one.weight.sum()
+            for one in event_lists
         )
         time, weight = np.r_[time, (edges[1:] + edges[:-1]) / 2], np.r_[weight, -expected]
     wave = np.exp(2j * np.pi * (frequency + offsets[0]) * time)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from xsifter._common.columns import SIGNIFICANT, TIMING_COLUMNS, build_table
+from xsifter._common.columns import TIMING_COLUMNS, build_table
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.threads import thread_map
 from xsifter._stages.timing.light_curves import EventListsBySource, SourceEventList, VisitTiming
@@ -33,8 +34,6 @@ MAX_LISTED_FALSE_ALARMS = 3.0  # a dip or a period is measured and listed up to 
 # Visits are searched together while they span at most so many times their summed lengths; sparser groups give
 # mostly aliases.
 MAX_SPARSENESS = 6.0
-EARTH_SPEED = 1e-4  # the Earth's orbital speed, as a fraction of the speed of light
-EARTH_ACCELERATION = 2e-11  # the change of that fraction per second
 CHUNK = 16  # sources in one task of a thread
 
 
@@ -49,8 +48,8 @@ class _DipAndPeriod(NamedTuple):
 
 def search_variability(
     visits: Iterable[tuple[Field, Model, FloatArray, FloatArray]], sources: Table, *, threads: int | None = 1
-) -> tuple[EventListsBySource, tuple[str, ...]]:
-    """Fill in ``VAR_PROB``, add the columns of dips and periods, and return the event lists and warnings.
+) -> EventListsBySource:
+    """Fill in ``VAR_PROB``, add the columns of dips and periods, and return the event lists.
 
     Parameters
     ----------
@@ -65,26 +64,25 @@ def search_variability(
     event_lists: list[list[SourceEventList]] = [[] for _ in range(len(sources))]
     odds: list[list[float]] = [[] for _ in event_lists]
     extent, rate = np.asarray(sources["EXTENT"]), np.asarray(sources["NET_RATE"])
+    ra, dec = sources["RA"].tolist(), sources["DEC"].tolist()
     visits = list(visits)
     for field, model, lib_x, lib_y in visits:
         for row, event_list, log_odds in extract_event_lists(
             field, model, lib_x, lib_y, extent, rate, len(visits) > 1, threads
         ):
-            event_lists[row].append(event_list)
+            event_lists[row].append(replace(event_list, ra=ra[row], dec=dec[row]))
             odds[row].append(log_odds)
     for own in event_lists:
         own.sort(key=lambda event_list: event_list.visit.start)
     sources["VAR_PROB"][:] = [variability_probability(own) for own in odds]
-    found, warnings = search_dips_and_periods(event_lists, threads=threads)
+    found = search_dips_and_periods(event_lists, threads=threads)
     place = sources.colnames.index("VAR_PROB") + 1
     sources.add_columns(list(found.itercols()), [place] * len(TIMING_COLUMNS), copy=False)
-    return event_lists, warnings
+    return event_lists
 
 
-def search_dips_and_periods(
-    event_lists: EventListsBySource, *, threads: int | None = 1
-) -> tuple[Table, tuple[str, ...]]:
-    """Search every source for dips and periods. Return the table of their columns, and any warnings.
+def search_dips_and_periods(event_lists: EventListsBySource, *, threads: int | None = 1) -> Table:
+    """Search every source for dips and periods, and return the table of their columns.
 
     Each visit of each source is one trial for a dip. Each group of neighbouring visits is one for a period.
     """
@@ -126,20 +124,15 @@ def search_dips_and_periods(
             [min((1 / band.highest for _, band in own), default=np.nan) for own in bands]
         ),
     }
-    significant = np.flatnonzero(values["PERIOD_FALSE_ALARMS"] <= SIGNIFICANT).tolist()
-    return build_table(TIMING_COLUMNS, values), _barycentre_warnings(
-        [(row, findings[row]) for row in significant], bands
-    )
+    return build_table(TIMING_COLUMNS, values)
 
 
 def _group_visits(visits: Iterable[VisitTiming]) -> dict[VisitTiming, int]:
     """Group the visits that are close in time, closest first, and return each visit's group number."""
-    groups = [[visit] for visit in sorted(visits, key=lambda visit: (visit.time_system, visit.start))]
+    groups = [[visit] for visit in sorted(visits, key=lambda visit: visit.start)]
 
     def sparseness(group: Sequence[VisitTiming]) -> float:
         """Return a group's time span divided by the summed lengths of its visits."""
-        if group[0].time_system != group[-1].time_system:
-            return math.inf
         return (max(visit.stop for visit in group) - group[0].start) / sum(
             visit.stop - visit.start for visit in group
         )
@@ -229,37 +222,3 @@ def _drop_contaminated(
             findings[row].period_event_lists, depth, periods[stronger, 3].max()
         ):
             periods[row] = nothing
-
-
-def _barycentre_warnings(
-    significant: Sequence[tuple[int, _DipAndPeriod]],
-    bands: Sequence[Sequence[tuple[list[SourceEventList], FrequencyBand]]],
-) -> tuple[str, ...]:
-    """Return warnings where it matters to the periods that the times are not barycentred."""
-    warnings = []
-    shifted = [
-        str(row + 1)
-        for row, (_, _, period, event_lists) in significant
-        if period and period.error < EARTH_SPEED * period.period and not event_lists[0].visit.barycentred
-    ]
-    if shifted:
-        warnings.append(
-            f"The times are not barycentred, so the period of source {', '.join(shifted[:5])}"
-            f"{' and others' * (len(shifted) > 5)} may be off by 1 part in 10,000, which is more than "
-            "PERIOD_ERR; barycentre the events (axbary, barycen) to mend that."
-        )
-    # A constant speed only shifts a period, but its change during the span smears the pulses. These are the
-    # periods that are smeared by a tenth of a cycle.
-    smeared = [
-        period
-        for own in bands
-        for group, band in own
-        if (period := 10 * EARTH_ACCELERATION * (band.bins * band.step) ** 2 / 8) * band.highest > 1
-        and not group[0].visit.barycentred
-    ]
-    if smeared:
-        warnings.append(
-            f"The times are not barycentred, so periods below about {max(smeared):.0f} s may be smeared "
-            "and missed; barycentre the events (axbary, barycen) to search for them."
-        )
-    return tuple(warnings)
