@@ -61,7 +61,7 @@ def test_a_late_date_is_told_with_its_error():
             {"store": open_store(default_path("MOS")), "camera": "MOS", "header": {"FILTER": "Closed"}},
             "Closed",
         ),
-        ({"header": {}}, "no date"),
+        ({"header": {"MJDREF": 0.0}}, "no date"),
     ],
 )
 def test_without_an_area_the_user_is_told_why_and_an_arf_serves(tmp_path, options, reason):

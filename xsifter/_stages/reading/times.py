@@ -90,8 +90,8 @@ def _true_epoch(file: EventFile) -> tuple[float, bool]:
         return is_plausible(epoch + days) and not abs(epoch + days - written) > _DATE_TOLERANCE
 
     if agrees(USUAL_EPOCH) and not agrees(stated):
-        if not math.isnan(stated):
-            file.warn(f"MJDREF = {stated:g} cannot be right; the times are taken to count from 1998.0.")
+        if math.isfinite(stated) or math.isnan(written):
+            file.warn("MJDREF is missing or cannot be right, so the times are taken to count from 1998.0.")
         return USUAL_EPOCH, True
     if is_plausible(stated + days):
         return stated, True

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 FULL_LEVEL = 255
 """The value of `level` at a source's highest exposure rate."""
 TICK = 2.0**-11
-"""Seconds. `seconds` are multiples of it, so that their sum gathers no rounding errors in single precision."""
+"""Seconds. `seconds` are multiples of it, so that single precision adds no errors to their sum."""
 EPHEMERIS_STEP = 5000.0  # s, over which the Earth's path is straight to 0.1 ms of light travel
 SAME_FRAME_TIME = 3e-4  # fractional difference; barycentring stretches a frame by up to 1e-4
 NEGLIGIBLE_POWER = 0.01  # a Fourier power, where that of counting noise is 1

@@ -59,7 +59,7 @@ def test_a_period_is_the_one_at_the_barycentre_with_the_orbit_in_its_error():
     local = pulsar(replace(visit(START, 80_000), orbit_radius=CHANDRA), 12.3)
     row, uncorrected = searched(local, replace(local, ra=np.nan))
     assert uncorrected["PERIOD"] / 12.3 - 1 == pytest.approx(-1e-4, rel=0.1)
-    assert row["PERIOD"] == pytest.approx(12.3, rel=4e-6)
+    assert row["PERIOD"] == pytest.approx(12.3, rel=7e-6)  # 3σ of counting
     assert row["PERIOD_ERR"] / 12.3 == pytest.approx(2.2 / np.sqrt(3) / 3e5, rel=0.15)  # 2.2 km/s
     curve = folded([local], row["PERIOD"], 16)
     assert np.ptp(curve.rate) / (2 * curve.rate.mean()) == pytest.approx(0.8, abs=0.1)
@@ -73,7 +73,7 @@ def test_barycentred_times_are_not_corrected_again():
 
 def test_without_a_date_the_earths_speed_is_in_the_error():
     row = searched(pulsar(visit(0, 80_000, MJDREFI=50814.0), 12.3, clock=np.asarray))[0]
-    assert row["PERIOD"] == pytest.approx(12.3, rel=4e-6)
+    assert row["PERIOD"] == pytest.approx(12.3, rel=7e-6)  # 3σ of counting
     assert 5e-5 < row["PERIOD_ERR"] / 12.3 < 1e-4
 
 

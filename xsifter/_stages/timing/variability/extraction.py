@@ -13,7 +13,13 @@ from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.threads import each_row
 from xsifter._stages.layout.field import Field
 from xsifter._stages.modelling.model import Model
-from xsifter._stages.timing.light_curves import FULL_LEVEL, SourceEventList, TimeDistribution, VisitTiming
+from xsifter._stages.timing.light_curves import (
+    FULL_LEVEL,
+    TICK,
+    SourceEventList,
+    TimeDistribution,
+    VisitTiming,
+)
 from xsifter._stages.timing.steady.exposure import ExposureCurves
 from xsifter._stages.timing.steady.neighbours import VaryingSource, rate_factor, varying_neighbours
 from xsifter._stages.timing.steady.sky import SteadySky
@@ -201,7 +207,9 @@ class _Extractor:
         changes[1:-1] = step[1:] != step[:-1]
         seconds = np.diff(knots[changes])
         level = np.diff(live[changes]) / seconds * (FULL_LEVEL / top)
-        return seconds.astype(np.float32), np.maximum(np.rint(level), level > 0).astype(np.uint8)
+        level = np.maximum(np.rint(level), level > 0).astype(np.uint8)
+        ticks = np.diff(np.rint((knots[changes] - knots[0]) / TICK))
+        return (ticks[ticks > 0] * TICK).astype(np.float32), level[ticks > 0]
 
 
 def _beside(

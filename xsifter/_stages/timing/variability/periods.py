@@ -211,6 +211,9 @@ def _best_harmonic_sums(
 REFINING_OFFSETS = np.linspace(-0.5, 0.5, 5)
 WEIGHT_CLASSES = 6  # photons are grouped into so many classes of weight
 SCATTER_SIGMA = 2.3  # significance from which the scatter between cycles is more than counting noise
+# Subharmonics with less than this share of the power need this significance. Otherwise noise would double
+# one strong period in a hundred.
+FAINT_SUBHARMONIC, SUBHARMONIC_SIGMA = 0.05, 3.5
 FEW_CYCLES = 24  # with fewer cycles, the scatter of their total counts also counts as a sign of red noise
 # If the other sources show this fraction of a modulation, their part is taken as instrumental.
 SHARED_FRACTION = 0.3
@@ -266,7 +269,9 @@ def _cycles_in_fold(folded: FoldedCounts, harmonics: int) -> int:
     powers = np.abs(amplitudes) ** 2 / folded.variance.sum()
     for divisor in range(harmonics, 1, -1):
         others = np.delete(powers, np.s_[divisor - 1 :: divisor])
-        if _chi2_sigma(others.mean(), 2 * len(others)) < SCATTER_SIGMA and others.sum() < powers.sum() / 3:
+        share = others.sum() / powers.sum()
+        limit = SUBHARMONIC_SIGMA if share < FAINT_SUBHARMONIC else SCATTER_SIGMA
+        if _chi2_sigma(others.mean(), 2 * len(others)) < limit and share < 1 / 3:
             return divisor
     return 1
 
