@@ -1,11 +1,13 @@
 """`xsifter-calib`: parse, call the library, print."""
 
+import sys
 from typing import Any
 
 import click
 
 from calib_builder.cli import build, inspect
 from xsifter._version import __version__
+from xsifter.cli.terminal import UnfailingStream
 
 __all__ = ["main"]
 
@@ -16,6 +18,12 @@ class _Refusal(click.ClickException):
 
 class _Commands(click.Group):
     """Turns bad input into one line and exit status 2."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Run as the whole process."""
+        if sys.stderr:  # It is None if the process was started without one.
+            sys.stderr = UnfailingStream(sys.stderr)
+        return super().__call__(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

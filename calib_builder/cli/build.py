@@ -1,17 +1,20 @@
 """`xsifter-calib build`."""
 
+import itertools
+import logging
 import re
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
+from xsifter.cli.terminal import reporting
+
 __all__ = ["build"]
 
-_LOG_INTERVAL = 30  # s between lines of progress, where the output is not a terminal
+log = logging.getLogger("xsifter")
 
 
 def _numbers(context: click.Context, option: click.Parameter, text: str | None) -> tuple[float, ...] | None:
@@ -126,7 +129,7 @@ def build(
         raise click.UsageError(f"--contamination has no meaning for {source.camera.name}; leave it out")
     read = [contamination, *(options[name] for name in ("spectrum", "surrogate", "for_observation"))]
     start = time.monotonic()
-    with _progress(quiet) as progress:
+    with reporting(quiet=quiet):
         cpu_seconds = build_store(
             output,
             source,
@@ -138,7 +141,7 @@ def build(
             scheduler=scheduler,
             overwrite=overwrite,
             keep_work=keep_work,
-            progress=progress,
+            progress=_progress(),
         )
     if not quiet:
         size = sum(file.stat().st_size for file in output.rglob("*") if file.is_file())
@@ -153,32 +156,14 @@ def _duration(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{second:02}"
 
 
-@contextmanager
-def _progress(quiet: bool) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function that shows stamps done and time left: as a bar, or as lines for a log."""
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress
+def _progress() -> Callable[[int, int], None]:
+    """Return a function that logs the stamps done. Those that are done at its first call were resumed."""
+    calls = itertools.count()
 
-    console = Console(stderr=True)
-    start = logged = time.monotonic()
-    resumed: int | None = None
-    with Progress(
-        BarColumn(), "{task.description}", console=console, disable=quiet or not console.is_terminal
-    ) as bar:
-        task = bar.add_task("starting", total=None)
+    def show(done: int, total: int) -> None:
+        text = f"{done:,} of {total:,} stamps"
+        if next(calls) == 0 and done:
+            log.warning("%s, resumed", text)
+        log.info(text, extra={"progress": (done, total)})
 
-        def show(done: int, total: int) -> None:
-            nonlocal resumed, logged
-            now, text = time.monotonic(), f"{done:,} of {total:,} stamps"
-            if resumed is None:
-                resumed, due = done, True
-                text += ", resumed" if done else ""
-            else:
-                due = now - logged > _LOG_INTERVAL or done == total or logged == start
-                text += f", {_duration((now - start) * (total - done) / (done - resumed))} left"
-                logged = now if due else logged
-            bar.update(task, completed=done, total=total, description=text)
-            if due and not (quiet or console.is_terminal):
-                click.echo(text, err=True)
-
-        yield show
+    return show

@@ -26,7 +26,7 @@ def test_the_options_shape_the_store(calib, tmp_path):
     options = "--channel-edges 0.5,2,7 --backgrounds 1e-7,1e-5,3 --crop 0.7"
     options += " --design-sigma 4.6 --seed 9 --spectrum 2"
     result = calib("build --instrument mos --sectors 1 --ccd 2 --photons 9000", options, "-o", tmp_path / "s")
-    assert result.exit_code == 0 and "2 of 2 stamps, 0:00:00 left" in result.stderr
+    assert result.exit_code == 0 and ": 2 stamps" in result.stdout
     data = xr.open_zarr(tmp_path / "s", chunks=None)
     assert data.ccd.values.tolist() == [2] and data.energy_high.values.tolist() == [2, 7]
     assert data.background.values.tolist() == [1e-7, 1e-6, 1e-5]
