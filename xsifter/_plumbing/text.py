@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import io
-import lzma
 import math
 import os
-import re
 import unicodedata
 import warnings
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
 from xsifter._plumbing.errors import InputError, XSifterWarning
+from xsifter._plumbing.unpacking import unpacked
 
 LARGEST_TEXT = 1 << 30  # bytes, after decompression; reading takes a few times as much memory
 # In order of preference. Bytes that are valid UTF-8 are almost never meant as anything else, yet
 # charset-normalizer's own ranking often puts Windows-1252 first for a short text, which garbles "°".
 _ENCODINGS = ["utf_8", "utf_16", "cp1252"]
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")  # These come with text copied from the web.
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a"  # These come with text copied from the web.
 _SPREADSHEET_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -34,20 +32,13 @@ def read_text(path: str | os.PathLike[str], *, largest: int = LARGEST_TEXT) -> s
 @contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """Yield the decompressed bytes of a file or a pipe. A failure to read them becomes an `InputError`."""
-    from astropy.utils.data import get_readable_fileobj
-
     try:
         file = Path(path).open("rb")  # noqa: SIM115 - Given a name, astropy would download URLs.
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise InputError(f"{path}: cannot be read ({reason}); check the path") from None
-    try:
-        with file:
-            seekable = file if file.seekable() else io.BytesIO(read_all(file, path))
-            with get_readable_fileobj(seekable, encoding="binary") as stream:
-                yield stream
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise InputError(f"{path}: the file is cut or damaged ({error}); download or copy it again") from None
+    with file, unpacked(file if file.seekable() else io.BytesIO(read_all(file, path)), path) as stream:
+        yield stream
 
 
 def read_all(stream: IO[bytes], name: object, *, largest: int = LARGEST_TEXT) -> bytes:
@@ -88,5 +79,7 @@ def decode(data: bytes, name: object) -> str:
             XSifterWarning,
             stacklevel=2,
         )
-    text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    for mark in _INVISIBLE:
+        text = text.replace(mark, "")
+    text = unicodedata.normalize("NFC", text)
     return text.replace("\xa0", " ").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,6 +1,7 @@
 """Event files and templates in the forms that other programs leave them in."""
 
 import bz2
+import gzip
 import tempfile
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import xsifter
-from xsifter._stages.reading import fitsfile, read_observation
+from xsifter._stages.reading import read_observation
 from xsifter._stages.reading.arf_and_template import read_template
 from xsifter.simulation import Source, simulate
 
@@ -32,8 +33,7 @@ def test_status_may_be_bits_or_logicals(field, clean, rebuild, tmp_path, form):
     assert len(read_observation(tmp_path / "a.fits").events) == len(flags) - flags.sum()
 
 
-def test_only_a_wrong_checksum_gives_a_warning(field, clean, rebuild, tmp_path, monkeypatch):
-    monkeypatch.setattr(fitsfile, "_PIECE", 20_000)  # The table is read in many pieces.
+def test_only_a_wrong_checksum_gives_a_warning(field, clean, rebuild, tmp_path):
     rebuild(field.hdus).writeto(path := tmp_path / "a.fits", checksum=True)
     sound = read_observation(path)
     assert sound.warnings == () and sound.events.x.tolist() == clean.events.x.tolist()
@@ -88,12 +88,23 @@ def test_searches_in_threads_leave_the_warning_filters_alone(tmp_path):
     assert warnings.filters == before
 
 
-def test_reading_never_touches_the_warning_filters(field, clean, tmp_path, monkeypatch):
+def test_reading_in_threads_leaves_the_warning_filters_alone(field, clean, tmp_path):
     field.hdus.writeto(tmp_path / "a.fits")
-    with monkeypatch.context() as patch:
-        patch.delattr(warnings, "catch_warnings")
-        found = read_observation(tmp_path / "a.fits")
-    assert len(found.events) == len(clean.events)
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        counts = {len(found.events) for found in pool.map(read_observation, [tmp_path / "a.fits"] * 12)}
+    assert warnings.filters == before and counts == {len(clean.events)}
+
+
+def test_a_large_packed_file_is_read_through_a_temporary_one(field, clean, tmp_path, monkeypatch):
+    monkeypatch.setattr("xsifter._plumbing.unpacking._IN_MEMORY", 20_000)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    field.hdus.writeto(path := tmp_path / "a.fits.gz")
+    assert read_observation(path).events.x.tolist() == clean.events.x.tolist()
+    assert list(tmp_path.iterdir()) == [path]
+    path.write_bytes(gzip.compress(gzip.decompress(path.read_bytes())[:-3000]))
+    with pytest.raises(xsifter.InputError, match="truncated"):
+        read_observation(path)
 
 
 CELESTIAL = {

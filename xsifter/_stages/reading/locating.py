@@ -215,7 +215,7 @@ def _neighbours(path: Path) -> list[FitsFile]:
 
 
 def _tar_members(path: Path, stack: ExitStack) -> list[FitsFile]:
-    """List a tar file. Its members are read in place, so nothing is ever written."""
+    """List a tar file. Its members are read from it, and never extracted under their names."""
     try:
         archive = stack.enter_context(tarfile.open(path))  # noqa: SIM115
         files = [info for info in archive if info.isfile() and FITS_NAME.fullmatch(PurePath(info.name).name)]
