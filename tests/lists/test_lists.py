@@ -65,6 +65,7 @@ def test_what_is_no_position(ra, dec):
         "| name | ra [h] | dec |\n|---|---|---|\n| θ Ori | 5.5 | -0.5 |\n| b | 1 | 2 |\n",
         'name,ra,dec\n,deg,deg\n"θ\nOri",82.5,-0.5\nb,15,2\n',
         "θ Ori 82.5 -0.5\n01 00 00 +02 00 00 b\n",
+        'name, ra, dec, note\n "θ Ori", 82.5, -0.5\nb, 15, 2, "x, y",,\n',
         "82.5, -0.5, θ Ori\r15, 2, b\r",
     ],
 )
@@ -103,6 +104,8 @@ def test_a_saved_skycoord(tmp_path):
         ("1 83.8 -5.4\n", "line 1: cannot tell"),
         ("NGC 100 10.5 20.5 7\n", "line 1: cannot tell"),
         ("ra,dec\n83,8,-5,4\n", "line 2: has 4 values"),
+        ("name,ra,dec\na,1,2\nb,3\n", "line 3: has 2 values"),
+        ('ra,dec,name\n1,2,a\n3,4,"b\n5,6,c\n', "line 3: a quotation mark"),
         ("PK\x03\x04", "save the table as CSV"),
     ],
 )
@@ -258,6 +261,14 @@ def test_an_odd_unit_in_another_column_gives_no_warning(tmp_path):
     assert_stars(tmp_path / "t")
 
 
+@pytest.mark.parametrize("lost", [2870, 4000])  # bytes: within the last table, and within its header
+def test_a_cut_fits_list_is_refused_without_a_warning(tmp_path, lost):
+    path = write_tables(tmp_path / "t", star_table(), star_table())
+    path.write_bytes(path.read_bytes()[:-lost])
+    with pytest.raises(InputError, match="truncated"):
+        read_positions(path)
+
+
 def test_all_the_tables_of_a_fits_file_are_looked_at(tmp_path):
     stars, cards = star_table(), Table({"Field Header Card": ["END"]})
     assert_stars(write_tables(tmp_path / "chips", cards, stars[:1], cards, stars[1:]))
@@ -289,7 +300,7 @@ def test_a_compressed_list_is_read_unless_it_is_cut(tmp_path, compress):
     (tmp_path / "t").write_bytes(packed)
     (tmp_path / "cut").write_bytes(packed[:-50])
     assert read_text(tmp_path / "t").endswith("299.99 5°\n")
-    with pytest.raises(InputError, match=r"cut: (the file is cut|cannot be read|not a text file)"):
+    with pytest.raises(InputError, match=r"cut: (the file is truncated|cannot be read|not a text file)"):
         read_positions(tmp_path / "cut")
     with pytest.raises(InputError, match="too large"):
         read_text(tmp_path / "t", largest=1000)

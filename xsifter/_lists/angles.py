@@ -59,7 +59,7 @@ def parse_angle(text: str, *, is_ra: bool, unit: float = 1.0) -> float:
     if in_hours and text.startswith("-"):
         return math.nan  # Hours are never negative: this is a declination in the wrong place.
     if match := _SEXAGESIMAL.fullmatch(text):
-        # Whole catalogues come in this form, and astropy's Angle would take minutes for a million rows.
+        # Whole catalogues come in this form, and astropy's Angle takes most of a minute for a million rows.
         value = float(match[2]) + float(match[3]) / 60 + float(match[4]) / 3600
         return (-value if match[1] == "-" else value) * (15 if in_hours else 1)
     from astropy.coordinates import Angle

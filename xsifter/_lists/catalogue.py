@@ -9,7 +9,7 @@ from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -109,14 +109,19 @@ class SharedCatalogue:
 
     def near(self, ra: float, dec: float, radius: float) -> Catalogue:
         """Return the objects within `radius` of a position, all in degrees. Only a band of Dec is read."""
-        columns: dict[str, Any] = {
-            key: np.memmap(self.path, kind, "r", self.offsets[key], self.length)
-            if self.length
-            else np.empty(0, kind)
-            for key, kind in self.types.items()
-        }
-        band = slice(*(bisect_left(columns["dec"], dec + side * radius) for side in (-1, 1)))
-        strip = {key: np.asarray(values[band]) for key, values in columns.items()}
+        # Windows cannot delete a file that is mapped into memory, so nothing here maps it.
+        with self.path.open("rb") as file:
+
+            def read(key: str, start: int, stop: int) -> np.ndarray:
+                kind = np.dtype(self.types[key])
+                file.seek(self.offsets[key] + start * kind.itemsize)
+                return np.frombuffer(file.read((stop - start) * kind.itemsize), kind)
+
+            start, stop = (
+                bisect_left(range(self.length), edge, key=lambda row: read("dec", row, row + 1)[0])
+                for edge in (dec - radius, dec + radius)
+            )
+            strip = {key: read(key, start, stop) for key in self.types}
         return Catalogue(self.label, strip, self.notes).near(ra, dec, radius)
 
 

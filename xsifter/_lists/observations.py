@@ -13,7 +13,6 @@ from xsifter._common.input_names import split_filter
 from xsifter._lists.columns import find_column
 from xsifter._lists.text_tables import (
     DELIMITERS,
-    HEAD_LINES,
     Header,
     Line,
     data_lines,
@@ -55,8 +54,8 @@ def read_inputs(path: str | os.PathLike[str]) -> list[str]:
 
     A relative path counts from the list's folder, unless it exists only from the working one.
     """
-    lines, folder = list(numbered_lines(read_text(path))), Path(path).parent
-    header = find_header(lines[:HEAD_LINES], [_INPUT_ALIASES])
+    lines, folder = numbered_lines(read_text(path)), Path(path).parent
+    header = find_header(lines, [_INPUT_ALIASES])
     # A first line such as "observations" may be the name of a folder, and no header.
     if header and not os.path.lexists(folder / lines[header.place][1].strip()):
         found = list(_table_entries(path, without_total(data_lines(lines[header.place + 1 :])), header))

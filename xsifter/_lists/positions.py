@@ -8,7 +8,7 @@ import os
 import re
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
@@ -28,8 +28,9 @@ from xsifter._lists.columns import (
 )
 from xsifter._lists.text_tables import read_text_table
 from xsifter._plumbing.arrays import FloatArray
-from xsifter._plumbing.errors import InputError, XSifterWarning
+from xsifter._plumbing.errors import InputError, XSifterWarning, without_astropy_warnings
 from xsifter._plumbing.text import decode, opened, read_all
+from xsifter._plumbing.unpacking import whole_fits
 
 NO_VALUE = {"", "-", "--", "---", "?", "nan", "null", "none", "na", "n/a", "#n/a", "–", "—"}
 NO_NUMBER = -999.0  # what Pan-STARRS and others write for a missing value
@@ -121,36 +122,45 @@ def _read_tables(path: str | os.PathLike[str], keys: Collection[str]) -> list[Li
     with opened(path) as stream:
         start = stream.read(2000)
         stream.seek(0)
-        try:
-            if start.startswith(b"SIMPLE  ="):
-                return list(_fits_tables(stream, keys))
-            if start.startswith(b"PAR1"):
+        if start.startswith(b"SIMPLE  ="):
+            with whole_fits(stream, path) as hdus:
+                return list(_fits_tables(hdus, keys))
+        if start.startswith(b"PAR1"):
+            with _parsing():
                 return [_parquet_table(stream, keys)]
-            if b"<VOTABLE" in start:
-                return list(_vo_tables(read_all(stream, path), keys))
-            text = decode(read_all(stream, path), path)
-            for format, beginning in _TEXT_FORMATS.items():
-                if beginning.match(text):
-                    missing = [("", "0"), ("null", "0")]
-                    table = Table.read(text.split("\n"), format=format, guess=False, fill_values=missing)
-                    return [_from_astropy(table, keys)]
-        except (InputError, MemoryError, XSifterWarning):
-            raise
-        except Exception as error:  # Each library has errors of its own.
-            reason = " ".join(str(error).split())[:100]
-            raise InputError(f"cannot be read as a table ({reason}); save it again, or as CSV") from None
+        data = read_all(stream, path)
+    if b"<VOTABLE" in start:
+        with _parsing():
+            return list(_vo_tables(data, keys))
+    text = decode(data, path)
+    for format, beginning in _TEXT_FORMATS.items():
+        if beginning.match(text):
+            with _parsing():
+                missing = [("", "0"), ("null", "0")]
+                table = Table.read(text.split("\n"), format=format, guess=False, fill_values=missing)
+                return [_from_astropy(table, keys)]
+    del data
     return [read_text_table(text, keys)]
 
 
-def _fits_tables(stream: IO[bytes], keys: Collection[str]) -> Iterator[ListTable]:
-    # Only a plain file can be mapped into memory, which spares reading the columns that are not wanted.
-    source = stream if isinstance(stream, io.BufferedReader) else io.BytesIO(stream.read())
-    with fits.open(source, character_as_bytes=True) as hdus:
-        for hdu in hdus:
-            if isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
-                table = Table.read(hdu, format="fits", unit_parse_strict="silent", mask_invalid=False)
-                found = _from_astropy(table, keys)
-                yield replace(found, keywords=found.keywords or _frame_of(hdus[0].header))
+@contextmanager
+def _parsing() -> Iterator[None]:
+    """Keep astropy from warning of odd units, and turn a library's error into an `InputError`."""
+    try:
+        with without_astropy_warnings():
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Each library has errors of its own.
+        reason = " ".join(str(error).split())[:100]
+        raise InputError(f"cannot be read as a table ({reason}); save it again, or as CSV") from None
+
+
+def _fits_tables(hdus: list[Any], keys: Collection[str]) -> Iterator[ListTable]:
+    for hdu in hdus:
+        if isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
+            found = _from_astropy(Table.read(hdu, format="fits", mask_invalid=False), keys)
+            yield replace(found, keywords=found.keywords or _frame_of(hdus[0].header))
 
 
 def _vo_tables(data: bytes, keys: Collection[str]) -> Iterator[ListTable]:
@@ -171,7 +181,7 @@ def _vo_tables(data: bytes, keys: Collection[str]) -> Iterator[ListTable]:
 
 
 def _parquet_table(stream: IO[bytes], keys: Collection[str]) -> ListTable:
-    """Read with Arrow, since ``Table.read`` warns of each column of strings that astropy did not write."""
+    """Read with Arrow, since ``Table.read`` fails on a missing name and rounds IDs that have gaps."""
     from astropy.table.meta import get_header_from_yaml
     from pyarrow import parquet, types
 
@@ -266,8 +276,8 @@ def _numbers(table: ListTable, column: ListColumn) -> FloatArray:
 def _as_floats(values: np.ndarray) -> FloatArray:
     """Convert numbers, or strings that are plain numbers or empty, all at once. Else raise `ValueError`."""
     plain = np.asarray(values)
-    if plain.dtype.kind in "TU":
-        plain = np.where((plain == "") | (plain == "null"), "nan", plain)
+    if plain.dtype.kind == "S":
+        plain = np.where((plain == b"") | (plain == b"null"), b"nan", plain)
     floats = plain.astype(float, copy=False)
     return np.where(np.ma.getmaskarray(values), np.nan, floats) if np.ma.is_masked(values) else floats
 
@@ -285,12 +295,10 @@ def _names(table: ListTable) -> np.ndarray:
     if "name" not in table.columns:
         return np.zeros(len(table.columns["ra"].values), "S1")
     values = table.columns["name"].values
-    if values.dtype.kind in "iufS" and not np.ma.is_masked(values):
+    if values.dtype.kind in "iufS" and not np.ma.is_masked(values) and not is_own_table(table.all_names):
         return values
     texts = as_texts(values)
-    if is_own_table(
-        table.all_names
-    ):  # Our CSV files guard a name that a spreadsheet would take for a formula.
+    if is_own_table(table.all_names):  # Our CSV guards a name that a spreadsheet would take for a formula.
         texts = [re.sub(r"^'(?=[-+=@])", "", text) for text in texts]
     return np.array([text.encode() for text in texts], bytes)
 

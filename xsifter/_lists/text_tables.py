@@ -1,30 +1,26 @@
-"""Text tables as people and spreadsheets save them: comments, titles, delimiters and the header row."""
+"""Text tables as people and spreadsheets save them.
+
+The header row and its delimiter are found here, and comments, titles and totals are dropped. Arrow reads the
+rest; astropy's fast reader takes no Unicode.
+"""
 
 from __future__ import annotations
 
 import csv
+import io
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
-from itertools import chain, islice
-from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xsifter._lists.angles import parse_position
-from xsifter._lists.columns import (
-    ALIASES,
-    ListColumn,
-    ListTable,
-    choose_columns,
-    find_column,
-)
+from xsifter._lists.columns import ALIASES, ListColumn, ListTable, choose_columns, find_column
 from xsifter._plumbing.errors import InputError
 
 DELIMITERS = "\t;|,"  # The comma is last, because with any of the others it may be a decimal mark.
 HEAD_LINES = 2000  # in which the header is looked for; an archive describes each column above it
-CHUNK_ROWS = 20_000  # that are held as Python strings at one time
 _EMPTY_LINE = re.compile(r"""[\s,;|"'=+:-]*|"?sep=."?|```\w*""")
 _CELL_WITH_LINE_BREAKS = re.compile(
     r'(?m)"(?<![^\n,;\t]")(?![,;\t])[^"\n]*(?:\n[^"\n]*){1,20}"(?:[,;\t].*)?$'
@@ -48,41 +44,34 @@ class Header(NamedTuple):
     names: list[str]
 
 
-def numbered_lines(text: str) -> Iterator[Line]:
-    """Yield the lines that hold more than delimiters, a rule, a code fence or a spreadsheet's ``sep=``."""
+def numbered_lines(text: str) -> list[Line]:
+    """Return the lines that hold more than delimiters, a rule, a code fence or a spreadsheet's ``sep=``."""
     # A quoted cell may run over several lines. Its breaks move to the row's end, to keep the later numbers.
     text = _CELL_WITH_LINE_BREAKS.sub(lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), text)
-    for number, match in enumerate(re.finditer(r"(?m)^.*", text), 1):
-        if not _EMPTY_LINE.fullmatch(line := match[0]):
-            yield number, line
+    return [line for line in enumerate(text.split("\n"), 1) if not _EMPTY_LINE.fullmatch(line[1])]
 
 
-def data_lines(lines: Iterable[Line]) -> Iterator[Line]:
-    """Yield the lines without their comments.
+def data_lines(lines: Sequence[Line]) -> list[Line]:
+    """Return the lines without their comments.
 
     A # in a name, as in "source #2,", or in a spreadsheet's #N/A begins no comment.
     """
-    for number, line in lines:
-        if "#" in line:
-            line = _COMMENT.sub(lambda match: match[1] or "", line)
-            if not line.strip(" \t,;") or line.lstrip().startswith('"#'):
-                continue
-        yield number, line
+    kept = []
+    for line in lines:
+        if "#" not in line[1]:
+            kept.append(line)
+        elif (text := _COMMENT.sub(r"\1", line[1])).strip(" \t,;") and not text.lstrip().startswith('"#'):
+            kept.append((line[0], text))
+    return kept
 
 
-def without_total(rows: Iterable[Line]) -> Iterator[Line]:
-    """Yield the rows but a last one that begins with a word such as "Total", as spreadsheets add it.
+def without_total(rows: list[Line]) -> list[Line]:
+    """Return the rows but a last one that begins with a word such as "Total", as spreadsheets add it.
 
     If an earlier row begins so too, the word is data, such as the name of an energy band.
     """
-    previous, totals = None, 0
-    for row in rows:
-        if previous:
-            yield previous
-        previous = row
-        totals += bool(_TOTAL.match(row[1]))
-    if previous and not (totals == 1 and _TOTAL.match(previous[1])):
-        yield previous
+    has_total = rows and _TOTAL.match(rows[-1][1]) and not any(_TOTAL.match(text) for _, text in rows[:-1])
+    return rows[:-1] if has_total else rows
 
 
 def unquoted(line: str) -> str:
@@ -108,7 +97,7 @@ def find_header(lines: Sequence[Line], columns: Collection[Sequence[str]]) -> He
     The line may be a comment. A title can hold the same words, so the last such line above the data counts.
     """
     found = None
-    for place, (_, line) in enumerate(lines):
+    for place, (_, line) in enumerate(lines[:HEAD_LINES]):
         is_comment = line.lstrip().startswith("#")
         header = _as_header(place, line.lstrip(" #") if is_comment else line, columns)
         if header is None:
@@ -135,7 +124,7 @@ def _fits_next_row(header: Header, lines: Sequence[Line], *, may_be_wider: bool)
 
     A row of positions `may_be_wider`, since its names and sexagesimal angles can hold spaces.
     """
-    _, row = next(data_lines(lines[header.place + 1 : header.place + 50]), (0, ""))
+    _, row = next(iter(data_lines(lines[header.place + 1 : header.place + 50])), (0, ""))
     if not row or len(header.names) == 1:
         return True
     if header.delimiter is None and re.search(r"\d[,;](\s|$)|\d;", row):
@@ -145,30 +134,26 @@ def _fits_next_row(header: Header, lines: Sequence[Line], *, may_be_wider: bool)
 
 
 def read_text_table(text: str, keys: Collection[str]) -> ListTable:
-    """Return, as strings, the columns with these keys of `ALIASES`. A fault is named by its line."""
+    """Return the columns with these keys of `ALIASES`. A fault is named by its line."""
     lines = numbered_lines(text)
-    head = list(islice(lines, HEAD_LINES))
-    header = find_header(head, [ALIASES["ra"], ALIASES["dec"]])
+    header = find_header(lines, [ALIASES["ra"], ALIASES["dec"]])
     if header is None:
-        numbers, cells = _as_arrays(_headerless_rows(without_total(data_lines(chain(head, lines)))), 3)
-        columns = {key: ListColumn(cells[at], key) for at, key in enumerate(("ra", "dec", "name"))}
-        return ListTable(columns, list(columns), _frame_keywords(head), numbers)
-
-    above, rows = head[: header.place], without_total(data_lines(chain(head[header.place + 1 :], lines)))
-    first, units = list(islice(rows, 1)), []
-    if first and not re.search(r"\d", re.sub(r"(?<=[a-z])(\^|\*\*)?-1|J2000|B1950", "", first[0][1])):
-        units = split_cells(first.pop()[1], header.delimiter)  # A row without numbers holds the units.
+        return _headerless_table(lines)
+    above, title = lines[: header.place], lines[header.place][1].lower()
+    # The header comes again where two files were joined.
+    rows = [row for row in without_total(data_lines(lines[header.place + 1 :])) if row[1].lower() != title]
+    units = []
+    if rows and not re.search(r"\d", re.sub(r"(?<=[a-z])(\^|\*\*)?-1|J2000|B1950", "", rows[0][1])):
+        units = split_cells(rows.pop(0)[1], header.delimiter)  # A row without numbers holds the units.
     places = choose_columns(header.names, keys)
-    numbers, cells = _as_arrays(_headed_rows(chain(first, rows), header, places), len(places))
+    numbers, cells = _read_rows(rows, header, places)
     columns = {}
-    for (key, at), values in zip(places.items(), cells, strict=True):
+    for key, at in places.items():
         name = header.names[at]
         bracket = re.search(r"[(\[](.*?)[)\]]", name)
         unit = bracket[1] if bracket else units[at].strip("()[] ") if len(units) == len(header.names) else ""
-        mention = re.compile(rf"(?<![\w(]){re.escape(name)}\b")
-        columns[key] = ListColumn(
-            values, name, unit, " ".join(one for _, one in above if mention.search(one))
-        )
+        mentions = [line for _, line in above if re.search(rf"(?<![\w(]){re.escape(name)}\b", line)]
+        columns[key] = ListColumn(cells[key], name, unit, " ".join(mentions))
     return ListTable(columns, header.names, _frame_keywords(above), numbers)
 
 
@@ -177,45 +162,67 @@ def _frame_keywords(lines: Sequence[Line]) -> dict[str, str]:
     return {key.upper(): value for _, line in lines for key, value in _FRAME_KEYWORD.findall(line)}
 
 
-def _as_arrays(rows: Iterator[tuple[int, Sequence[str]]], width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows' line numbers, and their stripped cells as ``[column, row]``."""
-    strings = np.dtypes.StringDType()
-    numbers, cells = [np.zeros(0, int)], [np.zeros((0, width), strings)]
-    while chunk := list(islice(rows, CHUNK_ROWS)):
-        numbers.append(np.array([number for number, _ in chunk]))
-        cells.append(np.strings.strip(np.array([row for _, row in chunk], strings)))
-    return np.concatenate(numbers), np.concatenate(cells).T
+def _read_rows(
+    rows: list[Line], header: Header, places: dict[str, int]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the rows' line numbers, and the columns at `places`: floats if they can be, else UTF-8 bytes."""
+    import pyarrow as pa
+    from pyarrow import compute
+    from pyarrow import csv as arrow_csv
 
+    names, wanted = [str(at) for at in range(len(header.names))], [str(at) for at in places.values()]
+    # Arrow knows neither runs of spaces as a delimiter, nor a space between a delimiter and a quote.
+    # Arrow takes neither runs of spaces for a delimiter, nor a quote that follows a space.
+    texts = [
+        row[1] if header.delimiter and ' "' not in row[1] else _fitted(row, header, places) for row in rows
+    ]
+    uneven: list[int] = []
 
-def _headed_rows(
-    lines: Iterable[Line], header: Header, places: dict[str, int]
-) -> Iterator[tuple[int, Sequence[str]]]:
-    """Yield each line's number and its cells in the columns at `places`.
+    def set_aside(row: Any) -> str:
+        uneven.append(row.number - 1)
+        return "skip"
 
-    A row named "Total" is skipped, and so is the header where it comes again because two files were joined.
-    """
-    pick, width, ra, name = itemgetter(*places.values()), len(header.names), places["ra"], places.get("name")
-    ra_name = header.names[ra].replace(" ", "").lower()
-    header_text = (header.delimiter or "").join(header.names).replace(" ", "").lower()
-    for number, line in lines:
-        cells = split_cells(line, header.delimiter)
-        if len(cells) != width:
-            if line.replace(" ", "").lower() == header_text:
+    def read() -> Any:
+        return arrow_csv.read_csv(
+            pa.py_buffer("\n".join([*texts, "\n"]).encode()),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
+            arrow_csv.ParseOptions(delimiter=header.delimiter or ",", invalid_row_handler=set_aside),
+            arrow_csv.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())),
+        )
+
+    try:
+        table = read()
+        for at in uneven:
+            texts[at] = _fitted(rows[at], header, places)
+        table = read() if uneven else table
+    except pa.ArrowInvalid as error:
+        raise InputError(f"cannot be read as a table ({error}); save it again as CSV") from None
+    if len(table) != len(rows):
+        number = next((number for number, text in rows if text.count('"') % 2), rows[0][0])
+        raise InputError(f"line {number}: a quotation mark is not closed; close or remove it")
+    columns, keep = {}, np.ones(len(rows), bool)
+    for key, raw in zip(places, table.columns, strict=True):
+        cells = compute.utf8_trim_whitespace(raw)
+        if key == "name":
+            keep = ~compute.is_in(compute.utf8_lower(cells), pa.array(_TOTAL_LABELS)).to_numpy()
+        else:
+            with suppress(pa.ArrowInvalid):
+                columns[key] = cells.cast(pa.float64()).to_numpy()
                 continue
-            cells = _fitted_to_header(cells, (number, line), header, places)
-        is_total = name is not None and cells[name].strip().lower() in _TOTAL_LABELS
-        if not is_total and cells[ra].replace(" ", "").lower() != ra_name:
-            yield number, pick(cells)
+        columns[key] = cells.cast(pa.binary()).to_numpy().astype(bytes)
+    numbers = np.array([number for number, _ in rows], int)
+    return numbers[keep], {key: values[keep] for key, values in columns.items()}
 
 
-def _fitted_to_header(cells: list[str], line: Line, header: Header, places: dict[str, int]) -> list[str]:
-    """Return one cell for each column, from a row that has more or fewer; or raise `InputError`."""
-    width, ra, dec, name = len(header.names), places["ra"], places["dec"], places.get("name")
+def _fitted(line: Line, header: Header, places: dict[str, int]) -> str:
+    """Return a row as CSV with one cell for each column, or raise `InputError`."""
+    cells, width = split_cells(line[1], header.delimiter), len(header.names)
+    ra, dec, name = places["ra"], places["dec"], places.get("name")
     if header.delimiter is None and len(cells) > width:  # A name or a sexagesimal angle holds spaces.
         if width == 2 + (name is not None) and dec == ra + 1:
             alpha, delta, label = _position_and_name(line, None, name_first=name == 0)
-            return [label, alpha, delta] if name == 0 else [alpha, delta, label]
-        if len(cells) == width + 4:
+            cells = [label, alpha, delta] if name == 0 else [alpha, delta, label]
+        elif len(cells) == width + 4:
             for column in sorted((ra, dec)):
                 cells[column : column + 3] = [" ".join(cells[column : column + 3])]
     fault = f"line {line[0]}: has {len(cells)} values under {width} names"
@@ -223,19 +230,26 @@ def _fitted_to_header(cells: list[str], line: Line, header: Header, places: dict
         raise InputError(f"{fault}; quote those that hold the separator")
     if header.delimiter is None and len(cells) < width and places.keys() - {"ra", "dec", "name"}:
         raise InputError(f"{fault}; write nan for those it lacks")
-    return cells + [""] * (width - len(cells))
+    row = io.StringIO()
+    csv.writer(row, delimiter=header.delimiter or ",").writerow((cells + [""] * width)[:width])
+    return row.getvalue().removesuffix("\r\n")
 
 
-def _headerless_rows(lines: Iterable[Line]) -> Iterator[tuple[int, Sequence[str]]]:
-    """Yield each line's number with its RA, Dec and name."""
+def _headerless_table(lines: list[Line]) -> ListTable:
+    """Return the table of lines that each hold a position and at most a name."""
     sniffer = csv.Sniffer()
     sniffer.preferred = list(DELIMITERS)
-    delimiter = None
-    for line in lines:
-        if not (delimiter and delimiter in line[1]) and any(mark in line[1] for mark in DELIMITERS):
+    rows, cells, delimiter = without_total(data_lines(lines)), [], None
+    for row in rows:
+        if not (delimiter and delimiter in row[1]) and any(mark in row[1] for mark in DELIMITERS):
             with suppress(csv.Error):
-                delimiter = sniffer.sniff(line[1][:1000], DELIMITERS).delimiter
-        yield line[0], _position_and_name(line, delimiter)
+                delimiter = sniffer.sniff(row[1][:1000], DELIMITERS).delimiter
+        cells.append(_position_and_name(row, delimiter))
+    values = np.array(cells, object).reshape(-1, 3).T
+    columns = {key: ListColumn(values[at], key) for at, key in enumerate(("ra", "dec", "name"))}
+    return ListTable(
+        columns, list(columns), _frame_keywords(lines[:HEAD_LINES]), np.array([n for n, _ in rows])
+    )
 
 
 def _position_and_name(
