@@ -16,12 +16,15 @@ from xsifter._cameras.eventfile import Block
 from xsifter._common.pointing import Pointing
 from xsifter._common.regions import SHAPES, AllOf, AnyOf, Layers, Outside, Region, Shape
 from xsifter._lists.angles import parse_position
+from xsifter._lists.columns import ARCSEC, angle_unit
 
 REGION_COLUMNS = frozenset({"shape", "r", "rotang", "component"})
 MOST_SHAPES = 20_000  # The deepest fields have a few thousand sources to cut out.
 MOST_CORNERS = 10_000  # Of one polygon. A contour from DS9 has up to a few thousand.
 
 _SYNONYMS = {"rotbox": "box", "rotrectangle": "rectangle", "rhombus": "diamond", "rotdiamond": "diamond"}
+# In a FITS table, the regions package has names of its own for shapes that are excluded.
+_PACKAGE_NAMES = {"!circleannulus": "annulus", "!ellipseannulus": "elliptannulus", "!rectangle": "box"}
 # DS9's sectors of circular, elliptical and box-shaped rings. The letters are those of `SHAPES`; n is a count.
 _PANDAS = {"panda": "xyaanlln", "epanda": "xyaanllllnr", "bpanda": "xyaanllllnr"}
 # An operator, a negation, a name and its arguments.
@@ -162,12 +165,29 @@ def region_from_block(block: Block, axes: Sequence[str], rows: Sequence[int] | N
         np.asarray(columns.get(name, np.zeros((count, 4))), float).reshape(count, -1 if count else 1)
         for name in (*names, "r", "rotang")
     )
+    if "rotang" in block.column_names:
+        angles = angles * (
+            ARCSEC[angle_unit(block.word(block.column_key("TUNIT", "rotang")).lower()) or "deg"] / 3600
+        )
+    is_from_package = block.word("ORIGIN") == "ASTROPY/REGIONS"
     components: dict[int, list[Region]] = {}
     steps: list[_Step] = []
     for row in range(count) if rows is None else rows:
         word = str(columns["shape"][row]).strip()
-        name = _name(word.lstrip("!"))
-        if name == "polygon":
+        name = _name((_PACKAGE_NAMES.get(word, word) if is_from_package else word).lstrip("!"))
+        if (
+            is_from_package and word == "!ellipse"
+        ):  # Version 0.12 writes its full axes, unlike those of others.
+            raise ValueError(
+                "the regions package does not save an excluded ellipse rightly as FITS, only for DS9"
+            )
+        if is_from_package and name == "elliptannulus":  # Both full widths, both full heights and one angle.
+            numbers = [x[row, 0], y[row, 0], *sizes[row, [0, 2, 1, 3]] / 2, angles[row, 0], angles[row, 0]]
+        elif name == "elliptannulus" and "rotang" in columns and angles.shape[1] < 2:
+            raise ValueError(
+                "an elliptannulus has one angle, not two, so the order of its sizes is not known"
+            )
+        elif name == "polygon":
             corners = np.column_stack([x[row], y[row]])
             corners = corners[np.isfinite(corners).all(axis=1)]
             corners = corners[: len(np.trim_zeros(corners.any(axis=1), "b"))]  # Padded with zeros.
