@@ -89,7 +89,7 @@ class FitsFile:
         """Return the first two-dimensional image and its header. Further axes of length 1 are dropped."""
         with self._opened() as pairs:
             for hdu, block in pairs:
-                shape = hdu.shape if hdu.is_image else ()
+                shape = list(hdu.shape) if hdu.is_image else []
                 if len(shape) >= 2 and min(shape) >= 1 and max(shape[:-2], default=1) == 1:
                     if shape[-1] * shape[-2] > MOST_IMAGE_PIXELS:
                         raise InputError(
