@@ -15,7 +15,7 @@ def short(number, **options):
 
 
 def read(*inputs):
-    return read_stack(inputs, Settings())
+    return read_stack(inputs, Settings())[:2]
 
 
 @pytest.mark.parametrize("delay", [0, 300])

@@ -150,7 +150,8 @@ def test_writing(tmp_path, camera):
     path = field.write(tmp_path / "new")
     assert len(read_observation(path.parent).events) == len(field.observation.events)
     assert Table.read(path.with_name("truth.csv"))["kind"].tolist() == ["afterglow"]
-    assert sorted(file.name for file in path.parent.iterdir()) == ["evt2.fits.gz", "truth.csv"]
+    written = {file.name for file in path.parent.iterdir()}
+    assert written == {"evt2.fits.gz", "truth.csv", "xsifter-simulation.json"}
     with pytest.raises(InputError, match="overwrite"):
         field.write(path.parent)
     if shutil.which("fitsverify"):

@@ -67,7 +67,8 @@ search_options = _together(
         "--extended-sizes",
         type=Words(),
         metavar="R,R,...",
-        help="Half-light radii of the extended templates in arcsec.  [default: 2,4,8,16,32,64]",
+        help="Half-light radii of the extended templates in arcsec, up to 1000. Other sizes turn "
+        "--extended on.  [default: 2,4,8,16,32,64]",
     ),
     click.option("--template", metavar="IMAGE", help="A FITS image to use as the extended template."),
     click.option("--match", metavar="FILE", help="A table of positions in which to look for counterparts."),

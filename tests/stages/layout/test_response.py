@@ -86,7 +86,7 @@ def test_a_grating_is_told():
     ("make", "message"),
     [
         (lambda path: path, "No such file"),
-        (lambda path: path.write_text("0.5 100") and path, "not a readable FITS"),
+        (lambda path: path.write_text("0.5 100") and path, "not a FITS file"),
         (lambda path: fits.PrimaryHDU().writeto(path) or path, "has no table"),
         (lambda path: arf(path, low=1), "not all of the flux band"),
         (lambda path: arf(path, INSTRUME="EPN"), "is the area of EPN"),

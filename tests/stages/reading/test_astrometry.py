@@ -65,7 +65,7 @@ def test_stated_astrometry_is_read_and_written_as_wcslib_does(hdus, cards):
 def test_a_region_covers_the_same_pixels_in_both_frames(hdus):
     found, _ = stating(hdus, {"TCROT3": 30.0, "TCDLT2": -1.1 * STEP, "TCDLT3": 1.1 * STEP})
     row = {"RA": 150.0, "DEC": 2.0, "R": [10.0, 2.0], "ROTANG": 50.0, "COMPONENT": 1, "CLEAN": True}
-    text = source_regions(Table([row]), found, "icrs")
+    text = source_regions(Table([row]), found.pointing, found.name, "icrs")
     ra, dec = found.pointing.sky_to_world(4096.5 + np.cos(np.radians(50)), 4096.5 + np.sin(np.radians(50)))
     angle = np.degrees(np.arctan2(dec - 2, (150 - ra) * np.cos(np.radians(2))))
     assert f'5.412",1.082",{angle:.1f})' in text

@@ -47,7 +47,7 @@ def assert_same(found, expected):
     [("events_twice", "counted once: 49,120"), ("screened_but_labelled_level_1", "level 1")],
 )
 def test_cases_that_are_the_unchanged_file(cases, unchanged, tmp_path, case, warning):
-    cases[case]().writeto(tmp_path / "events.fits", output_verify="ignore")
+    cases[case]().writeto(tmp_path / "events.fits", output_verify="ignore", checksum=True)
     found = read_observation(tmp_path / "events.fits")
     assert_same(found, unchanged)
     assert len(found.warnings) == 1 and warning in found.warnings[0]

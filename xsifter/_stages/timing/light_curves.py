@@ -199,7 +199,7 @@ def fold_curve(
 
     Examples
     --------
-    >>> fold_curve(Curve(np.array([0.0, 25.0]), np.array([0.0, 1.0])), 0.1, 0.0, 4)
+    >>> fold_curve(TimeDistribution(np.array([0.0, 25.0]), np.array([0.0, 1.0])), 0.1, 0.0, 4)
     array([[0.3, 0.3, 0.2, 0.2]])
     """
     given = (curve.time - epoch) * frequency
