@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import math
 import warnings
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from astropy.timeseries import BinnedTimeSeries
     from numpy.typing import ArrayLike
 
+    from xsifter._pipeline.steady_search import Survey
     from xsifter._stages.timing.light_curves import EventListsBySource, SourceEventList
 
 
@@ -167,9 +169,65 @@ def _seconds(name: str, value: Any) -> float:
     return float(number)
 
 
+def checked_request(ra: Any, dec: Any, confidence: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions of `Result.limit` as arrays of degrees, after checking all its arguments."""
+    if not 0.5 < confidence < 1:
+        raise InputError(f"confidence must lie between 0.5 and 1, as in 0.9, not {confidence}")
+    if hasattr(ra, "icrs") != (dec is None):
+        raise InputError("give either ra and dec, or one SkyCoord")
+    angles = (ra.icrs.ra, ra.icrs.dec) if dec is None else (ra, dec)
+    try:
+        degrees = (angle.to_value("deg") if hasattr(angle, "to_value") else angle for angle in angles)
+        ra, dec = np.broadcast_arrays(*(np.ravel(values).astype(float) for values in degrees))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"ra and dec must be angles in degrees, equal in number: {error}") from None
+    if not (np.isfinite(ra).all() and (np.abs(dec) <= 90).all()):
+        raise InputError("ra must be finite and dec between -90 and 90 degrees; check their order and units")
+    return ra % 360, dec.copy()
+
+
+@dataclass(frozen=True)
+class FittedSky:
+    """The model that a search fitted. It is large and partly compiled, so a pickle leaves it out."""
+
+    survey: Survey | None = None
+
+    def __reduce__(self) -> tuple[type[FittedSky], tuple[()]]:
+        return FittedSky, ()
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Findings, SourceCurves):
     """The tables and images of one observation or one stack, with the ways to write and explore them."""
+
+    _fitted: FittedSky = field(default_factory=FittedSky)
+
+    def limit(self, ra: Any, dec: ArrayLike | None = None, *, confidence: float = 0.9) -> Table:
+        """Return what `xsifter.limit` gives for this input and these settings, without a second search.
+
+        Raises
+        ------
+        InputError
+            If the result was read from a folder or a pickle, which keep no model of the sky.
+        """
+        from xsifter._stages.measuring.limits import limit_table
+
+        positions, found = checked_request(ra, dec, confidence), self._fitted.survey
+        if found is None:
+            raise InputError("a stored result keeps no model of the sky; call xsifter.limit on its input")
+        cards = self.sources.meta
+        table = limit_table(
+            found.sky,
+            found.rows,
+            found.extended,
+            positions,
+            pointing=self._observation.pointing,
+            pointing_error=cards["SHIFTERR"] if cards.get("ALIGNED") else found.sky.pointing_error,
+            confidence=confidence,
+            threads=self.settings.threads,
+        )
+        table.meta.update(cards, CONFLEV=confidence, MADEFROM=json.dumps(self.fingerprint))
+        return table
 
     def write(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the result folder, whole or not at all, and return its path.

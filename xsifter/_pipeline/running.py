@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,9 +17,9 @@ from xsifter._common.settings import Settings
 from xsifter._migrations import open_store
 from xsifter._pipeline.fingerprint import fingerprint, setting_digests
 from xsifter._pipeline.inputs import is_several, read_one, read_stack
-from xsifter._pipeline.result import Result
-from xsifter._pipeline.steady_search import Survey, assumptions, by_visit, run_cards, search_sky, survey
-from xsifter._plumbing.errors import InputError, SeveralObservationsError, XSifterWarning
+from xsifter._pipeline.result import FittedSky, Result, checked_request
+from xsifter._pipeline.steady_search import Survey, assumptions, by_visit, run_cards, survey
+from xsifter._plumbing.errors import SeveralObservationsError, XSifterWarning
 from xsifter._stages.matching import Catalogue, SharedCatalogue, with_counterparts
 from xsifter._stages.reading.observation import Observation
 
@@ -92,14 +91,17 @@ def read_and_search(
     files: Mapping[str, str | None],
     *,
     is_stack: bool,
+    whole: bool = True,
 ) -> Result:
     """Return the whole result, whose warnings are not yet raised.
 
     `catalogue` is the list that the setting `match` names, and `files` are the `setting_digests`.
-    A batch reads both once for all its searches.
+    A batch reads both once for all its searches. Unless `whole`, only the summed image is searched.
     """
     visits, notes, read = (read_stack if is_stack else read_one)(inputs, settings)
-    result = search(visits if is_stack or len(visits) > 1 else visits[0], settings, notes)
+    result = (search if whole else _search_sum)(
+        visits if is_stack or len(visits) > 1 else visits[0], settings, notes
+    )
     result = with_counterparts(result, catalogue)
     store, paths = open_store(settings.store, visits[0].camera.name), _paths(read, settings)
     return replace(
@@ -115,8 +117,12 @@ def _paths(read: Sequence[InputFiles], settings: Settings) -> tuple[Path, ...]:
     return (*named, *(path for one in read for path in one.paths))
 
 
-def limit(input: Any, ra: ArrayLike, dec: ArrayLike, *, confidence: float = 0.9, **options: Any) -> Table:
-    """Return the significance, the counts and an upper limit at each of some positions.
+def limit(
+    input: Any, ra: Any, dec: ArrayLike | None = None, *, confidence: float = 0.9, **options: Any
+) -> Table:
+    """Return the significance, the counts, the flux and an upper limit at each of some positions.
+
+    A position on a listed source gets the measurement of that source. See also `Result.limit`.
 
     Parameters
     ----------
@@ -124,28 +130,42 @@ def limit(input: Any, ra: ArrayLike, dec: ArrayLike, *, confidence: float = 0.9,
         As for `detect`, or several as for `stack`. With several visits each position has a
         row for all of them together, whose ``OBS_ID`` is ``all``, and then one for each.
     ra, dec
-        Degrees or angle quantities; scalars or arrays.
+        Degrees or angle quantities; scalars or arrays. Or `ra` alone, as a ``SkyCoord``.
     confidence
         Of the upper limit, which is Bayesian with a flat prior on the counts.
     """
-    from xsifter._stages.measuring.limits import limit_table
-
-    settings, positions = Settings(**options), _degrees(ra, dec)
-    if not 0.5 < confidence < 1:
-        raise InputError(f"confidence must lie between 0.5 and 1, as in 0.9, not {confidence}")
+    settings, positions = Settings(**options), checked_request(ra, dec, confidence)
+    catalogue, files = Catalogue.read(settings.match) if settings.match else None, setting_digests(settings)
     try:
-        visits, notes, read = (read_stack if is_several(input) else read_one)(input, settings)
+        result = read_and_search(input, settings, catalogue, files, is_stack=is_several(input), whole=False)
     except SeveralObservationsError:
-        visits, notes, read = read_stack(input, settings)
-    found = search_sky(visits, settings)
-    log.info("Measuring")
-    table = limit_table(found.sky, found.extended, *positions, confidence)
-    made_from = fingerprint(
-        (one.digests for one in read), settings, setting_digests(settings), found.field.store
+        result = read_and_search(input, settings, catalogue, files, is_stack=True, whole=False)
+    _warn(result.warnings)
+    return result.limit(*positions, confidence=confidence)
+
+
+def _result(found: Survey, settings: Settings, tables: Mapping[str, Table], **more: Any) -> Result:
+    cards = run_cards(found)
+    for table in tables.values():
+        table.meta = cards | dict(table.meta)
+    return Result(
+        **tables,
+        settings=settings,
+        _observation=found.field.observation,
+        _visits=tuple(data_set.field.observation for data_set in found.sky.data_sets),
+        _fitted=FittedSky(found),
+        **more,
     )
-    table.meta.update(run_cards(found), CONFLEV=confidence, MADEFROM=json.dumps(made_from))
-    _warn(tuple(without_folders(note, _paths(read, settings)) for note in (*notes, *assumptions(found))))
-    return table
+
+
+def _search_sum(
+    visits: Observation | Sequence[Observation], settings: Settings, notes: Sequence[str]
+) -> Result:
+    """Search the summed image alone, which is all that a limit needs."""
+    found = survey(visits, settings)
+    curve = found.cleanings[found.reference].curve.table(cut=settings.remove_flares)
+    tables = {"sources": found.sources, "background_curve": curve}
+    return _result(found, settings, tables, warnings=(*notes, *assumptions(found)))
 
 
 def search(
@@ -169,7 +189,8 @@ def search(
     parts = by_visit("Searching for transients", within, len(sky.data_sets), settings.threads)
     tables = {"sources": sources, **(join_visits(sky.data_sets, parts) if is_stack else parts[0])}
     if is_stack:
-        from xsifter._stages.measuring.epochs import CONFIDENCE, visit_table
+        from xsifter._stages.measuring.epochs import visit_table
+        from xsifter._stages.measuring.measurement import CONFIDENCE
 
         tables.update(epochs=found.epochs, observations=visit_table(sky.data_sets))
         if settings.transients:
@@ -180,18 +201,8 @@ def search(
 
         log.info("Drawing the maps")
         maps, tables["sky_area"] = sky_maps(found.points, threads=settings.threads)
-    cards = run_cards(found)
-    for table in tables.values():
-        table.meta = cards | dict(table.meta)
-    return Result(
-        **tables,
-        maps=maps,
-        settings=settings,
-        warnings=(*notes, *settings.without_effect(), *assumptions(found)),
-        _observation=found.field.observation,
-        _visits=tuple(visit.field.observation for visit in sky.data_sets),
-        _event_lists=tracks,
-    )
+    notes = (*notes, *settings.without_effect(), *assumptions(found))
+    return _result(found, settings, tables, maps=maps, warnings=notes, _event_lists=tracks)
 
 
 def _followed(found: Survey) -> Iterator[tuple[Field, Model, FloatArray, FloatArray]]:
@@ -204,18 +215,3 @@ def _followed(found: Survey) -> Iterator[tuple[Field, Model, FloatArray, FloatAr
 def _warn(notes: tuple[str, ...], stacklevel: int = 3) -> None:
     for note in notes:
         warnings.warn(note, XSifterWarning, stacklevel=stacklevel)
-
-
-def _degrees(*angles: Any) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        ra, dec = np.broadcast_arrays(
-            *(
-                np.ravel(angle.to_value("deg") if hasattr(angle, "to_value") else angle).astype(float)
-                for angle in angles
-            )
-        )
-    except (TypeError, ValueError) as error:
-        raise InputError(f"ra and dec must be angles in degrees, equal in number: {error}") from None
-    if not (np.isfinite(ra).all() and (np.abs(dec) <= 90).all()):
-        raise InputError("ra must be finite and dec between -90 and 90 degrees; check their order and units")
-    return ra % 360, dec.copy()

@@ -16,6 +16,7 @@ from xsifter._common.input_names import file_name
 from xsifter._common.settings import Settings
 from xsifter._migrations import open_store
 from xsifter._plumbing import intervals
+from xsifter._plumbing.arrays import join, select
 from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.threads import thread_count, thread_map
 from xsifter._stages.cleaning.artefacts import Artefacts, find_artefacts
@@ -25,7 +26,7 @@ from xsifter._stages.fitting.extended_candidates import find_blobs
 from xsifter._stages.fitting.point_search import FirstLook, PointSearch, first_look, search_points
 from xsifter._stages.layout.field import Field, lay_out
 from xsifter._stages.measuring.catalogue import source_table
-from xsifter._stages.measuring.measurements import (
+from xsifter._stages.measuring.sources import (
     MeasuredSources,
     measure_artefacts,
     measure_extended,
@@ -174,22 +175,19 @@ def survey(
     log.info("Measuring")
     points, sky = found.points, found.sky
     chosen = np.flatnonzero([test.sigma >= points.cut for test in points.tests])
-    measured, epoch_counts = measure_points(points, chosen, settings.threads)
-    parts = [measured, *(measure_extended(sky, source) for source in found.extended)]
+    parts = [measure_points(points, chosen, settings.threads)]
+    parts += [measure_extended(sky, source, index) for index, source in enumerate(found.extended)]
     for number, cleaning in enumerate(found.cleanings):
         parts += measure_artefacts(points, number, cleaning.artefacts)
-    rows = MeasuredSources.join(parts)
-    order = np.argsort(-rows.sigma[:, 0], kind="stable")
-    rows, listed = rows.select(order), np.argsort(order)
-    sources, table = source_table(sky, rows), None
+    rows = join(parts)
+    rows = select(rows, np.argsort(-rows.sigma[:, 0], kind="stable"))
+    (sources, flags), table = source_table(sky, rows), None
+    rows = rows._replace(flags=flags)
     if epochs:
         from xsifter._stages.measuring.epochs import epoch_table
 
         log.info("Measuring each visit")
-        extended = list(zip(listed[len(chosen) :].tolist(), found.extended, strict=False))
-        table = epoch_table(
-            sky, sources, (listed[: len(chosen)], chosen, epoch_counts), extended, settings.threads
-        )
+        table = epoch_table(sky, sources, rows, found.extended, settings.threads)
     return Survey(**vars(found), sources=sources, rows=rows, epochs=table)
 
 

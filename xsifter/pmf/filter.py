@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.jit import jit
 
 _NO_FLUX = 1e-9  # Counts.
 
@@ -75,6 +76,7 @@ def excess_sigma(counts: FloatArray, expected: FloatArray) -> FloatArray:
     return np.copysign(np.sqrt(np.maximum(deviance, 0)), observed - expected)
 
 
+@jit
 def maximum_likelihood_fluxes(
     group: IntArray, observed: FloatArray, contrast: FloatArray, expected: FloatArray
 ) -> FloatArray:
@@ -84,11 +86,18 @@ def maximum_likelihood_fluxes(
     have an entry for each photon or pixel: its group, its counts, and the density of a source of unit flux
     over that of the background. `expected` is each group's counts for unit flux.
     """
-    flux = np.zeros(len(expected))
-    for _ in range(50):  # Newton's method on 1 / first, which is nearly linear and is approached from below.
-        weight = contrast / (1 + flux[group] * contrast)
-        first, second = (np.bincount(group, observed * weight**n, len(expected)) for n in (1, 2))
-        flux += (step := np.maximum(first / expected - 1, 0) * first / np.maximum(second, 1e-300))
-        if (step <= 1e-5 * flux).all():
+    flux, first, second = np.zeros(len(expected)), np.empty(len(expected)), np.empty(len(expected))
+    for _ in range(50):
+        first[:], second[:], converged = 0.0, 0.0, True
+        for k in range(len(group)):
+            weight = contrast[k] / (1 + flux[group[k]] * contrast[k])
+            first[group[k]] += observed[k] * weight
+            second[group[k]] += observed[k] * weight**2
+        for g in range(len(flux)):
+            if first[g] > expected[g] * (1 + 1e-4) > 0:
+                # Newton's method on 1 / first, which is nearly linear and is approached from below.
+                flux[g] += (first[g] / expected[g] - 1) * first[g] / second[g]
+                converged = False
+        if converged:
             break
     return flux

@@ -53,16 +53,16 @@ class Patch(NamedTuple):
 
 
 @jit
-def patch_of(model: Model, photons: SortedPhotons, n: int) -> Patch:
-    """Bin the photons about source `n`, and evaluate the model without it in the same stamp pixels."""
-    sources, stamps = model.sources, model.psfs.model
-    lib_x, lib_y, stamp = sources.lib_x[n], sources.lib_y[n], sources.stamp[n]
-    scale, core, channels, half = (
-        model.psfs.scale[stamp],
-        model.psfs.core[stamp],
-        stamps.shape[1],
-        stamps.shape[3] // 2,
-    )
+def patch_of(
+    model: Model, photons: SortedPhotons, n: int, image: FloatArray, core: int, profiled: bool, skip: int
+) -> Patch:
+    """Bin the photons about source `n` in the pixels of its stamp, and evaluate the model in the same pixels.
+
+    `image` is the PSF, and is used out to `core` of those pixels. If `profiled`, it is multiplied by the
+    source's fitted profile. Source `skip` is left out of the model.
+    """
+    lib_x, lib_y, profile = model.sources.lib_x[n], model.sources.lib_y[n], model.sources.profile[n]
+    scale, channels, half = model.psfs.scale[model.sources.stamp[n]], len(image), image.shape[2] // 2
     side, size = 2 * core + 1, 0
     number, area = np.empty(side * side, np.int64), np.empty(side * side)
     for y in range(-core, core + 1):
@@ -72,14 +72,13 @@ def patch_of(model: Model, photons: SortedPhotons, n: int) -> Patch:
             number[(y + core) * side + x + core], area[size] = size if live > 0 else -1, live * scale**2
             size += live > 0
 
-    total, crater = channels * size, has_crater(sources, n)
+    total = channels * size
     pixels, psf = Points(np.empty(total), np.empty(total), np.empty(total, np.int64), area), np.empty(total)
     for y in range(-core, core + 1):
         for x in range(-core, core + 1):
             k = number[(y + core) * side + x + core]
             if k >= 0:
-                # The plain PSF would find nothing in a pile-up crater, so use the fitted profile there.
-                factor = sources.profile[n, int(math.sqrt(x * x + y * y) * PROFILE_STEPS)] if crater else 1.0
+                factor = profile[int(math.sqrt(x * x + y * y) * PROFILE_STEPS)] if profiled else 1.0
                 for c in range(channels):
                     at = c * size + k
                     pixels.lib_x[at], pixels.lib_y[at], pixels.channel[at] = (
@@ -87,8 +86,8 @@ def patch_of(model: Model, photons: SortedPhotons, n: int) -> Patch:
                         lib_y + y * scale,
                         c,
                     )
-                    psf[at] = stamps[stamp, c, half + y, half + x] * factor / scale**2
-    diffuse, from_sources = densities(model, pixels, n)
+                    psf[at] = image[c, half + y, half + x] * factor / scale**2
+    diffuse, from_sources = densities(model, pixels, skip)
 
     near, points, count = photons_within(photons, lib_x, lib_y, (core + 1.0) * scale), photons.points, 0
     pixel, bins, weight = np.empty(len(near), np.int64), np.empty(len(near), np.int64), np.empty(len(near))
@@ -155,7 +154,9 @@ def _significance(
     for number, view in enumerate(views):
         sources, maps, spectra = view.model.sources, view.model.maps, view.spectra
         if sources.stamp[n] >= 0:
-            patch = patch_of(view.model, view.photons, n)
+            # The plain PSF would find nothing in a pile-up crater, so use the fitted profile there.
+            psfs, stamp, crater = view.model.psfs, sources.stamp[n], has_crater(sources, n)
+            patch = patch_of(view.model, view.photons, n, psfs.model[stamp], psfs.core[stamp], crater, n)
             j, i = cell_at(maps.seconds, sources.lib_x[n], sources.lib_y[n])
             diffuse, variance = np.empty(len(maps.diffuse)), np.empty(len(maps.diffuse))
             for c in range(len(diffuse)):

@@ -20,6 +20,7 @@ from xsifter._stages.modelling.model import PROFILE_STEPS, cell_at, densities, s
 from xsifter._stages.modelling.sky import DataSetView, DataSetViews, Sky, SourcePositions, move_source
 from xsifter._stages.modelling.spectra import FALSE_ALARM_SHARES, diffuse_shape
 from xsifter._stages.modelling.stack_frame import jacobian_at
+from xsifter.pmf.filter import maximum_likelihood_fluxes
 
 
 class FitData(NamedTuple):
@@ -332,27 +333,14 @@ def _solve_rates(
     photons, response, fluxes = data.photons, data.response, 0
     for flux in flux_of:
         fluxes = max(fluxes, flux + 1)
-    slope, curvature, exposure = np.empty(fluxes), np.empty(fluxes), np.zeros(fluxes)
+    which, contrast, exposure = np.empty(len(density), np.int64), np.empty(len(density)), np.zeros(fluxes)
+    for k, group in enumerate(photons.channel):
+        which[k], contrast[k] = flux_of[group], response[group] * density[k] / others[k]
     for group, flux in enumerate(flux_of):
-        rate[group] = 0.0
         exposure[flux] += data.seconds[group, 0] * response[group]
-    for _ in range(30):
-        slope[:], curvature[:] = 0.0, 0.0
-        for k in range(len(density)):
-            group = photons.channel[k]
-            ratio = response[group] * density[k] / (others[k] + rate[group] * density[k])
-            slope[flux_of[group]] += photons.weight[k] * ratio
-            curvature[flux_of[group]] += photons.weight[k] * ratio**2
-        converged = True
-        for group, flux in enumerate(flux_of):
-            if exposure[flux] > 0 and slope[flux] > exposure[flux] * (1 + 1e-4):
-                # Newton's method on 1 / slope, which is nearly linear and is approached from below.
-                rate[group] += (
-                    (slope[flux] / exposure[flux] - 1) * slope[flux] / curvature[flux] * response[group]
-                )
-                converged = False
-        if converged:
-            return
+    best = maximum_likelihood_fluxes(which, photons.weight, contrast, exposure)
+    for group, flux in enumerate(flux_of):
+        rate[group] = best[flux] * response[group]
 
 
 GAUSSIAN_95 = math.sqrt(-2 * math.log(0.05))

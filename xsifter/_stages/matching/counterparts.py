@@ -89,6 +89,9 @@ def with_counterparts(
     values = {"MATCH_NAME": names.astype(str), "MATCH_SEP": separation, "MATCH_PROB": probability}
     result = _annotated(result, tables, build_table(MATCH_COLUMNS, values), cards)
     result = replace(result, warnings=(*result.warnings, *notes))
+    for table in _tables(result).values() if cards.get("ALIGNED") else ():
+        if "POS_ERR_STAT" in table.colnames:  # The error of the shift takes the place of the pointing's.
+            table["POS_ERR"][:] = np.hypot(table["POS_ERR_STAT"], RADIUS_95 * cards["SHIFTERR"])
     return _shifted(result, moved_by) if moved_by.any() else result
 
 
@@ -110,8 +113,13 @@ def _project(plane: Pointing, ra: Any, dec: Any) -> FloatArray:
 def _sources(tables: dict[str, Table], plane: Pointing) -> tuple[PlanePositions, np.ndarray]:
     """Return the rows of all tables in turn, and which may fix the shift: the clean point sources."""
     ra, dec, error = (
-        np.concatenate([np.asarray(table[name], float) for table in tables.values()])
-        for name in ("RA", "DEC", "POS_ERR")
+        np.concatenate(
+            [
+                np.asarray(table[name if name in table.colnames else "POS_ERR"], float)
+                for table in tables.values()
+            ]
+        )
+        for name in ("RA", "DEC", "POS_ERR_STAT")
     )
     reliable, steady = np.zeros(len(ra), bool), tables["sources"]
     reliable[: len(steady)] = np.asarray(steady["CLEAN"]) & ~(np.asarray(steady["EXTENT"]) > 0)

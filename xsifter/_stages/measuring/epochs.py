@@ -9,61 +9,68 @@ for that source's spectrum.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, log_ndtr
 
 from xsifter._common.columns import CHANGE_COLUMNS, EPOCH_COLUMNS, VISIT_COLUMNS, build_table
-from xsifter._common.flags import Flag
-from xsifter._plumbing import intervals
-from xsifter._plumbing.arrays import FloatArray, IntArray
-from xsifter._plumbing.threads import each_row
-from xsifter._stages.filtering.significance import sigma_of
+from xsifter._plumbing.arrays import FloatArray, IntArray, join, select
 from xsifter._stages.layout.exposure import LEAST_COVERAGE
-from xsifter._stages.measuring.flagging import place_on_chips
-from xsifter._stages.measuring.fluxes import flux_columns, flux_sums
-from xsifter._stages.measuring.limits import limits_of, rates_per_flux
-from xsifter._stages.measuring.measurements import measure_in_visit
-from xsifter._stages.measuring.photometry import EpochCounts, best_fluxes, totals
+from xsifter._stages.measuring.catalogue import measured_columns
+from xsifter._stages.measuring.cutouts import Cutouts, cut_out
+from xsifter._stages.measuring.forced import in_data_set
+from xsifter._stages.measuring.measurement import CONFIDENCE, in_chunks, likeliest_factors
+from xsifter._stages.measuring.sources import MeasuredSources
+from xsifter._stages.measuring.spectrum_fit import fit_spectra, totals
 from xsifter._stages.modelling.model import piled_up
 from xsifter._stages.modelling.sky import DataSetModel, Sky
-from xsifter._stages.modelling.spectra import FALSE_ALARM_SHARES
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
     from xsifter._stages.fitting.extended_search import ExtendedSource
 
-# The error of a visit's relative area, as a fraction of its correction for the source's spectrum.
-SPECTRUM_ERROR = 0.5
+# The errors of a visit's relative area.
+SPECTRUM_ERROR = 0.5  # as a fraction of its correction for the source's spectrum
+POSITION_AREA_ERROR = 0.03  # from the vignetting and the PSF at the source
+EDGE_ERROR = 0.15  # per unit of dead time over live time, from chip edges and bad pixels
+PILED_ERROR = 0.7  # pile-up depends on the PSF and the frame time, which differ between visits
+UNKNOWN_AREA_ERROR = 0.3  # where the store has no areas, and only the vignetting is allowed for
 MAX_DEVIANCE_EXCESS = 1 / 6  # the most by which the mean of a Poisson deviance exceeds 1, at about one count
+MJD_2000, YEAR = 51544.5, 365.25
 
 
-def log_p_constant_flux(epochs: EpochCounts, sources: int, area_error: FloatArray) -> FloatArray:
+def log_p_constant_flux(
+    cutouts: Cutouts, visit: IntArray, sources: int, area_error: FloatArray
+) -> FloatArray:
     """Return for each source ln of the p-value of a constant flux; NaN if it has only one visit.
 
-    `sources` is their number, and `area_error` the fractional error of each epoch's effective area.
+    `visit` and `area_error` give each part's visit, and the fractional error of its effective area.
     """
-    source, size = epochs.source, len(epochs.source)
-    each, visits = np.arange(size), np.bincount(source, minlength=sources)
-    response, spectrum_error = _response_for_spectrum(epochs, sources)
-    counts, signal, others = (
-        part.reshape(size, epochs.observed.shape[1] * epochs.observed.shape[2]).astype(np.float32)
-        for part in (epochs.observed, epochs.signal * response[:, :, None], epochs.others)
+    rates, spectrum_error = _rates_for_spectrum(cutouts, sources)
+    target, signal = cutouts.target, rates[:, :, None] * cutouts.signal
+    expected = (
+        likeliest_factors(target, sources, cutouts.observed, signal, cutouts.others)[target, None, None]
+        * signal
     )
-    expected = best_fluxes(source, sources, counts, signal, others)[source, None] * signal
-    information = np.sum(expected**2 / (others + expected), axis=1)
-    scale = (1 / (1 + (area_error**2 + spectrum_error**2) * information))[:, None].astype(np.float32)
-    counts, signal, others = counts * scale, signal * scale, others * scale
+    information = np.sum(expected**2 / (cutouts.others + expected), axis=(1, 2))
+    scale = 1 / (1 + (area_error**2 + spectrum_error**2) * information)
+    counts, signal, others = (
+        cells * scale[:, None, None] for cells in (cutouts.observed, signal, cutouts.others)
+    )
+    pairs, epoch = np.unique(np.column_stack([target, visit]), axis=0, return_inverse=True)
+    source, epoch, size = pairs[:, 0], epoch.ravel(), len(pairs)
+    each, visits = np.arange(size), np.bincount(source, minlength=sources)
 
     def delta_lnl(group: IntArray, groups: int) -> FloatArray:
         """Return each epoch's Δ ln L at the best common flux of its group."""
-        expected = best_fluxes(group, groups, counts, signal, others)[group, None] * signal
-        return np.sum(counts * np.log1p(expected / others) - expected, axis=1)
+        expected = (
+            likeliest_factors(group[epoch], groups, counts, signal, others)[group[epoch], None, None] * signal
+        )
+        return totals(epoch, np.sum(counts * np.log1p(expected / others) - expected, axis=(1, 2)), size)
 
-    steady, information = delta_lnl(source, sources), information * scale[:, 0]
+    steady, information = delta_lnl(source, sources), totals(epoch, information * scale, size)
     # Bartlett's correction: with few counts a deviance runs a little above its chi-squared.
     inflation = 1 + np.minimum(1 / (6 * information + 1e-30), MAX_DEVIANCE_EXCESS)
     deviance = 2 * (delta_lnl(each, size) - steady) / inflation
@@ -88,101 +95,80 @@ def log_p_constant_flux(epochs: EpochCounts, sources: int, area_error: FloatArra
     return np.where(visits > 1, np.minimum(log_p, 0), np.nan)
 
 
-def _response_for_spectrum(epochs: EpochCounts, sources: int) -> tuple[FloatArray, FloatArray]:
-    """Return each epoch's relative rates in the channels for its source's spectrum, and their error.
-
-    That spectrum is the mixture of the trial spectra that best fits the source's counts in the channels. The
-    error is a fraction.
-    """
-    source = epochs.source
-    counts_per_flux = totals(source, epochs.response * epochs.seconds[:, None, None], sources) + 1e-30
-    counts = totals(source, epochs.rate * epochs.seconds[:, None], sources)
-    shapes = counts_per_flux / counts_per_flux.sum(axis=2, keepdims=True)
-    mixture = np.tile(FALSE_ALARM_SHARES, (sources, 1))
-    for _ in range(30):
-        origin = mixture[:, :, None] * shapes
-        mixture = (
-            np.einsum("stc,sc->st", origin / origin.sum(axis=1, keepdims=True), counts) + FALSE_ALARM_SHARES
-        )
-        mixture /= mixture.sum(axis=1, keepdims=True)
-    response = (
-        np.einsum("mt,mtc->mc", (mixture / counts_per_flux.sum(axis=2))[source], epochs.response) + 1e-30
+def _rates_for_spectrum(cutouts: Cutouts, sources: int) -> tuple[FloatArray, FloatArray]:
+    """Return each part's rates in the energy bins for its source's spectrum, and their fractional error."""
+    target, reference = cutouts.target, cutouts.response.rates
+    rates = np.einsum("pjb,pb->pj", reference, fit_spectra(cutouts, target, sources)[0][target])
+    ratio, weight = (
+        np.log(rates.sum(axis=1) / reference.sum(axis=(1, 2))),
+        rates.sum(axis=1) * cutouts.seconds,
     )
-    fitted = np.einsum("st,stc->sc", mixture, shapes) + 1e-30
-    response *= ((counts + fitted) / fitted)[source]  # scale each channel to its observed counts
-
-    ratio = np.log(response.sum(axis=1) / epochs.response[:, 0].sum(axis=1))
-    weight = response.sum(axis=1) * epochs.seconds
-    mean = totals(source, ratio * weight, sources) / np.maximum(totals(source, weight, sources), 1e-300)
-    return response, SPECTRUM_ERROR * np.abs(ratio - mean[source])
+    mean = totals(target, ratio * weight, sources) / np.maximum(totals(target, weight, sources), 1e-300)
+    return rates, SPECTRUM_ERROR * np.abs(ratio - mean[target])
 
 
-CONFIDENCE = 0.9
-"""Of the upper limits in a stack's tables."""
-POSITION_AREA_ERROR = 0.03  # of a visit's response, from the vignetting and the PSF at the source
-EDGE_ERROR = 0.15  # the area's error per unit of dead time over live time, from chip edges and bad pixels
-PILED_ERROR = 0.7  # pile-up depends on the PSF and the frame time, which differ between visits
-UNKNOWN_AREA_ERROR = 0.3  # where the store has no areas, and only the vignetting is allowed for
-MJD_2000, YEAR = 51544.5, 365.25
+class _Constancy(NamedTuple):
+    log_p: FloatArray
+
+
+def _test_constancy(sky: Sky, rows: IntArray, threads: int | None) -> FloatArray:
+    """Return `log_p_constant_flux` for some rows of the sky."""
+    error = np.array([_area_error(data_set, rows) for data_set in sky.data_sets])
+    if any(data_set.field.response is not None for data_set in sky.data_sets):
+        error[[data_set.field.response is None for data_set in sky.data_sets]] = np.nan
+
+    def work(part: slice) -> _Constancy:
+        cutouts = cut_out(sky, rows[part])
+        own = error[:, part][cutouts.data_set, cutouts.target]
+        cutouts, own = select(cutouts, np.isfinite(own)), own[np.isfinite(own)]
+        return _Constancy(
+            log_p_constant_flux(cutouts, sky.visit_numbers()[cutouts.data_set], len(rows[part]), own)
+        )
+
+    return in_chunks(work, sky, len(rows), threads).log_p
+
+
+def _area_error(data_set: DataSetModel, rows: IntArray) -> FloatArray:
+    """Return the fractional error of the area at each row, or NaN where the row cannot be compared."""
+    field, coverage = data_set.field, data_set.at_sources(data_set.field.exposure.coverage)[rows]
+    if field.response is None and field.observation.grating:
+        return np.full(len(rows), np.nan)
+    error = UNKNOWN_AREA_ERROR if field.response is None else field.response.flux_error
+    edge = EDGE_ERROR * (1 / np.where(coverage >= LEAST_COVERAGE, np.minimum(coverage, 1), np.nan) - 1)
+    piled = PILED_ERROR * piled_up(field, data_set.model, rows)
+    return np.sqrt(error**2 + POSITION_AREA_ERROR**2 + edge**2 + piled**2)
 
 
 def epoch_table(
-    sky: Sky,
-    sources: Table,
-    points: tuple[IntArray, IntArray, EpochCounts],
-    extended: Sequence[tuple[int, ExtendedSource]],
-    threads: int | None,
+    sky: Sky, sources: Table, listed: MeasuredSources, extended: Sequence[ExtendedSource], threads: int | None
 ) -> Table:
-    """Return the table of epochs, and add the columns of the constancy test to `sources`.
+    """Return the table of epochs, and add the columns of the constancy test to `sources`."""
+    count = len(sky.data_sets)
+    forced = join([in_data_set(sky, n, listed, extended, CONFIDENCE, threads) for n in range(count)])
+    component, which = np.nonzero(np.isfinite(forced.measurement.seconds).reshape(count, -1).T)
+    forced, off_axis = select(forced, which * len(sources) + component), np.zeros((count, len(sources)))
+    for data_set, angle in zip(sky.data_sets, off_axis, strict=True):
+        frame = data_set.field.frame
+        angle[:] = frame.pointing.off_axis(*frame.to_sky(*data_set.from_stack(listed.lib_x, listed.lib_y)))
 
-    `points` holds the point sources' rows in `sources`, their indices in `sky`, and their epochs. `extended`
-    pairs each extended source's row in `sources` with its fit.
-    """
-    listed, rows, epochs = points
-    covers = np.zeros(len(epochs.visit), bool)
-    for number, visit in enumerate(sky.data_sets):
-        selected = epochs.visit == number
-        covers[selected] = (
-            visit.at_sources(visit.field.exposure.coverage)[rows[epochs.source[selected]]] >= LEAST_COVERAGE
-        )
-    epochs = EpochCounts._make(column[covers] for column in epochs)
-    each, per_flux = np.arange(len(epochs.visit)), rates_per_flux(sky, rows, epochs)
-    parts: list[dict[str, np.ndarray]] = []
-    for number, visit in enumerate(sky.data_sets):
-        selected = each[epochs.visit == number]
-        some = EpochCounts._make(column[selected] for column in epochs)
-        own = _points_in(sky.only(visit), rows[some.source], some, per_flux[selected], threads)
-        parts.append(own | {"row": listed[some.source], "visit": some.visit})
-    area_error = np.concatenate([part.pop("area_error") for part in parts])
     log_p = np.full(len(sources), np.nan)
-    log_p[listed] = log_p_constant_flux(epochs, len(rows), area_error)
-    for row, source in extended:
-        for cutout, convolved in zip(source.region.cutouts, source.fit.convolved, strict=True):
-            one = measure_in_visit(source, cutout, convolved, CONFIDENCE) | {
-                "row": row,
-                "visit": sky.number_of(cutout.data_set),
-            }
-            parts.append({name: np.array([one[name]]) for name in parts[0]})
-
-    values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    order = np.lexsort((values["visit"], values["row"]))
-    values = {name: column[order] for name, column in values.items()}
-    component, which = values["row"], values["visit"]
-    tested = np.count_nonzero(np.isfinite(log_p))
+    log_p[listed.row >= 0] = _test_constancy(sky, listed.row[listed.row >= 0], threads)
     change = {
         "EPOCHS": np.bincount(component, minlength=len(sources)).astype(np.int32),
-        "EPOCH_FALSE_ALARMS": tested * np.exp(np.maximum(log_p, -690)),
+        "EPOCH_FALSE_ALARMS": np.count_nonzero(np.isfinite(log_p)) * np.exp(np.maximum(log_p, -690)),
     }
     after = sources.colnames.index("VAR_PROB")
     sources.add_columns(
         list(build_table(CHANGE_COLUMNS, change).itercols()), [after] * len(change), copy=False
     )
-    visits = _describe(sky.data_sets)
-    values |= {name: visits[name][which] for name in ("OBS_ID", "MJD")}
-    table = build_table(
-        EPOCH_COLUMNS,
-        values | {"COMPONENT": (component + 1).astype(np.int32), "FLAGS": values["FLAGS"].astype(np.int32)},
-    )
+    values = {name: column[which] for name, column in _describe(sky.data_sets).items()}
+    values |= measured_columns(forced.measurement) | {
+        "COMPONENT": (component + 1).astype(np.int32),
+        "SIGMA": forced.sigma,
+        "OFF_AXIS": off_axis[which, component],
+        "FLAGS": forced.flags.astype(np.int32),
+    }
+    table = build_table(EPOCH_COLUMNS, values)
     table.meta["CONFLEV"] = CONFIDENCE
     return table
 
@@ -204,7 +190,7 @@ def _describe(visits: Sequence[DataSetModel]) -> dict[str, np.ndarray]:
     rows = []
     for visit in visits:
         field, observation, pointing = visit.field, visit.field.observation, visit.field.observation.pointing
-        good = intervals.union(np.concatenate([chip.good_times for chip in observation.chips]))
+        good = observation.good_times
         ra, dec = pointing.sky_to_world(np.array(pointing.axis_x), np.array(pointing.axis_y))
         rows.append(
             {
@@ -222,35 +208,3 @@ def _describe(visits: Sequence[DataSetModel]) -> dict[str, np.ndarray]:
             }
         )
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
-
-
-def _points_in(
-    alone: Sky, rows: IntArray, epochs: EpochCounts, per_flux: FloatArray, threads: int | None
-) -> dict[str, np.ndarray]:
-    """Return the epoch columns of the sources `rows` in a sky of one visit, and their ``area_error``."""
-    (visit,) = alone.data_sets
-    field, sources = visit.field, visit.model.sources
-    lib_x, lib_y = sources.lib_x[rows], sources.lib_y[rows]
-    limits = limits_of(epochs, np.arange(len(rows)), len(rows), per_flux, alone.psf_error, CONFIDENCE)
-    fluxes, piled = flux_columns(flux_sums(field, visit.model, rows)), piled_up(field, visit.model, rows)
-    lost = 1 - field.exposure.coverage[field.frame.cell_of(lib_x, lib_y)].clip(LEAST_COVERAGE, 1)
-    error = UNKNOWN_AREA_ERROR if field.response is None else field.response.flux_error
-    dispersed = str(field.observation.header.get("GRATING", "NONE")).strip().upper() not in ("", "NONE")
-    flags = place_on_chips(field, lib_x, lib_y, field.stamps.r90[sources.stamp[rows]]).flags
-    return {
-        "SIGMA": np.array(each_row(partial(sigma_of, alone), rows.tolist(), threads), float),
-        "NET_COUNTS": limits.net,
-        "NET_COUNTS_ERR": limits.error,
-        "EXPOSURE": limits.seconds,
-        **{name: fluxes[name] for name in ("FLUX", "FLUX_LO", "FLUX_HI", "FLUX_MODEL", "EFFECTIVE_EXPOSURE")},
-        "UPPER_COUNTS": np.where(piled, np.nan, limits.upper),
-        "UPPER_FLUX": np.where(piled, np.nan, limits.upper_flux),
-        "OFF_AXIS": field.frame.pointing.off_axis(*field.frame.to_sky(lib_x, lib_y)),
-        "FLAGS": flags | piled * int(Flag.PILED_UP) | dispersed * int(Flag.GRATING),
-        "area_error": np.sqrt(
-            error**2
-            + POSITION_AREA_ERROR**2
-            + (EDGE_ERROR * lost / (1 - lost)) ** 2
-            + (PILED_ERROR * (piled | dispersed)) ** 2
-        ),
-    }

@@ -99,7 +99,7 @@ def neighbour_flags(
     """Return the flags for pile-up and confusion, and for sources that may be errors of the model.
 
     A source that fails the cautious test is flagged `DIFFUSE`, `STREAK` or `WING`, by the likely cause.
-    `densities` are as in `EpochCounts`, and `roughness` is the background's fractional error from structure.
+    `densities` are as in `Measurement`, and `roughness` is the background's fractional error from structure.
     Both are means over the visits.
     """
     sky, (diffuse, neighbours, own) = search.sky, densities.T

@@ -16,14 +16,15 @@ from xsifter._stages.filtering.contrast_histogram import DIFFUSE, limiting_flux
 from xsifter._stages.filtering.joint_filter import IMAGE_PIXEL, sigma_image, tile_histogram
 from xsifter._stages.filtering.significance import SINGLE_VISIT_SHARE
 from xsifter._stages.fitting.point_search import PointSearch
+from xsifter._stages.layout.field import Field
 from xsifter._stages.layout.frame import CELL, TILE
-from xsifter._stages.layout.stamps import stamp_at
-from xsifter._stages.measuring.fluxes import rate_per_flux
+from xsifter._stages.layout.stamps import BLOCK, stamp_at
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.modelling.spectra import FALSE_ALARM_SHARES
 from xsifter.pmf.lattice import log_tail_of_sigma
 
 STEPS_PER_DECADE = 25
+AREA_STEP = 16  # working pixels, over which the area changes by about 1%
 
 
 def sky_area_table(limiting_flux: FloatArray, pixel_arcsec: float) -> Table:
@@ -131,6 +132,23 @@ def _summed_maps(sky: Sky) -> FloatArray:
         stated = np.where(seconds > 0, rate_per_flux(field, lib_x, lib_y), 0)
         total[:, *box] += seconds * np.array([np.ones(seconds.shape), density, response, stated])
     return total
+
+
+def rate_per_flux(field: Field, lib_x: FloatArray, lib_y: FloatArray) -> FloatArray:
+    """Return the count rate of the stated spectrum at 1 erg/s/cm², computed once for each `AREA_STEP` box.
+
+    It is NaN without a response, and where nothing is exposed.
+    """
+    rates, exposed = np.full(lib_x.shape, np.nan), stamp_at(field.stamps, lib_x, lib_y) >= 0
+    if field.response is not None and exposed.any():
+        columns = field.stamps.of_block.shape[1] * BLOCK // AREA_STEP
+        j, i = ((values[exposed] / AREA_STEP).astype(np.int64) for values in (lib_y, lib_x))
+        used = np.bincount(box := j * columns + i) > 0
+        j, i = np.divmod(np.flatnonzero(used), columns)
+        response = field.response.at(*field.frame.to_focal((i + 0.5) * AREA_STEP, (j + 0.5) * AREA_STEP))
+        found = response.detected(response.spectrum, field.edges[[0, -1]])[:, 0]
+        rates[exposed] = np.where(found > 0, found, np.nan)[np.cumsum(used)[box] - 1]
+    return rates
 
 
 def _limiting_counts(

@@ -287,6 +287,11 @@ class Sky:
         """The fractional error of the PSF model: the largest of the cameras', to be on the safe side."""
         return float(max(data_set.field.observation.camera.psf_error for data_set in self.data_sets))
 
+    @property
+    def pointing_error(self) -> float:
+        """The usual error of the frame along each axis, in arcseconds. The finest camera sets the frame."""
+        return min(self.data_sets, key=lambda one: one.pixel).field.observation.camera.pointing_error
+
     def with_rows(
         self,
         lib_x: FloatArray = NO_POSITIONS,

@@ -218,6 +218,8 @@ def _fit_counts(region: SourceRegion, used: BoolArray, steady: FloatArray) -> tu
     if ratio.sum() <= enclosed:
         return 0.0, 0.0
     counts = float(
-        maximum_likelihood_fluxes(np.zeros(len(ratio), int), np.ones(1), ratio, np.array([enclosed]))[0]
+        maximum_likelihood_fluxes(
+            np.zeros(len(ratio), int), np.ones(len(ratio)), ratio, np.array([enclosed])
+        )[0]
     )
     return counts, float(np.log1p(counts * ratio).sum()) - counts * enclosed

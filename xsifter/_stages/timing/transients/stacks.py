@@ -12,7 +12,8 @@ from xsifter._common.columns import QUIESCENCE_COLUMNS, VISIT_COLUMNS, build_tab
 from xsifter._common.settings import Settings
 from xsifter._plumbing import intervals
 from xsifter._stages.cleaning.artefacts import Artefacts
-from xsifter._stages.measuring.limits import limits_at
+from xsifter._stages.measuring.catalogue import measured_columns
+from xsifter._stages.measuring.forced import limits_at
 from xsifter._stages.modelling.sky import DataSetModel, Sky
 from xsifter._stages.timing.transients.sub_exposures import sub_exposures
 from xsifter._stages.timing.transients.tables import QUIESCENT_SIGMA, search_transients
@@ -121,7 +122,8 @@ def add_quiescence(sky: Sky, transients: Table, confidence: float) -> None:
                 lib_y[row],
                 intervals.union(active[same & (transients["OBS_ID"] == label)]),
             )
-        (quiet,) = limits_at(sky.only(*visits), lib_x[row : row + 1], lib_y[row : row + 1], confidence)
+        forced = limits_at(sky.only(*visits), lib_x[row : row + 1], lib_y[row : row + 1], confidence)
+        quiet = measured_columns(forced.measurement) | {"SIGMA": forced.sigma}
         for name, column in values.items():
             column[row] = quiet[name.removeprefix("QUIET_")][0]
     transients.add_columns(list(build_table(QUIESCENCE_COLUMNS, values).itercols()), copy=False)

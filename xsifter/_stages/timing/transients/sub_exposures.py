@@ -119,7 +119,9 @@ def _position(detection: WindowDetection, sources: Table) -> TransientPosition:
         return locate(region, *detection.window[:2], NO_QUIESCENCE)
     floor = region.sky.field.observation.camera.astrometric_floor
     return TransientPosition(
-        region.lib_x, region.lib_y, math.sqrt(max(sources["POS_ERR"][row] ** 2 - floor**2, 0)) / frame.arcsec
+        region.lib_x,
+        region.lib_y,
+        math.sqrt(max(sources["POS_ERR_STAT"][row] ** 2 - floor**2, 0)) / frame.arcsec,
     )
 
 

@@ -56,7 +56,7 @@ def counterparts(
     rows = np.full(len(detections), -1)
     if len(sources):
         lib_x, lib_y = field.frame.from_sky(np.asarray(sources["X"]), np.asarray(sources["Y"]))
-        errors = np.nan_to_num(np.asarray(sources["POS_ERR"])) / field.frame.arcsec
+        errors = np.nan_to_num(np.asarray(sources["POS_ERR_STAT"])) / field.frame.arcsec
         for n, (detection, position) in enumerate(zip(detections, positions, strict=True)):
             r50 = field.stamps.r50[detection.region.stamp]
             distance = np.hypot(lib_x - position.lib_x, lib_y - position.lib_y)

@@ -1,0 +1,251 @@
+"""Cut-outs: a target's photons in one data set, what all else gives there, and the target's response.
+
+A *part* is one target in one data set. Its photons are counted in *cells*, by energy bin and by ring. A
+*ring* is the set of pixels in which the ratio of the target's image to all else is about the same. So a
+few cells hold all that the pixels know of the target's brightness, whatever its shape and its neighbours.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from xsifter._common.spectra import overlap
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray, join, select
+from xsifter._plumbing.jit import jit
+from xsifter._stages.filtering.significance import Patch, patch_of
+from xsifter._stages.layout.photons import FINE_EDGES, Points, SortedPhotons
+from xsifter._stages.layout.stamps import blurred_stamps
+from xsifter._stages.measuring.spectrum_fit import BANDS, BandResponse, band_response
+from xsifter._stages.modelling.model import Model, densities, seconds_at
+from xsifter._stages.modelling.sky import DataSetModel, Sky
+from xsifter._stages.modelling.spectra import diffuse_shape
+
+if TYPE_CHECKING:
+    from xsifter._stages.fitting.extended_search import ExtendedSource
+
+RINGS, RINGS_PER_OCTAVE = 16, 2
+OBSERVED, SIGNAL, DIFFUSE, NEIGHBOURS = range(4)
+# Counts/s for 1 erg/s/cm², roughly. It only weights a data set that has no effective area against the others.
+NOMINAL_RATE = 1e11
+
+
+class Cutouts(NamedTuple):
+    """Parts, along the first axis of every array. The cells are ``[part, bin, ring]``."""
+
+    target: IntArray
+    """The target's index among those that were asked for."""
+    data_set: IntArray
+    observed: FloatArray
+    signal: FloatArray
+    """The counts that the target would give, if its rate in the cell's bin were 1."""
+    diffuse: FloatArray
+    neighbours: FloatArray
+    """The counts expected from the background, and from the other sources."""
+    channel: BoolArray
+    """``[bin, channel]``: to which channel of the tables each bin belongs."""
+    response: BandResponse
+    seconds: FloatArray
+    """Live time, weighted by the target's image."""
+    densities: FloatArray
+    """Of the background, the other sources and the target at a rate of 1, weighted by the target's image."""
+    errors: FloatArray
+    """Fractional errors: of the background from counting and from structure, and of the other sources."""
+
+    @property
+    def others(self) -> FloatArray:
+        """The expected counts of all but the target; never zero."""
+        return self.diffuse + self.neighbours + 1e-30
+
+
+def cut_out(sky: Sky, rows: IntArray, *, skip: IntArray | None = None, blur: float = 0.0) -> Cutouts:
+    """Return the parts of some rows of the sky. A part without a live pixel is left out.
+
+    Parameters
+    ----------
+    skip
+        For each row, the source that is not counted among the others. By default it is the row itself.
+    blur
+        The error of the positions, in arcseconds along each axis. It widens the PSF.
+    """
+    parts, skip = [], np.asarray(rows if skip is None else skip, np.int64)
+    for data_set in sky.data_sets:
+        model, field, seconds = data_set.model, data_set.field, live_times(data_set, rows)
+        target = np.flatnonzero(seconds > 0)
+        own, psfs = np.asarray(rows, np.int64)[target], model.psfs
+        lib_x, lib_y, stamp = model.sources.lib_x[own], model.sources.lib_y[own], model.sources.stamp[own]
+        images, cores, (cells, means) = psfs.model[stamp], psfs.core[stamp], _empty_cells(sky, len(own))
+        if width := blur / field.frame.arcsec:
+            images = blurred_stamps(images, psfs.scale[stamp], width)
+            wider = np.rint(np.hypot(cores, 3 * width / psfs.scale[stamp])).astype(np.int64)
+            cores = np.minimum(wider, images.shape[-1] // 2 - 1)
+        _bin_points(model, data_set.photons, field.spectrum, own, images, cores, skip[target], cells, means)
+        parts.append(_parts(sky, data_set, target, (lib_x, lib_y, stamp), cells, means, seconds[target]))
+    return join(parts)
+
+
+def cut_out_extended(sky: Sky, sources: Sequence[ExtendedSource]) -> Cutouts:
+    """Return the parts of extended sources, in those of the sky's data sets in which they were fitted."""
+    from xsifter._stages.fitting.extended_templates import BACKGROUND_ERROR
+
+    parts = [cut_out(sky, np.zeros(0, int))]
+    for target, source in enumerate(sources):
+        for region, image in zip(source.region.cutouts, source.fit.convolved, strict=True):
+            data_set, grid, photons = region.data_set, region.grid, region.photons
+            field, channels = data_set.field, len(data_set.field.spectrum)
+            if not any(one.field.events is field.events for one in sky.data_sets):
+                continue
+            # The grid is coarser than a neighbour's image, so each photon gets a tiny pixel of its own.
+            x, y = np.r_[grid.lib_x, photons.lib_x], np.r_[grid.lib_y, photons.lib_y]
+            area = np.r_[grid.weight, np.full(len(photons.weight), 1e-9)]
+            channel = np.repeat(np.arange(channels), len(x))
+            pixels = Points(np.tile(x, channels), np.tile(y, channels), channel, area)
+            lib_x, lib_y = data_set.from_stack(np.array([source.fit.lib_x]), np.array([source.fit.lib_y]))
+            maps = image.density(channel, pixels.lib_x - lib_x, pixels.lib_y - lib_y)
+            psf, diffuse, others = np.reshape(
+                [maps, *densities(data_set.model, pixels, -1)], (3, channels, -1)
+            )
+            psf[:, (diffuse + others).min(axis=0) <= 0] = 0
+            pixel, bins = np.arange(len(grid.weight), len(x)), region.bins.astype(np.int64)
+            cells, means = _empty_cells(sky, 1)
+            patch = Patch(psf, diffuse, others, area, pixel, bins, photons.weight)
+            _bin_patch(patch, field.spectrum, cells[0], means[0])
+            cells[..., -1] = 0  # The last ring also holds the photons of bright neighbours.
+            live = field.exposure.seconds[field.frame.cell_of(grid.lib_x, grid.lib_y)]
+            seconds = np.average(live, weights=field.spectrum @ psf[:, : len(live)] + 1e-300, keepdims=True)
+            place = lib_x, lib_y, np.array([region.stamp])
+            part = _parts(sky, data_set, np.array([target]), place, cells, means, seconds)
+            part.errors[:, 1] = np.hypot(part.errors[:, 1], BACKGROUND_ERROR)
+            parts.append(select(part, seconds > 0))
+    return join(parts)
+
+
+def _empty_cells(sky: Sky, parts: int) -> tuple[FloatArray, FloatArray]:
+    """Return the arrays that `_bin_patch` fills, with room for the energy bins of any of the data sets."""
+    bins = len(FINE_EDGES) + max(len(data_set.field.spectrum) for data_set in sky.data_sets)
+    return np.zeros((parts, 4, bins, RINGS)), np.zeros((parts, 3))
+
+
+def _parts(
+    sky: Sky,
+    data_set: DataSetModel,
+    target: IntArray,
+    place: tuple[FloatArray, FloatArray, IntArray],
+    cells: FloatArray,
+    means: FloatArray,
+    seconds: FloatArray,
+) -> Cutouts:
+    """Return the parts in one data set, from what `_bin_patch` gave at each ``(lib_x, lib_y, stamp)``.
+
+    The model has a level for each channel. Here that is divided among the channel's energy bins.
+    """
+    field, maps, spectra, (lib_x, lib_y, stamp) = data_set.field, data_set.model.maps, data_set.spectra, place
+    cell, spare = field.frame.cell_of(lib_x, lib_y), cells.shape[2] - len(spectra.channel)
+    level, bins = maps.diffuse[:, *cell].T.astype(float, order="C"), field.bins.edges
+    shapes = [
+        diffuse_shape(spectra, int(ccd), own) for ccd, own in zip(spectra.ccd[cell], level, strict=True)
+    ]
+    shares = np.ones(1), np.reshape(shapes, (-1, len(spectra.channel), 1)), spectra.sky_shape[:, None]
+    for kind, share in zip((SIGNAL, DIFFUSE, NEIGHBOURS), shares, strict=True):
+        cells[:, kind, : len(spectra.channel)] = cells[:, kind, spectra.channel] * share
+    cells[:, :, len(spectra.channel) :] = 0
+    if field.response is None:
+        typical = NOMINAL_RATE * spectra.source[stamp, 0, :, None] * overlap(bins, BANDS)
+        response = BandResponse.uncalibrated(np.pad(typical, [(0, 0), (0, spare), (0, 0)]))
+    else:
+        at_places = field.response.at(*field.frame.to_focal(lib_x, lib_y))
+        response = band_response(at_places, np.pad(field.response.recorded(bins), [(0, 0), (0, spare)]))
+    channel = np.pad(
+        np.eye(len(sky.edges) - 1, dtype=bool)[data_set.stack_channel_of_bin], [(0, spare), (0, 0)]
+    )
+    counting = np.sqrt(np.sum(maps.variance[:, *cell].T * level**2, axis=1)) / (level.sum(axis=1) + 1e-30)
+    errors = np.broadcast_arrays(counting, maps.roughness[cell], field.observation.camera.psf_error)
+    observed, signal, diffuse, neighbours = cells.swapaxes(0, 1)
+    return Cutouts(
+        target,
+        np.full(len(target), sky.number_of(data_set)),
+        observed,
+        signal,
+        diffuse,
+        neighbours,
+        np.tile(channel, (len(target), 1, 1)),
+        response,
+        seconds,
+        means / data_set.pixel**2,
+        np.column_stack(errors),
+    )
+
+
+def live_times(data_set: DataSetModel, rows: IntArray) -> FloatArray:
+    """Return the live time at some rows of the sky, weighted by the PSF; 0 outside the data set."""
+    return _live_times(data_set.model, data_set.field.spectrum, np.asarray(rows, np.int64))
+
+
+@jit
+def _live_times(model: Model, spectrum: FloatArray, rows: IntArray) -> FloatArray:
+    sources, psfs, seconds = model.sources, model.psfs, np.zeros(len(rows))
+    for row, n in enumerate(rows):
+        stamp, half, total = sources.stamp[n], psfs.model.shape[3] // 2, 0.0
+        if stamp < 0:
+            continue
+        core, scale = psfs.core[stamp], psfs.scale[stamp]
+        for y in range(-core, core + 1):
+            for x in range(-core, core + 1):
+                if x * x + y * y <= core * core:
+                    live = seconds_at(model, sources.lib_x[n] + x * scale, sources.lib_y[n] + y * scale)
+                    for c in range(len(spectrum)):
+                        weight = spectrum[c] * psfs.model[stamp, c, half + y, half + x]
+                        seconds[row], total = seconds[row] + weight * live, total + weight
+        seconds[row] /= total
+    return seconds
+
+
+@jit
+def _bin_points(
+    model: Model,
+    photons: SortedPhotons,
+    spectrum: FloatArray,
+    rows: IntArray,
+    images: FloatArray,
+    cores: IntArray,
+    skip: IntArray,
+    cells: FloatArray,
+    means: FloatArray,
+) -> None:
+    """Apply `_bin_patch` to the patch of each of the rows."""
+    for k, n in enumerate(rows):
+        patch = patch_of(model, photons, n, images[k], cores[k], n == skip[k], skip[k])
+        _bin_patch(patch, spectrum, cells[k], means[k])
+
+
+@jit
+def _bin_patch(patch: Patch, spectrum: FloatArray, cells: FloatArray, means: FloatArray) -> None:
+    """Add a patch to ``cells[kind, bin or channel, ring]``, and write its `Cutouts.densities` into `means`.
+
+    The observed counts are by bin, and the other kinds by channel.
+    """
+    psf, diffuse, neighbours, area, pixel, bins, weight = patch
+    contrast, ring, peak, total = np.empty(len(area)), np.empty(len(area), np.int64), 0.0, 1e-300
+    for k in range(len(area)):
+        own, others = 1e-30, 1e-30
+        for c in range(len(psf)):
+            own, others = own + spectrum[c] * psf[c, k], others + diffuse[c, k] + neighbours[c, k]
+        contrast[k] = own / others
+        peak = max(peak, contrast[k])
+    for k in range(len(area)):
+        ring[k] = min(RINGS_PER_OCTAVE * math.log2(peak / contrast[k]), RINGS - 1)
+        for c in range(len(psf)):
+            cells[SIGNAL, c, ring[k]] += psf[c, k] * area[k]
+            cells[DIFFUSE, c, ring[k]] += diffuse[c, k] * area[k]
+            cells[NEIGHBOURS, c, ring[k]] += neighbours[c, k] * area[k]
+            total += psf[c, k]
+            means[0] += psf[c, k] * diffuse[c, k]
+            means[1] += psf[c, k] * neighbours[c, k]
+            means[2] += psf[c, k] ** 2 * spectrum[c]
+    for column in range(3):
+        means[column] /= total
+    for k in range(len(pixel)):
+        cells[OBSERVED, bins[k], ring[pixel[k]]] += weight[k]

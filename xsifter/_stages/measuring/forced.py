@@ -1,0 +1,160 @@
+"""Forced photometry: the measurement, significance and flags of targets whose positions are given."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from xsifter._common.flags import Flag
+from xsifter._plumbing.arrays import FloatArray, IntArray, join
+from xsifter._plumbing.threads import each_row
+from xsifter._stages.filtering.significance import sigma_of
+from xsifter._stages.fitting.close_pairs import CLOSEST_PAIR, CRATER_RADIUS
+from xsifter._stages.measuring.catalogue import on_the_chips
+from xsifter._stages.measuring.cutouts import cut_out, cut_out_extended
+from xsifter._stages.measuring.flagging import CONFUSION
+from xsifter._stages.measuring.measurement import Measurement, in_chunks, measure_groups
+from xsifter._stages.measuring.sources import MeasuredSources, shares
+from xsifter._stages.modelling.model import CRATER_PROFILE
+from xsifter._stages.modelling.sky import Sky
+
+if TYPE_CHECKING:
+    from xsifter._stages.fitting.extended_search import ExtendedSource
+
+POSITION_TOLERANCE = 3.0  # pointing errors by which a catalogued position may miss its source
+# A position is flagged as diffuse above this fractional error of the background from structure.
+DIFFUSE_ROUGHNESS = 0.05
+
+
+class Forced(NamedTuple):
+    """Targets, along the first axis. One that was not observed has NaN, and no flag."""
+
+    measurement: Measurement
+    sigma: FloatArray
+    flags: IntArray
+
+
+def remeasured(
+    sky: Sky,
+    listed: MeasuredSources,
+    extended: Sequence[ExtendedSource],
+    confidence: float,
+    threads: int | None,
+) -> Measurement:
+    """Measure listed sources again, in the data sets of `sky`. An artefact has no measurement."""
+
+    def work(part: slice) -> Measurement:
+        rows, numbers = listed.row[part], listed.extended[part]
+        points, wide = np.flatnonzero(rows >= 0), np.flatnonzero(numbers >= 0)
+        of_points, of_wide = (
+            cut_out(sky, rows[points]),
+            cut_out_extended(sky, [extended[n] for n in numbers[wide]]),
+        )
+        group = np.r_[points[of_points.target], wide[of_wide.target]]
+        return measure_groups(join([of_points, of_wide]), group, len(rows), confidence)
+
+    measurement = in_chunks(work, sky, len(listed.row), threads)
+    piled = np.r_[sky.piled_up(), False][listed.row]  # Piled-up counts bound the flux from below only.
+    measurement.upper_counts[piled] = measurement.upper_flux[piled] = np.nan
+    return measurement
+
+
+def in_data_set(
+    sky: Sky,
+    number: int,
+    listed: MeasuredSources,
+    extended: Sequence[ExtendedSource],
+    confidence: float,
+    threads: int | None,
+) -> Forced:
+    """Measure listed sources in data set `number` alone, if it covers their centres."""
+    data_set = sky.data_sets[number]
+    alone, covered = (
+        sky.only(data_set),
+        data_set.field.covers(*data_set.from_stack(listed.lib_x, listed.lib_y)),
+    )
+    listed = listed._replace(row=np.where(covered, listed.row, -1))
+    measurement = remeasured(alone, listed, extended, confidence, threads)
+    seen = np.isfinite(measurement.seconds)
+
+    def sigma_in_data_set(k: int) -> float:
+        if listed.row[k] >= 0:
+            return sigma_of(alone, listed.row[k])
+        from xsifter._stages.fitting.extended_templates import filter_template
+
+        source = extended[listed.extended[k]]
+        without_it = [one.data_set for one in source.region.cutouts if sky.number_of(one.data_set) == number]
+        return filter_template(without_it, source.fit.template, source.fit.lib_x, source.fit.lib_y).sigma
+
+    sigma = np.full(len(seen), np.nan)
+    sigma[seen] = each_row(sigma_in_data_set, np.flatnonzero(seen).tolist(), threads)
+    flags = on_the_chips(alone, listed.lib_x, listed.lib_y, seen[:, None], listed.extent[:, 0])[0]
+    flags |= np.r_[alone.piled_up(), False][listed.row] * int(Flag.PILED_UP)
+    return Forced(measurement, sigma, (flags | (listed.extended >= 0) * int(Flag.EXTENDED)) * seen)
+
+
+def same_source_radius(sky: Sky) -> FloatArray:
+    """Return for each row the distance in working pixels within which a position cannot be told from it."""
+    tolerance = POSITION_TOLERANCE * sky.pointing_error / sky.frame.arcsec
+    crater = sky.largest(lambda one: (one.model.sources.profile[:, 0] < CRATER_PROFILE) * one.pixel)
+    return np.maximum(np.hypot(CLOSEST_PAIR * sky.places.r50, tolerance), CRATER_RADIUS * crater)
+
+
+def nearest(
+    lib_x: FloatArray, lib_y: FloatArray, to_x: FloatArray, to_y: FloatArray, reach: FloatArray
+) -> IntArray:
+    """Return for each position the nearest of some others that lies within that one's `reach`, or -1."""
+    found = np.full(len(lib_x), -1)
+    for k in range(len(lib_x) if len(to_x) else 0):
+        distance = np.hypot(to_x - lib_x[k], to_y - lib_y[k])
+        n = np.where(distance < reach, distance, np.inf).argmin()
+        found[k] = n if distance[n] < reach[n] else -1
+    return found
+
+
+class Positions(NamedTuple):
+    """Positions that were added to a sky as its last `rows`. They have no stamp where they were not seen."""
+
+    sky: Sky
+    rows: IntArray
+    skip: IntArray
+    """For each, the source of the model that may be the target itself, and is left out; else its own row."""
+
+    @classmethod
+    def added_to(cls, sky: Sky, lib_x: FloatArray, lib_y: FloatArray) -> Positions:
+        """Add positions in the stack's frame to a copy of the sky."""
+        sky = sky.with_rows(lib_x, lib_y)
+        rows, places = np.arange(len(sky) - len(lib_x), len(sky)), sky.places
+        for data_set in sky.data_sets:
+            sources = data_set.model.sources
+            sources.stamp[rows[~data_set.field.covers(sources.lib_x[rows], sources.lib_y[rows])]] = -1
+        same = nearest(lib_x, lib_y, places.lib_x, places.lib_y, same_source_radius(sky) * places.alive)
+        return cls(sky, rows, np.where(same < 0, rows, same))
+
+    def measure(self, sky: Sky, confidence: float, blur: float = 0.0, threads: int | None = 1) -> Forced:
+        """Measure them in `sky`, which has all or some of the data sets. `blur` is as for `cut_out`."""
+
+        def work(part: slice) -> Measurement:
+            cutouts = cut_out(sky, self.rows[part], skip=self.skip[part], blur=blur)
+            return measure_groups(cutouts, cutouts.target, len(self.rows[part]), confidence)
+
+        measurement = in_chunks(work, sky, len(self.rows), threads)
+        sigma, seen = np.full(len(self.rows), np.nan), np.isfinite(measurement.seconds)
+        for k in np.flatnonzero(seen):
+            sky.switch(self.skip[k], False)
+            sigma[k] = sigma_of(sky, self.rows[k])
+            sky.switch(self.skip[k], self.skip[k] != self.rows[k])
+        lib_x, lib_y = sky.places.lib_x[self.rows], sky.places.lib_y[self.rows]
+        diffuse, neighbours, own = measurement.densities.T
+        flags = on_the_chips(sky, lib_x, lib_y, shares(sky, self.rows), np.zeros(len(seen)))[0]
+        flags |= (measurement.errors[:, 1] > DIFFUSE_ROUGHNESS) * int(Flag.DIFFUSE)
+        flags |= (neighbours > np.maximum(CONFUSION * own, diffuse)) * int(Flag.CONFUSED)
+        return Forced(measurement, sigma, flags)
+
+
+def limits_at(sky: Sky, lib_x: FloatArray, lib_y: FloatArray, confidence: float) -> Forced:
+    """Return forced photometry in all data sets together, at positions in the stack's frame."""
+    positions = Positions.added_to(sky, lib_x, lib_y)
+    return positions.measure(positions.sky, confidence)

@@ -1,0 +1,346 @@
+"""The one measurement: how bright is a target, given its photons and all else?
+
+Any group of parts can be measured together, as one constant source: a source in all its data sets, in one
+visit, or in some times. Counts and flux are the same fit of one factor to the same cells. For the counts the
+energy bins are added up first, so that they hold whatever the spectrum. For the flux, only the photons of the
+flux band are the signal, so a band without photons has a flux of 0.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._plumbing.arrays import FloatArray, IntArray, Record, join, select
+from xsifter._plumbing.jit import jit
+from xsifter._plumbing.threads import chunks, thread_map
+from xsifter._stages.measuring.cutouts import Cutouts, cut_out
+from xsifter._stages.measuring.spectrum_fit import fit_spectra, totals
+from xsifter._stages.modelling.sky import Sky
+from xsifter.pmf.filter import maximum_likelihood_fluxes
+
+CONFIDENCE = 0.9
+"""Of upper limits, unless another is asked for."""
+ONE_SIGMA = 0.6827
+GRID = 64  # points at which a posterior is taken
+MOST_TARGETS, MOST_PARTS = 256, 8000  # that are measured at once, which bounds the memory
+CERTAIN = 4.0  # errors above zero, from which the likeliest counts have no bias
+
+
+class Measurement(NamedTuple):
+    """The brightness of targets, along the first axis; NaN for one that was not observed.
+
+    `low` and `high` are the ends of the 68% interval, and `upper` is the upper limit. Fluxes are in erg/s/cm²
+    in the flux band, and are NaN without an effective area.
+    """
+
+    seconds: FloatArray
+    area_time: FloatArray
+    """cm² s at 2.3 keV."""
+    counts: FloatArray
+    counts_error: FloatArray
+    counts_low: FloatArray
+    counts_high: FloatArray
+    upper_counts: FloatArray
+    signed_counts: FloatArray
+    """An estimate without bias, which may be negative."""
+    channel_counts: FloatArray
+    channel_variance: FloatArray
+    flux: FloatArray
+    flux_low: FloatArray
+    flux_high: FloatArray
+    photon_flux: FloatArray
+    """These four are for the target's own spectrum."""
+    model_flux: FloatArray
+    model_low: FloatArray
+    model_high: FloatArray
+    """These three are for the spectrum that the user states."""
+    upper_flux: FloatArray
+    densities: FloatArray
+    """Of the background, the other sources and the target, weighted by the target's image."""
+    errors: FloatArray
+    """As in `Cutouts`."""
+
+
+def measure(sky: Sky, rows: IntArray, confidence: float = CONFIDENCE, threads: int | None = 1) -> Measurement:
+    """Measure some rows of the sky in all its data sets. Their own rates in the model are not used."""
+
+    def work(part: slice) -> Measurement:
+        cutouts = cut_out(sky, rows[part])
+        return measure_groups(cutouts, cutouts.target, len(rows[part]), confidence)
+
+    return in_chunks(work, sky, len(rows), threads)
+
+
+def in_chunks(work: Callable[[slice], Record], sky: Sky, targets: int, threads: int | None) -> Record:
+    """Return the joined outcomes of `work` on slices of the targets whose cut-outs fit into memory."""
+    size = min(MOST_TARGETS, MOST_PARTS // len(sky.data_sets) + 1)
+    return join(thread_map(work, chunks(targets, size) or [slice(0)], threads))
+
+
+def measure_groups(cutouts: Cutouts, group: IntArray, groups: int, confidence: float) -> Measurement:
+    """Measure each group of parts; `group` gives each part's."""
+    response, calibrated = cutouts.response, cutouts.response.calibrated
+
+    def total(values: FloatArray) -> FloatArray:
+        return totals(group, values, groups)
+
+    levels, curvature = fit_spectra(cutouts, group, groups)
+    rates = np.einsum("pjb,pb->pj", response.rates, levels[group])
+    counted, signal = _for_one_count(cutouts, group, groups, rates)
+    counts = _estimate(counted, group, groups, signal, confidence)
+
+    # The channels divide the counts in the ratio of their own fits.
+    per_channel = np.einsum("pj,pjc->cpj", rates, cutouts.channel)
+    shares = np.array([total(own.sum(axis=1) * cutouts.seconds) for own in per_channel]).T
+    fits = [_likeliest(cutouts, group, groups, own[:, :, None] * cutouts.signal) for own in per_channel]
+    own, error, systematic = np.transpose(fits, (1, 2, 0)) * shares
+    own = np.where(own.any(axis=1, keepdims=True), own, shares)
+
+    # The stated spectrum: the counts of the parts that have an effective area, converted.
+    model = counts
+    if not calibrated.all():
+        some, among = select(cutouts, calibrated), group[calibrated]
+        pooled, for_one = _for_one_count(some, among, groups, rates[calibrated])
+        model = _estimate(pooled, among, groups, for_one, confidence)
+    stated = _positive(total(response.stated.sum(axis=1) * cutouts.seconds * calibrated))
+    flux, photon_flux = _own_flux(cutouts, group, levels, curvature, confidence)
+    # A limit is for the stated spectrum, unless the target's own photons ask for more.
+    asks = (flux.low > flux.best / 2) | (flux.best > model.upper / stated)
+
+    seconds = _positive(total(cutouts.seconds))
+    weight = (cutouts.seconds / seconds[group])[:, None]
+    densities, errors = total(cutouts.densities * weight), total(cutouts.errors * weight)
+    densities[:, 2] *= counts.best / seconds
+    errors[:, 0] = np.sqrt(total((cutouts.errors[:, 0] * weight[:, 0]) ** 2))
+    measured = Measurement(
+        seconds=seconds,
+        area_time=_positive(total(np.where(calibrated, response.area * cutouts.seconds, 0))),
+        counts=counts.best,
+        counts_error=counts.error,
+        counts_low=counts.low,
+        counts_high=counts.high,
+        upper_counts=counts.upper,
+        signed_counts=np.where(
+            counts.best > CERTAIN * counts.error, counts.best, _signed_counts(cutouts, group, groups)
+        ),
+        channel_counts=own * (counts.best / _positive(own.sum(axis=1)))[:, None],
+        channel_variance=error**2 + systematic**2,
+        flux=flux.best,
+        flux_low=flux.low,
+        flux_high=flux.high,
+        photon_flux=photon_flux,
+        model_flux=model.best / stated,
+        model_low=model.low / stated,
+        model_high=model.high / stated,
+        upper_flux=np.maximum(model.upper / stated, np.where(asks, flux.upper, 0)),
+        densities=densities,
+        errors=errors,
+    )
+    for column in measured:
+        column[np.isnan(seconds)] = np.nan
+    return measured
+
+
+def _positive(values: FloatArray) -> FloatArray:
+    return np.where(values > 0, values, np.nan)
+
+
+def _for_one_count(
+    cutouts: Cutouts, group: IntArray, groups: int, rates: FloatArray
+) -> tuple[Cutouts, FloatArray]:
+    """Return the cells with their energy bins added up, and the signal in them for one count in each group.
+
+    `rates` are ``[part, bin]``, for any brightness.
+    """
+    counts = totals(group, rates.sum(axis=1) * cutouts.seconds, groups)[group] + 1e-300
+    signal = np.einsum("pj,pjr->pr", rates / counts[:, None], cutouts.signal)[:, None]
+    observed, diffuse, neighbours = (
+        cells.sum(axis=1, keepdims=True) for cells in (cutouts.observed, cutouts.diffuse, cutouts.neighbours)
+    )
+    return cutouts._replace(observed=observed, diffuse=diffuse, neighbours=neighbours), signal
+
+
+def _signed_counts(cutouts: Cutouts, group: IntArray, groups: int) -> FloatArray:
+    """Return a weighted sum of each group's excess counts. No weight depends on the photons."""
+    pooled, signal = _for_one_count(cutouts, group, groups, cutouts.response.stated)
+    weight = signal / (pooled.others + signal)
+    excess, unit = (
+        totals(group, np.einsum("pjr,pjr->p", weight, cells), groups)
+        for cells in (pooled.observed - pooled.others, signal)
+    )
+    return excess / _positive(unit)
+
+
+class _Estimate(NamedTuple):
+    """A factor on each group's signal: its likeliest value, standard error, interval and upper limit."""
+
+    best: FloatArray
+    error: FloatArray
+    low: FloatArray
+    high: FloatArray
+    upper: FloatArray
+
+
+def _own_flux(
+    cutouts: Cutouts, group: IntArray, levels: FloatArray, curvature: FloatArray, confidence: float
+) -> tuple[_Estimate, FloatArray]:
+    """Return the flux of each group for its fitted spectrum, and its photon flux."""
+    response, groups = cutouts.response, len(levels)
+    inside, outside = (
+        np.einsum("pjb,pb->pj", rates, levels[group])[:, :, None] * cutouts.signal
+        for rates in (response.in_band, response.rates - response.in_band)
+    )
+    factor = _estimate(cutouts, group, groups, inside, confidence, known=outside)
+    parts = np.bincount(group, response.calibrated, groups).clip(1)
+    erg, photons = totals(group, response.flux, groups).swapaxes(0, 1) * levels / parts[:, None]
+    counts = (
+        totals(group, np.einsum("pjb,pj->pb", response.in_band, cutouts.signal.sum(axis=2)), groups) * levels
+    )
+    measured = counts.sum(axis=1) > 0
+
+    # The error of the spectrum is that of ln(flux per count).
+    slope = np.nan_to_num(
+        erg / _positive(erg.sum(axis=1))[:, None] - counts / _positive(counts.sum(1))[:, None]
+    )
+    spread = np.sqrt(np.abs(np.sum(slope * np.linalg.solve(curvature, slope[:, :, None])[:, :, 0], axis=1)))
+    best, low = factor.best, np.maximum(factor.low, 1e-300)
+    low = (factor.low > 0) * best * np.exp(-np.hypot(np.log(np.maximum(best, low) / low), spread))
+    high, upper = (
+        best + np.hypot(end - best, (best + end) / 2 * np.expm1(sigmas * spread))
+        for end, sigmas in ((factor.high, 1), (factor.upper, NormalDist().inv_cdf(confidence)))
+    )
+    flux, photon_flux = (np.where(measured, values.sum(axis=1), np.nan) for values in (erg, photons))
+    return _Estimate(*np.array([best, factor.error, low, high, upper]) * flux), best * photon_flux
+
+
+def likeliest_factors(
+    group: IntArray, groups: int, observed: FloatArray, signal: FloatArray, others: FloatArray
+) -> FloatArray:
+    """Return each group's likeliest F, where cells are `observed` with a mean of ``others + F * signal``."""
+    cells = np.nonzero(observed)
+    expected = totals(group, signal.sum(axis=(1, 2)), groups)
+    return maximum_likelihood_fluxes(
+        group[cells[0]], observed[cells], signal[cells] / others[cells], expected
+    )
+
+
+def _likeliest(
+    cutouts: Cutouts, group: IntArray, groups: int, signal: FloatArray, known: FloatArray | float = 0.0
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return the likeliest factor on each group's `signal`, its Poisson error, and its error from the model.
+
+    `known` are further counts in the cells, which have no error.
+    """
+    others = cutouts.others + known
+    best = likeliest_factors(group, groups, cutouts.observed, signal, others)
+    weight = signal / (others + best[group, None, None] * signal)
+    information, diffuse, neighbours = (
+        np.einsum("pjr,pjr->p", weight, cells) for cells in (signal, cutouts.diffuse, cutouts.neighbours)
+    )
+    # The counting errors of the parts' backgrounds are independent. The other two repeat in every part.
+    counting, structure, psf = cutouts.errors.T * [diffuse, diffuse, neighbours]
+    information, *bias = totals(group, np.transpose([information, counting**2, structure, psf]), groups).T
+    information = np.maximum(information, 1e-100)
+    return best, information**-0.5, np.sqrt(bias[0] + bias[1] ** 2 + bias[2] ** 2) / information
+
+
+def _estimate(
+    cutouts: Cutouts,
+    group: IntArray,
+    groups: int,
+    signal: FloatArray,
+    confidence: float,
+    known: FloatArray | float = 0.0,
+) -> _Estimate:
+    """Return `_likeliest` with an interval and a limit, which the model's error widens in quadrature."""
+    best, error, systematic = _likeliest(cutouts, group, groups, signal, known)
+    cells = np.nonzero(cutouts.observed)
+    order = np.argsort(group[cells[0]], kind="stable")
+    low, high, median, upper = _posterior_ends(
+        np.searchsorted(group[cells[0]][order], np.arange(groups + 1)),
+        cutouts.observed[cells][order],
+        (signal[cells] / (cutouts.others + known)[cells])[order],
+        totals(group, signal.sum(axis=(1, 2)), groups),
+        best,
+        float(confidence),
+    )
+    return _Estimate(
+        best,
+        np.hypot(error, systematic),
+        np.maximum(best - np.hypot(best - low, systematic), 0) * (low > 0),
+        best + np.hypot(high - best, systematic),
+        np.maximum(median + np.hypot(upper - median, NormalDist().inv_cdf(confidence) * systematic), best),
+    )
+
+
+@jit
+def _posterior_ends(
+    first: IntArray,
+    observed: FloatArray,
+    contrast: FloatArray,
+    expected: FloatArray,
+    best: FloatArray,
+    confidence: float,
+) -> FloatArray:
+    """Return four rows: the ends of each group's shortest 68% interval, its median and its upper limit.
+
+    The prior is flat for F ≥ 0, as in Kraft, Burrows and Nousek (1991). Group ``g`` has the cells from
+    ``first[g]`` to ``first[g + 1]``; the other arguments are as for `maximum_likelihood_fluxes`.
+    """
+    ends, density, depth = np.zeros((4, len(best))), np.empty(GRID), 7 - math.log(1 - confidence)
+    for g in range(len(best)):
+        if expected[g] <= 0:
+            continue
+        counts, ratio = observed[first[g] : first[g + 1]], contrast[first[g] : first[g + 1]]
+        peak = _log_likelihood(counts, ratio, expected[g], best[g])
+        reach = (1 + math.sqrt(best[g] * expected[g])) / expected[g]
+        while peak - _log_likelihood(counts, ratio, expected[g], best[g] + reach) < depth:
+            reach *= 1.4
+        start, total = max(best[g] - reach, 0.0), 0.0  # The posterior falls faster below its peak than above.
+        step = (best[g] + reach - start) / (GRID - 1)
+        for k in range(GRID):
+            density[k] = math.exp(_log_likelihood(counts, ratio, expected[g], start + k * step) - peak)
+            total += (density[k - 1] + density[k]) / 2 if k else 0.0
+        below = 0.0
+        for k in range(GRID - 1):
+            mass = (density[k] + density[k + 1]) / (2 * total)
+            for row, wanted in ((2, 0.5), (3, confidence)):
+                if below < wanted <= below + mass:
+                    ends[row, g] = start + step * (k + (wanted - below) / mass)
+            below += mass
+        low, high = _shortest_interval(density, ONE_SIGMA * total)
+        ends[0, g], ends[1, g] = min(start + step * low, best[g]), max(start + step * high, best[g])
+    return ends
+
+
+@jit
+def _log_likelihood(observed: FloatArray, contrast: FloatArray, expected: float, factor: float) -> float:
+    value = -factor * expected
+    for k in range(len(observed)):
+        value += observed[k] * math.log1p(factor * contrast[k])
+    return value
+
+
+@jit
+def _shortest_interval(density: FloatArray, wanted: float) -> tuple[float, float]:
+    """Return the indices between which a density with one peak, of at most 1, has the `wanted` integral.
+
+    The density is the same at both, unless the interval starts at 0. That level is found by bisection.
+    """
+    lowest, highest, start, stop = 0.0, 1.0, 0.0, 0.0
+    for _ in range(16):
+        level, mass, start = (lowest + highest) / 2, 0.0, float(len(density))
+        for k in range(len(density) - 1):
+            left, right = density[k], density[k + 1]
+            if max(left, right) > level:
+                begin = (level - left) / (right - left) if left < level else 0.0
+                end = (level - left) / (right - left) if right < level else 1.0
+                mass += (end - begin) * (max(left, level) + max(right, level)) / 2
+                start, stop = min(start, k + begin), k + end
+        lowest, highest = (level, highest) if mass > wanted else (lowest, level)
+    return start, stop

@@ -1,0 +1,229 @@
+"""The rows of the catalogue: point sources, extended sources and artefacts, in the stack's frame."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from xsifter._common.flags import Flag
+from xsifter._plumbing import intervals
+from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.threads import each_row
+from xsifter._stages.cleaning.artefacts import Artefacts
+from xsifter._stages.filtering.significance import Significance, significance
+from xsifter._stages.fitting.point_fit import GAUSSIAN_95, fit_source, position_error
+from xsifter._stages.fitting.point_search import EXTENDED_SIGMA, Extent, PointSearch
+from xsifter._stages.measuring.apertures import aperture_radii, apertures, enclosed_fractions, psf_shapes
+from xsifter._stages.measuring.cutouts import cut_out_extended, live_times
+from xsifter._stages.measuring.flagging import neighbour_flags
+from xsifter._stages.measuring.measurement import CONFIDENCE, Measurement, measure, measure_groups
+from xsifter._stages.modelling.sky import DataSetModel, Sky
+
+if TYPE_CHECKING:
+    from xsifter._stages.fitting.extended_search import ExtendedSource
+
+REGION_WIDTHS = 3.0
+"""A region's semi-axes in standard deviations, as wavdetect draws them."""
+
+
+class MeasuredSources(NamedTuple):
+    """Measured sources, along the first axis. Lengths are in working pixels, and moments are (xx, yy, xy)."""
+
+    lib_x: FloatArray
+    lib_y: FloatArray
+    row: IntArray
+    """A point source's row in the sky; -1 for any other."""
+    extended: IntArray
+    """An extended source's index in their list; -1 for any other."""
+    share: FloatArray
+    """As `shares` gives it."""
+    sigma: FloatArray
+    """The overall significance, that of the typical spectrum's filter, and that of each channel's."""
+    false_alarms: FloatArray
+    flags: IntArray
+    error: FloatArray
+    """The position's 95% radius, and its moments."""
+    measurement: Measurement
+    moments: FloatArray
+    """The second moments of the source's image."""
+    background: FloatArray
+    """The counts in the source's region."""
+    apertures: FloatArray
+    """Rows of radius, counts, background and PSF fraction."""
+    extent: FloatArray
+    """Its size, and that size's significance."""
+    template: np.ndarray
+
+
+def sigma_columns(tests: Sequence[Significance], channels: int) -> FloatArray:
+    """Return the significances as the array `sigma` of the measured sources."""
+    return np.reshape([(test.sigma, test.joint, *test.channels) for test in tests], (-1, 2 + channels))
+
+
+def shares(sky: Sky, rows: IntArray) -> FloatArray:
+    """Return ``[row, data set]``: each data set's fraction of the counts of a typical, constant source."""
+    counts = [
+        live_times(data_set, rows) * data_set.response(data_set.model.sources.stamp[rows]).sum(axis=1)
+        for data_set in sky.data_sets
+    ]
+    return np.transpose(counts / np.maximum(np.sum(counts, axis=0), 1e-300)).astype(np.float32)
+
+
+def measure_points(search: PointSearch, rows: IntArray, threads: int | None) -> MeasuredSources:
+    """Measure the point sources `rows` of a search."""
+    sky, size = search.sky, len(rows)
+    measurement, share = measure(sky, rows, threads=threads), shares(sky, rows)
+    seen = [
+        (data_set, np.flatnonzero(own), own) for data_set, own in zip(sky.data_sets, share.T, strict=True)
+    ]
+    shapes = np.zeros((size, 4))
+    for data_set, k, own in seen:
+        shapes[k] += (
+            np.column_stack(psf_shapes(data_set, data_set.model.sources.stamp[rows[k]])) * own[k, None]
+        )
+    width, moments = shapes[:, 0], shapes[:, 1:]
+    region = REGION_WIDTHS * (moments[:, 0] * moments[:, 1] - moments[:, 2] ** 2) ** 0.25
+    radii, circles, total = (
+        np.column_stack([aperture_radii(width), region]),
+        np.zeros((size, 3, 6)),
+        np.zeros(size),
+    )
+    for data_set, k, own in seen:
+        sources, stamps, n = data_set.model.sources, data_set.field.stamps, rows[k]
+        step, own_radii = 1.2 * stamps.r50[sources.stamp[n]], radii[k] / data_set.pixel
+        circles[k, :2] += apertures(data_set, sources.lib_x[n], sources.lib_y[n], own_radii, step, n, threads)
+        counts = (
+            sources.rate[n] * live_times(data_set, n)[:, None] + 1e-9 * own[k, None] * data_set.field.spectrum
+        )
+        circles[k, 2] += (
+            enclosed_fractions(stamps, sources.stamp[n], counts, own_radii) * counts.sum(axis=1)[:, None]
+        )
+        total[k] += counts.sum(axis=1)
+    circles[:, 2] /= total[:, None]
+
+    tests, extents = ([column[n] for n in rows] for column in (search.tests, search.extents))
+    extent = np.reshape(np.array(extents, float), (-1, 2))
+    flags = neighbour_flags(search, rows, measurement.densities, measurement.errors[:, 1])
+    return MeasuredSources(
+        lib_x=sky.places.lib_x[rows],
+        lib_y=sky.places.lib_y[rows],
+        row=rows,
+        extended=np.full(size, -1),
+        share=share,
+        sigma=sigma_columns(tests, measurement.channel_counts.shape[1]),
+        false_alarms=np.array([search.trials.false_alarms(test.sigma) for test in tests]),
+        flags=flags | (extent[:, 1] >= EXTENDED_SIGMA) * int(Flag.EXTENDED),
+        error=np.reshape(each_row(lambda n: position_error(sky, n), rows.tolist(), threads), (-1, 4)),
+        measurement=measurement,
+        moments=moments,
+        background=circles[:, 1, -1],
+        apertures=np.concatenate([radii[:, None], circles], axis=1)[:, :, :-1],
+        extent=extent,
+        template=np.full(size, "point", "U8"),
+    )
+
+
+def measure_artefacts(search: PointSearch, number: int, artefacts: Artefacts) -> list[MeasuredSources]:
+    """Measure the artefacts of data set `number` that would have been detected as sources, and flag them.
+
+    Their events are put back for this. The list has one entry, or none if no artefact is significant.
+    """
+    data_set = search.sky.data_sets[number]
+    field = data_set.field
+    members = (artefacts.group >= 0) & ~intervals.contains(field.cut, field.events.time)
+    groups = [
+        (kind, own[members[own]]) for kind, own in zip(artefacts.kind, artefacts.members(), strict=True)
+    ]
+    groups = [(kind, own) for kind, own in groups if len(own) > 1]
+    if not groups:
+        return []
+    lib_x, lib_y = np.transpose(
+        [data_set.to_stack(*_densest_position(data_set, own[:: len(own) // 500 + 1])) for _, own in groups]
+    )
+    with_artefacts = replace(data_set, field=replace(field, kept=field.kept | members))
+    sky = search.sky.only(with_artefacts).with_rows(lib_x, lib_y)
+    rows = np.arange(len(search.sky), len(sky))
+    for n in rows.tolist():
+        fit_source(sky, n)
+    tests = [significance(sky, n) for n in rows.tolist()]
+    passed = np.array([test.sigma >= search.cut for test in tests])
+    if not passed.any():
+        return []
+    alone = replace(
+        search, sky=sky, tests=search.tests + tests, extents=search.extents + [Extent()] * len(rows)
+    )
+    measured = measure_points(alone, rows[passed], 1)
+    share = measured.share * (np.arange(len(search.sky.data_sets)) == number)
+    flags = np.array([kind for kind, _ in groups], int)[passed]
+    return [measured._replace(row=np.full(len(flags), -1), share=share, flags=flags)]
+
+
+def _densest_position(data_set: DataSetModel, events: IntArray) -> tuple[float, float]:
+    """Return the position of the event that has most of the other `events` within 1.5 r50."""
+    lib_x, lib_y = data_set.field.lib_x[events], data_set.field.lib_y[events]
+    r50 = data_set.field.stamps.r50[data_set.stamp_at(*data_set.to_stack(lib_x[0], lib_y[0]))]
+    best = np.sum(np.hypot(lib_x - lib_x[:, None], lib_y - lib_y[:, None]) < 1.5 * r50, axis=1).argmax()
+    return lib_x[best], lib_y[best]
+
+
+# Position error as a fraction of the half-light radius: no real source is round, so its centre depends on the
+# fit.
+ASYMMETRY_ERROR = 0.03
+
+
+def measure_extended(sky: Sky, source: ExtendedSource, index: int) -> MeasuredSources:
+    """Measure extended source number `index`. Counts are those of the whole template, at a fixed shape."""
+    fit, cutouts, size = source.fit, source.region.cutouts, source.fit.template.radius
+    parts = cut_out_extended(sky, [source])
+    measurement = measure_groups(parts, parts.target, 1, CONFIDENCE)
+    share = np.bincount(parts.data_set, parts.response.stated.sum(axis=1) * parts.seconds, len(sky.data_sets))
+    share = share / share.sum()
+    weights = share[[sky.number_of(cutout.data_set) for cutout in cutouts]]
+    shapes = [np.column_stack(psf_shapes(cutout.data_set, np.array([cutout.stamp])))[0] for cutout in cutouts]
+    width, *moments = weights @ shapes + np.array([0, 1, 1, 0]) * size**2 / (2 * np.log(2))
+    radii = aperture_radii(np.hypot([width], size / np.sqrt(2 * np.log(2))))
+
+    region = REGION_WIDTHS * np.sqrt(np.mean(moments[:2]))
+    curvature, circles, background = np.zeros((2, 2)), np.zeros((3, radii.shape[1])), 0.0
+    for cutout, convolved, weight in zip(cutouts, fit.convolved, weights, strict=True):
+        data_set, photons, step = cutout.data_set, cutout.photons, convolved.step * cutout.data_set.pixel / 2
+        shape, left, right, below, above = (
+            fit.rate[data_set.stack_channel[photons.channel]]
+            * cutout.density(convolved, photons, fit.lib_x + dx, fit.lib_y + dy)
+            for dx, dy in ((0, 0), (-step, 0), (step, 0), (0, -step), (0, step))
+        )
+        total = cutout.others + shape
+        slopes = np.array([right - left, above - below]) / (2 * step * total)
+        curvature += slopes * photons.weight @ slopes.T
+
+        x, y = data_set.from_stack(np.array([fit.lib_x]), np.array([fit.lib_y]))
+        inside = np.hypot(photons.lib_x - x, photons.lib_y - y) * data_set.pixel < region
+        background += float((photons.weight * cutout.others / total)[inside].sum())
+        sampling = 1.2 * data_set.field.stamps.r50[[cutout.stamp]]
+        own_radii, spectrum = radii / data_set.pixel, cutout.rate(fit) / (cutout.rate(fit).sum() + 1e-300)
+        circles[:2] += apertures(data_set, x, y, own_radii, sampling, np.array([-1]))[0]
+        circles[2] += [convolved.enclosed(radius) @ spectrum * weight for radius in own_radii[0]]
+
+    covariance = np.linalg.pinv(curvature) + np.eye(2) * (ASYMMETRY_ERROR * size) ** 2
+    row = {
+        "lib_x": fit.lib_x,
+        "lib_y": fit.lib_y,
+        "row": -1,
+        "extended": index,
+        "share": share.astype(np.float32),
+        "sigma": sigma_columns([source.test], len(source.test.channels))[0],
+        "false_alarms": source.false_alarms,
+        "flags": int(Flag.EXTENDED),
+        "error": [GAUSSIAN_95 * np.sqrt(np.trace(covariance) / 2), *covariance[[0, 1, 0], [0, 1, 1]]],
+        "moments": moments,
+        "background": background,
+        "apertures": np.vstack([radii, circles]),
+        "extent": [size, source.extent_sigma],
+        "template": fit.template.name,
+    }
+    return MeasuredSources(
+        measurement=measurement, **{name: np.array([value]) for name, value in row.items()}
+    )
