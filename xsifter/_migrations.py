@@ -124,8 +124,12 @@ def _entries_of_format_3(folder: Path, manifest: dict[str, Any]) -> dict[str, An
         exposures = [
             {"input": input, "name": folder.name} for input in _inputs_of(folder, manifest, is_stack)
         ]
-        clocks = {"": clock_of(fits.getheader(folder / "sources.fits"))}
-        outcome = record["outcome"] | {"clocks": clocks}
+        header = fits.getheader(folder / "sources.fits")
+        labels = record["outcome"]["obs_id"].split(",")
+        if is_stack:  # The outcome names only the first few.
+            labels = list(fits.getdata(folder / "observations.fits", memmap=False)["OBS_ID"])
+        clocks = dict.fromkeys(labels, clock_of(header))
+        outcome = record["outcome"] | {"clocks": clocks, "instrument": header.get("INSTRUME", "")}
         entries["batch"] = {
             "run": record["run"],
             "stack": is_stack,
@@ -155,5 +159,8 @@ def _inputs_of(folder: Path, manifest: dict[str, Any], is_stack: bool) -> list[d
 def _status_inputs(path: Path, date: int) -> dict[str, str]:
     from pyarrow import parquet
 
-    columns = parquet.read_table(path, columns=["OBSERVATION", "INPUT"]).to_pydict()
+    try:
+        columns = parquet.read_table(path, columns=["OBSERVATION", "INPUT"]).to_pydict()
+    except (OSError, ValueError):  # It is damaged, and the merge will write it anew.
+        return {}
     return dict(zip(columns["OBSERVATION"], columns["INPUT"], strict=True))

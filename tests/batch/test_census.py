@@ -74,6 +74,9 @@ def test_the_later_processing_wins_though_it_has_fewer_events(run, small, tmp_pa
     for inputs in ([old, new], [new, old], [tmp_path / "data"]):
         (row,) = run(*inputs)
         assert row["OBJECT"] == "newer" and "a_evt2.fits" in row["WARNINGS"]
+    assert (
+        fits.getval(tmp_path / "out/observations" / row["OBSERVATION"] / "sources.fits", "INFILE") == new.name
+    )
     with pytest.warns(xsifter.XSifterWarning, match="b_evt2.fits was searched, as it is a later processing"):
         xsifter.detect(tmp_path / "data", transients=False)
     old.unlink()
@@ -170,3 +173,18 @@ def test_merged_rows_say_which_clock_they_are_on(run, small, tmp_path):
 def test_no_search_in_time_is_not_counted_as_no_transient(run, small, tmp_path):
     assert np.isnan(run(small(tmp_path / "a.fits", 1), transients=False)["TRANSIENTS"][0])
     assert Table.read(tmp_path / "out/status.fits")["TRANSIENTS"].mask.all()
+
+
+def test_no_password_of_a_mirror_or_of_an_input_is_written(run, small, tmp_path, caplog):
+    with serving() as server:
+        server.publish(1, {"primary/acisf1N001_evt2.fits": small(tmp_path / "a.fits", 1).read_bytes()})
+        url = server.url.replace("://", "://alice:open-sesame@")
+        (listed := tmp_path / "list.txt").write_text(f"{url}/b_evt2.fits?token=open-sesame\n")
+        status = run(1, 11, f"{url}/a_evt2.fits", listed, archive_url=url, cache=tmp_path / "cache")
+    assert list(status["STATUS"]) == ["done", "failed", "failed", "failed"]
+    assert all("is a URL" in reason for reason in status["REASON"][2:])
+    written = b"".join(path.read_bytes() for path in (tmp_path / "out").rglob("*") if path.is_file())
+    assert b"sesame" not in written and "sesame" not in caplog.text
+    with pytest.raises(InputError, match="is a URL") as refusal:
+        xsifter.detect(f"{url}/a_evt2.fits")
+    assert "sesame" not in str(refusal.value)

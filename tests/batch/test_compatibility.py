@@ -88,3 +88,19 @@ def test_results_of_files_are_replaced_in_their_folders(sample, run, small, tmp_
     status["INPUT"] = [str(files[0]), str(files[1].parent)]
     status.write(tmp_path / "out/status.parquet", overwrite=True)
     assert list(run(*files)["OBSERVATION", "REUSED"].iterrows()) == [("1", False), ("2", False)]
+
+
+@pytest.mark.parametrize("fate", ["kept", "missing", "emptied"])
+def test_results_are_known_by_their_obsids_if_their_inputs_lie_elsewhere(sample, run, small, tmp_path, fate):
+    """Only the status table names the inputs, and a run that was killed before its merge left none."""
+    for n in "12":
+        (tmp_path / "out/observations" / n).rename(tmp_path / f"out/observations/field{n}")
+    status = Table.read(path := tmp_path / "out/status.parquet")
+    status["OBSERVATION"], status["INPUT"] = ["field1", "field2"], [str(tmp_path / n) for n in "ab"]
+    path.unlink()
+    if fate == "kept":
+        status.write(path)
+    elif fate == "emptied":
+        path.touch()
+    rows = run(*(small(tmp_path / f"moved/{n}.fits", n) for n in (2, 1)))
+    assert list(rows["OBSERVATION", "REUSED"].iterrows()) == [("field2", False), ("field1", False)]

@@ -190,3 +190,43 @@ def test_a_full_disk_for_the_log_stops_nothing(data, threads, tmp_path):
         command = [sys.executable, "-m", "xsifter", "batch", *inputs, "-o", tmp_path / "out", "--no-report"]
         assert subprocess.run(command, stderr=full, stdout=full, check=False).returncode == 0
     assert list(Table.read(tmp_path / "out/status.parquet")["STATUS"]) == ["failed", "done"]
+
+
+def test_a_result_that_is_left_out_is_named(run, data, caplog):
+    name = run(*data)["OBSERVATION"][1]
+    run(data[0])
+    assert f"1 earlier result whose input was not given, such as observations/{name}" in caplog.text
+
+
+def test_a_result_without_its_input_needs_only_its_tables_and_counts_once(run, data, tmp_path):
+    (row,) = run(data[0], report=True)
+    folder = tmp_path / "out/observations" / row["OBSERVATION"]
+    shutil.copytree(folder, f"{folder}-backup")
+    assert list(run(data[0])["OBSERVATION"]) == [folder.name]
+    (tmp_path / "out/.xsifter-batch/xsifter.json").unlink()
+    for path in data[0], folder / "report.html", folder / "photons.fits.gz":
+        path.unlink()
+    assert list(run(data[0])["OBSERVATION", "STATUS"].iterrows()) == [(folder.name, "done")]
+    assert "report.html" not in (tmp_path / "out/index.html").read_text("utf-8")
+    (folder / "transients.fits").unlink()
+    assert "is gone, and its result is damaged" in run(data[0])["REASON"][0]
+
+
+def test_the_users_own_folder_of_observations_is_searched_and_left_alone(run, small, tmp_path):
+    own = small(tmp_path / "out/observations/7/primary/acisf7N001_evt2.fits", 7).parents[1]
+    (own / "sources.reg").write_text("drawn by hand")
+    before = files_of(own)
+    for inputs, options in ((own.parent, {}), (7, {"cache": own.parent})):
+        assert list(run(inputs, overwrite=True, **options)["OBS_ID", "STATUS"].iterrows()) == [("7", "done")]
+        assert files_of(own) == before
+        shutil.rmtree(next(own.parent.glob("*/rows.npz")).parent)
+
+
+def test_a_result_keeps_the_columns_that_its_batch_merges(run, data, tmp_path):
+    (row,) = run(data[0])
+    result = xsifter.read_result(folder := tmp_path / "out/observations" / row["OBSERVATION"])
+    result.sources.remove_column("CLEAN")
+    with pytest.raises(InputError, match="merged tables need CLEAN of sources"):
+        result.write(folder, overwrite=True)
+    assert "CLEAN" not in xsifter.read_result(result.write(tmp_path / "copy")).sources.colnames
+    assert reused(run(data[0])) == [True]

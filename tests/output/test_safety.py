@@ -7,6 +7,7 @@ import shutil
 from dataclasses import replace
 
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 from click.testing import CliRunner
@@ -176,3 +177,19 @@ def test_what_is_edited_in_a_stored_result_is_written(events, tmp_path):
     assert len(again.light_curve(1)) == len(result.light_curve(1))
     header = fits.getheader(copy / "sources.fits", 1)
     assert [header[f"TCRVL{again.sources.colnames.index(name) + 1}"] for name in "XY"] == list(wcs.values())
+
+
+def test_a_stored_stack_takes_any_plain_columns_and_can_lose_any(events, tmp_path):
+    (region := tmp_path / "field.reg").write_text("circle(4096,4096,900)\n")
+    stack = xsifter.stack([f"{events}[sky=region({region})]"], report=False)
+    result = xsifter.read_result(stack.write(tmp_path / "first"))
+    assert holding(tmp_path / "first", tmp_path.name) <= {"xsifter.json"}
+    result.sources.keep_columns(["RA", "DEC", "FLAGS"])
+    result.sources["vérifié"] = "5σ"
+    again = xsifter.read_result(second := result.write(tmp_path / "second"))
+    assert again.sources.colnames == ["RA", "DEC", "FLAGS", "verifie"] and "1 row" in repr(again)
+    assert list(again.sources["FLAGS", "verifie"][0]) == [stack.sources["FLAGS"][0], "5sigma"]
+    assert not (second / "sources.reg").exists() and (second / "transients.reg").exists()
+    result.sources["PLACE"] = SkyCoord(result.sources["RA"], result.sources["DEC"])
+    with pytest.raises(xsifter.InputError, match="column PLACE is a SkyCoord"):
+        result.write(second, overwrite=True)

@@ -13,6 +13,8 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Column, Table
 
+from xsifter._plumbing.errors import InputError
+
 RECORD, CARD = 2880, 80  # bytes
 SPELLINGS = str.maketrans(
     {"σ": "sigma", "γ": "gamma", "″": " arcsec", "′": " arcmin", "°": " deg", "–": "-", "−": "-", "×": "x"}
@@ -98,6 +100,12 @@ def _plain(table: Table) -> Table:
     """Return a table of plain columns that FITS can hold, without its ``meta``."""
     columns = []
     for column in Table(table, copy=False).itercols():
+        info = column.info
+        if not isinstance(column, np.ndarray):
+            raise InputError(
+                f"column {info.name} is a {type(column).__name__}, which a result's tables cannot hold; "
+                "give its values as numbers or text"
+            )
         values = np.asarray(column)
         if np.ma.is_masked(column):
             values = np.where(
@@ -107,6 +115,6 @@ def _plain(table: Table) -> Table:
             values = np.array([to_ascii(str(text)) for text in values.ravel()], "S").reshape(values.shape)
         elif values.dtype in (np.int8, np.float16):  # FITS has neither.
             values = values.astype(np.promote_types(values.dtype, np.int16))
-        info = column.info
-        columns.append(Column(values, info.name, unit=info.unit, description=info.description, copy=False))
+        name = to_ascii(info.name)
+        columns.append(Column(values, name, unit=info.unit, description=info.description, copy=False))
     return Table(columns, copy=False)

@@ -7,6 +7,7 @@ import logging
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -46,8 +47,9 @@ MAPS = ("significance", "background", "exposure", "sensitivity", "limiting_flux"
 PHOTONS, REPORT = "photons.fits.gz", "report.html"
 ROWS = "rows.npz"
 """In a batch, the tables once more as arrays. The merge runs on one core, and reads these far faster."""
-_ROWS_OF = {name: name for name in ("sources", "transients", "epochs", "observations")}
-_ROWS_OF["curves"] = "transient_light_curves"
+ROWS_OF = {name: name for name in ("sources", "transients", "epochs", "observations")}
+ROWS_OF["curves"] = "transient_light_curves"
+_REGION_FRAMES: dict[str, regions.Frame] = {".reg": "icrs", "_physical.reg": "physical"}
 # Cards that describe one HDU or its columns, and are made anew each time that a table is written.
 _OWN_CARDS = re.compile(r"EXTNAME|HDUNAME|CONTENT|HDUCLAS.|RADESYS|M(TYPE|FORM)\d|T(COMM|CNA|CROT|P\d+_)\d+")
 
@@ -81,7 +83,7 @@ def file_names(settings: Settings, *, stack: bool = False) -> list[str]:
     suffixes = [SUFFIXES[format] for format in ("fits", *settings.formats)]
     names = [stem + suffix for stem, wanted in stems.items() if wanted for suffix in suffixes]
     for stem in ("sources", "transients"):
-        names += [f"{stem}.reg", f"{stem}_physical.reg"] * bool(stems[stem])
+        names += [stem + suffix for suffix in _REGION_FRAMES if stems[stem]]
     names += [f"{name}.fits" for name in MAPS] * settings.maps
     return [*names, PHOTONS, *[REPORT] * settings.report, MANIFEST]
 
@@ -91,6 +93,8 @@ def write_files(result: Findings, origin: Origin, folder: Path) -> None:
     log.info("Writing the tables")
     made_by = origin.manifest["xsifter_version"], origin.manifest["format_version"]
     keywords = run_keywords(result.settings, result.warnings, *made_by)
+    if result.observations is None:  # That table names the files of a stack.
+        keywords["INFILE"] = (origin.manifest["input"], "Event file that was searched")
     for stem, layout in TABLES.items():
         if getattr(result, stem) is None:
             continue
@@ -102,16 +106,16 @@ def write_files(result: Findings, origin: Origin, folder: Path) -> None:
     title = f"{result.sources.meta.get('OBJECT', '')} ({origin.manifest['input']})"
     for stem, draw in (("sources", regions.source_regions), ("transients", regions.transient_regions)):
         if (table := getattr(result, stem)) is not None:
-            (folder / f"{stem}.reg").write_text(draw(table, origin.pointing, title, "icrs"), "ascii")
-            text = draw(table, origin.pointing, title, "physical")
-            (folder / f"{stem}_physical.reg").write_text(text, "ascii")
+            for suffix, frame in _REGION_FRAMES.items():
+                with suppress(KeyError):  # The user has removed a column that the shapes need.
+                    (folder / (stem + suffix)).write_text(draw(table, origin.pointing, title, frame), "ascii")
     for name, image in result.maps.items():
         missing = {k: v for k, v in with_meta(result.sources.meta, keywords).items() if k not in image.header}
         cards = [*image.header.copy(strip=True).cards, *fits_tables.cards(missing)]
         (folder / f"{name}.fits").write_bytes(fits_tables.as_bytes(cards, image=image.data))
     if "batch" in origin.manifest:
         present = {
-            key: table for key, name in _ROWS_OF.items() if (table := getattr(result, name)) is not None
+            key: table for key, name in ROWS_OF.items() if (table := getattr(result, name)) is not None
         }
         np.savez(
             folder / ROWS, allow_pickle=False, **{key: fits_tables.as_rows(t) for key, t in present.items()}

@@ -25,6 +25,7 @@ from xsifter._output.result_folder import (
     MAPS,
     PHOTONS,
     REPORT,
+    ROWS,
     TABLES,
     Origin,
     read_tables,
@@ -181,12 +182,12 @@ class Result(Findings, SourceCurves):
         overwrite
             Whether to replace an earlier result there. If not, that raises `xsifter.InputError`.
         """
-        result, origin = self._for_writing()
+        result, origin = self._for_writing(Path(folder))
         with result_folder(folder, overwrite=overwrite, inputs=self._inputs).writing() as staging:
             write_files(result, origin, staging)
         return Path(folder)
 
-    def _for_writing(self) -> tuple[Result, Origin]:
+    def _for_writing(self, folder: Path) -> tuple[Result, Origin]:
         return self, Origin.of_search(self)
 
     def __repr__(self) -> str:
@@ -210,10 +211,18 @@ class StoredResult(Result):
 
     _stored: Origin
     _stored_digest: str
-    """Of the tables as they were read, to tell whether they have been edited."""
+    """Of the tables and maps as they were read, to tell whether they have been edited."""
+    _stored_columns: frozenset[str]
 
-    def _for_writing(self) -> tuple[Result, Origin]:
+    def _for_writing(self, folder: Path) -> tuple[Result, Origin]:
         manifest, files = dict(self._stored.manifest), dict(self._stored.files)
+        if "batch" in manifest and (removed := self._stored_columns - _columns(self)):
+            if (folder / ROWS).exists():
+                raise InputError(
+                    f"{folder}: is part of a batch, whose merged tables need {min(removed)}; "
+                    "keep all columns, or write to another folder"
+                )
+            del manifest["batch"]
         if _digest(self) != self._stored_digest:
             manifest["edited"] = True
             if files.pop(REPORT, None) and self.settings.report:
@@ -225,9 +234,13 @@ class StoredResult(Result):
         return replace(self, settings=settings), replace(self._stored, manifest=manifest, files=files)
 
     def __repr__(self) -> str:
-        from xsifter._output.summary import counts
+        from xsifter._output.summary import counts, plural
 
-        return f"<Result of {self._stored.manifest['input']}: {'; '.join(counts(self))}>"
+        try:
+            found = "; ".join(counts(self))
+        except KeyError:  # The user has removed a column that they are counted by.
+            found = plural(len(self.sources), "row")
+        return f"<Result of {self._stored.manifest['input']}: {found}>"
 
     def _repr_html_(self) -> str:
         from html import escape
@@ -278,8 +291,9 @@ def read_result(folder: str | PathLike[str]) -> Result:
                 },
             ),
             _stored_digest="",
+            _stored_columns=frozenset(),
         )
-        return replace(result, _stored_digest=_digest(result))
+        return replace(result, _stored_digest=_digest(result), _stored_columns=_columns(result))
     except InputError:
         raise
     except (OSError, EOFError, KeyError, TypeError, ValueError, AttributeError, zlib.error) as error:
@@ -298,9 +312,18 @@ def _read_image(path: Path) -> fits.ImageHDU:
     return fits.ImageHDU(data, header)
 
 
+def _tables(result: Result) -> dict[str, Table]:
+    names = [name for layout in TABLES.values() for name in layout.values()]
+    return {name: table for name in names if (table := getattr(result, name)) is not None}
+
+
+def _columns(result: Result) -> frozenset[str]:
+    tables = _tables(result).items()
+    return frozenset(f"{column} of {name}" for name, table in tables for column in table.colnames)
+
+
 def _digest(result: Result) -> str:
-    tables = [getattr(result, name) for layout in TABLES.values() for name in layout.values()]
-    digest = hashlib.sha256(repr(result.warnings).encode(errors="replace"))
-    for table in tables:
-        digest.update(b"none" if table is None else repr(table.colnames).encode() + as_rows(table).tobytes())
+    digest = hashlib.sha256(repr([result.warnings, sorted(_columns(result))]).encode(errors="replace"))
+    for array in (*map(as_rows, _tables(result).values()), *(image.data for image in result.maps.values())):
+        digest.update(array.tobytes())
     return digest.hexdigest()

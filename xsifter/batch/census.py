@@ -18,7 +18,8 @@ from xsifter._cameras import CAMERAS
 from xsifter._common.input_names import split_filter
 from xsifter._common.pointing import polygons_overlap, unit_vectors
 from xsifter._lists.observations import DATA_SUFFIX, entries
-from xsifter._migrations import result_files
+from xsifter._migrations import MANIFEST
+from xsifter._output.result_folder import MAPS, PHOTONS, TABLES
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.reading.data_sets import DataSet, Ranges, choose_files
@@ -27,6 +28,7 @@ from xsifter._stages.reading.locating import (
     DEEPEST,
     FITS_NAME,
     TAR_NAME,
+    mistaken_url,
     walk,
     without_by_products,
 )
@@ -37,6 +39,7 @@ Named = str | int | os.PathLike[str]
 COMPANION_NAME = re.compile(
     "|".join(name for c in CAMERAS.values() for name, _ in c.companion_files.values())
 )
+_RESULT_FILES = {PHOTONS, *(f"{stem}.fits" for stem in (*TABLES, *MAPS, "status"))}
 _ZIPPED_OBSERVATION = re.compile(r".*\d{3}.*\.zip", re.IGNORECASE)
 
 
@@ -105,8 +108,8 @@ class FoundExposure:
 
     @cached_property
     def content(self) -> str:
-        """Equal for the same events under the same filter, wherever they lie."""
-        return self.digests["events"] + self.selection if self.digests else str(self.input)
+        """Equal for the same events under the same filter, wherever they lie. Without digests, the place."""
+        return self.digests["events"] + self.selection if self.digests else str(self.input) or self.name
 
 
 @dataclass(frozen=True)
@@ -120,8 +123,8 @@ class Listed:
     """The lists and region files."""
 
 
-def list_inputs(named: Iterable[Named], output: Path) -> Listed:
-    """Return each file and ObsID once, however often it is named. The batch's own folder is passed over."""
+def list_inputs(named: Iterable[Named]) -> Listed:
+    """Return each file and ObsID once, however often it is named. X-Sifter's own results are passed over."""
     inputs: dict[Input, Input] = {}
     folders, files = [], []
     for item in named:
@@ -137,21 +140,21 @@ def list_inputs(named: Iterable[Named], output: Path) -> Listed:
                 found = [Input(str(obs_id), filter)]
             elif os.path.isdir(path := os.path.abspath(os.path.expanduser(name))):  # noqa: PTH100, PTH111, PTH112
                 # Links are not resolved: a linked event file keeps the companion files beside the link.
-                found, within = _in_folder(Path(path), filter, output)
+                found, within = _in_folder(Path(path), filter)
                 folders += [Input(str(folder), filter) for folder in within]
             else:
-                found = [Input(path, filter)]
+                found = [Input(mistaken_url(name) or path, filter)]
             inputs |= {one: one for one in found if one.is_named or one not in inputs}
     if not inputs and not folders:
         raise InputError("there is nothing to search; give event files, folders, ObsIDs or a list of them")
     return Listed(list(inputs.values()), list(dict.fromkeys(folders)), files)
 
 
-def _in_folder(folder: Path, filter: str, output: Path) -> tuple[list[Input], list[Path]]:
+def _in_folder(folder: Path, filter: str) -> tuple[list[Input], list[Path]]:
     """Return whatever looks like an observation in a folder, and the folders that should hold one."""
-    results = f"{output / 'observations'}{os.sep}"
-    merged = {output / name for name in result_files(output)} if output.is_relative_to(folder) else set()
-    paths = [path for path in walk(folder, DEEPEST) if not (str(path).startswith(results) or path in merged)]
+    paths = list(walk(folder, DEEPEST))
+    results = {path.parent for path in paths if path.name == MANIFEST}
+    paths = [path for path in paths if not (path.name in _RESULT_FILES and path.parent in results)]
     tables = without_by_products(path for path in paths if FITS_NAME.fullmatch(path.name))
     found = [
         Input(str(path), filter, is_named=False)
@@ -171,24 +174,27 @@ def count_once(exposures: Iterable[FoundExposure]) -> tuple[list[FoundExposure],
 
     Of equal files the one with the most companions counts, and of two processings the later.
     """
-    distinct: dict[str, FoundExposure] = {}
+    copies: dict[str, list[FoundExposure]] = {}
     for one in exposures:
-        other = distinct.setdefault(one.content, one)
-        distinct[one.content] = max(other, one, key=lambda each: sum(map(bool, each.digests.values())))
-    by_selection: dict[str, dict[int, FoundExposure]] = {}
-    for one in distinct.values():
-        if one.data_set:
-            by_selection.setdefault(one.selection, {})[id(one.data_set)] = one
-    chosen, notes = {one for one in distinct.values() if not one.data_set}, {}
-    for owner in by_selection.values():
-        files = [one.data_set for one in owner.values() if one.data_set]
-        for choice in choose_files(files, lambda file, owner=owner: owner[id(file)].ranges):  # type: ignore[misc]
-            chosen.add(best := owner[id(choice.best)])
-            if others := sorted(Path(other.path).name for other in choice.others if other.preference[2]):
-                notes[best] = (
-                    f"{Path(choice.best.path).name} stands for {', '.join(others)} too: one exposure."
-                )
-    return [one for one in distinct.values() if one in chosen], notes
+        copies.setdefault(one.content, []).append(one)
+    distinct = [max(equal, key=_kinds_of_file) for equal in copies.values()]
+    # One file under two filters gives two exposures, so only files under the same filter are rivals.
+    owners = {one.data_set: one for one in distinct if one.data_set}
+    rivals: dict[str, list[DataSet]] = {}
+    for file, one in owners.items():
+        rivals.setdefault(one.selection, []).append(file)
+    chosen, notes = set(), {}
+    for files in rivals.values():
+        for choice in choose_files(files, lambda file: owners[file].ranges):
+            chosen.add(choice.best)
+            if others := sorted(Path(other.path).name for other in choice.others if other.is_level_2):
+                note = f"{Path(choice.best.path).name} stands for {', '.join(others)} too: one exposure."
+                notes[owners[choice.best]] = note
+    return [one for one in distinct if one.data_set is None or one.data_set in chosen], notes
+
+
+def _kinds_of_file(exposure: FoundExposure) -> int:
+    return sum(map(bool, exposure.digests.values()))
 
 
 def folder_name(input: Input, data_set: DataSet | None = None) -> str:

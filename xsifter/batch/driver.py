@@ -20,11 +20,7 @@ from xsifter._plumbing import disk
 from xsifter._plumbing.errors import InputError
 from xsifter._version import __version__
 from xsifter.batch import merge
-from xsifter.batch.census import (
-    Listed,
-    Named,
-    list_inputs,
-)
+from xsifter.batch.census import Listed, Named, list_inputs
 from xsifter.batch.cluster import Cluster, check_main_guard
 from xsifter.batch.results import Outcome
 from xsifter.batch.resuming import MEMORY, Batch
@@ -92,7 +88,7 @@ def run(
     if wait is not None and not (isinstance(wait, Real) and wait > 0):
         raise InputError(f"wait must be a number of seconds above 0, not {wait!r}")
     folder = Path(os.path.abspath(folder))  # noqa: PTH100 - as the inputs' paths are made.
-    listed = list_inputs([inputs] if isinstance(inputs, str | int | os.PathLike) else inputs, folder)
+    listed = list_inputs([inputs] if isinstance(inputs, str | int | os.PathLike) else inputs)
     if any(input.obs_id is not None for input in listed.inputs):
         # Settled here, because a remote worker has an environment of its own.
         archive_url, cache = archive.archive_url(archive_url), archive.cache_folder(cache).absolute()

@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import zipfile
+from collections.abc import Callable, Collection, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from xsifter._common.input_names import file_name
 from xsifter._common.settings import FILE_SETTINGS, Settings
 from xsifter._migrations import FORMAT_VERSION, MANIFEST, read_manifest
-from xsifter._output.result_folder import REPORT, ROWS
+from xsifter._output.result_folder import REPORT, ROWS, ROWS_OF
 from xsifter._plumbing.disk import is_unchanged, listing, undo_interrupted
 from xsifter.batch.census import FoundExposure, Input, count_once, fields_of, short_digest
 
 SUPERSEDED, NOT_GIVEN = "superseded", "not given"
 """Why a result was left out of a merge: another holds its events now, or the run did not name its input."""
-_SAME_COUNT = 0.05  # By this share two processings of one exposure may differ in their number of events.
+_MERGED_FILES = {ROWS, *(f"{stem}.fits" for stem in ROWS_OF)}
+
+Group = tuple[FoundExposure, ...]
+"""What is searched together: one exposure, or those of one field."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +34,7 @@ class Outcome:
     """Why it failed; empty if it did not."""
     obs_id: str = ""
     target: str = ""
+    instrument: str = ""
     events: int = 0
     good_time: float = 0.0
     sources: int = 0
@@ -50,7 +56,7 @@ class Finished:
     """What the driver keeps of the manifest of one result."""
 
     name: str
-    exposures: tuple[FoundExposure, ...]
+    exposures: Group
     outcome: Outcome
     fingerprint: str
     """A digest of it."""
@@ -59,7 +65,13 @@ class Finished:
     formats: frozenset[str]
     run: str
     """Which run of the batch wrote it."""
-    is_whole: bool
+    damaged: frozenset[str]
+    """Its files that are missing, or no longer as they were written."""
+
+    @property
+    def can_be_merged(self) -> bool:
+        """Whether its tables are sound. Its maps or its report may have been deleted to free space."""
+        return self.damaged.isdisjoint(_MERGED_FILES)
 
     @classmethod
     def read(cls, folder: Path) -> Finished | None:
@@ -71,16 +83,21 @@ class Finished:
             record, files = manifest["batch"], listing(manifest, MANIFEST)
             if rows := files[ROWS]:  # The merge depends on this file, so its date is not trusted.
                 files[ROWS] = {**rows, "modified_ns": -1}
+            damaged = {name for name, stated in files.items() if not is_unchanged(folder / name, stated)}
+            if not rows and not zipfile.is_zipfile(folder / ROWS):  # Earlier formats recorded no sizes.
+                damaged.add(ROWS)
             made = {"version": manifest["xsifter_version"], "format": manifest["format_version"]}
             return cls(
                 name=folder.name,
                 exposures=tuple(map(FoundExposure.from_json, record["exposures"])),
-                outcome=Outcome(**record["outcome"] | made | {"has_report": REPORT in files}),
+                outcome=Outcome(
+                    **record["outcome"] | made | {"has_report": REPORT in files.keys() - damaged}
+                ),
                 fingerprint=short_digest(manifest["fingerprint"], length=32),
                 settings=stored_settings(manifest, stack=record["stack"]),
                 formats=frozenset(manifest["settings"]["formats"]),
                 run=record["run"],
-                is_whole=all(is_unchanged(folder / name, stated) for name, stated in files.items()),
+                damaged=frozenset(damaged),
             )
         except (KeyError, TypeError, ValueError):
             return None
@@ -91,7 +108,7 @@ class Job:
     """One exposure, or one stack of them, and the name of its result folder."""
 
     name: str
-    exposures: tuple[FoundExposure, ...]
+    exposures: Group
     note: str = ""
 
     def __str__(self) -> str:
@@ -150,83 +167,102 @@ def plan(
     is_gone: Callable[[Finished, Input], bool],
     *,
     stack: bool,
+    occupied: Iterable[str],
 ) -> Plan:
-    """Give each exposure, or each field, the folder of its earlier result or else a new one."""
-    present = {one.content for one in exposures if one.digests}
-    places = {one.input for one in exposures if not one.problem}
+    """Decide what is searched or reused, and in which folder. No new result gets an `occupied` name."""
     own = [result for result in results.values() if result.settings["stack"] == stack]
-    orphans: dict[Finished, list[FoundExposure]] = {}
-    for result in own:
-        missing = [
-            one
-            for one in result.exposures
-            if not (one.content in present or (one.input in places and not one.digests))
-        ]
-        if missing and all(is_gone(result, one.input) for one in missing):
-            orphans[result] = missing
+    lost = _lost_exposures(own, exposures, is_gone)
     # The files that are gone take part in the census: a later processing of one takes its place.
-    counted, notes = count_once([*exposures, *(one for gone in orphans.values() for one in gone)])
-    winners = {one.content for one in counted}
-    kept = [r for r in orphans if all(one.content in winners or not one.digests for one in r.exposures)]
-    taken = {key for result in kept for one in result.exposures for key in _keys(one)}
-    free = [one for one in set(exposures).intersection(counted) if taken.isdisjoint(_keys(one))]
-    order = {one: number for number, one in enumerate(exposures)}
-    usable = sorted((one for one in free if not one.problem), key=order.__getitem__)
+    counted, notes = count_once([*exposures, *chain.from_iterable(lost.values())])
+    kept = _results_to_keep(lost, counted)
+    # A stack that is kept still holds those of its exposures that are at hand.
+    in_kept = _keys(one for result in kept for one in result.exposures)
+    counted_set = set(counted)
+    waiting = [one for one in exposures if one in counted_set and in_kept.isdisjoint(_keys([one]))]
+    usable = [one for one in waiting if not one.problem]
     groups = fields_of(usable) if stack else [(one,) for one in usable]
-    names = _folders(groups, [result for result in own if result not in orphans], results, stack=stack)
-    jobs = [
-        Job(name, group, " ".join(notes[one] for one in group if one in notes))
-        for name, group in zip(names, groups, strict=True)
-    ]
-    given = {key for one in exposures if not one.problem for key in _keys(one)}
+
+    earlier = _earlier_folders(groups, [result for result in own if result not in lost])
+    jobs, taken = [], {*results, *occupied}
+    for group in groups:
+        name = earlier.get(group) or _new_folder(group, taken, stack=stack)
+        taken.add(name)
+        jobs.append(Job(name, group, " ".join(notes[one] for one in group if one in notes)))
+
+    merged = {one.name for one in jobs} | {result.name for result in kept}
+    given = _keys(one for one in exposures if not one.problem)
     left_out = {
-        name: SUPERSEDED
-        if result in orphans or any(not given.isdisjoint(_keys(one)) for one in result.exposures)
-        else NOT_GIVEN
+        name: SUPERSEDED if result in lost or given & _keys(result.exposures) else NOT_GIVEN
         for name, result in results.items()
+        if name not in merged
     }
-    for name in (*names, *(result.name for result in kept)):
-        left_out.pop(name, None)
-    unusable = sorted((one for one in free if one.problem), key=order.__getitem__)
+    unusable = [one for one in waiting if one.problem]
     return Plan(jobs, [Job(result.name, result.exposures) for result in kept], unusable, left_out)
 
 
-def _keys(exposure: FoundExposure) -> tuple[str, str]:
-    return exposure.content, str(exposure.input)
+def _keys(exposures: Iterable[FoundExposure]) -> set[str]:
+    """Return all by which these exposures can be known again: their contents and their places."""
+    return {key for one in exposures for key in (one.content, str(one.input))}
 
 
-def _folders(
-    groups: Sequence[tuple[FoundExposure, ...]],
-    free: Sequence[Finished],
-    results: Iterable[str],
-    *,
-    stack: bool,
-) -> list[str]:
-    """Return a folder for each group: one with the same events, or else some of them, or the same inputs."""
-    names: dict[int, str] = {}
-    ways: list[Callable[[Sequence[FoundExposure]], list[str]]] = [
-        lambda group: [" ".join(sorted(one.content for one in group))],
-        lambda group: [one.content for one in group],
-        lambda group: [str(one.input) for one in group],
+def _lost_exposures(
+    results: Iterable[Finished],
+    exposures: Sequence[FoundExposure],
+    is_gone: Callable[[Finished, Input], bool],
+) -> dict[Finished, list[FoundExposure]]:
+    """Return the results that cannot be made again, each with its exposures that have been deleted."""
+    # A result of an earlier format recorded no digests, so its exposures' `content` is their place.
+    present = _keys(one for one in exposures if one.digests)
+    lost = {}
+    for result in results:
+        missing = [one for one in result.exposures if one.content not in present]
+        if missing and all(is_gone(result, one.input) for one in missing):
+            lost[result] = missing
+    return lost
+
+
+def _results_to_keep(results: Iterable[Finished], counted: Iterable[FoundExposure]) -> list[Finished]:
+    """Return the results all of whose exposures count. Of a folder and a copy of it, the first is kept."""
+    free, kept = {one.content for one in counted}, []
+    for result in results:
+        if all(one.content in free or not one.digests for one in result.exposures):
+            free -= {one.content for one in result.exposures}
+            kept.append(result)
+    return kept
+
+
+def _earlier_folders(groups: Iterable[Group], results: Iterable[Finished]) -> dict[Group, str]:
+    """Pair groups with the results that share events or inputs with them, the most alike first."""
+    holders: dict[str, set[Finished]] = {}
+    for result in results:
+        for key in _keys(result.exposures):
+            holders.setdefault(key, set()).add(result)
+    pairs = [
+        (_difference(group, result.exposures), result.name, group)
+        for group in groups
+        for result in {result for key in _keys(group) for result in holders.get(key, ())}
     ]
-    claimed = set[str]()
-    for keys in ways:
-        holders = {key: one.name for one in free if one.name not in claimed for key in keys(one.exposures)}
-        for number, group in enumerate(groups):
-            held = (holders[key] for key in keys(group) if key in holders and holders[key] not in claimed)
-            if number not in names and (name := next(held, None)):
-                names[number] = name
-                claimed.add(name)
-    claimed.update(results)
-    for number, group in enumerate(groups):
-        if number not in names:
-            # In a stack the first visit gives the name, which so outlasts the addition of later ObsIDs.
-            name = f"stack-{group[0].name}" if stack else group[0].name
-            while name in claimed:  # Pieces of one observation, in files of one name.
-                name += f"-{short_digest(group[0].content)}"
-            names[number] = name
-            claimed.add(name)
-    return [names[number] for number in range(len(groups))]
+    folders: dict[Group, str] = {}
+    taken = set()
+    for _, name, group in sorted(pairs, key=lambda pair: pair[:2]):
+        if group not in folders and name not in taken:
+            folders[group] = name
+            taken.add(name)
+    return folders
+
+
+def _difference(group: Group, other: Group) -> float:
+    """Return the fraction of two groups' exposures that only one of them holds."""
+    first, second = ({one.content for one in exposures} for exposures in (group, other))
+    return len(first ^ second) / len(first | second)
+
+
+def _new_folder(group: Group, taken: Container[str], *, stack: bool) -> str:
+    """Return a free name. A stack has its first visit's, which outlasts the addition of later ObsIDs."""
+    name = f"stack-{group[0].name}" if stack else group[0].name
+    while name in taken:  # As by another piece of one observation, in a file of the same name.
+        name += f"-{short_digest(group[0].content)}"
+    return name
 
 
 def moved(result: Finished, places: Mapping[str, Input]) -> Finished:
@@ -236,7 +272,7 @@ def moved(result: Finished, places: Mapping[str, Input]) -> Finished:
 
 
 def new_places(
-    results: Iterable[Finished], exposures: Sequence[FoundExposure], cache: str | None
+    results: Collection[Finished], exposures: Sequence[FoundExposure], cache: str | None
 ) -> dict[str, Input]:
     """Return where the results' exposures lie now, by their content when they were searched.
 
@@ -260,14 +296,28 @@ def new_places(
             places[content] = changed[one.name].input
         elif folder := next((parent for parent in path.parents if parent in folders), None):
             places[content] = Input(str(folders[folder] / path.relative_to(folder)), one.input.filter)
+    return places | _places_by_obs_id(results, exposures, cache)
+
+
+def _places_by_obs_id(
+    results: Collection[Finished], exposures: Iterable[FoundExposure], cache: str | None
+) -> dict[str, Input]:
+    """Return `new_places` for the results of earlier formats, which recorded ObsIDs but no digests."""
+    known = _keys(one for result in results for one in result.exposures)
+    new: dict[tuple[str, str], list[Input]] = {}
+    for one in exposures:
+        if (file := one.data_set) and known.isdisjoint(_keys([one])):
+            new.setdefault((file.obs_id or Path(file.path).name, file.instrument), []).append(one.input)
+    places = {}
+    for result in results:
+        for old in result.exposures:
+            if old.digests or (old.input.place and old.input.is_at_hand(cache)):
+                continue
+            # Which input of a stack held which ObsID is not known, and does not matter.
+            for label in (*result.outcome.clocks, Path(old.input.place).name):
+                free = new.get((label, result.outcome.instrument), [])
+                if found := [one for one in free if one.filter == old.input.filter or not old.input.place]:
+                    places[old.content] = found[0]
+                    free.remove(found[0])
+                    break
     return places
-
-
-def repeats(kept: Finished, searched: Iterable[Outcome]) -> bool:
-    """Return whether a result that recorded no digests is of an exposure that was searched elsewhere."""
-    own = kept.outcome
-    return not all(one.digests for one in kept.exposures) and any(
-        (other.obs_id, other.target) == (own.obs_id, own.target)
-        and abs(other.events - own.events) <= _SAME_COUNT * own.events
-        for other in searched
-    )

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import json
 import logging
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import cache
 from typing import Any
 
+from xsifter._lists.catalogue import Catalogue
 from xsifter._migrations import FORMAT_VERSION, MANIFEST, open_store, read_manifest
-from xsifter._output.result_folder import stored_form
+from xsifter._output.result_folder import ROWS, stored_form
 from xsifter._output.summary import plural
 from xsifter._pipeline.fingerprint import fingerprint, store_digests
 from xsifter._plumbing import disk
 from xsifter._plumbing.errors import InputError
-from xsifter._stages.matching import Catalogue
 from xsifter.batch import results
 from xsifter.batch.census import FoundExposure, Input, Listed, folder_name, short_digest
 from xsifter.batch.cluster import Cluster, ClusterLost, JobFailed, rough_time
-from xsifter.batch.inspection import Inspect, Inventory
+from xsifter.batch.inspection import Inspect, Inspection, Inventory
 from xsifter.batch.results import Finished, Job, Outcome, Plan
 from xsifter.batch.worker import AddFormats, Given, Made, RunSetup, Search, Task
 
@@ -44,8 +45,11 @@ class Batch:
         self._digests = {**setup.digests, "store": settings.store and store_digests(self._store(""))}
         self._settings = results.batch_settings(settings, self._digests, stack=setup.stack)
         self._places = {content: Input(**place) for content, place in self._memory.get("places", {}).items()}
-        found = (Finished.read(path) for path in sorted(setup.folder.glob("[!.]*")) if path.is_dir())
+        folders = sorted(setup.folder.glob("[!.]*"))
+        found = (Finished.read(path) for path in folders if path.is_dir())
         self._results = {one.name: results.moved(one, self._places) for one in found if one}
+        # What has no rows for the merge is the user's own, and not a result whose manifest is damaged.
+        self._foreign = [path.name for path in folders if not os.path.lexists(path / ROWS)]
         if self._results and not overwrite:
             self._require_same_settings()
         self._inventory = Inventory(listed.inputs, {} if overwrite else self._memory.get("inputs", {}), setup)
@@ -58,17 +62,10 @@ class Batch:
         setup, unknown = self._setup, self._inventory.unknown
         # The fields of stacks are known only when all inputs are.
         downloads = [one for one in unknown if not (setup.stack or one.input.is_at_hand(setup.cache))]
-        at_hand = [one for one in unknown if setup.stack or one.input.is_at_hand(setup.cache)]
-        for start in range(0, max(len(downloads), 1), DOWNLOADS):
-            inputs = at_hand * (not start) + downloads[start : start + DOWNLOADS]
-            for input, found in self._run(Inspect(setup), inputs, "Inspected %d of %d inputs"):
-                self._inventory.add(input, found)
-            exposures = self._inventory.exposures()
-            self._places |= results.new_places(self._results.values(), exposures, setup.cache)
-            self._results = {name: results.moved(one, self._places) for name, one in self._results.items()}
-            plan = results.plan(exposures, self._results, self._is_gone, stack=setup.stack)
-            self._remember(plan)
-            self._search(plan.jobs)
+        later = set(downloads[DOWNLOADS:])
+        plan = self._inspect_and_search([one for one in unknown if one not in later])
+        for start in range(DOWNLOADS, len(downloads), DOWNLOADS):
+            plan = self._inspect_and_search(downloads[start : start + DOWNLOADS])
         outcomes = self._outcomes(plan)
         done = [job for job, outcome in outcomes.items() if not outcome.reason]
         lacking = [job for job in done if set(setup.settings.formats) - self._results[job.name].formats]
@@ -89,6 +86,21 @@ class Batch:
             "fingerprint": self._digests,
             "stores": {camera: store_digests(self._store(camera)) for camera in sorted(cameras)},
         }
+
+    def _inspect_and_search(self, inputs: Sequence[Inspection]) -> Plan:
+        """Learn what these inputs hold, and search all that is known so far and has no current result."""
+        setup = self._setup
+        for input, found in self._run(Inspect(setup), inputs, "Inspected %d of %d inputs"):
+            self._inventory.add(input, found)
+        exposures = self._inventory.exposures()
+        self._places |= results.new_places(self._results.values(), exposures, setup.cache)
+        self._results = {name: results.moved(one, self._places) for name, one in self._results.items()}
+        plan = results.plan(
+            exposures, self._results, self._is_gone, stack=setup.stack, occupied=self._foreign
+        )
+        self._remember(plan)
+        self._search(plan.jobs)
+        return plan
 
     def _require_same_settings(self) -> None:
         earlier = self._memory.get("settings")
@@ -125,7 +137,7 @@ class Batch:
     def _is_current(self, job: Job) -> bool:
         """Return whether a job's folder holds a whole result with the fingerprint of a new search."""
         setup, result, first = self._setup, self._results.get(job.name), job.exposures[0].data_set
-        if not (result and result.is_whole and first and first.camera):
+        if not result or result.damaged or not (first and first.camera):
             return False
         read = (one.digests for one in job.exposures)
         due = short_digest(fingerprint(read, setup.settings, setup.digests, self._store(first.camera)), 32)
@@ -189,13 +201,13 @@ class Batch:
 
     def _outcomes(self, plan: Plan) -> dict[Job, Outcome]:
         """Return a row for each job, each result whose input is gone, and each input that cannot be read."""
-        rows = {job: self._outcome(job) for job in plan.jobs}
-        searched = [outcome for outcome in rows.values() if not outcome.reason]
-        kept = [job for job in plan.kept if not results.repeats(self._results[job.name], searched)]
-        rows |= {job: self._outcome(job) for job in kept}
-        if count := sum(not rows[job].reason for job in kept):
+        rows = {job: self._outcome(job) for job in (*plan.jobs, *plan.kept)}
+        if count := sum(not rows[job].reason for job in plan.kept):
             log.warning("Kept %s whose input is gone", plural(count, "result"))
-        for one in self._unusable(plan, kept):
+        if names := [name for name, why in plan.left_out.items() if why == results.NOT_GIVEN]:
+            message = "Left out %s whose input was not given, such as observations/%s"
+            log.warning(message, plural(len(names), "earlier result"), names[0])
+        for one in self._unusable(plan):
             log.warning("Failed: %s", one.problem)
             rows[Job(one.name, (one,))] = Outcome(reason=one.problem)
         if self._setup.stack:
@@ -210,16 +222,16 @@ class Batch:
             reason and all(one.input.is_at_hand(self._setup.cache) for one in job.exposures)
         ):
             return Outcome(reason=reason)
-        if not result.is_whole or results.differences(result.settings, self._settings):
-            fault = "had other settings" if result.is_whole else "is damaged"
+        if not result.can_be_merged or results.differences(result.settings, self._settings):
+            fault = "had other settings" if result.can_be_merged else "is damaged"
             remedy = f"restore the input, or delete observations/{job.name}"
             return Outcome(reason=reason or f"{job}: is gone, and its result {fault}; {remedy}")
         warnings = " ".join(filter(None, (result.outcome.warnings, job.note)))
         return replace(result.outcome, reused=result.run != self._setup.run, warnings=warnings)
 
-    def _unusable(self, plan: Plan, kept: Iterable[Job]) -> list[FoundExposure]:
+    def _unusable(self, plan: Plan) -> list[FoundExposure]:
         """Return what cannot be read, and the folders with no observation; but not where a result is kept."""
-        covered = {holder for job in kept for one in job.exposures for holder in one.input.holders()}
+        covered = {holder for job in plan.kept for one in job.exposures for holder in one.input.holders()}
         unusable = [one for one in plan.unusable if one.input not in covered]
         covered.update(holder for one in self._inventory.exposures() for holder in one.input.holders())
         for folder in reversed(self._listed.folders):  # An empty one within another is named, and not both.

@@ -13,12 +13,12 @@ from typing import Any, Generic, TypeVar
 from calibration_store import StoreError
 from xsifter._common.clock import clock_of
 from xsifter._common.settings import Settings
+from xsifter._lists.catalogue import SharedCatalogue
 from xsifter._migrations import result_files
 from xsifter._output import summary
 from xsifter._output.result_folder import ROWS, Origin, file_names, result_folder, write_files
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.findings import Findings
-from xsifter._stages.matching import SharedCatalogue
 from xsifter._version import __version__
 from xsifter.archive import download
 from xsifter.batch.census import Input
@@ -138,6 +138,7 @@ def _sum_up(result: Findings, seconds: float) -> dict[str, Any]:
     return {
         "obs_id": ",".join(labels if len(labels) <= MOST_LABELS else [*labels[: MOST_LABELS - 1], "..."]),
         "target": str(result._observation.header.get("OBJECT", "")),
+        "instrument": str(result._observation.header.get("INSTRUME", "")),
         "visits": len(visits),
         "events": sum(len(visit.events) for visit in visits),
         "good_time": summary.times(result)[0],

@@ -30,7 +30,7 @@ Ranges = Mapping[str, Sequence[float]]
 """The least and the greatest value in some columns of an event file."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class DataSet:
     """What an event file's name and header say of it. It holds plain values, which a batch can store."""
 
@@ -85,6 +85,10 @@ class DataSet:
     @property
     def shows_sky(self) -> bool:
         return bool(self.camera) and not self.why_no_image
+
+    @property
+    def is_level_2(self) -> bool:
+        return self.preference[2]
 
     @property
     def plain_path(self) -> str:

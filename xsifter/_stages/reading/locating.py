@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from pathlib import Path, PurePath
 
+from calibration_store.errors import public_url
 from xsifter._cameras.eventfile import Block
 from xsifter._plumbing.errors import InputError, SeveralObservationsError
 from xsifter._stages.reading.data_sets import (
@@ -184,6 +185,8 @@ def _choices(members: list[FitsFile], stop_at: int | None = None) -> list[Choice
 
 def is_folder(path: Path) -> bool:
     """Return whether a path is a folder or a file, and raise `InputError` if it is neither."""
+    if url := mistaken_url(path):
+        raise InputError(f"{url}: is a URL; download the file and give its path")
     try:
         path.stat()
     except (FileNotFoundError, NotADirectoryError, ValueError):
@@ -194,6 +197,18 @@ def is_folder(path: Path) -> bool:
     if not (path.is_dir() or path.is_file()):
         raise InputError(f"{path}: not a regular file; save the events to a file first")
     return path.is_dir()
+
+
+def mistaken_url(path: str | os.PathLike[str]) -> str:
+    """Return the URL that was given in place of a path, without its password or token; or else nothing.
+
+    Examples
+    --------
+    >>> mistaken_url(Path("lists/https://alice:secret@example.org/evt2.fits?token=secret"))
+    'https://example.org/evt2.fits'
+    """
+    found = re.search(r"(?:^|/)([a-z][a-z0-9]+):/+(.*)", Path(path).as_posix(), re.IGNORECASE)
+    return public_url(f"{found[1]}://{found[2]}") if found and not os.path.lexists(path) else ""
 
 
 def _is_tar(path: Path) -> bool:
