@@ -178,7 +178,8 @@ def test_no_search_in_time_is_not_counted_as_no_transient(run, small, tmp_path):
 def test_no_password_of_a_mirror_or_of_an_input_is_written(run, small, tmp_path, caplog):
     with serving() as server:
         server.publish(1, {"primary/acisf1N001_evt2.fits": small(tmp_path / "a.fits", 1).read_bytes()})
-        url = server.url.replace("://", "://alice:open-sesame@")
+        server.login = "alice:open-sesame"
+        url = server.url.replace("://", f"://{server.login}@")
         (listed := tmp_path / "list.txt").write_text(f"{url}/b_evt2.fits?token=open-sesame\n")
         status = run(1, 11, f"{url}/a_evt2.fits", listed, archive_url=url, cache=tmp_path / "cache")
     assert list(status["STATUS"]) == ["done", "failed", "failed", "failed"]

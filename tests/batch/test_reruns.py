@@ -11,6 +11,7 @@ import pytest
 from astropy.table import Table
 
 import xsifter
+from tests.archive_server import serving
 from xsifter import InputError
 
 pytestmark = pytest.mark.slow
@@ -216,10 +217,11 @@ def test_the_users_own_folder_of_observations_is_searched_and_left_alone(run, sm
     own = small(tmp_path / "out/observations/7/primary/acisf7N001_evt2.fits", 7).parents[1]
     (own / "sources.reg").write_text("drawn by hand")
     before = files_of(own)
-    for inputs, options in ((own.parent, {}), (7, {"cache": own.parent})):
-        assert list(run(inputs, overwrite=True, **options)["OBS_ID", "STATUS"].iterrows()) == [("7", "done")]
-        assert files_of(own) == before
-        shutil.rmtree(next(own.parent.glob("*/rows.npz")).parent)
+    with serving() as server:
+        for inputs in own.parent, 7:
+            status = run(inputs, overwrite=True, cache=own.parent, archive_url=server.url)
+            assert list(status["OBS_ID", "STATUS"].iterrows()) == [("7", "done")] and files_of(own) == before
+            shutil.rmtree(own.parent / status["OBSERVATION"][0])
 
 
 def test_a_result_keeps_the_columns_that_its_batch_merges(run, data, tmp_path):

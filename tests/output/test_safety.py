@@ -187,9 +187,11 @@ def test_a_stored_stack_takes_any_plain_columns_and_can_lose_any(events, tmp_pat
     result.sources.keep_columns(["RA", "DEC", "FLAGS"])
     result.sources["vérifié"] = "5σ"
     again = xsifter.read_result(second := result.write(tmp_path / "second"))
-    assert again.sources.colnames == ["RA", "DEC", "FLAGS", "verifie"] and "1 row" in repr(again)
+    assert again.sources.colnames == ["RA", "DEC", "FLAGS", "verifie"]
+    assert f": {len(stack.sources)} row" in repr(again)
     assert list(again.sources["FLAGS", "verifie"][0]) == [stack.sources["FLAGS"][0], "5sigma"]
     assert not (second / "sources.reg").exists() and (second / "transients.reg").exists()
+    assert xsifter.read_result(again.write(tmp_path / "third")).sources.colnames == again.sources.colnames
     result.sources["PLACE"] = SkyCoord(result.sources["RA"], result.sources["DEC"])
     with pytest.raises(xsifter.InputError, match="column PLACE is a SkyCoord"):
         result.write(second, overwrite=True)

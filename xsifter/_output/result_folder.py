@@ -60,7 +60,8 @@ class Origin:
 
     manifest: Mapping[str, Any]
     """With ``format_version``, ``xsifter_version`` and ``input``; in a batch, also ``batch``."""
-    pointing: Pointing
+    pointing: Pointing | None
+    """None if the user has removed the columns ``X`` and ``Y``, which carry it."""
     files: Mapping[str, bytes] = field(default_factory=dict)
     """Stored files that cannot be made again, since a folder keeps no events of the blank sky."""
 
@@ -105,7 +106,7 @@ def write_files(result: Findings, origin: Origin, folder: Path) -> None:
             tables.write_text(path, getattr(result, stem), keywords, format=format)
     title = f"{result.sources.meta.get('OBJECT', '')} ({origin.manifest['input']})"
     for stem, draw in (("sources", regions.source_regions), ("transients", regions.transient_regions)):
-        if (table := getattr(result, stem)) is not None:
+        if (table := getattr(result, stem)) is not None and origin.pointing:
             for suffix, frame in _REGION_FRAMES.items():
                 with suppress(KeyError):  # The user has removed a column that the shapes need.
                     (folder / (stem + suffix)).write_text(draw(table, origin.pointing, title, frame), "ascii")

@@ -283,7 +283,7 @@ def read_result(folder: str | PathLike[str]) -> Result:
             _event_lists=light_curve_files.read_photons(folder / PHOTONS) if PHOTONS in files else None,
             _stored=Origin(
                 manifest,
-                Pointing.from_column_cards(fits.getheader(folder / "sources.fits", 1)),
+                _read_pointing(folder / "sources.fits"),
                 {
                     n: (folder / n).read_bytes()
                     for n in (PHOTONS, REPORT)
@@ -305,6 +305,11 @@ def read_result(folder: str | PathLike[str]) -> Result:
 def _require_whole(path: Path) -> None:
     if (size := path.stat().st_size) % FITS_RECORD or not size:
         raise EOFError(f"{path.name} is cut short")
+
+
+def _read_pointing(path: Path) -> Pointing | None:
+    header = fits.getheader(path, 1)
+    return Pointing.from_column_cards(header) if header["TCRVL*"] else None
 
 
 def _read_image(path: Path) -> fits.ImageHDU:
