@@ -293,11 +293,8 @@ class _ExtendedSearch:
         for data_set in self.sky.data_sets:
             cell = data_set.field.frame.cell_of(*np.array(data_set.from_stack(lib_x, lib_y)))
             searched = data_set.field.exposure.coverage[cell] >= LEAST_COVERAGE
-            depths.append(
-                searched
-                * data_set.model.maps.seconds[cell]
-                * data_set.response(data_set.stamp_at(lib_x, lib_y)).sum()
-            )
+            rate = data_set.response(data_set.stamp_at(lib_x, lib_y)).sum()
+            depths.append(searched * data_set.model.maps.seconds[cell] * rate)
         chosen = [n for n in np.argsort(depths, kind="stable")[-MAX_DATA_SETS:].tolist() if depths[n] > 0]
         for n, background in enumerate(self.backgrounds):
             if n not in chosen and len(self.backgrounds) > MAX_DATA_SETS:
@@ -384,10 +381,7 @@ class _ExtendedSearch:
 
     def _retest_points(self, fit: ExtendedFit, parts: BoolArray) -> None:
         """Refit the point sources `parts` on top of a new extended source, and drop those it explains."""
-        sky, places = (
-            self.sky.only(*(background.data_set for background in self.backgrounds)),
-            self.sky.places,
-        )
+        sky, places = self.sky.only(*(one.data_set for one in self.backgrounds)), self.sky.places
         self.needs_test |= (
             np.hypot(places.lib_x - fit.lib_x, places.lib_y - fit.lib_y)
             < RETEST_RADIUS * fit.template.radius + places.reach

@@ -160,14 +160,9 @@ class Fitter:
             maps = data_set.model.maps
             counts = data_set.model.sources.rate.sum(axis=1) * data_set.at_sources(maps.seconds)
             on_structure = (data_set.at_sources(maps.roughness) > UPDATE_ROUGHNESS) & (counts > MIN_COUNTS)
-            change = abs(counts.sum() - data_set.masked_counts) / max(
-                len(data_set.field.photons.bins) - counts.sum(), 1
-            )
-            return (
-                data_set.with_fresh_background()
-                if change > UPDATE_FRACTION or np.any(on_structure & fresh)
-                else data_set
-            )
+            background = max(len(data_set.field.photons.bins) - counts.sum(), 1)
+            changed = abs(counts.sum() - data_set.masked_counts) / background > UPDATE_FRACTION
+            return data_set.with_fresh_background() if changed or np.any(on_structure & fresh) else data_set
 
         before = self.sky.data_sets
         self.sky = replace(self.sky, data_sets=tuple(thread_map(update, before, self.threads)))
@@ -263,9 +258,7 @@ class Fitter:
         columns = [*places, *(column for data_set in sky.data_sets for column in data_set.model.sources)]
         saved = [column[n].copy() for column in columns]
         middle = (lib_x + places.lib_x[n]) / 2, (lib_y + places.lib_y[n]) / 2
-        circles = [
-            CircleLikelihood(data_set, *middle, data_set.model.sources.stamp[n]) for data_set in data_sets
-        ]
+        circles = [CircleLikelihood(one, *middle, one.model.sources.stamp[n]) for one in data_sets]
         alone = sum(circle.log_likelihood([n]) for circle in circles)
         sky.switch(free, True)
         for data_set in data_sets:

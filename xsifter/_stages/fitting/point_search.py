@@ -71,9 +71,7 @@ MIN_EXTENT_COUNTS = 8.0  # a source with fewer counts is not tested
 POINT_STRETCHES = np.array([1.0, 1.15, 1.3])
 # The intrinsic half-light radii that are tried, in units of the PSF's r50.
 SIZES = np.sqrt(np.array([1.6, 2.0, 2.6, 3.4, 4.5, 6.0]) ** 2 - 1)
-RINGS = np.array(
-    [0, 0.7, 1.2, 1.8, 2.6, 3.6, 5, 7]
-)  # the edges of the rings, in units of each data set's r50
+RINGS = np.array([0, 0.7, 1.2, 1.8, 2.6, 3.6, 5, 7])  # the rings' edges, in units of each data set's r50
 RING_AREAS = np.pi * np.diff(RINGS**2)
 
 

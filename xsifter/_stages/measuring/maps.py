@@ -21,6 +21,7 @@ from xsifter._stages.layout.stamps import stamp_at
 from xsifter._stages.measuring.fluxes import rate_per_flux
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.modelling.spectra import FALSE_ALARM_SHARES
+from xsifter._stages.modelling.stack_frame import frame_corners
 from xsifter.pmf.lattice import log_tail_of_sigma
 
 STEPS_PER_DECADE = 25
@@ -113,20 +114,15 @@ def _summed_maps(sky: Sky) -> FloatArray:
     total = np.zeros((4, *sky.frame.cells), np.float32)
     for data_set in sky.data_sets:
         field, maps = data_set.field, data_set.model.maps
-        top, right = np.multiply(field.frame.cells, float(CELL))
-        corners = (
-            np.array(data_set.to_stack(np.array([0, right, 0, right]), np.array([0, 0, top, top]))) / CELL
-        )
+        corners = np.array(data_set.to_stack(*frame_corners(field.frame))) / CELL
         left, bottom = corners.min(axis=1).astype(int)
         right, top = np.ceil(corners.max(axis=1)).astype(int)
         box = np.s_[max(bottom, 0) : min(top, total.shape[1]), max(left, 0) : min(right, total.shape[2])]
         j, i = np.mgrid[box]
         lib_x, lib_y = data_set.from_stack((i + 0.5) * CELL, (j + 0.5) * CELL)
         cell = field.frame.cell_of(lib_x, lib_y)
-        seconds, density = (
-            maps.seconds[cell],
-            (maps.diffuse + maps.wings).sum(axis=0)[cell] / data_set.pixel**2,
-        )
+        seconds = maps.seconds[cell]
+        density = (maps.diffuse + maps.wings).sum(axis=0)[cell] / data_set.pixel**2
         response = data_set.spectra.source[:, 0].sum(axis=1)[stamp_at(field.stamps, lib_x, lib_y)]
         stated = np.where(seconds > 0, rate_per_flux(field, lib_x, lib_y), 0)
         total[:, *box] += seconds * np.array([np.ones(seconds.shape), density, response, stated])

@@ -198,6 +198,12 @@ class DataSetModel:
         counts = model.sources.rate.sum(axis=1) @ (self.at_sources(model.maps.seconds) * model.sources.alive)
         return replace(self, model=model, spectra=spectra, masked_counts=float(counts))
 
+    def view(self, visit: int) -> DataSetView:
+        """Return its arrays for compiled code, as a part of the visit with this number."""
+        in_stack = self.to_library, self.pixel, self.stack_channel, self.stack_channel_of_bin, visit
+        of_block, coverage = self.field.stamps.of_block, self.field.exposure.coverage
+        return DataSetView(self.model, self.photons, self.spectra, *in_stack, of_block, coverage)
+
     def from_stack(self, lib_x: Position, lib_y: Position) -> tuple[Position, Position]:
         """Convert positions from the stack's frame to this data set's library frame."""
         return projected(self.to_library, lib_x, lib_y)
@@ -244,14 +250,14 @@ class Sky:
         """Return a sky with no sources, with the frame and the channels of one of the data sets."""
         frames, edges = [one.field.frame for one in data_sets], data_sets[reference].field.edges
         frame = frame_around(frames[reference], frames)
-        data_sets = [
+        tied = tuple(
             replace(
-                one, to_library=projection(frame, own), stack_edges=edges, pixel=own.arcsec / frame.arcsec
+                one, to_library=projection(frame, own), pixel=own.arcsec / frame.arcsec, stack_edges=edges
             )
             for one, own in zip(data_sets, frames, strict=True)
-        ]
+        )
         places = SourcePositions(np.zeros(0, bool), *np.zeros((4, 0)))
-        return cls(frame, edges, tuple(data_sets), places).with_rows(keep=places.alive)
+        return cls(frame, edges, tied, places).with_rows(keep=places.alive)
 
     def __len__(self) -> int:
         return len(self.places.lib_x)
@@ -259,23 +265,8 @@ class Sky:
     @cached_property
     def views(self) -> DataSetViews:
         """The data sets in the form that compiled code takes. They share their arrays with `data_sets`."""
-        return views_of(
-            [
-                DataSetView(
-                    data_set.model,
-                    data_set.photons,
-                    data_set.spectra,
-                    data_set.to_library,
-                    data_set.pixel,
-                    data_set.stack_channel,
-                    data_set.stack_channel_of_bin,
-                    visit,
-                    data_set.field.stamps.of_block,
-                    data_set.field.exposure.coverage,
-                )
-                for data_set, visit in zip(self.data_sets, self.visit_numbers().tolist(), strict=True)
-            ]
-        )
+        visits = self.visit_numbers().tolist()
+        return views_of([one.view(visit) for one, visit in zip(self.data_sets, visits, strict=True)])
 
     @cached_property
     def visits(self) -> tuple[Visit, ...]:
@@ -317,9 +308,7 @@ class Sky:
 
     def with_models(self, models: Iterable[Model]) -> Sky:
         """Return a copy in which each data set has the next of these models."""
-        data_sets = (
-            replace(data_set, model=model) for data_set, model in zip(self.data_sets, models, strict=True)
-        )
+        data_sets = (replace(one, model=model) for one, model in zip(self.data_sets, models, strict=True))
         return replace(self, data_sets=tuple(data_sets))
 
     def only(self, *data_sets: DataSetModel) -> Sky:
@@ -376,8 +365,8 @@ class Sky:
     def counts(self) -> FloatArray:
         """Return each source's approximate counts, summed over the data sets."""
         counts = [
-            data_set.model.sources.rate.sum(axis=1) * data_set.at_sources(data_set.model.maps.seconds)
-            for data_set in self.data_sets
+            one.model.sources.rate.sum(axis=1) * one.at_sources(one.model.maps.seconds)
+            for one in self.data_sets
         ]
         return np.sum(counts, axis=0)
 

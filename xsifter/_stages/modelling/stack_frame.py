@@ -1,7 +1,7 @@
 """The stack's frame: the library frame of one data set, widened to hold all the others.
 
 From one tangent plane to another is a projective map, so a 3 × 3 matrix takes any position in the
-stack's frame exactly to a data set's own, however far apart they point.
+stack's frame exactly to a data set's own, however far apart they point and whatever their pixels.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ Position = TypeVar("Position", float, FloatArray)
 
 def frame_around(reference: LibraryFrame, frames: Sequence[LibraryFrame]) -> LibraryFrame:
     """Return the reference's frame with as many more tiles as the other frames need."""
-    corners = np.hstack([projected(projection(frame, reference), *_corners(frame)) for frame in frames])
+    corners = np.hstack([projected(projection(frame, reference), *frame_corners(frame)) for frame in frames])
     low = np.floor(corners.min(axis=1) / TILE).astype(int)
     columns, rows = np.ceil(corners.max(axis=1) / TILE).astype(int) - low
     axis_x, axis_y = (reference.axis_x, reference.axis_y) - low * TILE
@@ -34,7 +34,7 @@ def projection(source: LibraryFrame, target: LibraryFrame) -> FloatArray:
         return np.array(
             [[1, 0, target.axis_x - source.axis_x], [0, 1, target.axis_y - source.axis_y], [0, 0, 1.0]]
         )
-    own = _corners(target)
+    own = frame_corners(target)
     other = source.from_sky(
         *source.pointing.world_to_sky(*target.pointing.sky_to_world(*target.to_sky(*own)))
     )
@@ -66,7 +66,8 @@ def jacobian_at(matrix: FloatArray, lib_x: float, lib_y: float) -> tuple[float, 
     return xx - x, xy - x, yx - y, yy - y
 
 
-def _corners(frame: LibraryFrame) -> tuple[FloatArray, FloatArray]:
+def frame_corners(frame: LibraryFrame) -> tuple[FloatArray, FloatArray]:
+    """Return `lib_x` and `lib_y` of the four corners of a frame."""
     top, right = np.multiply(frame.tiles, float(TILE))
     return np.array([0, right, 0, right]), np.array([0, 0, top, top])
 
