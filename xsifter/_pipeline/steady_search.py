@@ -193,30 +193,28 @@ def survey(
     return Survey(**vars(found), sources=sources, rows=rows, epochs=table)
 
 
-def by_visit(
-    step: str, work: Callable[[int, int], Outcome], visits: int, threads: int | None
-) -> list[Outcome]:
-    """Return ``work(visit, threads)`` for each visit, sharing the threads among them and showing progress."""
-    if visits == 1:
+def by_visit(step: str, work: Callable[[int, int], Outcome], size: int, threads: int | None) -> list[Outcome]:
+    """Return ``work(number, threads)`` for each of `size` data sets, sharing the threads, with progress."""
+    if size == 1:
         log.info(step)
         return [work(0, thread_count(threads))]
     done = itertools.count(1)
 
     def one(number: int) -> Outcome:
-        outcome, count = work(number, max(thread_count(threads) // visits, 1)), next(done)
-        log.info("%s: %d of %d visits", step, count, visits, extra={"progress": (count, visits)})
+        outcome, count = work(number, max(thread_count(threads) // size, 1)), next(done)
+        log.info("%s: %d of %d visits", step, count, size, extra={"progress": (count, size)})
         return outcome
 
-    log.info("%s: 0 of %d visits", step, visits, extra={"progress": (0, visits)})
-    return thread_map(one, range(visits), threads)
+    log.info("%s: 0 of %d visits", step, size, extra={"progress": (0, size)})
+    return thread_map(one, range(size), threads)
 
 
-MOST_NAMED = 6  # visits in one warning
+MOST_NAMED = 6  # data sets in one warning
 FAR_OFF = 10.0  # pointing errors, beyond which a shift means that one of the two files is wrong
 
 
 def run_cards(found: SkySearch) -> dict[str, Any]:
-    """Return the FITS keywords that describe the visits and what was made of them."""
+    """Return the FITS keywords that describe the data sets and what was made of them."""
     field, fields = found.field, [one.field for one in found.sky.data_sets]
     good = [max(one.exposure.chips, key=lambda part: part.live_time).chip.good_times for one in fields]
     kept = sum(
@@ -254,17 +252,14 @@ def assumptions(found: SkySearch) -> tuple[str, ...]:
         return tuple(_of_data_set(data_sets[0].field))
     about: dict[str, list[str]] = {}
     for data_set in data_sets:
-        notes, shift, observation = (
-            _of_data_set(data_set.field),
-            data_set.visit.shift,
-            data_set.field.observation,
-        )
+        notes, shift = _of_data_set(data_set.field), data_set.visit.shift
+        observation, off = data_set.field.observation, math.hypot(shift.east, shift.north)
         if data_set.visit is not data_sets[found.reference].visit and not shift.matches:
             notes.append(
                 "Too few sources are shared to fit a shift against the longest visit, "
                 "so the pointing was trusted, and its likely error widens the PSF and POS_ERR."
             )
-        if (off := math.hypot(shift.east, shift.north)) > FAR_OFF * observation.camera.pointing_error:
+        if off > FAR_OFF * observation.camera.pointing_error:
             notes.append(
                 f"Its sources lay {off:.1f} arcsec from those of the longest visit, and were moved there. "
                 "If the longest is the wrong one, so is every position; check with --match."

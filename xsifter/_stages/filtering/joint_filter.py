@@ -74,11 +74,8 @@ class SkyTiles(NamedTuple):
     @classmethod
     def of(cls, sky: Sky, known: SkyTiles | None = None, *, threads: int | None = 1) -> SkyTiles:
         """Tune the tiles to a sky's present background. If `known` is given, only its tiles are tried."""
-        lib_y, lib_x = (
-            np.indices(sky.frame.tiles).reshape(2, -1) * float(TILE)
-            if known is None
-            else (known.lib_y, known.lib_x)
-        )
+        every = np.indices(sky.frame.tiles).reshape(2, -1) * float(TILE)
+        lib_y, lib_x = every if known is None else (known.lib_y, known.lib_x)
         values = np.zeros((len(lib_x), SPECTRA + 5))
         thread_map(
             lambda part: _tune(sky.views, lib_x[part], lib_y[part], values[part]),
@@ -115,10 +112,8 @@ class DataSetTile(NamedTuple):
 def background_at(maps: Maps, c: int, j: int, i: int) -> float:
     """Return the background density for finding candidates, in channel `c` of cell ``[j, i]``."""
     roughness = maps.roughness[j, i]
-    return (
-        maps.diffuse[c, j, i] * (math.exp(-ROUGH_DISCOUNT * roughness) if roughness > 0.002 else 1.0)
-        + maps.wings[c, j, i]
-    )
+    discount = math.exp(-ROUGH_DISCOUNT * roughness) if roughness > 0.002 else 1.0
+    return maps.diffuse[c, j, i] * discount + maps.wings[c, j, i]
 
 
 @jit
@@ -129,10 +124,8 @@ def data_set_tile(view: DataSetView, lib_x: float, lib_y: float, searched: BoolA
     xx, xy, yx, yy = jacobian_at(view.to_library, lib_x, lib_y)
     density, seconds, cells = np.zeros(len(maps.diffuse)), 0.0, 0
     stamp, ccd, nearest = -1, np.int64(0), np.inf
-    near = (
-        -2 * TILE < x0 < coverage.shape[1] * CELL + 2 * TILE
-        and -2 * TILE < y0 < len(coverage) * CELL + 2 * TILE
-    )
+    top, right = len(coverage) * CELL, coverage.shape[1] * CELL
+    near = -2 * TILE < x0 < right + 2 * TILE and -2 * TILE < y0 < top + 2 * TILE
     for row in range(SIDE if near else 0):
         for column in range(SIDE):
             lib_dx, lib_dy = (column + 0.5) * CELL, (row + 0.5) * CELL
@@ -147,13 +140,8 @@ def data_set_tile(view: DataSetView, lib_x: float, lib_y: float, searched: BoolA
                     stamp, ccd, nearest = stamp_in(of_block, x, y), np.int64(spectra.ccd[j, i]), apart
     for c in range(len(density)):
         density[c] /= max(seconds, 1e-30)
-    shapes = SpectralShapes(
-        spectra.channel,
-        view.stack_channel_of_bin,
-        spectra.source[stamp],
-        diffuse_shape(spectra, ccd, density),
-        spectra.sky_shape,
-    )
+    source, diffuse = spectra.source[stamp], diffuse_shape(spectra, ccd, density)
+    shapes = SpectralShapes(spectra.channel, view.stack_channel_of_bin, source, diffuse, spectra.sky_shape)
     return DataSetTile(stamp, seconds / max(cells, 1), density, shapes)
 
 
@@ -234,10 +222,8 @@ def _tune(views: DataSetViews, lib_x: FloatArray, lib_y: FloatArray, values: Flo
                 values[tile, SPECTRA + 4] += own
                 square += 2 * ((own + others) * math.log1p(own / others) - own)
         values[tile, SPECTRA], values[tile, SPECTRA + 1] = r50, area
-        values[tile, SPECTRA + 2], values[tile, SPECTRA + 3] = (
-            information / (2 * math.pi * square),
-            background,
-        )
+        values[tile, SPECTRA + 2] = information / (2 * math.pi * square)
+        values[tile, SPECTRA + 3] = background
 
 
 IMAGE_PIXEL = 2
@@ -378,16 +364,8 @@ def _add_data_set(
         for i in range(size):
             lib_dx, lib_dy = (half - i) * step / scale, (half - j) * step / scale
             if (half - i) ** 2 + (half - j) ** 2 <= half * (half + 1):
-                psf[j, i] = (
-                    psf_at(
-                        psfs.model,
-                        own.stamp,
-                        channels // 2,
-                        xx * lib_dx + xy * lib_dy,
-                        yx * lib_dx + yy * lib_dy,
-                    )
-                    / scale**2
-                )
+                x, y = xx * lib_dx + xy * lib_dy, yx * lib_dx + yy * lib_dy
+                psf[j, i] = psf_at(psfs.model, own.stamp, channels // 2, x, y) / scale**2
 
     # One kernel for each octave of contrast serves all spectra and energies.
     octave, top, usual, signal = np.zeros((SPECTRA, bins), np.int64), -1000, 0.0, 0.0
@@ -398,16 +376,13 @@ def _add_data_set(
             top = max(top, octave[t, e])
     for e in range(bins):
         usual, signal = usual + shapes.source[0, e] * octave[0, e], signal + shapes.source[0, e]
-    top = min(
-        top, math.floor(usual / signal) + KERNEL_OCTAVES // 2
-    )  # A bin without background may be far above.
+    # A bin without background may be far above the rest.
+    top = min(top, math.floor(usual / signal) + KERNEL_OCTAVES // 2)
     for t in range(SPECTRA):
         for e in range(bins):
             octave[t, e] = min(octave[t, e], top)
-    kernels, sums = (
-        np.zeros((KERNEL_OCTAVES, size, size + PAD), np.float32),
-        np.zeros((KERNEL_OCTAVES, len(multiples))),
-    )
+    kernels = np.zeros((KERNEL_OCTAVES, size, size + PAD), np.float32)
+    sums = np.zeros((KERNEL_OCTAVES, len(multiples)))
     for level in range(KERNEL_OCTAVES):
         _make_kernel(psf, 2.0 ** (top - level), multiples, kernels[level], sums[level])
     expected = np.zeros((channels, SPECTRA * len(multiples)))

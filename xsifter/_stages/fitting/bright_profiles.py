@@ -18,7 +18,7 @@ from xsifter._stages.fitting.point_fit import BRIGHT_COUNTS, PointFit, fit_sourc
 from xsifter._stages.layout.field import Field
 from xsifter._stages.layout.frame import CELL
 from xsifter._stages.layout.photons import Points, points_within
-from xsifter._stages.modelling.model import PROFILE_STEPS, Model, add_source, cell_at, densities
+from xsifter._stages.modelling.model import PROFILE_STEPS, Model, add_source, cell_at, densities, seconds_at
 from xsifter._stages.modelling.sky import Sky
 from xsifter.pmf.filter import excess_sigma
 
@@ -75,12 +75,9 @@ def fit_bright_profile(sky: Sky, n: int, fit: PointFit) -> PointFit:
     if fit.most_counts < BRIGHT_COUNTS:
         return fit
     for data_set in sky.covering(n):
-        sources, seconds = data_set.model.sources, data_set.model.maps.seconds
-        if (
-            sources.rate[n].sum() * seconds[cell_at(seconds, sources.lib_x[n], sources.lib_y[n])]
-            >= BRIGHT_COUNTS
-        ):
-            _fit_profile(data_set.field, data_set.model, n)
+        model, sources = data_set.model, data_set.model.sources
+        if sources.rate[n].sum() * seconds_at(model, sources.lib_x[n], sources.lib_y[n]) >= BRIGHT_COUNTS:
+            _fit_profile(data_set.field, model, n)
     return fit_source(sky, n, move=False)
 
 

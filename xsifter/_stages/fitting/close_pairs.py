@@ -136,13 +136,9 @@ class CircleLikelihood:
         step = min(model.psfs.r50[stamp] / 4, scale)
         offsets = np.arange(-radius + step / 2, radius, step)
         j, i = np.nonzero(offsets**2 + offsets[:, None] ** 2 <= radius**2)
-        area = model.maps.seconds[
-            data_set.field.frame.cell_of(lib_x + offsets[i], lib_y + offsets[j])
-        ] * np.float64(step**2)
-        channels = model.sources.rate.shape[1]
-        lib_xs, lib_ys, area = (
-            np.tile(fraction, channels) for fraction in (lib_x + offsets[i], lib_y + offsets[j], area)
-        )
+        lib_xs, lib_ys, channels = lib_x + offsets[i], lib_y + offsets[j], model.sources.rate.shape[1]
+        area = model.maps.seconds[data_set.field.frame.cell_of(lib_xs, lib_ys)] * np.float64(step**2)
+        lib_xs, lib_ys, area = (np.tile(column, channels) for column in (lib_xs, lib_ys, area))
         self.grid = Points(lib_xs, lib_ys, np.repeat(np.arange(channels), len(i)), area)
 
     def log_likelihood(self, rows: Sequence[int]) -> float:

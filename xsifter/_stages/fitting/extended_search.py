@@ -24,6 +24,7 @@ from xsifter._stages.fitting.extended_templates import (
     ExtendedFit,
     FitRegion,
     Template,
+    best_of,
     convolve,
     filter_template,
     templates_for,
@@ -102,11 +103,8 @@ class LargeScaleBackground:
         self.extended_light[:, *box] += light
         density, variance, roughness = estimate_diffuse(field, *self.counts)
         density += self.extended_light
-        error = (
-            field.observation.camera.psf_error
-            * self.extended_light.sum(axis=0)
-            / np.maximum(density.sum(axis=0), 1e-30)
-        )
+        share = self.extended_light.sum(axis=0) / np.maximum(density.sum(axis=0), 1e-30)
+        error = field.observation.camera.psf_error * share
         maps = model.maps._replace(diffuse=density, variance=variance, roughness=np.maximum(roughness, error))
         self.data_set = replace(self.data_set, model=model._replace(maps=maps))
 
@@ -313,19 +311,12 @@ class _ExtendedSearch:
         self, used: Sequence[LargeScaleBackground], template: Template, lib_x: float, lib_y: float
     ) -> Significance:
         """Return a template's significance, with the point sources that may be part of it left out."""
-        return filter_template(
-            _without(used, self._possible_parts(lib_x, lib_y, template.radius), template.radius),
-            template,
-            lib_x,
-            lib_y,
-        )
+        parts = self._possible_parts(lib_x, lib_y, template.radius)
+        return filter_template(_without(used, parts, template.radius), template, lib_x, lib_y)
 
     def _points_fit_far_better(self, region: FitRegion, parts: BoolArray, templates: list[Template]) -> bool:
         """Return whether point sources fit so much better than the templates that no fit could change it."""
-        fit = max(
-            (region.fit_rates(one, region.lib_x, region.lib_y) for one in templates),
-            key=lambda fit: fit.delta_lnl,
-        )
+        fit = best_of(region.fit_rates(one, region.lib_x, region.lib_y) for one in templates)
         return self._delta_lnl_of_points(region, parts, fit) > POINTS_LNL_RATIO * fit.delta_lnl
 
     def _delta_lnl_of_points(self, region: FitRegion, parts: BoolArray, fit: ExtendedFit) -> float:

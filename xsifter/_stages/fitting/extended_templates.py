@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -175,6 +175,11 @@ class ExtendedFit(NamedTuple):
     """The increase of ln L over a model without the source."""
 
 
+def best_of(fits: Iterable[ExtendedFit]) -> ExtendedFit:
+    """Return the fit with the highest likelihood."""
+    return max(fits, key=lambda fit: fit.delta_lnl)
+
+
 def filter_template(
     data_sets: Sequence[DataSetModel], template: Template, lib_x: float, lib_y: float
 ) -> Significance:
@@ -272,15 +277,8 @@ class Cutout(NamedTuple):
         area = data_set.model.maps.seconds[data_set.field.frame.cell_of(xs, ys)] * step**2
         response = data_set.response(stamp) + 1e-12
         grid = Points(xs, ys, np.arange(len(response))[:, None], area)
-        return cls(
-            data_set,
-            stamp,
-            response,
-            select_points(near, np.flatnonzero(used)),
-            photons.bins[which[used]],
-            others[used],
-            grid,
-        )
+        near, bins = select_points(near, np.flatnonzero(used)), photons.bins[which[used]]
+        return cls(data_set, stamp, response, near, bins, others[used], grid)
 
     def rate(self, fit: ExtendedFit) -> FloatArray:
         """Return a fitted source's rate in each of this data set's channels."""
@@ -292,10 +290,8 @@ class Cutout(NamedTuple):
         Its centre ``(lib_x, lib_y)`` is in the stack's frame.
         """
         x, y = self.data_set.from_stack(lib_x, lib_y)
-        return (
-            convolved.density(points.channel, points.lib_x - x, points.lib_y - y)
-            * self.response[points.channel]
-        )
+        density = convolved.density(points.channel, points.lib_x - x, points.lib_y - y)
+        return density * self.response[points.channel]
 
 
 @dataclass
@@ -334,17 +330,11 @@ class FitRegion:
 
     def best_fit(self, templates: list[Template]) -> ExtendedFit:
         """Return the template, size and position that fit best."""
-        fit = max(
-            (self.fit_rates(template, self.lib_x, self.lib_y) for template in templates),
-            key=lambda fit: fit.delta_lnl,
-        )
-        fit = self._fit_position(fit)
+        fit = self._fit_position(best_of(self.fit_rates(one, self.lib_x, self.lib_y) for one in templates))
         if not fit.template.scalable:
             return fit
         shapes = {template.name: template for template in templates}.values()
-        return self._fit_position(
-            max((self._fit_size(shape, fit) for shape in shapes), key=lambda fit: fit.delta_lnl)
-        )
+        return self._fit_position(best_of(self._fit_size(shape, fit) for shape in shapes))
 
     def delta_lnl_of_points(self, models: Sequence[Model], rows: IntArray) -> float:
         """Return the region's Δ ln L from adding the point sources `rows` of each data set's model."""
@@ -397,16 +387,8 @@ class FitRegion:
             )
 
         options = {"initial_simplex": [[0, 0], [0.2, 0], [0, 0.2]], "xatol": 0.01, "fatol": 0.02}
-        bounds = [(-1, 1)] * 2
-        return moved(
-            minimize(
-                lambda shift: -moved(shift).delta_lnl,
-                [0, 0],
-                method="Nelder-Mead",
-                bounds=bounds,
-                options=options,
-            ).x
-        )
+        method = {"method": "Nelder-Mead", "bounds": [(-1, 1)] * 2, "options": options}
+        return moved(minimize(lambda shift: -moved(shift).delta_lnl, [0, 0], **method).x)
 
     def _fit_size(self, template: Template, fit: ExtendedFit) -> ExtendedFit:
         """Fit a template's size at the position of `fit`, within a factor of 2 of that fit's size."""
@@ -414,8 +396,5 @@ class FitRegion:
         def scaled(octaves: float) -> ExtendedFit:
             return self.fit_rates(template.resized(fit.template.radius * 2**octaves), fit.lib_x, fit.lib_y)
 
-        return scaled(
-            minimize_scalar(
-                lambda octaves: -scaled(octaves).delta_lnl, bounds=(-1, 1), options={"xatol": 0.05}
-            ).x
-        )
+        best = minimize_scalar(lambda size: -scaled(size).delta_lnl, bounds=(-1, 1), options={"xatol": 0.05})
+        return scaled(best.x)

@@ -130,17 +130,11 @@ class Fitter:
         waiting: IntArray = np.arange(start)
         for _ in range(MAX_SPLITS):
             sky, counts = self.sky, self.sky.counts()
-            pixels = [
-                (int(lib_x), int(lib_y))
-                for lib_x, lib_y in zip(sky.places.lib_x, sky.places.lib_y, strict=True)
-            ]
+            pixels = [(int(x), int(y)) for x, y in zip(sky.places.lib_x, sky.places.lib_y, strict=True)]
             now = self._background_counts()
             then = np.array([self.unsplit.get(pixel, np.inf) for pixel in pixels])
-            needed = (
-                (counts >= MIN_PAIR_COUNTS)
-                & ~self._has_crater()
-                & (then - now > REFIT_CHANGE * np.sqrt(1 + now))
-            )
+            changed = then - now > REFIT_CHANGE * np.sqrt(1 + now)
+            needed = changed & (counts >= MIN_PAIR_COUNTS) & ~self._has_crater()
             rows = waiting[needed[waiting]].tolist()
             self.unsplit.update((pixels[n], now[n]) for n in rows)
             companions = np.reshape(each_row(partial(best_companion, sky), rows, self.threads), (-1, 3))
@@ -178,12 +172,8 @@ class Fitter:
         counts = self.sky.counts()
         background = self._background_counts()
         changed = np.abs(background - self.background) > REFIT_CHANGE * np.sqrt(1 + background + counts)
-        needed = places.alive & (
-            changed
-            | self.changed_near(places.lib_x, places.lib_y, 0)
-            | (self.sigma < min_sigma + RETEST_MARGIN)
-        )
-        rows = np.flatnonzero(needed)
+        changed |= self.changed_near(places.lib_x, places.lib_y, 0)
+        rows = np.flatnonzero(places.alive & (changed | (self.sigma < min_sigma + RETEST_MARGIN)))
         rows = rows[np.argsort(-counts[rows], kind="stable")]
         self.background[rows] = background[rows]
         has_crater, separation, fits = self._has_crater(), self._min_separations(), dict[int, PointFit]()
@@ -299,16 +289,10 @@ class Fitter:
     def _mark_changed(self, rows: IntArray) -> None:
         """Record that these sources were added or dropped in this round, so that neighbours are refitted."""
         places = self.sky.places
-        for lib_x, lib_y, r50 in zip(
-            places.lib_x[rows].tolist(), places.lib_y[rows].tolist(), places.r50[rows].tolist(), strict=True
-        ):
-            reach = NEIGHBOURHOOD * (r50 + 1)
-            self.changed[
-                *(
-                    slice(max(int((at - reach) / BUCKET), 0), int((at + reach) / BUCKET) + 1)
-                    for at in (lib_y, lib_x)
-                )
-            ] = self.round
+        for n in rows.tolist():
+            reach, place = NEIGHBOURHOOD * (places.r50[n] + 1), (places.lib_y[n], places.lib_x[n])
+            box = (slice(max(int((at - reach) / BUCKET), 0), int((at + reach) / BUCKET) + 1) for at in place)
+            self.changed[*box] = self.round
 
     def _min_separations(self) -> list[float]:
         """Return for each source the smallest allowed distance to another, in working pixels."""

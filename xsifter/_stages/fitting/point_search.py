@@ -51,10 +51,8 @@ class Candidates:
         else:
             # A fractional change of the background shifts a significance by that fraction times the square
             # root of the counts under the PSF.
-            stale = (
-                np.abs(np.log(tiles.background / self.background)) * np.sqrt(1 + tiles.background)
-                > STALE_BACKGROUND
-            )
+            change = np.abs(np.log(tiles.background / self.background))
+            stale = change * np.sqrt(1 + tiles.background) > STALE_BACKGROUND
             self.background[stale] = tiles.background[stale]
         log.debug("filtering %d of %d tiles", stale.sum(), len(stale))
         fresh = joint_peaks(sky, tiles, np.flatnonzero(stale), self.floor, threads=self.threads)
@@ -186,9 +184,8 @@ def search_points(looks: Sequence[FirstLook], reference: int, settings: Settings
     for number in range(MAX_ROUNDS):
         peaks, fresh = candidates.for_sigma(fitter.sky, tiles, modelled)
         peaks = peaks.select(fresh | fitter.changed_near(peaks.lib_x, peaks.lib_y))
-        added = fitter.add(peaks.lib_x, peaks.lib_y, modelled, provisional=number == 0) + fitter.split(
-            modelled
-        )
+        added = fitter.add(peaks.lib_x, peaks.lib_y, modelled, provisional=number == 0)
+        added += fitter.split(modelled)
         if fitter.update_background():
             tiles = SkyTiles.of(fitter.sky, tiles, threads=threads)
         dropped = fitter.refit(modelled)
@@ -201,13 +198,8 @@ def search_points(looks: Sequence[FirstLook], reference: int, settings: Settings
     cut = settings.sigma or max(trials.sigma(settings.false_alarms or 1), LOWEST_SIGMA)
     peaks, _ = candidates.for_sigma(fitter.sky, tiles, min(cut, modelled))
     fitter.add(peaks.lib_x, peaks.lib_y, min(cut, modelled), provisional=False)
-    return PointSearch(
-        fitter.sky,
-        *significance_and_extent(fitter.sky, np.arange(len(fitter.sky)), threads),
-        cut,
-        trials,
-        tiles,
-    )
+    tests, extents = significance_and_extent(fitter.sky, np.arange(len(fitter.sky)), threads)
+    return PointSearch(fitter.sky, tests, extents, cut, trials, tiles)
 
 
 def significance_and_extent(

@@ -147,12 +147,8 @@ def _limiting_counts(
             return
         tally, means = tile_histogram(sky.views, tiles.lib_x[tile], tiles.lib_y[tile])
         contrast = np.maximum(background[box][searched] / means.counts, 1e-9)
-        needed = CONTRASTS[
-            max(np.searchsorted(CONTRASTS, contrast.min()) - 1, 0) : np.searchsorted(
-                CONTRASTS, contrast.max()
-            )
-            + 1
-        ]
+        first, last = np.searchsorted(CONTRASTS, [contrast.min(), contrast.max()])
+        needed = CONTRASTS[max(first - 1, 0) : last + 1]
         limits = []
         for factor in needed:
             scaled = tally.sums[0].copy()
