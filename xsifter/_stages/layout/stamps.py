@@ -122,7 +122,7 @@ def enclosed_fraction(
 
 
 @jit
-def psf_at(model: FloatArray, stamp: int, channel: int, dx: float, dy: float) -> float:
+def psf_at(model: FloatArray, stamp: int | np.int64, channel: int, dx: float, dy: float) -> float:
     """Interpolate a stamp at an offset from its centre, in stamp pixels; 0 beyond its border."""
     last = model.shape[3] - 1
     x, y = dx + last // 2, dy + last // 2
