@@ -130,17 +130,11 @@ class Fitter:
         waiting: IntArray = np.arange(start)
         for _ in range(MAX_SPLITS):
             sky, counts = self.sky, self.sky.counts()
-            pixels = [
-                (int(lib_x), int(lib_y))
-                for lib_x, lib_y in zip(sky.places.lib_x, sky.places.lib_y, strict=True)
-            ]
+            pixels = [(int(x), int(y)) for x, y in zip(sky.places.lib_x, sky.places.lib_y, strict=True)]
             now = self._background_counts()
             then = np.array([self.unsplit.get(pixel, np.inf) for pixel in pixels])
-            needed = (
-                (counts >= MIN_PAIR_COUNTS)
-                & ~self._has_crater()
-                & (then - now > REFIT_CHANGE * np.sqrt(1 + now))
-            )
+            changed = then - now > REFIT_CHANGE * np.sqrt(1 + now)
+            needed = changed & (counts >= MIN_PAIR_COUNTS) & ~self._has_crater()
             rows = waiting[needed[waiting]].tolist()
             self.unsplit.update((pixels[n], now[n]) for n in rows)
             companions = np.reshape(each_row(partial(best_companion, sky), rows, self.threads), (-1, 3))
@@ -160,14 +154,9 @@ class Fitter:
             maps = data_set.model.maps
             counts = data_set.model.sources.rate.sum(axis=1) * data_set.at_sources(maps.seconds)
             on_structure = (data_set.at_sources(maps.roughness) > UPDATE_ROUGHNESS) & (counts > MIN_COUNTS)
-            change = abs(counts.sum() - data_set.masked_counts) / max(
-                len(data_set.field.photons.bins) - counts.sum(), 1
-            )
-            return (
-                data_set.with_fresh_background()
-                if change > UPDATE_FRACTION or np.any(on_structure & fresh)
-                else data_set
-            )
+            background = max(len(data_set.field.photons.bins) - counts.sum(), 1)
+            changed = abs(counts.sum() - data_set.masked_counts) / background > UPDATE_FRACTION
+            return data_set.with_fresh_background() if changed or np.any(on_structure & fresh) else data_set
 
         before = self.sky.data_sets
         self.sky = replace(self.sky, data_sets=tuple(thread_map(update, before, self.threads)))
@@ -183,12 +172,8 @@ class Fitter:
         counts = self.sky.counts()
         background = self._background_counts()
         changed = np.abs(background - self.background) > REFIT_CHANGE * np.sqrt(1 + background + counts)
-        needed = places.alive & (
-            changed
-            | self.changed_near(places.lib_x, places.lib_y, 0)
-            | (self.sigma < min_sigma + RETEST_MARGIN)
-        )
-        rows = np.flatnonzero(needed)
+        changed |= self.changed_near(places.lib_x, places.lib_y, 0)
+        rows = np.flatnonzero(places.alive & (changed | (self.sigma < min_sigma + RETEST_MARGIN)))
         rows = rows[np.argsort(-counts[rows], kind="stable")]
         self.background[rows] = background[rows]
         has_crater, separation, fits = self._has_crater(), self._min_separations(), dict[int, PointFit]()
@@ -263,9 +248,7 @@ class Fitter:
         columns = [*places, *(column for data_set in sky.data_sets for column in data_set.model.sources)]
         saved = [column[n].copy() for column in columns]
         middle = (lib_x + places.lib_x[n]) / 2, (lib_y + places.lib_y[n]) / 2
-        circles = [
-            CircleLikelihood(data_set, *middle, data_set.model.sources.stamp[n]) for data_set in data_sets
-        ]
+        circles = [CircleLikelihood(one, *middle, one.model.sources.stamp[n]) for one in data_sets]
         alone = sum(circle.log_likelihood([n]) for circle in circles)
         sky.switch(free, True)
         for data_set in data_sets:
@@ -306,16 +289,10 @@ class Fitter:
     def _mark_changed(self, rows: IntArray) -> None:
         """Record that these sources were added or dropped in this round, so that neighbours are refitted."""
         places = self.sky.places
-        for lib_x, lib_y, r50 in zip(
-            places.lib_x[rows].tolist(), places.lib_y[rows].tolist(), places.r50[rows].tolist(), strict=True
-        ):
-            reach = NEIGHBOURHOOD * (r50 + 1)
-            self.changed[
-                *(
-                    slice(max(int((at - reach) / BUCKET), 0), int((at + reach) / BUCKET) + 1)
-                    for at in (lib_y, lib_x)
-                )
-            ] = self.round
+        for n in rows.tolist():
+            reach, place = NEIGHBOURHOOD * (places.r50[n] + 1), (places.lib_y[n], places.lib_x[n])
+            box = (slice(max(int((at - reach) / BUCKET), 0), int((at + reach) / BUCKET) + 1) for at in place)
+            self.changed[*box] = self.round
 
     def _min_separations(self) -> list[float]:
         """Return for each source the smallest allowed distance to another, in working pixels."""
