@@ -11,13 +11,12 @@ from astropy.table import Table
 from reference import DATA, detect
 
 import xsifter
-from xsifter._stages.measuring.fluxes import flux_columns
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from tests.flux_fields import visit
+from tests.flux_fields import measured, visit
 
 LEAST_COUNTS = 20
-SPECTRA = ((1.7, 3e20), (3, 1e20), (0.5, 1e21), (1.7, 3e22), (1.7, 3e23), (4, 1e22))
+SPECTRA = ((1.7, 3e20), (3, 1e20), (0.5, 1e21), (1.7, 3e22), (1.7, 3e23), (4, 1e22), (7, 1e21))
 
 
 def summary(columns, flux):
@@ -57,7 +56,7 @@ def simulated():
             print(f"{date}, index {index}, column {nh:g}:", end="")
             for counts in (5, 25, 300):
                 flux = counts / counts_per_flux
-                columns = flux_columns(visit(flux, seed=counts, **options)[0])
+                columns = measured(visit(flux, seed=counts, **options))
                 print(f"  {counts} counts: {summary(columns, flux)};", end="")
             print()
 

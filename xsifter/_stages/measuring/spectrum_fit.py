@@ -22,7 +22,7 @@ from xsifter._stages.layout.response import Response
 if TYPE_CHECKING:
     from xsifter._stages.measuring.cutouts import Cutouts
 
-BANDS = np.array([0.1, 0.5, 0.6, 0.7, 0.8, 0.9, 1.05, 1.25, 1.6, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 12.0])
+BANDS = np.array([0.1, 0.284, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.05, 1.25, 1.6, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 12.0])
 """keV: the bands in which a spectrum has a free level. They are narrow where the area changes fast."""
 # Photon index and column density: the spectrum within each band, and the usual centre of the prior.
 REFERENCE = (1.7, 1e21)
@@ -92,9 +92,9 @@ ABSORPTION = 1.0  # of the optical depth at 1 keV
 FEATURES = 0.3  # of broad thermal features
 FEATURE_WIDTH = 0.6  # the width of those in ln(energy)
 LINES = 0.15  # of each band by itself
-# The same for the lowest band. The contaminant is transparent below carbon's edge at 0.28 keV, where the
-# column density changes a spectrum a thousandfold. So these photons say little about the next band.
-LOWEST_BAND = 3.0
+# The same for the lowest bands. The contaminant is transparent below carbon's edge at 0.28 keV, where the
+# column density changes a spectrum a thousandfold. So these photons say little about the next bands.
+LOWEST_BANDS = (3.0, 1.0, 0.3)
 # Spectra vary too widely for one Gaussian prior. So it is centred on one of these photon indices and column
 # densities, each given with the fraction of sources that are like it.
 CENTRES = {
@@ -181,7 +181,8 @@ def _priors() -> tuple[FloatArray, FloatArray]:
     photons = np.array([power_law(within, *centre).sum(axis=0) for centre in CENTRES])
     mean = np.log(photons / photons[0]).clip(-MAX_DEPTH)
     covariance = covariance + CENTRE_SPREAD**2 * mean[:, None] * mean[:, :, None]
-    inverse = np.linalg.inv(covariance + np.diag([LOWEST_BAND, *[LINES] * (len(_ENERGY) - 1)]) ** 2)
+    lines = np.r_[LOWEST_BANDS, np.full(len(_ENERGY) - len(LOWEST_BANDS), LINES)]
+    inverse = np.linalg.inv(covariance + np.diag(lines**2))
     level = inverse.sum(axis=1)
     return mean, inverse - level[:, None] * level[:, :, None] / level.sum(axis=1)[:, None, None]
 
