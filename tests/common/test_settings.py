@@ -51,3 +51,10 @@ def test_options_without_effect_are_named():
     settings = Settings(template="t.fits", extended_sizes=[3], transients=False, durations=[100])
     assert [note.split()[0] for note in settings.without_effect()] == ["extended_sizes", "durations"]
     assert Settings(transients=False).without_effect() == []
+
+
+@pytest.mark.parametrize("name", ["match", "arf", "template"])
+def test_a_url_for_a_file_is_refused_without_its_password(name):
+    with pytest.raises(InputError, match=f"{name} must be a file") as refusal:
+        Settings(**{name: "https://alice:secret@example.invalid/a.fits"})
+    assert "secret" not in str(refusal.value)

@@ -114,6 +114,8 @@ class Settings:
             if not isinstance(path, str | os.PathLike | None):
                 raise InputError(f"{name} must be a path, not {path!r}")
             self._set(name, path and os.fspath(path))
+            if name != "store" and "://" in (getattr(self, name) or ""):  # An address may hold a password.
+                raise InputError(f"{name} must be a file on disk, not a URL; download it first")
         if self.match == "" or (self.align and self.match is None):
             raise InputError("match must name a table of positions, and align needs one; give --match FILE")
         self._set(
