@@ -80,7 +80,8 @@ class Anchor:
 
 def curves():
     for name, (date, ccd, level_error) in FILES.items():
-        edges, area = read_arf(str(DATA / "real" / "effective-area" / f"{name}.arf"))
+        arf = read_arf(str(DATA / "real" / "effective-area" / f"{name}.arf"))
+        edges, area = arf.edges, arf.area
         energy = ((edges[1:] + edges[:-1]) / 2).round(3)
         yield Anchor(name, date, (ccd, *AIMPOINT[ccd], 0.2), energy[area > 0], area[area > 0], level_error)
     for name, (date, values) in QUOTED.items():

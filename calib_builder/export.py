@@ -82,6 +82,8 @@ def export_arf(
     table.header.update(
         THETA=(sector.off_axis_arcmin, "[arcmin] off-axis angle"), EPOCH=(date, "decimal year")
     )
+    x, y = (float(store.area_arrays[name].flat[sector.cell]) for name in ("chip_x", "chip_y"))
+    table.header.update(CHIPX=(x, "[pixel]"), CHIPY=(y, "[pixel]"))
     with writing_file(path, overwrite=overwrite, inputs=[store.location]) as draft:
         fits.HDUList([fits.PrimaryHDU(), table]).writeto(draft, checksum=True)
 

@@ -41,4 +41,12 @@ def _model(field, empty, lib_x, lib_y):
         np.ones(len(lib_x), bool), lib_x, lib_y, stamp_at(field.stamps, lib_x, lib_y), rates, profile
     )
     psfs, streaks = Psfs.of(field.stamps), Streaks(np.empty((0, 7)), np.empty((0, 3)), 0)
-    return Model(maps, psfs, sources, streaks, SourceIndex.of(sources, psfs, field.frame.tiles), np.zeros(3))
+    return Model(
+        maps,
+        field.exposure.edges,
+        psfs,
+        sources,
+        streaks,
+        SourceIndex.of(sources, psfs, field.frame.tiles),
+        np.zeros(3),
+    )

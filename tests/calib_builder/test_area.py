@@ -113,11 +113,13 @@ def test_lookup_and_both_exports_give_one_area(calib, small, tmp_path):
     found = json.loads(calib("lookup --json --energy 1.505", place, small).stdout)
     assert calib("export", place, small, "-o", tmp_path / "a.arf").exit_code == 0
     assert calib("export", small, "-o", tmp_path / "a.h5").exit_code == 0
-    edges, curve = read_arf(str(tmp_path / "a.arf"), "MOS")
+    arf = read_arf(str(tmp_path / "a.arf"), "MOS")
     exported = open_store(tmp_path / "a.h5").effective_area(
         found["cell"], energy=1.505, date=2010, filter="Thick"
     )
-    assert [curve[np.searchsorted(edges, 1.505) - 1], exported] == pytest.approx(found["effective_area"] * 2)
+    assert [arf.area[np.searchsorted(arf.edges, 1.505) - 1], exported] == pytest.approx(
+        found["effective_area"] * 2
+    )
     assert 380 < exported < 470
 
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from xsifter._cameras.camera import FRAME_TIMES
 from xsifter._plumbing.arrays import FloatArray, IntArray
 
 if TYPE_CHECKING:
@@ -43,12 +44,10 @@ def measured_setup(camera: Camera, events: Block, to_focal: Callable[..., Any]) 
         return {}
     ccd = columns["ccd_id"][valid].astype(int)
     cards: dict[str, Any] = {"DETNAM": "ACIS-" + "".join(map(str, np.unique(ccd)))}
-    spacing = _frame_spacing(columns["time"][valid][ccd == np.bincount(ccd).argmax()])
+    frames = measured_frames(events)
     stated = events.number("TIMEDEL", 0) + events.number("FLSHTIME", 0)
-    if spacing and abs(spacing - stated) > 0.02 and not events.number("DTYCYCLE", 0):
-        exposure = round(spacing - TRANSFER_TIME, 1)  # It is commanded in tenths of a second.
-        cards |= {"EXPTIME": exposure, "TIMEDEL": exposure + TRANSFER_TIME, "FLSHTIME": 0.0}
-        cards["DTCOR"] = exposure / cards["TIMEDEL"]
+    if frames and abs(frames["TIMEDEL"] - stated) > 0.02:
+        cards |= frames
     if not set(camera.chip_columns) <= columns.keys():
         return cards
     for name in camera.chip_columns:
@@ -60,6 +59,25 @@ def measured_setup(camera: Camera, events: Block, to_focal: Callable[..., Any]) 
         rows_used = np.flatnonzero(valid & np.isfinite(columns["detx"]) & np.isfinite(columns["dety"]))
         cards |= _measured_sim(camera, events, to_focal, rows_used[:1000]) if len(rows_used) else {}
     return cards
+
+
+def measured_frames(events: Block, flush: float = 0.0) -> dict[str, float]:
+    """Return header cards for the frame time that the events show, or none.
+
+    `flush` is the seconds for which the CCD is flushed before each frame.
+    """
+    time, ccd = events.columns.get("time"), events.columns.get("ccd_id")
+    if time is None or events.number("DTYCYCLE", 0):
+        return {}
+    if ccd is not None and len(ccd):  # The CCDs are read out one after another.
+        numbers, counts = np.unique(ccd, return_counts=True)
+        time = time[ccd == numbers[counts.argmax()]]
+    spacing = _frame_spacing(time[np.isfinite(time)])
+    if spacing is None or spacing - flush < FRAME_TIMES[0] + TRANSFER_TIME:
+        return {}
+    exposure = round(spacing - flush - TRANSFER_TIME, 1)  # It is commanded in tenths of a second.
+    frame = exposure + TRANSFER_TIME
+    return {"EXPTIME": exposure, "TIMEDEL": frame, "FLSHTIME": flush, "DTCOR": exposure / (frame + flush)}
 
 
 def _measured_sim(

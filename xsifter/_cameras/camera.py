@@ -142,6 +142,10 @@ class Camera(ABC):
     def background_rates(self, ccd: int) -> FloatArray:
         """Return the quiet background in counts per sky pixel per second, in each band."""
 
+    def pattern_fractions(self, energy_kev: FloatArray) -> FloatArray:
+        """Return ``[pattern, energy]``: the fraction of the effective area that each event pattern gives."""
+        return np.ones((1, len(energy_kev)))
+
     # Reading.
 
     @abstractmethod

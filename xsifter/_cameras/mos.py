@@ -70,6 +70,14 @@ _VIGNETTING = np.array(
     ]
 )
 
+# The fractions of the X-rays with patterns 0 to 12 that are singles, and that are triples or quadruples. They
+# are counted among the 21,000 events of both cameras within 2′ of the axis in observation 0201903501, where a
+# cluster outshines the particles and nothing piles up. The step at 1.84 keV is silicon's edge. On the ground,
+# Ballet (1999, A&AS 135, 371) found 0.88 singles at the Fe L line, 0.7 keV.
+_PATTERN_KEV = (0.3, 0.5, 0.9, 1.4, 1.8, 1.9, 2.4, 3.6, 4.5, 6.0)
+_SINGLES = (0.94, 0.89, 0.86, 0.81, 0.76, 0.80, 0.81, 0.73, 0.66, 0.62)
+_LARGE_PATTERNS = (0.0, 0.0, 0.0, 0.025, 0.05, 0.005, 0.01, 0.035, 0.065, 0.095)
+
 
 class Mos(Camera):
     """MOS1 and MOS2 in imaging mode."""
@@ -111,6 +119,10 @@ class Mos(Camera):
 
     def background_rates(self, ccd: int) -> FloatArray:
         return 1e-10 * np.array([2.5, 4.2, 6.6])  # 9 to 14 arcmin off axis in observation 0201903501.
+
+    def pattern_fractions(self, energy_kev: FloatArray) -> FloatArray:
+        single, large = (np.interp(energy_kev, _PATTERN_KEV, table) for table in (_SINGLES, _LARGE_PATTERNS))
+        return np.array([single, *[(1 - single - large) / 4] * 4, *[large / 8] * 8])
 
     def recognises(self, events: Block) -> bool:
         return events.word("INSTRUME") in _ORIGINS
@@ -244,6 +256,8 @@ class Mos(Camera):
     ) -> tuple[list[fits.Column], list[fits.BinTableHDU]]:
         from astropy.io.fits import Column
 
+        chance = events.energy * 1e6 % 1  # An energy's last digits serve as a random number.
+        pattern = (self.pattern_fractions(events.energy).cumsum(axis=0)[:-1] < chance).sum(axis=0)
         columns = [
             Column("RAWX", "I", unit="pixel", array=events.chip_x),
             Column("RAWY", "I", unit="pixel", array=events.chip_y),
@@ -251,7 +265,7 @@ class Mos(Camera):
             Column("DETY", "I", unit="pixel", array=np.rint(det_v)),
             Column("PI", "E", unit="eV", array=events.energy * 1000),
             Column("FLAG", "J", array=np.zeros(len(events), np.int32)),
-            Column("PATTERN", "B", array=np.zeros(len(events), np.uint8)),
+            Column("PATTERN", "B", array=pattern),
             Column("CCDNR", "B", array=events.ccd),
         ]
         return columns, [good_time_table(f"STDGTI{chip.ccd:02}", chip.good_times) for chip in chips]

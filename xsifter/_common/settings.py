@@ -46,7 +46,7 @@ class Settings:
     nh: float = 3e20
     """The absorbed power law of ``FLUX_MODEL`` and of limits. Atoms per cm²; below 1000, 1e22 of them."""
     arf: str | None = None
-    """An ARF to use as the effective area on the axis, in place of the store's."""
+    """An ARF by which to scale the store's effective area, at the place and date that it states."""
     remove_flares: bool = True
     """Whether to leave background flares out of the summed image."""
     extended: bool = False

@@ -12,8 +12,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from xsifter import archive
 from xsifter._cameras.eventfile import InputFiles
 from xsifter._common.input_names import split_filter
@@ -26,13 +24,9 @@ from xsifter._stages.reading.filters import region_files
 from xsifter._stages.reading.input_files import file_on_disk
 from xsifter._stages.reading.loading import exposure_files
 from xsifter._stages.reading.observation import Observation, sky_outlines
+from xsifter._stages.reading.pieces import with_visit
 
 log = logging.getLogger("xsifter")
-
-LIGHT_TIME = 600.0  # s by which barycentring may have moved a copy's times
-SAMPLE = 400  # events of one visit that are looked for in another
-SAME_EVENTS = 0.25  # of them, found at one offset in time, that make the two one data set
-WITHIN = 0.9  # of a copy's time that must lie within the other's, for it to be left out
 
 
 class Inputs(NamedTuple):
@@ -109,14 +103,7 @@ def read_stack(inputs: Any, settings: Settings) -> Inputs:
                     f"{new.name} was taken with {new.camera.description} and {visits[0].name} with "
                     f"{visits[0].camera.description}, which cannot be stacked; stack each camera's apart"
                 )
-            for old in [old for old in visits if _share_events(old, new)]:
-                copy, kept = sorted((new, old), key=lambda visit: len(visit.events))
-                _require_within(copy, kept)
-                notes.append(
-                    f"{copy.name} repeats {kept.name} (ObsID {kept.label}), whose events count once."
-                )
-                visits, new = [visit for visit in visits if visit is not old], kept
-            visits.append(new)
+            visits = with_visit(visits, new, notes)
     if any(len(visit.events) for visit in visits):  # Exposure without events would dim every source.
         notes += [
             f"{one.name} holds no usable events, and is left out." for one in visits if not len(one.events)
@@ -124,43 +111,7 @@ def read_stack(inputs: Any, settings: Settings) -> Inputs:
         visits = [visit for visit in visits if len(visit.events)]
     visits = _labelled(sorted(visits, key=lambda visit: 0 if math.isnan(visit.date) else visit.date))
     _require_overlap(visits)
-    if settings.arf is not None and len(visits) > 1:
-        notes.append("The one ARF serves every visit, whatever its date and CCD, so it may feign changes.")
     return Inputs(visits, notes, files)
-
-
-def _share_events(one: Observation, other: Observation) -> bool:
-    """Judge by the events, since labels are missing, alike for pieces, or lost in merging."""
-    few, many = sorted((one.events, other.events), key=len)
-    if not len(few) or few.time[0] > many.time[-1] or few.time[-1] < many.time[0]:
-        return False
-    during = np.flatnonzero((few.time >= many.time[0]) & (few.time <= many.time[-1]))
-    some = few.select(during[:: len(during) // SAMPLE + 1])
-    ours, theirs = (
-        (events.ccd.astype(np.int64) << 24) + (events.chip_y << 12) + events.chip_x for events in (some, many)
-    )
-    likely = np.flatnonzero(np.isin(theirs, ours))[: 200 * SAMPLE]
-    i, j = np.nonzero(ours[:, None] == theirs[likely])
-    lag = many.time[likely[j]] - some.time[i]
-    same = (np.abs(lag) < LIGHT_TIME) & (np.abs(many.energy[likely[j]] / some.energy[i] - 1) < 0.05)
-    i, lag = i[same], lag[same]
-    # A copy's lag drifts by a few seconds at most; a bright source's other photons come at any lag.
-    found = max(
-        (len(set(i[np.abs(lag - middle) < 3].tolist())) for middle in np.unique(np.rint(lag))), default=0
-    )
-    return found >= max(SAME_EVENTS * len(some), min(len(few), 5))
-
-
-def _require_within(copy: Observation, kept: Observation) -> None:
-    own, other = copy.good_times, kept.good_times
-    shared = intervals.length(
-        intervals.intersect(own, intervals.union(other + np.array([-LIGHT_TIME, LIGHT_TIME])))
-    )
-    if shared < WITHIN * intervals.length(own):
-        raise InputError(
-            f"{copy.name} and {kept.name} share some of their events, but not all; "
-            "give the whole observation once, or pieces that do not overlap in time"
-        )
 
 
 def _labelled(visits: Sequence[Observation]) -> list[Observation]:

@@ -25,6 +25,7 @@ from xsifter._stages.fitting.alignment import align
 from xsifter._stages.fitting.extended_candidates import find_blobs
 from xsifter._stages.fitting.point_search import FirstLook, PointSearch, first_look, search_points
 from xsifter._stages.layout.field import Field, lay_out
+from xsifter._stages.layout.response import require_unambiguous_arf
 from xsifter._stages.measuring.catalogue import source_table
 from xsifter._stages.measuring.sources import (
     MeasuredSources,
@@ -101,6 +102,7 @@ class Survey(SkySearch):
 def search_sky(observations: Sequence[Observation], settings: Settings) -> SkySearch:
     """Clean the data sets, align their visits and search them together."""
     stores, visits = _stores(observations, settings), visits_of(observations)
+    require_unambiguous_arf(observations, stores, settings)
     settings, notes = _within_energy_filters(settings, observations, stores)
 
     def look_at(number: int, threads: int) -> tuple[FirstLook, Cleaning]:

@@ -105,9 +105,7 @@ data_options = _together(
     click.option(
         "--nh", type=float, metavar="CM-2", help="The column that absorbs that power law.  [default: 3e20]"
     ),
-    click.option(
-        "--arf", metavar="FILE", help="Your own effective area on the axis.  [default: the store's]"
-    ),
+    click.option("--arf", metavar="FILE", help="Your own effective area.  [default: the store's]"),
     _switch(
         "--keep-flares", "remove_flares", False, "Keep the time of background flares in the summed image."
     ),

@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+from calib_builder.export import export_arf
+from calib_builder.lookup import find_sector
 from calibration_store import default_path, open_store
 from xsifter import Settings
 from xsifter._common.spectra import ERG_PER_KEV
 from xsifter._plumbing.errors import InputError
-from xsifter._stages.layout.response import response_at
+from xsifter._stages.layout.response import require_unambiguous_arf, response_at
+from xsifter._stages.reading.arf_and_template import read_arf
 from xsifter.simulation import simulate
 
 FORMAT_1 = Path(__file__).parents[2] / "calibration_store" / "data" / "format-1.zarr"
@@ -83,6 +86,54 @@ def test_behind_a_grating_only_an_arf_gives_an_area(tmp_path):
     found, (note,) = response(header=header)
     assert found is None and "LETG" in note and "--arf" in note
     assert response(header=header, arf=arf(tmp_path / "a.arf"))[0].map_area[0] == pytest.approx(100)
+
+
+def test_an_arf_of_another_grating_is_not_used(tmp_path):
+    path = arf(tmp_path / "a.arf", GRATING="HETG")
+    assert response(arf=path)[0].area == pytest.approx(response()[0].area)
+    assert response(arf=path, header={"DATE-OBS": "2012-01-01", "GRATING": "LETG"})[0] is None
+
+
+def test_an_exported_arf_changes_nothing_at_another_place_and_date(tmp_path):
+    sector = find_sector(STORE, off_axis=9, angle=130, aimpoint="I")
+    export_arf(STORE, sector, tmp_path / "a.arf", date=2021.5, filter=None)
+    plain, own = response(date=2004)[0], response(date=2004, arf=tmp_path / "a.arf")[0]
+    edges = np.array([0.6, 1.2, 2, 4, 8])
+    assert own.detected(own.spectrum, edges) == pytest.approx(plain.detected(own.spectrum, edges), rel=0.02)
+
+
+@pytest.mark.parametrize("name", ["responses/s3-2018.arf.gz", "responses/s3-2007.arf.gz"])
+def test_ciao_s_arfs_state_their_date_and_ccd(shared, name):
+    plain, own = response(date=2013)[0], response(date=2013, arf=shared / "data/real" / name)[0]
+    edges = np.array([0.7, 1.2, 2, 7])
+    assert own.detected(own.spectrum, edges) == pytest.approx(plain.detected(own.spectrum, edges), rel=0.1)
+
+
+def test_a_forecast_is_for_its_own_date_and_not_its_observation_s(shared):
+    assert read_arf(shared / "data/real/effective-area/i3-2020-05-15.arf").date == pytest.approx(
+        2020.37, abs=0.01
+    )
+
+
+def test_an_arf_without_a_date_is_refused_if_the_dates_matter(tmp_path):
+    def check(dates, **cards):
+        visits = [simulate(exposure=100, date=date, ccds=[3]).observation for date in dates]
+        path = arf(tmp_path / f"{dates[1]}-{len(cards)}.arf", **cards)
+        require_unambiguous_arf(visits, [STORE] * 2, Settings(arf=path))
+
+    check((2005, 2005.1))
+    check((2005, 2019), **{"DATE-OBS": "2005-01-01"})
+    with pytest.raises(InputError, match="does not state its date"):
+        check((2005, 2019))
+
+
+def test_filtered_energies_and_patterns_are_not_recorded():
+    whole = simulate(exposure=100, camera="MOS", ccds=[1]).observation
+    cut = replace(whole, energies=np.array([[0, 1.5], [4, 9]]), patterns=np.arange(13) == 0)
+    store, axis, edges = open_store(default_path("MOS")), np.zeros(1), np.array([0.65, 0.75, 1.5, 4])
+    full, left = (response_at(one, store, axis, axis, Settings())[0] for one in (whole, cut))
+    ratio = left.detected(full.spectrum, edges)[0] / full.detected(full.spectrum, edges)[0]
+    assert ratio[[0, 2]] == pytest.approx([0.883, 0], abs=0.02)  # singles on the ground: Ballet (1999)
 
 
 @pytest.mark.parametrize(

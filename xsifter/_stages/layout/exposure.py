@@ -25,9 +25,11 @@ DITHER_STEP = 4.0  # seconds, in which the dither moves less than a third of a c
 MOST_DITHER_SAMPLES = 20_011  # a prime, so that the samples do not beat with the dither's periods
 SHARP_EDGE_ERROR = 0.7  # error over the map's finest structure: an edge may lie anywhere in its cell
 LEAST_COVERAGE = 0.1  # a position with less coverage counts as not observed
+FINE_STEPS = 2 * CELL  # along a side of a cell in `SharpEdges`
 APERTURE_CELLS = 8  # a region of fewer cells is taken to be the aperture of one source
 PATCH = 8  # cells on a side of the areas whose pixels are tested against a region together
 BATCH_ROWS = 16  # rows of cells that are computed at once, to keep the temporary arrays small
+BATCH_CELLS = 2048  # the same for cells at sharp edges
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,18 @@ class ChipExposure:
     """The live time of a position that never leaves the chip's live pixels and has no outage."""
 
 
+class SharpEdges(NamedTuple):
+    """The exposure within the cells at a sharp edge: a region's border, or dead pixels without dither."""
+
+    row: IntArray
+    """A map of each cell's row in `factor`, or -1. It is empty if there is no such cell."""
+    factor: FloatArray
+    """``[row, y, x]``: the live time over the cell's, on a grid that includes the cell's borders.
+
+    Each value is the mean over about a pixel, which is the size of the finest stamp's.
+    """
+
+
 @dataclass(frozen=True)
 class Exposure:
     """Maps of the exposure. Vignetting is not in them: it dims sources, but not particles."""
@@ -56,6 +70,7 @@ class Exposure:
     chips: tuple[ChipExposure, ...]
     kept_fraction: float
     """The fraction of the chips' field of view that the file's filters keep."""
+    edges: SharpEdges
 
     @property
     def frame_seconds(self) -> FloatArray:
@@ -95,7 +110,8 @@ def exposure_map(
     """Return the exposure outside the time intervals `cut` and the cells `void`."""
     seconds, coverage, longest = (np.zeros(frame.cells, np.float32) for _ in range(3))
     ccd = np.full(frame.cells, -1, np.int16)
-    parts, unfiltered_cells = [], 0.0
+    parts, moving, unfiltered_cells = [], [], 0.0
+    is_sharp = np.zeros(frame.cells, bool)
     for chip in observation.chips:
         if not (states := chip.live_periods(cut)):
             continue
@@ -103,21 +119,65 @@ def exposure_map(
         dithered = _DitheredChip(chip, frame, observation.dither, kept)
         box, live_time = dithered.box, intervals.length(kept) * chip.live_fraction
         in_filter = np.ones(dithered.shape, np.float32) if chip.sky is None else _inside(chip.sky, frame, box)
-        if void is not None:
-            in_filter[void[box]] = 0
         unfiltered = dithered.of(LivePeriod(kept, chip.live))
-        covered = on = in_filter * unfiltered
         unfiltered_cells += float(unfiltered.sum())
-        if chip.outages:
-            on = in_filter * sum(dithered.of(state) for state in states)
-            covered = covered * (on > 0)
+        if chip.sky is not None or dithered.is_steady:
+            is_sharp[box] |= _at_steps(in_filter * unfiltered if dithered.is_steady else in_filter)
+        with_outages = sum(dithered.of(state) for state in states) if chip.outages else unfiltered
+        if void is not None:
+            with_outages = with_outages * ~void[box]
+        on = in_filter * with_outages
+        covered = in_filter * unfiltered * (on > 0)
+        moving.append((dithered, chip, with_outages * np.float32(live_time), unfiltered))
         part = ChipExposure(chip, box, on * np.float32(live_time), live_time)
         seconds[box] += part.seconds
         coverage[box] += covered
         ccd[box][part.seconds > longest[box]] = chip.ccd
         np.maximum(longest[box], part.seconds, out=longest[box])
         parts.append(part)
-    return Exposure(seconds, coverage, ccd, tuple(parts), float(coverage.sum()) / max(unfiltered_cells, 1.0))
+    edges = _sharp_edges(frame, is_sharp & (seconds > 0), seconds, moving)
+    return Exposure(
+        seconds, coverage, ccd, tuple(parts), float(coverage.sum()) / max(unfiltered_cells, 1.0), edges
+    )
+
+
+def _at_steps(fraction: FloatArray) -> BoolArray:
+    """Return the cells that are only partly exposed, or lie beside one that is not fully exposed."""
+    whole = np.pad(fraction > 0.999, 1)
+    return ~(whole[1:-1, 1:-1] & whole[:-2, 1:-1] & whole[2:, 1:-1] & whole[1:-1, :-2] & whole[1:-1, 2:])
+
+
+def _sharp_edges(
+    frame: LibraryFrame,
+    cells: BoolArray,
+    seconds: FloatArray,
+    chips: list[tuple[_DitheredChip, Chip, FloatArray, FloatArray]],
+) -> SharpEdges:
+    """Sample the exposure within some cells.
+
+    With each chip come two maps of its box, without its region of the sky: the live time, and the coverage.
+    """
+    j, i = np.nonzero(cells)
+    row = np.full(cells.shape if len(j) else (0, 0), -1, np.int32)
+    row[j, i] = np.arange(len(j))
+    side = FINE_STEPS + 3  # one more point on each side, for the smoothing
+    lib_dy, lib_dx = (np.indices((side, side), np.float32).reshape(2, -1) - 1) * np.float32(CELL / FINE_STEPS)
+    fine = np.zeros((len(j), side**2), np.float32)
+    for dithered, chip, live_time, coverage in chips:
+        rows, columns = dithered.box
+        own = np.flatnonzero((j >= rows.start) & (j < rows.stop) & (i >= columns.start) & (i < columns.stop))
+        for start in range(0, len(own), BATCH_CELLS):
+            some = own[start : start + BATCH_CELLS]
+            cell = j[some, None] - rows.start, i[some, None] - columns.start
+            lib_x, lib_y = i[some, None] * CELL + lib_dx, j[some, None] * CELL + lib_dy
+            live = live_time[cell]
+            if dithered.is_steady:
+                live = live / coverage[cell].clip(1e-9) * dithered.coverage_at(chip.live, lib_x, lib_y)
+            fine[some] += live if chip.sky is None else live * chip.sky.contains(*frame.to_sky(lib_x, lib_y))
+    fine = fine.reshape(-1, side, side)
+    for _ in range(2):
+        fine = (fine[:, 1:, 1:] + fine[:, 1:, :-1] + fine[:, :-1, 1:] + fine[:, :-1, :-1]) / 4
+    return SharpEdges(row, fine / seconds[j, i, None, None])
 
 
 class _DitheredChip:
@@ -131,6 +191,10 @@ class _DitheredChip:
         steps = np.rint(shifts - mean[:, None]).astype(int)
         least = steps.min(axis=1)
         self.steps = steps - least[:, None]
+        self.is_steady = not self.steps.any()
+        if self.is_steady:  # What motion there is, in whole pixels, and the share of the time at each offset.
+            jitter, count = np.unique(np.rint([1j, 1] @ (shifts - mean[:, None]) * CELL), return_counts=True)
+            self.offsets, self.shares = jitter + [1j, 1] @ mean * CELL, count / np.float32(samples)
 
         corners = np.array(frame.from_focal(*chip_corners(chip)))[::-1] / CELL + mean[:, None]
         low = np.floor(corners.min(axis=1)).astype(int)
@@ -158,6 +222,13 @@ class _DitheredChip:
             smeared[j : j + rows, i : i + columns] += dwell[j, i] * undithered
         return smeared
 
+    def coverage_at(self, live: BoolArray, lib_x: FloatArray, lib_y: FloatArray) -> FloatArray:
+        """Return the fraction of the time that positions spend on `live` pixels, if the chip `is_steady`."""
+        bordered, coverage = np.pad(live, 1), np.zeros(lib_x.shape, np.float32)
+        for offset, share in zip(self.offsets, self.shares, strict=True):
+            coverage += share * _is_live(bordered, self.to_chip, lib_x - offset.real, lib_y - offset.imag)
+        return coverage
+
 
 def _inside(region: Region, frame: LibraryFrame, box: tuple[slice, slice]) -> FloatArray:
     """Return the fraction of each cell's pixels that lie in a region of the sky."""
@@ -182,17 +253,22 @@ def _live_fraction(live: BoolArray, to_chip: FloatArray, origin: FloatArray, sha
     The map has `shape` cells, and its corner is at `origin`, which is ``(lib_y, lib_x)``.
     """
     lib_y, lib_x = (start + np.arange(cells * CELL) + 0.5 for start, cells in zip(origin, shape, strict=True))
-    bordered = np.pad(live, 1)  # positions off the chip are moved onto this dead border
+    bordered = np.pad(live, 1)
     live_pixels = np.empty(shape, np.uint8)
     for row in range(0, shape[0], BATCH_ROWS):
         rows = lib_y[row * CELL : (row + BATCH_ROWS) * CELL, None]
-        x, y = (
-            (per_x * lib_x + (per_y * rows + offset + 0.5)).astype(np.int32).clip(0, size - 1)
-            for (per_x, per_y, offset), size in zip(to_chip, bordered.shape[::-1], strict=True)
-        )
-        on = bordered.take(y * bordered.shape[1] + x)
+        on = _is_live(bordered, to_chip, lib_x, rows)
         live_pixels[row : row + BATCH_ROWS] = block_sum(on.view(np.uint8), CELL)
     return live_pixels / np.float32(CELL**2)
+
+
+def _is_live(bordered: BoolArray, to_chip: FloatArray, lib_x: FloatArray, lib_y: FloatArray) -> BoolArray:
+    """Return which positions fall on live pixels. `bordered` has a dead border, for those off the chip."""
+    x, y = (
+        (per_x * lib_x + (per_y * lib_y + offset + 0.5)).astype(np.int32).clip(0, size - 1)
+        for (per_x, per_y, offset), size in zip(to_chip, bordered.shape[::-1], strict=True)
+    )
+    return bordered.take(y * bordered.shape[1] + x)
 
 
 class BackgroundClock(NamedTuple):

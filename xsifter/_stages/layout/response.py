@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -12,12 +13,12 @@ import numpy as np
 from xsifter._common.settings import Settings
 from xsifter._common.spectra import overlap, power_law, redistribution, unit_flux
 from xsifter._plumbing import intervals
-from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.layout.frame import TILE, LibraryFrame
 from xsifter._stages.layout.stamps import BLOCK, PsfStamps
-from xsifter._stages.reading.arf_and_template import read_arf
-from xsifter._stages.reading.observation import Observation
+from xsifter._stages.reading.arf_and_template import Arf, read_arf
+from xsifter._stages.reading.observation import ChipPlace, Observation
 
 if TYPE_CHECKING:
     from calibration_store import Store
@@ -26,9 +27,12 @@ if TYPE_CHECKING:
 
 EDGES = np.r_[np.linspace(0.1, 0.5, 21)[:-1], np.geomspace(0.5, 12, 109)]
 """keV: bins no wider than a CCD resolves."""
+ENERGY = (EDGES[1:] + EDGES[:-1]) / 2
 MAP_ENERGY = 2.3  # keV, of the broad band's exposure map in CIAO's fluximage
 ARF_ERROR = 0.03  # fractional error of a user's ARF, after it is scaled to other positions
 ARF_SHORTFALL = 0.02  # keV by which a user's ARF may miss the flux band, since its bins are rounded
+# Where contamination leaves an ARF less than this fraction of an earlier visit's area, its ratio says little.
+UNSEEN_AREA = 0.02
 
 
 @dataclass(frozen=True)
@@ -40,17 +44,65 @@ class AreaMap:
     """The store's area. If it is None, only the camera's vignetting is applied."""
     date: float
     filter: str | None
-    scale: FloatArray | float = 1.0
-    """A factor for each energy that makes the on-axis area equal to the user's ARF."""
+    scale: FloatArray
+    """A factor for each energy: for a selection of patterns, and for the user's ARF."""
+
+    @classmethod
+    def of(cls, observation: Observation, store: Store) -> tuple[AreaMap, str]:
+        """Return the store's area for an observation, and the reason if that gives no fluxes."""
+        model, date, missing = store.area, observation.date, ""
+        name = str(observation.header.get("FILTER", "")).strip()
+        filter = _filter_named(model, name)
+        if model is None:
+            missing = f"the store {store.name} has no effective area"
+        elif len(model.filter) > 1 and filter is None:
+            model, missing = None, f"the store has no effective area for the filter {name or 'that was used'}"
+        elif math.isnan(date):
+            date = min(_measured_until(store), model.date[-1])
+            missing = "the file has no date, on which the effective area depends" * bool(model.depth.any())
+        if observation.grating:
+            missing = f"the store has no effective area behind the {observation.grating}"
+        share = (observation.camera.pattern_fractions(ENERGY).T * observation.patterns).sum(axis=1)
+        return cls(observation, model and model.binned(EDGES), date, filter, share), missing
 
     def __call__(self, u: FloatArray, v: FloatArray) -> FloatArray:
-        """Return cm² ``[position, energy]``."""
-        camera = self.observation.camera
-        off_axis = np.hypot(u, v) * camera.pixel_size / 60
+        """Return cm² ``[position, energy]`` at focal positions."""
+        return self._at(ChipPlace.nearest(self.observation.camera, self.observation.chips, u, v))
+
+    def _at(self, place: ChipPlace) -> FloatArray:
         if self.model is None:
-            return self.scale * camera.vignetting(off_axis[:, None], (EDGES[1:] + EDGES[:-1]) / 2)
-        place = _on_chips(self.observation, u, v)
-        return self.scale * self.model.curves(*place, off_axis, date=self.date, filter=self.filter)
+            return self.scale * self.observation.camera.vignetting(place.off_axis[:, None], ENERGY)
+        return self.scale * self.model.curves(*place, date=self.date, filter=self.filter)
+
+    def in_place_of(self, arf: Arf) -> FloatArray:
+        """Return the area at an ARF's place and date and through its filter, as far as it states them."""
+        stated = replace(
+            self,
+            date=self.date if math.isnan(arf.date) else arf.date,
+            filter=_filter_named(self.model, arf.table.word("FILTER")) or self.filter,
+            scale=np.ones(len(ENERGY)) if arf.is_exported else self.scale,  # An export has all patterns.
+        )
+        return stated._at(arf.place(self.observation))[0]
+
+    def scaled_to(self, arf: Arf) -> AreaMap:
+        """Return the area times an ARF's ratio to it. Where the ARF has no energies, the store's stays."""
+        integral = np.interp(EDGES, arf.edges, np.r_[0, np.cumsum(arf.area * np.diff(arf.edges))])
+        stored = self.in_place_of(arf).clip(1e-300)
+        unknown = (UNSEEN_AREA * self._at(arf.place(self.observation))[0] - stored).clip(0)
+        ratio = (np.diff(integral) / np.diff(EDGES) + unknown) / (stored + unknown)
+        if self.model is not None:
+            ratio += (1 - overlap(EDGES, arf.edges[[0, -1]])[:, 0]) * stored / (stored + unknown)
+        return replace(self, scale=self.scale * ratio)
+
+
+def _filter_named(model: Area | None, name: str) -> str | None:
+    """Return the store's label for a filter, if it has several and this is one."""
+    labels = model.filter if model and len(model.filter) > 1 else ()
+    return next((label for label in labels if label.lower() == name.lower()), None)
+
+
+def _measured_until(store: Store) -> float:
+    return float(store.attrs.get("area_anchored_until", math.inf))
 
 
 @dataclass(frozen=True)
@@ -130,44 +182,27 @@ def response_at(
     observation: Observation, store: Store, u: FloatArray, v: FloatArray, settings: Settings
 ) -> tuple[Response | None, tuple[str, ...]]:
     """Return the response at focal positions, or None if there can be no fluxes, and warnings."""
-    model, date, notes = store.area, observation.date, []
-    name = str(observation.header.get("FILTER", "")).strip()
-    filters = {label.lower(): label for label in model.filter} if model else {}
-    filter = filters.get(name.lower()) if len(filters) > 1 else None
-    if observation.grating and settings.arf is None:
-        return None, (
-            f"There are no fluxes, because the store has no effective area behind the {observation.grating}; "
-            "give the zeroth order's with --arf to get them.",
-        )
-    missing = ""
-    if model is None:
-        missing = f"the store {store.name} has no effective area"
-    elif len(filters) > 1 and filter is None:
-        model, missing = None, f"the store has no effective area for the filter {name or 'that was used'}"
-    elif math.isnan(date) and model.depth.any():
-        missing = "the file has no date, on which the effective area depends"
-    if missing and settings.arf is None:
-        return None, (
-            f"There are no fluxes, because {missing}; give the on-axis area with --arf to get them.",
-        )
+    (area_at, missing), notes = AreaMap.of(observation, store), []
+    arf = None if settings.arf is None else _user_arf(observation, settings)
+    if arf is not None and (stated := arf.table.word("GRATING")) not in ("", observation.grating or "NONE"):
+        arf = None
+        notes.append(f"The ARF is not used, since it is for GRATING = {stated}.")
+    if missing and arf is None:
+        wanted = "the zeroth order's" if observation.grating else "the"
+        return None, (*notes, f"There are no fluxes, because {missing}; give {wanted} area with --arf.")
 
-    energy = (EDGES[1:] + EDGES[:-1]) / 2
-    measured_until = float(store.attrs.get("area_anchored_until", math.inf))
-    if model is None:
-        notes.append(f"The ARF serves every CCD, with vignetting alone, because {missing}.")
-        area_at = AreaMap(observation, None, date, None)
-    else:
-        when = min(measured_until, model.date[-1]) if math.isnan(date) else date
-        area_at = AreaMap(observation, model.binned(EDGES), when, filter)
-    error = np.full(len(energy), ARF_ERROR)
-    if settings.arf is not None:
-        # At energies that the ARF does not cover, the store's area is used unchanged.
-        user_area, covered = _user_area(observation, settings)
-        on_axis = area_at(np.zeros(1), np.zeros(1))[0].clip(1e-300)
-        area_at = replace(area_at, scale=user_area / on_axis + (1 - covered) * (model is not None))
-    elif area_at.model is not None:
-        error = area_at.model.error(area_at.date)
-    spectrum = unit_flux(power_law(energy, settings.photon_index, settings.nh), EDGES, settings.flux_band)
+    model, date = area_at.model, area_at.date
+    error = np.full(len(ENERGY), ARF_ERROR) if model is None else model.error(date)
+    if arf is not None:
+        if math.isnan(observation.date) and not math.isnan(arf.date):
+            area_at = replace(area_at, date=arf.date)
+        area_at = area_at.scaled_to(arf)
+        # The store's error counts as far as it grows between the ARF's date and the observation's.
+        at_arf = error if model is None or math.isnan(observation.date + arf.date) else model.error(arf.date)
+        error = np.sqrt(ARF_ERROR**2 + np.abs(error**2 - at_arf**2))
+        if model is None:
+            notes.append(f"The ARF serves every CCD, with vignetting alone, because {missing}.")
+    spectrum = _stated_spectrum(settings)
     response = Response(EDGES, area_at(u, v).astype(np.float32), error, settings.flux_band, spectrum, area_at)
     searched = np.array([settings.energy_band or store.channel_edges[[0, -1]]])
     low, high = settings.flux_band
@@ -178,34 +213,59 @@ def response_at(
             f"No photon of {low:g} to {high:g} keV is searched, so FLUX is NaN, "
             "and FLUX_MODEL and the limits are extrapolated with the stated spectrum."
         )
-    if settings.arf is None and date > measured_until:
+    if arf is None and date > (measured_until := _measured_until(store)):
         notes.append(
             f"The contamination of the filter is extrapolated from {measured_until:.1f} to {date:.1f}: "
-            f"the area's likely error is {np.interp(1, energy, error):.0%} at 1 keV, and that of a typical "
+            f"the area's likely error is {np.interp(1, ENERGY, error):.0%} at 1 keV, and that of a typical "
             f"flux {response.flux_error:.0%}. --arf, or a store built with a current CALDB file, avoids this."
         )
     return response, tuple(notes)
 
 
-def _on_chips(
-    observation: Observation, u: FloatArray, v: FloatArray
-) -> tuple[IntArray, FloatArray, FloatArray]:
-    """Return the CCD nearest to each focal position, and the chip pixel there."""
-    pixels = np.array([chip.pixel_at(u, v) for chip in observation.chips])
-    nearest = np.abs(pixels - (observation.camera.chip_size + 1) / 2).max(axis=1).argmin(axis=0)
-    x, y = pixels[nearest, :, np.arange(len(u))].T
-    return np.array([chip.ccd for chip in observation.chips])[nearest], x, y
+def _stated_spectrum(settings: Settings) -> FloatArray:
+    return unit_flux(power_law(ENERGY, settings.photon_index, settings.nh), EDGES, settings.flux_band)
 
 
-def _user_area(observation: Observation, settings: Settings) -> tuple[FloatArray, FloatArray]:
-    """Return the user's ARF averaged in the response's bins, and the fraction of each bin that it covers."""
+def _user_arf(observation: Observation, settings: Settings) -> Arf:
+    """Read the user's ARF, and refuse it unless it covers the flux band."""
     assert settings.arf is not None
-    edges, area = read_arf(settings.arf, observation.camera.name)
-    low, high = settings.flux_band
-    if edges[0] > low + ARF_SHORTFALL or edges[-1] < high - ARF_SHORTFALL:
+    arf = read_arf(settings.arf, observation.camera.name)
+    (low, high), (first, last) = settings.flux_band, arf.edges[[0, -1]]
+    if first > low + ARF_SHORTFALL or last < high - ARF_SHORTFALL:
         raise InputError(
-            f"{settings.arf}: covers {edges[0]:.3g} to {edges[-1]:.3g} keV, not all of the flux band, "
+            f"{settings.arf}: covers {first:.3g} to {last:.3g} keV, not all of the flux band, "
             f"{low:g} to {high:g} keV; give a wider ARF or a narrower --flux-band"
         )
-    mean = np.diff(np.interp(EDGES, edges, np.r_[0, np.cumsum(area * np.diff(edges))])) / np.diff(EDGES)
-    return mean, overlap(EDGES, edges[[0, -1]])[:, 0]
+    return arf
+
+
+def require_unambiguous_arf(
+    observations: Sequence[Observation], stores: Sequence[Store], settings: Settings
+) -> None:
+    """Refuse an ARF that does not state which of some visits it is for, if their areas differ."""
+    if settings.arf is None or len(observations) < 2:
+        return
+    arf = _user_arf(observations[0], settings)
+    grating = arf.table.word("GRATING")
+    areas = [
+        AreaMap.of(one, store)[0]
+        for one, store in zip(observations, stores, strict=True)
+        if grating in ("", one.grating or "NONE")
+    ]
+    if len({area.observation.grating for area in areas}) > 1:
+        raise InputError(
+            f"{settings.arf}: does not state its grating, and the visits differ in theirs; "
+            "give it a GRATING card, such as HETG or NONE"
+        )
+    photons = _stated_spectrum(settings) * np.diff(EDGES.clip(*settings.flux_band))
+    rates = [area.in_place_of(arf) @ photons for area in areas]
+    if rates and max(rates) > (1 + ARF_ERROR) * min(rates):
+        least, most = (areas[n].observation for n in (np.argmin(rates), np.argmax(rates)))
+        unstated = "date (DATE-OBS)" if math.isnan(arf.date) else "aimpoint (SIM_Z) or filter (FILTER)"
+        if least.header.get("FILTER") != most.header.get("FILTER"):
+            unstated = "filter (FILTER)"
+        raise InputError(
+            f"{settings.arf}: does not state its {unstated}, and ObsID {most.label} has "
+            f"{max(rates) / min(rates):.2f} times the area of ObsID {least.label}; "
+            "copy that card from the ARF's own observation into its header, or leave out --arf"
+        )

@@ -205,9 +205,8 @@ def grating_and_motion_flags(
         """Return the number of each source's photons that are `marked`, as a fraction of its net counts."""
         return np.bincount(row, marked, len(rows)) / net
 
-    good_times = intervals.union(np.concatenate([chip.good_times for chip in field.observation.chips]))
     moving = moving_events(
-        index, usable, good_times, _seeds(field, index, lib_x + 1j * lib_y, radius, photons)
+        index, usable, field.observation.good_times, _seeds(field, index, lib_x + 1j * lib_y, radius, photons)
     )
     flags[rows] |= (fraction(moving[events]) > MOVING_FRACTION) * int(Flag.MOVING)
     if grating_arms(field.observation.header):

@@ -240,7 +240,8 @@ def first_model(field: Field) -> Model:
     psfs = Psfs.of(field.stamps)
     sources = Sources.blank(0, psfs)
     index = SourceIndex.of(sources, psfs, field.frame.tiles)
-    return Model(maps, psfs, sources, visible_streaks(field), index, flare=np.zeros(len(field.spectrum)))
+    flare = np.zeros(len(field.spectrum))
+    return Model(maps, field.exposure.edges, psfs, sources, visible_streaks(field), index, flare)
 
 
 def update_background(field: Field, model: Model) -> tuple[Model, FloatArray]:

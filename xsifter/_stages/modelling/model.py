@@ -14,6 +14,7 @@ import numpy as np
 
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.jit import jit
+from xsifter._stages.layout.exposure import FINE_STEPS, SharpEdges
 from xsifter._stages.layout.field import Field
 from xsifter._stages.layout.frame import CELL, TILE, WINDOW_AREA, smooth
 from xsifter._stages.layout.photons import Points
@@ -123,6 +124,7 @@ class Model(NamedTuple):
     """Everything steady that one visit sees: background, point sources and readout streaks."""
 
     maps: Maps
+    edges: SharpEdges
     psfs: Psfs
     sources: Sources
     streaks: Streaks
@@ -135,8 +137,18 @@ class Model(NamedTuple):
 
 @jit
 def seconds_at(model: Model, lib_x: float, lib_y: float) -> float:
-    """Return the live time at a position."""
-    return model.maps.seconds[cell_at(model.maps.seconds, lib_x, lib_y)] * model.live
+    """Return the live time at a position. At a sharp edge it changes within a cell."""
+    j, i = cell_at(model.maps.seconds, lib_x, lib_y)
+    seconds, (rows, factor) = model.maps.seconds[j, i] * model.live, model.edges
+    row = rows[j, i] if len(factor) else -1
+    if row >= 0:
+        x, y = (lib_x / CELL - i) * FINE_STEPS, (lib_y / CELL - j) * FINE_STEPS
+        left, low = min(max(int(x), 0), FINE_STEPS - 1), min(max(int(y), 0), FINE_STEPS - 1)
+        x, y = x - left, y - low
+        below = factor[row, low, left] * (1 - x) + factor[row, low, left + 1] * x
+        above = factor[row, low + 1, left] * (1 - x) + factor[row, low + 1, left + 1] * x
+        seconds *= below * (1 - y) + above * y
+    return seconds
 
 
 @jit

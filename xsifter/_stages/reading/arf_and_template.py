@@ -2,21 +2,81 @@
 
 from __future__ import annotations
 
+import math
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from xsifter._cameras.eventfile import Block
+from xsifter._cameras.eventfile import Block, EventFile
+from xsifter._common.clock import USUAL_EPOCH, mid_exposure_year
+from xsifter._common.pointing import Pointing, rotate
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.reading.fitsfile import FitsFile
+from xsifter._stages.reading.observation import ChipPlace, Observation
 
 _UNITS = {"energ_lo": "keV", "energ_hi": "keV", "specresp": "cm2"}
+_SOURCE_PIXEL = re.compile(r"sourcepixelx=([\d.]+).*?sourcepixely=([\d.]+)")
+_FORECAST = re.compile(r"detsubsys=\S*?TIME=(\d+)", re.IGNORECASE)
 
 
-def read_arf(path: str, camera: str = "") -> tuple[FloatArray, FloatArray]:
-    """Return the bins' edges in keV, and in each the cm² for all of the PSF on live pixels.
+@dataclass(frozen=True)
+class Arf:
+    """A user's effective area, and what its header says that it is for."""
+
+    edges: FloatArray
+    """keV."""
+    area: FloatArray
+    """cm² in each bin, for all of the PSF on live pixels."""
+    table: Block
+
+    @property
+    def is_exported(self) -> bool:
+        """Whether ``xsifter-calib export`` wrote it. Elsewhere, EPOCH may be the equinox."""
+        return not math.isnan(self.table.number("EPOCH") + self.table.number("THETA"))
+
+    @property
+    def date(self) -> float:
+        """The decimal year, or NaN. A time that was given to ``mkarf`` goes before the observation's."""
+        if self.is_exported:
+            return self.table.number("EPOCH")
+        if forecast := _FORECAST.search(self._history):
+            return mid_exposure_year({"MJDREF": USUAL_EPOCH}, [float(forecast[1]) + np.array([[0.0, 1]])])
+        if not math.isnan(mjd := self.table.number("MJD-OBS", self.table.number("MJD_OBS"))):
+            return mid_exposure_year({"MJDREF": mjd}, [np.array([[0.0, 1]])])
+        return mid_exposure_year({"DATE-OBS": self.table.word("DATE-OBS")}, [])
+
+    def place(self, observation: Observation) -> ChipPlace:
+        """Return the place that it is for. What it does not state is that of the observation's axis."""
+        table, camera, chips = self.table, observation.camera, observation.chips
+        u = v = np.zeros(1)
+        if (pixel := _SOURCE_PIXEL.search(self._history)) and not math.isnan(
+            roll := table.number("ROLL_PNT")
+        ):
+            middle = camera.reference_pixel
+            ra, dec = (table.number(f"{axis}_NOM") for axis in ("RA", "DEC"))
+            sky = Pointing(ra, dec, middle, middle, camera.pixel_size, middle, middle, roll)
+            axis = sky.world_to_sky(*(np.array([table.number(f"{axis}_PNT")]) for axis in ("RA", "DEC")))
+            x, y = np.array(pixel.groups(), float)[:, None] - np.nan_to_num(axis, nan=middle)
+            u, v = rotate(x, y, roll)
+        if not math.isnan(table.number("SIM_Z")):  # The CCDs stood elsewhere in its observation.
+            file = EventFile("", table)
+            chips = tuple(camera.chip(file, ccd) for ccd in camera.ccds_in_use(file) or camera.ccds)
+        place = ChipPlace.nearest(camera, chips, u, v)
+        if table.number("CCD_ID") in camera.ccds:
+            x, y = (np.array([table.number(f"CHIP{axis}", camera.chip_size / 2)]) for axis in "XY")
+            place = place._replace(ccd=np.array([int(table.number("CCD_ID"))]), x=x, y=y)
+        return place._replace(off_axis=np.array([table.number("THETA", place.off_axis[0])]))
+
+    @property
+    def _history(self) -> str:
+        return " ".join(map(str, self.table.header.get("HISTORY", ())))
+
+
+def read_arf(path: str, camera: str = "") -> Arf:
+    """Read an ARF.
 
     CIAO folds in the time spent off live pixels (``FRACEXPO``) and, on request, the share of the PSF in
     an aperture (``PSF_FRAC``). Both are taken out again, since X-Sifter applies its own.
@@ -48,7 +108,7 @@ def read_arf(path: str, camera: str = "") -> tuple[FloatArray, FloatArray]:
     edges = np.r_[low[order], high.max()]
     if (np.diff(edges) <= 0).any() or (area < 0).any():
         raise InputError(f"{path}: has repeated energies or negative areas")
-    return edges, area[order]
+    return Arf(edges, area[order], table)
 
 
 def _in_usual_unit(table: Block, name: str) -> FloatArray:

@@ -24,7 +24,7 @@ from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.intervals import contains, intersect, union
 from xsifter._stages.reading.astrometry import read_pointing
 from xsifter._stages.reading.dead_pixels import mark_dead_pixels
-from xsifter._stages.reading.energies import kept_energies
+from xsifter._stages.reading.energies import kept_energies, kept_patterns
 from xsifter._stages.reading.geometry import EventSample, Geometry, fit_geometry
 from xsifter._stages.reading.holes import mark_holes
 from xsifter._stages.reading.loading import load
@@ -130,6 +130,8 @@ def assemble(file: EventFile, camera: Camera, stated: Pointing) -> Observation:
     subspace = read_subspace(file, camera)
     _tidy_columns(file, camera)
     columns = file.events.columns
+    patterns = kept_patterns(file, camera, [part.patterns for part in subspace])
+    columns.pop("pattern", None)
     has_chip_coordinates = "chip_x" in columns
     _keep(file, _usable(file, camera, stated))
     chips = _chips(file, camera, subspace)
@@ -156,7 +158,7 @@ def assemble(file: EventFile, camera: Camera, stated: Pointing) -> Observation:
     )
     if not len(events):
         file.warn("The file holds no usable events.")
-    energies = kept_energies(file, [part.energies for part in subspace], events.energy)
+    energies = kept_energies(file, [part.energies for part in subspace], events)
     observation = Observation(
         name=PurePath(file.name).name + without_folders(file.filter.text, file.read_from.paths),
         camera=camera,
@@ -170,6 +172,7 @@ def assemble(file: EventFile, camera: Camera, stated: Pointing) -> Observation:
         warnings=tuple(file.warnings),
         has_other_pointings=file.has_other_pointings,
         energies=energies,
+        patterns=patterns,
         read_from=file.read_from,
     )
     return mark_holes(observation)
@@ -185,7 +188,7 @@ def _tidy_columns(file: EventFile, camera: Camera) -> None:
     columns = file.events.columns
     accepted = camera.accepted(file)
     tidy = {"energy": camera.energy(file), "time": columns["time"].astype(float, copy=False)}
-    names = {"x": "x", "y": "y"}
+    names = {name: name for name in ("x", "y", "pattern") if name in columns}
     if {"detx", "dety"} <= columns.keys():
         names |= {"detx": "detx", "dety": "dety"}
     if camera.ccd_column in columns:

@@ -26,7 +26,7 @@ from xsifter._common.chips import Chip, Dither, Events
 from xsifter._common.clock import mid_exposure_year
 from xsifter._common.pointing import Pointing
 from xsifter._plumbing import intervals
-from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 
 if TYPE_CHECKING:
     from xsifter._cameras import Camera
@@ -55,6 +55,8 @@ class Observation:
     """Whether its file also holds visits that point elsewhere, and were left out."""
     energies: FloatArray = field(default_factory=ALL_ENERGIES.copy)
     """keV: sorted, disjoint ``(low, high)`` rows of the measured energies that the filters let through."""
+    patterns: BoolArray | bool = True
+    """Which rows of `Camera.pattern_fractions` the filters let through."""
     read_from: InputFiles = field(default_factory=InputFiles)
 
     @property
@@ -120,6 +122,27 @@ def _taken_together(one: Observation, other: Observation) -> bool:
         and one.label.partition("_")[0] == other.label.partition("_")[0]
         and len(intervals.intersect(one.good_times, other.good_times)) > 0
     )
+
+
+class ChipPlace(NamedTuple):
+    """Places on the chips, as the effective area depends on them."""
+
+    ccd: IntArray
+    x: FloatArray
+    y: FloatArray
+    """Chip pixels."""
+    off_axis: FloatArray
+    """Arcminutes."""
+
+    @classmethod
+    def nearest(cls, camera: Camera, chips: Sequence[Chip], u: FloatArray, v: FloatArray) -> ChipPlace:
+        """Return the place of each focal position on the nearest of some chips."""
+        pixels = np.array([chip.pixel_at(u, v) for chip in chips])
+        nearest = np.abs(pixels - (camera.chip_size + 1) / 2).max(axis=1).argmin(axis=0)
+        x, y = pixels[nearest, :, np.arange(len(u))].T
+        return cls(
+            np.array([chip.ccd for chip in chips])[nearest], x, y, np.hypot(u, v) * camera.pixel_size / 60
+        )
 
 
 def chip_outlines(observation: Observation) -> dict[int, FloatArray]:

@@ -33,6 +33,8 @@ class Selection:
     """By frame: "sky", "detector" or "chip"."""
     energies: FloatArray = field(default_factory=ALL_ENERGIES.copy)
     """As in `Observation`."""
+    patterns: FloatArray | None = None
+    """Rows of the least and the greatest pattern."""
 
 
 def axes_of(camera: Camera) -> dict[str, tuple[str, str]]:
@@ -94,6 +96,8 @@ def read_subspace(file: EventFile, camera: Camera) -> list[Selection]:
                 elif kind in ENERGY_COLUMNS and value and not is_table:
                     kept = in_kev(file, camera, kind, parse_ranges(value))
                     selection.energies = intersect(selection.energies, kept)
+                elif kind == "pattern" and value and not is_table:
+                    selection.patterns = parse_ranges(value)
                 elif (place := frame_of(kind, camera)) and (value or is_table):
                     key = kind, reference if is_table else value
                     if key not in regions:
