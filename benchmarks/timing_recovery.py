@@ -39,6 +39,7 @@ def orion(rounds=12):
     star = distance.argmin(axis=1)
     own = distance.min(axis=1) < 5 * stars["PSF_SIZE"].data[star]
     first, last = events.time[[0, -1]]
+    at_barycentre = followed(found, field)[1][rows[0]][0].at_barycentre(events.time)
     eclipses, pulses = [], []
     for _ in range(rounds):
         start = rng.uniform(first, last - 1000, len(stars))
@@ -46,7 +47,7 @@ def orion(rounds=12):
         got = followed(found, field.without_events(hidden))[0][rows]
         eclipses.append([got["DIP_FALSE_ALARMS"], got["DIP_START"] - start, got["DIP_STOP"] - start - 1000])
         period = np.exp(rng.uniform(np.log(10), np.log(500), len(stars)))
-        chance = (1 + 0.8 * np.sin(2 * np.pi * (events.time - start[star]) / period[star])) / 1.8
+        chance = (1 + 0.8 * np.sin(2 * np.pi * (at_barycentre - start[star]) / period[star])) / 1.8
         got = followed(found, field.without_events(own & (rng.random(len(events)) > chance)))[0][rows]
         miss = got["PERIOD"] - period
         pulses.append(

@@ -1,8 +1,7 @@
 """A source's event lists, and the light curves, folded profiles and spectra that are made from them.
 
 An event list holds a source's photons and its exposure in time, for one visit. It is all that the searches
-for dips and periods know of the source. Folding keeps successive groups of cycles apart, so that the
-period search can compare them.
+for dips and periods know of the source.
 """
 
 from __future__ import annotations
@@ -248,46 +247,6 @@ class SourceEventList:
 
 EventListsBySource = Sequence[Sequence[SourceEventList]]
 """For each row of the source table, an event list for each visit that covers it, in order of time."""
-
-
-PHASES = 64  # bins in a cycle
-MAX_ROWS = 128  # cycles are grouped so that about this many rows, at most, have exposure
-
-
-class FoldedCounts(NamedTuple):
-    """Weighted counts as ``[row, phase]``.
-
-    Each row sums so many `cycles`. Rows without exposure are left out.
-    """
-
-    observed: FloatArray
-    expected: FloatArray
-    """The counts expected if the source is steady within each visit."""
-    variance: FloatArray
-    """The variance of each row's total."""
-    first_cycle: FloatArray
-    """The number of each row's first cycle."""
-    cycles: int
-
-
-def fold(event_lists: Sequence[SourceEventList], frequency: float, epoch: float) -> FoldedCounts:
-    """Fold a source's event lists at the barycentre. No list may start before `epoch`, phase 0 there."""
-    seconds = sum(event_list.visit.stop - event_list.visit.start for event_list in event_lists)
-    cycles = math.ceil(seconds * frequency / MAX_ROWS)
-    stop = max(float(event_list.at_barycentre(event_list.visit.stop)) for event_list in event_lists)
-    rows = int((stop - epoch) * frequency / cycles) + 1
-    observed, expected, variance = np.zeros((rows, PHASES)), np.zeros((rows, PHASES)), np.zeros(rows)
-    for event_list in event_lists:
-        turns = (event_list.at_barycentre(event_list.time) - epoch) * frequency
-        row = np.clip(turns / cycles, 0, rows - 1).astype(np.int64)
-        cell = row * PHASES + (turns * PHASES).astype(np.int64) % PHASES
-        observed += np.bincount(cell, event_list.weight, rows * PHASES).reshape(rows, PHASES)
-        variance += np.bincount(row, event_list.weight**2, rows)
-        expected += event_list.weight.sum() * fold_curve(
-            event_list.for_folding(event_list.steady()), frequency, epoch, PHASES, rows, cycles
-        )
-    used = np.flatnonzero(expected.sum(axis=1) > 1e-9 * expected.sum())
-    return FoldedCounts(observed[used], expected[used], variance[used], used * float(cycles), cycles)
 
 
 def fold_curve(

@@ -20,7 +20,8 @@ from xsifter._stages.timing.variability.false_signals import (
     could_be_contamination,
     without_dead_columns,
 )
-from xsifter._stages.timing.variability.periods import FrequencyBand, Period, find_period, frequency_band
+from xsifter._stages.timing.variability.periodogram import FrequencyBand, frequency_band
+from xsifter._stages.timing.variability.periods import Period, find_period
 from xsifter._stages.timing.variability.probability import variability_probability
 
 if TYPE_CHECKING:
