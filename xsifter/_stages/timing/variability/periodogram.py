@@ -1,4 +1,4 @@
-"""The quick pass of the period search: which frequencies a source allows, and its Fourier peaks among them."""
+"""The quick pass of the period search: the frequencies that a source allows, and its Fourier peaks."""
 
 from __future__ import annotations
 
