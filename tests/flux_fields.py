@@ -23,7 +23,8 @@ def visit(flux, *, photon_index=1.7, nh=3e20, settings=None, **options):
     simulation, settings = simulate(sources=sources, **options), settings or Settings()
     store = open_store(default_path("ACIS"))
     field, blank = (
-        lay_out(one.observation, store, settings.energy_band, settings) for one in (simulation, simulate(**options))
+        lay_out(one.observation, store, settings.energy_band, settings)
+        for one in (simulation, simulate(**options))
     )
     return replace(DataSetModel.of(blank), field=field), simulation.truth
 

@@ -3,13 +3,16 @@
 Nothing on disk is changed here: what is read is brought up to date in memory.
 """
 
+from __future__ import annotations
+
 import os
 import re
 from contextlib import suppress
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from astropy.io import fits
 
 import calibration_store
@@ -18,17 +21,24 @@ from calibration_store.area import AreaModel
 from xsifter._cameras.acis import NOMINAL_SIM, Acis
 from xsifter._cameras.mos import Mos
 from xsifter._common.clock import clock_of
+from xsifter._common.columns import SOURCE_COLUMNS
 from xsifter._common.input_names import split_filter
+from xsifter._common.pointing import GAUSSIAN_95
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.disk import Listing, listing, read_json
 from xsifter._plumbing.errors import InputError
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 FORMAT_VERSION = 3
 """Of result folders and batch folders."""
 MANIFEST = "xsifter.json"
 SIMULATION_MANIFEST = "xsifter-simulation.json"
-REDEFINED: dict[int, dict[str, tuple[str, ...]]] = {3: {"sources": ("PERIOD", "PERIOD_ERR")}}
-"""Format → table → the columns whose meaning that format changed.
+REDEFINED: dict[int, dict[str, tuple[str, ...]]] = {
+    3: {"sources": ("PERIOD", "PERIOD_ERR"), "epochs": ("UPPER_FLUX",), "transients": ("QUIET_UPPER_FLUX",)}
+}
+"""Format → table → the columns whose meaning that format changed, and that cannot be worked out anew.
 
 `read_result` gives such a column as it was stored, with its old description. In a merge it is NaN.
 """
@@ -109,6 +119,17 @@ def redefined_columns(table: str, format_version: int) -> set[str]:
     """Return the columns that meant something else in a table of this format than they do today."""
     later = (tables for version, tables in REDEFINED.items() if version > format_version)
     return {name for tables in later for name in tables.get(table, ())}
+
+
+def add_pointing_error(table: Table) -> None:
+    """Give a stored table today's ``POS_ERR``. Before format 3, that column was today's ``POS_ERR_STAT``."""
+    meaning = SOURCE_COLUMNS["POS_ERR_STAT"].description
+    if "POS_ERR" in table.colnames and table["POS_ERR"].description == meaning:
+        camera = Mos if "MOS" in str(table.meta.get("INSTRUME")).upper() else Acis
+        error = table.meta["SHIFTERR"] if table.meta.get("ALIGNED") else camera.pointing_error
+        table.add_column(table["POS_ERR"], table.colnames.index("POS_ERR") + 1, "POS_ERR_STAT")
+        table["POS_ERR"][:] = np.hypot(table["POS_ERR_STAT"], GAUSSIAN_95 * error)
+        table["POS_ERR"].description = SOURCE_COLUMNS["POS_ERR"].description
 
 
 def _entries_of_format_3(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:

@@ -29,7 +29,8 @@ def test_a_table_of_positions_gives_a_table_of_limits(run, events, star, tmp_pat
     arguments = ["limit", events, tmp_path / "list.csv", "-o", tmp_path / "limits.fits", "--confidence", 0.99]
     done = run(*arguments)
     assert "not covered" in done.stdout
-    assert "99% confidence" in done.stdout
+    for words in ("99% confidence", "in 0.5-7 keV", "photon index 1.7", "NH = 3e+20", "is the source at"):
+        assert words in done.stdout
     limits = Table.read(tmp_path / "limits.fits")
     assert list(limits["NAME", "COVERED"].iterrows()) == [("star", True), ("far", False)]
     verify_fits(tmp_path)

@@ -12,6 +12,9 @@ from erfa import ufunc as erfa
 
 from xsifter._plumbing.arrays import BoolArray, FloatArray
 
+GAUSSIAN_95 = math.sqrt(-2 * math.log(0.05))
+"""The radius that holds 95% of a round Gaussian, in standard deviations."""
+
 
 @dataclass(frozen=True)
 class Pointing:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from xsifter._common.pointing import GAUSSIAN_95
 from xsifter._lists.columns import ALIASES, ARCSEC, ListColumn, angle_unit
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("xsifter")
 
-RADIUS_95 = float(np.sqrt(-2 * np.log(0.05)))  # of a round Gaussian, in its standard deviations
 GAIA_EPOCH = 2016.0  # of its third release, from which most proper motions now come
 FASTEST_MOTION = 20.0  # arcsec a year, twice Barnard's star; more is a mark for a missing value
 # Matching takes time and memory for each pair of a source and an object whose errors allow a match.
@@ -130,7 +130,7 @@ def _errors(rows: PositionList, label: str, notes: list[str]) -> dict[str, np.nd
     table = rows.columns
     has = set(table)
     if "major_95" in has and ("minor_95" in has or "ellipse" in table["major_95"].name.lower()):
-        axes = [_arcsec(table[key], "arcsec") / RADIUS_95 for key in ("major_95", "minor_95") if key in has]
+        axes = [_arcsec(table[key], "arcsec") / GAUSSIAN_95 for key in ("major_95", "minor_95") if key in has]
     elif {"ra_error", "dec_error"} <= has:
         unit = _unit_of(table["dec_error"]) or ("deg" if rows.is_own else _likely_unit(table, label, notes))
         axes = [_arcsec(table[key], unit) for key in ("ra_error", "dec_error")]
@@ -141,7 +141,7 @@ def _errors(rows: PositionList, label: str, notes: list[str]) -> dict[str, np.nd
         axes = [_arcsec(table[key], unit) for key in ("major", "minor") if key in has]
     elif "radial_error" in has:
         is_95 = rows.is_own or "95%" in table["radial_error"].description
-        axes = [_arcsec(table["radial_error"], "arcsec") / (RADIUS_95 if is_95 else np.sqrt(2))]
+        axes = [_arcsec(table["radial_error"], "arcsec") / (GAUSSIAN_95 if is_95 else np.sqrt(2))]
     elif "axis_error" in has:
         axes = [_arcsec(table["axis_error"], "arcsec")]
     else:

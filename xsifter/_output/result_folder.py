@@ -17,7 +17,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from calibration_store.errors import public_url
-from xsifter._migrations import FORMAT_VERSION, MANIFEST, result_files
+from xsifter._migrations import FORMAT_VERSION, MANIFEST, add_pointing_error, result_files
 from xsifter._output import fits_tables, light_curve_files, regions, tables
 from xsifter._output.tables import SUFFIXES, run_keywords, with_meta
 from xsifter._plumbing.disk import Folder, Inputs, write_manifest
@@ -115,12 +115,7 @@ def write_files(result: Findings, origin: Origin, folder: Path) -> None:
         cards = [*image.header.copy(strip=True).cards, *fits_tables.cards(missing)]
         (folder / f"{name}.fits").write_bytes(fits_tables.as_bytes(cards, image=image.data))
     if "batch" in origin.manifest:
-        present = {
-            key: table for key, name in ROWS_OF.items() if (table := getattr(result, name)) is not None
-        }
-        np.savez(
-            folder / ROWS, allow_pickle=False, **{key: fits_tables.as_rows(t) for key, t in present.items()}
-        )
+        np.savez(folder / ROWS, allow_pickle=False, **_rows(vars(result)))
     for name, content in origin.files.items():
         (folder / name).write_bytes(content)
     if result._event_lists is not None and PHOTONS not in origin.files:
@@ -152,11 +147,19 @@ def read_tables(folder: Path, files: list[str]) -> dict[str, Table]:
                 found |= {name: Table.read(hdus[hdu], mask_invalid=False) for hdu, name in present.items()}
     for table in found.values():
         table.convert_bytestring_to_unicode()
+        add_pointing_error(table)
         table.meta = {key: value for key, value in table.meta.items() if not _OWN_CARDS.fullmatch(key)}
     return found
 
 
-def read_rows(folder: Path) -> dict[str, Any]:
-    """Return the structured arrays in the `ROWS` of a batch's result."""
+def _rows(tables: Mapping[str, Any]) -> dict[str, Any]:
+    present = {key: table for key, name in ROWS_OF.items() if (table := tables.get(name)) is not None}
+    return {key: fits_tables.as_rows(table) for key, table in present.items()}
+
+
+def read_rows(folder: Path, format_version: int) -> dict[str, Any]:
+    """Return the structured arrays in the `ROWS` of a batch's result, with today's columns."""
+    if format_version < FORMAT_VERSION:
+        return _rows(read_tables(folder, [path.name for path in folder.iterdir()]))
     with np.load(folder / ROWS, max_header_size=1 << 20) as arrays:
         return dict(arrays)

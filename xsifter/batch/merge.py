@@ -21,7 +21,7 @@ from xsifter._common.input_names import without_folders
 from xsifter._common.settings import Settings
 from xsifter._migrations import MANIFEST, redefined_columns
 from xsifter._output.fits_tables import Keywords, as_rows, stream_table, to_ascii
-from xsifter._output.result_folder import read_rows
+from xsifter._output.result_folder import read_rows, read_tables
 from xsifter._output.tables import SUFFIXES, as_meta, run_keywords, write_text
 from xsifter._plumbing.disk import Inputs
 from xsifter.batch.results import Job, Outcome
@@ -117,7 +117,7 @@ def write_merged(
         }
         done = [job for job, outcome in outcomes.items() if not outcome.reason]
         for job in done:
-            own = read_rows(results / job.name)
+            own = read_rows(results / job.name, outcomes[job].format)
             clean = {stem: int(own[stem]["CLEAN"].sum()) for stem in ("sources", "transients") if stem in own}
             outcomes[job], curves[job.name] = replace(outcomes[job], **clean), own.get("curves")  # type: ignore[arg-type]
             for stem in own.keys() & joined.keys():
@@ -200,7 +200,7 @@ class _Joined:
         types = {name: np.dtype(f"S{self._widths[name]}") for name in ORIGIN}
         for layout, (_, folder) in sorted(self.layouts.items(), key=lambda item: -item[1][0]):
             if not set(names := layout.names or ()) <= set(described):
-                stored = Table.read(folder / f"{self._stem}.fits", hdu=1, memmap=False)
+                stored = read_tables(folder, [f"{self._stem}.fits"])[self._stem]
                 described = dict(stored.columns) | described
             for name in names:
                 own, other = layout[name], types.get(name, layout[name])

@@ -15,6 +15,8 @@ from xsifter.cli.terminal import echo_columns, printable, reporting
 if TYPE_CHECKING:
     from astropy.table import Table
 
+    from xsifter._common.settings import Settings
+
 SHOWN = {
     "SIGMA": ".1f",
     "COUNTS": ".0f",
@@ -22,6 +24,9 @@ SHOWN = {
     "NET_COUNTS": ".1f",
     "UPPER_COUNTS": ".1f",
     "UPPER_RATE": ".2e",
+    "FLUX": ".2e",
+    "FLUX_LO": ".2e",
+    "FLUX_HI": ".2e",
     "UPPER_FLUX": ".2e",
 }
 _ANGLE = r" ?[-+−–]?[.,]?\d([-+.,:°'\"′″’”\d ]|deg(rees?)?|[dmseº])*"
@@ -34,7 +39,7 @@ class _TakesNegativeNumbers(click.Command):
         return super().parse_args(ctx, [f" {arg}" if re.match(r"-\.?\d", arg) else arg for arg in args])
 
 
-@click.command(cls=_TakesNegativeNumbers, short_help="Measure counts and upper limits at given positions.")
+@click.command(cls=_TakesNegativeNumbers, short_help="Measure fluxes and upper limits at given positions.")
 @click.argument("words", nargs=-1, required=True, metavar="INPUT... (RA DEC | TABLE)")
 @click.option("--positions", "table", metavar="TABLE", help="Another way to give the table of positions.")
 @click.option(
@@ -59,7 +64,7 @@ def limit(
     verbose: bool,
     **settings: Any,
 ) -> None:
-    """Measure the significance, the counts and an upper limit at given positions.
+    """Measure the significance, the counts, the flux and an upper limit at given positions.
 
     INPUT is as for 'xsifter detect', or several as for 'xsifter stack': then each position gets
     the joint limit and that of each visit. RA and DEC are degrees (83.82 -5.39) or sexagesimal
@@ -94,9 +99,8 @@ def limit(
     if not (quiet and out):
         _echo_limits(limits)
     if not quiet:
-        click.echo(
-            f"Upper limits are at {100 * confidence:g}% confidence; rates are counts/s and fluxes erg/s/cm²."
-        )
+        for sentence in _explanation(limits, checked):
+            click.echo(printable(sentence))
         if out:
             click.echo(printable(f"Wrote {out}"))
 
@@ -152,3 +156,21 @@ def _echo_limits(limits: Table) -> None:
         else:
             rows.append([*place, *["-"] * len(SHOWN), "not covered by the observation"])
     echo_columns(rows)
+
+
+def _explanation(limits: Table, settings: Settings) -> list[str]:
+    """Return what the printed numbers mean, and the listed source on or beside each position."""
+    edges = [value for key, value in limits.meta.items() if re.fullmatch(r"EDGE\d+", key)]
+    (low, high), percent = settings.flux_band, 100 * limits.meta["CONFLEV"]
+    sentences = [
+        f"Upper limits are at {percent:g}% confidence; FLUX_LO to FLUX_HI is a 68% interval.",
+        f"Counts and rates (counts/s) are in {min(edges):g}-{max(edges):g} keV.",
+        f"Fluxes are erg/s/cm² in {low:g}-{high:g} keV, not corrected for absorption.",
+        f"UPPER_FLUX is for a power law of photon index {settings.photon_index:g} behind "
+        f"NH = {settings.nh:g} per cm², or for the source's own spectrum if that gives more.",
+    ]
+    for row in limits[(limits["COMPONENT"] > 0) | (limits["NEIGHBOUR"] > 0)]:
+        source = f"{row['SOURCE_RA']:.5f} {row['SOURCE_DEC']:+.5f}, {row['SOURCE_SEP']:.1f} arcsec away"
+        relation = "is the source" if row["COMPONENT"] else "is measured without the light of its neighbour"
+        sentences.append(f"{row['RA']:.5f} {row['DEC']:+.5f} {relation} at {source}.")
+    return list(dict.fromkeys(sentences))

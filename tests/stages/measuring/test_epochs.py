@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from xsifter._common.spectra import overlap
+from xsifter._stages.measuring.cutouts import BANDS, BandResponse, Cutouts
 from xsifter._stages.measuring.epochs import log_p_constant_flux
-from xsifter._stages.measuring.photometry import EpochCounts
 
 
 def chances(fluxes, background, area_error=0.0, sources=6000):
@@ -11,12 +12,13 @@ def chances(fluxes, background, area_error=0.0, sources=6000):
     seconds = rng.uniform(0.5, 1.5, size)
     signal = seconds[:, None, None] * np.tile([0.5, 0.3, 0.2], (3, 1))
     diffuse = background * seconds[:, None, None] * np.tile([0.1, 0.3, 0.6], (3, 1)) / 3
-    rate = (np.tile(fluxes, sources) * np.exp(rng.normal(0, area_error, size)))[:, None] * np.ones(3) / 3
-    seen = rng.poisson(diffuse + rate[:, :, None] * signal).astype(float)
+    rate = np.tile(fluxes, sources) * np.exp(rng.normal(0, area_error, size)) / 3
+    seen = rng.poisson(diffuse + rate[:, None, None] * signal).astype(float)
     source, visit = np.divmod(np.arange(size), len(fluxes))
-    flat = np.zeros((size, 3)), rate, np.ones((size, 3, 3)), np.zeros((size, 3)), np.zeros(size)
-    epochs = EpochCounts(source, visit, seen, diffuse, 0 * diffuse, signal, seconds, *flat)
-    return np.exp(log_p_constant_flux(epochs, sources, np.full(size, area_error)))
+    per_band = overlap(np.array([0.5, 1.25, 3, 7]), BANDS)
+    response = BandResponse.uncalibrated(np.tile(per_band, (size, 1, 1)))
+    cutouts = Cutouts(source, visit, seen, signal, diffuse, 0 * diffuse, None, response, seconds, None, None)
+    return np.exp(log_p_constant_flux(cutouts, visit, sources, np.full(size, area_error)))
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from xsifter._common.columns import MATCH_COLUMNS, build_table
-from xsifter._lists.catalogue import RADIUS_95, Catalogue, SharedCatalogue
+from xsifter._common.pointing import GAUSSIAN_95
+from xsifter._lists.catalogue import Catalogue, SharedCatalogue
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.matching.likelihood import MAX_SHIFT, Matches, PlanePositions, match
@@ -91,7 +92,7 @@ def with_counterparts(
     result = replace(result, warnings=(*result.warnings, *notes))
     for table in _tables(result).values() if cards.get("ALIGNED") else ():
         if "POS_ERR_STAT" in table.colnames:  # The error of the shift takes the place of the pointing's.
-            table["POS_ERR"][:] = np.hypot(table["POS_ERR_STAT"], RADIUS_95 * cards["SHIFTERR"])
+            table["POS_ERR"][:] = np.hypot(table["POS_ERR_STAT"], GAUSSIAN_95 * cards["SHIFTERR"])
     return _shifted(result, moved_by) if moved_by.any() else result
 
 
@@ -123,7 +124,7 @@ def _sources(tables: dict[str, Table], plane: Pointing) -> tuple[PlanePositions,
     )
     reliable, steady = np.zeros(len(ra), bool), tables["sources"]
     reliable[: len(steady)] = np.asarray(steady["CLEAN"]) & ~(np.asarray(steady["EXTENT"]) > 0)
-    return PlanePositions(_project(plane, ra, dec), (error / RADIUS_95) ** 2), reliable
+    return PlanePositions(_project(plane, ra, dec), (error / GAUSSIAN_95) ** 2), reliable
 
 
 def _field_radius(visits: Sequence[Observation], plane: Pointing, sources: PlanePositions) -> float:

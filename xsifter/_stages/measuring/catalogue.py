@@ -8,8 +8,8 @@ import numpy as np
 
 from xsifter._common.columns import SOURCE_COLUMNS, build_table
 from xsifter._common.flags import NOT_CLEAN, Flag
+from xsifter._common.pointing import GAUSSIAN_95
 from xsifter._plumbing.arrays import FloatArray, IntArray
-from xsifter._stages.fitting.point_fit import GAUSSIAN_95
 from xsifter._stages.layout.stamps import stamp_at
 from xsifter._stages.measuring.flagging import grating_and_motion_flags, place_on_chips
 from xsifter._stages.measuring.measurement import Measurement

@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from xsifter._common.spectra import overlap
+from xsifter._common.spectra import ERG_PER_KEV, overlap, power_law, unit_flux
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray, join, select
 from xsifter._plumbing.jit import jit
 from xsifter._stages.filtering.significance import Patch, patch_of
 from xsifter._stages.layout.photons import FINE_EDGES, Points, SortedPhotons
+from xsifter._stages.layout.response import Response
 from xsifter._stages.layout.stamps import blurred_stamps
-from xsifter._stages.measuring.spectrum_fit import BANDS, BandResponse, band_response
 from xsifter._stages.modelling.model import Model, densities, seconds_at
 from xsifter._stages.modelling.sky import DataSetModel, Sky
 from xsifter._stages.modelling.spectra import diffuse_shape
@@ -31,6 +31,54 @@ RINGS, RINGS_PER_OCTAVE = 16, 2
 OBSERVED, SIGNAL, DIFFUSE, NEIGHBOURS = range(4)
 # Counts/s for 1 erg/s/cm², roughly. It only weights a data set that has no effective area against the others.
 NOMINAL_RATE = 1e11
+BANDS = np.array(
+    [0.1, 0.284, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.05, 1.25, 1.6, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 12.0]
+)
+"""keV: the bands in which a spectrum has a free level. They are narrow where the area changes fast."""
+# Photon index and column density: the spectrum within each band, and the usual centre of the prior.
+REFERENCE = (1.7, 1e21)
+SEARCHED = 0.6  # the chance of being recorded, from which an energy counts as searched
+
+
+class BandResponse(NamedTuple):
+    """What a *level* of 1 in each band gives in each part: the `REFERENCE` spectrum at 1 erg/s/cm²."""
+
+    rates: FloatArray
+    """``[bin, band]``: counts/s."""
+    in_band: FloatArray
+    """The same from the photons of the flux band alone; 0 if none of its energies is searched."""
+    flux: FloatArray
+    """``[2, band]``: erg/s/cm² and photons/s/cm² in the flux band."""
+    stated: FloatArray
+    """``[bin]``: counts/s of the spectrum that the user states, at 1 erg/s/cm² in the flux band."""
+    area: FloatArray
+    """cm² at 2.3 keV; NaN without an effective area."""
+
+    @classmethod
+    def uncalibrated(cls, rates: FloatArray) -> BandResponse:
+        """Return the response of parts without an effective area, whose `rates` are only a guess."""
+        flux = np.zeros((len(rates), 2, len(BANDS) - 1))
+        return cls(rates, 0 * rates, flux, rates.sum(axis=2), np.full(len(rates), np.nan))
+
+    @property
+    def calibrated(self) -> BoolArray:
+        """Which parts can give a flux."""
+        return np.isfinite(self.area)
+
+
+def band_response(response: Response, recorded: FloatArray) -> BandResponse:
+    """Return the response of a part for each row of ``response.area``; `recorded` is ``[energy, bin]``."""
+    edges, area = response.edges, response.area.astype(float)
+    reference = unit_flux(power_law(response.energy, *REFERENCE), edges, response.flux_band)
+    photons, inside = reference[:, None] * overlap(edges, BANDS), np.clip(edges, *response.flux_band)
+    is_searched = np.any((np.diff(inside) > 0) & (recorded.sum(axis=1) > SEARCHED))
+    rates, in_band = (
+        np.tensordot(area, recorded[:, :, None] * (width[:, None] * photons)[:, None], 1)
+        for width in (np.diff(edges), np.diff(inside) * is_searched)
+    )
+    flux = np.array([ERG_PER_KEV * np.diff(inside**2) / 2, np.diff(inside)]) @ photons
+    stated = area * (response.spectrum * np.diff(edges)) @ recorded
+    return BandResponse(rates, in_band, np.tile(flux, (len(area), 1, 1)), stated, response.map_area)
 
 
 class Cutouts(NamedTuple):
@@ -59,6 +107,22 @@ class Cutouts(NamedTuple):
     def others(self) -> FloatArray:
         """The expected counts of all but the target; never zero."""
         return self.diffuse + self.neighbours + 1e-30
+
+
+def totals(group: IntArray, values: FloatArray, groups: int) -> FloatArray:
+    """Return the sums over each group of the rows of an array."""
+    sums = np.zeros((groups, *values.shape[1:]))
+    if values.size:
+        flat = np.ascontiguousarray(values, float).reshape(len(group), -1)
+        _add_rows(np.ascontiguousarray(group, np.int64), flat, sums.reshape(groups, -1))
+    return sums
+
+
+@jit
+def _add_rows(group: IntArray, values: FloatArray, sums: FloatArray) -> None:
+    for row in range(len(group)):
+        for column in range(values.shape[1]):
+            sums[group[row], column] += values[row, column]
 
 
 def cut_out(sky: Sky, rows: IntArray, *, skip: IntArray | None = None, blur: float = 0.0) -> Cutouts:

@@ -18,11 +18,11 @@ from xsifter._common.columns import CHANGE_COLUMNS, EPOCH_COLUMNS, VISIT_COLUMNS
 from xsifter._plumbing.arrays import FloatArray, IntArray, join, select
 from xsifter._stages.layout.exposure import LEAST_COVERAGE
 from xsifter._stages.measuring.catalogue import measured_columns
-from xsifter._stages.measuring.cutouts import Cutouts, cut_out
+from xsifter._stages.measuring.cutouts import Cutouts, cut_out, totals
 from xsifter._stages.measuring.forced import in_data_set
 from xsifter._stages.measuring.measurement import CONFIDENCE, in_chunks, likeliest_factors
 from xsifter._stages.measuring.sources import MeasuredSources
-from xsifter._stages.measuring.spectrum_fit import fit_spectra, totals
+from xsifter._stages.measuring.spectrum_fit import fit_spectra
 from xsifter._stages.modelling.model import piled_up
 from xsifter._stages.modelling.sky import DataSetModel, Sky
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._stages.layout.field import Field
-from xsifter._stages.measuring.cutouts import Cutouts
-from xsifter._stages.measuring.spectrum_fit import band_response, fit_spectra
+from xsifter._stages.measuring.cutouts import Cutouts, band_response
+from xsifter._stages.measuring.spectrum_fit import fit_spectra
 
 
 def fluence_per_count(

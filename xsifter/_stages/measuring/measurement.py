@@ -18,8 +18,8 @@ import numpy as np
 from xsifter._plumbing.arrays import FloatArray, IntArray, Record, join, select
 from xsifter._plumbing.jit import jit
 from xsifter._plumbing.threads import chunks, thread_map
-from xsifter._stages.measuring.cutouts import Cutouts, cut_out
-from xsifter._stages.measuring.spectrum_fit import fit_spectra, totals
+from xsifter._stages.measuring.cutouts import Cutouts, cut_out, totals
+from xsifter._stages.measuring.spectrum_fit import fit_spectra
 from xsifter._stages.modelling.sky import Sky
 from xsifter.pmf.filter import maximum_likelihood_fluxes
 

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from xsifter._common.flags import Flag
+from xsifter._common.pointing import GAUSSIAN_95
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.threads import each_row
 from xsifter._stages.cleaning.artefacts import Artefacts
 from xsifter._stages.filtering.significance import Significance, significance
-from xsifter._stages.fitting.point_fit import GAUSSIAN_95, fit_source, position_error
+from xsifter._stages.fitting.point_fit import fit_source, position_error
 from xsifter._stages.fitting.point_search import EXTENDED_SIGMA, Extent, PointSearch
 from xsifter._stages.measuring.apertures import aperture_radii, apertures, enclosed_fractions, psf_shapes
 from xsifter._stages.measuring.cutouts import cut_out_extended, live_times
