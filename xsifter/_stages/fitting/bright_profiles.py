@@ -18,7 +18,15 @@ from xsifter._stages.fitting.point_fit import BRIGHT_COUNTS, PointFit, fit_sourc
 from xsifter._stages.layout.field import Field
 from xsifter._stages.layout.frame import CELL
 from xsifter._stages.layout.photons import Points, points_within
-from xsifter._stages.modelling.model import PROFILE_STEPS, Model, add_source, cell_at, densities, seconds_at
+from xsifter._stages.modelling.model import (
+    PROFILE_STEPS,
+    Model,
+    add_source,
+    cell_at,
+    densities,
+    seconds_at,
+    seconds_at_each,
+)
 from xsifter._stages.modelling.sky import Sky
 from xsifter.pmf.filter import excess_sigma
 
@@ -156,7 +164,7 @@ def _fit_profile(field: Field, model: Model, n: int) -> None:
     sources.profile[n] = 1
     for channel in range(channels):
         add_source(psfs, sources, n, Points(grid_x, grid_y, np.full(len(psf), channel), psf), psf)
-    psf *= samples.area * scale**2 * model.maps.seconds[field.frame.cell_of(grid_x, grid_y)]
+    psf *= samples.area * scale**2 * seconds_at_each(model, grid_x, grid_y)
     expected = np.bincount(samples.ring, psf, len(edges) - 1)
 
     near = points_within(field.photons, lib_x, lib_y, half * scale * (1 - 1e-9))

@@ -9,10 +9,16 @@ import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.jit import jit
-from xsifter._stages.fitting.point_fit import fit_source, gather_fit_data, source_density
-from xsifter._stages.layout.exposure import LEAST_COVERAGE
+from xsifter._stages.fitting.point_fit import fit_source, gather_fit_data, is_searched, source_density
 from xsifter._stages.layout.photons import Points, points_within
-from xsifter._stages.modelling.model import add_source, cell_at, densities, has_crater, piled_up, sources_near
+from xsifter._stages.modelling.model import (
+    add_source,
+    densities,
+    has_crater,
+    piled_up,
+    seconds_at_each,
+    sources_near,
+)
 from xsifter._stages.modelling.sky import DataSetModel, DataSetViews, Sky, SourcePositions
 
 CLOSEST_PAIR = 1.5
@@ -93,18 +99,16 @@ def is_separate(sky: Sky, n: int, radius: float) -> bool:
 
 @jit
 def _is_separate(views: DataSetViews, n: int, radius: float) -> bool:
-    searched = False
     for view in views:
         sources = view.model.sources
         if sources.stamp[n] >= 0:
             lib_x, lib_y = sources.lib_x[n], sources.lib_y[n]
-            searched |= view.coverage[cell_at(view.coverage, lib_x, lib_y)] >= LEAST_COVERAGE
             for k in sources_near(view.model.source_index, lib_x, lib_x, lib_y, lib_y):
                 if sources.alive[k] and k != n:
                     reach = max(radius / view.pixel, CRATER_RADIUS * has_crater(sources, k))
                     if (sources.lib_x[k] - lib_x) ** 2 + (sources.lib_y[k] - lib_y) ** 2 < reach**2:
                         return False
-    return searched
+    return is_searched(views, n)
 
 
 def crater_radii(sky: Sky) -> FloatArray:
@@ -137,7 +141,7 @@ class CircleLikelihood:
         offsets = np.arange(-radius + step / 2, radius, step)
         j, i = np.nonzero(offsets**2 + offsets[:, None] ** 2 <= radius**2)
         lib_xs, lib_ys, channels = lib_x + offsets[i], lib_y + offsets[j], model.sources.rate.shape[1]
-        area = model.maps.seconds[data_set.field.frame.cell_of(lib_xs, lib_ys)] * np.float64(step**2)
+        area = seconds_at_each(model, lib_xs, lib_ys) * step**2
         lib_xs, lib_ys, area = (np.tile(column, channels) for column in (lib_xs, lib_ys, area))
         self.grid = Points(lib_xs, lib_ys, np.repeat(np.arange(channels), len(i)), area)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.jit import jit
+from xsifter._stages.layout.exposure import LEAST_COVERAGE
 from xsifter._stages.layout.frame import CELL
 from xsifter._stages.layout.photons import Points, photons_within, select_points
 from xsifter._stages.layout.stamps import psf_at
@@ -116,18 +117,19 @@ def _add_data_set(
                 data.psf[0, base + c, margin + y, margin + x] = stamps[stamp, c, y, x]
 
     # The exposure and its gradient are summed over the core, weighted by the PSF.
+    step = scale / 2 if len(model.edges.factor) else float(CELL)
     for y in range(-core, core + 1):
         for x in range(-core, core + 1):
             if x * x + y * y <= core * core:
                 at_x, at_y = lib_x + x * scale, lib_y + y * scale
                 live = seconds_at(model, at_x, at_y)
-                along_x = seconds_at(model, at_x + CELL, at_y) - seconds_at(model, at_x - CELL, at_y)
-                along_y = seconds_at(model, at_x, at_y + CELL) - seconds_at(model, at_x, at_y - CELL)
+                along_x = seconds_at(model, at_x + step, at_y) - seconds_at(model, at_x - step, at_y)
+                along_y = seconds_at(model, at_x, at_y + step) - seconds_at(model, at_x, at_y - step)
                 for c in range(channels):
                     fraction = stamps[stamp, c, half + y, half + x]  # a profile averages to 1 over the core
                     data.seconds[base + c, 0] += fraction * live
-                    data.seconds[base + c, 1] += fraction * (along_x * xx + along_y * yx) / (2 * CELL)
-                    data.seconds[base + c, 2] += fraction * (along_x * xy + along_y * yy) / (2 * CELL)
+                    data.seconds[base + c, 1] += fraction * (along_x * xx + along_y * yx) / (2 * step)
+                    data.seconds[base + c, 2] += fraction * (along_x * xy + along_y * yy) / (2 * step)
 
     # How energies are distributed within each channel: for the background, and for a source, averaged over
     # the trial spectra.
@@ -208,6 +210,9 @@ BRIGHT_COUNTS = 100.0
 """With fewer counts in a data set, a source shows no departure from the PSF that would matter."""
 MAX_MOVE = 1.5  # in r50: further away, the photons gathered for the fit no longer cover the source
 SMOOTH_COUNTS = 25.0  # with more counts, ln L has a single maximum in position and is parabolic near it
+# At a sharp edge a move changes the exposure, and so the rate, which moves the source again. The fit is
+# repeated until the expected counts change by less than this fraction of their error.
+EDGE_CHANGE, EDGE_PASSES = 0.2, 8
 VARIABLE_SIGMA = 3.0  # a source varies if free rates fit all its data sets better by this significance
 VARIABLE_LNL = 9.0  # or if they fit one data set better by this Δ ln L
 
@@ -230,14 +235,31 @@ def fit_source(sky: Sky, n: int, *, move: bool = True) -> PointFit:
 
 @jit
 def _fit_source(views: DataSetViews, places: SourcePositions, n: int, may_move: bool) -> PointFit:
-    data = gather_fit_data(views, places, n, 0.0)
-    lib_dx, lib_dy, best, r50, density = 0.0, 0.0, 0.0, places.r50[n], np.empty(len(data.others))
-    source_density(data, lib_dx, lib_dy, density)
-    counts = _fit_rates(data, data.others_by_energy, density) if may_move else 0.0
-    if counts > 0:
-        best, lib_dx, lib_dy = _fit_position(data, r50, counts, density)
-        move_source(views, places, n, places.lib_x[n] + lib_dx, places.lib_y[n] + lib_dy)
+    for attempt in range(EDGE_PASSES + 1):
+        data = gather_fit_data(views, places, n, 0.0)
+        lib_dx, lib_dy, best, r50, density = 0.0, 0.0, 0.0, places.r50[n], np.empty(len(data.others))
         source_density(data, lib_dx, lib_dy, density)
+        counts = (
+            _fit_rates(data, data.others_by_energy, density) if may_move and attempt < EDGE_PASSES else 0.0
+        )
+        if counts <= 0:
+            break
+        best, lib_dx, lib_dy = _fit_position(data, r50, counts, density)
+        lib_x, lib_y, was_searched = places.lib_x[n], places.lib_y[n], is_searched(views, n)
+        for _ in range(EDGE_PASSES):  # A source that left the searched area would be lost, so hold it back.
+            move_source(views, places, n, lib_x + lib_dx, lib_y + lib_dy)
+            if not was_searched or is_searched(views, n):
+                break
+            lib_dx, lib_dy, best = lib_dx / 2, lib_dy / 2, 0.0
+        else:
+            lib_dx, lib_dy = 0.0, 0.0
+            move_source(views, places, n, lib_x, lib_y)
+        source_density(data, lib_dx, lib_dy, density)
+        change = 0.0
+        for group in range(len(data.rate)):
+            change += data.rate[group] * (data.seconds[group, 1] * lib_dx + data.seconds[group, 2] * lib_dy)
+        if counts < SMOOTH_COUNTS or abs(change) < EDGE_CHANGE * math.sqrt(counts):
+            break
     # The photons' energies improve the position, but the counts must not depend on an assumed spectrum.
     counts = _fit_rates(data, data.others, density)
     group, most_counts = 0, 0.0
@@ -254,6 +276,17 @@ def _fit_source(views: DataSetViews, places: SourcePositions, n: int, may_move: 
     return PointFit(
         max(best, log_likelihood(data, data.others, lib_dx, lib_dy, density)), counts, most_counts
     )
+
+
+@jit
+def is_searched(views: DataSetViews, n: int) -> bool:
+    """Return whether source `n` lies where some data set is exposed well enough to be searched."""
+    for view in views:
+        sources = view.model.sources
+        cell = cell_at(view.coverage, sources.lib_x[n], sources.lib_y[n])
+        if sources.stamp[n] >= 0 and view.coverage[cell] >= LEAST_COVERAGE:
+            return True
+    return False
 
 
 @jit

@@ -152,6 +152,15 @@ def seconds_at(model: Model, lib_x: float, lib_y: float) -> float:
 
 
 @jit
+def seconds_at_each(model: Model, lib_x: FloatArray, lib_y: FloatArray) -> FloatArray:
+    """Return `seconds_at` for each of some positions."""
+    seconds = np.empty(len(lib_x))
+    for k in range(len(lib_x)):
+        seconds[k] = seconds_at(model, lib_x[k], lib_y[k])
+    return seconds
+
+
+@jit
 def has_crater(sources: Sources, n: int) -> bool:
     """Return whether pile-up has removed the centre of source `n`, which leaves a crater."""
     return sources.profile[n, 0] < CRATER_PROFILE

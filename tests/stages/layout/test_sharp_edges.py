@@ -1,0 +1,45 @@
+"""Rates where the exposure changes within a few pixels."""
+
+import numpy as np
+import pytest
+
+import xsifter
+from calibration_store import open_store
+from xsifter._stages.layout.field import lay_out
+from xsifter._stages.modelling.background import first_model
+from xsifter._stages.modelling.model import seconds_at_each
+from xsifter._stages.reading import read_observation
+from xsifter.simulation import Source, simulate
+
+SET_UP = {"aimpoint": "S", "ccds": [7], "frame_time": 0.44104, "roll": 0.0}
+LIVE = 0.4 / 0.44104
+
+
+def test_the_live_time_steps_at_the_border_of_a_strip(tmp_path):
+    path = simulate(exposure=1000, background=300, **SET_UP).write(tmp_path)
+    field = lay_out(read_observation(f"{path}[y=4130.3:4133.3]"), open_store())
+    y = np.array([4129.0, 4130.3, 4131.8, 4133.3, 4134.6])
+    x = np.linspace(4050, 4150, 60)[:, None]
+    lib_x, lib_y = field.frame.from_sky(*np.broadcast_arrays(x, y))
+    seconds = seconds_at_each(first_model(field), lib_x.ravel(), lib_y.ravel()).reshape(lib_x.shape)
+    assert seconds.mean(axis=0) / (1000 * LIVE) == pytest.approx([0, 0.5, 1, 0.5, 0], abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::xsifter.XSifterWarning")
+@pytest.mark.parametrize(
+    ("cut", "dither"), [("y=4128:4133", {}), ("chipy=1:1024,chipx=1:180", {"dither": "none"})]
+)
+def test_rates_hold_in_a_strip_and_at_an_edge_without_dither(tmp_path, cut, dither):
+    along = np.arange(-5, 6) * 31.3
+    pixels = np.column_stack([4100 + along, np.full(11, 4130.4)])
+    if dither:
+        blank = simulate(exposure=100, **SET_UP, **dither).observation
+        focal = blank.chips[0].to_focal @ np.array([np.linspace(177.5, 180, 11), 510 + along, np.ones(11)])
+        pixels = np.transpose(blank.pointing.focal_to_sky(*focal))
+    sky = [Source(counts=500, pixel=tuple(pixel)) for pixel in pixels]
+    path = simulate(exposure=30_000, sources=sky, seed=8, **SET_UP, **dither).write(tmp_path)
+    rows = xsifter.detect(f"{path}[{cut}]", transients=False).sources
+    ratio = np.asarray(rows["NET_RATE"][rows["NET_COUNTS"] > 30]) * 30_000 * LIVE / 500
+    assert len(ratio) == 11
+    assert ratio.mean() == pytest.approx(1, abs=0.07) and ratio.std() < 0.12
