@@ -1,4 +1,4 @@
-"""From what the user names to the visits of one stack."""
+"""From what the user names to the data sets of one stack."""
 
 from __future__ import annotations
 
@@ -30,13 +30,13 @@ log = logging.getLogger("xsifter")
 
 
 class Inputs(NamedTuple):
-    """The visits to search."""
+    """The data sets to search."""
 
-    visits: list[Observation]
+    data_sets: list[Observation]
     notes: list[str]
-    """Warnings about the choice of visits."""
+    """Warnings about the choice of data sets."""
     files: list[InputFiles]
-    """All that was read, for the visits that were left out too."""
+    """All that was read, for the data sets that were left out too."""
 
 
 def is_several(inputs: Any) -> bool:
@@ -88,59 +88,56 @@ def read_one(input: Any, settings: Settings) -> Inputs:
 
 
 def read_stack(inputs: Any, settings: Settings) -> Inputs:
-    """Return every visit that some inputs hold, each once and in order of date."""
+    """Return every data set that some inputs hold, each once and in order of date."""
     inputs = resolved(inputs if is_several(inputs) else [inputs])
     if not inputs:
         raise InputError("there is nothing to stack; give at least one observation")
-    visits: list[Observation] = []
+    data_sets: list[Observation] = []
     notes, files = [], []
     for number, input in enumerate(inputs):
         log.info("Reading input %d of %d", number + 1, len(inputs), extra={"progress": (number, len(inputs))})
         for new in read_visits(input, roll=settings.roll, pointing=settings.pointing):
             files.append(new.read_from)
-            if visits and new.camera != visits[0].camera:
+            if data_sets and new.camera != data_sets[0].camera:
                 raise InputError(
-                    f"{new.name} was taken with {new.camera.description} and {visits[0].name} with "
-                    f"{visits[0].camera.description}, which cannot be stacked; stack each camera's apart"
+                    f"{new.name} was taken with {new.camera.description} and {data_sets[0].name} with "
+                    f"{data_sets[0].camera.description}, which cannot be stacked; stack each camera's apart"
                 )
-            visits = with_visit(visits, new, notes)
-    if any(len(visit.events) for visit in visits):  # Exposure without events would dim every source.
+            data_sets = with_visit(data_sets, new, notes)
+    if any(len(one.events) for one in data_sets):  # Exposure without events would dim every source.
         notes += [
-            f"{one.name} holds no usable events, and is left out." for one in visits if not len(one.events)
+            f"{one.name} holds no usable events, and is left out." for one in data_sets if not len(one.events)
         ]
-        visits = [visit for visit in visits if len(visit.events)]
-    visits = _labelled(sorted(visits, key=lambda visit: 0 if math.isnan(visit.date) else visit.date))
-    _require_overlap(visits)
-    return Inputs(visits, notes, files)
+        data_sets = [one for one in data_sets if len(one.events)]
+    data_sets = _labelled(sorted(data_sets, key=lambda one: 0 if math.isnan(one.date) else one.date))
+    _require_overlap(data_sets)
+    return Inputs(data_sets, notes, files)
 
 
-def _labelled(visits: Sequence[Observation]) -> list[Observation]:
-    """Give each visit an ``OBS_ID`` of its own: its number in the stack if it has none, or a suffix."""
-    labels = [visit.label or str(number) for number, visit in enumerate(visits, 1)]
+def _labelled(data_sets: Sequence[Observation]) -> list[Observation]:
+    """Give each data set an ``OBS_ID`` of its own: its number in the stack if it has none, or a suffix."""
+    labels = [one.label or str(number) for number, one in enumerate(data_sets, 1)]
     times, seen, labelled = Counter(labels), Counter[str](), []
-    for visit, label in zip(visits, labels, strict=True):
+    for one, label in zip(data_sets, labels, strict=True):
         seen[label] += 1
         label = label if times[label] == 1 else f"{label}-{seen[label]}"
-        labelled.append(
-            visit if label == visit.label else replace(visit, header={**visit.header, "OBS_ID": label})
-        )
+        labelled.append(one if label == one.label else replace(one, header={**one.header, "OBS_ID": label}))
     return labelled
 
 
-def _require_overlap(visits: Sequence[Observation]) -> None:
-    """Raise unless every visit is tied to the longest by a chain of overlaps."""
-    chips = [unit_vectors(sky_outlines(visit)) for visit in visits]
-    longest = max(range(len(visits)), key=lambda n: intervals.length(visits[n].good_times))
-    joined, apart = [longest], [n for n in range(len(visits)) if n != longest]
+def _require_overlap(data_sets: Sequence[Observation]) -> None:
+    """Raise unless every data set is tied to the longest by a chain of overlaps."""
+    chips = [unit_vectors(sky_outlines(one)) for one in data_sets]
+    longest = max(range(len(data_sets)), key=lambda n: intervals.length(data_sets[n].good_times))
+    joined, apart = [longest], [n for n in range(len(data_sets)) if n != longest]
     for n in joined:  # which grows meanwhile
         near = [k for k in apart if polygons_overlap(chips[n][:, None], chips[k]).any()]
         joined += near
         apart = [k for k in apart if k not in near]
     if apart:
-        names = ", ".join(
-            f"{visits[n].name} (ObsID {visits[n].label})" for n in apart[:5]
-        ) + " and others" * (len(apart) > 5)
+        names = [f"{data_sets[n].name} (ObsID {data_sets[n].label})" for n in (longest, *apart[:5])]
+        others = ", ".join(names[1:]) + " and others" * (len(apart) > 5)
         raise InputError(
-            f"{names}: no overlap with the field of {visits[longest].name} (ObsID {visits[longest].label}); "
+            f"{others}: no overlap with the field of {names[0]}; "
             "stack each field on its own, as `xsifter batch --stack` does"
         )

@@ -46,7 +46,7 @@ def exposed(visit, frame):
     ],
 )
 def test_pieces_add_up_to_the_whole(whole, cuts, count):
-    visits, truth = read_stack(pieces(whole, cuts), Settings()).visits, read_observation(whole)
+    visits, truth = read_stack(pieces(whole, cuts), Settings()).data_sets, read_observation(whole)
     frame = LibraryFrame.around(truth, 0.0)
     assert len(visits) == count
     assert np.array_equal(np.sort(np.concatenate([one.events.x for one in visits])), np.sort(truth.events.x))
