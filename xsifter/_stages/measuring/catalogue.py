@@ -61,7 +61,7 @@ def source_table(sky: Sky, rows: MeasuredSources) -> tuple[Table, IntArray]:
     flags = (rows.flags | flags).astype(np.int32)
     counts, variance, searched = measurement.channel_counts, measurement.channel_variance, np.diff(sky.edges)
     diffuse, neighbours, _ = measurement.densities.T
-    counting, structure, psf = measurement.errors.T
+    counting, structure, psf, _ = measurement.errors.T
     background_error = np.hypot(diffuse * np.hypot(counting, structure), neighbours * psf) / (
         diffuse + neighbours
     )

@@ -31,6 +31,9 @@ RINGS, RINGS_PER_OCTAVE = 16, 2
 OBSERVED, SIGNAL, DIFFUSE, NEIGHBOURS = range(4)
 # Counts/s for 1 erg/s/cm², roughly. It only weights a data set that has no effective area against the others.
 NOMINAL_RATE = 1e11
+# In half-power radii: how well an image is placed against a sharp edge, given the errors of its position, of
+# the PSF's shape and of the edge.
+EDGE_PLACEMENT = 0.2
 BANDS = np.array(
     [0.1, 0.284, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.05, 1.25, 1.6, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 12.0]
 )
@@ -101,7 +104,10 @@ class Cutouts(NamedTuple):
     densities: FloatArray
     """Of the background, the other sources and the target at a rate of 1, weighted by the target's image."""
     errors: FloatArray
-    """Fractional errors: of the background from counting and from structure, and of the other sources."""
+    """Fractional errors: of the background from counting and from structure, and of the other sources.
+
+    The last column is that of `seconds`, at a sharp edge.
+    """
 
     @property
     def others(self) -> FloatArray:
@@ -148,6 +154,10 @@ def cut_out(sky: Sky, rows: IntArray, *, skip: IntArray | None = None, blur: flo
             cores = np.minimum(wider, images.shape[-1] // 2 - 1)
         _bin_points(model, data_set.photons, field.spectrum, own, images, cores, skip[target], cells, means)
         parts.append(_parts(sky, data_set, target, (lib_x, lib_y, stamp), cells, means, seconds[target]))
+        if len(model.edges.factor):
+            steps = EDGE_PLACEMENT * np.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
+            right, left, up, down = (_live_times(model, field.spectrum, own, *step) for step in steps)
+            parts[-1].errors[:, 3] = np.hypot(right - left, up - down) / (2 * seconds[target])
     return join(parts)
 
 
@@ -226,7 +236,7 @@ def _parts(
         np.eye(len(sky.edges) - 1, dtype=bool)[data_set.stack_channel_of_bin], [(0, spare), (0, 0)]
     )
     counting = np.sqrt(np.sum(maps.variance[:, *cell].T * level**2, axis=1)) / (level.sum(axis=1) + 1e-30)
-    errors = np.broadcast_arrays(counting, maps.roughness[cell], field.observation.camera.psf_error)
+    errors = np.broadcast_arrays(counting, maps.roughness[cell], field.observation.camera.psf_error, 0.0)
     observed, signal, diffuse, neighbours = cells.swapaxes(0, 1)
     return Cutouts(
         target,
@@ -245,21 +255,23 @@ def _parts(
 
 def live_times(data_set: DataSetModel, rows: IntArray) -> FloatArray:
     """Return the live time at some rows of the sky, weighted by the PSF; 0 outside the data set."""
-    return _live_times(data_set.model, data_set.field.spectrum, np.asarray(rows, np.int64))
+    return _live_times(data_set.model, data_set.field.spectrum, np.asarray(rows, np.int64), 0.0, 0.0)
 
 
 @jit
-def _live_times(model: Model, spectrum: FloatArray, rows: IntArray) -> FloatArray:
+def _live_times(model: Model, spectrum: FloatArray, rows: IntArray, dx: float, dy: float) -> FloatArray:
+    """Return `live_times` with the sources moved by ``(dx, dy)`` half-power radii."""
     sources, psfs, seconds = model.sources, model.psfs, np.zeros(len(rows))
     for row, n in enumerate(rows):
         stamp, half, total = sources.stamp[n], psfs.model.shape[3] // 2, 0.0
         if stamp < 0:
             continue
         core, scale = psfs.core[stamp], psfs.scale[stamp]
+        lib_x, lib_y = sources.lib_x[n] + dx * psfs.r50[stamp], sources.lib_y[n] + dy * psfs.r50[stamp]
         for y in range(-core, core + 1):
             for x in range(-core, core + 1):
                 if x * x + y * y <= core * core:
-                    live = seconds_at(model, sources.lib_x[n] + x * scale, sources.lib_y[n] + y * scale)
+                    live = seconds_at(model, lib_x + x * scale, lib_y + y * scale)
                     for c in range(len(spectrum)):
                         weight = spectrum[c] * psfs.model[stamp, c, half + y, half + x]
                         seconds[row], total = seconds[row] + weight * live, total + weight

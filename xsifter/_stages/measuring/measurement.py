@@ -242,9 +242,15 @@ def _likeliest(
     information, diffuse, neighbours = (
         np.einsum("pjr,pjr->p", weight, cells) for cells in (signal, cutouts.diffuse, cutouts.neighbours)
     )
-    # The counting errors of the parts' backgrounds are independent. The other two repeat in every part.
-    counting, structure, psf = cutouts.errors.T * [diffuse, diffuse, neighbours]
-    information, *bias = totals(group, np.transpose([information, counting**2, structure, psf]), groups).T
+    # The errors of the parts' background counts and live times are independent. The other two repeat in each.
+    counting, structure, psf, live = cutouts.errors.T * [
+        diffuse,
+        diffuse,
+        neighbours,
+        information * best[group],
+    ]
+    terms = np.transpose([information, counting**2 + live**2, structure, psf])
+    information, *bias = totals(group, terms, groups).T
     information = np.maximum(information, 1e-100)
     return best, information**-0.5, np.sqrt(bias[0] + bias[1] ** 2 + bias[2] ** 2) / information
 
