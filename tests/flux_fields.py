@@ -17,7 +17,7 @@ PLACES = [(u, v) for u in np.linspace(0.7, 7.3, 14) for v in np.linspace(0.7, 7.
 
 
 def visit(flux, *, photon_index=1.7, nh=3e20, settings=None, **options):
-    """Return a data set with a source at each of `PLACES`, and the truth. The background is a blank field's."""
+    """Return a data set with sources at `PLACES`, and the truth. It has a blank field's background."""
     options = {"ccds": [3], "exposure": 30_000, "streaks": False, **options}
     sources = [Source(flux=flux, offset=place, photon_index=photon_index, nh=nh) for place in PLACES]
     simulation, settings = simulate(sources=sources, **options), settings or Settings()

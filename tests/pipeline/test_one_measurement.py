@@ -30,7 +30,7 @@ def random_stack(seed):
         Source(flux=10 ** rng.uniform(-15, -12.5), position=place, photon_index=index, nh=nh)
         for place, (index, nh) in zip(places, spectra, strict=True)
     ]
-    sources.append(Source(counts=600, position=position(0, 0), extent=8))
+    sources.append(Source(counts=600, position=position(0, 0), radius=8))
     options = [{"date": rng.uniform(2001, 2025), "roll": rng.uniform(0, 360)} for _ in range(3)]
     return [visit(3 * seed + n, sources, exposure=12_000, **own).hdus for n, own in enumerate(options)]
 
