@@ -37,7 +37,7 @@ reference = next(iter(lists.values()))
 for name, sources in lists.items():
     tree = KDTree(np.column_stack([sources["X"], sources["Y"]]))
     distance, nearest = tree.query(np.column_stack([reference["X"], reference["Y"]]))
-    same = distance * 0.492 < np.maximum(reference["POS_ERR"], 1)
+    same = distance * 0.492 < np.maximum(reference["POS_ERR_STAT"], 1)
     secure = reference["SIGMA"] > SECURE
     ratio = np.array(sources["SIGMA"][nearest] / reference["SIGMA"])[same]
     print(

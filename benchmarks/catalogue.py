@@ -69,7 +69,9 @@ def xmm() -> None:
         east = (rows["RA"].data[:, None] - other["RA"].data) * np.cos(np.radians(other["DEC"].data))
         apart = np.hypot(east, rows["DEC"].data[:, None] - other["DEC"].data) * 3600
         matched, strong = apart.min(axis=1) < 15, rows["SIGMA"] > 7
-        agree = apart.min(axis=1) <= np.hypot(rows["POS_ERR"], other["POS_ERR"][apart.argmin(axis=1)])
+        agree = apart.min(axis=1) <= np.hypot(
+            rows["POS_ERR_STAT"], other["POS_ERR_STAT"][apart.argmin(axis=1)]
+        )
         print(
             f"{matched[strong].sum()} of {strong.sum()} sources above 7σ are found in {file.name}, "
             f"{agree[strong].sum()} within the joint 95% radius; of all {matched.sum()} pairs, {agree.sum()}"

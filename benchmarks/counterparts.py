@@ -42,7 +42,7 @@ def ideal_miss(sources: Table, truth: Table, listed: np.ndarray) -> float:
     rows = sources[sources["CLEAN"] & np.isin(truth_of(sources, truth), listed)]
     own = truth[truth_of(rows, truth)]
     offsets = [
-        np.average(rows[axis] - own[axis.lower()], weights=rows["POS_ERR"].data ** -2) for axis in "XY"
+        np.average(rows[axis] - own[axis.lower()], weights=rows["POS_ERR_STAT"].data ** -2) for axis in "XY"
     ]
     return float(np.hypot(*offsets)) * 0.492
 

@@ -32,11 +32,21 @@ def ray_traced():
         east = (sources["RA"].data[:, None] - bright["ra"].data) * np.cos(np.radians(bright["dec"].data))
         arcsec = 3600 * np.hypot(east, sources["DEC"].data[:, None] - bright["dec"].data)
         rows = sources[arcsec.argmin(axis=0)]
-        found = arcsec.min(axis=0) < 2 + rows["POS_ERR"]
+        found = arcsec.min(axis=0) < 2 + rows["POS_ERR_STAT"]
         print(
             f"Visit {number}, {found.sum()} of {len(bright)} sources:",
             summary(rows[found], bright["flux"][found]),
         )
+
+
+def forced():
+    folder = DATA / "simulated" / "stack"
+    truth = Table.read(folder / "truth.csv")
+    truth = truth[truth["kind"] == "steady"]
+    limits = xsifter.limit(sorted(folder.glob("visit-*")), truth["ra"], truth["dec"])
+    limits = limits[limits["OBS_ID"] == "all"]
+    seen = limits["COVERED"]
+    print(f"At {seen.sum()} true positions:", summary(limits[seen], truth["flux"][seen]))
 
 
 def exposures():
@@ -62,6 +72,6 @@ def simulated():
 
 
 if __name__ == "__main__":
-    for part in (ray_traced, exposures, simulated):
+    for part in (ray_traced, forced, exposures, simulated):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

@@ -56,7 +56,7 @@ def real() -> None:
         stack([f"{path}[time={a}:{b}]" for a, b in pairwise(edges)]).sources,
     )
     whole, pieces = whole[whole["CLEAN"]], pieces[pieces["CLEAN"]]
-    again = sum(apart(pieces, row["RA"], row["DEC"]).min() < max(row["POS_ERR"], 1) for row in whole)
+    again = sum(apart(pieces, row["RA"], row["DEC"]).min() < max(row["POS_ERR_STAT"], 1) for row in whole)
     print(f"Orion: {len(whole)} clean sources whole, {len(pieces)} in three pieces, {again} in both")
 
     cameras = sorted(DATA.glob("real/xmm-*/mos*"))

@@ -72,7 +72,7 @@ def measure(fields):
             for angle, burst in zip(angles, field.truth, strict=False):
                 for row in matches(tables[0], burst, MATCH_RADII[angle]):
                     miss = np.hypot(row["X"] - burst["x"], row["Y"] - burst["y"])
-                    covered[angle].append(miss * field.observation.pointing.pixel_size < row["POS_ERR"])
+                    covered[angle].append(miss * field.observation.pointing.pixel_size < row["POS_ERR_STAT"])
                 for method, table in zip(METHODS, tables, strict=True):
                     key = (
                         method,
@@ -80,7 +80,9 @@ def measure(fields):
                         0 if table is found.sources else duration,
                     )  # the image knows no time
                     trials[key].append((burst["photons"], len(matches(table, burst, MATCH_RADII[angle])) > 0))
-    print("Inside POS_ERR:", *(f"{np.mean(inside):.1%} at {angle}′" for angle, inside in covered.items()))
+    print(
+        "Inside POS_ERR_STAT:", *(f"{np.mean(inside):.1%} at {angle}′" for angle, inside in covered.items())
+    )
     needed = {key: half_point(*np.transpose(outcomes)) for key, outcomes in trials.items()}
     return {
         (method, angle): [needed.get((method, angle, d)) or needed[method, angle, 0] for d in DURATIONS]

@@ -40,6 +40,10 @@ def assert_kept(sample, folder):
         old, new = (Table.read(home / f"{stem}.fits", mask_invalid=False) for home in (sample, folder))
         but = _migrations.redefined_columns(stem, 2)
         new = new[np.isin(new["OBSERVATION"], [b"1", b"2"])]
+        # The stored POS_ERR left out the pointing's error, which is 1.22″ at 95% for ACIS.
+        old.rename_column("POS_ERR", "POS_ERR_STAT")
+        old["POS_ERR"] = new["POS_ERR"]
+        np.testing.assert_allclose(new["POS_ERR"], np.hypot(old["POS_ERR_STAT"], 1.224), rtol=1e-3)
         for name in set(old.colnames) - {"RANK", "BATCH_FALSE_ALARMS", *but}:
             np.testing.assert_array_equal(new[name], old[name], err_msg=name)
         assert set(new["TIMEREF"]) == {"LOCAL"}

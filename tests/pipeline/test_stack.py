@@ -17,7 +17,7 @@ unaligned = pytest.mark.filterwarnings("ignore:.*Too few sources are shared")
 def test_every_source_is_one_row_with_its_flux_and_place(stacked):
     rows = [nearest(stacked.sources, place) for place in PLACES]
     assert stacked.sources["CLEAN"].sum() == len(PLACES) + 2
-    assert sum(apart > row["POS_ERR"] for row, apart in rows) <= 2
+    assert sum(apart > row["POS_ERR_STAT"] for row, apart in rows) <= 2
     assert np.median([row["FLUX"] for row, _ in rows] / FLUXES) == pytest.approx(1, abs=0.1)
     assert all(row["EPOCH_FALSE_ALARMS"] > 0.01 for row, _ in rows)  # though the soft area fell fourfold
 

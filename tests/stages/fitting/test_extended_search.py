@@ -19,7 +19,7 @@ def cluster():
 def test_a_cluster_that_the_point_search_misses_is_found(cluster):
     assert nearest(detected(cluster), cluster.truth[:1])[1][0] > 100
     (wide, point), distance = nearest(detected(cluster, extended=True), cluster.truth)
-    assert distance[0] * 0.492 < 1.5 * wide["POS_ERR"] < 15
+    assert distance[0] * 0.492 < 1.5 * wide["POS_ERR_STAT"] < 15
     assert wide["FLAGS"] & Flag.EXTENDED
     assert wide["EXTENT"] == pytest.approx(20, rel=0.4)
     assert wide["NET_COUNTS"] == pytest.approx(130, rel=0.4)
@@ -60,7 +60,7 @@ def test_a_compact_bright_source_is_one_row_without_being_asked_for(radius, coun
     found = detected(simulation, false_alarms=0.1)
     rows, distance = nearest(found, simulation.truth)
     assert found["CLEAN"].sum() == 4
-    assert (distance * 0.492 < 2 * rows["POS_ERR"]).all()
+    assert (distance * 0.492 < 2 * rows["POS_ERR_STAT"]).all()
     np.testing.assert_allclose(rows["EXTENT"], radius, rtol=0.3)
     np.testing.assert_allclose(rows["NET_COUNTS"], counts, rtol=0.2)
     np.testing.assert_allclose(rows["APER_NET"][:, 2], counts, rtol=0.2)

@@ -22,7 +22,7 @@ def measured():
 
 def test_position_errors_hold_95_percent(measured):
     rows, distance, truth = measured
-    assert 0.89 < np.mean(distance * 0.492 <= rows["POS_ERR"]) < 0.995
+    assert 0.89 < np.mean(distance * 0.492 <= rows["POS_ERR_STAT"]) < 0.995
     assert np.std((rows["X"] - truth["x"]) / rows["X_ERR"]) == pytest.approx(1, abs=0.2)
 
 
