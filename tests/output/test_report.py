@@ -172,7 +172,7 @@ def test_sexagesimal_agrees_with_astropy_and_carries():
         ({"FLUX": 1.234e-14, "FLUX_LO": 1.03e-14, "FLUX_HI": 1.45e-14}, "1.23 ± 0.21 ×10⁻¹⁴"),
         ({"FLUX": 2.04e-15, "FLUX_LO": 1.3e-15, "FLUX_HI": 3.3e-15}, "2.0 +1.3 −0.7 ×10⁻¹⁵"),
         ({"FLUX": 3e-12, "FLUX_ERR": 1e-13, "FLAGS": Flag.PILED_UP}, "≳ 3.00 ± 0.10 ×10⁻¹²"),
-        ({"FLUX": 3e-12, "FLUX_ERR": np.nan, "FLAGS": Flag.GRATING}, "≳ 3e-12"),
+        ({"FLUX": 3e-12, "FLUX_ERR": np.nan, "FLAGS": Flag.PILED_UP}, "≳ 3e-12"),
         ({"FLUX": 2650.3, "FLUX_ERR": 4.2, "FLAGS": Flag.EDGE}, "2,650 ± 4"),
         ({"FLUX": np.nan, "FLUX_LO": np.nan, "FLUX_HI": np.nan}, ""),
     ],

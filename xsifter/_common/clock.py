@@ -46,7 +46,7 @@ def clock_of(header: Header) -> dict[str, str | float]:
 
 def is_plausible(mjd: float) -> bool:
     """Return whether an observation can have this date."""
-    return _YEARS[0] < _year(mjd) < _YEARS[1]
+    return _YEARS[0] < decimal_year(mjd) < _YEARS[1]
 
 
 def mjd_of_text(text: str) -> float:
@@ -66,7 +66,9 @@ def mid_exposure_year(header: Header, good_times: Sequence[FloatArray]) -> float
     """Return the decimal year at the mean of the good times, or NaN."""
     rows = np.concatenate([np.empty((0, 2)), *good_times])
     lengths = rows[:, 1] - rows[:, 0]
-    return _year(_mjd(header, float(rows.mean(axis=1) @ lengths / lengths.sum()) if lengths.any() else 0))
+    return decimal_year(
+        _mjd(header, float(rows.mean(axis=1) @ lengths / lengths.sum()) if lengths.any() else 0)
+    )
 
 
 def utc_strings(time: FloatArray, header: Header) -> np.ndarray:
@@ -118,7 +120,8 @@ def _mjd(header: Header, time: float) -> float:
     return mjd if is_plausible(mjd) else math.nan
 
 
-def _year(mjd: float) -> float:
+def decimal_year(mjd: float) -> float:
+    """Return an MJD in Julian years, such as 2018.3."""
     return 2000 + (mjd - _J2000) / 365.25
 
 

@@ -61,7 +61,7 @@ MEANINGS = {
     Flag.DIFFUSE: "could be a knot of the diffuse emission around it",
     Flag.BACKGROUND_FLARE: "overlaps a background flare",
     Flag.DISPERSED: "part of a spectrum that a grating dispersed",
-    Flag.GRATING: "seen through a grating: counts and fluxes are too low",
+    Flag.GRATING: "seen through a grating: counts are those of the zeroth order",
     Flag.MOVING: "part of the track of a moving body",
     Flag.SHARED_RISE: "its surroundings on the chip rose with it",
     Flag.CUT_OFF: "cut off by the visit's start or end: duration and fluence are lower limits",

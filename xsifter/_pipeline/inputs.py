@@ -93,7 +93,7 @@ def read_stack(inputs: Any, settings: Settings) -> Inputs:
     if not inputs:
         raise InputError("there is nothing to stack; give at least one observation")
     data_sets: list[Observation] = []
-    notes, files = [], []
+    notes, files = list[str](), []
     for number, input in enumerate(inputs):
         log.info("Reading input %d of %d", number + 1, len(inputs), extra={"progress": (number, len(inputs))})
         for new in read_visits(input, roll=settings.roll, pointing=settings.pointing):

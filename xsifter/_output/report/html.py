@@ -42,7 +42,7 @@ UNIT_SIGNS = {"ct": "", "ct / s": "s⁻¹", "deg": "°", "arcsec": "″", "arcmi
 UNIT_SIGNS |= {"erg / (s cm2)": "erg/s/cm²", "erg / cm2": "erg/cm²"}
 MATCH = {"MATCH_NAME": "", "MATCH_SEP": ".2f", "MATCH_PROB": ".2f"}
 LIKELY_MATCH = 0.5  # MATCH_PROB from which a row counts as matched
-TOO_LOW = Flag.PILED_UP | Flag.GRATING  # the flags of rows whose fluxes are underestimated
+TOO_LOW = Flag.PILED_UP  # the flag of rows whose fluxes are underestimated
 FLUX_MEASURES = ("FLUX", "PEAK_FLUX", "FLUENCE")  # the columns that those flags make too low
 SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 

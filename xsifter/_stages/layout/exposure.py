@@ -123,7 +123,9 @@ def exposure_map(
         unfiltered_cells += float(unfiltered.sum())
         if chip.sky is not None or dithered.is_steady:
             is_sharp[box] |= _at_steps(in_filter * unfiltered if dithered.is_steady else in_filter)
-        with_outages = sum(dithered.of(state) for state in states) if chip.outages else unfiltered
+        with_outages = (
+            np.sum([dithered.of(state) for state in states], axis=0) if chip.outages else unfiltered
+        )
         if void is not None:
             with_outages = with_outages * ~void[box]
         on = in_filter * with_outages
@@ -162,7 +164,7 @@ def _sharp_edges(
     row[j, i] = np.arange(len(j))
     side = FINE_STEPS + 3  # one more point on each side, for the smoothing
     lib_dy, lib_dx = (np.indices((side, side), np.float32).reshape(2, -1) - 1) * np.float32(CELL / FINE_STEPS)
-    fine = np.zeros((len(j), side**2), np.float32)
+    fine: FloatArray = np.zeros((len(j), side**2), np.float32)
     for dithered, chip, live_time, coverage in chips:
         rows, columns = dithered.box
         own = np.flatnonzero((j >= rows.start) & (j < rows.stop) & (i >= columns.start) & (i < columns.stop))

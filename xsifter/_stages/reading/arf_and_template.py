@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from xsifter._cameras.eventfile import Block, EventFile
-from xsifter._common.clock import USUAL_EPOCH, mid_exposure_year
+from xsifter._common.clock import DAY, USUAL_EPOCH, decimal_year, is_plausible, mjd_of_text
 from xsifter._common.pointing import Pointing, rotate
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
@@ -42,16 +42,17 @@ class Arf:
         """The decimal year, or NaN. A time that was given to ``mkarf`` goes before the observation's."""
         if self.is_exported:
             return self.table.number("EPOCH")
+        mjd = self.table.number("MJD_OBS", mjd_of_text(self.table.word("DATE-OBS")))
+        mjd = self.table.number("MJD-OBS", mjd)
         if forecast := _FORECAST.search(self._history):
-            return mid_exposure_year({"MJDREF": USUAL_EPOCH}, [float(forecast[1]) + np.array([[0.0, 1]])])
-        if not math.isnan(mjd := self.table.number("MJD-OBS", self.table.number("MJD_OBS"))):
-            return mid_exposure_year({"MJDREF": mjd}, [np.array([[0.0, 1]])])
-        return mid_exposure_year({"DATE-OBS": self.table.word("DATE-OBS")}, [])
+            mjd = USUAL_EPOCH + float(forecast[1]) / DAY
+        return decimal_year(mjd) if is_plausible(mjd) else math.nan
 
     def place(self, observation: Observation) -> ChipPlace:
         """Return the place that it is for. What it does not state is that of the observation's axis."""
         table, camera, chips = self.table, observation.camera, observation.chips
-        u = v = np.zeros(1)
+        u: FloatArray = np.zeros(1)
+        v: FloatArray = np.zeros(1)
         if (pixel := _SOURCE_PIXEL.search(self._history)) and not math.isnan(
             roll := table.number("ROLL_PNT")
         ):

@@ -188,7 +188,7 @@ def _tidy_columns(file: EventFile, camera: Camera) -> None:
     columns = file.events.columns
     accepted = camera.accepted(file)
     tidy = {"energy": camera.energy(file), "time": columns["time"].astype(float, copy=False)}
-    names = {name: name for name in ("x", "y", "pattern") if name in columns}
+    names: dict[str, str] = {name: name for name in ("x", "y", "pattern") if name in columns}
     if {"detx", "dety"} <= columns.keys():
         names |= {"detx": "detx", "dety": "dety"}
     if camera.ccd_column in columns:

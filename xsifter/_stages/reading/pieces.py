@@ -78,7 +78,9 @@ def _counted_once(small: Observation, large: Observation) -> tuple[list[Observat
 
 def _is_among(events: Events, others: Events) -> BoolArray:
     """Return which events are also in another list, with the very same time, position and energy."""
-    ours, theirs = (one.time + 1j * (one.x + np.pi * one.y + np.e * one.energy) for one in (events, others))
+    ours, theirs = (
+        one.time + 1j * (one.x + np.pi * one.y + np.sqrt(2) * one.energy) for one in (events, others)
+    )
     return np.isin(ours, theirs)
 
 
@@ -181,7 +183,7 @@ def _joined(small: Observation, large: Observation, shared: BoolArray) -> Observ
 
 def _in_frame_of(visit: Observation, owner: Observation, chip: Chip) -> Chip:
     """Return a chip of `owner` in the focal frame of another visit, whose pointing was fitted separately."""
-    u, v = rotate(*chip.to_focal[:, :2], visit.pointing.roll - owner.pointing.roll)
+    u, v = rotate(chip.to_focal[0, :2], chip.to_focal[1, :2], visit.pointing.roll - owner.pointing.roll)
     origin = visit.pointing.sky_to_focal(*owner.pointing.focal_to_sky(*chip.to_focal[:, 2]))
     return replace(chip, to_focal=np.column_stack([np.array([u, v]), origin]))
 
