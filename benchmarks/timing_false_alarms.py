@@ -49,8 +49,8 @@ def steady_field(seed):
 def followed(found, field):
     """Return the source table and the event lists of a survey's sources, in these events."""
     sources = found.sources.copy()
-    positions = field.frame.from_sky(np.asarray(sources["X"]), np.asarray(sources["Y"]))
-    return sources, search_variability([(field, found.model, *positions)], sources)
+    sky = found.sky.only(replace(found.sky.data_sets[0], field=field))
+    return sources, search_variability(sky, found.rows, sources)
 
 
 def redrawn(found, copies):

@@ -13,9 +13,8 @@ from scipy.spatial import KDTree
 
 from xsifter._common.flags import Flag
 from xsifter._common.settings import Settings
-from xsifter._pipeline.running import survey
+from xsifter._pipeline.running import search
 from xsifter._stages.reading import read_observation
-from xsifter._stages.timing.transients.tables import search_transients
 from xsifter.simulation import Source, simulate
 
 BACK_LIT = (5, 7)
@@ -84,8 +83,7 @@ def survival(fields=10):
         field = simulate(
             exposure=50_000, sources=sources, poisson=False, random_sources=100, afterglows=40, seed=seed
         )
-        found = survey(field.observation, SETTINGS)
-        table = search_transients(found.field, found.model, found.artefacts, found.sources, SETTINGS).table
+        table = search(field.observation, SETTINGS).transients
         for truth in field.truth:
             rows = table[
                 (np.hypot(table["X"] - truth["x"], table["Y"] - truth["y"]) < 6)

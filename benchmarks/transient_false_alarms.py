@@ -20,8 +20,7 @@ from xsifter._stages.cleaning.artefacts import find_artefacts
 from xsifter._stages.reading import read_observation
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.transients.search import TransientSearch
-from xsifter._stages.timing.transients.sub_exposures import sub_exposures
-from xsifter._stages.timing.transients.tables import search_transients
+from xsifter._stages.timing.transients.stacks import search_data_set, time_tables
 from xsifter.simulation import redraw_times, simulate
 
 BUDGETS = np.array([0.1, 1, 10])
@@ -78,6 +77,13 @@ def redrawn(found, seed):
     return replace(field, kept=artefacts.group < 0), artefacts
 
 
+def tables_in_time(found, settings, field=None, artefacts=None):
+    """Return a survey's tables of transients and sub-exposures, or those of a redrawn copy."""
+    sky = found.sky.only(replace(found.sky.data_sets[0], field=field or found.field))
+    part = search_data_set(sky, 0, artefacts or found.artefacts, found.rows, settings)
+    return time_tables(sky, found.rows, [part], settings)
+
+
 def within_budgets(table):
     return (np.asarray(table["FALSE_ALARMS"][table["CLEAN"]])[:, None] <= BUDGETS).sum(axis=0)
 
@@ -95,7 +101,7 @@ def check(fields=200):
     for seed in range(CHECK_SEEDS, CHECK_SEEDS + int(fields)):
         observation = steady_field(seed)
         found = survey(observation, SETTINGS)
-        table = search_transients(found.field, found.model, found.artefacts, found.sources, SETTINGS).table
+        table = tables_in_time(found, SETTINGS)["transients"]
         long = np.ptp(observation.chips[0].good_times) > 2e4
         kinds = [
             "all",
@@ -114,9 +120,7 @@ def redraw(path, copies=100):
     counts = 0
     for seed in range(CHECK_SEEDS, CHECK_SEEDS + int(copies)):
         field, artefacts = redrawn(found, seed)
-        counts += within_budgets(
-            search_transients(field, found.model, artefacts, found.sources, SETTINGS).table
-        )
+        counts += within_budgets(tables_in_time(found, SETTINGS, field, artefacts)["transients"])
     report(found.field.observation.name, counts, int(copies))
 
 
@@ -147,10 +151,8 @@ def pieces(fields=200):
     for seed in range(PIECE_SEEDS, PIECE_SEEDS + int(fields)):
         found = survey(steady_field(seed, sources=False), SETTINGS)
         for length in (100.0, 1000.0, 10_000.0):
-            settings = Settings(sub_exposure=length, false_alarms=BUDGETS[-1], threads=1)
-            counts[length] += within_budgets(
-                sub_exposures(found.field, found.model, found.artefacts, found.sources, settings)
-            )
+            settings = Settings(transients=False, sub_exposure=length, false_alarms=BUDGETS[-1], threads=1)
+            counts[length] += within_budgets(tables_in_time(found, settings)["sub_exposures"])
     for length, found_counts in counts.items():
         report(f"pieces of {length:g} s", found_counts, int(fields))
 

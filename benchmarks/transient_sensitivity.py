@@ -14,9 +14,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import minimize
 
 from xsifter._common.settings import Settings
-from xsifter._pipeline.running import survey
-from xsifter._stages.timing.transients.sub_exposures import sub_exposures
-from xsifter._stages.timing.transients.tables import search_transients
+from xsifter._pipeline.running import search
 from xsifter.simulation import Source, simulate
 
 EXPOSURE = 100_000.0
@@ -66,9 +64,8 @@ def measure(fields):
         for seed in range(duration, duration + fields):
             angles, sources = zip(*bursts(np.random.default_rng(seed), duration), strict=True)
             field = simulate(exposure=EXPOSURE, sources=sources, poisson=False, random_sources=300, seed=seed)
-            found = survey(field.observation, SETTINGS)
-            arguments = (found.field, found.model, found.artefacts, found.sources, SETTINGS)
-            tables = (search_transients(*arguments).table, sub_exposures(*arguments), found.sources)
+            found = search(field.observation, SETTINGS)
+            tables = (found.transients, found.sub_exposures, found.sources)
             for angle, burst in zip(angles, field.truth, strict=False):
                 for row in matches(tables[0], burst, MATCH_RADII[angle]):
                     miss = np.hypot(row["X"] - burst["x"], row["Y"] - burst["y"])

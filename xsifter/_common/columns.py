@@ -201,7 +201,7 @@ def _with_error(name: str, unit: str, text: str) -> dict[str, ColumnInfo]:
 
 TRANSIENT_COLUMNS = {
     "TRANSIENT": ColumnInfo("", "Row number, from 1: clean rows first, by FALSE_ALARMS"),
-    **_as_for_sources("RA", "DEC", "X", "Y", "POS_ERR"),
+    **_as_for_sources("RA", "DEC", "X", "Y", "POS_ERR", "POS_ERR_STAT"),
     "T_START": ColumnInfo("s", "Start, counted from MJDREF"),
     "T_STOP": ColumnInfo("s", "End, counted from MJDREF"),
     "T_PEAK": ColumnInfo("s", "Middle of the densest fifth of the photons"),
@@ -257,7 +257,7 @@ PIECE_COLUMNS = {
     "PIECE": ColumnInfo("", "Number of the sub-exposure, from 1"),
     "T_START": ColumnInfo("s", "Start of the sub-exposure, counted from MJDREF"),
     "T_STOP": ColumnInfo("s", "End of the sub-exposure"),
-    **_as_for_sources("RA", "DEC", "X", "Y", "POS_ERR", "SIGMA"),
+    **_as_for_sources("RA", "DEC", "X", "Y", "POS_ERR", "POS_ERR_STAT", "SIGMA"),
     "FALSE_ALARMS": ColumnInfo("", "Noise peaks this strong expected in all the sub-exposures"),
     "NET_COUNTS": ColumnInfo("ct", "Source counts in the sub-exposure, with wings"),
     "NET_COUNTS_ERR": SOURCE_COLUMNS["NET_COUNTS_ERR"],

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from xsifter._cameras.eventfile import InputFiles
 from xsifter._common.input_names import without_folders
@@ -26,10 +24,6 @@ from xsifter._stages.reading.observation import Observation
 if TYPE_CHECKING:
     from astropy.table import Table
     from numpy.typing import ArrayLike
-
-    from xsifter._plumbing.arrays import FloatArray
-    from xsifter._stages.layout.field import Field
-    from xsifter._stages.modelling.model import Model
 
 
 log = logging.getLogger("xsifter")
@@ -172,29 +166,28 @@ def search(
     visits: Observation | Sequence[Observation], settings: Settings, notes: Sequence[str] = ()
 ) -> Result:
     """Run every step that the settings ask for. A sequence of visits gets the tables of a stack too."""
-    from xsifter._stages.timing.transients.stacks import add_quiescence, join_visits, search_visit
+    from xsifter._stages.timing.transients.stacks import FoundInTime, search_data_set, time_tables
+    from xsifter._stages.timing.transients.tables import background_table
     from xsifter._stages.timing.variability.search import search_variability
 
     is_stack = not isinstance(visits, Observation)
     found = survey(visits, settings, epochs=is_stack)
     sky, sources = found.sky, found.sources
     log.info("Searching for dips and periods")
-    tracks = search_variability(_followed(found), sources, threads=settings.threads)
+    tracks = search_variability(sky, found.rows, sources, threads=settings.threads)
 
-    def within(number: int, threads: int) -> dict[str, Table]:
-        artefacts, curve = found.cleanings[number]
-        tables = search_visit(sky, number, artefacts, sources, replace(settings, threads=threads))
-        return tables | {"background_curve": curve.table(cut=settings.remove_flares)}
+    def within(number: int, threads: int) -> FoundInTime:
+        own, artefacts = replace(settings, threads=threads), found.cleanings[number].artefacts
+        return search_data_set(sky, number, artefacts, found.rows, own, in_stack=is_stack)
 
     parts = by_visit("Searching for transients", within, len(sky.data_sets), settings.threads)
-    tables = {"sources": sources, **(join_visits(sky.data_sets, parts) if is_stack else parts[0])}
+    tables = {"sources": sources, **time_tables(sky, found.rows, parts, settings, in_stack=is_stack)}
+    curves = [cleaning.curve for cleaning in found.cleanings]
+    tables["background_curve"] = background_table(sky, curves, cut=settings.remove_flares, in_stack=is_stack)
     if is_stack:
         from xsifter._stages.measuring.epochs import visit_table
-        from xsifter._stages.measuring.measurement import CONFIDENCE
 
         tables.update(epochs=found.epochs, observations=visit_table(sky.data_sets))
-        if settings.transients:
-            add_quiescence(sky, tables["transients"], CONFIDENCE)
     maps: dict[str, Any] = {}
     if settings.maps:
         from xsifter._stages.measuring.maps import sky_maps
@@ -203,13 +196,6 @@ def search(
         maps, tables["sky_area"] = sky_maps(found.points, threads=settings.threads)
     notes = (*notes, *settings.without_effect(), *assumptions(found))
     return _result(found, settings, tables, maps=maps, warnings=notes, _event_lists=tracks)
-
-
-def _followed(found: Survey) -> Iterator[tuple[Field, Model, FloatArray, FloatArray]]:
-    """Yield each visit with the sources' positions in it, which are NaN where it does not see them."""
-    for visit, share in zip(found.sky.data_sets, found.rows.share.T, strict=True):
-        lib_x, lib_y = np.where(share > 0, visit.from_stack(found.rows.lib_x, found.rows.lib_y), np.nan)
-        yield visit.field, visit.model, lib_x, lib_y
 
 
 def _warn(notes: tuple[str, ...], stacklevel: int = 3) -> None:

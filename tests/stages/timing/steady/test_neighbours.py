@@ -42,6 +42,15 @@ def test_a_steady_source_stays_steady_beside_a_flare_or_an_eclipse(pairs):
         assert row["COMPONENT"] not in result.transients["IMAGE_SOURCE"]
 
 
+def test_a_flare_beside_a_star_that_flares_at_another_time_keeps_its_counts(pairs):
+    result, rows, truth = pairs
+    (flare,) = result.transients[result.transients["IMAGE_SOURCE"] == rows["COMPONENT"][2]]
+    assert rows["VAR_PROB"][2] > 0.99
+    assert flare["KIND"] == "flare"
+    for name in ("NET_COUNTS", "TOTAL_COUNTS"):
+        assert flare[name] == pytest.approx(truth["photons"][3], abs=2 * flare[f"{name}_ERR"])
+
+
 def test_the_bins_of_every_light_curve_add_up_to_the_counts_of_the_row(pairs):
     result = pairs[0]
     for row in result.sources[:6]:

@@ -9,11 +9,10 @@ from tests.helpers import nearest, one_chip
 from xsifter import Flag, Settings
 from xsifter._common.clock import utc_strings
 from xsifter._common.columns import TRANSIENT_COLUMNS
-from xsifter._pipeline.running import survey
+from xsifter._pipeline.running import search
 from xsifter._stages.reading import read_observation
 from xsifter._stages.timing.steady.trials import window_durations
 from xsifter._stages.timing.steady.windows import _best_windows
-from xsifter._stages.timing.transients.tables import search_transients
 from xsifter.simulation import Source, redraw_times, simulate
 
 BURSTS = [
@@ -30,9 +29,7 @@ def clean(table):
 
 def transients_in(observation):
     """Search an observation that was changed after reading, which `xsifter.detect` cannot take."""
-    settings = Settings(transient_false_alarms=0.01)
-    found = survey(observation, settings)
-    return search_transients(found.field, found.model, found.artefacts, found.sources, settings).table
+    return search(observation, Settings(transient_false_alarms=0.01)).transients
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +48,7 @@ def test_each_burst_gives_one_clean_row_with_its_place_time_and_counts(busy):
     table, truth = clean(found.transients), truth[: len(BURSTS)]
     rows, distance = nearest(table, truth)
     assert sorted(rows["TRANSIENT"]) == list(table["TRANSIENT"])
-    assert np.all(distance * 0.492 < 1.3 * rows["POS_ERR"])
+    assert np.all(distance * 0.492 < 1.3 * rows["POS_ERR_STAT"])
     length = truth["t_stop"] - truth["t_start"]
     for column in ("t_start", "t_stop"):
         assert np.all(abs(rows[column.upper()] - truth[column]) < 0.7 * length)
@@ -184,7 +181,7 @@ def test_a_camera_without_dither_needs_nothing_special(transients_of):
     )
     table = clean(transients_of(field.hdus))
     assert len(table) == 1
-    assert nearest(table, field.truth[0])[1] * 0.05 < 1.3 * table["POS_ERR"]
+    assert nearest(table, field.truth[0])[1] * 0.05 < 1.3 * table["POS_ERR_STAT"]
 
 
 @pytest.mark.parametrize("options", [{"exposure": 5}, {"exposure": 100, "background": 0}], ids=str)

@@ -34,7 +34,7 @@ def test_a_steady_source_is_in_every_piece_and_a_burst_in_its_own(pieces):
     (burst,) = table[table["SOURCE"] != 1]
     assert burst["PIECE"] == 32
     assert burst["T_STOP"] - burst["T_START"] == pytest.approx(1000)
-    assert nearest(table, truth[1])[1] * 0.492 < 1.3 * burst["POS_ERR"] < 8
+    assert nearest(table, truth[1])[1] * 0.492 < 1.3 * burst["POS_ERR_STAT"] < 8
 
 
 def test_auto_makes_five_background_photons_in_a_psf_all_but_impossible(pieces):

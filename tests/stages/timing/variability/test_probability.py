@@ -6,14 +6,15 @@ import pytest
 from tests.helpers import nearest, one_chip
 from xsifter import Settings, detect
 from xsifter._pipeline.running import survey
-from xsifter._stages.timing.variability.extraction import extract_event_lists
-from xsifter._stages.timing.variability.probability import MILD_DIRICHLET, _log_odds, variability_probability
+from xsifter._stages.timing.steady.sky import SteadySky
+from xsifter._stages.timing.steady.windows import SourceRegion
+from xsifter._stages.timing.variability.probability import (
+    MILD_DIRICHLET,
+    _log_odds,
+    variability_odds,
+    variability_probability,
+)
 from xsifter.simulation import Source
-
-
-def variability(found, lib_x, lib_y):
-    event_lists = extract_event_lists(found.field, found.model, lib_x, lib_y, 0 * lib_x, 0 * lib_x)
-    return np.array([variability_probability([odds]) for _, _, odds in event_lists])
 
 
 @pytest.mark.filterwarnings("ignore::xsifter.XSifterWarning")
@@ -38,7 +39,8 @@ def test_variable_sources_are_told_from_steady_ones_on_edges_and_in_flares():
 
 def test_a_place_without_photons_keeps_the_prior():
     found = survey(one_chip(exposure=100, background=0).observation, Settings())
-    assert variability(found, np.array([500.0]), np.array([500.0])).tolist() == [0.5]
+    region = SourceRegion(SteadySky(found.field, found.model, found.field.kept), 500.0, 500.0)
+    assert variability_probability([variability_odds(region)]) == 0.5
 
 
 def test_the_odds_of_two_bins_follow_the_closed_form():

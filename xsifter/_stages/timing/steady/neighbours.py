@@ -81,13 +81,16 @@ def varying_neighbours(
 
 
 def all_else(region: SourceRegion, neighbours: Sequence[VaryingSource]) -> FloatArray:
-    """Return the density at each photon, at that photon's time, of all but the region's own source."""
+    """Return the density at each photon, at that photon's time, of all but the region's own source.
+
+    If that source is among the `neighbours`, it is put back at the rate that it has there.
+    """
     sky, events, density = region.sky, region.events, region.others
     for one in neighbours:
         rate = one.rate.at(region.time) * one.region.spectrum[region.channel]
-        density = density + one.region.spread(region.points) * (
-            rate - _model_rate(one.region)[region.channel]
-        )
+        if one.region.source != region.source:
+            rate -= _model_rate(one.region)[region.channel]
+        density = density + one.region.spread(region.points) * rate
     background = sky.density[events] * (1 - sky.source_probability[events])
     return np.maximum(density, background) + sky.flare_density[events] * sky.flaring.at(region.time)
 

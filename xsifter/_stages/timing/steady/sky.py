@@ -214,9 +214,10 @@ class SteadySky:
     ) -> FloatArray:
         """Return the PSF's density at offsets from its centre.
 
-        If a `source` of the model is given, its fitted radial profile is applied.
+        A `source` of the model has its fitted radial profile, on the model's own stamps. Those are wider than
+        the field's in a visit whose alignment is uncertain.
         """
-        stamps = self.field.stamps
+        stamps = self.model.psfs if source >= 0 else self.field.stamps
         psf = psf_densities(stamps.model, stamp, stamps.scale[stamp], channel, lib_dx, lib_dy)
         if source >= 0:
             profile = self.model.sources.profile[source]

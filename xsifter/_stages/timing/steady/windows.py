@@ -150,10 +150,7 @@ class SourceRegion:
         )
         self.stamp = int(sky.model.sources.stamp[source]) if source >= 0 else sky.stamp(lib_x, lib_y)
         self.radius = radius or sky.radius(self.stamp)
-        near = sky.index.near(lib_x, lib_y, self.radius)
-        self.events = events = near[
-            sky.usable[near] if artefact_events is None else sky.usable[near] | np.isin(near, artefact_events)
-        ]
+        self.events = events = self.photons_among(sky.index.near(lib_x, lib_y, self.radius))
         self.time, self.channel = sky.time[events], sky.channel[events]
         self.lib_dx, self.lib_dy = sky.field.lib_x[events] - lib_x, sky.field.lib_y[events] - lib_y
         self.spectrum = sky.field.spectrum if spectrum is None else spectrum
@@ -189,15 +186,16 @@ class SourceRegion:
         return self._with_flares(self.exposure_curves.live, 0.0)
 
     @cached_property
+    def image_fraction(self) -> float:
+        """The fraction of the region's exposure that the summed image has."""
+        return self.fraction(intervals.complement(self.sky.field.cut))
+
+    @cached_property
     def seconds(self) -> float:
         """The PSF's live time in all the times that are searched."""
         field, (points, psf) = self.sky.field, self.grid
-        in_image = np.average(
-            field.exposure.seconds[field.frame.cell_of(points.lib_x, points.lib_y)], weights=psf
-        )
-        return max(
-            float(in_image) / self.fraction(intervals.complement(field.cut)), 0.01 * self.sky.live_seconds
-        )
+        in_image = field.exposure.seconds[field.frame.cell_of(points.lib_x, points.lib_y)] @ psf / psf.sum()
+        return max(float(in_image) / self.image_fraction, 0.01 * self.sky.live_seconds)
 
     @cached_property
     def readout(self) -> tuple[tuple[float, float], float]:
@@ -280,6 +278,21 @@ class SourceRegion:
         """
         return maximum_likelihood_fluxes(bins, np.ones(len(bins)), contrast, self.enclosed * seconds)
 
+    def fit_counts(self, contrast: FloatArray) -> float:
+        """Return the source's maximum-likelihood counts; `contrast` is over all else's counts."""
+        return float(self.fit_bins(np.zeros(len(contrast), np.int64), contrast, np.ones(1))[0])
+
+    def photons_among(self, events: IntArray) -> IntArray:
+        """Return those of some events that count as photons."""
+        usable = self.sky.usable[events]
+        return events[
+            usable if self.artefact_events is None else usable | np.isin(events, self.artefact_events)
+        ]
+
+    def last_time(self, stop: float) -> float:
+        """Return the time before which a photon's frame lies in a window that ends at `stop`."""
+        return stop - FRAME_END * self.sky.timeline.frame_time
+
     def fraction(self, times: FloatArray) -> float:
         """Return the fraction of the region's exposure that lies in some ``(start, stop)`` rows; never 0."""
         curves = self.exposure_curves
@@ -287,7 +300,7 @@ class SourceRegion:
 
     def inside(self, start: float, stop: float) -> BoolArray:
         """Return a mask of the photons whose frames lie between two times."""
-        return (self.time >= start) & (self.time <= stop - FRAME_END * self.sky.timeline.frame_time)
+        return (self.time >= start) & (self.time < self.last_time(stop))
 
     def scan(
         self, trials: TransientTrials, max_log_false_alarms: float, masked: Sequence[tuple[float, float]] = ()

@@ -1,4 +1,4 @@
-"""A transient's extent in time, counts and position, and the quiescent level of its source."""
+"""A transient's extent in time and its excess, as the search needs them, and its source's quiescent level."""
 
 from __future__ import annotations
 
@@ -9,16 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from xsifter._plumbing import intervals
-from xsifter._plumbing.arrays import BoolArray, FloatArray
-from xsifter._stages.fitting.point_fit import GAUSSIAN_95
+from xsifter._plumbing.arrays import FloatArray
+from xsifter._stages.timing.light_curves import Steps, TimeDistribution
+from xsifter._stages.timing.steady.neighbours import VaryingSource, all_else
 from xsifter._stages.timing.steady.windows import SourceRegion, Window
-from xsifter.pmf.filter import maximum_likelihood_fluxes
 
-MAX_POSITION_PHOTONS = 300  # the position of a transient with more photons is fitted to a sample of them
-FEW_PHOTONS = 10  # below so many net counts, the aperture grows to include each of the source's photons
-OWN_PHOTON_PROBABILITY = 0.9  # the probability from which a photon counts as the source's for that
-GRID_STEPS = 7  # points to each side of the centre, in the grid of trial positions
-GRID = np.mgrid[-GRID_STEPS : GRID_STEPS + 1, -GRID_STEPS : GRID_STEPS + 1].reshape(2, -1)
+QUIESCENT_SIGMA = 3.0  # a transient is a flare if its source is this significant at other times
+TAIL_SLOPES = (0.5, 1.0, 2.0)  # of the power laws in time that are tried as a transient's tail
+STEADY_FRACTIONS = (0.0, 0.05, 0.2, 0.5)  # of the counts, that are tried for a steady source under that tail
+TAIL_STEPS = 40
 # So many durations before and after a transient may still hold its light.
 MARGIN_BEFORE, MARGIN_AFTER = 0.5, 1.5
 
@@ -32,49 +31,44 @@ class Quiescence(NamedTuple):
     """Its significance."""
 
 
-class TransientPosition(NamedTuple):
-    """A position in the library frame."""
-
-    lib_x: float
-    lib_y: float
-    error: float
-    """The 95% radius in working pixels, from counting statistics alone."""
-
-
-class WindowCounts(NamedTuple):
-    """The photometry of one time interval."""
-
-    observed: int
-    expected: float
-    """The counts that the steady sky would give in the aperture."""
-    aperture: float
-    """The radius of both counts: the PSF's 90% radius, or out to a faint source's farthest photon."""
-    net: float
-    net_error: float
-    hardness: float
-
-
-def quiescence(region: SourceRegion, active_times: Sequence[tuple[float, float]]) -> Quiescence:
-    """Fit the region's steady source to the time outside some intervals.
+def quiet_times(region: SourceRegion, active_times: Sequence[tuple[float, float]]) -> FloatArray:
+    """Return the times outside some intervals, as ``(start, stop)`` rows.
 
     Margins around the intervals are left out too, unless that leaves under 30% of the exposure.
     """
-    for margin in (1.0, 0.0):
-        active = np.reshape(active_times, (-1, 2))
-        active = intervals.union(active + np.diff(active) * [-margin * MARGIN_BEFORE, margin * MARGIN_AFTER])
-        outside, fraction_left = region.unmasked([(start, stop) for start, stop in active.tolist()])
-        if fraction_left > 0.3:
-            break
-    live, flare = (
-        max(1 - float(np.diff(np.interp(active, region.exposure_curves.knots, curve)).sum()), 1e-6)
-        for curve in (region.exposure_curves.live, region.exposure_curves.flare)
-    )
-    sky = region.sky
-    others = region.others * (region.seconds * live) + sky.flare_density[region.events] * (
-        sky.flare_seconds * flare
-    )
-    counts, gain = _fit_counts(region, outside, others)
-    return Quiescence(counts / live, math.sqrt(2 * max(gain, 0)))
+    active = np.reshape(active_times, (-1, 2))
+    times = intervals.complement(intervals.union(active + np.diff(active) * [-MARGIN_BEFORE, MARGIN_AFTER]))
+    return times if region.fraction(times) > 0.3 else intervals.complement(intervals.union(active))
+
+
+def quiescence(
+    region: SourceRegion, times: FloatArray, neighbours: Sequence[VaryingSource] = ()
+) -> Quiescence:
+    """Fit the region's steady source to some `times`."""
+    counts, gain = _fit(region, _contrast(region, times, neighbours)[1])
+    return Quiescence(counts / region.fraction(times), math.sqrt(2 * max(gain, 0)))
+
+
+def is_tail(
+    region: SourceRegion, times: FloatArray, neighbours: Sequence[VaryingSource], start: float, stop: float
+) -> bool:
+    """Return whether the light at the quiet `times` is the tail of the transient from `start` to `stop`.
+
+    It is if a power law that begins with the transient fits better than a steady source, and a steady source
+    under that power law is not significant. Light before the transient speaks against both.
+    """
+    curves, (time, contrast) = region.exposure_curves, _contrast(region, times, neighbours)
+    lag = np.geomspace(stop - start, max(curves.knots[-1], stop) - start, TAIL_STEPS)
+    gains = []
+    for slope in TAIL_SLOPES:
+        tail = Steps(start + lag, np.r_[0, lag**-slope])
+        mean = tail.mean(TimeDistribution(curves.knots, curves.live), times)
+        if mean <= 0:
+            return False
+        shape = tail.at(time) / mean
+        gains.append([_fit(region, contrast * (part + (1 - part) * shape))[1] for part in STEADY_FRACTIONS])
+    alone = np.max(gains, axis=0)[0]
+    return bool(alone > _fit(region, contrast)[1] and np.max(gains) - alone < QUIESCENT_SIGMA**2 / 2)
 
 
 def extent(
@@ -92,7 +86,7 @@ def extent(
     between = np.searchsorted([begin for begin, _ in taken], region.time, side="right")
     for _ in range(2):
         inside, steady = free & region.inside(start, stop), _steady_density(region, start, stop, quiet)
-        counts = _fit_counts(region, inside, steady)[0]
+        counts = region.fit_counts((region.signal / steady)[inside])
         if counts <= 0:
             break
         gains = np.log1p(counts * region.signal / steady)
@@ -118,108 +112,28 @@ def extent(
 
 def excess(region: SourceRegion, start: float, stop: float, quiet: Quiescence) -> float:
     """Return the net counts over the quiescent level between two times, corrected for the PSF wings."""
-    return _fit_counts(region, region.inside(start, stop), _steady_density(region, start, stop, quiet))[0]
-
-
-def count(region: SourceRegion, start: float, stop: float, quiet: Quiescence) -> WindowCounts:
-    """Return the photometry between two times. The background is the steady sky with the source quiescent."""
-    inside, steady = region.inside(start, stop), _steady_density(region, start, stop, quiet)
-    net = _fit_counts(region, inside, steady)[0]
-    total = (steady + net * region.signal)[inside]
-    information = float(np.sum((region.signal[inside] / total) ** 2))
-    by_channel = np.bincount(
-        region.channel[inside], net * region.signal[inside] / total, len(region.spectrum)
-    )
-
-    distance = np.hypot(region.lib_dx[inside], region.lib_dy[inside])
-    aperture = min(float(region.sky.field.stamps.r90[region.stamp]), region.radius)
-    if net < FEW_PHOTONS:
-        own = net * region.signal[inside] > OWN_PHOTON_PROBABILITY * total
-        aperture = max(aperture, 1.01 * float(distance[own].max(initial=0)))
-    (points, psf), (others, flare) = region.grid, region.grid_densities
-    live, flared = _interval_exposure(region, start, stop)
-    steady_on_grid = (
-        live * (others * region.seconds + quiet.counts * psf * region.spectrum[points.channel])
-        + flare * flared
-    )
-    within = np.hypot(points.lib_x - region.lib_x, points.lib_y - region.lib_y) <= aperture
-    return WindowCounts(
-        observed=int(np.count_nonzero(distance <= aperture)),
-        expected=float(steady_on_grid[within] @ points.weight[within]),
-        aperture=aperture,
-        net=net,
-        net_error=1 / math.sqrt(information) if information > 0 else 1.0,
-        hardness=float(2 * by_channel[-1] / by_channel.sum() - 1) if by_channel.sum() > 0 else math.nan,
-    )
-
-
-def locate(region: SourceRegion, start: float, stop: float, quiet: Quiescence) -> TransientPosition:
-    """Return the posterior mean position of the excess between two times, and its error.
-
-    The posterior is computed on a grid, which is moved and rescaled until it resolves the peak.
-    """
-    inside, steady = region.inside(start, stop), _steady_density(region, start, stop, quiet)
-    counts, gain = _fit_counts(region, inside, steady)
-    used = np.flatnonzero(inside)
-    thinning = len(used) // MAX_POSITION_PHOTONS + 1
-    used, r50 = used[::thinning], float(region.sky.field.stamps.r50[region.stamp])
-    brightness = max(counts, 1.0) * region.spectrum[region.channel[used]] / steady[used]
-    j, i = GRID
-    channel, centre = np.tile(region.channel[used], len(i)), np.zeros(2)
-    step = 0.7 * r50 / math.sqrt(max(min(counts, gain) / thinning, 2.0))
-    for _ in range(5):
-        lib_x, lib_y = centre[0] + i * step, centre[1] + j * step
-        psf = region.sky.psf(
-            region.stamp,
-            channel,
-            (region.lib_dx[used] - lib_x[:, None]).ravel(),
-            (region.lib_dy[used] - lib_y[:, None]).ravel(),
-            region.source,
-        )
-        gains = np.log1p(psf.reshape(len(i), -1) * brightness).sum(axis=1)
-        posterior = np.exp(gains - gains.max())
-        posterior /= posterior.sum()
-        mean = np.array([posterior @ lib_x, posterior @ lib_y])
-        distance = np.hypot(lib_x - mean[0], lib_y - mean[1])
-        spread, moved, centre = (
-            math.sqrt(posterior @ distance**2 / 2) / step,
-            math.dist(mean, centre) / step,
-            mean,
-        )
-        if moved < 2 and (0.8 < spread < 2 or (spread > 1 and step > r50 / 2)):
-            break
-        step *= max(spread, 0.5, moved / 2) / 1.3
-    order = np.argsort(distance)
-    radius = max(float(np.interp(0.95, np.cumsum(posterior[order]), distance[order])), GAUSSIAN_95 * step / 3)
-    return TransientPosition(region.lib_x + centre[0], region.lib_y + centre[1], radius)
-
-
-def _interval_exposure(region: SourceRegion, start: float, stop: float) -> tuple[float, float]:
-    """Return an interval's fraction of the exposure, and its live time weighted by background flares."""
-    live, flare = (
-        region.exposure_curves.between(curve, start, stop)
-        for curve in (region.exposure_curves.live, region.exposure_curves.flare)
-    )
-    return max(live, 1e-9), flare * region.sky.flare_seconds * region.seconds / region.sky.live_seconds
+    steady = _steady_density(region, start, stop, quiet)
+    return region.fit_counts((region.signal / steady)[region.inside(start, stop)])
 
 
 def _steady_density(region: SourceRegion, start: float, stop: float, quiet: Quiescence) -> FloatArray:
     """Return the counts per square pixel that the steady sky gives at each photon between two times."""
-    live, flared = _interval_exposure(region, start, stop)
-    return (
-        live * (region.others * region.seconds + quiet.counts * region.signal)
-        + flared * region.sky.flare_density[region.events]
-    )
+    sky, curves = region.sky, region.exposure_curves
+    flared = curves.between(curves.flare, start, stop) * sky.flare_seconds * region.seconds / sky.live_seconds
+    whole = region.others * region.seconds + quiet.counts * region.signal
+    return region.fraction(np.array([[start, stop]])) * whole + flared * sky.flare_density[region.events]
 
 
-def _fit_counts(region: SourceRegion, used: BoolArray, steady: FloatArray) -> tuple[float, float]:
-    """Return the maximum-likelihood counts of a source on top of `steady`, and its log likelihood ratio."""
-    ratio, enclosed = region.signal[used] / steady[used], region.enclosed
-    if ratio.sum() <= enclosed:
-        return 0.0, 0.0
-    counts = float(
-        maximum_likelihood_fluxes(
-            np.zeros(len(ratio), int), np.ones(len(ratio)), ratio, np.array([enclosed])
-        )[0]
-    )
-    return counts, float(np.log1p(counts * ratio).sum()) - counts * enclosed
+def _contrast(
+    region: SourceRegion, times: FloatArray, neighbours: Sequence[VaryingSource]
+) -> tuple[FloatArray, FloatArray]:
+    """Return the photons' times within `times`, and at each the density of one count over all else's."""
+    used = intervals.contains(times, region.time)
+    others = all_else(region, neighbours) * (region.seconds * region.fraction(times))
+    return region.time[used], (region.signal / others)[used]
+
+
+def _fit(region: SourceRegion, contrast: FloatArray) -> tuple[float, float]:
+    """Return the counts of the region's source, and its log likelihood ratio."""
+    counts = region.fit_counts(contrast)
+    return counts, float(np.log1p(counts * contrast).sum()) - counts * region.enclosed

@@ -1,4 +1,4 @@
-"""A transient's T90, peak rate, rise time, fluence and hardness change, from a Bayesian fit of a pulse.
+"""A transient's T90, counts, peak rate, rise time and hardness change, from a Bayesian fit of a pulse.
 
 A pulse rises linearly, stays level, and decays exponentially; any of the three parts may vanish. Its
 posterior is sampled by a Metropolis chain with a fixed seed, so that a run repeats exactly. Times may be
@@ -11,20 +11,15 @@ beyond them. T90 then comes from those photons themselves, so it also holds for 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from xsifter._common.flags import NOT_CLEAN
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.jit import jit
-from xsifter._plumbing.threads import thread_map
-from xsifter._stages.layout.field import Field
-from xsifter._stages.measuring.fluxes import fluence_per_count
-from xsifter._stages.timing.transients.photometry import excess
+from xsifter._stages.timing.steady.windows import SourceRegion
 from xsifter._stages.timing.transients.search import Transient
 
 # Sweeps of burn-in, in which the step sizes adapt; draws kept; sweeps between draws.
@@ -159,11 +154,8 @@ def _chain(
                 draws[(sweep - BURN_IN) // THINNING, j] = pulse[j]
 
 
-DESCRIBED = (
-    *("T90", "TOTAL_COUNTS", "PEAK_RATE", "RISE_TIME", "HARDNESS_EARLY", "HARDNESS_LATE"),
-    *("FLUENCE", "PEAK_FLUX"),
-)
-"""The columns that `describe` fills, each with an error."""
+ESTIMATED = ("T90", "TOTAL_COUNTS", "PEAK_RATE", "RISE_TIME", "HARDNESS_EARLY", "HARDNESS_LATE")
+"""The columns of which a `PulseFit` may have an estimate."""
 # The fit reaches so many durations of the transient before its start and after its stop.
 FIT_BEFORE, FIT_AFTER = 3.0, 8.0
 MAX_UNBINNED = 120  # more photons than this are binned for the fit
@@ -171,6 +163,9 @@ FIT_BINS = 24  # so many time bins of equal signal are combined with as many of 
 # Number and width of the bins in ln(source density / steady density).
 RATIO_CLASSES, RATIO_CLASS_STEP = 6, 0.9
 RISE_PART = 0.8  # the part of a linear rise that lies between 10% and 90% of the peak
+# A transient is cut off if, in this fraction of the draws, its rate at the start or end of the exposure is
+# above this fraction of its peak. The rate is the mean in so many widths, since a flat top may end anywhere.
+CUT_OFF_CHANCE, CUT_OFF_LEVEL, CUT_OFF_WIDTHS = 0.3, 0.1, 0.02
 ONE_SIGMA = (0.1587, 0.5, 0.8413)  # quantiles
 
 
@@ -181,50 +176,24 @@ class ValueWithError(NamedTuple):
     error: float
 
 
-class _PulseFit(NamedTuple):
-    """The outcome of fitting one transient. `estimates` are by column name, and `start` is that of T90."""
+class PulseFit(NamedTuple):
+    """The outcome of fitting one transient. `estimates` are by column name."""
 
     estimates: dict[str, ValueWithError]
     start: float
+    stop: float
+    """The ends of T90."""
     correction: float
     """The ratio of good time to live time during the transient."""
-    energy: FloatArray
-    weight: FloatArray
-    """With `energy` in keV, for each photon: the probability that it belongs to the transient."""
+    cut_off: bool
+    """Whether it may have been under way at the start or the end of the exposure."""
 
 
-def describe(field: Field, transients: Sequence[Transient], threads: int | None) -> dict[str, FloatArray]:
-    """Return the `DESCRIBED` columns, their errors and ``T90_START``; NaN for rows that are not clean."""
-    names = ("T90_START", *DESCRIBED, *(f"{name}_ERR" for name in DESCRIBED))
-    values = {name: np.full(len(transients), np.nan) for name in names}
-    fitted = thread_map(lambda one: None if one.flags & NOT_CLEAN else _fit_pulse(one), transients, threads)
-    rows, pulses = [n for n, pulse in enumerate(fitted) if pulse], [pulse for pulse in fitted if pulse]
-    if not rows:
-        return values
-    for n, pulse in zip(rows, pulses, strict=True):
-        values["T90_START"][n] = pulse.start
-        for name, estimate in pulse.estimates.items():
-            values[name][n], values[f"{name}_ERR"][n] = estimate
-    per_count, spread = fluence_per_count(
-        field,
-        np.array([transients[n].detection.region.stamp for n in rows]),
-        np.repeat(np.arange(len(rows)), [len(pulse.weight) for pulse in pulses]),
-        np.concatenate([pulse.energy for pulse in pulses]),
-        np.concatenate([pulse.weight for pulse in pulses]),
-    )
-    whole = per_count * [pulse.correction for pulse in pulses]
-    for name, basis, factor in (("FLUENCE", "TOTAL_COUNTS", whole), ("PEAK_FLUX", "PEAK_RATE", per_count)):
-        value, error = values[basis][rows], values[f"{basis}_ERR"][rows]
-        values[name][rows], values[f"{name}_ERR"][rows] = (
-            factor * value,
-            factor * np.hypot(error, spread * value),
-        )
-    return values
+def fit_pulse(transient: Transient, region: SourceRegion, others: FloatArray) -> PulseFit | None:
+    """Fit pulses to a transient in the scale of cumulative exposure. Return None if it has no photons.
 
-
-def _fit_pulse(transient: Transient) -> _PulseFit | None:
-    """Fit pulses to a transient in the scale of cumulative exposure. Return None if it has no photons."""
-    region = transient.detection.region
+    `region` is centred on the transient, and `others` is the density of all else at each of its photons.
+    """
     sky, exposure_curves = region.sky, region.exposure_curves
     half = sky.timeline.frame_time / 2
     first, last = _fit_interval(transient)
@@ -234,11 +203,10 @@ def _fit_pulse(transient: Transient) -> _PulseFit | None:
     )
     if not len(photons) or end <= begin:
         return None
-    counts = excess(region, transient.start, transient.stop, transient.quiet)
-    time, events = region.time[photons], region.events[photons]
     seconds = region.seconds
-    steady = region.others[photons] + sky.flare_density[events] * sky.flaring.at(time)
-    ratio = region.signal[photons] / (steady * seconds + transient.quiet.counts * region.signal[photons])
+    ratio = region.signal / (others * seconds)
+    counts = region.fit_counts(ratio[region.inside(transient.start, transient.stop)] / (end - begin))
+    time, ratio = region.time[photons], ratio[photons]
     start, stop = (
         np.interp(time + side, exposure_curves.knots, exposure_curves.live) for side in (-half, half)
     )
@@ -276,9 +244,12 @@ def _fit_pulse(transient: Transient) -> _PulseFit | None:
     interval = np.array([begins - half, finishes + half])
     good = float(np.diff(intervals.elapsed(sky.timeline.good_times, interval))[0])
     live = exposure_curves.between(exposure_curves.live, *interval) * seconds
-    return _PulseFit(
-        estimates, float(begins), good / max(live, 1e-9), sky.field.events.energy[events], weight
+    edge = CUT_OFF_WIDTHS * pulses.width
+    at_ends = np.maximum(
+        pulses.passed(edge) - pulses.passed(0.0), pulses.passed(1.0) - pulses.passed(1 - edge)
     )
+    cut_off = np.mean(at_ends > CUT_OFF_LEVEL * CUT_OFF_WIDTHS) >= CUT_OFF_CHANCE
+    return PulseFit(estimates, float(begins), float(finishes), good / max(live, 1e-9), bool(cut_off))
 
 
 def _fit_interval(transient: Transient) -> tuple[float, float]:

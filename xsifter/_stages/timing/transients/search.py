@@ -42,6 +42,7 @@ from xsifter._stages.timing.transients.photometry import (
     excess,
     extent,
     quiescence,
+    quiet_times,
 )
 from xsifter._stages.timing.transients.screening import TransientCandidate, fit_candidate, screen
 
@@ -73,7 +74,7 @@ class Transient:
     quiet: Quiescence
     flags: Flag = NO_FLAGS
     active: Sequence[tuple[float, float]] = ()
-    """All the time intervals in which its region was not quiescent."""
+    """The time intervals of all the transients of its region."""
 
     @property
     def with_margins(self) -> tuple[float, float]:
@@ -132,7 +133,10 @@ class TransientSearch:
                 if n > turn and _contaminates(detections[n], detection)
             ]
             return [transients[n] for n in listed if _contaminates(transients[n].detection, detection)] + [
-                Transient(one, *one.window[:2], quiescence(one.region, [one.window[:2]])) for one in pending
+                Transient(
+                    one, *one.window[:2], quiescence(one.region, quiet_times(one.region, [one.window[:2]]))
+                )
+                for one in pending
             ]
 
         for turn, detection in enumerate(detections):
@@ -285,7 +289,7 @@ class TransientSearch:
         that contaminate a detection; one that their light explains is dropped.
         """
         region, found = first.region, list[Transient]()
-        masked: list[tuple[float, float]] = []
+        masked, active = list[tuple[float, float]](), list[tuple[float, float]]()
         detection: WindowDetection | None = first
         for _ in range(MAX_TRANSIENTS):
             if detection is None:
@@ -303,10 +307,11 @@ class TransientSearch:
                     else self._test_at_source(region, window, masked, contamination)
                 )
             if detection:
-                quiet = quiescence(region, [*masked, window[:2]])
+                quiet = quiescence(region, quiet_times(region, [*masked, window[:2]]))
                 transient = Transient(detection, *extent(region, window, quiet, masked), quiet)
                 found = _joined(found, transient)
-                masked = _merged([*masked, window[:2], (transient.start, transient.stop)])
+                active = _merged([*active, window[:2], (transient.start, transient.stop)])
+                masked = _merged([*masked, *active])
             elif in_field:
                 return []
             else:
@@ -314,8 +319,8 @@ class TransientSearch:
             detection = self._best_at_source(region, masked)
         if not found:
             return []
-        quiet = quiescence(region, masked)
-        return [replace(transient, quiet=quiet, active=masked) for transient in found]
+        quiet = quiescence(region, quiet_times(region, masked))
+        return [replace(transient, quiet=quiet, active=active) for transient in found]
 
 
 def artefact_seeds(

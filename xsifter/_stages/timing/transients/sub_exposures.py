@@ -6,43 +6,42 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
-from xsifter._common.columns import PIECE_COLUMNS, build_table
 from xsifter._common.flags import NOT_CLEAN, Flag
 from xsifter._common.settings import Settings
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
+from xsifter._plumbing.threads import chunks
 from xsifter._stages.cleaning.artefacts import Artefacts
 from xsifter._stages.layout.field import Field
-from xsifter._stages.measuring.flagging import grating_and_motion_flags
+from xsifter._stages.measuring.cutouts import Cutouts, cut_out
+from xsifter._stages.measuring.measurement import MOST_TARGETS, Measurement
+from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.model import Model
+from xsifter._stages.modelling.sky import Sky
+from xsifter._stages.timing.steady.neighbours import all_else, varying_neighbours
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.trials import TransientTrials, tuned_counts
 from xsifter._stages.timing.steady.windows import Contamination, SourceRegion, Window
 from xsifter._stages.timing.transients.contamination import contamination_from, could_contaminate
-from xsifter._stages.timing.transients.photometry import (
-    Quiescence,
-    TransientPosition,
-    count,
-    excess,
-    locate,
-)
+from xsifter._stages.timing.transients.photometry import Quiescence, excess
 from xsifter._stages.timing.transients.screening import FIT_MARGIN, fit_candidate, screen
 from xsifter._stages.timing.transients.search import SAME_SOURCE_RADII, WindowDetection, artefact_seeds
-from xsifter._stages.timing.transients.tables import (
-    INHERITED_FLAGS,
-    common_values,
-    counterparts,
-    from_counterparts,
+from xsifter._stages.timing.transients.sightings import (
+    Sighting,
+    at_constant_rate,
+    during,
+    fit_position,
+    measure_each,
+    sighting_of,
+    with_chain_flags,
+    with_rows_at,
 )
+from xsifter._stages.timing.variability.probability import VARYING_LOG_ODDS, variability_odds
 from xsifter.pmf.lattice import log_tail_of_sigma
-
-if TYPE_CHECKING:
-    from astropy.table import Table
-
 
 PAPER_PHOTONS = 5
 PAPER_P_VALUE = 1e-13
@@ -50,7 +49,14 @@ PAPER_P_VALUE = 1e-13
 PEAK_TRIALS_FACTOR = 2.5
 """True over theoretical false alarms. It rises with significance, and was set at 0.1 false alarms."""
 LIKELIHOOD_RATIO_MARGIN = 7.0  # a likelihood ratio may overstate ln(p-value) by this much
-NO_QUIESCENCE = Quiescence(0.0, 0.0)
+
+
+class PieceDetection(NamedTuple):
+    """A source in one sub-exposure. Those are numbered from 1."""
+
+    piece: int
+    sighting: Sighting
+    measurement: Measurement
 
 
 def automatic_length(field: Field, model: Model) -> float:
@@ -62,11 +68,16 @@ def automatic_length(field: Field, model: Model) -> float:
 
 
 def sub_exposures(
-    field: Field, model: Model, artefacts: Artefacts, sources: Table, settings: Settings
-) -> Table:
-    """Return the table of the sources, steady or not, that each sub-exposure detects by itself."""
-    sky = SteadySky(field, model, artefacts.group < 0)
-    timeline = sky.timeline
+    sky: Sky, artefacts: Artefacts, listed: MeasuredSources, settings: Settings
+) -> tuple[list[PieceDetection], dict[str, float]]:
+    """Return the sources, steady or not, that each sub-exposure of one data set detects by itself.
+
+    Also return the header keywords that describe the sub-exposures.
+    """
+    (data_set,) = sky.data_sets
+    field, model = data_set.field, data_set.model
+    steady = SteadySky(field, model, artefacts.group < 0)
+    timeline = steady.timeline
     if settings.sub_exposure in ("auto", None):
         length = max(automatic_length(field, model), 10 * timeline.frame_time)
     elif (length := float(settings.sub_exposure or 0)) < timeline.frame_time:
@@ -74,55 +85,54 @@ def sub_exposures(
             f"{field.observation.name}: sub_exposure is {length:g} s, but a frame takes "
             f"{timeline.frame_time:g} s; give a longer one, or auto"
         )
-    search = _SubExposureSearch(sky, settings, min(length, timeline.knots[-1] - timeline.knots[0]))
+    search = _SubExposureSearch(steady, settings, min(length, timeline.knots[-1] - timeline.knots[0]))
     found = search.detections(artefacts)
-    detections = [detection for detection, _ in found]
-    positions = [_position(detection, sources) for detection in detections]
-    rows = counterparts(field, sources, detections, positions)
-    flags = np.array([flag for _, flag in found], np.int32)
-    flags |= from_counterparts(sources, "FLAGS", rows) & int(
-        INHERITED_FLAGS | Flag.STREAK | Flag.WING | Flag.DIFFUSE
-    )
-    start, stop, _ = np.reshape([detection.window for detection in detections], (-1, 3)).T
-    lib_x, lib_y, _ = np.reshape(positions, (-1, 3)).T
-    flags |= grating_and_motion_flags(
-        field, model, lib_x, lib_y, times=np.c_[start, stop], usable=sky.usable, index=sky.index
-    )
-    observed, expected, aperture, net, net_error, _ = np.reshape(
-        [count(detection.region, *detection.window[:2], NO_QUIESCENCE) for detection in detections], (-1, 6)
-    ).T
-    values = common_values(field, detections, positions, flags, {"T_START": start, "T_STOP": stop}) | {
-        "PIECE": (search.number(start + search.length / 2) + 1).astype(np.int32),
-        "NET_COUNTS": net,
-        "NET_COUNTS_ERR": net_error,
-        "COUNTS": observed.astype(np.int32),
-        "APERTURE": aperture * field.frame.unit,
-        "BKG_COUNTS": expected,
-        "SOURCE": from_counterparts(sources, "COMPONENT", rows),
-    }
-    table = build_table(PIECE_COLUMNS, values)
-    table.meta.update(PIECELEN=search.length, NPIECES=search.count)
-    return table
+    sightings, measurements = _measure(sky, found, listed)
+    pieces = [
+        PieceDetection(int(search.number(np.array(one.start + search.length / 2))) + 1, one, measurement)
+        for one, measurement in zip(
+            with_chain_flags(steady, data_set, sightings, listed), measurements, strict=True
+        )
+    ]
+    return pieces, {"PIECELEN": search.length, "NPIECES": search.count}
 
 
-def _position(detection: WindowDetection, sources: Table) -> TransientPosition:
-    """Return a detection's position. For a source of the summed image that is its more precise one there."""
-    region = detection.region
-    frame = region.sky.field.frame
-    x, y = frame.to_sky(np.array(region.lib_x), np.array(region.lib_y))
-    distance = (
-        np.r_[np.hypot(np.asarray(sources["X"]) - x, np.asarray(sources["Y"]) - y), np.inf] / frame.unit
-    )
-    row = distance.argmin()
+def _measure(
+    sky: Sky, found: list[tuple[WindowDetection, Flag]], listed: MeasuredSources
+) -> tuple[list[Sighting], list[Measurement]]:
+    """Measure detections. One of a listed source has that source's position, which is more precise."""
+    regions = list(dict.fromkeys(detection.region for detection, _ in found))
+    odds = {region: variability_odds(region) for region in regions if region.source >= 0}
+    varying = sorted((one for one in odds if odds[one] > VARYING_LOG_ODDS), key=lambda one: -odds[one])
+    lib_x, lib_y = np.reshape([(region.lib_x, region.lib_y) for region in regions], (-1, 2)).T
+    beside = varying_neighbours(varying, lib_x, lib_y, [region.source for region in regions])
+    around = {region: (near, all_else(region, near)) for region, near in zip(regions, beside, strict=True)}
     # The model also has sources that are too faint for the table.
-    if region.source < 0 or distance[row] > SAME_SOURCE_RADII * region.sky.field.stamps.r50[region.stamp]:
-        return locate(region, *detection.window[:2], NO_QUIESCENCE)
-    floor = region.sky.field.observation.camera.astrometric_floor
-    return TransientPosition(
-        region.lib_x,
-        region.lib_y,
-        math.sqrt(max(sources["POS_ERR_STAT"][row] ** 2 - floor**2, 0)) / frame.arcsec,
+    errors = {
+        row: error
+        for row, error in zip(listed.row.tolist(), listed.error[:, 0].tolist(), strict=True)
+        if row >= 0
+    }
+    new = [k for k, (detection, _) in enumerate(found) if detection.region.source not in errors]
+    wider, rows = (
+        with_rows_at(sky, [found[k][0].region for k in new]),
+        {k: n for n, k in enumerate(new, len(sky))},
     )
+    sightings = []
+
+    def cut(k: int) -> Cutouts:
+        detection, flags = found[k]
+        region, row = detection.region, rows.get(k, detection.region.source)
+        neighbours, others = around[region]
+        selected = during(wider, region, *detection.window[:2], [*neighbours, *at_constant_rate(region, 0.0)])
+        error = fit_position(selected, row) if k in rows else errors[row]
+        sightings.append(sighting_of(selected, row, detection, others, error, flags))
+        return cut_out(selected, np.array([row]))
+
+    parts = [
+        measure_each([cut(k) for k in range(len(found))[part]]) for part in chunks(len(found), MOST_TARGETS)
+    ]
+    return sightings, [one for part in parts for one in part]
 
 
 @dataclass(frozen=True)

@@ -1,300 +1,243 @@
-"""The entry to the transient search: it measures the transients found, and builds their tables.
+"""The tables of the transients, of their photons and light curves, of sub-exposures and of the background.
 
-The table of sub-exposures shares the columns of position, significance and flags.
+In a stack each table has the rows of all visits, and a column ``OBS_ID``.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from xsifter._common.clock import utc_strings
-from xsifter._common.columns import LIGHT_CURVE_COLUMNS, PHOTON_COLUMNS, TRANSIENT_COLUMNS, build_table
+from xsifter._common.columns import (
+    BACKGROUND_COLUMNS,
+    LIGHT_CURVE_COLUMNS,
+    PHOTON_COLUMNS,
+    PIECE_COLUMNS,
+    QUIESCENCE_COLUMNS,
+    TRANSIENT_COLUMNS,
+    VISIT_COLUMNS,
+    ColumnInfo,
+    build_table,
+)
 from xsifter._common.flags import NOT_CLEAN, Flag
-from xsifter._common.settings import Settings
-from xsifter._plumbing.arrays import BoolArray, IntArray
-from xsifter._stages.cleaning.artefacts import MOST_LOG_ODDS, Artefacts
-from xsifter._stages.layout.field import Field
-from xsifter._stages.measuring.flagging import grating_and_motion_flags, place_on_chips
-from xsifter._stages.modelling.model import Model
-from xsifter._stages.timing.bayesian_blocks import BayesianBlocks, light_curve, peak_time
-from xsifter._stages.timing.steady.sky import SteadySky
-from xsifter._stages.timing.steady.windows import SourceRegion
-from xsifter._stages.timing.transients.photometry import (
-    TransientPosition,
-    WindowCounts,
-    count,
-    locate,
-    quiescence,
-)
-from xsifter._stages.timing.transients.pulse_fit import describe
-from xsifter._stages.timing.transients.search import (
-    SAME_SOURCE_RADII,
-    Transient,
-    TransientSearch,
-    WindowDetection,
-)
+from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._stages.cleaning.background_flares import BackgroundCurve
+from xsifter._stages.measuring.catalogue import position_errors
+from xsifter._stages.measuring.flagging import place_on_chips
+from xsifter._stages.measuring.measurement import CONFIDENCE, Measurement
+from xsifter._stages.measuring.sources import MeasuredSources
+from xsifter._stages.modelling.sky import Sky
+from xsifter._stages.timing.transients.describing import MeasuredTransient
+from xsifter._stages.timing.transients.photometry import QUIESCENT_SIGMA
+from xsifter._stages.timing.transients.pulse_fit import ESTIMATED
+from xsifter._stages.timing.transients.sightings import Sighting, counterparts
+from xsifter._stages.timing.transients.sub_exposures import PieceDetection
 from xsifter.pmf.lattice import sigma_of_log_tail
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
-# The flags that a row takes from the steady source at its position.
+# The flags that a row takes from the steady source at its position. A sub-exposure lists that source itself.
 INHERITED_FLAGS = Flag.CONFUSED | Flag.PILED_UP
+PIECE_FLAGS = INHERITED_FLAGS | Flag.STREAK | Flag.WING | Flag.DIFFUSE
 
 
-def counterparts(
-    field: Field,
-    sources: Table,
-    detections: Sequence[WindowDetection],
-    positions: Sequence[TransientPosition],
-) -> IntArray:
-    """Return the row of `sources` that lies at each position within the errors, or -1."""
-    rows = np.full(len(detections), -1)
-    if len(sources):
-        lib_x, lib_y = field.frame.from_sky(np.asarray(sources["X"]), np.asarray(sources["Y"]))
-        errors = np.nan_to_num(np.asarray(sources["POS_ERR_STAT"])) / field.frame.arcsec
-        for n, (detection, position) in enumerate(zip(detections, positions, strict=True)):
-            r50 = field.stamps.r50[detection.region.stamp]
-            distance = np.hypot(lib_x - position.lib_x, lib_y - position.lib_y)
-            near = distance < np.maximum(
-                1.3 * np.hypot(np.minimum(errors, r50), position.error), SAME_SOURCE_RADII * r50
-            )
-            if near.any():
-                rows[n] = np.argmin(np.where(near, distance, np.inf))
-    return rows
+def transient_tables(
+    sky: Sky, listed: MeasuredSources, found: Sequence[MeasuredTransient], quiet: FloatArray | None = None
+) -> dict[str, Table]:
+    """Return the three tables of transients, named as in `Result`. Their column ``TRANSIENT`` links them.
 
-
-def from_counterparts(sources: Table, name: str, rows: IntArray) -> IntArray:
-    """Return a whole-number column of `sources` at these rows, and 0 for row -1."""
-    return np.r_[np.asarray(sources[name]), 0][rows].astype(np.int32)
-
-
-def common_values(
-    field: Field,
-    detections: Sequence[WindowDetection],
-    positions: Sequence[TransientPosition],
-    flags: IntArray,
-    times: Mapping[str, Any],
-) -> dict[str, Any]:
-    """Return the shared columns by name. They include `times`, and `flags` plus those of the position."""
-    lib_x, lib_y, error = np.reshape(positions, (-1, 3)).T
-    where, r50 = (
-        field.frame.columns(lib_x, lib_y),
-        field.stamps.r50[[detection.region.stamp for detection in detections]],
-    )
-    placement = place_on_chips(field, lib_x, lib_y, r50)
-    in_flare = np.any(
-        (times["T_START"][:, None] < field.cut[:, 1]) & (times["T_STOP"][:, None] > field.cut[:, 0]), axis=1
-    )
-    flags = (flags | placement.flags | in_flare * int(Flag.BACKGROUND_FLARE)).astype(np.int32)
-    return {
-        **times,
-        **where,
-        "POS_ERR": np.hypot(error * field.frame.arcsec, field.observation.camera.astrometric_floor),
-        "SIGMA": np.array(
-            [sigma_of_log_tail(float(detection.log_p_value)) for detection in detections], float
+    A stack has `quiet`, with a row of the `QUIESCENCE_COLUMNS` for each transient.
+    """
+    sightings, descriptions = [one.sighting for one in found], [one.description for one in found]
+    rows = counterparts(sky, listed, sightings)
+    values = _shared_values(sky, listed, rows, INHERITED_FLAGS, sightings, [one.measurement for one in found])
+    data_set, component = np.array([one.data_set for one in sightings], int), (rows + 1).astype(np.int32)
+    sigma = np.array([one.quiet_sigma for one in descriptions], float)
+    is_flare = (component > 0) & (np.fmax(sigma, 0 if quiet is None else quiet[:, 0]) >= QUIESCENT_SIGMA)
+    channels = [one.measurement.channel_counts for one in found]
+    values |= {
+        "TRANSIENT": np.arange(1, len(found) + 1, dtype=np.int32),
+        "T_PEAK": np.array([one.peak for one in descriptions], float),
+        "EXPECTED_COUNTS": values["BKG_COUNTS"],
+        "HARDNESS": np.array(
+            [2 * own[-1] / own.sum() - 1 if own.any() else np.nan for own in channels], float
         ),
-        "FALSE_ALARMS": np.exp(np.array([detection.log_false_alarms for detection in detections], float)),
+        "KIND": np.where(is_flare, "flare", "new").astype("U5"),
+        "SOURCE": component * is_flare,
+        "IMAGE_SOURCE": component,
+        "AFTERGLOW_LOG_ODDS": np.array([one.log_odds for one in descriptions], float),
+        "WINDOW": np.array([one.window for one in descriptions], float),
+        **_pulse_values(found),
+    }
+    for name in ("START", "STOP", "PEAK"):
+        values[f"UTC_{name}"] = np.zeros(len(found), "U23")
+        for number in np.unique(data_set).tolist():
+            own, header = data_set == number, sky.data_sets[number].field.observation.header
+            values[f"UTC_{name}"][own] = utc_strings(values[f"T_{name}"][own], header)
+    columns, in_stack = TRANSIENT_COLUMNS, quiet is not None
+    if quiet is not None:
+        columns, values = (
+            columns | QUIESCENCE_COLUMNS,
+            values | dict(zip(QUIESCENCE_COLUMNS, quiet.T, strict=True)),
+        )
+    table = _labelled_table(sky, columns, values, data_set if in_stack else None)
+    table.meta.update({"CONFLEV": CONFIDENCE} if in_stack else {})
+
+    def keyed(columns: Mapping[str, ColumnInfo], parts: list[tuple[np.ndarray, ...]], *types: type) -> Table:
+        """Return the table in which each transient has some rows of the columns after ``TRANSIENT``."""
+        index = np.repeat(np.arange(len(parts)), np.array([len(part[0]) for part in parts], int))
+        joined = (
+            np.concatenate([np.zeros(0, kind), *(part[k] for part in parts)]).astype(kind)
+            for k, kind in enumerate(types)
+        )
+        named = dict(zip(columns, (values["TRANSIENT"][index], *joined), strict=True))
+        return _labelled_table(sky, columns, named, data_set[index] if in_stack else None)
+
+    photons, events = [_photons(sky, one) for one in found], sky.data_sets[0].field.events
+    kinds = (
+        getattr(events, name).dtype.type for name in ("time", "x", "y", "energy", "ccd", "chip_x", "chip_y")
+    )
+    blocks = [(one.blocks.edges[:-1], one.blocks.edges[1:], *one.blocks[1:]) for one in descriptions]
+    return {
+        "transients": table,
+        "transient_photons": keyed(PHOTON_COLUMNS, photons, *kinds, bool),
+        "transient_light_curves": keyed(LIGHT_CURVE_COLUMNS, blocks, float, float, np.int32, float),
+    }
+
+
+def piece_table(
+    sky: Sky, listed: MeasuredSources, found: Sequence[PieceDetection], *, in_stack: bool
+) -> Table:
+    """Return the table of the detections in sub-exposures."""
+    sightings = [one.sighting for one in found]
+    rows = counterparts(sky, listed, sightings)
+    values = _shared_values(sky, listed, rows, PIECE_FLAGS, sightings, [one.measurement for one in found])
+    values |= {
+        "PIECE": np.array([one.piece for one in found], np.int32),
+        "SOURCE": (rows + 1).astype(np.int32),
+    }
+    data_set = np.array([one.data_set for one in sightings], int)
+    return _labelled_table(sky, PIECE_COLUMNS, values, data_set if in_stack else None)
+
+
+def background_table(sky: Sky, curves: Sequence[BackgroundCurve], *, cut: bool, in_stack: bool) -> Table:
+    """Return the data sets' background curves. Flares are marked only if they were `cut` from the search."""
+    parts = [
+        (one.edges[:-1], one.edges[1:], one.counts, one.counts / one.seconds, one.flare & cut)
+        for one in curves
+    ]
+    values = dict(zip(BACKGROUND_COLUMNS, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+    data_set = np.repeat(np.arange(len(curves)), [len(one.counts) for one in curves])
+    return _labelled_table(sky, BACKGROUND_COLUMNS, values, data_set if in_stack else None)
+
+
+def _labelled_table(
+    sky: Sky, columns: Mapping[str, ColumnInfo], values: Mapping[str, Any], data_set: IntArray | None
+) -> Table:
+    """Build a table. With each row's `data_set` it gets ``OBS_ID``, first or after ``TRANSIENT``."""
+    if data_set is None:
+        return build_table(columns, values)
+    labels = np.array([one.field.observation.label for one in sky.data_sets])
+    first = {name: columns[name] for name in columns.keys() & {"TRANSIENT"}}
+    return build_table(
+        {**first, "OBS_ID": VISIT_COLUMNS["OBS_ID"], **columns}, {**values, "OBS_ID": labels[data_set]}
+    )
+
+
+def _shared_values(
+    sky: Sky,
+    listed: MeasuredSources,
+    rows: IntArray,
+    inherited: Flag,
+    sightings: Sequence[Sighting],
+    measurements: Sequence[Measurement],
+) -> dict[str, Any]:
+    """Return the columns that transients and sub-exposures share. `rows` are their `counterparts`."""
+    found = dict(
+        zip(Sighting._fields, np.reshape(sightings, (-1, len(Sighting._fields))).T.astype(float), strict=True)
+    )
+    flags = (found["flags"].astype(int) | np.r_[listed.flags, 0][rows] & int(inherited)).astype(np.int32)
+    off_axis, ccd = np.zeros(len(rows)), np.zeros(len(rows), np.int16)
+    for number in np.unique(found["data_set"]).astype(int).tolist():
+        own, data_set = found["data_set"] == number, sky.data_sets[number]
+        field, (lib_x, lib_y) = data_set.field, data_set.from_stack(found["lib_x"][own], found["lib_y"][own])
+        placement = place_on_chips(field, lib_x, lib_y, found["r50"][own] / data_set.pixel)
+        in_flare = (found["start"][own, None] < field.cut[:, 1]) & (
+            found["stop"][own, None] > field.cut[:, 0]
+        )
+        flags[own] |= placement.flags | in_flare.any(axis=1) * int(Flag.BACKGROUND_FLARE)
+        off_axis[own], ccd[own] = (
+            field.frame.pointing.off_axis(*field.frame.to_sky(lib_x, lib_y)),
+            placement.ccd,
+        )
+    floor = np.array([one.field.observation.camera.astrometric_floor for one in sky.data_sets])
+    radius = np.hypot(found["error"] * sky.frame.arcsec, floor[found["data_set"].astype(int)])
+    return {
+        **sky.frame.columns(found["lib_x"], found["lib_y"]),
+        **position_errors(sky, radius),
+        "T_START": found["start"],
+        "T_STOP": found["stop"],
+        "SIGMA": np.array([sigma_of_log_tail(value) for value in found["log_p_value"].tolist()], float),
+        "FALSE_ALARMS": np.exp(found["log_false_alarms"]),
+        "NET_COUNTS": np.array([one.counts for one in measurements], float),
+        "NET_COUNTS_ERR": np.array([one.counts_error for one in measurements], float),
+        "COUNTS": found["observed"].astype(np.int32),
+        "APERTURE": found["aperture"] * sky.frame.unit,
+        "BKG_COUNTS": found["expected"],
         "FLAGS": flags,
         "CLEAN": flags & int(NOT_CLEAN) == 0,
-        "OFF_AXIS": field.frame.pointing.off_axis(where["X"], where["Y"]),
-        "PSF_SIZE": r50 * field.frame.unit,
-        "CCD_ID": placement.ccd,
+        "OFF_AXIS": off_axis,
+        "PSF_SIZE": found["r50"] * sky.frame.unit,
+        "CCD_ID": ccd,
     }
 
 
-QUIESCENT_SIGMA = 3.0  # a transient is a flare if its source is this significant at other times
-MAX_IN_ONE_FRAME = 0.75  # a larger fraction of the events in a single frame marks the debris of a cosmic ray
-MAX_STORED_PHOTONS = 20_000  # stored for one transient
-
-
-@dataclass(frozen=True)
-class TransientTables:
-    """The tables of the transient search. Their column ``TRANSIENT`` links them."""
-
-    table: Table
-    photons: Table
-    light_curves: Table
-
-
-class _MeasuredTransient(NamedTuple):
-    """A transient with its measurements."""
-
-    transient: Transient
-    position: TransientPosition
-    counts: WindowCounts
-    peak: float
-    """The time of its peak."""
-    log_odds: float
-    """The highest log odds among its events of being an afterglow."""
-    blocks: BayesianBlocks
-    events: IntArray
-    in_window: BoolArray
-    """For each of the stored `events`, whether it is within the transient's time and aperture."""
-
-
-def search_transients(
-    field: Field, model: Model, artefacts: Artefacts, sources: Table, settings: Settings
-) -> TransientTables:
-    """Search all the good time, including background flares, for departures from a steady sky."""
-    search = TransientSearch(SteadySky(field, model, artefacts.group < 0), settings)
-    found = [
-        _measure(transient, artefacts)
-        for transient in (*search.transients(), *search.artefact_transients(artefacts))
-    ]
-    found = _with_chain_flags(search.sky, sources, found)
-    found.sort(
-        key=lambda one: (bool(one.transient.flags & NOT_CLEAN), one.transient.detection.log_false_alarms)
-    )
-    table = _transient_table(field, sources, found, search.sky.threads(settings.threads))
-    durations = search.trials.durations
-    table.meta.update(NWINDOWS=len(durations), WINMIN=float(durations[0]), WINMAX=float(durations[-1]))
-    return TransientTables(table, _photon_table(field, found), _light_curve_table(found))
-
-
-def _measure(transient: Transient, artefacts: Artefacts) -> _MeasuredTransient:
-    """Measure a transient's position, counts and light curve, and choose the photons to store."""
-    region, start, stop = transient.detection.region, transient.start, transient.stop
-    sky, r50 = region.sky, region.sky.field.stamps.r50[region.stamp]
-    position = locate(region, start, stop, transient.quiet)
-    offset = np.hypot(position.lib_x - region.lib_x, position.lib_y - region.lib_y)
-    if region.artefact_events is None and (
-        region.source < 0 or offset > max(1.3 * position.error, SAME_SOURCE_RADII * r50)
-    ):
-        # The steady model may hold these same photons as a source, which must not count as their background.
-        source = sky.source_near(position.lib_x, position.lib_y, max(position.error, SAME_SOURCE_RADII * r50))
-        region = SourceRegion(sky, position.lib_x, position.lib_y, source)
-        transient = replace(
-            transient,
-            detection=replace(transient.detection, region=region),
-            quiet=quiescence(region, transient.active),
+def _pulse_values(found: Sequence[MeasuredTransient]) -> dict[str, FloatArray]:
+    """Return the columns that describe the pulses, with their errors; NaN for rows that are not clean."""
+    names = [f"{name}{end}" for name in (*ESTIMATED, "FLUENCE", "PEAK_FLUX") for end in ("", "_ERR")]
+    values = {name: np.full(len(found), np.nan) for name in ("T90_START", *names)}
+    for n, (sighting, description, _, whole) in enumerate(found):
+        if (pulse := description.pulse) is None or sighting.flags & NOT_CLEAN:
+            continue
+        values["T90_START"][n] = pulse.start
+        for name, estimate in pulse.estimates.items():
+            values[name][n], values[f"{name}_ERR"][n] = estimate
+        if not (whole.counts > 0 and whole.flux > 0):
+            continue
+        # What the error of the flux has beyond that of the counts is the error of the spectrum.
+        of_flux = (whole.flux_high - whole.flux_low) / (2 * whole.flux)
+        of_counts = (whole.counts_high - whole.counts_low) / (2 * whole.counts)
+        per_count, spread = (
+            whole.flux * whole.seconds / whole.counts,
+            max(of_flux**2 - of_counts**2, 0) ** 0.5,
         )
+        for name, basis, factor in (
+            ("FLUENCE", "TOTAL_COUNTS", pulse.correction),
+            ("PEAK_FLUX", "PEAK_RATE", 1),
+        ):
+            value, error = np.multiply(pulse.estimates[basis], factor * per_count)
+            values[name][n], values[f"{name}_ERR"][n] = value, np.hypot(error, spread * value)
+    return values
 
-    counts = count(region, start, stop, transient.quiet)
-    in_aperture = np.hypot(region.lib_dx, region.lib_dy) <= counts.aperture
-    during = region.inside(start, stop)
-    in_window = during & in_aperture
-    own = in_window if in_window.any() else during
-    time = region.time[own] if own.any() else np.array([(start + stop) / 2])
-    if _is_one_frame(region, during):
-        transient = replace(transient, flags=transient.flags | Flag.AFTERGLOW)
 
-    lag = np.maximum(np.maximum(start - region.time, region.time - stop), 0)
-    saved = np.flatnonzero(lag == 0)
-    if len(saved) > MAX_STORED_PHOTONS:
-        saved = saved[np.linspace(0, len(saved) - 1, MAX_STORED_PHOTONS).astype(int)]
-    else:
-        saved = np.sort(np.argsort(lag, kind="stable")[:MAX_STORED_PHOTONS])
-    return _MeasuredTransient(
-        transient,
-        position,
-        counts,
-        peak_time(region, time),
-        float(artefacts.log_odds[region.events[during]].max(initial=-MOST_LOG_ODDS)),
-        light_curve(region, region.time[in_aperture], start, stop),
-        region.events[saved],
-        in_window[saved],
+def _photons(sky: Sky, transient: MeasuredTransient) -> tuple[np.ndarray, ...]:
+    """Return the columns of a transient's stored photons, with positions in the stack's sky pixels."""
+    data_set, stored = sky.data_sets[transient.sighting.data_set], transient.description.events
+    field, events = data_set.field, data_set.field.events.select(stored)
+    x, y = events.x, events.y
+    if field.frame.pointing is not sky.frame.pointing:
+        x, y = sky.frame.to_sky(*data_set.to_stack(field.lib_x[stored], field.lib_y[stored]))
+    return (
+        events.time,
+        x,
+        y,
+        events.energy,
+        events.ccd,
+        events.chip_x,
+        events.chip_y,
+        transient.description.in_window,
     )
-
-
-def _with_chain_flags(
-    sky: SteadySky, sources: Table, found: Sequence[_MeasuredTransient]
-) -> list[_MeasuredTransient]:
-    """Flag the transients that are part of a grating's arm or of a moving body's path."""
-    lib_x, lib_y, _ = np.reshape([one.position for one in found], (-1, 3)).T
-    times = np.reshape([(one.transient.start, one.transient.stop) for one in found], (-1, 2))
-    # A faint moving body may be traced from its steady sources where its transients are too few.
-    moving = np.asarray(sources["FLAGS"]) & Flag.MOVING > 0
-    lib_x, lib_y = np.hstack(
-        [(lib_x, lib_y), sky.field.frame.from_sky(*(np.asarray(sources[axis])[moving] for axis in "XY"))]
-    )
-    times = np.vstack([times, np.tile([-np.inf, np.inf], (moving.sum(), 1))])
-    flags = grating_and_motion_flags(
-        sky.field, sky.model, lib_x, lib_y, times=times, usable=sky.usable, index=sky.index
-    )
-    return [
-        one._replace(transient=replace(one.transient, flags=one.transient.flags | Flag(more)))
-        for one, more in zip(found, flags[: len(found)].tolist(), strict=True)
-    ]
-
-
-def _is_one_frame(region: SourceRegion, during: BoolArray) -> bool:
-    """Return whether one frame holds nearly all the events: cosmic-ray debris too wide to be linked."""
-    time = region.time[during]
-    in_frame = np.searchsorted(time, time + region.sky.timeline.frame_time / 2) - np.arange(len(time))
-    return region.sky.field.observation.camera.has_afterglows and in_frame.max(
-        initial=0
-    ) > MAX_IN_ONE_FRAME * len(time)
-
-
-def _transient_table(
-    field: Field, sources: Table, found: Sequence[_MeasuredTransient], threads: int | None
-) -> Table:
-    transients, positions = [one.transient for one in found], [one.position for one in found]
-    detections = [transient.detection for transient in transients]
-    rows = counterparts(field, sources, detections, positions)
-    flags = np.array([transient.flags for transient in transients], np.int32)
-    flags |= from_counterparts(sources, "FLAGS", rows) & int(INHERITED_FLAGS)
-    times = np.reshape([(one.transient.start, one.transient.stop, one.peak) for one in found], (-1, 3)).T
-    values: dict[str, Any] = {
-        f"T_{name}": time for name, time in zip(("START", "STOP", "PEAK"), times, strict=True)
-    }
-    values |= {f"UTC{name[1:]}": utc_strings(time, field.observation.header) for name, time in values.items()}
-    observed, expected, aperture, net, net_error, hardness = np.reshape(
-        [one.counts for one in found], (-1, 6)
-    ).T
-    component = from_counterparts(sources, "COMPONENT", rows)
-    has_quiescent_source = np.array(
-        [transient.quiet.sigma >= QUIESCENT_SIGMA for transient in transients], bool
-    ) & (component > 0)
-    values = common_values(field, detections, positions, flags, values) | {
-        "TRANSIENT": np.arange(1, len(found) + 1, dtype=np.int32),
-        "NET_COUNTS": net,
-        "NET_COUNTS_ERR": net_error,
-        "COUNTS": observed.astype(np.int32),
-        "EXPECTED_COUNTS": expected,
-        "HARDNESS": hardness,
-        "KIND": np.where(has_quiescent_source, "flare", "new").astype("U5"),
-        "SOURCE": component * has_quiescent_source,
-        "IMAGE_SOURCE": component,
-        "AFTERGLOW_LOG_ODDS": np.array([one.log_odds for one in found], float),
-        "APERTURE": aperture * field.frame.unit,
-        "WINDOW": np.array([detection.window.duration for detection in detections], float),
-    }
-    return build_table(TRANSIENT_COLUMNS, values | describe(field, transients, threads))
-
-
-def _photon_table(field: Field, found: Sequence[_MeasuredTransient]) -> Table:
-    events = field.events.select(_concatenated([one.events for one in found], np.int64))
-    values = (
-        _transient_numbers([len(one.events) for one in found]),
-        *(events.time, events.x, events.y, events.energy, events.ccd, events.chip_x, events.chip_y),
-        _concatenated([one.in_window for one in found], bool),
-    )
-    return build_table(PHOTON_COLUMNS, dict(zip(PHOTON_COLUMNS, values, strict=True)))
-
-
-def _light_curve_table(found: Sequence[_MeasuredTransient]) -> Table:
-    curves = [one.blocks for one in found]
-    values = (
-        _transient_numbers([len(curve.counts) for curve in curves]),
-        _concatenated([curve.edges[:-1] for curve in curves], float),
-        _concatenated([curve.edges[1:] for curve in curves], float),
-        _concatenated([curve.counts for curve in curves], np.int32),
-        _concatenated([curve.rate for curve in curves], float),
-    )
-    return build_table(LIGHT_CURVE_COLUMNS, dict(zip(LIGHT_CURVE_COLUMNS, values, strict=True)))
-
-
-def _transient_numbers(sizes: Sequence[int]) -> IntArray:
-    """Return the column ``TRANSIENT`` of a table in which each transient has so many rows."""
-    return np.repeat(np.arange(1, len(sizes) + 1, dtype=np.int32), np.array(sizes, int))
-
-
-def _concatenated(parts: Sequence[np.ndarray], dtype: type) -> np.ndarray:
-    """Concatenate arrays, of which there may be none."""
-    return np.concatenate([np.zeros(0, dtype), *parts]).astype(dtype)

@@ -12,7 +12,8 @@ from xsifter._common.clock import clock_of
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.threads import each_row
 from xsifter._stages.layout.field import Field
-from xsifter._stages.modelling.model import Model
+from xsifter._stages.measuring.sources import MeasuredSources
+from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.timing.light_curves import (
     FULL_LEVEL,
     TICK,
@@ -26,7 +27,6 @@ from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.windows import SourceRegion
 from xsifter._stages.timing.variability.probability import VARYING_LOG_ODDS, variability_odds
 
-SAME_SOURCE = 0.3  # working pixels within which a position is identified with a source of the model
 # A source with fewer counts in a visit has its photons weighted as if it had these.
 MIN_WEIGHTING_COUNTS = 3.0
 # Photons below this fraction of the highest weight are dropped: they are many, and add almost nothing.
@@ -41,45 +41,29 @@ QUANTILES = 65  # that describe the background's spectrum
 
 
 def extract_event_lists(
-    field: Field,
-    model: Model,
-    lib_x: FloatArray,
-    lib_y: FloatArray,
-    extent: FloatArray,
-    rate: FloatArray,
-    refit: bool = False,
-    threads: int | None = 1,
+    stack: Sky, number: int, listed: MeasuredSources, threads: int | None = 1
 ) -> Iterator[tuple[int, SourceEventList, float]]:
-    """Yield the row, the event list and the log odds of variability of each source that a visit covers.
+    """Yield the index, event list and log odds of variability of each listed source in a data set.
 
     Only the good times and the events of the summed image are used.
-
-    Parameters
-    ----------
-    field, model
-        The visit.
-    lib_x, lib_y
-        The rows' positions in its library frame; NaN where it does not cover them.
-    extent, rate
-        The half-light radii in arcseconds, 0 for a point, and the count rates of the extended rows.
-    refit
-        Whether to fit each rate to this visit alone. A stack's model gives steady sources one flux in all.
     """
-    rows = np.flatnonzero(np.isfinite(lib_x + lib_y))
+    data_set, rows = stack.data_sets[number], np.flatnonzero(listed.share[:, number] > 0)
     if not len(rows):
         return
-    sky = SteadySky(field, model, field.kept, field.cut)
-    extractor = _Extractor(sky)
-    sources = list(_model_sources(sky, lib_x[rows], lib_y[rows]))
-
+    sky = SteadySky(data_set.field, data_set.model, data_set.field.kept, data_set.field.cut)
+    extractor, sources = _Extractor(sky), listed.row[rows].tolist()
+    lib_x, lib_y = data_set.from_stack(listed.lib_x[rows], listed.lib_y[rows])
+    rate = listed.measurement.counts / listed.measurement.seconds
     varying: dict[int, SourceRegion] = {}
 
     def extract(k: int, neighbours: Sequence[VaryingSource] = ()) -> tuple[int, SourceEventList, float]:
-        row, region = int(rows[k]), SourceRegion(sky, lib_x[rows[k]], lib_y[rows[k]], sources[k])
-        if sources[k] < 0 and extent[row] > 0:
-            event_list = extractor.extended(region, extent[row] / field.frame.arcsec, rate[row], neighbours)
-        else:
-            event_list = extractor.point(region, refit, neighbours)
+        row, region = int(rows[k]), SourceRegion(sky, lib_x[k], lib_y[k], sources[k])
+        if listed.extended[row] >= 0:
+            event_list = extractor.extended(
+                region, listed.extent[row, 0] / data_set.pixel, rate[row], neighbours
+            )
+        else:  # A stack's model gives a steady source one flux in all visits, so its rate is fitted again.
+            event_list = extractor.point(region, len(stack.data_sets) > 1, neighbours)
         log_odds = variability_odds(region, neighbours)
         if log_odds > VARYING_LOG_ODDS and sources[k] >= 0:
             varying[k] = region
@@ -88,7 +72,7 @@ def extract_event_lists(
     # The first pass shows which sources vary, and those that their light reaches are then done again.
     found = each_row(extract, range(len(rows)), sky.threads(threads))
     clearest = [varying[k] for k in sorted(varying, key=lambda k: (-found[k][2], k))]
-    for k, neighbours in enumerate(varying_neighbours(clearest, lib_x[rows], lib_y[rows], sources)):
+    for k, neighbours in enumerate(varying_neighbours(clearest, lib_x, lib_y, sources)):
         yield extract(k, neighbours) if neighbours else found[k]
 
 
@@ -114,8 +98,7 @@ class _Extractor:
         own = np.minimum(rates[region.channel] * region.psf * sky.live_seconds / region.steady, 1 - 1e-6)
         contrast = region.ratio / (1 - own)  # a source of one count, relative to everything else
         if refit:
-            whole = np.zeros(len(contrast), np.int64)
-            rate = float(region.fit_bins(whole, contrast * sky.live_seconds, np.array([region.seconds]))[0])
+            rate = region.fit_counts(contrast * (sky.live_seconds / region.seconds)) / region.seconds
             own = 1 - 1 / (1 + rate * sky.live_seconds * contrast)
         counts = max(rate * sky.live_seconds, MIN_WEIGHTING_COUNTS)
         weight = counts * contrast / (counts * contrast + 1)
@@ -221,17 +204,6 @@ def _beside(
     weights = np.zeros(len(region.events))
     weights[np.searchsorted(region.events, events)] = event_list.weight
     return replace(event_list, neighbours=rate_factor(region, neighbours, weights))
-
-
-def _model_sources(sky: SteadySky, lib_x: FloatArray, lib_y: FloatArray) -> Iterator[int]:
-    """Yield the model's source at each position, or -1."""
-    sources = sky.model.sources
-    order = sky.sources[np.argsort(sources.lib_x[sky.sources])]
-    first, last = np.searchsorted(sources.lib_x[order], [lib_x - SAME_SOURCE, lib_x + SAME_SOURCE])
-    for k in range(len(lib_x)):
-        near = order[first[k] : last[k]]
-        distance = np.hypot(sources.lib_x[near] - lib_x[k], sources.lib_y[near] - lib_y[k])
-        yield int(near[distance.argmin()]) if distance.min(initial=np.inf) <= SAME_SOURCE else -1
 
 
 def _describe_visit(sky: SteadySky) -> VisitTiming:

@@ -27,8 +27,8 @@ from xsifter._stages.timing.variability.probability import variability_probabili
 if TYPE_CHECKING:
     from astropy.table import Table
 
-    from xsifter._stages.layout.field import Field
-    from xsifter._stages.modelling.model import Model
+    from xsifter._stages.measuring.sources import MeasuredSources
+    from xsifter._stages.modelling.sky import Sky
 
 
 MAX_LISTED_FALSE_ALARMS = 3.0  # a dip or a period is measured and listed up to so many false alarms
@@ -48,30 +48,18 @@ class _DipAndPeriod(NamedTuple):
 
 
 def search_variability(
-    visits: Iterable[tuple[Field, Model, FloatArray, FloatArray]], sources: Table, *, threads: int | None = 1
+    sky: Sky, listed: MeasuredSources, sources: Table, *, threads: int | None = 1
 ) -> EventListsBySource:
-    """Fill in ``VAR_PROB``, add the columns of dips and periods, and return the event lists.
+    """Return the event lists of the `listed` sources, and write what they show into their table `sources`.
 
-    Parameters
-    ----------
-    visits
-        Each visit's field and model, and the sources' positions in its library frame. A position is NaN
-        if the visit does not cover it.
-    sources
-        The source table, in its final order. It is changed in place.
-    threads
-        The result does not depend on it.
+    That fills in ``VAR_PROB``, and adds the columns of dips and periods. `threads` changes no result.
     """
-    event_lists: list[list[SourceEventList]] = [[] for _ in range(len(sources))]
+    event_lists: list[list[SourceEventList]] = [[] for _ in listed.row]
     odds: list[list[float]] = [[] for _ in event_lists]
-    extent, rate = np.asarray(sources["EXTENT"]), np.asarray(sources["NET_RATE"])
-    ra, dec = sources["RA"].tolist(), sources["DEC"].tolist()
-    visits = list(visits)
-    for field, model, lib_x, lib_y in visits:
-        for row, event_list, log_odds in extract_event_lists(
-            field, model, lib_x, lib_y, extent, rate, len(visits) > 1, threads
-        ):
-            event_lists[row].append(replace(event_list, ra=ra[row], dec=dec[row]))
+    ra, dec = sky.frame.pointing.sky_to_world(*sky.frame.to_sky(listed.lib_x, listed.lib_y))
+    for number in range(len(sky.data_sets)):
+        for row, event_list, log_odds in extract_event_lists(sky, number, listed, threads):
+            event_lists[row].append(replace(event_list, ra=float(ra[row]), dec=float(dec[row])))
             odds[row].append(log_odds)
     for own in event_lists:
         own.sort(key=lambda event_list: event_list.visit.start)
