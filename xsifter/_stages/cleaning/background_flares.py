@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from xsifter._common.columns import BACKGROUND_COLUMNS, build_table
 from xsifter._plumbing.arrays import BoolArray, FloatArray
 from xsifter._stages.layout.exposure import background_clock
 from xsifter._stages.layout.field import Field
@@ -14,7 +15,7 @@ from xsifter._stages.layout.frame import block_sum, smooth
 from xsifter.pmf.filter import excess_sigma
 
 if TYPE_CHECKING:
-    pass
+    from astropy.table import Table
 
 
 BIN_EVENTS = 100  # expected in a time bin without a flare, as in the paper
@@ -40,6 +41,11 @@ class BackgroundCurve:
     def flares(self) -> FloatArray:
         """The flares, as rows of ``(start, stop)``."""
         return self.edges[np.flatnonzero(np.diff(np.r_[False, self.flare, False]))].reshape(-1, 2)
+
+    def table(self, *, cut: bool) -> Table:
+        """Return the curve as a table. Flares are marked only if they were `cut` from the search."""
+        values = (self.edges[:-1], self.edges[1:], self.counts, self.counts / self.seconds, self.flare & cut)
+        return build_table(BACKGROUND_COLUMNS, dict(zip(BACKGROUND_COLUMNS, values, strict=True)))
 
 
 def background_curve(field: Field) -> BackgroundCurve:

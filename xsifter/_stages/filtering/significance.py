@@ -63,7 +63,7 @@ def patch_of(
     """
     lib_x, lib_y, profile = model.sources.lib_x[n], model.sources.lib_y[n], model.sources.profile[n]
     scale, channels, half = model.psfs.scale[model.sources.stamp[n]], len(image), image.shape[2] // 2
-    side, size = 2 * core + 1, 0
+    side, size, plain, shaped = 2 * core + 1, 0, 0.0, 0.0
     number, area = np.empty(side * side, np.int64), np.empty(side * side)
     for y in range(-core, core + 1):
         for x in range(-core, core + 1):
@@ -71,6 +71,11 @@ def patch_of(
             live = seconds_at(model, lib_x + x * scale, lib_y + y * scale) if inside else 0.0
             number[(y + core) * side + x + core], area[size] = size if live > 0 else -1, live * scale**2
             size += live > 0
+            # A profile averages to 1 over the core. It is finer than the pixels, so here it is scaled again.
+            for c in range(channels if inside and profiled else 0):
+                value = image[c, half + y, half + x]
+                plain += value
+                shaped += value * profile[int(math.sqrt(x * x + y * y) * PROFILE_STEPS)]
 
     total = channels * size
     pixels, psf = Points(np.empty(total), np.empty(total), np.empty(total, np.int64), area), np.empty(total)
@@ -78,7 +83,8 @@ def patch_of(
         for x in range(-core, core + 1):
             k = number[(y + core) * side + x + core]
             if k >= 0:
-                factor = profile[int(math.sqrt(x * x + y * y) * PROFILE_STEPS)] if profiled else 1.0
+                step = int(math.sqrt(x * x + y * y) * PROFILE_STEPS)
+                factor = profile[step] * plain / shaped if profiled else 1.0
                 for c in range(channels):
                     at = c * size + k
                     pixels.lib_x[at], pixels.lib_y[at], pixels.channel[at] = (
