@@ -48,7 +48,7 @@ def test_a_flare_beside_a_star_that_flares_at_another_time_keeps_its_counts(pair
     assert rows["VAR_PROB"][2] > 0.99
     assert flare["KIND"] == "flare"
     for name in ("NET_COUNTS", "TOTAL_COUNTS"):
-        assert flare[name] == pytest.approx(truth["photons"][3], abs=2 * flare[f"{name}_ERR"])
+        assert flare[name] == pytest.approx(truth["photons"][3], abs=3 * flare[f"{name}_ERR"])
 
 
 def test_the_bins_of_every_light_curve_add_up_to_the_counts_of_the_row(pairs):

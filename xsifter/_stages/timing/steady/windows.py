@@ -18,6 +18,7 @@ from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.layout.photons import Points
+from xsifter._stages.modelling.model import seconds_at_each
 from xsifter._stages.timing.steady.exposure import GAIN_ERROR
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.trials import TransientTrials, snr_squared, tuned_counts
@@ -193,8 +194,8 @@ class SourceRegion:
     @cached_property
     def seconds(self) -> float:
         """The PSF's live time in all the times that are searched."""
-        field, (points, psf) = self.sky.field, self.grid
-        in_image = field.exposure.seconds[field.frame.cell_of(points.lib_x, points.lib_y)] @ psf / psf.sum()
+        points, psf = self.grid
+        in_image = seconds_at_each(self.sky.model, points.lib_x, points.lib_y) @ psf / psf.sum()
         return max(float(in_image) / self.image_fraction, 0.01 * self.sky.live_seconds)
 
     @cached_property
@@ -224,7 +225,11 @@ class SourceRegion:
     @cached_property
     def enclosed(self) -> float:
         """The fraction of a source's photons that falls within the region."""
-        points, psf = self.grid
+        (points, psf), psfs = self.grid, self.sky.model.psfs
+        if self.source >= 0:  # A profile averages to 1 over the core, but not on this grid, which is coarser.
+            lib_dx, lib_dy = points.lib_x - self.lib_x, points.lib_y - self.lib_y
+            in_core = np.hypot(lib_dx, lib_dy) <= psfs.core[self.stamp] * psfs.scale[self.stamp]
+            psf = np.where(in_core, self.sky.psf(self.stamp, points.channel, lib_dx, lib_dy), psf)
         return float((psf * self.spectrum[points.channel]) @ points.weight)
 
     @cached_property

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xsifter._common.flags import Flag
+from xsifter._common.pointing import GAUSSIAN_95
 from xsifter._plumbing.arrays import FloatArray, IntArray, join
-from xsifter._stages.fitting.point_fit import GAUSSIAN_95, MAX_MOVE, fit_source, position_error
+from xsifter._stages.fitting.point_fit import MAX_MOVE, fit_source, position_error
 from xsifter._stages.measuring.apertures import apertures
 from xsifter._stages.measuring.cutouts import Cutouts
 from xsifter._stages.measuring.flagging import grating_and_motion_flags

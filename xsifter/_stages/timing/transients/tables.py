@@ -126,11 +126,8 @@ def piece_table(
 
 def background_table(sky: Sky, curves: Sequence[BackgroundCurve], *, cut: bool, in_stack: bool) -> Table:
     """Return the data sets' background curves. Flares are marked only if they were `cut` from the search."""
-    parts = [
-        (one.edges[:-1], one.edges[1:], one.counts, one.counts / one.seconds, one.flare & cut)
-        for one in curves
-    ]
-    values = dict(zip(BACKGROUND_COLUMNS, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+    parts = [one.table(cut=cut) for one in curves]
+    values = {name: np.concatenate([part[name].data for part in parts]) for name in BACKGROUND_COLUMNS}
     data_set = np.repeat(np.arange(len(curves)), [len(one.counts) for one in curves])
     return _labelled_table(sky, BACKGROUND_COLUMNS, values, data_set if in_stack else None)
 
