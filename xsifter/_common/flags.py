@@ -37,7 +37,7 @@ class Flag(IntFlag):
     DISPERSED = 2048
     """Most of its photons have the place and energy of another source's grating spectrum."""
     GRATING = 4096
-    """A grating was in. Counts and fluxes are those of the zeroth order, which is a fraction of the light."""
+    """A grating was in. Counts are those of the zeroth order, and fluxes are NaN without its ARF."""
     MOVING = 8192
     """Most of its photons follow a body that drifts over the sky."""
     SHARED_RISE = 16384
