@@ -30,7 +30,14 @@ from xsifter._stages.filtering.contrast_histogram import (
     log_chance,
 )
 from xsifter._stages.layout.photons import Points, SortedPhotons, photons_within
-from xsifter._stages.modelling.model import PROFILE_STEPS, Model, cell_at, densities, has_crater, seconds_at
+from xsifter._stages.modelling.model import (
+    PROFILE_STEPS,
+    Model,
+    cell_at,
+    densities,
+    has_crater,
+    seconds_in_core,
+)
 from xsifter._stages.modelling.sky import DataSetViews, Sky
 from xsifter._stages.modelling.spectra import FALSE_ALARM_SHARES, diffuse_shape
 from xsifter.pmf.lattice import sigma_of_log_tail
@@ -65,10 +72,11 @@ def patch_of(
     scale, channels, half = model.psfs.scale[model.sources.stamp[n]], len(image), image.shape[2] // 2
     side, size, plain, shaped = 2 * core + 1, 0, 0.0, 0.0
     number, area = np.empty(side * side, np.int64), np.empty(side * side)
+    seconds = seconds_in_core(model, lib_x, lib_y, scale, core)
     for y in range(-core, core + 1):
         for x in range(-core, core + 1):
             inside = x * x + y * y <= core * core
-            live = seconds_at(model, lib_x + x * scale, lib_y + y * scale) if inside else 0.0
+            live = seconds[y + core, x + core]
             number[(y + core) * side + x + core], area[size] = size if live > 0 else -1, live * scale**2
             size += live > 0
             # A profile averages to 1 over the core. It is finer than the pixels, so here it is scaled again.

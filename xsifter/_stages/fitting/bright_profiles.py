@@ -24,7 +24,6 @@ from xsifter._stages.modelling.model import (
     add_source,
     cell_at,
     densities,
-    seconds_at,
     seconds_at_each,
 )
 from xsifter._stages.modelling.sky import Sky
@@ -84,7 +83,8 @@ def fit_bright_profile(sky: Sky, n: int, fit: PointFit) -> PointFit:
         return fit
     for data_set in sky.covering(n):
         model, sources = data_set.model, data_set.model.sources
-        if sources.rate[n].sum() * seconds_at(model, sources.lib_x[n], sources.lib_y[n]) >= BRIGHT_COUNTS:
+        (seconds,) = seconds_at_each(model, sources.lib_x[n : n + 1], sources.lib_y[n : n + 1])
+        if sources.rate[n].sum() * seconds >= BRIGHT_COUNTS:
             _fit_profile(data_set.field, model, n)
     return fit_source(sky, n, move=False)
 

@@ -17,7 +17,7 @@ from xsifter._stages.layout.exposure import LEAST_COVERAGE
 from xsifter._stages.layout.frame import CELL
 from xsifter._stages.layout.photons import Points, photons_within, select_points
 from xsifter._stages.layout.stamps import psf_at
-from xsifter._stages.modelling.model import PROFILE_STEPS, cell_at, densities, seconds_at
+from xsifter._stages.modelling.model import PROFILE_STEPS, cell_at, densities, seconds_in_core
 from xsifter._stages.modelling.sky import DataSetView, DataSetViews, Sky, SourcePositions, move_source
 from xsifter._stages.modelling.spectra import FALSE_ALARM_SHARES, diffuse_shape
 from xsifter._stages.modelling.stack_frame import jacobian_at
@@ -113,23 +113,28 @@ def _add_data_set(
     for c in range(channels):
         data.stack_channel[base + c] = view.stack_channel[c]
         for y in range(2 * half + 1):
-            for x in range(2 * half + 1):
-                data.psf[0, base + c, margin + y, margin + x] = stamps[stamp, c, y, x]
+            row, stored = data.psf[0, base + c, margin + y, margin:], stamps[stamp, c, y]
+            for x in range(len(stored)):
+                row[x] = stored[x]
 
     # The exposure and its gradient are summed over the core, weighted by the PSF.
     step = scale / 2 if len(model.edges.factor) else float(CELL)
-    for y in range(-core, core + 1):
-        for x in range(-core, core + 1):
-            if x * x + y * y <= core * core:
-                at_x, at_y = lib_x + x * scale, lib_y + y * scale
-                live = seconds_at(model, at_x, at_y)
-                along_x = seconds_at(model, at_x + step, at_y) - seconds_at(model, at_x - step, at_y)
-                along_y = seconds_at(model, at_x, at_y + step) - seconds_at(model, at_x, at_y - step)
-                for c in range(channels):
-                    fraction = stamps[stamp, c, half + y, half + x]  # a profile averages to 1 over the core
-                    data.seconds[base + c, 0] += fraction * live
-                    data.seconds[base + c, 1] += fraction * (along_x * xx + along_y * yx) / (2 * step)
-                    data.seconds[base + c, 2] += fraction * (along_x * xy + along_y * yy) / (2 * step)
+    live = seconds_in_core(model, lib_x, lib_y, scale, core)
+    right = seconds_in_core(model, lib_x + step, lib_y, scale, core)
+    left = seconds_in_core(model, lib_x - step, lib_y, scale, core)
+    above = seconds_in_core(model, lib_x, lib_y + step, scale, core)
+    below = seconds_in_core(model, lib_x, lib_y - step, scale, core)
+    for c in range(channels):
+        total, along_x, along_y = 0.0, 0.0, 0.0
+        for y in range(2 * core + 1):
+            for x in range(2 * core + 1):
+                fraction = stamps[stamp, c, half - core + y, half - core + x]  # a profile averages to 1 here
+                total += fraction * live[y, x]
+                along_x += fraction * (right[y, x] - left[y, x])
+                along_y += fraction * (above[y, x] - below[y, x])
+        data.seconds[base + c, 0] = total
+        data.seconds[base + c, 1] = (along_x * xx + along_y * yx) / (2 * step)
+        data.seconds[base + c, 2] = (along_x * xy + along_y * yy) / (2 * step)
 
     # How energies are distributed within each channel: for the background, and for a source, averaged over
     # the trial spectra.

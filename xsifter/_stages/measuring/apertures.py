@@ -12,7 +12,7 @@ from xsifter._plumbing.jit import jit
 from xsifter._plumbing.threads import chunks, thread_map
 from xsifter._stages.layout.photons import Points, SortedPhotons, photons_within
 from xsifter._stages.layout.stamps import PsfStamps
-from xsifter._stages.modelling.model import Model, densities, seconds_at
+from xsifter._stages.modelling.model import Model, densities, seconds_at_each
 from xsifter._stages.modelling.sky import DataSetModel
 
 FIXED_APERTURES = (5.0, 10.0, 15.0)  # working pixels, as in the paper
@@ -83,18 +83,17 @@ def _count(
             for k in range(count):
                 reach = math.sqrt((k + 0.5) / count)
                 at_x, at_y = lib_x + reach * x, lib_y + reach * y
-                area = seconds_at(model, at_x, at_y) * math.pi * radius**2 / count
                 for c in range(channels):
                     n = k * channels + c
                     points.lib_x[n], points.lib_y[n] = at_x, at_y
-                    points.channel[n], points.weight[n] = c, area
+                    points.channel[n], points.weight[n] = c, math.pi * radius**2 / count
                 x, y = (
                     x * math.cos(_GOLDEN_ANGLE) - y * math.sin(_GOLDEN_ANGLE),
                     x * math.sin(_GOLDEN_ANGLE) + y * math.cos(_GOLDEN_ANGLE),
                 )
             diffuse, neighbours = densities(model, points, skip)
-            for n in range(size):
-                counts[row, 1, circle] += points.weight[n] * (diffuse[n] + neighbours[n])
+            for n, live in enumerate(seconds_at_each(model, points.lib_x, points.lib_y)):
+                counts[row, 1, circle] += live * points.weight[n] * (diffuse[n] + neighbours[n])
 
 
 class PsfShapes(NamedTuple):

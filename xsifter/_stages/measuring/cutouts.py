@@ -20,7 +20,7 @@ from xsifter._stages.filtering.significance import Patch, patch_of
 from xsifter._stages.layout.photons import FINE_EDGES, Points, SortedPhotons
 from xsifter._stages.layout.response import Response
 from xsifter._stages.layout.stamps import blurred_stamps
-from xsifter._stages.modelling.model import Model, densities, seconds_at
+from xsifter._stages.modelling.model import Model, densities, seconds_in_core
 from xsifter._stages.modelling.sky import DataSetModel, Sky
 from xsifter._stages.modelling.spectra import diffuse_shape
 
@@ -268,13 +268,13 @@ def _live_times(model: Model, spectrum: FloatArray, rows: IntArray, dx: float, d
             continue
         core, scale = psfs.core[stamp], psfs.scale[stamp]
         lib_x, lib_y = sources.lib_x[n] + dx * psfs.r50[stamp], sources.lib_y[n] + dy * psfs.r50[stamp]
+        live = seconds_in_core(model, lib_x, lib_y, scale, core)
         for y in range(-core, core + 1):
             for x in range(-core, core + 1):
                 if x * x + y * y <= core * core:
-                    live = seconds_at(model, lib_x + x * scale, lib_y + y * scale)
                     for c in range(len(spectrum)):
                         weight = spectrum[c] * psfs.model[stamp, c, half + y, half + x]
-                        seconds[row], total = seconds[row] + weight * live, total + weight
+                        seconds[row], total = seconds[row] + weight * live[y + core, x + core], total + weight
         seconds[row] /= total
     return seconds
 

@@ -136,28 +136,46 @@ class Model(NamedTuple):
 
 
 @jit
-def seconds_at(model: Model, lib_x: float, lib_y: float) -> float:
-    """Return the live time at a position. At a sharp edge it changes within a cell."""
-    j, i = cell_at(model.maps.seconds, lib_x, lib_y)
-    seconds, (rows, factor) = model.maps.seconds[j, i] * model.live, model.edges
-    row = rows[j, i] if len(factor) else -1
-    if row >= 0:
-        x, y = (lib_x / CELL - i) * FINE_STEPS, (lib_y / CELL - j) * FINE_STEPS
-        left, low = min(max(int(x), 0), FINE_STEPS - 1), min(max(int(y), 0), FINE_STEPS - 1)
-        x, y = x - left, y - low
-        below = factor[row, low, left] * (1 - x) + factor[row, low, left + 1] * x
-        above = factor[row, low + 1, left] * (1 - x) + factor[row, low + 1, left + 1] * x
-        seconds *= below * (1 - y) + above * y
+def seconds_at_each(model: Model, lib_x: FloatArray, lib_y: FloatArray) -> FloatArray:
+    """Return the live time at some positions."""
+    cells, seconds = model.maps.seconds, np.empty(len(lib_x))
+    for k in range(len(lib_x)):
+        seconds[k] = cells[cell_at(cells, lib_x[k], lib_y[k])] * model.live
+    for k in range(len(lib_x) if len(model.edges.factor) else 0):
+        seconds[k] *= _edge_factor(model, lib_x[k], lib_y[k])
     return seconds
 
 
 @jit
-def seconds_at_each(model: Model, lib_x: FloatArray, lib_y: FloatArray) -> FloatArray:
-    """Return `seconds_at` for each of some positions."""
-    seconds = np.empty(len(lib_x))
-    for k in range(len(lib_x)):
-        seconds[k] = seconds_at(model, lib_x[k], lib_y[k])
+def seconds_in_core(model: Model, lib_x: float, lib_y: float, scale: float, core: int) -> FloatArray:
+    """Return the live time ``[y, x]`` in pixels of size `scale` around a position; 0 beyond `core` pixels."""
+    cells, seconds, is_sharp = (
+        model.maps.seconds,
+        np.zeros((2 * core + 1, 2 * core + 1)),
+        len(model.edges.factor),
+    )
+    for y in range(-core, core + 1):
+        reach, at_y = int(math.sqrt(core * core - y * y) + 1e-6), lib_y + y * scale
+        for x in range(-reach, reach + 1):
+            seconds[y + core, x + core] = cells[cell_at(cells, lib_x + x * scale, at_y)] * model.live
+        for x in range(-reach, reach + 1 if is_sharp else -reach):
+            seconds[y + core, x + core] *= _edge_factor(model, lib_x + x * scale, at_y)
     return seconds
+
+
+@jit
+def _edge_factor(model: Model, lib_x: float, lib_y: float) -> float:
+    """Return the live time at a position over that of its cell, within which it changes at a sharp edge."""
+    j, i = cell_at(model.maps.seconds, lib_x, lib_y)
+    row, factor = model.edges.row[j, i], model.edges.factor
+    if row < 0:
+        return 1.0
+    x, y = (lib_x / CELL - i) * FINE_STEPS, (lib_y / CELL - j) * FINE_STEPS
+    left, low = min(max(int(x), 0), FINE_STEPS - 1), min(max(int(y), 0), FINE_STEPS - 1)
+    x, y = x - left, y - low
+    below = factor[row, low, left] * (1 - x) + factor[row, low, left + 1] * x
+    above = factor[row, low + 1, left] * (1 - x) + factor[row, low + 1, left + 1] * x
+    return below * (1 - y) + above * y
 
 
 @jit
