@@ -28,7 +28,7 @@ from xsifter._stages.timing.bayesian_blocks import BayesianBlocks, light_curve, 
 from xsifter._stages.timing.steady.neighbours import VaryingSource, all_else, varying_neighbours
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.windows import SourceRegion, Window
-from xsifter._stages.timing.transients.photometry import is_tail, quiescence, quiet_times
+from xsifter._stages.timing.transients.photometry import before_a_tail, quiescence, quiet_times
 from xsifter._stages.timing.transients.pulse_fit import PulseFit, fit_pulse
 from xsifter._stages.timing.transients.search import SAME_SOURCE_RADII, Transient, TransientSearch
 from xsifter._stages.timing.transients.sightings import (
@@ -140,10 +140,9 @@ def _describe(
 
     times, quiet = quiet_times(host, transient.active), transient.quiet
     if host.artefact_events is None:
+        if (before := before_a_tail(host, transient.active, neighbours)) is not None:
+            times = before
         quiet = quiescence(host, times, neighbours)
-        if quiet.counts > 0 and is_tail(host, times, neighbours, *transient.active[0]):
-            times = intervals.intersect(times, np.array([[-1e15, transient.active[0][0]]]))
-            quiet = quiescence(host, times, neighbours)
     varying = [*neighbours, *at_constant_rate(host, quiet.counts / host.seconds)]
     selected = during(sky, host, start, stop, varying)
     counts = (

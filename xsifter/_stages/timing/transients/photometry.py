@@ -18,6 +18,9 @@ QUIESCENT_SIGMA = 3.0  # a transient is a flare if its source is this significan
 TAIL_SLOPES = (0.5, 1.0, 2.0)  # of the power laws in time that are tried as a transient's tail
 STEADY_FRACTIONS = (0.0, 0.05, 0.2, 0.5)  # of the counts, that are tried for a steady source under that tail
 TAIL_STEPS = 40
+# A tail must be this significant, and a steady source may not fit better by as much.
+TAIL_SIGMA = 2.0
+MIN_BEFORE = 0.05  # of a transient's own exposure: less before it cannot show that nothing was there
 # So many durations before and after a transient may still hold its light.
 MARGIN_BEFORE, MARGIN_AFTER = 0.5, 1.5
 
@@ -49,26 +52,31 @@ def quiescence(
     return Quiescence(counts / region.fraction(times), math.sqrt(2 * max(gain, 0)))
 
 
-def is_tail(
-    region: SourceRegion, times: FloatArray, neighbours: Sequence[VaryingSource], start: float, stop: float
-) -> bool:
-    """Return whether the light at the quiet `times` is the tail of the transient from `start` to `stop`.
+def before_a_tail(
+    region: SourceRegion, active_times: Sequence[tuple[float, float]], neighbours: Sequence[VaryingSource]
+) -> FloatArray | None:
+    """Return the time before a region's first transient if the later light is its tail, or else None.
 
-    It is if a power law that begins with the transient fits better than a steady source, and a steady source
-    under that power law is not significant. Light before the transient speaks against both.
+    It is if a power law that begins with the transient fits about as well as a steady source, and a steady
+    source under that power law is not significant. Any light before the transient speaks against both.
     """
-    curves, (time, contrast) = region.exposure_curves, _contrast(region, times, neighbours)
-    lag = np.geomspace(stop - start, max(curves.knots[-1], stop) - start, TAIL_STEPS)
-    gains = []
+    curves, (start, stop) = region.exposure_curves, active_times[0]
+    before, own, after = np.diff(np.interp([-np.inf, start, stop, np.inf], curves.knots, curves.live))
+    if before < MIN_BEFORE * own or after <= 0:
+        return None
+    # Later transients get no margins, since they may be parts of the tail.
+    rise = max(start - MARGIN_BEFORE * (stop - start), (curves.knots[0] + start) / 2)
+    fall = min(stop + MARGIN_AFTER * (stop - start), (2 * stop + curves.knots[-1]) / 3)
+    times = intervals.complement(intervals.union(np.array([(rise, fall), *active_times])))
+    time, contrast = _contrast(region, times, neighbours)
+    lag, gains = np.geomspace(stop - start, curves.knots[-1] - start, TAIL_STEPS), []
     for slope in TAIL_SLOPES:
         tail = Steps(start + lag, np.r_[0, lag**-slope])
-        mean = tail.mean(TimeDistribution(curves.knots, curves.live), times)
-        if mean <= 0:
-            return False
-        shape = tail.at(time) / mean
+        shape = tail.at(time) / max(tail.mean(TimeDistribution(curves.knots, curves.live), times), 1e-300)
         gains.append([_fit(region, contrast * (part + (1 - part) * shape))[1] for part in STEADY_FRACTIONS])
-    alone = np.max(gains, axis=0)[0]
-    return bool(alone > _fit(region, contrast)[1] and np.max(gains) - alone < QUIESCENT_SIGMA**2 / 2)
+    alone, steady = np.max(gains, axis=0)[0], _fit(region, contrast)[1]
+    fits = steady - alone < TAIL_SIGMA**2 / 2 and np.max(gains) - alone < QUIESCENT_SIGMA**2 / 2
+    return times[:1] if fits and alone > TAIL_SIGMA**2 / 2 else None
 
 
 def extent(
