@@ -108,7 +108,7 @@ def time_tables(
     in_stack: bool = False,
 ) -> dict[str, Table]:
     """Return the tables of transients and sub-exposures that the settings ask for, named as in `Result`."""
-    tables = {}
+    tables: dict[str, Table] = {}
     if settings.transients:
         found = [one for part in parts for one in part.transients]
         found.sort(key=lambda one: (bool(one.sighting.flags & NOT_CLEAN), one.sighting.log_false_alarms))

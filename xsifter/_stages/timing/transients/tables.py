@@ -87,13 +87,15 @@ def transient_tables(
     table = _labelled_table(sky, columns, values, data_set if in_stack else None)
     table.meta.update({"CONFLEV": CONFIDENCE} if in_stack else {})
 
-    def keyed(columns: Mapping[str, ColumnInfo], parts: list[tuple[np.ndarray, ...]], *types: type) -> Table:
+    def keyed(
+        columns: Mapping[str, ColumnInfo], parts: Sequence[tuple[np.ndarray, ...]], *types: type
+    ) -> Table:
         """Return the table in which each transient has some rows of the columns after ``TRANSIENT``."""
         index = np.repeat(np.arange(len(parts)), np.array([len(part[0]) for part in parts], int))
-        joined = (
+        joined: list[np.ndarray] = [
             np.concatenate([np.zeros(0, kind), *(part[k] for part in parts)]).astype(kind)
             for k, kind in enumerate(types)
-        )
+        ]
         named = dict(zip(columns, (values["TRANSIENT"][index], *joined), strict=True))
         return _labelled_table(sky, columns, named, data_set[index] if in_stack else None)
 
@@ -210,7 +212,7 @@ def _pulse_values(found: Sequence[MeasuredTransient]) -> dict[str, FloatArray]:
         of_counts = (whole.counts_high - whole.counts_low) / (2 * whole.counts)
         per_count, spread = (
             whole.flux * whole.seconds / whole.counts,
-            max(of_flux**2 - of_counts**2, 0) ** 0.5,
+            np.sqrt(np.maximum(of_flux**2 - of_counts**2, 0)),
         )
         for name, basis, factor in (
             ("FLUENCE", "TOTAL_COUNTS", pulse.correction),
