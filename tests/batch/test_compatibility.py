@@ -38,7 +38,7 @@ def resume(run, tmp_path):
 def assert_kept(sample, folder):
     for stem in ("sources", "transients"):
         old, new = (Table.read(home / f"{stem}.fits", mask_invalid=False) for home in (sample, folder))
-        but = _migrations.redefined_columns(stem, 2)
+        but = _migrations.redefined_columns(stem, 2) & set(new.colnames)
         new = new[np.isin(new["OBSERVATION"], [b"1", b"2"])]
         # The stored POS_ERR left out the pointing's error, which is 1.22″ at 95% for ACIS.
         old.rename_column("POS_ERR", "POS_ERR_STAT")

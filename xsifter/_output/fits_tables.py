@@ -108,9 +108,8 @@ def _plain(table: Table) -> Table:
             )
         values = np.asarray(column)
         if np.ma.is_masked(column):
-            values = np.where(
-                column.mask, values.dtype.type() if values.dtype.kind in "SU" else np.nan, values
-            )
+            blank = values.dtype.type() if values.dtype.kind in "SU" else np.nan
+            values = np.where(np.ma.getmaskarray(column), blank, values)
         if values.dtype.kind in "OU":
             values = np.array([to_ascii(str(text)) for text in values.ravel()], "S").reshape(values.shape)
         elif values.dtype in (np.int8, np.float16):  # FITS has neither.

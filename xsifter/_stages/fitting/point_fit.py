@@ -381,8 +381,6 @@ def _solve_rates(
         rate[group] = best[flux] * response[group]
 
 
-GAUSSIAN_95 = math.sqrt(-2 * math.log(0.05))
-"""The radius that holds 95% of a round Gaussian, in standard deviations."""
 GAUSSIAN_LNL = 50.0  # above this Δ ln L (10σ), the likelihood of a position is taken to be Gaussian
 _STEPS = 6  # grid points on each side of the centre
 

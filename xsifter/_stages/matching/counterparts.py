@@ -114,12 +114,7 @@ def _project(plane: Pointing, ra: Any, dec: Any) -> FloatArray:
 def _sources(tables: dict[str, Table], plane: Pointing) -> tuple[PlanePositions, np.ndarray]:
     """Return the rows of all tables in turn, and which may fix the shift: the clean point sources."""
     ra, dec, error = (
-        np.concatenate(
-            [
-                np.asarray(table[name if name in table.colnames else "POS_ERR"], float)
-                for table in tables.values()
-            ]
-        )
+        np.concatenate([np.asarray(table[name], float) for table in tables.values()])
         for name in ("RA", "DEC", "POS_ERR_STAT")
     )
     reliable, steady = np.zeros(len(ra), bool), tables["sources"]
