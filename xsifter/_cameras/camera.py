@@ -117,7 +117,7 @@ class Camera(ABC):
     event_files: str
     """A regular expression found in the usual names of its screened event files."""
     companion_files: Mapping[str, tuple[str, str]] = {}
-    """For each kind of ancillary file, such a pattern and the header card that holds the file's name."""
+    """For each kind of companion file, a regular expression found in its name, and the card that names it."""
     ccd_column: str
     chip_columns: tuple[str, str]
     frame_column: str = ""
@@ -167,7 +167,7 @@ class Camera(ABC):
         return "_".join(filter(None, (obsid, f"{obi:03}" * several, self.exposure_name(events))))
 
     def measured_setup(self, events: Block) -> dict[str, Any]:
-        """Return header cards measured from one visit's events, to replace those of a merged file."""
+        """Return the header cards that one visit's events show. They override a merged file's header."""
         return {}
 
     @abstractmethod

@@ -252,7 +252,8 @@ def _inside(region: Region, frame: LibraryFrame, box: tuple[slice, slice]) -> Fl
 def _live_fraction(live: BoolArray, to_chip: FloatArray, origin: FloatArray, shape: IntArray) -> FloatArray:
     """Return the fraction of each cell's pixels that fall on live pixels of a chip, without dither.
 
-    The map has `shape` cells, and its corner is at `origin`, which is ``(lib_y, lib_x)``.
+    The map has `shape` cells, and its corner is at `origin`, which is ``(lib_y, lib_x)``. A cell is `CELL`
+    working pixels wide, and `to_chip` is the affine map from those to chip pixels.
     """
     lib_y, lib_x = (start + np.arange(cells * CELL) + 0.5 for start, cells in zip(origin, shape, strict=True))
     bordered = np.pad(live, 1)

@@ -27,7 +27,7 @@ ANY_VISIT = Flag.GRATING  # set if any visit has it, since that visit's counts a
 
 
 def measured_columns(measurement: Measurement) -> dict[str, FloatArray]:
-    """Return the columns of a measurement. Every table takes its counts, fluxes and limits from here."""
+    """Return the columns of a measurement, for the tables of sources, epochs and limits."""
     seconds = measurement.seconds
     return {
         "EXPOSURE": seconds,

@@ -79,7 +79,7 @@ def _holes(pointing: Pointing, chip: Chip, events: Events, own: IntArray) -> Ite
         if np.sum(coverage * _cells(hole)) < _BOX_LIKE * coverage[patch].sum():
             hole |= patch.repeat(_CELL, axis=0).repeat(_CELL, axis=1)
             if is_hole:
-                hole |= _to_the_pixel(hole, x, y, area * _CELL**2)
+                hole |= _empty_pixels_at(hole, x, y, area * _CELL**2)
         if is_hole:
             yield hole
         coverage[_cells(hole) > 0] = 0
@@ -87,8 +87,11 @@ def _holes(pointing: Pointing, chip: Chip, events: Events, own: IntArray) -> Ite
             return
 
 
-def _to_the_pixel(hole: BoolArray, x: IntArray, y: IntArray, area: float) -> BoolArray:
-    """Refine a hole that was found in whole cells, for a bright source that dithers over its border."""
+def _empty_pixels_at(hole: BoolArray, x: IntArray, y: IntArray, area: float) -> BoolArray:
+    """Return the empty discs of `area` pixels that overlap a hole, which was found in whole cells.
+
+    With too small a hole, a bright source that dithers over its border would seem to vary.
+    """
     counts = np.zeros(hole.shape, np.float32)
     np.add.at(counts, (y, x), 1)
     patches = empty_discs(counts, np.ones(hole.shape, np.float32), area)

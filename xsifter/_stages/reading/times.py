@@ -117,10 +117,11 @@ def _move_blocks(file: EventFile, offset: float, to_middle: float) -> None:
         if not all(name in block.columns and block.columns[name].ndim == 1 for name in names):
             continue
         times = np.column_stack([block.columns[name] for name in names]).astype(float)
-        own = offset + float(np.nan_to_num(_stated_epoch(block) - _stated_epoch(events))) * DAY
+        stated = offset + float(np.nan_to_num(_stated_epoch(block) - _stated_epoch(events))) * DAY
+        # Good times without TIMEZERO count from 0, but an aspect table without it takes the events'.
         if block.word("TIMEZERO") or block.word("TIMEZERI") or not is_aspect:
-            own += _time_zero(block) - _time_zero(events)
-        shifts = [own] if is_aspect else list(dict.fromkeys([offset, own, offset + to_middle]))
+            stated += _time_zero(block) - _time_zero(events)
+        shifts = [stated] if is_aspect else list(dict.fromkeys([offset, stated, offset + to_middle]))
         if shift := _best_shift(times, shifts, events.columns["time"]):
             moved = dict(zip(names, times.T + shift, strict=True))
             file.blocks[number] = replace(block, columns=block.columns | moved)

@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import binom
 
 from tests.stages.timing.variability.tools import event_list, flare, low, offsets, searched, sine, visit
+from xsifter._stages.timing.light_curves import binned
 from xsifter._stages.timing.variability.dips import _log_binomial_cdf, emptiest_windows, find_dip
 from xsifter._stages.timing.variability.search import search_dips_and_periods
 
@@ -21,6 +22,18 @@ def test_a_dip_is_found_with_its_times_and_depth(counts, start, stop, depth):
     assert row["DIP_FALSE_ALARMS"] < 1e-6
     assert [row["DIP_START"], row["DIP_STOP"]] == pytest.approx([start, stop], abs=0.15 * (stop - start))
     assert row["DIP_DEPTH"] == pytest.approx(depth, abs=0.08)
+
+
+@pytest.mark.parametrize("others", [0, 0.3])
+def test_the_depth_is_what_the_light_curve_shows(others):
+    differences = []
+    for seed in range(9):
+        photons = event_list(VISIT, 8000, low(7000, 11_000, 0.35), others=others, seed=seed)
+        row, curve = searched(photons)[0], binned([photons], 50)
+        inside = (curve.start > row["DIP_START"]) & (curve.start < row["DIP_STOP"])
+        differences.append(row["DIP_DEPTH"] - 1 + curve.rate[inside].mean() / curve.rate[~inside].mean())
+    # A dip is compared with the source's faintest other state, which is not always all the other time.
+    assert np.median(np.abs(differences)) < 0.02
 
 
 def test_the_depth_is_that_of_the_source_without_its_background():

@@ -239,7 +239,7 @@ class SourceRegion:
 
     @cached_property
     def others(self) -> FloatArray:
-        """The quiescent density at each photon, without the region's own source."""
+        """The density at each photon of the background, without its flares, and of the other sources."""
         if self.source < 0 or not len(self.events):
             return self.sky.density[self.events]
         return self.sky.densities_at(self.points, self.source)[0]
