@@ -26,6 +26,14 @@ def test_an_unstated_energy_cut_is_found_and_named(hdus, rows):
     assert any("keV" in note for note in found.warnings)
 
 
+@pytest.mark.slow
+def test_a_cut_just_above_the_silicon_line_is_found(shared):
+    with fits.open(next((shared / "data/real/30892").glob("*/*evt2*"))) as whole:
+        energy = whole[1].data["energy"]
+        found = read_observation(kept(whole, (energy > 500) & (energy < 2000)))
+    assert found.energies == pytest.approx(np.array([[0.5, 2]]), abs=0.02)
+
+
 @pytest.mark.parametrize(("index", "nh"), [(7, 1e21), (1, 3e23), (3, 5e22)])
 @pytest.mark.parametrize("counts", [400, 5000])
 def test_a_spectrum_that_fades_away_is_no_cut(index, nh, counts):

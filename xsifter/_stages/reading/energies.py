@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -24,7 +25,8 @@ _NARROWEST_CUT = 0.04  # keV: wider than a channel of PI
 # Among fewer events of one source, a spectrum that fades away passes for a cut in one file of a hundred.
 _MANY_EVENTS = 3000
 _MANY_PATCHES, _PATCH = 200, 32  # patches with an event, and their side in chip pixels
-_BORDER_EVENTS = 40  # give the density at the border of a cut
+# Events that give the density at the border of a cut. Chance or a line may hide it from one of these.
+_BORDER_EVENTS = (40, 160)
 # The keV that a quarter of those events span over the span of the rest; and the span of all over that of the
 # next three times as many. Both ratios are 1/3 at a sharp cut, and above 1 in a tail.
 _SHARP = np.array([0.9, 0.6])
@@ -76,21 +78,15 @@ def _unstated_cuts(energy: FloatArray, stated: FloatArray) -> FloatArray:
     occupied, below = np.flatnonzero(per_ev), np.cumsum(per_ev)
     empty = np.column_stack([np.r_[0, occupied + 1], np.r_[occupied, ALL_ENERGIES[0, 1] * 1000]]) / 1000
     first_above = np.r_[0, below[occupied]]  # the rank of the first event above each empty range
-    judged, steps, cuts = (
-        intervals.intersect(stated, _JUDGED),
-        np.array([0, 1, 4, 16]) * _BORDER_EVENTS // 4,
-        [],
-    )
-    widths = np.diff(intervals.elapsed(judged, empty))[:, 0]
-    for n in np.flatnonzero(widths > _NARROWEST_CUT):
-        for ranks in (first_above[n] + steps, first_above[n] - 1 - steps):
-            if 0 <= ranks[-1] < len(energy):
-                span = np.abs(
-                    np.searchsorted(below, ranks, side="right") / 1000 - empty[n, int(ranks[1] > ranks[0])]
-                )
-                is_sharp = (span[1:3] <= np.maximum(_SHARP * np.diff(span[1:]), _NARROWEST_CUT / 2)).all()
-                if is_sharp and _BORDER_EVENTS * widths[n] > MISSING_EVENTS * span[2]:
-                    cuts.append(empty[n])
+    widths, cuts = np.diff(intervals.elapsed(intervals.intersect(stated, _JUDGED), empty))[:, 0], []
+    for n, border, above in product(np.flatnonzero(widths > _NARROWEST_CUT), _BORDER_EVENTS, (0, 1)):
+        steps = np.array([0, 1, 4, 16]) * border // 4
+        ranks = first_above[n] + steps if above else first_above[n] - 1 - steps
+        if 0 <= ranks[-1] < len(energy):
+            span = np.abs(np.searchsorted(below, ranks, side="right") / 1000 - empty[n, above])
+            is_sharp = (span[1:3] <= np.maximum(_SHARP * np.diff(span[1:]), _NARROWEST_CUT / 2)).all()
+            if is_sharp and border * widths[n] > MISSING_EVENTS * span[2]:
+                cuts.append(empty[n])
     return intervals.union(np.reshape(cuts, (-1, 2)))
 
 
