@@ -120,6 +120,27 @@ def test_a_position_is_the_source_on_it_and_names_the_one_beside_it():
     assert far["COMPONENT"] == far["NEIGHBOUR"] == 0 and np.isnan(far["SOURCE_SEP"])
 
 
+def test_an_extended_source_is_not_its_own_background():
+    place = position(1, -1)
+    result = xsifter.detect(visit(8, [Source(counts=900, position=place, radius=5)]).hdus, transients=False)
+    on, blank = result.limit(*np.transpose([place, position(1, 0)]))
+    assert on["FLAGS"] & Flag.EXTENDED and on["COUNTS"] > 15
+    assert on["BKG_COUNTS"] == pytest.approx(blank["BKG_COUNTS"], abs=0.5)
+
+
+@pytest.mark.slow
+def test_a_neighbour_with_an_unusual_spectrum_gives_a_blank_position_no_flux():
+    places = grid(6, 1.6)
+    spectra = [{"photon_index": 0, "nh": 2e23}, *2 * [{"photon_index": 2, "nh": 1e22}]] * 12
+    sources = [Source(counts=3000, position=tuple(p), **own) for p, own in zip(places, spectra, strict=True)]
+    hdus = visit(9, sources, date=2010, exposure=50_000, frame_time=0.44104).hdus
+    ra, dec = places[::3].T
+    limits = xsifter.limit(hdus, np.tile(ra, 2), np.r_[dec - 2.2 / 3600, dec + 2.2 / 3600])
+    blank = limits[limits["COMPONENT"] == 0]
+    # These are under a thousandth of a neighbour's flux.
+    assert len(blank) > 18 and np.mean(blank["FLUX"]) < 2.6e-15 and np.mean(blank["FLUX_HI"]) < 6e-15
+
+
 def test_a_band_without_photons_has_no_flux():
     sources = [Source(flux=6e-14, offset=(u, 1.5), nh=3e23) for u in np.linspace(0.7, 4, 12)]
     hdus = one_chip(sources=sources, background=0.2, date=2015, seed=3).hdus

@@ -160,15 +160,20 @@ def _echo_limits(limits: Table) -> None:
 
 def _explanation(limits: Table, settings: Settings) -> list[str]:
     """Return what the printed numbers mean, and the listed source on or beside each position."""
+    from xsifter._common.flags import Flag
+
     edges = [value for key, value in limits.meta.items() if re.fullmatch(r"EDGE\d+", key)]
     (low, high), percent = settings.flux_band, 100 * limits.meta["CONFLEV"]
     sentences = [
         f"Upper limits are at {percent:g}% confidence; FLUX_LO to FLUX_HI is a 68% interval.",
-        f"Counts and rates (counts/s) are in {min(edges):g}-{max(edges):g} keV.",
+        f"Counts and rates (counts/s) are in {min(edges):g}-{max(edges):g} keV, less any gap in energy.",
         f"Fluxes are erg/s/cm² in {low:g}-{high:g} keV, not corrected for absorption.",
         f"UPPER_FLUX is for a power law of photon index {settings.photon_index:g} behind "
-        f"NH = {settings.nh:g} per cm², or for the source's own spectrum if that gives more.",
+        f"NH = {settings.nh:g} per cm², unless the source's own photons clearly ask for more.",
+        "FLUX and its interval are for the spectrum that those photons show.",
     ]
+    if any(limits["FLAGS"] & Flag.PILED_UP):
+        sentences.append("With PILED_UP, the counts and fluxes are too low, and there is no upper limit.")
     for row in limits[(limits["COMPONENT"] > 0) | (limits["NEIGHBOUR"] > 0)]:
         source = f"{row['SOURCE_RA']:.5f} {row['SOURCE_DEC']:+.5f}, {row['SOURCE_SEP']:.1f} arcsec away"
         relation = "is the source" if row["COMPONENT"] else "is measured without the light of its neighbour"

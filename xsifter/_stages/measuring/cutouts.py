@@ -22,7 +22,7 @@ from xsifter._stages.layout.response import Response
 from xsifter._stages.layout.stamps import blurred_stamps
 from xsifter._stages.modelling.model import Model, densities, seconds_in_core
 from xsifter._stages.modelling.sky import DataSetModel, Sky
-from xsifter._stages.modelling.spectra import diffuse_shape
+from xsifter._stages.modelling.spectra import Spectra, diffuse_shape
 
 if TYPE_CHECKING:
     from xsifter._stages.fitting.extended_search import ExtendedSource
@@ -34,6 +34,7 @@ NOMINAL_RATE = 1e11
 # In half-power radii: how well an image is placed against a sharp edge, given the errors of its position, of
 # the PSF's shape and of the edge.
 EDGE_PLACEMENT = 0.2
+USUAL_PHOTONS = 30.0  # in a channel: from so many, a neighbour's own spectrum outweighs the usual one
 BANDS = np.array(
     [0.1, 0.284, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.05, 1.25, 1.6, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 12.0]
 )
@@ -222,7 +223,7 @@ def _parts(
     shapes = [
         diffuse_shape(spectra, int(ccd), own) for ccd, own in zip(spectra.ccd[cell], level, strict=True)
     ]
-    shares = np.ones(1), np.reshape(shapes, (-1, len(spectra.channel), 1)), spectra.sky_shape[:, None]
+    shares = np.ones(1), np.reshape(shapes, (-1, len(spectra.channel), 1)), _neighbours_shape(cells, spectra)
     for kind, share in zip((SIGNAL, DIFFUSE, NEIGHBOURS), shares, strict=True):
         cells[:, kind, : len(spectra.channel)] = cells[:, kind, spectra.channel] * share
     cells[:, :, len(spectra.channel) :] = 0
@@ -251,6 +252,19 @@ def _parts(
         means / data_set.pixel**2,
         np.column_stack(errors),
     )
+
+
+def _neighbours_shape(cells: FloatArray, spectra: Spectra) -> FloatArray:
+    """Return ``[part, bin, 1]``: how the other sources' counts in each channel divide among its bins.
+
+    Their own photons in the cells show that. With the usual shape, a neighbour's excess in some bins would
+    pass for the target's light.
+    """
+    same, observed = spectra.channel[:, None] == spectra.channel, cells[:, OBSERVED, : len(spectra.channel)]
+    diffuse, neighbours = cells[:, DIFFUSE, spectra.channel], cells[:, NEIGHBOURS, spectra.channel]
+    chance = neighbours / np.maximum(same @ observed, diffuse + neighbours + 1e-30)
+    counts = np.sum(observed * chance, axis=2, keepdims=True) + USUAL_PHOTONS * spectra.sky_shape[:, None]
+    return counts / (same @ counts + 1e-300)
 
 
 def live_times(data_set: DataSetModel, rows: IntArray) -> FloatArray:

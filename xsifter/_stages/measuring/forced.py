@@ -106,11 +106,11 @@ def nearest(
     lib_x: FloatArray, lib_y: FloatArray, to_x: FloatArray, to_y: FloatArray, reach: FloatArray
 ) -> IntArray:
     """Return for each position the nearest of some others that lies within that one's `reach`, or -1."""
-    found = np.full(len(lib_x), -1)
-    for k in range(len(lib_x) if len(to_x) else 0):
-        distance = np.hypot(to_x - lib_x[k], to_y - lib_y[k])
-        n = np.where(distance < reach, distance, np.inf).argmin()
-        found[k] = n if distance[n] < reach[n] else -1
+    found, least = np.full(len(lib_x), -1), np.full(len(lib_x), np.inf)
+    for n in np.flatnonzero(reach > 0):
+        squared = (lib_x - to_x[n]) ** 2 + (lib_y - to_y[n]) ** 2
+        nearer = squared < np.minimum(least, reach[n] ** 2)
+        found[nearer], least[nearer] = n, squared[nearer]
     return found
 
 

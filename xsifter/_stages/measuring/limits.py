@@ -65,16 +65,17 @@ def limit_table(
         parts.append((in_data_set(sky, number, on, extended, confidence, threads), own))
     measured = [select(join(part), order) for part in parts]
 
-    circles = [
-        np.concatenate(
-            [
-                _circles(one, on.lib_x, on.lib_y, on.row),
-                _circles(own, lib_x[is_free], lib_y[is_free], free.skip),
-            ]
-        )[order]
-        * np.isfinite(forced.measurement.seconds)[:, None]
-        for one, own, forced in zip(sky.data_sets, free.sky.data_sets, measured[1:] or measured, strict=True)
-    ]
+    circles = np.zeros((len(sky.data_sets), len(ra), 2))
+    for circle, one, own in zip(circles, sky.data_sets, free.sky.data_sets, strict=True):
+        circle[~is_free] = _circles(one, on.lib_x, on.lib_y, on.row)
+        circle[is_free] = _circles(own, lib_x[is_free], lib_y[is_free], free.skip)
+    # An extended source is part of the sky's background, but not of that in its own cut-outs.
+    for n in np.unique(source[~is_free][on.extended >= 0]):
+        for one in (cutout.data_set for cutout in extended[listed.extended[n]].region.cutouts):
+            circles[sky.number_of(one), source == n] = _circles(
+                one, listed.lib_x[[n]], listed.lib_y[[n]], listed.row[[n]]
+            )
+    circles *= np.isfinite([forced.measurement.seconds for forced in measured[1:] or measured])[:, :, None]
     pointings = [data_set.field.frame.pointing for data_set in sky.data_sets]
     off_axis = [one.off_axis(*one.world_to_sky(ra, dec)) for one in pointings]
     named = np.maximum(source, neighbour)
