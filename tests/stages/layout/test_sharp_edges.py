@@ -44,3 +44,16 @@ def test_rates_hold_in_a_strip_and_at_an_edge_without_dither(tmp_path, cut, dith
     ratio = np.asarray(rows["NET_RATE"][rows["NET_COUNTS"] > 30]) * 30_000 * LIVE / 500
     assert len(ratio) == 11
     assert ratio.mean() == pytest.approx(1, abs=0.07) and ratio.std() < 0.12
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::xsifter.XSifterWarning")
+def test_bright_sources_at_an_edge_without_dither_are_not_drawn_inwards():
+    options = {**SET_UP, "dither": "none"}
+    blank = simulate(exposure=100, **options).observation
+    chip = np.array([np.linspace(1, 4, 20), np.linspace(80, 940, 20), np.ones(20)])
+    pixels = np.transpose(blank.pointing.focal_to_sky(*blank.chips[0].to_focal @ chip))
+    sky = [Source(counts=4000, pixel=tuple(pixel)) for pixel in pixels]
+    rows = xsifter.detect(simulate(exposure=30_000, sources=sky, **options).hdus, transients=False).sources
+    ratio = np.asarray(rows["NET_RATE"][rows["NET_COUNTS"] > 1000]) * 30_000 * LIVE / 4000
+    assert len(ratio) == 20 and ratio.mean() == pytest.approx(1, abs=0.07)

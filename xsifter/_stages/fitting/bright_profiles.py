@@ -70,7 +70,7 @@ def centre_on_crater(sky: Sky, n: int, pixel: float) -> bool:
         reach = int(half * model.psfs.scale[stamp] / CELL) + 1
         under = model.maps.diffuse[:, *(slice(max(at - reach, 0), at + reach + 1) for at in cell)]
         np.minimum(under, np.quantile(under, 0.25, axis=(1, 2), keepdims=True).clip(1e-12), out=under)
-    fit_bright_profile(sky, n, fit_source(sky, n, move=False))
+    refit_source(sky, n, move=False)
     return True
 
 
@@ -87,6 +87,21 @@ def fit_bright_profile(sky: Sky, n: int, fit: PointFit) -> PointFit:
         if sources.rate[n].sum() * seconds >= BRIGHT_COUNTS:
             _fit_profile(data_set.field, model, n)
     return fit_source(sky, n, move=False)
+
+
+def refit_source(sky: Sky, n: int, *, move: bool) -> PointFit:
+    """Fit source `n` again, and then its profile.
+
+    An image that a sharp edge cuts looks like a narrower one further inside, so the plain PSF places it.
+    """
+    for model in (data_set.model for data_set in sky.covering(n) if move):
+        sources = model.sources
+        if len(model.edges.factor):
+            dx, dy = 2 * model.psfs.r50[sources.stamp[n]] * np.array([[1.0, -1, 0, 0], [0, 0, 1, -1]])
+            seconds = seconds_at_each(model, sources.lib_x[n] + dx, sources.lib_y[n] + dy)
+            if seconds.min() < seconds.max() / 2:
+                sources.profile[n] = 1
+    return fit_bright_profile(sky, n, fit_source(sky, n, move=move))
 
 
 def _crater_centre(near: Points, lib_x: float, lib_y: float) -> tuple[float, float] | None:

@@ -16,7 +16,12 @@ from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 from xsifter._plumbing.threads import chunks, each_row, in_waves, thread_map
 from xsifter._stages.filtering.significance import sigma_of
-from xsifter._stages.fitting.bright_profiles import CRATER_REACH, centre_on_crater, fit_bright_profile
+from xsifter._stages.fitting.bright_profiles import (
+    CRATER_REACH,
+    centre_on_crater,
+    fit_bright_profile,
+    refit_source,
+)
 from xsifter._stages.fitting.close_pairs import (
     CLOSEST_PAIR,
     FARTHEST_PAIR,
@@ -179,7 +184,7 @@ class Fitter:
         has_crater, separation, fits = self._has_crater(), self._min_separations(), dict[int, PointFit]()
 
         def fit(n: int) -> None:
-            fits[n] = fit_bright_profile(sky, n, fit_source(sky, n, move=not has_crater[n]))
+            fits[n] = refit_source(sky, n, move=not has_crater[n])
 
         in_waves(fit, parallel_groups(sky, rows), self.threads)
         in_waves(
@@ -254,7 +259,7 @@ class Fitter:
         for data_set in data_sets:
             data_set.model.sources.profile[n] = 1
         fit_pair(sky, n, free)
-        fits = {row: fit_bright_profile(sky, row, fit_source(sky, row, move=False)) for row in (n, free)}
+        fits = {row: refit_source(sky, row, move=False) for row in (n, free)}
         delta_lnl = sum(circle.log_likelihood([n, free]) for circle in circles) - alone
         if delta_lnl < min_sigma**2 / 2 + 1 or not all(
             self._is_source(row, fit, separation, min_sigma) for row, fit in fits.items()
