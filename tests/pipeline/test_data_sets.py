@@ -168,9 +168,9 @@ def test_cameras_that_observe_together_share_a_visit_and_its_shift():
     ]
     sky = search_sky(data_sets, Settings()).sky
     assert sky.visit_numbers().tolist() == [0, 1, 1]
-    assert len(sky.in_visit(1).data_sets) == 2
+    assert [one.visit is sky.visits[1] for one in sky.data_sets] == [False, True, True]
     assert sky.visits[1].shift[:2] == pytest.approx((-4, -3), abs=1)
-    for before, after in zip(data_sets[1:], sky.in_visit(1).data_sets, strict=True):
+    for before, after in zip(data_sets[1:], sky.data_sets[1:], strict=True):
         moved = [one.sky_to_world(0.0, 0.0)[1] for one in (before.pointing, after.field.frame.pointing)]
         assert 3600 * np.diff(moved) == pytest.approx(sky.visits[1].shift.north, abs=0.01)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -101,6 +102,12 @@ class Chip:
     sky: Region | None = None
     """The sky pixels that a filter kept, if not all."""
 
+    @property
+    def window(self) -> IntArray:
+        """``[[x, x], [y, y]]``: the first and the last column, and row, that have a live pixel."""
+        live = self.live
+        return np.array([np.flatnonzero(live.any(axis=axis))[[0, -1]] + 1 for axis in (0, 1)])
+
     def live_periods(self, cut: FloatArray | None = None) -> list[LivePeriod]:
         """Return the good times outside `cut`, divided into periods with the same live pixels."""
         kept = self.good_times if cut is None else intervals.subtract(self.good_times, cut)
@@ -126,6 +133,17 @@ class Chip:
         inverse = np.linalg.inv(self.to_focal[:, :2])
         u, v = u - self.to_focal[0, 2], v - self.to_focal[1, 2]
         return inverse[0, 0] * u + inverse[0, 1] * v, inverse[1, 0] * u + inverse[1, 1] * v
+
+
+def any_good_time(chips: Iterable[Chip], *, bridge: float = 0.0) -> FloatArray:
+    """Return the times in which any of the chips took data, and the gaps of up to `bridge` seconds."""
+    return intervals.union(np.concatenate([chip.good_times for chip in chips]), bridge=bridge)
+
+
+def restricted(chips: Iterable[Chip], times: FloatArray) -> tuple[Chip, ...]:
+    """Return the chips with their good times cut to `times`, without those that have none left."""
+    chips = [replace(chip, good_times=intervals.intersect(chip.good_times, times)) for chip in chips]
+    return tuple(chip for chip in chips if len(chip.good_times))
 
 
 @dataclass(frozen=True)

@@ -155,10 +155,7 @@ class FieldSampler:
         self.good_times, self.frame_time = blank.chips[0].good_times, blank.chips[0].frame_time
         self.parts = [blank.events]
         self.truth_rows: list[TruthRow] = []
-        self._windows = {
-            chip.ccd: np.array([np.flatnonzero(chip.live.any(axis=axis))[[0, -1]] + 1 for axis in (0, 1)])
-            for chip in blank.chips
-        }
+        self._windows = {chip.ccd: chip.window for chip in blank.chips}
 
     def events(self) -> Events:
         """Return all events drawn so far, in order of time."""

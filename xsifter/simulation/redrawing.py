@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsifter._common.chips import Chip, Events
+from xsifter._common.chips import Chip, Events, any_good_time
 from xsifter._plumbing.arrays import FloatArray, IntArray
-from xsifter._plumbing.intervals import contains, union
+from xsifter._plumbing.intervals import contains
 from xsifter._stages.reading.observation import Observation
 from xsifter.simulation.drawing import draw_times, pixels_on
 
@@ -59,7 +59,7 @@ def _try_times(
     A photon may be listed several times. Return the indices of those that got a time.
     """
     chips = observation.chips
-    time = draw_times(rng, union(np.concatenate([chip.good_times for chip in chips])), len(photons))
+    time = draw_times(rng, any_good_time(chips), len(photons))
     u, v = observation.pointing.sky_to_focal(new.x[photons], new.y[photons])
     du, dv = observation.dither.at(time)
     uniform = rng.random(len(photons)) * max(chip.live_fraction for chip in chips)

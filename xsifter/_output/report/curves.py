@@ -123,10 +123,8 @@ def _folded(event_lists: Sequence[SourceEventList], period: float) -> FloatArray
 
 def _spectrum(event_lists: Sequence[SourceEventList]) -> FloatArray:
     """Return rows of the bins' edges in keV, and their values and errors in counts per keV."""
-    channels, bins = (
-        event_lists[0].visit.channels,
-        _largest_choice(SPECTRUM_BINS, 2 * _fillable_bins(event_lists)),
-    )
+    channels = event_lists[0].visit.channels
+    bins = _largest_choice(SPECTRUM_BINS, 2 * _fillable_bins(event_lists))
     low, high = channels[0] + SOFTENING, channels[-1] + SOFTENING
     edges = low * (high / low) ** (np.arange(bins + 1) / bins) - SOFTENING
     _, net, error = light_curves.spectrum(event_lists, edges)

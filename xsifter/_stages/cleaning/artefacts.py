@@ -45,10 +45,8 @@ class Artefacts:
 
 def find_artefacts(field: Field) -> Artefacts:
     """Return the artefacts of a field; without chip coordinates, only clusters of one frame."""
-    group, log_odds = (
-        np.full(len(field.events), -1, np.int32),
-        np.full(len(field.events), -MOST_LOG_ODDS, np.float32),
-    )
+    group = np.full(len(field.events), -1, np.int32)
+    log_odds = np.full(len(field.events), -MOST_LOG_ODDS, np.float32)
     if not len(field.events):
         return Artefacts(group, np.zeros(0, np.int32), log_odds)
     sky = SkyLikelihood.of(field)

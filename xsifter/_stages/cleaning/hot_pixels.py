@@ -91,10 +91,8 @@ def _largest_fraction(sky: SkyLikelihood, events: IntArray, dx: IntArray, dy: In
     weights = np.where(stamp >= 0, beside[stamp], beside.min())[:, None] ** (np.abs(dx) + np.abs(dy))
     for n, chip in enumerate(sky.field.observation.chips):
         own = sky.chip[events] == n
-        y, x = (
-            sky.events.chip_y[events[own], None] - 1 + dy,
-            sky.events.chip_x[events[own], None] - 1 + dx,
-        )
+        y = sky.events.chip_y[events[own], None] - 1 + dy
+        x = sky.events.chip_x[events[own], None] - 1 + dx
         rows, columns = chip.live.shape
         inside = (y >= 0) & (y < rows) & (x >= 0) & (x < columns)
         weights[own] *= inside & chip.live[np.clip(y, 0, rows - 1), np.clip(x, 0, columns - 1)]

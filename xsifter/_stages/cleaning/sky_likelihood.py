@@ -219,15 +219,11 @@ class SkyLikelihood:
 
     def _psf(self, stamp: int, centre: FloatArray, events: IntArray) -> FloatArray:
         """Return ``[position, event]``: the chance that a source's photon falls on the event's pixel."""
-        stamps, (grid_x, grid_y) = (
-            self.field.stamps,
-            centre[:, None] + POSITION_GRID * self.field.stamps.r50[stamp],
-        )
+        stamps = self.field.stamps
+        grid_x, grid_y = centre[:, None] + POSITION_GRID * stamps.r50[stamp]
         channel = np.searchsorted(self.field.edges[1:-1], self.events.energy[events], side="right")
-        lib_dx, lib_dy = (
-            (self.lib_x[events] - grid_x[:, None]).ravel(),
-            (self.lib_y[events] - grid_y[:, None]).ravel(),
-        )
+        lib_dx = (self.lib_x[events] - grid_x[:, None]).ravel()
+        lib_dy = (self.lib_y[events] - grid_y[:, None]).ravel()
         density = psf_densities(
             stamps.model, stamp, stamps.scale[stamp], np.tile(channel, len(grid_x)), lib_dx, lib_dy
         )

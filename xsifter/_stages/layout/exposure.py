@@ -17,8 +17,9 @@ from xsifter._common.chips import Chip, Dither, Events, LivePeriod
 from xsifter._common.regions import Region
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
+from xsifter._plumbing.threads import chunks
 from xsifter._stages.layout.frame import CELL, LibraryFrame, block_sum, chip_corners, smooth
-from xsifter._stages.reading.empty_areas import MISSING_EVENTS, empty_discs, empty_window, usual_density
+from xsifter._stages.reading import empty_areas
 from xsifter._stages.reading.observation import Observation
 
 DITHER_STEP = 4.0  # seconds, in which the dither moves less than a third of a cell
@@ -123,9 +124,7 @@ def exposure_map(
         unfiltered_cells += float(unfiltered.sum())
         if chip.sky is not None or dithered.is_steady:
             is_sharp[box] |= _at_steps(in_filter * unfiltered if dithered.is_steady else in_filter)
-        with_outages = (
-            np.sum([dithered.of(state) for state in states], axis=0) if chip.outages else unfiltered
-        )
+        with_outages = np.sum(list(map(dithered.of, states)), axis=0) if chip.outages else unfiltered
         if void is not None:
             with_outages = with_outages * ~void[box]
         on = in_filter * with_outages
@@ -138,9 +137,8 @@ def exposure_map(
         np.maximum(longest[box], part.seconds, out=longest[box])
         parts.append(part)
     edges = _sharp_edges(frame, is_sharp & (seconds > 0), seconds, moving)
-    return Exposure(
-        seconds, coverage, ccd, tuple(parts), float(coverage.sum()) / max(unfiltered_cells, 1.0), edges
-    )
+    kept_fraction = float(coverage.sum()) / max(unfiltered_cells, 1.0)
+    return Exposure(seconds, coverage, ccd, tuple(parts), kept_fraction, edges)
 
 
 def _at_steps(fraction: FloatArray) -> BoolArray:
@@ -167,9 +165,9 @@ def _sharp_edges(
     fine: FloatArray = np.zeros((len(j), side**2), np.float32)
     for dithered, chip, live_time, coverage in chips:
         rows, columns = dithered.box
-        own = np.flatnonzero((j >= rows.start) & (j < rows.stop) & (i >= columns.start) & (i < columns.stop))
-        for start in range(0, len(own), BATCH_CELLS):
-            some = own[start : start + BATCH_CELLS]
+        own = np.flatnonzero(empty_areas.in_box(dithered.box, i, j))
+        for batch in chunks(len(own), BATCH_CELLS):
+            some = own[batch]
             cell = j[some, None] - rows.start, i[some, None] - columns.start
             lib_x, lib_y = i[some, None] * CELL + lib_dx, j[some, None] * CELL + lib_dy
             live = live_time[cell]
@@ -237,10 +235,8 @@ def _inside(region: Region, frame: LibraryFrame, box: tuple[slice, slice]) -> Fl
     j, i = np.meshgrid(*(np.arange(side.start, side.stop, PATCH) * CELL for side in box), indexing="ij")
     lib_dy, lib_dx = np.mgrid[: PATCH * CELL, : PATCH * CELL].reshape(2, -1) + 0.5
     corners = np.array(frame.to_sky(i.ravel(), j.ravel()), np.float32)
-    offsets = np.subtract(frame.to_sky(lib_dx, lib_dy), frame.to_sky(0 * lib_dx, 0 * lib_dy)).astype(
-        np.float32
-    )
-    inside = region.contains(*(corners[:, :, None] + offsets[:, None, :]))
+    offsets = np.subtract(frame.to_sky(lib_dx, lib_dy), frame.to_sky(0 * lib_dx, 0 * lib_dy))
+    inside = region.contains(*(corners[:, :, None] + offsets[:, None, :].astype(np.float32)))
     pixels = inside.reshape(*j.shape, PATCH * CELL, -1).swapaxes(1, 2).reshape(len(j) * PATCH * CELL, -1)
     cells = block_sum(pixels.view(np.uint8), CELL) / np.float32(CELL**2)
     # The source's photons are all inside it, so count its cells as fully exposed.
@@ -307,37 +303,34 @@ def background_clock(chips: tuple[Chip, ...], events: Events, background: BoolAr
         fractions = np.ones(1)
         if chip.outages:  # the background is not uniform, so weigh each area by its own events
             on_chip = background & (events.ccd == chip.ccd)
-            on = np.array(
-                [live[events.chip_y[on_chip] - 1, events.chip_x[on_chip] - 1] for _, live in states]
-            )
+            pixels = events.chip_y[on_chip] - 1, events.chip_x[on_chip] - 1
+            on = np.array([live[pixels] for _, live in states])
             rate = 1 / np.maximum(elapsed[:, -1] @ on, 0.01 * elapsed[:, -1].sum())
             fractions = (on @ rate + 1e-12) / (rate.sum() + 1e-12)
         of_ccd[chip.ccd] = fractions @ elapsed
         rates.append((totals[chip.ccd] + 0.5) / of_ccd[chip.ccd][-1])
-    return BackgroundClock(
-        knots, np.average(list(of_ccd.values()), axis=0, weights=rates), of_ccd, float(sum(rates))
-    )
+    passed = np.average(list(of_ccd.values()), axis=0, weights=rates)
+    return BackgroundClock(knots, passed, of_ccd, float(sum(rates)))
 
 
 def find_voids(counts: FloatArray, exposure: Exposure) -> BoolArray | None:
     """Return the cells that lie in a disc too empty for chance, or None if there are none."""
     shares = [part.seconds / np.float32(part.live_time) for part in exposure.chips]
-    densities = [
-        usual_density(counts[part.box], share) for part, share in zip(exposure.chips, shares, strict=True)
-    ]
+    on_chips = [(counts[part.box], share) for part, share in zip(exposure.chips, shares, strict=True)]
+    densities = [empty_areas.usual_density(*maps) for maps in on_chips]
     known = [density for density in densities if density > 0]
     if not known:
         return None
-    areas = [MISSING_EVENTS / (density or min(known)) for density in densities]
+    areas = [empty_areas.MISSING_EVENTS / (density or min(known)) for density in densities]
     if not any(
-        empty_window(counts[part.box], share, area, aspects=(1,))
-        for part, share, area in zip(exposure.chips, shares, areas, strict=True)
+        empty_areas.empty_window(*maps, area, (1,)) for maps, area in zip(on_chips, areas, strict=True)
     ):
         return None
 
     void = np.zeros(counts.shape, bool)
     for part, share, area in zip(exposure.chips, shares, areas, strict=True):
-        patches = empty_discs(counts[part.box], share * (exposure.ccd[part.box] == part.chip.ccd), area)
+        own = share * (exposure.ccd[part.box] == part.chip.ccd)
+        patches = empty_areas.empty_discs(counts[part.box], own, area)
         if patches is not None:
             void[part.box] |= patches > 0
     return void if void.any() else None

@@ -68,9 +68,8 @@ class LibraryFrame:
         return rotate(du / self.unit, dv / self.unit, -self.reference_roll)
 
     def to_focal(self, lib_x: FloatArray, lib_y: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return rotate(
-            (lib_x - self.axis_x) * self.unit, (lib_y - self.axis_y) * self.unit, self.reference_roll
-        )
+        dx, dy = lib_x - self.axis_x, lib_y - self.axis_y
+        return rotate(dx * self.unit, dy * self.unit, self.reference_roll)
 
     def from_sky(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
         return self.from_focal(*self.pointing.sky_to_focal(x, y))
@@ -95,9 +94,8 @@ class LibraryFrame:
         A position outside the map gets the nearest cell of its border, which is never exposed.
         """
         rows, columns = self.cells
-        return np.clip(lib_y / CELL, 0, rows - 1).astype(int), np.clip(lib_x / CELL, 0, columns - 1).astype(
-            int
-        )
+        j, i = np.clip(lib_y / CELL, 0, rows - 1), np.clip(lib_x / CELL, 0, columns - 1)
+        return j.astype(int), i.astype(int)
 
     def count(self, lib_x: FloatArray, lib_y: FloatArray, weights: FloatArray | None = None) -> FloatArray:
         """Return a map of the number of positions in each cell, or of the sum of their weights."""

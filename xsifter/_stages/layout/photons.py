@@ -93,9 +93,8 @@ def sort_photons(
         j, i = ((value[crowded] * MERGE_STEPS).astype(np.int64) for value in (lib_y, lib_x))
         key = (bins[crowded].astype(np.int64) << 40) + (j << 20) + i
         _, one, group, count = np.unique(key, return_index=True, return_inverse=True, return_counts=True)
-        lib_x, lib_y = (
-            np.r_[value[~crowded], np.bincount(group, value[crowded]) / count] for value in (lib_x, lib_y)
-        )
+        lib_x = np.r_[lib_x[~crowded], np.bincount(group, lib_x[crowded]) / count]
+        lib_y = np.r_[lib_y[~crowded], np.bincount(group, lib_y[crowded]) / count]
         bins, bucket = (np.r_[value[~crowded], value[crowded][one]] for value in (bins, bucket))
         weight = np.r_[weight[~crowded], count]
     order, first = order_by(bucket, rows * columns)
@@ -177,22 +176,17 @@ class EventIndex(NamedTuple):
         self, lib_x: float, lib_y: float, radius: float, start: float = -np.inf, stop: float = np.inf
     ) -> IntArray:
         """Return the indices of the events within a radius and from `start` to `stop`, in order of time."""
-        return np.sort(
-            events_near(self, float(lib_x), float(lib_y), float(radius), float(start), float(stop))
-        )
+        return np.sort(events_near(self, *map(float, (lib_x, lib_y, radius, start, stop))))
 
 
 def index_events(frame: LibraryFrame, lib_x: FloatArray, lib_y: FloatArray, time: FloatArray) -> EventIndex:
     """Build the index of events that are in order of time."""
     rows, columns = (tiles * TILE // BUCKET for tiles in frame.tiles)
-    j, i = (
-        np.clip(value / BUCKET, 0, most - 1).astype(np.int64)
-        for value, most in ((lib_y, rows), (lib_x, columns))
-    )
+    j = np.clip(lib_y / BUCKET, 0, rows - 1).astype(np.int64)
+    i = np.clip(lib_x / BUCKET, 0, columns - 1).astype(np.int64)
     order, first = order_by(j * columns + i, rows * columns)
-    return EventIndex(
-        np.ascontiguousarray(lib_x), np.ascontiguousarray(lib_y), np.array(time), order, first, rows, columns
-    )
+    lib_x, lib_y = np.ascontiguousarray(lib_x), np.ascontiguousarray(lib_y)
+    return EventIndex(lib_x, lib_y, np.array(time), order, first, rows, columns)
 
 
 @jit

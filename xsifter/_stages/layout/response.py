@@ -206,9 +206,8 @@ def response_at(
     response = Response(EDGES, area_at(u, v).astype(np.float32), error, settings.flux_band, spectrum, area_at)
     searched = np.array([settings.energy_band or store.channel_edges[[0, -1]]])
     low, high = settings.flux_band
-    if not len(
-        intervals.intersect(intervals.intersect(searched, observation.energies), np.array([[low, high]]))
-    ):
+    searched = intervals.intersect(searched, observation.energies)
+    if not len(intervals.intersect(searched, np.array([[low, high]]))):
         notes.append(
             f"No photon of {low:g} to {high:g} keV is searched, so FLUX is NaN, "
             "and FLUX_MODEL and the limits are extrapolated with the stated spectrum."

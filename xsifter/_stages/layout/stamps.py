@@ -14,6 +14,7 @@ import numpy as np
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.jit import jit
+from xsifter._plumbing.threads import chunks
 from xsifter._stages.layout.exposure import Exposure
 from xsifter._stages.layout.frame import CELL, TILE, LibraryFrame
 
@@ -116,9 +117,8 @@ def enclosed_fraction(
 ) -> FloatArray:
     """Return the fraction of a point source's photons within a radius."""
     # Linear in area, so that the density is finite at the centre.
-    return np.interp(
-        np.square(radius), np.r_[0, stamps.wing_radii**2], np.r_[0, spectrum @ stamps.wings[stamp]]
-    )
+    fractions = np.r_[0, spectrum @ stamps.wings[stamp]]
+    return np.interp(np.square(radius), np.r_[0, stamps.wing_radii**2], fractions)
 
 
 @jit
@@ -164,8 +164,7 @@ def model_psf(psf: FloatArray, scale: FloatArray, wings: FloatArray, radii: Floa
     inner, outer = (np.take_along_axis(density, at, axis=2).clip(1e-30) for at in (low, low + 1))
     beyond = inner * (outer / inner) ** (place - low) * scale[:, None, None] ** 2
     model = np.empty_like(psf)
-    for start in range(0, len(psf), BATCH_STAMPS):
-        part = slice(start, start + BATCH_STAMPS)
+    for part in chunks(len(psf), BATCH_STAMPS):
         model[part] = _average_outskirts(psf[part], ring, beyond[part])
     return model
 

@@ -83,10 +83,8 @@ def estimate_diffuse(
     roughness = np.zeros(observed[-1].shape[1:], np.float32)
     for octave in reversed(range(OCTAVES)):
         if octave < OCTAVES - 1:
-            state, roughness = (
-                enlarge(state, observed[octave].shape),
-                enlarge(roughness, observed[octave].shape),
-            )
+            state = enlarge(state, observed[octave].shape)
+            roughness = enlarge(roughness, observed[octave].shape)
         if CELL << octave >= narrowest:
             width = (CELL << octave) / _half_power_radius(field, octave, roughness.shape)
             _refine(state, roughness, observed[octave], expected[octave], width)
@@ -108,12 +106,8 @@ def _refine(
     roughness *= 1 - allowed / 2
     all_observed, all_expected = observed.sum(axis=0), expected.sum(axis=0)
     j, i = np.nonzero((np.maximum(all_observed, all_expected) > STRUCTURE_COUNTS[0]) & (allowed > 0))
-    observed, expected, all_observed, all_expected = (
-        observed[:, j, i],
-        expected[:, j, i],
-        all_observed[j, i],
-        all_expected[j, i],
-    )
+    observed, expected = observed[:, j, i], expected[:, j, i]
+    all_observed, all_expected = all_observed[j, i], all_expected[j, i]
 
     sigma = np.maximum(
         np.abs(excess_sigma(observed, expected)), np.abs(excess_sigma(all_observed, all_expected))

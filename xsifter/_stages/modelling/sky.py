@@ -324,10 +324,6 @@ class Sky:
         """Return, for each data set, the index of its visit in `visits`."""
         return np.array([self.visits.index(data_set.visit) for data_set in self.data_sets])
 
-    def in_visit(self, number: int) -> Sky:
-        """Return the sky as one visit saw it."""
-        return self.only(*(data_set for data_set in self.data_sets if data_set.visit is self.visits[number]))
-
     def put(self, n: int, lib_x: float, lib_y: float) -> None:
         """Reset row `n` to a source without flux at a position in the stack's frame.
 

@@ -31,10 +31,8 @@ def predicted_streaks(field: Field, model: Model) -> Streaks:
     sources, count = model.sources, model.streaks.measured
     measured = model.streaks.line[:count]
     lines, rates = list(measured), list(model.streaks.rate[:count])
-    cells, widths = (
-        field.frame.cell_of(sources.lib_x, sources.lib_y),
-        field.stamps.r50[sources.stamp] / HALF_POWER_WIDTHS,
-    )
+    cells = field.frame.cell_of(sources.lib_x, sources.lib_y)
+    widths = field.stamps.r50[sources.stamp] / HALF_POWER_WIDTHS
     for part in field.exposure.chips:
         seconds = np.zeros(field.frame.cells, np.float32)
         seconds[part.box] = part.seconds
@@ -136,10 +134,8 @@ def _measure_streak(
     across, segment, channel = photons[:, np.abs(photons[0] - offset) < 6 * window]
     segment, width = segment.astype(int), window / 3
     middles = axis[4] + (np.arange(SEGMENTS) + 0.5) * (axis[5] - axis[4]) / SEGMENTS
-    lib_x, lib_y = (
-        axis[0] + offset * axis[3] + middles * axis[2],
-        axis[1] - offset * axis[2] + middles * axis[3],
-    )
+    lib_x = axis[0] + offset * axis[3] + middles * axis[2]
+    lib_y = axis[1] - offset * axis[2] + middles * axis[3]
     exposure = field.exposure.seconds[field.frame.cell_of(lib_x, lib_y)] * (axis[5] - axis[4]) / SEGMENTS
     for _ in range(4):
         distance = np.abs(across - offset) / (STRIP_WIDTHS * width)

@@ -53,9 +53,8 @@ class Arf:
         table, camera, chips = self.table, observation.camera, observation.chips
         u: FloatArray = np.zeros(1)
         v: FloatArray = np.zeros(1)
-        if (pixel := _SOURCE_PIXEL.search(self._history)) and not math.isnan(
-            roll := table.number("ROLL_PNT")
-        ):
+        roll = table.number("ROLL_PNT")
+        if (pixel := _SOURCE_PIXEL.search(self._history)) and not math.isnan(roll):
             middle = camera.reference_pixel
             ra, dec = (table.number(f"{axis}_NOM") for axis in ("RA", "DEC"))
             sky = Pointing(ra, dec, middle, middle, camera.pixel_size, middle, middle, roll)

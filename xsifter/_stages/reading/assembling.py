@@ -17,11 +17,12 @@ import numpy as np
 
 from xsifter._cameras import Camera
 from xsifter._cameras.eventfile import Block, EventFile
-from xsifter._common.chips import Chip, Events
+from xsifter._common.chips import Chip, Events, any_good_time, restricted
 from xsifter._common.input_names import without_folders
 from xsifter._common.pointing import Pointing
-from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
-from xsifter._plumbing.intervals import contains, intersect, union
+from xsifter._plumbing.arrays import BoolArray, IntArray
+from xsifter._plumbing.intervals import contains
+from xsifter._plumbing.threads import chunks
 from xsifter._stages.reading.astrometry import read_pointing
 from xsifter._stages.reading.dead_pixels import mark_dead_pixels
 from xsifter._stages.reading.energies import kept_energies, kept_patterns
@@ -147,7 +148,7 @@ def assemble(file: EventFile, camera: Camera, stated: Pointing) -> Observation:
     chips = find_outages(file, camera, chips)
 
     geometry = fit_geometry(file, camera, stated, chips, _sample(file, camera, chips))
-    chips = _restricted(geometry.chips, geometry.visits)
+    chips = restricted(geometry.chips, geometry.visits)
     if not has_chip_coordinates:
         _estimate_chip_coordinates(file, replace(geometry, chips=chips))
     chips, sent = select_windows(file, camera, select_places(file, camera, chips, subspace))
@@ -250,32 +251,21 @@ def _chips(file: EventFile, camera: Camera, subspace: Sequence[Selection]) -> tu
     chips = [
         replace(c, good_times=read_good_times(file, camera, c.ccd, c.frame_time, subspace)) for c in chips
     ]
-    chips = list(_restricted(chips, file.filter.times))
-    if not any(len(chip.good_times) for chip in chips):
+    kept = restricted(chips, file.filter.times)
+    if not kept:
         raise file.error("has zero good time; check the time filter that made it, or use the original file")
-    if max(np.diff(chip.good_times).sum() for chip in chips) > _LONGEST_GOOD_TIME:
+    if max(np.diff(chip.good_times).sum() for chip in kept) > _LONGEST_GOOD_TIME:
         raise file.error("its good times span years; use the original file, with its good-time blocks")
-    return tuple(chip for chip in chips if len(chip.good_times))
-
-
-def _restricted(chips: Sequence[Chip], times: FloatArray) -> tuple[Chip, ...]:
-    """Return the chips with their good times cut to `times`, without those that have none left."""
-    chips = [replace(chip, good_times=intersect(chip.good_times, times)) for chip in chips]
-    return tuple(chip for chip in chips if len(chip.good_times))
-
-
-def _any_good_time(chips: Sequence[Chip]) -> FloatArray:
-    return union(np.concatenate([chip.good_times for chip in chips]))
+    return kept
 
 
 def _in_good_time(file: EventFile, chips: Sequence[Chip]) -> BoolArray:
     """Return which events lie in the good times of their own CCD."""
     time, ccd = file.events.columns["time"], file.events.columns.get("ccd")
     if ccd is None:
-        return contains(_any_good_time(chips), time)
+        return contains(any_good_time(chips), time)
     good = np.zeros(len(time), bool)
-    for start in range(0, len(time), _BLOCK):
-        part = slice(start, start + _BLOCK)
+    for part in chunks(len(time), _BLOCK):
         for chip in chips:
             own = ccd[part] == chip.ccd
             good[part][own] = contains(chip.good_times, time[part][own])
@@ -298,7 +288,7 @@ def _keep_good_time(file: EventFile, chips: Sequence[Chip]) -> None:
 def _sample(file: EventFile, camera: Camera, chips: Sequence[Chip]) -> EventSample:
     """Return enough events to fit the geometry, and drop the detector columns, which only that needs."""
     columns = file.events.columns
-    wanted = _SAMPLE_EVENTS + np.diff(_any_good_time(chips)).sum() / _SAMPLE_WAIT
+    wanted = _SAMPLE_EVENTS + np.diff(any_good_time(chips)).sum() / _SAMPLE_WAIT
     step = max(math.floor(len(columns["time"]) / wanted), 1)
     some = {name: column[::step].astype(float) for name, column in columns.items()}
     detector = None
@@ -320,19 +310,15 @@ def _estimate_chip_coordinates(file: EventFile, geometry: Geometry) -> None:
     columns = file.events.columns
     count = len(columns["time"])
     ccd, pixels = np.zeros(count, np.int32), np.ones((2, count), np.int32)
-    for start in range(0, count, _BLOCK):
-        part = slice(start, start + _BLOCK)
-        u, v = geometry.pointing.sky_to_focal(
-            columns["x"][part].astype(float), columns["y"][part].astype(float)
-        )
+    for part in chunks(count, _BLOCK):
+        u, v = geometry.pointing.sky_to_focal(*(columns[name][part].astype(float) for name in "xy"))
         if geometry.dither.known:
             du, dv = geometry.dither.at(columns["time"][part])
             u, v = u - du, v - dv
         nearest = np.full(len(u), np.inf)
         for chip in geometry.chips:
             exact = np.array(chip.pixel_at(u, v))
-            window = np.array([np.flatnonzero(chip.live.any(axis=axis))[[0, -1]] + 1 for axis in (0, 1)])
-            inside = np.clip(exact, window[:, :1], window[:, 1:])
+            inside = np.clip(exact, *chip.window.T[:, :, None])
             distance = np.hypot(*(exact - inside))
             better = columns["ccd"][part] == chip.ccd if "ccd" in columns else distance < nearest
             nearest[better] = distance[better]

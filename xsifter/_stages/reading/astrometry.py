@@ -100,12 +100,8 @@ def _column_number(events: Block, column: str, kind: str) -> int:
 
 def _pair(events: Block, key: str, numbers: tuple[int, int], default: float) -> FloatArray:
     """Return a WCS card of both sky columns, or else its copies under REFX and REFY."""
-    return np.array(
-        [
-            events.number(f"T{key}{number}", events.number(f"REF{axis}{key}", default))
-            for number, axis in zip(numbers, "XY", strict=True)
-        ]
-    )
+    copies = [events.number(f"REF{axis}{key}", default) for axis in "XY"]
+    return np.array([events.number(f"T{key}{n}", copy) for n, copy in zip(numbers, copies, strict=True)])
 
 
 def _degrees_per_pixel(

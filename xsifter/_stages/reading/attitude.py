@@ -89,9 +89,7 @@ def median_point(points: np.ndarray) -> complex:
 def group_medians(time: FloatArray, points: np.ndarray) -> tuple[FloatArray, np.ndarray]:
     """Return the median time and position of each group of consecutive events."""
     count = len(time) // _GROUP
-    groups = np.reshape(
-        [part[: count * _GROUP] for part in (time, points.real, points.imag)], (3, count, _GROUP)
-    )
+    groups = np.array([time, points.real, points.imag])[:, : count * _GROUP].reshape(3, count, _GROUP)
     middle, x, y = np.sort(groups, axis=2)[:, :, _GROUP // 2]
     return middle, x + 1j * y
 

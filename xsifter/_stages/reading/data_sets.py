@@ -104,10 +104,6 @@ class DataSet:
         """Of two files of one exposure, that of higher rank is read, whatever their sizes and dates."""
         return self.shows_sky, *self.preference
 
-    def is_rival_of(self, other: DataSet) -> bool:
-        """Return whether this is another file than `other`, and neither its name nor its folder is better."""
-        return self.rank[:3] == other.rank[:3] and self.name != other.name
-
 
 @dataclass
 class Choice:
@@ -119,7 +115,8 @@ class Choice:
     @property
     def note(self) -> str:
         """A warning that names the files with as good a claim to be read; empty if there are none."""
-        rivals = {other.name: other for other in self.others if self.best.is_rival_of(other)}
+        equals = (other for other in self.others if other.rank[:3] == self.best.rank[:3])
+        rivals = {other.name: other for other in equals if other.name != self.best.name}
         if not rivals:
             return ""
         is_newer = any(_is_newer(self.best, other) for other in rivals.values())
@@ -177,14 +174,10 @@ def has_usual_name(path: PurePath) -> bool:
 def _compare(one: DataSet, other: DataSet) -> int:
     """Return 1 if `one` is the better file to read, -1 if `other` is, and 0 if they are equal."""
     first, second = (
-        (file.rank, _is_newer(file, rival), _size(file), file.path == file.plain_path)
+        (file.rank, _is_newer(file, rival), file.seconds, file.events, file.path == file.plain_path)
         for file, rival in ((one, other), (other, one))
     )
     return (first > second) - (first < second)
-
-
-def _size(file: DataSet) -> tuple[float, int]:
-    return file.seconds, file.events
 
 
 def _is_newer(one: DataSet, other: DataSet) -> bool:

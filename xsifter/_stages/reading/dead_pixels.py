@@ -89,8 +89,7 @@ def _dead_lines(hits: IntArray, area: IntArray) -> BoolArray:
         minus_log_p = np.where(side_area > 0, np.minimum(minus_log_p, side), minus_log_p)
     lines = np.r_[0, np.cumsum(area > 0)]
     short = lines[stop] - lines[start] <= _LONGEST_RUN
-    for run in np.flatnonzero(
-        short & np.isfinite(minus_log_p) & (minus_log_p > np.log(len(hits) / _CHANCE_RUNS))
-    ):
+    too_empty = np.isfinite(minus_log_p) & (minus_log_p > np.log(len(hits) / _CHANCE_RUNS))
+    for run in np.flatnonzero(short & too_empty):
         dead[start[run] : stop[run]] = True
     return dead

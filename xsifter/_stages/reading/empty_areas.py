@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 
 MISSING_EVENTS = 30.0  # from an empty area: no chance, even at half the chip's usual density
 BLOCK_COUNTS = 4  # events that nine blocks in ten must hold before their density is believed
@@ -14,6 +14,12 @@ BORDER_EVENTS = 8  # beyond a side of a box, whose distance gives the density th
 ASPECTS = (1, 4, 1 / 4, 16, 1 / 16, 64, 1 / 64)  # of the windows that are tried
 
 Box = tuple[slice, slice]
+
+
+def in_box(box: Box, x: IntArray, y: IntArray) -> BoolArray:
+    """Return which of the pixels ``[y, x]`` lie in a box."""
+    rows, columns = box
+    return (y >= rows.start) & (y < rows.stop) & (x >= columns.start) & (x < columns.stop)
 
 
 def usual_density(counts: FloatArray, coverage: FloatArray) -> float:
@@ -41,9 +47,7 @@ def empty_window(
     counts: FloatArray, coverage: FloatArray, area: float, aspects: tuple[float, ...] = ASPECTS
 ) -> Box | None:
     """Return a window without events that holds about `area` exposed cells, if there is one."""
-    events = (
-        np.pad(counts > 0, ((1, 0), (1, 0))).cumsum(axis=0, dtype=np.int32).cumsum(axis=1, dtype=np.int32)
-    )
+    events = np.pad(counts > 0, (1, 0)).cumsum(axis=0, dtype=np.int32).cumsum(axis=1, dtype=np.int32)
     exposed = None
     for aspect in aspects:
         height = int(np.clip(np.ceil(np.sqrt(1.1 * area * aspect)), 2, counts.shape[0]))
@@ -51,7 +55,7 @@ def empty_window(
         empty = _window_sums(events, height, width) == 0
         if empty.any():
             if exposed is None:
-                exposed = np.pad(coverage, ((1, 0), (1, 0))).cumsum(axis=0, dtype=float).cumsum(axis=1)
+                exposed = np.pad(coverage, (1, 0)).cumsum(axis=0, dtype=float).cumsum(axis=1)
             exposed_cells = _window_sums(exposed, height, width) * empty
             j, i = map(int, np.unravel_index(exposed_cells.argmax(), exposed_cells.shape))
             if exposed_cells[j, i] >= area:
@@ -104,9 +108,8 @@ def largest_empty_box(x: IntArray, y: IntArray, seed: Box, shape: tuple[int, ...
     low, high = np.maximum(down[1], up[1]), np.minimum(down[2], up[2])
     areas = (high - low) * (rows.stop - rows.start + down[0] + up[0])
     j, i = np.unravel_index(areas.argmax(), areas.shape)
-    return slice(int(rows.start - down[0, j, 0]), int(rows.stop + up[0, 0, i])), slice(
-        int(low[j, i]), int(high[j, i])
-    )
+    rows = slice(int(rows.start - down[0, j, 0]), int(rows.stop + up[0, 0, i]))
+    return rows, slice(int(low[j, i]), int(high[j, i]))
 
 
 def shrink_to_border(box: Box, x: IntArray, y: IntArray) -> Box:

@@ -76,7 +76,7 @@ def _parse(text: str, block_name: str | None = None) -> Iterator[tuple[str, str,
 
     Brackets may also hold the name of the event block. Without `block_name`, any single word counts as that.
     """
-    for group in _split(text, "[]"):
+    for group in _bracketed(text):
         word = group.strip().upper()
         if word in ("EVENTS", block_name, "") or (block_name is None and word.isidentifier()):
             continue
@@ -88,16 +88,16 @@ def _parse(text: str, block_name: str | None = None) -> Iterator[tuple[str, str,
             yield name, operator, value, exclude != (operator == "!=")
 
 
-def _split(text: str, brackets: str) -> list[str]:
+def _bracketed(text: str) -> list[str]:
     """Return the contents of brackets that follow each other."""
     groups, depth, start = [], 0, 0
     for at, letter in enumerate(text):
-        if not depth and letter != brackets[0] and not letter.isspace():
+        if not depth and letter != "[" and not letter.isspace():
             raise ValueError(f"{text[at:]!r} stands outside the brackets")
-        depth += (letter == brackets[0]) - (letter == brackets[1])
-        if letter == brackets[0] and depth == 1:
+        depth += (letter == "[") - (letter == "]")
+        if letter == "[" and depth == 1:
             start = at + 1
-        elif letter == brackets[1] and not depth:
+        elif letter == "]" and not depth:
             groups.append(text[start:at])
     if depth:
         raise ValueError("a bracket is not closed")
@@ -219,14 +219,12 @@ def _region_file(name: str, axes: tuple[str, str], pointing: Pointing | None, ca
         blocks = member.read({*REGION_COLUMNS, *axes, "x", "y", camera.ccd_column})
         block = next((block for block in blocks if "shape" in block.columns), blocks[0])
         rows = np.ones(len(block.columns.get("shape", ())), bool)
-        for column, operator, value in (
-            part for group in _split(choice, "[]") for part in _conditions(group)
-        ):
+        conditions = (part for group in _bracketed(choice) for part in _conditions(group))
+        for column, operator, value in conditions:
             if column not in block.columns or block.columns[column].ndim != 1 or column == "shape":
                 raise ValueError(f"its rows cannot be chosen by {column}")
-            rows &= _within(_ranges(operator, value, whole=False), block.columns[column]) != (
-                operator == "!="
-            )
+            within = _within(_ranges(operator, value, whole=False), block.columns[column])
+            rows &= ~within if operator == "!=" else within
         return region_from_block(block, axes, np.flatnonzero(rows).tolist())
     except InputError as error:
         raise ValueError(f"the region file {path}: {member.cause(error)}") from None

@@ -10,7 +10,7 @@ import numpy as np
 
 from xsifter._cameras import Camera
 from xsifter._cameras.eventfile import EventFile
-from xsifter._common.chips import Chip, Dither
+from xsifter._common.chips import Chip, Dither, any_good_time
 from xsifter._common.pointing import Pointing
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.intervals import contains, intersect, length, subtract, union
@@ -20,6 +20,7 @@ from xsifter._stages.reading.attitude import (
     EventPositions,
     Rotation,
     fit_motion,
+    fit_rotation,
     group_medians,
     median_point,
     sample_times,
@@ -77,7 +78,7 @@ def fit_geometry(
     time = np.concatenate(grids)
     motion, known = _motion(file, camera, pointing, grids, sample.time, offset)
 
-    live = contains(union(np.concatenate([chip.good_times for chip in chips])), time)
+    live = contains(any_good_time(chips), time)
     mean = motion[live].mean() if live.any() else motion.mean()
     # The detector columns say where the axis is on the chips. Without them a small offset is the
     # chips' drift against the mirror, and a large one a wrong pointing.
@@ -95,11 +96,8 @@ def fit_geometry(
         ]
     if known and sample.chip is not None:
         residual = offset - np.interp(sample.time, time, motion)
-        chips = [
-            _refit(chip, sample.chip[own], residual[own])
-            for chip in chips
-            for own in [sample.ccd == chip.ccd]
-        ]
+        on_chips = [(chip, sample.ccd == chip.ccd) for chip in chips]
+        chips = [_refit(chip, sample.chip[own], residual[own]) for chip, own in on_chips]
     return Geometry(
         _with_axis_at(pointing, mean - chip_shift),
         Dither(time, (motion - mean).real, (motion - mean).imag, known),
@@ -112,12 +110,11 @@ def nominal_geometry(
     file: EventFile, camera: Camera, pointing: Pointing, chips: Sequence[Chip], sample: EventSample
 ) -> Geometry:
     """Return the header's geometry. The chips are shifted only if events lie outside them."""
-    visits = _visit_intervals(chips)
+    visits = any_good_time(chips, bridge=VISIT_GAP)
     time = np.concatenate([sample_times(*visit) for visit in visits])
     # The aspect file cannot be checked against the events here, so it is not used with barycentred times.
-    motion = (
-        _aspect_motion(file, camera, pointing, time) if file.events.word("TIMEREF") in ("", "LOCAL") else None
-    )
+    is_local = file.events.word("TIMEREF") in ("", "LOCAL")
+    motion = _aspect_motion(file, camera, pointing, time) if is_local else None
     known = motion is not None or not camera.dithers
     if motion is None:
         motion = _usual_motion(camera, time)
@@ -131,11 +128,6 @@ def nominal_geometry(
         shift = _shift_to_cover(chips, sample.ccd, point, reach)
         chips = [_shifted(chip, shift) for chip in chips]
     return Geometry(pointing, Dither(time, motion.real, motion.imag, known), tuple(chips), visits)
-
-
-def _visit_intervals(chips: Sequence[Chip]) -> FloatArray:
-    """Return the start and stop of each visit: the good times, joined across short gaps."""
-    return union(np.concatenate([chip.good_times for chip in chips]), bridge=VISIT_GAP)
 
 
 def _sky_to_focal(pointing: Pointing, sky: np.ndarray) -> np.ndarray:
@@ -181,9 +173,8 @@ def _on_sky_scale(
 ) -> tuple[Sequence[Chip], EventSample]:
     """Rescale the detector positions to match sky pixels that were reprojected from a rescaled WCS."""
     focal = _at_zero_dither(chips, sample) if sample.detector is None else sample.detector
-    rotation = EventPositions(
-        sample.time, sample.sky, focal, camera, exact=sample.detector is not None
-    ).rotation
+    exact = sample.detector is not None
+    rotation = fit_rotation(sample.time, sample.sky, focal, camera.grid_pixel, exact=exact)
     scale = abs(rotation.factor)
     if not rotation.fits or (rotation.known and not 1 / MOST_RESCALING < scale < MOST_RESCALING):
         raise file.error(
@@ -193,9 +184,8 @@ def _on_sky_scale(
     if not rotation.known or abs(scale - 1) < max(5 * rotation.error, _SCALE_TOLERANCE):
         return chips, sample
     detector = None if sample.detector is None else sample.detector / scale
-    return [replace(chip, to_focal=chip.to_focal / scale) for chip in chips], replace(
-        sample, detector=detector
-    )
+    chips = [replace(chip, to_focal=chip.to_focal / scale) for chip in chips]
+    return chips, replace(sample, detector=detector)
 
 
 def _angle_between(first: float, second: float) -> float:
@@ -205,7 +195,7 @@ def _angle_between(first: float, second: float) -> float:
 
 def _pointing_intervals(chips: Sequence[Chip], positions: EventPositions) -> FloatArray:
     """Return the spans of good time between long gaps and slews."""
-    spans = union(np.concatenate([chip.good_times for chip in chips]), bridge=SHORTEST_SLEW)
+    spans = any_good_time(chips, bridge=SHORTEST_SLEW)
     spans = subtract(spans, union(np.vstack([own.slews() for own in starmap(positions.between, spans)])))
     visits, so_far = spans[:1].tolist(), positions.between(*spans[0])
     for before, after in pairwise(spans):
@@ -223,28 +213,19 @@ def _choose_visits(
     file: EventFile, camera: Camera, pointing: Pointing, chips: Sequence[Chip], sample: EventSample
 ) -> tuple[FloatArray, float]:
     """Return the visits that share the pointing nearest to the stated one, and their roll."""
-    positions = EventPositions(
-        sample.time, sample.sky, _at_zero_dither(chips, sample), camera, exact=sample.chip is None
-    )
+    focal = _at_zero_dither(chips, sample)
+    positions = EventPositions(sample.time, sample.sky, focal, camera, exact=sample.chip is None)
     visits = _pointing_intervals(chips, positions)
     rolls, axes, counts = [], [], []
     for own in starmap(positions.between, visits):
         rolls.append(_measure_roll(own.rotation, pointing.roll))
         axes.append(median_point(own.sky - own.focal * np.exp(-1j * np.radians(rolls[-1]))))
         counts.append(len(own.time))
-    best = min(
-        range(len(visits)), key=lambda i: (not counts[i], _angle_between(rolls[i], pointing.roll), -counts[i])
-    )
-    same = np.array(
-        [
-            not count
-            or (
-                _angle_between(roll, rolls[best]) < 2 * _ROLL_TOLERANCE
-                and abs(axis - axes[best]) < _SAME_POINTING * camera.grid_pixel
-            )
-            for roll, axis, count in zip(rolls, axes, counts, strict=True)
-        ]
-    )
+    ranks = [(not n, _angle_between(roll, pointing.roll), -n) for roll, n in zip(rolls, counts, strict=True)]
+    best = ranks.index(min(ranks))
+    same_roll = np.array([_angle_between(roll, rolls[best]) < 2 * _ROLL_TOLERANCE for roll in rolls])
+    same_axis = np.abs(np.subtract(axes, axes[best])) < _SAME_POINTING * camera.grid_pixel
+    same = (same_roll & same_axis) | np.equal(counts, 0)
     stated = [camera.stated_roll(file.events, roll) for roll in (*rolls, pointing.roll)]
     if not same.all():
         others = ", ".join(dict.fromkeys(f"{stated[i]:.1f}°" for i in np.flatnonzero(~same)))
@@ -319,9 +300,8 @@ def _motion(
         if u is None or v is None:
             # A few events place the centre no better than the header does, unless they contradict it.
             usual, centre = _usual_motion(camera, grid), median_point(offset)
-            pieces.append(
-                usual + (centre if abs(centre) > 1.5 * np.abs(usual).max() or len(time) > 100 else 0)
-            )
+            is_believed = abs(centre) > 1.5 * np.abs(usual).max() or len(time) > 100
+            pieces.append(usual + (centre if is_believed else 0))
             unknown += len(grid)
         else:
             pieces.append(u + 1j * v)
@@ -348,7 +328,7 @@ def _shift_to_cover(chips: Sequence[Chip], ccd: IntArray, point: np.ndarray, rea
     """Return the shift that brings the chips' windows to within `reach` of their events."""
     past_low, past_high = [], []
     for chip in chips:
-        rows, columns = (np.flatnonzero(chip.live.any(axis=axis))[[0, -1]] + 1 for axis in (1, 0))
+        columns, rows = chip.window
         corners = _chip_to_focal(chip, (columns + 1j * rows[:, None]).ravel()).view(float).reshape(-1, 2)
         own = point[ccd == chip.ccd].view(float).reshape(-1, 2)
         past_low.append(corners.min(axis=0) - own)

@@ -15,6 +15,7 @@ from xsifter._stages.reading.empty_areas import (
     Box,
     empty_discs,
     empty_window,
+    in_box,
     largest_empty_box,
     shrink_to_border,
     usual_density,
@@ -64,9 +65,7 @@ def _holes(pointing: Pointing, chip: Chip, events: Events, own: IntArray) -> Ite
         return
     # Where the sky of each event lies on the chip while the dither is at rest.
     undithered = np.rint(chip.pixel_at(*pointing.sky_to_focal(events.x[own], events.y[own]))).astype(int) - 1
-    undithered = undithered[
-        :, (undithered >= 0).all(axis=0) & (undithered[0] < shape[1]) & (undithered[1] < shape[0])
-    ]
+    undithered = undithered[:, in_box((slice(0, shape[0]), slice(0, shape[1])), *undithered)]
     for _ in range(_MOST_HOLES):
         rows, columns = (slice(side.start * _CELL, side.stop * _CELL) for side in window)
         box = shrink_to_border(largest_empty_box(x, y, (rows, columns), shape), x, y)
@@ -113,12 +112,7 @@ def _moves_with_dither(box: Box, pixels: IntArray, undithered: IntArray, shape: 
     """
     rows, columns = (slice(middle, middle + 1) for middle in ((side.start + side.stop) // 2 for side in box))
     on_sky = largest_empty_box(undithered[0], undithered[1], (rows, columns), shape)
-    return _count_in(box, undithered) >= max(_count_in(on_sky, pixels) + 1, _FEWEST_SKY_EVENTS)
-
-
-def _count_in(box: Box, pixels: IntArray) -> int:
-    (rows, columns), (x, y) = box, pixels
-    return int(np.sum((y >= rows.start) & (y < rows.stop) & (x >= columns.start) & (x < columns.stop)))
+    return bool(in_box(box, *undithered).sum() >= max(in_box(on_sky, *pixels).sum() + 1, _FEWEST_SKY_EVENTS))
 
 
 def _cells(pixels: BoolArray) -> FloatArray:

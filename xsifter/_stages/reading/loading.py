@@ -156,10 +156,7 @@ def _choose_companions(
     exact = [member for stem, member in nearest.items() if stem.upper() in named]
     chosen, folder = [], None
     for member in exact or nearest.values():
-        if folder not in (
-            None,
-            member.path.parent,
-        ):  # Another folder holds another version of the same files.
+        if folder not in (None, member.path.parent):  # Another folder holds another version of them.
             continue
         try:
             if _same_observation(member.peek(), header, named=bool(exact)):

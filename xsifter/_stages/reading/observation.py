@@ -22,7 +22,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from xsifter._cameras.eventfile import ALL_ENERGIES, InputFiles
-from xsifter._common.chips import Chip, Dither, Events
+from xsifter._common.chips import Chip, Dither, Events, any_good_time
 from xsifter._common.clock import mid_exposure_year
 from xsifter._common.pointing import Pointing
 from xsifter._plumbing import intervals
@@ -77,7 +77,7 @@ class Observation:
     @property
     def good_times(self) -> FloatArray:
         """The ``(start, stop)`` rows during which any CCD took data."""
-        return intervals.union(np.concatenate([chip.good_times for chip in self.chips]))
+        return any_good_time(self.chips)
 
 
 class Shift(NamedTuple):
@@ -140,18 +140,16 @@ class ChipPlace(NamedTuple):
         pixels = np.array([chip.pixel_at(u, v) for chip in chips])
         nearest = np.abs(pixels - (camera.chip_size + 1) / 2).max(axis=1).argmin(axis=0)
         x, y = pixels[nearest, :, np.arange(len(u))].T
-        return cls(
-            np.array([chip.ccd for chip in chips])[nearest], x, y, np.hypot(u, v) * camera.pixel_size / 60
-        )
+        ccd = np.array([chip.ccd for chip in chips])[nearest]
+        return cls(ccd, x, y, np.hypot(u, v) * camera.pixel_size / 60)
 
 
 def chip_outlines(observation: Observation) -> dict[int, FloatArray]:
     """Return the four corners of each CCD's live area, as rows of sky x and y."""
     outlines = {}
     for chip in observation.chips:
-        columns, rows = (np.flatnonzero(chip.live.any(axis=axis)) for axis in (0, 1))
-        if len(columns):
-            left, right, low, high = columns[0] + 0.5, columns[-1] + 1.5, rows[0] + 0.5, rows[-1] + 1.5
+        if chip.live.any():
+            (left, right), (low, high) = chip.window + np.array([-0.5, 0.5])
             u, v = chip.to_focal @ np.array([[left, right, right, left], [low, low, high, high], [1] * 4])
             outlines[chip.ccd] = np.column_stack(observation.pointing.focal_to_sky(u, v))
     return outlines

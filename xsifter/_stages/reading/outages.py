@@ -21,10 +21,11 @@ import numpy as np
 
 from xsifter._cameras import Camera
 from xsifter._cameras.eventfile import EventFile
-from xsifter._common.chips import Chip, Outage
+from xsifter._common.chips import Chip, Outage, any_good_time
 from xsifter._plumbing import intervals
-from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
-from xsifter._stages.reading.empty_areas import MISSING_EVENTS, Box, largest_empty_box, shrink_to_border
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray, select
+from xsifter._stages.reading import empty_areas
+from xsifter._stages.reading.empty_areas import MISSING_EVENTS, Box
 
 _SHORTEST_PERIOD = 11.0  # s. A shorter one may be that of the frames, whatever the header says.
 _FEWEST_CYCLES = 30  # With fewer, the gaps are long enough to be found one by one.
@@ -123,17 +124,8 @@ class _ChipEvents(NamedTuple):
     x: IntArray
     y: IntArray
 
-    def select(self, which: BoolArray | IntArray) -> _ChipEvents:
-        return _ChipEvents(self.time[which], self.ccd[which], self.x[which], self.y[which])
-
     def inside(self, box: Box) -> BoolArray:
-        rows, columns = box
-        return (
-            (self.y >= rows.start)
-            & (self.y < rows.stop)
-            & (self.x >= columns.start)
-            & (self.x < columns.stop)
-        )
+        return empty_areas.in_box(box, self.x, self.y)
 
 
 class _LiveTime(NamedTuple):
@@ -154,13 +146,13 @@ def find_outages(file: EventFile, camera: Camera, chips: Sequence[Chip]) -> tupl
     blank = np.broadcast_to(np.int16(1), len(time))
     events = _ChipEvents(time, *(columns.get(name, blank) for name in ("ccd", "chip_x", "chip_y")))
     index = _background(columns["x"], columns["y"], events.ccd, _CROWD_CELL * camera.grid_pixel)
-    good = intervals.union(np.concatenate([chip.good_times for chip in chips]))
+    good = any_good_time(chips)
     # The events of a frame share one time. Spread through it, they arrive as a Poisson process does.
     jitter = frame_time * np.random.default_rng(0).uniform(-0.5, 0.5, len(index))
     passed = intervals.elapsed(good, good.ravel())
     spread = np.interp(intervals.elapsed(good, time[index]) + jitter, passed, good.ravel())
     order = np.argsort(spread, kind="stable")
-    background = _from_zero(events.select(index[order]))._replace(time=spread[order])
+    background = _from_zero(select(events, index[order]))._replace(time=spread[order])
 
     if len(index) >= _FEWEST_EVENTS[1] and len(lost := _camera_gaps(good, background.time, time, frame_time)):
         file.warn(f"{_length(lost)} of good time hold no events at all, and are taken to have been cut out.")
@@ -200,7 +192,7 @@ class _OutageSearch:
         self, file: EventFile, chip: Chip, events: _ChipEvents, background: _ChipEvents, area: int
     ) -> None:
         self.file, self.events, self.area, self.everywhere = file, events, area, background
-        self.background = background.select(np.flatnonzero(background.ccd == chip.ccd))
+        self.background = select(background, np.flatnonzero(background.ccd == chip.ccd))
         self.edges = np.linspace(0, len(chip.live), _GRID + 1).astype(int).tolist()
         self._set_chip(chip)
 
@@ -240,9 +232,8 @@ class _OutageSearch:
         if count < 2 * MISSING_EVENTS or not len(self.chip.good_times):
             return None
         block = np.searchsorted(self.edges, np.arange(self.edges[-1]), "right") - 1
-        index = (np.arange(count) * _SLICES // count * _GRID + block[self.background.y]) * _GRID + block[
-            self.background.x
-        ]
+        time_slice = np.arange(count) * _SLICES // count
+        index = (time_slice * _GRID + block[self.background.y]) * _GRID + block[self.background.x]
         counts = np.bincount(index, minlength=_SLICES * _GRID**2).reshape(_SLICES, _GRID, _GRID)
         known = tried | (self.live.min(axis=0) < self.live.max(axis=0) / 2)
         counts += known
@@ -272,24 +263,23 @@ class _OutageSearch:
         if not len(_gaps(clock, time, time, frame_time)[0]):
             return
 
-        if (
-            tiled
-            and min(np.ptp(np.quantile(axis[own], (0.05, 0.95))) for axis in self.background[2:])
-            < _LEAST_SPREAD
-        ):
+        spreads = (np.ptp(np.quantile(axis[own], (0.05, 0.95))) for axis in self.background[2:])
+        if tiled and min(spreads) < _LEAST_SPREAD:
             return
-        events = _from_zero(self.events.select(self.events.ccd == self.chip.ccd))
+        events = _from_zero(select(self.events, self.events.ccd == self.chip.ccd))
         time_in_tile, (others, ratio) = events.time[events.inside(tile)], self._elsewhere(own, pixels.max())
         gaps, waits = _gaps(clock, time, time_in_tile, frame_time, _OutsideBackground(others.time, ratio))
         if len(gaps):
-            ratio *= _faint_to_mean_density(others.select(intervals.contains(gaps, others.time)))
+            ratio *= _faint_to_mean_density(select(others, intervals.contains(gaps, others.time)))
             gaps, waits = _gaps(clock, time, time_in_tile, frame_time, _OutsideBackground(others.time, ratio))
         if not len(gaps):
             return
         inset = np.minimum(_EDGE_WAITS * waits, np.diff(gaps)[:, 0] / 3)
         cores = gaps + inset[:, None] * [1, -1]
-        _, _, x, y = events.select(intervals.contains(cores, events.time))
-        box = shrink_to_border(largest_empty_box(x, y, tile, self.chip.live.shape), x, y)
+        _, _, x, y = select(events, intervals.contains(cores, events.time))
+        box = empty_areas.shrink_to_border(
+            empty_areas.largest_empty_box(x, y, tile, self.chip.live.shape), x, y
+        )
         time = events.time[events.inside(box)]
         ends = np.concatenate([self.knots[:1] - frame_time, time, self.knots[-1:] + frame_time])
         before = np.unique(np.searchsorted(time, cores.mean(axis=1)))
@@ -301,10 +291,9 @@ class _OutageSearch:
         """Return the rest of the CCD's background, or else the other CCDs', and a tile's area over theirs."""
         area = float(self.live.sum(axis=(1, 2)).max())
         if pixels < _WHOLE * area:
-            return self.background.select(np.delete(np.arange(len(self.background.time)), own)), pixels / (
-                area - pixels
-            )
-        return self.everywhere.select(self.everywhere.ccd != self.chip.ccd), pixels / (self.area - pixels)
+            rest = np.delete(np.arange(len(self.background.time)), own)
+            return select(self.background, rest), pixels / (area - pixels)
+        return select(self.everywhere, self.everywhere.ccd != self.chip.ccd), pixels / (self.area - pixels)
 
     def _record(self, box: Box, lost: FloatArray) -> None:
         chip = self.chip
@@ -392,10 +381,8 @@ def _too_long(expected: FloatArray, trials: int) -> IntArray:
             break
         count += int(log_chance.argmin()) + 1
     if count:  # Others nearly as long as those belong with them.
-        like = (expected[long] > expected[long[count // 2]] / 2) & (
-            log_expected < math.log(_FALSE_GAPS * count)
-        )
-        count = max(count, int(np.count_nonzero(like)))
+        like = expected[long] > expected[long[count // 2]] / 2
+        count = max(count, int(np.count_nonzero(like & (log_expected < math.log(_FALSE_GAPS * count)))))
     return np.sort(long[:count])
 
 
@@ -425,10 +412,8 @@ def _background(x: FloatArray, y: FloatArray, ccd: IntArray, cell_size: int) -> 
     cells = cell.max() + 1
     counts = np.bincount(ccd * cells + cell, minlength=(ccd.max() + 1) * cells).reshape(-1, cells)
     # The CCDs' backgrounds differ severalfold. One with events in few places shows none.
-    most = np.array(
-        [3 * np.median(n[n > 0]) + 3 if np.count_nonzero(n) >= _FEWEST_CELLS else 0 for n in counts]
-    )
-    index = np.flatnonzero((counts <= most[:, None])[ccd, cell]) * step
+    most = [3 * np.median(n[n > 0]) + 3 if np.count_nonzero(n) >= _FEWEST_CELLS else 0 for n in counts]
+    index = np.flatnonzero((counts <= np.array(most)[:, None])[ccd, cell]) * step
     return index[:: len(index) // _MOST_EVENTS + 1]
 
 

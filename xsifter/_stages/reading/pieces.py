@@ -11,7 +11,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from xsifter._common.chips import Chip, Events
+from xsifter._common.chips import Chip, Events, restricted
 from xsifter._common.pointing import rotate
 from xsifter._common.regions import any_of
 from xsifter._plumbing import intervals
@@ -78,10 +78,8 @@ def _counted_once(small: Observation, large: Observation) -> tuple[list[Observat
 
 def _is_among(events: Events, others: Events) -> BoolArray:
     """Return which events are also in another list, with the very same time, position and energy."""
-    ours, theirs = (
-        one.time + 1j * (one.x + np.pi * one.y + np.sqrt(2) * one.energy) for one in (events, others)
-    )
-    return np.isin(ours, theirs)
+    keys = (one.time + 1j * (one.x + np.pi * one.y + np.sqrt(2) * one.energy) for one in (events, others))
+    return np.isin(*keys)
 
 
 def _is_selected(visit: Observation, other: Observation) -> BoolArray:
@@ -91,9 +89,8 @@ def _is_selected(visit: Observation, other: Observation) -> BoolArray:
         own = events.select(on_chip := events.ccd == chip.ccd)
         inside = chip.live[own.chip_y - 1, own.chip_x - 1]
         if chip.sky is not None:
-            inside &= chip.sky.contains(
-                *other.pointing.world_to_sky(*visit.pointing.sky_to_world(own.x, own.y))
-            )
+            ra, dec = visit.pointing.sky_to_world(own.x, own.y)
+            inside &= chip.sky.contains(*other.pointing.world_to_sky(ra, dec))
         selected[on_chip] = inside
     return selected & intervals.contains(other.energies, events.energy)
 
@@ -113,10 +110,8 @@ def _is_reprocessed(few: Events, many: Events) -> bool:
     same = (np.abs(lag) < LIGHT_TIME) & (np.abs(many.energy[likely[j]] / some.energy[i] - 1) < 0.05)
     i, lag = i[same], lag[same]
     # A copy's lag drifts by a few seconds at most; a bright source's other photons come at any lag.
-    found = max(
-        (len(set(i[np.abs(lag - middle) < 3].tolist())) for middle in np.unique(np.rint(lag))), default=0
-    )
-    return found >= max(SAME_EVENTS * len(some), min(len(few), 5))
+    found = [len(set(i[np.abs(lag - middle) < 3].tolist())) for middle in np.unique(np.rint(lag))]
+    return max(found, default=0) >= max(SAME_EVENTS * len(some), min(len(few), 5))
 
 
 def _point_alike(one: Observation, other: Observation) -> bool:
@@ -146,11 +141,8 @@ def _joined(small: Observation, large: Observation, shared: BoolArray) -> Observ
     by_place = ours.keys() != theirs.keys() or any(by_pixel) or any(by_sky)
     by_energy = _differ(*(piece.energies.clip(0, 10) for piece in (small, large)))
     by_pattern = not np.all(small.patterns == large.patterns)
-    if (
-        _differ(small.good_times, large.good_times)
-        or by_place + by_energy + by_pattern > 1
-        or any(np.logical_and(by_pixel, by_sky))
-    ):
+    by_time = _differ(small.good_times, large.good_times)
+    if by_time or by_place + by_energy + by_pattern > 1 or any(np.logical_and(by_pixel, by_sky)):
         return None
     # A cut in place that no header records would be a second difference.
     if by_energy:
@@ -190,13 +182,9 @@ def _in_frame_of(visit: Observation, owner: Observation, chip: Chip) -> Chip:
 
 def _without_times_of(visit: Observation, other: Observation) -> Observation | None:
     """Return a visit without the good times of another, or None if next to nothing is left."""
-    chips = [
-        replace(chip, good_times=intervals.subtract(chip.good_times, other.good_times))
-        for chip in visit.chips
-    ]
-    left = ~intervals.contains(other.good_times, visit.events.time)
+    cut = other.good_times
+    left = ~intervals.contains(cut, visit.events.time)
     if left.mean() < ALIKE:
         return None
-    return replace(
-        visit, events=visit.events.select(left), chips=tuple(c for c in chips if len(c.good_times))
-    )
+    chips = restricted(visit.chips, intervals.complement(cut))
+    return replace(visit, events=visit.events.select(left), chips=chips)

@@ -50,9 +50,7 @@ _Step = tuple[str, Region]
 
 
 def parse_region(
-    text: str,
-    pointing: Pointing | None = None,
-    read_file: Callable[[str], Region] | None = None,
+    text: str, pointing: Pointing | None = None, read_file: Callable[[str], Region] | None = None
 ) -> Region:
     """Return the region of a text such as ``circle(4096,4096,20)|box(9,9,5,5)&!circle(9,9,1)``.
 
@@ -166,18 +164,15 @@ def region_from_block(block: Block, axes: Sequence[str], rows: Sequence[int] | N
         for name in (*names, "r", "rotang")
     )
     if "rotang" in block.column_names:
-        angles = angles * (
-            ARCSEC[angle_unit(block.word(block.column_key("TUNIT", "rotang")).lower()) or "deg"] / 3600
-        )
+        unit = angle_unit(block.word(block.column_key("TUNIT", "rotang")).lower()) or "deg"
+        angles = angles * (ARCSEC[unit] / 3600)
     is_from_package = block.word("ORIGIN") == "ASTROPY/REGIONS"
     components: dict[int, list[Region]] = {}
     steps: list[_Step] = []
     for row in range(count) if rows is None else rows:
         word = str(columns["shape"][row]).strip()
         name = _name((_PACKAGE_NAMES.get(word, word) if is_from_package else word).lstrip("!"))
-        if (
-            is_from_package and word == "!ellipse"
-        ):  # Version 0.12 writes its full axes, unlike those of others.
+        if is_from_package and word == "!ellipse":  # Version 0.12 writes its full axes, unlike others'.
             raise ValueError(
                 "the regions package does not save an excluded ellipse rightly as FITS, only for DS9"
             )
@@ -196,10 +191,8 @@ def region_from_block(block: Block, axes: Sequence[str], rows: Sequence[int] | N
         else:
             cells = {"x": x[row], "y": y[row], "l": sizes[row], "a": angles[row], "r": angles[row]}
             values = {kind: iter(cell.tolist()) for kind, cell in cells.items()}
-            numbers = [next(values[kind], np.nan) for kind in SHAPES[name].kinds]
-            numbers = [
-                0.0 if k == "r" and v != v else v for v, k in zip(numbers, SHAPES[name].kinds, strict=True)
-            ]
+            found = [(kind, next(values[kind], np.nan)) for kind in SHAPES[name].kinds]
+            numbers = [0.0 if kind == "r" and math.isnan(value) else value for kind, value in found]
         shape, is_excluded = Shape(name, tuple(numbers)), word.startswith("!")
         if "component" in columns:
             components.setdefault(int(columns["component"][row]), []).append(_signed(shape, is_excluded))
@@ -227,11 +220,9 @@ def _combine(steps: Sequence[_Step]) -> Region:
             layers[-1][0].append(part)
         else:  # After a minus, an intersection applies to all that is left.
             layers.append(([Outside(part)], False))
-    return Layers(tuple((_common_part(parts), is_added) for parts, is_added in layers))
-
-
-def _common_part(parts: Sequence[Region]) -> Region:
-    return parts[0] if len(parts) == 1 else AllOf(tuple(parts))
+    return Layers(
+        tuple((AllOf(tuple(parts)) if len(parts) > 1 else parts[0], adds) for parts, adds in layers)
+    )
 
 
 def _name(word: str) -> str:

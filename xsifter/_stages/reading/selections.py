@@ -199,9 +199,8 @@ def _chip_to_frame(
     if frame == "chip":
         return x, y
     probes = np.array([[1.0, 0, 0], [0, 1, 0], [1, 1, 1]])
-    to_focal = np.vstack([camera.detector_to_focal(file.events, *probes[:2]), probes[2]]) @ np.linalg.inv(
-        probes
-    )
+    at_probes = np.vstack([camera.detector_to_focal(file.events, *probes[:2]), probes[2]])
+    to_focal = at_probes @ np.linalg.inv(probes)
     (a, b, c), (d, e, f), _ = np.linalg.solve(to_focal, np.vstack([chip.to_focal, [0, 0, 1]])).tolist()
     return a * x + (b * y + c), d * x + (e * y + f)
 

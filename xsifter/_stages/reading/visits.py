@@ -138,9 +138,8 @@ def split_visits(
         return
     pointed = []
     for visit, label in zip(visits, _labels(file, camera, visits), strict=True):
-        use_stated = not visit.positions.rotation.known and _states_pointing(
-            _cut_blocks(file, visit), camera, pointing
-        )
+        is_measured = visit.positions.rotation.known
+        use_stated = not is_measured and _states_pointing(_cut_blocks(file, visit), camera, pointing)
         if use_stated or _shows_roll(visit):
             pointed.append((visit, label, use_stated))
         else:
@@ -212,9 +211,8 @@ def _visits(file: EventFile, camera: Camera) -> list[_TimeSpan]:
     # Some ways of merging keep one good time from the first visit to the last.
     edges = np.r_[min(good[0, 0], time[0]), time, max(good[-1, 1], time[-1])]
     waits = np.diff(edges)
-    before_gap = np.flatnonzero(
-        waits > max(VISIT_GAP, 50 * np.quantile(waits[:: len(waits) // 10_000 + 1], 0.9))
-    )
+    longest_wait = max(VISIT_GAP, 50 * np.quantile(waits[:: len(waits) // 10_000 + 1], 0.9))
+    before_gap = np.flatnonzero(waits > longest_wait)
     gaps = np.column_stack([edges[before_gap] + 1, edges[before_gap + 1] - 1])
     inside = [length(intersect(good, row[None])) > 0.99 * (row[1] - row[0]) for row in gaps]
     spans = union(subtract(good, gaps[inside]), bridge=SHORTEST_SLEW)
@@ -222,9 +220,8 @@ def _visits(file: EventFile, camera: Camera) -> list[_TimeSpan]:
     chips = {}
     if not {"detx", "dety"} <= columns.keys() and {camera.ccd_column, *camera.chip_columns} <= columns.keys():
         copy = replace(file, warnings=[])
-        chips = {
-            c: camera.chip(copy, c).to_focal for c in camera.ccds if np.any(columns[camera.ccd_column] == c)
-        }
+        seen = [ccd for ccd in camera.ccds if np.any(columns[camera.ccd_column] == ccd)]
+        chips = {ccd: camera.chip(copy, ccd).to_focal for ccd in seen}
 
     def time_span(start: float, stop: float) -> _TimeSpan:
         rows = order[np.searchsorted(time, start) : np.searchsorted(time, stop, side="right")]
@@ -295,9 +292,8 @@ def _file_of_visit(file: EventFile, camera: Camera, visit: _TimeSpan, label: str
     own, time = _cut_blocks(file, visit), file.events.columns["time"]
     rows = np.flatnonzero((time >= visit.start) & (time <= visit.stop))
     own.name = f"{file.name} ({label})"
-    own.events = replace(
-        file.events, columns={name: part[rows] for name, part in file.events.columns.items()}
-    )
+    columns = {name: column[rows] for name, column in file.events.columns.items()}
+    own.events = replace(file.events, columns=columns)
     cards = {"OBS_ID": label, "TSTART": visit.start, "TSTOP": visit.stop, **camera.measured_setup(own.events)}
     for key, moment in (("DATE-OBS", visit.start), ("DATE-END", visit.stop)):
         if date := calendar_date(copied_cards(file.events), moment):
