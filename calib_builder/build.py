@@ -36,12 +36,11 @@ from calibration_store import default_path, open_store
 from calibration_store.schema import CUBES
 from xsifter._plumbing.disk import Inputs
 from xsifter._plumbing.errors import InputError
+from xsifter._stages.reading import read_observation
 from xsifter._stages.reading.observation import Observation
 from xsifter._version import __version__
 from xsifter.batch.cluster import Cluster, ClusterLost, JobFailed, check_main_guard
 from xsifter.pmf import log_gamma_from_sigma
-
-__all__ = ["add_area", "build", "plan", "put_area"]
 
 Label = TypeVar("Label", int, str)
 
@@ -63,8 +62,6 @@ def plan(
         raise InputError("--for-observation is its own surrogate; leave out --surrogate")
     observation = None
     if path := surrogate or for_observation:
-        from xsifter._stages.reading import read_observation
-
         observation = read_observation(path)
         if instrument and instrument.upper() != observation.camera.name:
             raise InputError(
@@ -82,11 +79,8 @@ def plan(
         ccds = _subset("CCD", ccds, tuple(chip.ccd for chip in observation.chips), for_observation)
         return source, recipe, source.layout_for(observation, recipe.sectors, ccds)
     aimpoints = _subset("aimpoint", aimpoints, source.aimpoints, name)
-    return (
-        source,
-        recipe,
-        source.layout(recipe.sectors, aimpoints, _subset("CCD", ccds, source.camera.ccds, name)),
-    )
+    ccds = _subset("CCD", ccds, source.camera.ccds, name)
+    return source, recipe, source.layout(recipe.sectors, aimpoints, ccds)
 
 
 def _recipe(source: PsfSource, observation: Observation | None, options: dict[str, Any]) -> Recipe:
@@ -114,9 +108,8 @@ def _recipe(source: PsfSource, observation: Observation | None, options: dict[st
         pointing = observation.pointing
         ra, dec = pointing.sky_to_world(np.array(pointing.axis_x), np.array(pointing.axis_y))
         obsid = str(observation.header.get("OBS_ID", Path(observation.name).name))
-        options["surrogate"] = Surrogate(
-            obsid, round(float(ra), 9), round(float(dec), 9), float(pointing.roll)
-        )
+        angles = round(float(ra), 9), round(float(dec), 9), float(pointing.roll)
+        options["surrogate"] = Surrogate(obsid, *angles)
     return replace(source.defaults, **options)
 
 
@@ -252,9 +245,8 @@ def build(
         attrs = _attrs(source, recipe, layout) | provenance
         checked_cells = int(np.clip(len(rows) * per_row, *_CHECKED_CELLS))
         with folder.writing() as draft:
-            write_store(
-                draft, _coordinates(source, recipe, layout), partial(_join_rows, tables, layout), attrs
-            )
+            coordinates = _coordinates(source, recipe, layout)
+            write_store(draft, coordinates, partial(_join_rows, tables, layout), attrs)
             add_attributes(draft, _self_check(draft, recipe, checked_cells))
             if area:
                 put_area(draft, source, area)

@@ -13,8 +13,6 @@ import numpy as np
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 
-__all__ = ["LAST_ANCHOR", "Fit", "fitted_layers", "read_caldb"]
-
 LAST_ANCHOR = 2025.3
 """The date of the latest of CIAO's values in the fit: ObsID 30892."""
 

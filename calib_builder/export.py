@@ -11,8 +11,6 @@ from calibration_store import Store, schema
 from xsifter._plumbing.disk import writing_file
 from xsifter._plumbing.errors import InputError
 
-__all__ = ["export_arf", "export_hdf5", "export_stamp"]
-
 
 def export_hdf5(store: Store, path: Path, *, overwrite: bool = False) -> None:
     """Write the store with HDF5 dimension scales, by which xarray reads it as netCDF."""
@@ -68,20 +66,16 @@ def export_arf(
     energy = np.asarray(store.area.energy if store.area else [], float)
     area, date, filter = area_curve(store, sector.cell, energy, date, filter)
     half = np.gradient(energy) / 2
-    columns = {
-        "ENERG_LO": (energy - half, "keV"),
-        "ENERG_HI": (energy + half, "keV"),
-        "SPECRESP": (area, "cm**2"),
-    }
-    table = fits.BinTableHDU.from_columns(
-        [fits.Column(name, "E", unit, array=values) for name, (values, unit) in columns.items()],
-        name="SPECRESP",
-    )
+    columns = [
+        fits.Column("ENERG_LO", "E", "keV", array=energy - half),
+        fits.Column("ENERG_HI", "E", "keV", array=energy + half),
+        fits.Column("SPECRESP", "E", "cm**2", array=area),
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="SPECRESP")
     table.header.update(HDUCLASS="OGIP", HDUCLAS1="RESPONSE", HDUCLAS2="SPECRESP", HDUVERS="1.1.0")
     table.header.update(INSTRUME=store.instrument, FILTER=filter, CCD_ID=sector.ccd)
-    table.header.update(
-        THETA=(sector.off_axis_arcmin, "[arcmin] off-axis angle"), EPOCH=(date, "decimal year")
-    )
+    table.header["THETA"] = sector.off_axis_arcmin, "[arcmin] off-axis angle"
+    table.header["EPOCH"] = date, "decimal year"
     x, y = (float(store.area_arrays[name].flat[sector.cell]) for name in ("chip_x", "chip_y"))
     table.header.update(CHIPX=(x, "[pixel]"), CHIPY=(y, "[pixel]"))
     with writing_file(path, overwrite=overwrite, inputs=[store.location]) as draft:

@@ -8,8 +8,6 @@ import numpy as np
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.reading.observation import Observation
 
-__all__ = ["Layout", "Row", "observed_layout", "sector_centres"]
-
 
 @dataclass(frozen=True)
 class Row:

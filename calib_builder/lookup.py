@@ -10,17 +10,6 @@ from xsifter import pmf
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 
-__all__ = [
-    "Entry",
-    "Sector",
-    "area_curve",
-    "check_channel",
-    "find_sector",
-    "look_up",
-    "middle_channel",
-    "sector_of",
-]
-
 # Backgrounds, in counts per pixel, for which `xsifter.pmf` can compute thresholds outside the grid.
 _COMPUTABLE = (1e-15, 1e6)
 _DATES = (1999, 2100)
@@ -68,11 +57,7 @@ class Entry:
 
 def sector_of(store: Store, cell: int) -> Sector:
     """Return the labels of a cell."""
-    shape = (
-        len(store.aimpoints),
-        len(store.ccds),
-        len(store.centres) // len(store.aimpoints) // len(store.ccds),
-    )
+    shape = store.centres.reshape(len(store.aimpoints), len(store.ccds), -1, 2).shape[:3]
     aimpoint, ccd, sector = np.unravel_index(cell, shape)
     u, v = store.centres[cell].tolist()
     off_axis = math.hypot(u, v) * store.pixel_size / 60

@@ -13,8 +13,6 @@ from calibration_store import Store
 from xsifter._plumbing.errors import InputError
 from xsifter.pmf import log_gamma_from_sigma
 
-__all__ = ["draw"]
-
 _STAMPS_ACROSS = 18  # Of the focal plane's longer side, at the most.
 _R90_SHARE = 0.26  # Of the space between stamps.
 _WIDE = 10  # arcmin off axis: the stamp that is drawn beside the sharpest.
@@ -42,20 +40,13 @@ def draw(store: Store, kind: str, *, channel: int, aimpoint: str | None, sector:
     panels["area"] = [["area", "vignetting", "contamination"]]
     everything = [["stamps"] * 3, ["stamps"] * 3, ["curves", "s_th", "f_th"]]
     everything += panels["area"] if store.area else []
-    size = {
-        "stamps": (12, 8),
-        "curves": (7, 5),
-        "thresholds": (11, 4.5),
-        "area": (14, 4.5),
-        "all": (13, 4 * len(everything)),
-    }[kind]
-    figure = Figure(figsize=size, layout="constrained")
+    sizes = {"stamps": (12, 8), "curves": (7, 5), "thresholds": (11, 4.5), "area": (14, 4.5)}
+    figure = Figure(figsize=sizes.get(kind, (13, 4 * len(everything))), layout="constrained")
     mosaic: Any = panels.get(kind, everything)
     axes = figure.subplot_mosaic(mosaic)
     low, high = store.channel_edges[channel : channel + 2]
-    figure.suptitle(
-        f"{store.instrument}, aimpoint {aimpoint}" + (kind != "area") * f", {low:.2f}–{high:.2f} keV"
-    )
+    band = "" if kind == "area" else f", {low:.2f}–{high:.2f} keV"
+    figure.suptitle(f"{store.instrument}, aimpoint {aimpoint}{band}")
     if "stamps" in axes:
         _stamps(axes["stamps"], store, cells, channel)
     if "curves" in axes:
@@ -104,9 +95,8 @@ def _curves(axes: Any, store: Store, sectors: Sequence[Sector], channel: int) ->
     for sector, line in zip(sectors, _LINES, strict=False):
         for number, background in enumerate(backgrounds):
             label = f"B = {background:.2g}" if line == _LINES[0] else None
-            axes.plot(
-                store.curve(sector.cell, channel, background)[shown], gamma, f"C{number}{line}", label=label
-            )
+            scores = store.curve(sector.cell, channel, background)[shown]
+            axes.plot(scores, gamma, f"C{number}{line}", label=label)
     for sector, line in zip(sectors, _LINES, strict=False):
         axes.plot([], [], f"k{line}", label=f"{sector.off_axis_arcmin:.1f}′ off axis")
     axes.set(yscale="log", xlabel="score S", ylabel="false-alarm probability γ", title="γ against S")
@@ -116,12 +106,10 @@ def _curves(axes: Any, store: Store, sectors: Sequence[Sector], channel: int) ->
 def _thresholds(pair: Sequence[Any], store: Store, sectors: Sequence[Sector], channel: int) -> None:
     for sector, line in zip(sectors, _LINES, strict=False):
         for axes, values in zip(pair, store.thresholds(sector.cell, channel, store.backgrounds), strict=True):
-            axes.loglog(
-                store.backgrounds, values, f"k.{line}", label=f"{sector.off_axis_arcmin:.1f}′ off axis"
-            )
-    for axes, name, unit in zip(
-        pair, (r"$S_\mathrm{th}$", r"$F_\mathrm{th}$"), ("", " (counts)"), strict=True
-    ):
+            label = f"{sector.off_axis_arcmin:.1f}′ off axis"
+            axes.loglog(store.backgrounds, values, f"k.{line}", label=label)
+    names = r"$S_\mathrm{th}$", r"$F_\mathrm{th}$"
+    for axes, name, unit in zip(pair, names, ("", " (counts)"), strict=True):
         axes.set(xlabel="background B (counts per pixel)", ylabel=name + unit)
         axes.set_title(f"{name} at {store.design_sigma:g}σ")
         axes.legend(fontsize="small")

@@ -15,8 +15,6 @@ from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.text import read_text
 
-__all__ = ["SIGMA_LEVELS", "Recipe", "Spectrum", "Surrogate", "background_grid"]
-
 _SAMPLES = 200
 _NUMBER = r"[-+]?[\d.]+([eE][-+]?\d+)?"
 

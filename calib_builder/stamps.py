@@ -11,8 +11,6 @@ from calib_builder.recipe import Recipe
 from calib_builder.sources import PsfSource, Site
 from xsifter._plumbing.arrays import FloatArray
 
-__all__ = ["STAMP_SIZE", "Arrays", "bin_photons", "finish_stamp", "round_bits", "stamp_seed", "trace_row"]
-
 Arrays = dict[str, NDArray[Any]]
 
 STAMP_SIZE = 49

@@ -14,16 +14,6 @@ from xsifter._plumbing.arrays import FloatArray
 from xsifter.pmf import ExactNull, SimulatedNull
 from xsifter.pmf.thresholding import NullFactory, Relation
 
-__all__ = [
-    "SCORE_STEP",
-    "TOLERANCE",
-    "Agreement",
-    "compare_with_simulation",
-    "describe_null",
-    "tabulate",
-    "tabulate_row",
-]
-
 # Scores are rounded up to this. The null's standard deviation is near the design σ where it is
 # smooth, so this is under 0.01σ. Rounding is absolute because a score grows with the background.
 SCORE_STEP = 2.0**-5

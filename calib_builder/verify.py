@@ -12,8 +12,6 @@ from calibration_store import Store, StoreError, schema
 from xsifter import pmf
 from xsifter._plumbing.arrays import BoolArray
 
-__all__ = ["Check", "verify_store"]
-
 # Above one count, F_th rises with the background. At a step of the null it may fall to this fraction.
 _DEEPEST_DIP = 0.8
 # How far S_th may miss the thresholding relation, as a share of the source's part of the score.
@@ -61,9 +59,8 @@ def verify_store(store: Store, *, samples: int = 50, seed: int | None = None) ->
         summary = f"anchored until {store.attrs.get('area_anchored_until', 'any date')}"
         yield Check("effective area", summary, list(_area_faults(store)))
     if samples and not any(found.values()):
-        yield _simulate(
-            store, samples, int(np.random.default_rng().integers(10**6)) if seed is None else seed
-        )
+        seed = int(np.random.default_rng().integers(10**6)) if seed is None else seed
+        yield _simulate(store, samples, seed)
 
 
 def _variables(store: Store) -> dict[str, schema.Variable]:

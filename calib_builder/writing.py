@@ -26,16 +26,6 @@ from calibration_store.schema import UNFINISHED_SUFFIX
 from xsifter._plumbing import disk
 from xsifter._plumbing.errors import InputError
 
-__all__ = [
-    "SavedRows",
-    "add_attributes",
-    "store_files",
-    "store_folder",
-    "working_folder",
-    "write_area",
-    "write_store",
-]
-
 _MANIFEST = "zarr.json"
 _ARRAY_FILE = re.compile(r"zarr\.json|c(/\d+)+")  # within an array's folder: its metadata, or a chunk
 

@@ -75,9 +75,8 @@ def open_local(location: str) -> Reader:
     path = Path(location).expanduser()
     if path.is_file():
         return _open_hdf5(location, path)
-    if path.name.endswith(UNFINISHED_SUFFIX) or (
-        not path.exists() and Path(f"{path}{UNFINISHED_SUFFIX}").is_dir()
-    ):
+    is_begun = not path.exists() and Path(f"{path}{UNFINISHED_SUFFIX}").is_dir()
+    if is_begun or path.name.endswith(UNFINISHED_SUFFIX):
         raise StoreError(f"{location}: the build is unfinished; run the same `xsifter-calib build` to resume")
     if not path.exists():
         raise StoreError(f"{location}: no such calibration store; give a zarr folder, an HDF5 file or a URL")

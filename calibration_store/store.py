@@ -148,9 +148,8 @@ class Store:
         self.backgrounds: Floats = self._coordinates["background"]
         self.sigma_levels: Floats = self._coordinates["sigma"]
         self.wing_radii: Floats = self._coordinates["radius"]
-        self.channel_edges: Floats = np.append(
-            self._coordinates["energy_low"], self._coordinates["energy_high"][-1]
-        )
+        low, high = self._coordinates["energy_low"], self._coordinates["energy_high"]
+        self.channel_edges: Floats = np.append(low, high[-1])
         self._sectors = self._coordinates["u"].shape[-1]
         self.centres = np.stack([self._coordinates[name].ravel() for name in "uv"], axis=1).astype(float)
         self._blocks: dict[tuple[str, int], NDArray[Any]] = {}
@@ -205,9 +204,8 @@ class Store:
         if off_chip.any():
             points = points[off_chip]
             cells[off_chip], distance = _nearest(points, self.centres)
-            limit = (
-                reach + _SUBSTITUTE_DISTANCE / self.pixel_size + _SUBSTITUTE_FRACTION * np.hypot(*points.T)
-            )
+            limit = reach + _SUBSTITUTE_DISTANCE / self.pixel_size
+            limit += _SUBSTITUTE_FRACTION * np.hypot(*points.T)
             if not (distance <= limit).all():
                 far = points[np.argmin(distance <= limit)]
                 raise StoreError(
@@ -373,9 +371,7 @@ class Store:
         """Return a table of scores and F_th, between the two nearest backgrounds of the grid."""
         cells, channel, background = np.broadcast_arrays(self._cells(cells), channel, background)
         channels = len(self.channel_edges) - 1
-        if channel.size and not (
-            channel.dtype.kind in "iu" and 0 <= channel.min() <= channel.max() < channels
-        ):
+        if not _are_indices(channel, channels):
             raise StoreError(f"{self.location}: the channel must be a whole number from 0 to {channels - 1}")
         channel = channel.astype(np.intp)
         below, share = self._bracket(background.astype(float))
@@ -405,9 +401,7 @@ class Store:
 
     def _cells(self, cells: ArrayLike) -> Indices:
         cells = np.asarray(cells)
-        if cells.size and not (
-            cells.dtype.kind in "iu" and 0 <= cells.min() <= cells.max() < len(self.centres)
-        ):
+        if not _are_indices(cells, len(self.centres)):
             raise StoreError(f"{self.location}: these are not cells of this store; take them from locate()")
         return cells.astype(np.intp)
 
@@ -423,14 +417,12 @@ class Store:
     def _gather(self, name: str, cells: Indices, *indices: Indices) -> NDArray[Any]:
         """Return ``cube[cells, *indices]`` from the blocks that the cells lie in."""
         blocks, sectors = np.divmod(cells, self._sectors)
-        result = None
-        for number in np.flatnonzero(np.bincount(blocks.ravel())).tolist() or [0]:
-            block = self._block(name, number)
-            if result is None:
-                result = np.empty(cells.shape + block.shape[1 + len(indices) :], block.dtype)
-            own = blocks == number
+        numbers = np.flatnonzero(np.bincount(blocks.ravel())).tolist() or [0]
+        first = self._block(name, numbers[0])
+        result = np.empty(cells.shape + first.shape[1 + len(indices) :], first.dtype)
+        for number in numbers:
+            own, block = blocks == number, self._block(name, number)
             result[own] = block[tuple(np.asarray(index)[own] for index in (sectors, *indices))]
-        assert result is not None
         return result
 
     def _block(self, name: str, number: int) -> NDArray[Any]:
@@ -471,6 +463,10 @@ def _open_reader(location: str) -> Reader:
     from calibration_store.remote import open_remote
 
     return open_remote(location)
+
+
+def _are_indices(values: NDArray[Any], count: int) -> bool:
+    return not values.size or (values.dtype.kind in "iu" and 0 <= values.min() <= values.max() < count)
 
 
 def _labels(values: NDArray[Any]) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from calib_builder.cli import build, inspect
+from xsifter._plumbing.errors import InputError
 from xsifter._version import __version__
 from xsifter.cli.terminal import UnfailingStream
 
@@ -37,7 +38,6 @@ class _Commands(click.Group):
             ) from error
         except ValueError as error:
             from calibration_store import StoreError
-            from xsifter._plumbing.errors import InputError
 
             if isinstance(error, InputError | StoreError):
                 raise _Refusal(str(error)) from error

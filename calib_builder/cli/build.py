@@ -12,8 +12,6 @@ import click
 
 from xsifter.cli.terminal import reporting
 
-__all__ = ["build"]
-
 log = logging.getLogger("xsifter")
 
 

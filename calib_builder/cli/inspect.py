@@ -1,35 +1,22 @@
 """`xsifter-calib verify`, `lookup`, `export` and `plot`."""
 
 import json
-from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import click
 
-__all__ = ["export", "lookup", "plot", "verify"]
+from xsifter.cli.options import together
 
-Command = Callable[..., None]
-
-
-def _options(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
-    def apply(command: Command) -> Command:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return apply
-
-
-_store = _options(
+_store = together(
     click.argument("location", metavar="[STORE]", required=False),
     click.option("--store", metavar="STORE", help="The same as STORE: a zarr folder, an HDF5 file or a URL."),
     click.option(
         "--instrument", default="ACIS", metavar="ACIS|MOS", help="Without STORE: which shipped one."
     ),
 )
-_position = _options(
+_position = together(
     click.option(
         "--off-axis", type=click.FloatRange(min=0), metavar="ARCMIN", help="Position: from the optical axis."
     ),
@@ -44,7 +31,7 @@ _position = _options(
     click.option("--aimpoint", metavar="I|S", help="The aimpoint.  [default: the store's first]"),
 )
 _channel = click.option("--channel", type=int, help="The energy channel, counted from 0.")
-_epoch = _options(
+_epoch = together(
     click.option("--date", type=float, metavar="YEAR", help="Of the area.  [default: the last one anchored]"),
     click.option("--filter", metavar="NAME", help="Of the area, for MOS.  [default: the store's first]"),
 )
@@ -142,11 +129,8 @@ def lookup(
     if as_json:
         head = {"instrument": store.instrument, "design_sigma": store.design_sigma, "background": background}
         rows = [asdict(entry) for entry in entries]
-        click.echo(
-            json.dumps(
-                head | asdict(sector) | area | ({"channels": rows} if channel is None else rows[0]), indent=2
-            )
-        )
+        found = {"channels": rows} if channel is None else rows[0]
+        click.echo(json.dumps(head | asdict(sector) | area | found, indent=2))
         return
     click.echo(f"{store.instrument}, {sector}; {background:g} counts per pixel; {store.design_sigma:g}σ")
     line = "{:>7} {:>11} {:>9} {:>9} {:>9} {:>9} {:>12} {:>12}".format
@@ -197,20 +181,17 @@ def export(
     from calib_builder.export import export_arf, export_hdf5, export_stamp
     from calib_builder.lookup import find_sector, middle_channel
 
-    store = _open(options)
-    if ".arf" in {suffix.lower() for suffix in output.suffixes}:
-        export_arf(
-            store, find_sector(store, **options), output, date=date, filter=filter, overwrite=overwrite
-        )
+    store, suffixes = _open(options), {suffix.lower() for suffix in output.suffixes}
+    of_stamp = [channel, roll, *(value for name, value in options.items() if name != "angle")]
+    if ".arf" in suffixes:
+        sector = find_sector(store, **options)
+        export_arf(store, sector, output, date=date, filter=filter, overwrite=overwrite)
     elif (date, filter) != (None, None):
         raise click.UsageError("--date and --filter describe an area; name a FILE.arf")
-    elif {".fits", ".fit", ".fts"} & {suffix.lower() for suffix in output.suffixes}:
+    elif {".fits", ".fit", ".fts"} & suffixes:
         channel = middle_channel(store) if channel is None else channel
         export_stamp(store, find_sector(store, **options), channel, output, roll=roll, overwrite=overwrite)
-    elif any(value is not None for name, value in options.items() if name != "angle") or (channel, roll) != (
-        None,
-        None,
-    ):
+    elif any(value is not None for value in of_stamp):
         raise click.UsageError("an HDF5 file holds the whole store; for one stamp, name a FILE.fits")
     else:
         export_hdf5(store, output, overwrite=overwrite)

@@ -14,8 +14,6 @@ from xsifter._cameras import Camera
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.reading.observation import Observation
 
-__all__ = ["ENERGY", "ENERGY_EDGES", "AreaModel", "PsfSource", "Site"]
-
 ENERGY_EDGES = np.linspace(0.1, 12, 1191)
 """keV: the effective area is tabulated in the middle of these bins, which follow the absorption edges."""
 ENERGY = (ENERGY_EDGES[1:] + ENERGY_EDGES[:-1]) / 2

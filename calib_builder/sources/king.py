@@ -22,8 +22,6 @@ from xsifter._cameras.mos import Mos
 from xsifter._common.spectra import overlap, power_law, unit_flux
 from xsifter._plumbing.arrays import FloatArray
 
-__all__ = ["BANDS", "King", "conversion_factors", "mos_area"]
-
 BANDS = np.array([0.2, 0.5, 1.0, 2.0, 4.5, 12.0])  # keV
 
 # keV and cm², joined by straight lines to within 3%.
@@ -151,11 +149,6 @@ class King(PsfSource):
         return mos_area()
 
     def provenance(self, recipe: Recipe) -> dict[str, str]:
-        return {
-            "psf_source": (
-                "King profile of Ghizzardi (2001), XMM-SOC-CAL-TN-0022; MOS1 and MOS2 in equal parts"
-            ),
-            "king_parameters": json.dumps(
-                {"core_arcsec": _CORE_ARCSEC, "slope": _SLOPE, "edge_arcsec": _EDGE_ARCSEC}
-            ),
-        }
+        source = "King profile of Ghizzardi (2001), XMM-SOC-CAL-TN-0022; MOS1 and MOS2 in equal parts"
+        parameters = {"core_arcsec": _CORE_ARCSEC, "slope": _SLOPE, "edge_arcsec": _EDGE_ARCSEC}
+        return {"psf_source": source, "king_parameters": json.dumps(parameters)}

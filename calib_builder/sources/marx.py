@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+from astropy.io import fits
 
 from calib_builder.contamination import LAST_ANCHOR, Fit, fitted_layers, read_caldb
 from calib_builder.layout import Layout
@@ -28,8 +29,6 @@ from xsifter._common.pointing import Pointing
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.reading.observation import Observation
-
-__all__ = ["Marx", "shipped_area", "trace_mirror", "traced_area"]
 
 ANGLES = (0.0, 2.0, 4.0, 6.0, 8.0, 10.0, 13.0, 16.0, 20.0, 25.0, 30.0)  # arcmin
 
@@ -52,8 +51,6 @@ Tracer = Callable[[Mapping[str, str | float]], FloatArray]
 
 def traced_area(trace: Tracer, efficiency_file: Path, recipe: Recipe) -> AreaModel:
     """Return the factors, given MARX's CALDB file of efficiencies, which include the filter."""
-    from astropy.io import fits
-
     with fits.open(efficiency_file, memmap=False) as hdus:
         tables = {hdu.header["CCD_ID"]: hdu.data for hdu in hdus[1:]}
     efficiency = [
@@ -186,8 +183,6 @@ class Marx(PsfSource):
     def photons(
         self, recipe: Recipe, site: Site, band: tuple[float, float], seed: int
     ) -> tuple[FloatArray, FloatArray]:
-        from astropy.io import fits
-
         at, centre = recipe.surrogate, Acis.reference_pixel
         pointing = Pointing(at.ra, at.dec, centre, centre, Acis.pixel_size, centre, centre, at.roll)
         x, y = pointing.focal_to_sky(np.array(site.u), np.array(site.v))
@@ -343,8 +338,6 @@ def _run(command: list[str], folder: Path | None) -> str:
 
 def _stand_ins(caldb: Path) -> str:
     """Say which of MARX's calibration files are, by their own headers, not what their names claim."""
-    from astropy.io import fits
-
     notes = []
     for path in sorted(caldb.glob("acis*fef*.fits")):
         if "stand-in" in str(fits.getheader(path, 1).get("COMMENT", "")).lower():

@@ -20,7 +20,9 @@ class Words(click.ParamType):
         return tuple(re.split(r"[\s,:]+", value.strip())) if isinstance(value, str) else value
 
 
-def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+def together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    """Return one decorator that adds all these options, in this order."""
+
     def decorate(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
@@ -34,7 +36,7 @@ def _switch(flag: str, name: str, value: bool, help: str) -> Callable[[Command],
     return click.option(flag, name, is_flag=True, help=help, callback=lambda _, __, on: value if on else None)
 
 
-search_options = _together(
+search_options = together(
     click.option(
         "--false-alarms",
         type=float,
@@ -86,7 +88,7 @@ search_options = _together(
     ),
 )
 
-data_options = _together(
+data_options = together(
     click.option(
         "--energy-band",
         type=Words(),
@@ -122,7 +124,7 @@ data_options = _together(
 
 threads_option = click.option("--threads", type=int, metavar="N", help="[default: one for each core]")
 
-archive_options = _together(
+archive_options = together(
     click.option(
         "--archive-url",
         metavar="URL",
@@ -136,12 +138,12 @@ archive_options = _together(
     ),
 )
 
-verbosity_options = _together(
+verbosity_options = together(
     click.option("-q", "--quiet", is_flag=True, help="Print no progress, warnings or summary; only errors."),
     click.option("-v", "--verbose", is_flag=True, help="Print each step, with its details and timing."),
 )
 
-result_options = _together(
+result_options = together(
     click.option("-o", "--out", required=True, metavar="FOLDER", help="Where the result goes."),
     click.option("--overwrite", is_flag=True, help="Replace an earlier result there."),
     *(search_options, data_options, threads_option, archive_options, verbosity_options),
