@@ -98,16 +98,20 @@ SOURCE_COLUMNS = {
     **FLUX_COLUMNS,
 }
 
+
+def _as_for_sources(*names: str) -> dict[str, ColumnInfo]:
+    return {name: SOURCE_COLUMNS[name] for name in names}
+
+
 LIMIT_COLUMNS = {
-    **{name: SOURCE_COLUMNS[name] for name in ("RA", "DEC", "X", "Y", "OFF_AXIS")},
+    **_as_for_sources("RA", "DEC", "X", "Y", "OFF_AXIS"),
     "COVERED": ColumnInfo("", "False if the position was not observed; its results are then NaN"),
-    **{name: SOURCE_COLUMNS[name] for name in ("EXPOSURE", "SIGMA")},
+    **_as_for_sources("EXPOSURE", "SIGMA"),
     "COUNTS": ColumnInfo("ct", "All counts within the PSF's 90% radius"),
     "BKG_COUNTS": ColumnInfo("ct", "Background and neighbours' counts within that radius"),
-    **{name: SOURCE_COLUMNS[name] for name in ("NET_COUNTS", "NET_COUNTS_ERR")},
-    **{name: SOURCE_COLUMNS[name] for name in ("NET_COUNTS_LO", "NET_COUNTS_HI")},
+    **_as_for_sources("NET_COUNTS", "NET_COUNTS_ERR", "NET_COUNTS_LO", "NET_COUNTS_HI"),
     "NET_COUNTS_SIGNED": ColumnInfo("ct", "NET_COUNTS without bias, for sums; it may be negative"),
-    **{name: SOURCE_COLUMNS[name] for name in ("NET_RATE", "NET_RATE_ERR")},
+    **_as_for_sources("NET_RATE", "NET_RATE_ERR"),
     "UPPER_COUNTS": ColumnInfo("ct", "Upper limit on NET_COUNTS, at the confidence in CONFLEV"),
     "UPPER_RATE": ColumnInfo("ct / s", "UPPER_COUNTS over EXPOSURE; not corrected for vignetting"),
     "FLAGS": SOURCE_COLUMNS["FLAGS"],
@@ -122,11 +126,11 @@ LIMIT_COLUMNS = {
 
 CHANGE_COLUMNS = {
     "EPOCHS": ColumnInfo("", "The visits in which the source was measured"),
-    "EPOCH_FALSE_ALARMS": ColumnInfo("", "Sources that would differ this much between visits if steady"),
+    "EPOCH_FALSE_ALARMS": ColumnInfo("", "Sources that would differ this much between visits if constant"),
 }
 
 QUIESCENCE_COLUMNS = {
-    "QUIET_SIGMA": ColumnInfo("", "Significance of the place in all visits, outside its transients"),
+    "QUIET_SIGMA": ColumnInfo("", "Significance at its position in all visits, outside its transients"),
     "QUIET_UPPER_RATE": ColumnInfo("ct / s", "Upper limit on its rate then, at the confidence in CONFLEV"),
     "QUIET_UPPER_FLUX": ColumnInfo(FLUX_UNIT, "The same as the flux of the stated power law"),
 }
@@ -152,23 +156,21 @@ VISIT_COLUMNS = {
 EPOCH_COLUMNS = {
     "COMPONENT": ColumnInfo("", "The source's row in sources.fits"),
     **{name: VISIT_COLUMNS[name] for name in ("OBS_ID", "MJD")},
-    **{name: SOURCE_COLUMNS[name] for name in ("SIGMA", "NET_COUNTS", "NET_COUNTS_ERR")},
-    **{name: SOURCE_COLUMNS[name] for name in ("NET_COUNTS_LO", "NET_COUNTS_HI")},
-    **{name: FLUX_COLUMNS[name] for name in ("FLUX", "FLUX_LO", "FLUX_HI", "FLUX_MODEL")},
-    **{name: FLUX_COLUMNS[name] for name in ("FLUX_MODEL_LO", "FLUX_MODEL_HI")},
+    **_as_for_sources("SIGMA", "NET_COUNTS", "NET_COUNTS_ERR", "NET_COUNTS_LO", "NET_COUNTS_HI"),
+    **_as_for_sources("FLUX", "FLUX_LO", "FLUX_HI", "FLUX_MODEL", "FLUX_MODEL_LO", "FLUX_MODEL_HI"),
     **{name: LIMIT_COLUMNS[name] for name in ("UPPER_COUNTS", "UPPER_FLUX", "EXPOSURE")},
-    **{name: SOURCE_COLUMNS[name] for name in ("EFFECTIVE_EXPOSURE", "OFF_AXIS", "FLAGS")},
+    **_as_for_sources("EFFECTIVE_EXPOSURE", "OFF_AXIS", "FLAGS"),
 }
 
 SIGNIFICANT = 0.1
-"""A dip or a period is pointed out to the user if it has at most this many false alarms."""
+"""A dip, a period or a change between visits is pointed out if it has at most this many false alarms."""
 
 
 TIMING_COLUMNS = {
     "DIP_START": ColumnInfo("s", "Start of the most significant drop, counted from MJDREF"),
     "DIP_STOP": ColumnInfo("s", "End of that drop"),
     "DIP_DEPTH": ColumnInfo("", "Fraction of the source's rate lost in it; 1 for a total eclipse"),
-    "DIP_FALSE_ALARMS": ColumnInfo("", "Dips this strong expected among all sources, if steady"),
+    "DIP_FALSE_ALARMS": ColumnInfo("", "Dips this strong expected among all sources, if constant"),
     "PERIOD": ColumnInfo("s", "The most significant period, as seen from the barycentre"),
     "PERIOD_ERR": ColumnInfo("s", "Standard error of PERIOD, with the spacecraft's orbit"),
     "PULSED_FRACTION": ColumnInfo("", "(max - min) / (max + min) of the source's folded rate"),
@@ -191,10 +193,6 @@ SKY_AREA_COLUMNS = {
 }
 
 
-def _as_for_sources(*names: str) -> dict[str, ColumnInfo]:
-    return {name: SOURCE_COLUMNS[name] for name in names}
-
-
 def _with_error(name: str, unit: str, text: str) -> dict[str, ColumnInfo]:
     return {name: ColumnInfo(unit, text), f"{name}_ERR": ColumnInfo(unit, f"Standard error of {name}")}
 
@@ -205,17 +203,17 @@ TRANSIENT_COLUMNS = {
     "T_START": ColumnInfo("s", "Start, counted from MJDREF"),
     "T_STOP": ColumnInfo("s", "End, counted from MJDREF"),
     "T_PEAK": ColumnInfo("s", "Middle of the densest fifth of the photons"),
-    "SIGMA": ColumnInfo("", "Gaussian equivalent of the one-trial chance in a steady sky"),
-    "FALSE_ALARMS": ColumnInfo("", "Noise events this strong expected in all places and windows"),
-    "NET_COUNTS": ColumnInfo("ct", "Counts over the steady sky, from the PSF fit, with wings"),
+    "SIGMA": ColumnInfo("", "Gaussian equivalent of the one-trial chance, for a constant model"),
+    "FALSE_ALARMS": ColumnInfo("", "Noise events this strong expected at all positions and times"),
+    "NET_COUNTS": ColumnInfo("ct", "Counts above the constant model, from the PSF fit, with wings"),
     "NET_COUNTS_ERR": SOURCE_COLUMNS["NET_COUNTS_ERR"],
     "COUNTS": ColumnInfo("ct", "All counts from T_START to T_STOP within APERTURE"),
     "APERTURE": ColumnInfo("pix", "The PSF's 90% radius, or more to hold a faint one's photons"),
     "EXPECTED_COUNTS": ColumnInfo("ct", "COUNTS due from background, neighbours and quiescence"),
     "HARDNESS": SOURCE_COLUMNS["HARDNESS"],
-    "KIND": ColumnInfo("", "flare if the place also shines at other times, else new"),
+    "KIND": ColumnInfo("", "flare if a source is also seen there at other times, else new"),
     "SOURCE": ColumnInfo("", "COMPONENT of the quiescent source, or 0"),
-    "IMAGE_SOURCE": ColumnInfo("", "COMPONENT at this place, be it only the transient itself, or 0"),
+    "IMAGE_SOURCE": ColumnInfo("", "COMPONENT at this position, even if only the transient made it; or 0"),
     **_as_for_sources("FLAGS", "CLEAN"),
     "AFTERGLOW_LOG_ODDS": ColumnInfo("", "ln(odds) of an afterglow or flickering pixel, within +-30"),
     "WINDOW": ColumnInfo("s", "Length of the window that gave SIGMA"),
@@ -226,7 +224,7 @@ TRANSIENT_COLUMNS = {
     **_with_error("T90", "s", "Time in which the middle 90% of the observed counts came"),
     "T90_START": ColumnInfo("s", "When the first 5% had come, counted from MJDREF"),
     **_with_error("TOTAL_COUNTS", "ct", "NET_COUNTS of the whole pulse, with its rise and tail"),
-    **_with_error("PEAK_RATE", "ct / s", "Peak of the fitted pulse, over the steady sky"),
+    **_with_error("PEAK_RATE", "ct / s", "Peak of the fitted pulse, above the constant model"),
     **_with_error("RISE_TIME", "s", "From 10% to 90% of that peak"),
     **_with_error("HARDNESS_EARLY", "", "HARDNESS of the first half of the counts"),
     **_with_error("HARDNESS_LATE", "", "HARDNESS of the second half of the counts"),
@@ -279,7 +277,7 @@ BACKGROUND_COLUMNS = {
 SOURCE_PHOTON_COLUMNS = {
     "TIME": ColumnInfo("s", "Counted from MJDREF"),
     "ENERGY": ColumnInfo("keV", "As detected"),
-    "WEIGHT": ColumnInfo("", "Chance that the photon is the source's, from its place and energy"),
+    "WEIGHT": ColumnInfo("", "Chance that the photon is the source's, from its position and energy"),
     "OBS_ID": ColumnInfo("", "The visit"),
 }
 

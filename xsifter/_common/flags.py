@@ -35,7 +35,7 @@ class Flag(IntFlag):
     BACKGROUND_FLARE = 1024
     """A transient that overlaps a background flare."""
     DISPERSED = 2048
-    """Most of its photons have the place and energy of another source's grating spectrum."""
+    """Most of its photons have the position and energy of another source's grating spectrum."""
     GRATING = 4096
     """A grating was in. Counts are those of the zeroth order, and fluxes are NaN without its ARF."""
     MOVING = 8192
