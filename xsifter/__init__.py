@@ -15,11 +15,7 @@ if TYPE_CHECKING:
     from xsifter._common.settings import Settings
     from xsifter._pipeline.result import Result, read_result
     from xsifter._pipeline.running import detect, limit, stack
-    from xsifter._stages.timing.light_curve_filter import (
-        FilteredLightCurve,
-        filter_light_curve,
-        fred,
-    )
+    from xsifter._stages.timing.light_curve_filter import FilteredLightCurve, filter_light_curve, fred
 
 __all__ = [
     "FilteredLightCurve",

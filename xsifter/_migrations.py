@@ -138,13 +138,11 @@ def _entries_of_format_3(folder: Path, manifest: dict[str, Any]) -> dict[str, An
         "fingerprint": {"release": manifest["xsifter_version"]},
         "files": [name for name in manifest["files"] if name not in _SIMULATED],
     }
+    is_stack = "epochs.fits" in manifest["files"]
     if manifest.get("kind") == "batch":
-        entries["stack"] = "epochs.fits" in manifest["files"]
+        entries["stack"] = is_stack
     elif record := manifest.get("batch"):
-        is_stack = "epochs.fits" in manifest["files"]
-        exposures = [
-            {"input": input, "name": folder.name} for input in _inputs_of(folder, manifest, is_stack)
-        ]
+        exposures = [{"input": one, "name": folder.name} for one in _inputs_of(folder, manifest, is_stack)]
         header = fits.getheader(folder / "sources.fits")
         labels = record["outcome"]["obs_id"].split(",")
         if is_stack:  # The outcome names only the first few.
@@ -169,9 +167,8 @@ def _inputs_of(folder: Path, manifest: dict[str, Any], is_stack: bool) -> list[d
     for place, filter in map(split_filter, re.split(r", (?=/|\d+(?:,|$))", named) if is_stack else [named]):
         if os.path.isabs(place) and Path(place).is_dir():  # noqa: PTH117 - the folder of one observation
             name = split_filter(manifest["input"])[0]
-            place = str(
-                next((file for file in Path(place).rglob("*") if file.name == name), Path(place, name))
-            )
+            found = (file for file in Path(place).rglob("*") if file.name == name)
+            place = str(next(found, Path(place, name)))
         inputs.append({"place": place, "filter": filter})
     return inputs
 

@@ -119,8 +119,8 @@ def test_a_script_without_the_main_guard_gets_one_error_that_names_it(fields, tm
 def test_a_job_that_raises_fails_alone(threads):
     with cluster.Cluster(threads, workers=None, wait=None) as connected:
         outcomes = dict(connected.outcomes(lambda number: 1 / number, [0, 2]))
-    assert outcomes[2] == 0.5 and outcomes[0].reason.startswith("0: ")
-    assert "ZeroDivisionError" in outcomes[0].reason
+    assert outcomes[2] == 0.5 and str(outcomes[0]).startswith("0: ")
+    assert "ZeroDivisionError" in str(outcomes[0])
 
 
 @pytest.mark.parametrize("scheme", ["tcp://", ""])

@@ -82,9 +82,7 @@ def stated_frame(label: str, keywords: Mapping[str, Any]) -> tuple[str, float] |
     """
     if re.search("(?i)2000|icrs", label):
         return None
-    if named := re.search(
-        r"(?i)(J)?(1[89][0-8]\d)|fk4", label
-    ):  # A later year is an epoch, as in Gaia's J2016.
+    if named := re.search(r"(?i)(J)?(1[89][0-8]\d)|fk4", label):  # A later year is an epoch, as in J2016.
         return "fk5" if named[1] else "fk4", float(named[2] or 1950)
     system = str(keywords.get("RADESYS") or keywords.get("RADECSYS") or "").strip().lower()
     year = re.search(r"\d{4}(\.\d+)?", str(keywords.get("EQUINOX")))

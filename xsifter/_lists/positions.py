@@ -84,11 +84,8 @@ def read_position_list(
         tables = [table for table in everything if {"ra", "dec"} <= table.columns.keys()]
         if not tables:
             names = ", ".join([name for table in everything for name in table.all_names][:12])
-            raise InputError(
-                f"has no RA and DEC columns among {names}; rename them"
-                if names
-                else "has no table; give a list"
-            )
+            fault = f"has no RA and DEC columns among {names}; rename them"
+            raise InputError(fault if names else "has no table; give a list")
         alike = [table for table in tables if _layout(table) == _layout(tables[0])]
         parts = [_converted(table, allow_blanks=allow_blanks) for table in alike]
     except InputError as error:

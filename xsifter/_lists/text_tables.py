@@ -171,7 +171,6 @@ def _read_rows(
     from pyarrow import csv as arrow_csv
 
     names, wanted = [str(at) for at in range(len(header.names))], [str(at) for at in places.values()]
-    # Arrow knows neither runs of spaces as a delimiter, nor a space between a delimiter and a quote.
     # Arrow takes neither runs of spaces for a delimiter, nor a quote that follows a space.
     texts = [
         row[1] if header.delimiter and ' "' not in row[1] else _fitted(row, header, places) for row in rows
@@ -247,9 +246,8 @@ def _headerless_table(lines: list[Line]) -> ListTable:
         cells.append(_position_and_name(row, delimiter))
     values = np.array(cells, object).reshape(-1, 3).T
     columns = {key: ListColumn(values[at], key) for at, key in enumerate(("ra", "dec", "name"))}
-    return ListTable(
-        columns, list(columns), _frame_keywords(lines[:HEAD_LINES]), np.array([n for n, _ in rows])
-    )
+    numbers = np.array([number for number, _ in rows])
+    return ListTable(columns, list(columns), _frame_keywords(lines[:HEAD_LINES]), numbers)
 
 
 def _position_and_name(

@@ -8,18 +8,20 @@ from __future__ import annotations
 
 import gzip
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from astropy.io import fits
+from numpy.typing import DTypeLike
 
 from xsifter._common.columns import ColumnInfo, build_table
-from xsifter._output import fits_tables
-from xsifter._output.fits_tables import as_bytes, cards, meta_keywords, table_hdu
+from xsifter._output.fits_tables import Keywords, as_bytes, cards, meta_keywords, table_hdu
 from xsifter._plumbing import intervals
 from xsifter._stages.timing.light_curves import (
+    BinnedLightCurve,
     EventListsBySource,
     SourceEventList,
     Steps,
@@ -27,11 +29,6 @@ from xsifter._stages.timing.light_curves import (
     VisitTiming,
 )
 from xsifter._version import __version__
-
-if TYPE_CHECKING:
-    from numpy.typing import DTypeLike
-
-    from xsifter._stages.timing.light_curves import BinnedLightCurve
 
 WHOLE_WEIGHT = 30_000
 TRACK_NUMBERS = {
@@ -77,19 +74,17 @@ LAYOUT = {
 """HDU → columns. The rows of one track, or visit, follow those of the one before."""
 
 
-def photon_file(tracks: EventListsBySource, keywords: fits_tables.Keywords) -> bytes:
+def photon_file(tracks: EventListsBySource, keywords: Keywords) -> bytes:
     """Return the FITS file of the photons of all sources, not yet packed."""
     flat = [track for own in tracks for track in own]
     number = {visit: n for n, visit in enumerate(dict.fromkeys(track.visit for track in flat), 1)}
     visits = list(number)
     steps = {n: track.neighbours for n, track in enumerate(flat, 1) if len(track.neighbours.edges)}
+    weights = _joined([track.weight for track in flat], float)
     values = {
         "VISITS": {
             **{card: np.array([visit.header[card] for visit in visits]) for card in VisitTiming.CARDS},
-            **{
-                name: np.array([getattr(visit, name.lower()) for visit in visits], float)
-                for name in ("START", "STOP", "FRAME_TIME", "FRAME_PHASE", "CHANNELS", "ENERGIES")
-            },
+            **_numbers(visits, ("START", "STOP", "FRAME_TIME", "FRAME_PHASE", "CHANNELS", "ENERGIES")),
             "FLARES": np.array([len(visit.flares.time) for visit in visits], np.int32),
         },
         "FLARES": {
@@ -97,23 +92,16 @@ def photon_file(tracks: EventListsBySource, keywords: fits_tables.Keywords) -> b
             "SHARE": _joined([visit.flares.share for visit in visits], float),
         },
         "TRACKS": {
-            "COMPONENT": np.repeat(
-                np.arange(1, len(tracks) + 1, dtype=np.int32), [len(own) for own in tracks]
-            ),
+            "COMPONENT": np.array([n for n, own in enumerate(tracks, 1) for _ in own], np.int32),
             "VISIT": np.array([number[track.visit] for track in flat], np.int32),
             "PHOTONS": np.array([len(track.time) for track in flat], np.int32),
             "STRETCHES": np.array([len(track.level) for track in flat], np.int32),
-            **{
-                name: np.array([getattr(one, name.lower()) for one in flat], float)
-                for name in TRACK_NUMBERS | POSITION
-            },
+            **_numbers(flat, TRACK_NUMBERS | POSITION),
         },
         "PHOTONS": {
             "TIME": _joined([track.time for track in flat], float),
             "ENERGY": np.rint(_joined([track.energy for track in flat], float) * 1000).astype(np.int16),
-            "WEIGHT": np.ceil(_joined([track.weight for track in flat], float) * WHOLE_WEIGHT).astype(
-                np.int16
-            ),
+            "WEIGHT": np.ceil(weights * WHOLE_WEIGHT).astype(np.int16),
         },
         "EXPOSURE": {
             "SECONDS": _joined([track.seconds for track in flat], np.float32),
@@ -125,37 +113,28 @@ def photon_file(tracks: EventListsBySource, keywords: fits_tables.Keywords) -> b
             "FACTOR": _joined([one.value for one in steps.values()], np.float32),
         },
     }
-    hdus = [
-        fits_tables.table_hdu(build_table(columns, values[name]), name) for name, columns in LAYOUT.items()
-    ]
-    return fits_tables.as_bytes(fits_tables.cards(keywords | {"SOURCES": (len(tracks), "")}), *hdus)
+    hdus = [table_hdu(build_table(columns, values[name]), name) for name, columns in LAYOUT.items()]
+    return as_bytes(cards(keywords | {"SOURCES": (len(tracks), "")}), *hdus)
 
 
 def read_photons(path: Path) -> EventListsBySource:
     """Return the tracks of all sources."""
-    from astropy.io import fits
-
     with fits.open(io.BytesIO(gzip.decompress(path.read_bytes()))) as hdus:
         visit_rows, flares, rows, photons, exposure, *steps = (hdu.data for hdu in hdus[1:])
         sources = hdus[0].header["SOURCES"]
-    curves = zip(
-        *(_split(flares[name], visit_rows["FLARES"], float) for name in ("TIME", "SHARE")), strict=False
-    )
+    times, shares = (_split(flares[name], visit_rows["FLARES"], float) for name in ("TIME", "SHARE"))
     visits = [
         VisitTiming(
-            {
-                card: row[card] if isinstance(row[card], str) else float(row[card])
-                for card in VisitTiming.CARDS
-            },
+            {key: row[key] if isinstance(row[key], str) else float(row[key]) for key in VisitTiming.CARDS},
             start=float(row["START"]),
             stop=float(row["STOP"]),
             frame_time=float(row["FRAME_TIME"]),
             frame_phase=float(row["FRAME_PHASE"]),
-            flares=TimeDistribution(*curve),
+            flares=TimeDistribution(time, share),
             channels=np.array(row["CHANNELS"], float),
             energies=np.array(row["ENERGIES"], float),
         )
-        for row, curve in zip(visit_rows, curves, strict=False)
+        for row, time, share in zip(visit_rows, times, shares, strict=False)
     ]
     columns = (
         [visits[n - 1] for n in rows["VISIT"]],
@@ -177,6 +156,11 @@ def read_photons(path: Path) -> EventListsBySource:
     for n, component in enumerate(rows["COMPONENT"].tolist()):
         tracks[component - 1].append(replace(flat[n], ra=ra[n], dec=dec[n]))
     return tracks
+
+
+def _numbers(records: Sequence[object], names: Iterable[str]) -> dict[str, np.ndarray]:
+    """Return columns that hold the records' attributes of the same names, in lower case."""
+    return {name: np.array([getattr(one, name.lower()) for one in records], float) for name in names}
 
 
 def _joined(parts: Sequence[np.ndarray], dtype: DTypeLike) -> np.ndarray:
@@ -201,21 +185,16 @@ GTI_COLUMNS = {"START": ColumnInfo("s", "Of a run of bins"), "STOP": ColumnInfo(
 
 def rate_file(curve: BinnedLightCurve, visit: VisitTiming, source: Any) -> bytes:
     """Return the FITS file of the light curve of a row of the source table."""
-    good = intervals.union(
-        np.column_stack([curve.start, curve.start + curve.size]), bridge=curve.size.min() / 2
-    )
+    bins = np.column_stack([curve.start, curve.start + curve.size])
+    good = intervals.union(bins, bridge=curve.size.min() / 2)
     values = curve.start + curve.size / 2, curve.rate, curve.rate_err, curve.exposure
     rates = build_table(RATE_COLUMNS, dict(zip(RATE_COLUMNS, (*values, curve.background_rate), strict=True)))
     if np.ptp(curve.size):
         rates.add_columns(list(build_table(SIZE_COLUMN, {"TIMEDEL": curve.size}).itercols()))
     times = build_table(GTI_COLUMNS, {"START": good[:, 0], "STOP": good[:, 1]})
     shared = {key: value for key, value in visit.header.items() if value != ""}
-    shared |= {
-        "CREATOR": f"xsifter {__version__}",
-        "TIMEUNIT": "s",
-        "TSTART": good[0, 0],
-        "TSTOP": good[-1, 1],
-    }
+    shared |= {"CREATOR": f"xsifter {__version__}", "TIMEUNIT": "s"}
+    shared |= {"TSTART": good[0, 0], "TSTOP": good[-1, 1]}
     shared |= {"RA_OBJ": source["RA"], "DEC_OBJ": source["DEC"], "SRC_ID": int(source["COMPONENT"])}
     of_rates = {"HDUCLAS1": "LIGHTCURVE", "HDUCLAS2": "NET", "HDUCLAS3": "RATE", "TIMVERSN": "OGIP/93-003"}
     flags = {"BACKAPP": True, "DEADAPP": True, "VIGNAPP": False, "TIMEDEL": curve.size[0], "TIMEPIXR": 0.5}

@@ -119,9 +119,8 @@ def write_files(result: Findings, origin: Origin, folder: Path) -> None:
     for name, content in origin.files.items():
         (folder / name).write_bytes(content)
     if result._event_lists is not None and PHOTONS not in origin.files:
-        content = light_curve_files.photon_file(
-            result._event_lists, {key: keywords[key] for key in ("CREATOR", "XSFORMAT")}
-        )
+        maker = {key: keywords[key] for key in ("CREATOR", "XSFORMAT")}
+        content = light_curve_files.photon_file(result._event_lists, maker)
         (folder / PHOTONS).write_bytes(gzip.compress(content, compresslevel=1, mtime=0))
     if result.settings.report and REPORT not in origin.files:
         log.info("Writing the report")

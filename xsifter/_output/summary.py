@@ -45,14 +45,9 @@ def visits(result: Findings) -> tuple[Observation, ...]:
 
 def moment(result: Findings, time: float) -> str:
     """Return a time as counted from the start of its visit, which is named if there are several."""
-
-    def span(visit: Observation) -> tuple[float, float]:
-        return min(chip.good_times[0, 0] for chip in visit.chips), max(
-            chip.good_times[-1, 1] for chip in visit.chips
-        )
-
-    visit = min(visits(result), key=lambda visit: max(span(visit)[0] - time, time - span(visit)[1]))
-    return duration(max(time - span(visit)[0], 0)) + f" in {visit.label}" * (len(visits(result)) > 1)
+    spans = [(visit.good_times[0, 0], visit.good_times[-1, 1], visit.label) for visit in visits(result)]
+    start, _, label = min(spans, key=lambda span: max(span[0] - time, time - span[1]))
+    return duration(max(time - start, 0)) + f" in {label}" * (len(spans) > 1)
 
 
 def times(result: Findings) -> tuple[float, float]:

@@ -33,9 +33,10 @@ def fingerprint(
     files
         From `setting_digests`.
     """
+    texts = {json.dumps(digests, sort_keys=True) for digests in observations}
     fields = {
         "release": __version__,
-        "observations": [json.loads(text) for text in sorted({_text(one) for one in observations})],
+        "observations": [json.loads(text) for text in sorted(texts)],
         **files,
         "store": store_digests(store),
         "settings": settings.of_search(),
@@ -52,7 +53,3 @@ def setting_digests(settings: Settings) -> dict[str, str | None]:
 def store_digests(store: Store) -> dict[str, str | None]:
     """Return the digests of a store's PSFs and tables, and of its effective area."""
     return {"content_digest": store.content_digest, "area_digest": store.area_digest}
-
-
-def _text(digests: Mapping[str, Any]) -> str:
-    return json.dumps(digests, sort_keys=True)

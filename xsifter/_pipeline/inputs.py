@@ -41,12 +41,8 @@ class Inputs(NamedTuple):
 
 def is_several(inputs: Any) -> bool:
     """Return whether this is a collection of inputs. An HDU list or a table is one input."""
-    single = (
-        isinstance(inputs, str | bytes | os.PathLike)
-        or hasattr(inputs, "colnames")
-        or hasattr(inputs, "writeto")
-    )
-    return isinstance(inputs, Iterable) and not single
+    is_table = hasattr(inputs, "colnames") or hasattr(inputs, "writeto")
+    return isinstance(inputs, Iterable) and not (is_table or isinstance(inputs, str | bytes | os.PathLike))
 
 
 def resolved(inputs: Iterable[Any], *, url: str | None = None, cache: str | None = None) -> list[Any]:

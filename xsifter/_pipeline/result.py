@@ -21,7 +21,7 @@ from xsifter._common.pointing import Pointing
 from xsifter._common.settings import Settings
 from xsifter._migrations import MANIFEST, read_manifest
 from xsifter._output import light_curve_files
-from xsifter._output.fits_tables import as_rows
+from xsifter._output.fits_tables import RECORD, as_rows
 from xsifter._output.result_folder import (
     MAPS,
     PHOTONS,
@@ -33,6 +33,7 @@ from xsifter._output.result_folder import (
     result_folder,
     write_files,
 )
+from xsifter._output.summary import counts, plural
 from xsifter._plumbing.disk import writing_file
 from xsifter._plumbing.errors import InputError, XSifterWarning
 from xsifter._stages.findings import Findings
@@ -123,12 +124,10 @@ class SourceCurves:
         self, source: Any, path: str | PathLike[str], bin_size: Any = None, *, overwrite: bool = False
     ) -> Path:
         """Write `light_curve` as an OGIP rate file, whole or not at all, and return its path."""
-        from xsifter._output.light_curve_files import rate_file
-
         tracks = self._event_lists_of(source)
         curve = light_curves.binned(tracks, None if bin_size is None else _seconds("bin_size", bin_size))
         with writing_file(Path(path), overwrite=overwrite, inputs=self._inputs) as draft:
-            draft.write_bytes(rate_file(curve, tracks[0].visit, self._row_of(source)))
+            draft.write_bytes(light_curve_files.rate_file(curve, tracks[0].visit, self._row_of(source)))
         return Path(path)
 
     def _row_of(self, source: Any) -> Any:
@@ -249,7 +248,6 @@ class Result(Findings, SourceCurves):
         return self, Origin.of_search(self)
 
     def __repr__(self) -> str:
-        from xsifter._output.summary import counts
 
         name = self._observation.name if self.observations is None else f"{len(self.observations)} visits"
         return f"<Result of {name}: {'; '.join(counts(self))}>"
@@ -258,9 +256,6 @@ class Result(Findings, SourceCurves):
         from xsifter._output.report import render_notebook
 
         return render_notebook(self)
-
-
-FITS_RECORD = 2880  # bytes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -292,7 +287,6 @@ class StoredResult(Result):
         return replace(self, settings=settings), replace(self._stored, manifest=manifest, files=files)
 
     def __repr__(self) -> str:
-        from xsifter._output.summary import counts, plural
 
         try:
             found = "; ".join(counts(self))
@@ -331,6 +325,8 @@ def read_result(folder: str | PathLike[str]) -> Result:
             if name.endswith(".fits"):
                 _require_whole(folder / name)
         known = {option.name for option in fields(Settings)}
+        kept = [folder / name for name in (PHOTONS, REPORT) if name in files]
+        contents = {path.name: path.read_bytes() for path in kept if path.exists()}
         result = StoredResult(
             **read_tables(folder, files),
             maps={name: _read_image(folder / f"{name}.fits") for name in MAPS if f"{name}.fits" in files},
@@ -339,15 +335,7 @@ def read_result(folder: str | PathLike[str]) -> Result:
             fingerprint=manifest["fingerprint"],
             _observation=None,  # type: ignore[arg-type]
             _event_lists=light_curve_files.read_photons(folder / PHOTONS) if PHOTONS in files else None,
-            _stored=Origin(
-                manifest,
-                _read_pointing(folder / "sources.fits"),
-                {
-                    n: (folder / n).read_bytes()
-                    for n in (PHOTONS, REPORT)
-                    if n in files and (folder / n).exists()
-                },
-            ),
+            _stored=Origin(manifest, _read_pointing(folder / "sources.fits"), contents),
             _stored_digest="",
             _stored_columns=frozenset(),
         )
@@ -361,7 +349,7 @@ def read_result(folder: str | PathLike[str]) -> Result:
 
 
 def _require_whole(path: Path) -> None:
-    if (size := path.stat().st_size) % FITS_RECORD or not size:
+    if (size := path.stat().st_size) % RECORD or not size:
         raise EOFError(f"{path.name} is cut short")
 
 

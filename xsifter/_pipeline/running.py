@@ -7,7 +7,10 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from astropy.table import Table
+from numpy.typing import ArrayLike
 
 from xsifter._cameras.eventfile import InputFiles
 from xsifter._common.input_names import without_folders
@@ -20,11 +23,6 @@ from xsifter._pipeline.steady_search import Survey, assumptions, by_visit, run_c
 from xsifter._plumbing.errors import SeveralObservationsError, XSifterWarning
 from xsifter._stages.matching import Catalogue, SharedCatalogue, with_counterparts
 from xsifter._stages.reading.observation import Observation
-
-if TYPE_CHECKING:
-    from astropy.table import Table
-    from numpy.typing import ArrayLike
-
 
 log = logging.getLogger("xsifter")
 
@@ -93,9 +91,8 @@ def read_and_search(
     A batch reads both once for all its searches. Unless `whole`, only the summed image is searched.
     """
     visits, notes, read = (read_stack if is_stack else read_one)(inputs, settings)
-    result = (search if whole else _search_sum)(
-        visits if is_stack or len(visits) > 1 else visits[0], settings, notes
-    )
+    searched = visits if is_stack or len(visits) > 1 else visits[0]
+    result = (search if whole else _search_sum)(searched, settings, notes)
     result = with_counterparts(result, catalogue)
     store, paths = open_store(settings.store, visits[0].camera.name), _paths(read, settings)
     return replace(

@@ -217,9 +217,8 @@ def run_cards(found: SkySearch) -> dict[str, Any]:
     """Return the FITS keywords that describe the data sets and what was made of them."""
     field, fields = found.field, [one.field for one in found.sky.data_sets]
     good = [max(one.exposure.chips, key=lambda part: part.live_time).chip.good_times for one in fields]
-    kept = sum(
-        intervals.length(intervals.subtract(own, one.cut)) for own, one in zip(good, fields, strict=True)
-    )
+    left = (intervals.subtract(own, one.cut) for own, one in zip(good, fields, strict=True))
+    kept = sum(map(intervals.length, left))
     cards = {
         **field.observation.header,
         "EXPOSURE": sum(one.live_time for one in fields),
@@ -235,13 +234,9 @@ def run_cards(found: SkySearch) -> dict[str, Any]:
     if len(fields) > 1:
         cards |= {"OBS_ID": "Merged", "NVISITS": len(fields), "REFVISIT": field.observation.label}
         for key, pick in (("TSTART", min), ("TSTOP", max), ("DATE-OBS", min), ("DATE-END", max)):
-            stated = [one.observation.header.get(key) for one in fields]
             if key in cards:
-                cards[key] = pick(
-                    value
-                    for value in stated
-                    if isinstance(value, str) == isinstance(cards[key], str) and value is not None
-                )
+                stated = [value for one in fields if (value := one.observation.header.get(key)) is not None]
+                cards[key] = pick(v for v in stated if isinstance(v, str) == isinstance(cards[key], str))
     return cards
 
 

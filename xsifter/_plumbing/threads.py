@@ -11,9 +11,8 @@ Outcome = TypeVar("Outcome")
 
 def thread_count(threads: int | None) -> int:
     """Return how many threads to use; None takes every core allowed."""
-    return threads or (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return threads or cores or 1
 
 
 def thread_map(work: Callable[[Item], Outcome], items: Iterable[Item], threads: int | None) -> list[Outcome]:

@@ -36,10 +36,10 @@ from xsifter.archive import as_obsid, cache_folder
 
 Named = str | int | os.PathLike[str]
 
-COMPANION_NAME = re.compile(
-    "|".join(name for c in CAMERAS.values() for name, _ in c.companion_files.values())
-)
+_COMPANIONS = [name for camera in CAMERAS.values() for name, _ in camera.companion_files.values()]
+COMPANION_NAME = re.compile("|".join(_COMPANIONS))
 _RESULT_FILES = {PHOTONS, *(f"{stem}.fits" for stem in (*TABLES, *MAPS, "status"))}
+_PAIRS_AT_ONCE = 100_000  # of chips, to limit the memory that testing them takes
 _ZIPPED_OBSERVATION = re.compile(r".*\d{3}.*\.zip", re.IGNORECASE)
 
 
@@ -239,14 +239,12 @@ def fields_of(exposures: Sequence[FoundExposure]) -> list[tuple[FoundExposure, .
     return [tuple(sorted(group, key=lambda one: (len(one.name), one.name))) for group in groups.values()]
 
 
-def _overlapping(corners: FloatArray, chunk: int = 100_000) -> np.ndarray:
+def _overlapping(corners: FloatArray) -> np.ndarray:
     """Return the pairs of chips, ``[chip, corner, 3]``, that share some sky."""
     from scipy.spatial import KDTree
 
     centres = corners.mean(axis=1)
     reach = 2 * np.linalg.norm(corners - centres[:, None], axis=2).max()
     pairs = KDTree(centres).query_pairs(reach, output_type="ndarray")
-    parts = np.array_split(pairs, len(pairs) // chunk + 1)
-    return np.concatenate(
-        [part[polygons_overlap(corners[part[:, 0]], corners[part[:, 1]])] for part in parts]
-    )
+    parts = np.array_split(pairs, len(pairs) // _PAIRS_AT_ONCE + 1)
+    return np.concatenate([part[polygons_overlap(*corners[part.T])] for part in parts])

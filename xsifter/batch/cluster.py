@@ -50,11 +50,7 @@ class ClusterLost(InputError):
 
 
 class JobFailed(Exception):
-    """Yielded in place of the outcome of a job that could not be run. `reason` begins with the job's name."""
-
-    def __init__(self, reason: str) -> None:
-        super().__init__(reason)
-        self.reason = reason
+    """Yielded in place of the outcome of a job that could not be run. The message begins with its name."""
 
 
 class _WorkerDied(JobFailed):

@@ -8,7 +8,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from astropy.table import Table
 
 from xsifter import archive
 from xsifter._common.settings import FILE_SETTINGS, Settings
@@ -25,9 +27,6 @@ from xsifter.batch.cluster import Cluster, check_main_guard
 from xsifter.batch.results import Outcome
 from xsifter.batch.resuming import MEMORY, Batch
 from xsifter.batch.worker import RunSetup
-
-if TYPE_CHECKING:
-    from astropy.table import Table
 
 log = logging.getLogger("xsifter")
 

@@ -18,13 +18,7 @@ from xsifter._stages.reading.filters import region_files
 from xsifter._stages.reading.fitsfile import FitsFile
 from xsifter._stages.reading.input_files import content_digest, file_on_disk, files_read
 from xsifter._stages.reading.loading import exposure_files
-from xsifter._stages.reading.locating import (
-    DEEPEST,
-    FITS_NAME,
-    is_folder,
-    neighbouring_folders,
-    walk,
-)
+from xsifter._stages.reading.locating import DEEPEST, FITS_NAME, is_folder, neighbouring_folders, walk
 from xsifter._stages.reading.observation import sky_outlines
 from xsifter.batch.census import COMPANION_NAME, FoundExposure, Input, folder_name, short_digest
 from xsifter.batch.cluster import JobFailed
@@ -122,7 +116,7 @@ class Inventory:
     def add(self, job: Inspection, found: Inspection | JobFailed) -> None:
         """Take in what a worker found. A failure is not remembered, so the next run tries again."""
         if isinstance(found, JobFailed):
-            self._known[job.input] = Inspection(job.input, (_failed(job.input, found.reason),))
+            self._known[job.input] = Inspection(job.input, (_failed(job.input, str(found)),))
         else:
             is_sound = not any(one.problem for one in found.exposures)
             self._known[job.input] = replace(found, state=(job.state or self._state(job.input)) * is_sound)
@@ -145,10 +139,9 @@ class Inventory:
 
     def _question(self, input: Input) -> str:
         """Return a digest of what was asked about an input."""
-        setup, settings = self._setup, self._setup.settings
-        return short_digest(
-            [setup.version, input.is_named, setup.stack and [settings.roll, settings.pointing]]
-        )
+        setup = self._setup
+        of_stacks = setup.stack and [setup.settings.roll, setup.settings.pointing]
+        return short_digest([setup.version, input.is_named, of_stacks])
 
     def _state(self, input: Input) -> str:
         """Return the `_question`, and a digest of the sizes and dates of all files that may be read."""

@@ -111,10 +111,9 @@ def write_merged(
 
     outcomes, curves = dict(outcomes), {}
     with ExitStack() as files:
-        stems = [stem for stem in HDUS if stem != "status"]
-        joined = {
-            stem: _Joined(stem, files.enter_context(tempfile.TemporaryFile(dir=folder))) for stem in stems
-        }
+        joined = {}
+        for stem in (stem for stem in HDUS if stem != "status"):
+            joined[stem] = _Joined(stem, files.enter_context(tempfile.TemporaryFile(dir=folder)))
         done = [job for job, outcome in outcomes.items() if not outcome.reason]
         for job in done:
             own = read_rows(results / job.name, outcomes[job].format)
@@ -123,14 +122,13 @@ def write_merged(
             for stem in own.keys() & joined.keys():
                 joined[stem].add(own[stem], results / job.name, outcomes[job])
         status = _status_table(outcomes, has_transients=settings.transients)
-        tables = {"status": StreamedTable.of(status)} | {
-            stem: one.rows() for stem, one in joined.items() if one.layouts
-        }
+        tables = {"status": StreamedTable.of(status)}
+        tables |= {stem: one.rows() for stem, one in joined.items() if one.layouts}
         changing = _changing(tables["sources"], observations=len(done)) if done else None
-        ranked = (
-            _rank(tables["transients"].table(), observations=len(done)) if "transients" in tables else None
-        )
-        tables |= {} if ranked is None else {"transients": StreamedTable.of(ranked)}
+        ranked = None
+        if "transients" in tables:
+            ranked = _rank(tables["transients"].table(), observations=len(done))
+            tables["transients"] = StreamedTable.of(ranked)
         keywords = run_keywords(settings) | {"N_OBS": (len(done), "Observations searched")}
         for stem, rows in tables.items():
             path = folder / f"{stem}.fits"
@@ -206,14 +204,11 @@ class _Joined:
                 own, other = layout[name], types.get(name, layout[name])
                 types[name] = np.dtype((np.promote_types(own.base, other.base), max(own.shape, other.shape)))
         for name, own in types.items():
-            is_lacking = name in self._redefined or any(
-                name not in (layout.names or ()) for layout in self.layouts
-            )
-            if own.base.kind in "biu" and is_lacking:
+            is_lacking = any(name not in (layout.names or ()) for layout in self.layouts)
+            if own.base.kind in "biu" and (is_lacking or name in self._redefined):
                 types[name] = np.dtype((float, own.shape))  # Zero or false would pass for a measured value.
-        types |= {
-            name: np.dtype(f"S{self._widths[name]}" if name in self._widths else float) for name in CLOCK
-        }
+        for name in CLOCK:
+            types[name] = np.dtype(f"S{self._widths[name]}" if name in self._widths else float)
         dtype = np.dtype(list(types.items()))
         return StreamedTable(_like(described, np.empty(0, dtype)), self._length, lambda: self._chunks(dtype))
 

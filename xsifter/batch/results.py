@@ -87,12 +87,11 @@ class Finished:
             if not rows and not zipfile.is_zipfile(folder / ROWS):  # Earlier formats recorded no sizes.
                 damaged.add(ROWS)
             made = {"version": manifest["xsifter_version"], "format": manifest["format_version"]}
+            made["has_report"] = REPORT in files.keys() - damaged
             return cls(
                 name=folder.name,
                 exposures=tuple(map(FoundExposure.from_json, record["exposures"])),
-                outcome=Outcome(
-                    **record["outcome"] | made | {"has_report": REPORT in files.keys() - damaged}
-                ),
+                outcome=Outcome(**record["outcome"] | made),
                 fingerprint=short_digest(manifest["fingerprint"], length=32),
                 settings=stored_settings(manifest, stack=record["stack"]),
                 formats=frozenset(manifest["settings"]["formats"]),

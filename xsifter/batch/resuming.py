@@ -71,7 +71,7 @@ class Batch:
         lacking = [job for job in done if set(setup.settings.formats) - self._results[job.name].formats]
         for _, made in self._run(AddFormats(setup), lacking, "Added the formats of %d of %d results"):
             if isinstance(made, JobFailed):
-                log.warning("The new formats could not be written: %s", made.reason)
+                log.warning("The new formats could not be written: %s", made)
         return outcomes
 
     def manifest(self, jobs: Iterable[Job]) -> dict[str, Any]:
@@ -106,9 +106,8 @@ class Batch:
         earlier = self._memory.get("settings")
         if not earlier and (manifest := read_manifest(self._folder)).get("kind") == "batch":
             earlier = results.stored_settings(manifest, stack=manifest["stack"])
-        if found := results.differences(
-            earlier or next(iter(self._results.values())).settings, self._settings
-        ):
+        earlier = earlier or next(iter(self._results.values())).settings
+        if found := results.differences(earlier, self._settings):
             raise InputError(
                 f"{self._folder}: was searched with other settings ({'; '.join(found)}); give the earlier "
                 f"ones to go on, or {disk.OVERWRITE} to search everything again, or choose another folder"
@@ -157,8 +156,8 @@ class Batch:
                 elif (written := Finished.read(setup.folder / job.name)) and written.run == setup.run:
                     self._results[job.name] = written  # Its worker did not live to report it.
                 else:
-                    log.warning("Failed: %s", made.reason)
-                    self._failures[job.name] = made.reason
+                    log.warning("Failed: %s", made)
+                    self._failures[job.name] = str(made)
 
     @contextmanager
     def _with_catalogue(self) -> Iterator[RunSetup]:
@@ -181,11 +180,8 @@ class Batch:
 
         def show_progress() -> None:
             done, threads = total - len(waiting), self._cluster.threads
-            extra = {
-                "progress": (done, total),
-                "time_left": time_left(seconds, jobs=len(waiting), threads=threads),
-            }
-            log.info(message, done, total, extra=extra)
+            left = time_left(seconds, jobs=len(waiting), threads=threads)
+            log.info(message, done, total, extra={"progress": (done, total), "time_left": left})
 
         if jobs and not self.loss:
             show_progress()
@@ -218,9 +214,8 @@ class Batch:
     def _outcome(self, job: Job) -> Outcome:
         result, reason = self._results.get(job.name), self._failures.get(job.name, "")
         # An ObsID that has left the cache, and cannot be fetched again, keeps its result as a lost file does.
-        if result is None or (
-            reason and all(one.input.is_at_hand(self._setup.cache) for one in job.exposures)
-        ):
+        at_hand = (one.input.is_at_hand(self._setup.cache) for one in job.exposures)
+        if result is None or (reason and all(at_hand)):
             return Outcome(reason=reason)
         if not result.can_be_merged or results.differences(result.settings, self._settings):
             fault = "had other settings" if result.can_be_merged else "is damaged"

@@ -91,13 +91,8 @@ class Search(Task[Job, Finished]):
             place = replace(place, listed=lambda _: dict.fromkeys(names))
         place.check(names)
         inputs = [f"{setup.fetch(one.input)}{one.input.filter}" for one in job.exposures]
-        result = read_and_search(
-            inputs if setup.stack else inputs[0],
-            settings,
-            setup.catalogue,
-            setup.digests,
-            is_stack=setup.stack,
-        )
+        searched = inputs if setup.stack else inputs[0]
+        result = read_and_search(searched, settings, setup.catalogue, setup.digests, is_stack=setup.stack)
         record = {"run": setup.run, "stack": setup.stack, "exposures": list(map(asdict, job.exposures))}
         record["outcome"] = _sum_up(result, time.perf_counter() - started)
         with replace(place, inputs=result._inputs).writing() as staging:
@@ -125,10 +120,10 @@ def _read_back(folder: Path) -> Finished:
 
 def reason_of(job: object, error: Exception) -> str:
     """Return the line that the status table gives for a failure."""
-    is_expected = isinstance(error, InputError | StoreError)
-    return " ".join(
-        (str(error) if is_expected else f"{job}: unexpected {type(error).__name__}: {error}").split()
+    prefix = (
+        "" if isinstance(error, InputError | StoreError) else f"{job}: unexpected {type(error).__name__}: "
     )
+    return " ".join(f"{prefix}{error}".split())
 
 
 def _sum_up(result: Findings, seconds: float) -> dict[str, Any]:

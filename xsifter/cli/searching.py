@@ -63,7 +63,6 @@ def _search(inputs: str | Sequence[str], *, out: str, overwrite: bool, quiet: bo
 
 
 ROWS_SHOWN = 5
-CHANGED = 0.1  # false alarms, up to which a change between visits is named
 
 
 def echo_summary(result: Result, folder: Path) -> None:
@@ -73,9 +72,8 @@ def echo_summary(result: Result, folder: Path) -> None:
     good, cut = summary.times(result)
     events = summary.plural(sum(len(visit.events) for visit in summary.visits(result)), "event")
     flares = f", {summary.duration(cut)} of it cut for background flares" if cut else ""
-    click.secho(
-        printable(f"{summary.title(result)}: {events} in {summary.duration(good)}{flares}"), bold=True
-    )
+    heading = f"{summary.title(result)}: {events} in {summary.duration(good)}{flares}"
+    click.secho(printable(heading), bold=True)
     for phrase in summary.counts(result):
         click.echo(f"  {phrase}")
     if result.transients is not None and any(result.transients["CLEAN"]):
@@ -100,47 +98,46 @@ def _echo_changes(result: Result) -> None:
 
     if result.epochs is None:
         return
-    sources = result.sources
-    found = sources[sources["CLEAN"] & (sources["EPOCH_FALSE_ALARMS"] <= CHANGED)]
+    found = _significant(result, "EPOCH_FALSE_ALARMS")
     click.echo(f"  {summary.plural(len(found), 'source')} changed between visits")
-    for row in sorted(found, key=lambda row: row["EPOCH_FALSE_ALARMS"])[:ROWS_SHOWN]:
+    for row in found[:ROWS_SHOWN]:
         own = result.epochs[result.epochs["COMPONENT"] == row["COMPONENT"]]
-        place = f"source {row['COMPONENT']} ({row['RA']:.5f} {row['DEC']:+.5f})"
         best = own["OBS_ID"][(own["NET_COUNTS"] / own["EXPOSURE"]).argmax()]
-        click.echo(
-            printable(
-                f"    {place}: highest rate in ObsID {best}, {row['EPOCH_FALSE_ALARMS']:.1g} false alarms"
-            )
-        )
+        _echo_source(row, f"highest rate in ObsID {best}", row["EPOCH_FALSE_ALARMS"])
     if len(found) > ROWS_SHOWN:
         click.echo(f"    and {len(found) - ROWS_SHOWN} less")
 
 
 def _echo_dips_and_periods(result: Result) -> None:
-    from xsifter._common.columns import SIGNIFICANT
     from xsifter._output import summary
 
-    sources = result.sources
-    for kind in ("dip", "period"):
-        alarms = f"{kind.upper()}_FALSE_ALARMS"
-        found = sorted(
-            sources[sources["CLEAN"] & (sources[alarms] <= SIGNIFICANT)], key=lambda row: row[alarms]
-        )
-        if found:
+    for kind, alarms in (("dip", "DIP_FALSE_ALARMS"), ("period", "PERIOD_FALSE_ALARMS")):
+        if found := _significant(result, alarms):
             click.echo(f"  {summary.plural(len(found), kind)}")
         for row in found[:ROWS_SHOWN]:
             if kind == "dip":
                 length, at = row["DIP_STOP"] - row["DIP_START"], summary.moment(result, row["DIP_START"])
-                what = f"dip of {summary.duration(length)} at {at}"
-                what += f", {row['DIP_DEPTH']:.0%} deep"
+                what = f"dip of {summary.duration(length)} at {at}, {row['DIP_DEPTH']:.0%} deep"
             else:
                 digits = max(1 - math.floor(math.log10(row["PERIOD_ERR"])), 0)
                 what = f"period of {row['PERIOD']:.{digits}f} +/- {row['PERIOD_ERR']:.{digits}f} s"
                 what += f", {row['PULSED_FRACTION']:.0%} pulsed"
-            place = f"source {row['COMPONENT']} ({row['RA']:.5f} {row['DEC']:+.5f})"
-            click.echo(f"    {place}: {what}, {row[alarms]:.1g} false alarms")
+            _echo_source(row, what, row[alarms])
         if len(found) > ROWS_SHOWN:
             click.echo(f"    and {len(found) - ROWS_SHOWN} weaker")
+
+
+def _significant(result: Result, alarms: str) -> list[Any]:
+    """Return the clean sources with few false alarms in this column, the fewest first."""
+    from xsifter._common.columns import SIGNIFICANT
+
+    found = result.sources[result.sources["CLEAN"] & (result.sources[alarms] <= SIGNIFICANT)]
+    return sorted(found, key=lambda row: row[alarms])
+
+
+def _echo_source(row: Any, what: str, false_alarms: float) -> None:
+    source = f"source {row['COMPONENT']} ({row['RA']:.5f} {row['DEC']:+.5f})"
+    click.echo(printable(f"    {source}: {what}, {false_alarms:.1g} false alarms"))
 
 
 @click.command(short_help="Simulate a field, search it, and compare.")

@@ -116,9 +116,8 @@ def _chip_plot(own: np.ndarray) -> tuple[Markup, int | None]:
         return Markup(), None
     ccd = int(np.bincount(during["CCD_ID"]).argmax())
     during = during[during["CCD_ID"] == ccd]
-    pixels, counts = np.unique(
-        np.column_stack([during["CHIPX"], during["CHIPY"]]), axis=0, return_counts=True
-    )
+    hits = np.column_stack([during["CHIPX"], during["CHIPY"]])
+    pixels, counts = np.unique(hits, axis=0, return_counts=True)
     centre = np.round((pixels.min(axis=0) + pixels.max(axis=0)) / 2)
     reach = max(float(np.max(abs(pixels - centre))) + 1.5, 4.5)
     x_range, y_range = ((middle - reach, middle + reach) for middle in centre)
@@ -184,6 +183,5 @@ def _close_curve(inside: PlottedEvents, blocks: np.ndarray, window: Range, good:
 
 def _edges(start: float, stop: float, anchor: float, width: float) -> FloatArray:
     """Return the edges of bins that cover a span, one of which begins at `anchor`."""
-    return anchor + width * np.arange(
-        np.floor((start - anchor) / width), np.ceil((stop - anchor) / width) + 1
-    )
+    first, last = np.floor((start - anchor) / width), np.ceil((stop - anchor) / width)
+    return anchor + width * np.arange(first, last + 1)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from astropy.table import Column, Table
 
 from xsifter._common.columns import SIGNIFICANT
 from xsifter._output import summary
@@ -13,8 +14,6 @@ from xsifter._output.report.html import MATCH, measure, row_at, with_errors
 from xsifter._plumbing.arrays import FloatArray
 
 if TYPE_CHECKING:
-    from astropy.table import Table
-
     from xsifter._stages.findings import Findings
 
 DETECTED = 3.0
@@ -70,9 +69,8 @@ class Brightness(NamedTuple):
 
 def brightness(epochs: Table) -> Brightness:
     """Return how bright each source was in each visit."""
-    flux, low, high, upper = (
-        np.asarray(epochs[n], float) for n in ("FLUX", "FLUX_LO", "FLUX_HI", "UPPER_FLUX")
-    )
+    names = "FLUX", "FLUX_LO", "FLUX_HI", "UPPER_FLUX"
+    flux, low, high, upper = (np.asarray(epochs[name], float) for name in names)
     if np.isfinite(flux).any():
         return Brightness(flux, low, high, upper, is_flux=True)
     ks = np.asarray(epochs["EXPOSURE"], float) / 1000
@@ -90,19 +88,13 @@ def find_changes(result: Findings) -> list[Change]:
 
 def change_table(changes: list[Change]) -> Table:
     """Return a row for each change."""
-    from astropy.table import Column, Table
-
-    def column(values: list[Any], description: str) -> Column:
-        return Column(values, description=description)
-
     table = Table()
-    table["RANK"] = column(list(range(1, len(changes) + 1)), "In order of FALSE_ALARMS")
-    table["OBJECT"] = column([one.name for one in changes], "The transient or the source")
-    table["CHANGE"] = column([one.kind for one in changes], "The search that found it")
-    table["WHAT"] = column([one.description for one in changes], "What happened")
-    table["FALSE_ALARMS"] = column(
-        [one.false_alarms for one in changes], "As strong by chance in that search"
-    )
+    table["RANK"] = Column(list(range(1, len(changes) + 1)), description="In order of FALSE_ALARMS")
+    table["OBJECT"] = Column([one.name for one in changes], description="The transient or the source")
+    table["CHANGE"] = Column([one.kind for one in changes], description="The search that found it")
+    table["WHAT"] = Column([one.description for one in changes], description="What happened")
+    false_alarms = [one.false_alarms for one in changes]
+    table["FALSE_ALARMS"] = Column(false_alarms, description="As strong by chance in that search")
     for name in (*MATCH, "FLAGS"):
         if all(name in one.row for one in changes):
             table[name] = [one.row[name] for one in changes]
@@ -130,9 +122,8 @@ def _of_sources(result: Findings) -> Iterator[Change]:
     for kind, (name, value) in TESTS.items():
         if name not in sources.colnames:
             continue
-        for index in np.flatnonzero(
-            (np.asarray(sources[name]) <= max_false_alarms) & np.isfinite(sources[value])
-        ):
+        is_mentioned = (np.asarray(sources[name]) <= max_false_alarms) & np.isfinite(sources[value])
+        for index in np.flatnonzero(is_mentioned):
             row = row_at(sources, index)
             if kind == "dip":
                 lasting = summary.duration(row["DIP_STOP"] - row["DIP_START"])
@@ -159,6 +150,5 @@ def _between_visits(epochs: Table, measured: Brightness, component: int) -> str:
         return f"Brightest in ObsID {bright}"
     ratio = value[top] / least
     factor = f"{'Over ' * bool(is_limit[bottom])}{ratio:,.{int(ratio < 10)}f}"
-    return f"{factor} times as bright in ObsID {bright} as in {faint}" + ", where unseen" * bool(
-        is_limit[bottom]
-    )
+    unseen = ", where unseen" if is_limit[bottom] else ""
+    return f"{factor} times as bright in ObsID {bright} as in {faint}{unseen}"

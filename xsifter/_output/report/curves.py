@@ -54,9 +54,8 @@ class VisitAxis:
         """Return a source's event lists by the index of their segment."""
         middles = [(event_list.visit.start + event_list.visit.stop) / 2 for event_list in event_lists]
         parts = defaultdict(list)
-        for after, event_list in zip(
-            np.searchsorted(self.spans[:, 0], middles).tolist(), event_lists, strict=True
-        ):
+        following = np.searchsorted(self.spans[:, 0], middles).tolist()
+        for after, event_list in zip(following, event_lists, strict=True):
             parts[max(after - 1, 0)].append(event_list)
         return parts
 
@@ -73,9 +72,7 @@ def curve_data(result: Findings, visits: Sequence[DrawnVisit]) -> dict[str, Any]
         if result._event_lists and (event_lists := result._event_lists[component - 1]):
             light[row] = _light_curve(event_lists, axis, (dip_start[row], dip_stop[row]), period[row])
             spectra[row] = _spectrum(event_lists)
-            if searched := [
-                event_list for event_list in event_lists if first[row] <= event_list.visit.start < last[row]
-            ]:
+            if searched := [one for one in event_lists if first[row] <= one.visit.start < last[row]]:
                 folded[row] = _folded(searched, period[row])
     return {
         "spans": axis.spans.tolist(),
@@ -115,9 +112,8 @@ def _light_curve(
 
 def _folded(event_lists: Sequence[SourceEventList], period: float) -> FloatArray:
     """Return rows of the bins' first and last phases, and their rates and errors in counts per ks."""
-    curve = light_curves.folded(
-        event_lists, period, _largest_choice(PHASE_BINS, 2 * _fillable_bins(event_lists))
-    )
+    bins = _largest_choice(PHASE_BINS, 2 * _fillable_bins(event_lists))
+    curve = light_curves.folded(event_lists, period, bins)
     return _rates(np.array([curve.start, curve.start + curve.size]) / period, curve)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from astropy.table import Column
 from markupsafe import Markup
 
 from xsifter._output.report.html import MATCH, listing, matched, render
@@ -71,8 +72,6 @@ def render_index(
 
     `curves` has the Bayesian blocks of each observation's transients, and `reports` those that have a report.
     """
-    from astropy.table import Column
-
     done, failed = (status[status["STATUS"] == word] for word in ("done", "failed"))
     has_stacks = bool(np.any(done["VISITS"] > 1))
     if not has_stacks:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from astropy.table import Column
 from markupsafe import Markup
 
 from xsifter._common.columns import SIGNIFICANT
@@ -129,9 +130,9 @@ def render_notebook(result: Findings) -> str:
         "The surest changes": listing(change_table(listed[:STRONGEST]), CHANGE_COLUMNS),
         "The strongest of .sources": listing(_strongest(result.sources), SOURCE_COLUMNS),
     }
-    if result.transients is not None:
-        events = _with_relative_times(_strongest(result.transients), visits)
-        tables["The strongest of .transients"] = listing(events, TRANSIENT_COLUMNS)
+    events = None if result.transients is None else _strongest(result.transients)
+    if shown := _listing_with_times(events, visits, TRANSIENT_COLUMNS):
+        tables["The strongest of .transients"] = shown
     if result.observations is not None and (shown := _visit_listing(result.observations[:STRONGEST])):
         tables["The first of .observations" if len(visits) > STRONGEST else "The visits"] = shown
     changing = {change.row["COMPONENT"] for change in listed if change.kind != "transient"}
@@ -182,8 +183,6 @@ def _changes_by_source(changes: Sequence[Change]) -> dict[int, list[dict[str, An
 
 
 def _visit_listing(observations: Table | None) -> Listing | None:
-    from astropy.table import Column
-
     if observations is None:
         return None
     table = observations.copy(copy_data=False)
@@ -194,13 +193,9 @@ def _visit_listing(observations: Table | None) -> Listing | None:
 def _listing_with_times(
     table: Table | None, visits: Sequence[DrawnVisit], formats: dict[str, str]
 ) -> Listing | None:
-    return None if table is None else listing(_with_relative_times(table, visits), formats)
-
-
-def _with_relative_times(table: Table, visits: Sequence[DrawnVisit]) -> Table:
-    """Return a table with ``AT`` and ``LASTING`` added, which are easier to read than mission times."""
-    from astropy.table import Column
-
+    """List a table with ``AT`` and ``LASTING`` added, which are easier to read than mission times."""
+    if table is None:
+        return None
     table = table.copy(copy_data=False)
     start = np.array([one.good[0, 0] for one in visits])[visit_numbers(table, [one.label for one in visits])]
     begin, end = np.asarray(table["T_START"]), np.asarray(table["T_STOP"])
@@ -208,7 +203,7 @@ def _with_relative_times(table: Table, visits: Sequence[DrawnVisit]) -> Table:
         np.maximum(begin - start, 0), unit="s", description="Start, from its observation's first good time"
     )
     table["LASTING"] = Column(end - begin, unit="s", description="T_STOP - T_START")
-    return table
+    return listing(table, formats)
 
 
 def _columns(table: Table | None) -> list[dict[str, Any]]:
@@ -216,16 +211,10 @@ def _columns(table: Table | None) -> list[dict[str, Any]]:
     columns = []
     for column in () if table is None else table.itercols():
         values, name = np.asarray(column), column.name
-        about: dict[str, Any] = {
-            "name": name,
-            "unit": str(column.unit or ""),
-            "about": column.description or "",
-        }
+        about = {"name": name, "unit": str(column.unit or ""), "about": column.description or ""}
         if values.dtype.kind == "f":
             is_time = name.startswith("T_") or name.endswith(("_START", "_STOP"))
-            digits = (
-                13 if is_time else 9 if name in ("RA", "DEC", "PERIOD") else 7 if name in ("X", "Y") else 4
-            )
+            digits = 13 if is_time else {"RA": 9, "DEC": 9, "PERIOD": 9, "X": 7, "Y": 7}.get(name, 4)
             packed = pack(values, "f8", bits=int(np.ceil(digits * np.log2(10))) + 2)
             about |= {"values": packed, "digits": digits, "width": values.shape[1] if values.ndim > 1 else 0}
         else:

@@ -69,10 +69,7 @@ def viewer_data(observation: Observation, visits: Sequence[DrawnVisit]) -> dict[
         "photons": {"steps": pack(np.diff(occupied, prepend=0), "u4"), "counts": pack(counts, "u4")},
         "density": _typical_density(photons, 64 * observation.camera.grid_pixel),
         "visits": [
-            {
-                "label": one.label,
-                "chips": {ccd: corners.round(1).tolist() for ccd, corners in one.chips.items()},
-            }
+            {"label": one.label, "chips": {ccd: xy.round(1).tolist() for ccd, xy in one.chips.items()}}
             for one in visits
         ],
         "tangent": [float(pointing.ra), float(pointing.dec)],
@@ -99,11 +96,8 @@ def thumbnail(result: Findings, visits: Sequence[DrawnVisit], changing: set[int]
     smooth = gaussian_filter(counts.astype(float), (0.7, 0.7, 0))
     total = smooth.sum(axis=2, keepdims=True) + 1e-9
     softening = 0.5 + 2 * _typical_density(photons, 8 * step) * step**2
-    colour = (
-        np.arcsinh(total / softening)
-        / 3.5
-        * (0.25 + 0.75 * smooth / (smooth.max(axis=2, keepdims=True) + 1e-9))
-    )
+    hue = 0.25 + 0.75 * smooth / (smooth.max(axis=2, keepdims=True) + 1e-9)
+    colour = np.arcsinh(total / softening) / 3.5 * hue
     image = Image.fromarray((255 * colour.clip(0, 1)).astype("u1"))
     image = image.resize((2 * shape[1], 2 * shape[0]), Image.Resampling.BICUBIC)
     draw = ImageDraw.Draw(image)

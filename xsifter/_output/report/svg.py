@@ -52,14 +52,9 @@ class Plot:
     def boxes(self, left: ArrayLike, right: ArrayLike, low: ArrayLike, high: ArrayLike, style: str) -> None:
         """Draw rectangles, at least a pixel wide."""
         corners = np.broadcast_arrays(self._x(left), self._x(right), self._y(low), self._y(high))
-        self._path(
-            "".join(
-                f"M{x0:.1f} {y0:.1f}V{y1:.1f}H{max(x1, x0 + 1):.1f}V{y0:.1f}z"
-                for x0, x1, y0, y1 in zip(*map(np.ravel, corners), strict=True)
-                if abs(y1 - y0) > 0
-            ),
-            style,
-        )
+        boxes = (box for box in zip(*map(np.ravel, corners), strict=True) if abs(box[3] - box[2]) > 0)
+        paths = (f"M{x0:.1f} {y0:.1f}V{y1:.1f}H{max(x1, x0 + 1):.1f}V{y0:.1f}z" for x0, x1, y0, y1 in boxes)
+        self._path("".join(paths), style)
 
     def spans(self, start: ArrayLike, stop: ArrayLike, style: str) -> None:
         """Shade the full height between values of x."""
