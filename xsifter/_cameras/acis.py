@@ -424,6 +424,5 @@ class Acis(Camera):
             Column("energy", "E", unit="eV", array=events.energy * 1000),
             Column("pi", "J", unit="chan", array=(events.energy / _KEV_PER_CHANNEL).astype(int) + 1),
         ]
-        return columns, [
-            good_time_table("GTI", chip.good_times, EXTVER=chip.ccd, CCD_ID=chip.ccd) for chip in chips
-        ]
+        tables = [good_time_table("GTI", chip.good_times, EXTVER=chip.ccd, CCD_ID=chip.ccd) for chip in chips]
+        return columns, tables

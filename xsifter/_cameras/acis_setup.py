@@ -135,10 +135,7 @@ class Arm(NamedTuple):
 # hc times the Rowland spacing of 8.63 m, over the bars' period and the 24 µm of a pixel. The periods are
 # 2,001 Å (HEG), 4,002 Å (MEG) and 9,912 Å (LEG). The events of ObsIDs 13854, 14463 and 14465 give the
 # first two rows to 0.03° and 0.1%.
-_ARMS = {
-    "HETG": (Arm(5.22, 2228.0), Arm(-4.72, 1114.0)),
-    "LETG": (Arm(0.0, 450.0),),
-}
+_ARMS = {"HETG": (Arm(5.22, 2228.0), Arm(-4.72, 1114.0)), "LETG": (Arm(0.0, 450.0),)}
 
 
 def grating_arms(header: Mapping[str, object]) -> tuple[Arm, ...]:

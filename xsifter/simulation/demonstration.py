@@ -107,9 +107,7 @@ def _match(truth: Table, rows: Table, pixel_size: float, *, timed: bool = False)
         before = column(rows, "T_STOP") < column(truth, "t_start")[:, None]
         distance[before | (column(rows, "T_START") > column(truth, "t_stop")[:, None])] = np.inf
     matched = np.full(len(truth), -1)
-    for source, row in sorted(
-        np.argwhere(distance < 1).tolist(), key=lambda pair: distance[pair[0], pair[1]]
-    ):
+    for source, row in sorted(np.argwhere(distance < 1).tolist(), key=lambda pair: distance[*pair]):
         if matched[source] < 0 and row not in matched:
             matched[source] = row
     return matched

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from calibration_store import Store
 from xsifter._cameras.backgrounds import BAND, background_spectrum
 from xsifter._common.chips import Chip, Events
 from xsifter._common.settings import Settings
@@ -19,9 +20,6 @@ from xsifter._stages.layout.response import response_at
 from xsifter._stages.reading.fitsfile import MOST_ROWS
 from xsifter._stages.reading.observation import Observation
 from xsifter.simulation.source import Source
-
-if TYPE_CHECKING:
-    from calibration_store import Store
 
 
 def pixels_on(
@@ -205,9 +203,8 @@ class FieldSampler:
     def hot_pixel(self) -> None:
         """Draw soft events in one random pixel, throughout the observation."""
         chip, x, y = self._live_pixel()
-        expected = (_HOT_PIXEL_COUNTS + _HOT_PIXEL_RATE * np.diff(self.good_times).sum()) * self.rng.uniform(
-            0.5, 2
-        )
+        usual = _HOT_PIXEL_COUNTS + _HOT_PIXEL_RATE * np.diff(self.good_times).sum()
+        expected = usual * self.rng.uniform(0.5, 2)
         time = np.unique(self._frames(draw_times(self.rng, self.good_times, self.rng.poisson(expected))))
         energy = self.rng.uniform(0.5, 0.9, len(time))
         self._artefact("hot_pixel", chip, x, y, time, energy, (self.start, self.stop))
@@ -288,9 +285,8 @@ class FieldSampler:
             cumulative = np.r_[0, np.cumsum(rates[source.power_law][row])]
             spectra[n] = np.array([cumulative / cumulative[-1], edges])
             if source.flux is not None:
-                seconds = (source.duration or np.diff(self.good_times).sum()) * self.blank.chips[
-                    0
-                ].live_fraction
+                duration = source.duration or np.diff(self.good_times).sum()
+                seconds = duration * self.blank.chips[0].live_fraction
                 counts[n] = float(source.flux * cumulative[-1] * seconds)
         check_size(sum(counts))
         return counts, spectra

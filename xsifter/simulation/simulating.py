@@ -164,9 +164,8 @@ def simulate(
     blank = _blank(model, setup, cards, good_times, pattern, dead_columns, layout)
     sampler = FieldSampler(blank, start, start + exposure, streams[0])
     sources = [*sources, *_population(population, random_sources, random_bursts, exposure)]
-    expected = sum(source.counts or 0 for source in sources) + sampler.expected_background(
-        background, good_times
-    )
+    expected = sum(source.counts or 0 for source in sources)
+    expected += sampler.expected_background(background, good_times)
     expected += sum(
         sampler.expected_background(background * f, np.array([[0, min(d, exposure)]])) for _, d, f in flares
     )

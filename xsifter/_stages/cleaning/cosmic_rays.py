@@ -176,9 +176,8 @@ def _log_spectra(sky: SkyLikelihood, events: IntArray) -> tuple[FloatArray, Floa
 def _log_first_debris(sky: SkyLikelihood, events: IntArray) -> FloatArray:
     """Return the log likelihood of each event as the first of a group of debris."""
     soft, hard = _log_spectra(sky, events)
-    return np.logaddexp(soft + math.log(SOFT_RATE), hard + math.log(DEBRIS_RATE)) + math.log(
-        (1 - DEBRIS_CONTINUES) / DEBRIS_CONTINUES
-    )
+    log_rate = np.logaddexp(soft + math.log(SOFT_RATE), hard + math.log(DEBRIS_RATE))
+    return log_rate + math.log((1 - DEBRIS_CONTINUES) / DEBRIS_CONTINUES)
 
 
 def _log_next_debris(sky: SkyLikelihood, earlier: IntArray, later: IntArray) -> FloatArray:

@@ -67,9 +67,8 @@ class _BodyTrack(NamedTuple):
             self.time + self.half_duration,
         )
         near = near[usable[near]]
-        offset = (index.lib_x[near] + 1j * index.lib_y[near] - self.place) * np.exp(
-            -1j * np.angle(self.velocity)
-        )
+        rotation = np.exp(-1j * np.angle(self.velocity))
+        offset = (index.lib_x[near] + 1j * index.lib_y[near] - self.place) * rotation
         return near, offset, index.time[near] - self.time
 
 

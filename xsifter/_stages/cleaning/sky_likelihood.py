@@ -210,9 +210,8 @@ class SkyLikelihood:
         """
         step = len(others) // MOST_NEIGHBOURS + 1
         others, variance = others[::step], (1.2 * width) ** 2
-        square = (self.lib_x[at, None] - self.lib_x[others]) ** 2 + (
-            self.lib_y[at, None] - self.lib_y[others]
-        ) ** 2
+        square = (self.lib_x[at, None] - self.lib_x[others]) ** 2
+        square += (self.lib_y[at, None] - self.lib_y[others]) ** 2
         weights = np.exp(square / (-2 * variance)) * (at[:, None] != others)
         rate = weights.sum(axis=1) * step * self.pixel_size**2 / (2 * np.pi * variance * seconds)
         return np.maximum(rate, floor)

@@ -200,9 +200,8 @@ def _pairs(own: _Positions, others: _Positions, reach: float) -> tuple[IntArray,
     )
     i = np.repeat(np.arange(len(first)), stop - first)
     j = order[np.arange(len(i)) + np.repeat(stop - np.cumsum(stop - first), stop - first)]
-    near = np.abs(own.position[i] - others.position[j]) < reach + 3.5 * np.sqrt(
-        1 / own.weight[i] + 1 / others.weight[j]
-    )
+    pair_error = np.sqrt(1 / own.weight[i] + 1 / others.weight[j])
+    near = np.abs(own.position[i] - others.position[j]) < reach + 3.5 * pair_error
     return i[near], j[near]
 
 

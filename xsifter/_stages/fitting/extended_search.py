@@ -216,9 +216,8 @@ class _ExtendedSearch:
     def candidates(self) -> list[Blob]:
         """Return the local excesses of counts on the templates' scales, and the wide point sources."""
         found, frame = wide_points(self.points, WIDE_POINT), self.sky.frame
-        for octave in sorted(
-            {int(np.clip(np.log2(t.radius / CELL) + 0.3, 0, OCTAVES - 1)) for t in self.templates}
-        ):
+        octaves = {int(np.clip(np.log2(t.radius / CELL) + 0.3, 0, OCTAVES - 1)) for t in self.templates}
+        for octave in sorted(octaves):
             size = 1 << octave
             sums = np.zeros((2, len(self.sky.edges) - 1, *-(-np.array(frame.cells) // size)), np.float32)
             for background in self.backgrounds:
@@ -254,10 +253,8 @@ class _ExtendedSearch:
         ):
             return None
         nearest = sorted(self.templates, key=lambda template: abs(np.log(template.radius / radius)))
-        if (
-            not (used := self._deepest(lib_x, lib_y))
-            or self._test(used, nearest[0], lib_x, lib_y).sigma < self.cut - FIT_MARGIN
-        ):
+        used = self._deepest(lib_x, lib_y)
+        if not used or self._test(used, nearest[0], lib_x, lib_y).sigma < self.cut - FIT_MARGIN:
             return None
 
         size, voronoi_cell = nearest[0].radius, VoronoiCell.of(self.sky, blob, blobs)
@@ -302,9 +299,8 @@ class _ExtendedSearch:
     def _possible_parts(self, lib_x: float, lib_y: float, size: float) -> BoolArray:
         """Return which point sources may be parts of an extended source of this position and size."""
         places = self.sky.places
-        inside = (places.lib_x - lib_x) ** 2 + (places.lib_y - lib_y) ** 2 < 1.5**2 * (
-            size**2 + places.r50**2
-        )
+        square_distance = (places.lib_x - lib_x) ** 2 + (places.lib_y - lib_y) ** 2
+        inside = square_distance < 1.5**2 * (size**2 + places.r50**2)
         return places.alive & self.may_be_part & inside
 
     def _test(

@@ -29,6 +29,7 @@ from xsifter._stages.layout.stamps import PsfStamps, enclosed_fraction
 from xsifter._stages.modelling.background import source_density_maps
 from xsifter._stages.modelling.model import Model, add_source, cell_at, densities
 from xsifter._stages.modelling.sky import DataSetModel
+from xsifter._stages.reading.arf_and_template import read_template
 from xsifter.pmf.filter import maximum_likelihood_fluxes
 
 TEMPLATE_RADII = 3.0  # half-light radii out to which a template is used
@@ -133,8 +134,6 @@ def _beta(x: FloatArray, y: FloatArray) -> FloatArray:
 
 def _from_image(path: str, frame: LibraryFrame) -> Template:
     """Return the template of the user's image. The image's centroid is taken as the source's position."""
-    from xsifter._stages.reading.arf_and_template import read_template
-
     image, to_sky = read_template(path, frame.pointing.pixel_size)
     if not image.sum() > 0:
         raise InputError(f"{path}: the template has no positive pixel; give an image of the source's shape")

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from calibration_store import Store
 from xsifter._common.chips import Events
 from xsifter._common.regions import AnyOf
 from xsifter._common.settings import Settings
@@ -21,10 +21,6 @@ from xsifter._stages.layout.photons import EnergyBins, SortedPhotons, sort_photo
 from xsifter._stages.layout.response import Response, load_response
 from xsifter._stages.layout.stamps import PsfStamps, load_stamps
 from xsifter._stages.reading.observation import Observation
-
-if TYPE_CHECKING:
-    from calibration_store import Store
-
 
 # The detected photons of a typical source, an absorbed power law of index near 1.7, are close to
 # log-normal in energy. This weights the channels' PSFs where one radius is wanted for all of them.

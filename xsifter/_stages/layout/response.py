@@ -6,10 +6,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from calibration_store import Store
+from calibration_store.area import Area
 from xsifter._common.settings import Settings
 from xsifter._common.spectra import overlap, power_law, redistribution, unit_flux
 from xsifter._plumbing import intervals
@@ -19,11 +20,6 @@ from xsifter._stages.layout.frame import TILE, LibraryFrame
 from xsifter._stages.layout.stamps import BLOCK, PsfStamps
 from xsifter._stages.reading.arf_and_template import Arf, read_arf
 from xsifter._stages.reading.observation import ChipPlace, Observation
-
-if TYPE_CHECKING:
-    from calibration_store import Store
-    from calibration_store.area import Area
-
 
 EDGES = np.r_[np.linspace(0.1, 0.5, 21)[:-1], np.geomspace(0.5, 12, 109)]
 """keV: bins no wider than a CCD resolves."""

@@ -7,20 +7,17 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from calibration_store import Store
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.jit import jit
 from xsifter._plumbing.threads import chunks
 from xsifter._stages.layout.exposure import Exposure
 from xsifter._stages.layout.frame import CELL, TILE, LibraryFrame
-
-if TYPE_CHECKING:
-    from calibration_store import Store
-
 
 BLOCK = 32
 """Pixels on a side of the area in which sources share a stamp."""

@@ -203,14 +203,12 @@ def far_wings(field: Field, model: Model, *, subtract_from: FloatArray | None = 
         lib_y, lib_x = (
             (np.arange(size)[part] + 0.5) * CELL for size, part in zip(field.frame.cells, box, strict=True)
         )
-        radius = np.sqrt((lib_x - sources.lib_x[n]) ** 2 + (lib_y[:, None] - sources.lib_y[n]) ** 2).astype(
-            int
-        )
+        lib_dx, lib_dy = lib_x - sources.lib_x[n], lib_y[:, None] - sources.lib_y[n]
+        radius = np.sqrt(lib_dx**2 + lib_dy**2).astype(int)
         steps = np.arange(radius.max() + 1) + 0.5
         for image, profile in zip(wings, density, strict=True):
-            image[box] += np.where((steps > inner) & (steps < outer), np.interp(steps, middle, profile), 0)[
-                radius
-            ]
+            by_radius = np.where((steps > inner) & (steps < outer), np.interp(steps, middle, profile), 0)
+            image[box] += by_radius[radius]
     if subtract_from is None:
         return wings
     return np.maximum(subtract_from - wings, 0) if drawn else subtract_from
@@ -249,9 +247,8 @@ def update_background(field: Field, model: Model) -> tuple[Model, FloatArray]:
         model, field.photons, 0, field.frame.cells[1], 0, field.frame.cells[0]
     )
     density, variance, roughness = estimate_diffuse(field, *background_counts(field, model, source_density))
-    return model._replace(
-        maps=maps._replace(diffuse=density, variance=variance, roughness=roughness)
-    ), source_density
+    maps = maps._replace(diffuse=density, variance=variance, roughness=roughness)
+    return model._replace(maps=maps), source_density
 
 
 def background_counts(

@@ -17,19 +17,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from xsifter._cameras import Camera
 from xsifter._cameras.eventfile import ALL_ENERGIES, InputFiles
 from xsifter._common.chips import Chip, Dither, Events, any_good_time
 from xsifter._common.clock import mid_exposure_year
 from xsifter._common.pointing import Pointing
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
-
-if TYPE_CHECKING:
-    from xsifter._cameras import Camera
 
 
 @dataclass(frozen=True)

@@ -87,11 +87,8 @@ def filter_light_curve(
     array([300])
     """
     counts, template = np.asarray(counts, float), np.asarray(template, float)
-    if (
-        counts.ndim != 1
-        or not counts.size
-        or not np.all(np.isfinite(counts) & (counts >= 0) & (counts == np.rint(counts)))
-    ):
+    is_count = np.isfinite(counts) & (counts >= 0) & (counts == np.rint(counts))
+    if counts.ndim != 1 or not counts.size or not is_count.all():
         raise InputError("counts must be one row of whole numbers of photons, from 0 up; do not give rates")
     if template.ndim != 1 or not (np.all(np.isfinite(template) & (template >= 0)) and template.any()):
         raise InputError("template must be one row of finite numbers from 0 up, not all of them 0")

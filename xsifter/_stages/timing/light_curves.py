@@ -272,9 +272,8 @@ def fold_curve(
     steps, size = np.zeros(rows * (phases + 1)), rows * (phases + 1)
     for end, change in ((slice(None, -1), rate), (slice(1, None), -rate)):
         index = row * (phases + 1) + cell[end]
-        steps += np.bincount(index, change * (1 - part[end]), size) + np.bincount(
-            index + 1, change * part[end], size
-        )
+        earlier = np.bincount(index, change * (1 - part[end]), size)
+        steps += earlier + np.bincount(index + 1, change * part[end], size)
     folded = np.cumsum(steps.reshape(rows, -1)[:, :-1], axis=1)
     return np.maximum(folded + np.bincount(row, rate * np.diff(whole), rows)[:, None], 0) / phases
 
@@ -341,9 +340,8 @@ def spectrum(
         scale = loss_correction * sums / np.where(squares > 0, squares, 1)
         scaled, background = scale[channel] * weight, scale * (sums - squares)
         counts += np.bincount(where, minlength=bins + 2)[1:-1]
-        net += np.bincount(where, scaled, bins + 2)[1:-1] - background @ _background_shapes(
-            event_list.visit, key
-        )
+        from_background = background @ _background_shapes(event_list.visit, key)
+        net += np.bincount(where, scaled, bins + 2)[1:-1] - from_background
         variance += np.bincount(where, scaled**2, bins + 2)[1:-1]
     return counts.astype(np.int64), net, np.sqrt(np.where(counts > 0, variance, 1))
 
@@ -404,9 +402,8 @@ def folded(event_lists: Sequence[SourceEventList], period: float, bins: int) -> 
     """Return the light curve folded at a barycentric period. Phase 0 is the start of the first visit."""
     epoch, parts = float(event_lists[0].at_barycentre(event_lists[0].visit.start)), []
     for event_list in event_lists:
-        where = ((event_list.at_barycentre(event_list.time) - epoch) * (bins / period)).astype(
-            np.int64
-        ) % bins
+        since_epoch = event_list.at_barycentre(event_list.time) - epoch
+        where = (since_epoch * (bins / period)).astype(np.int64) % bins
         live, steady = (
             fold_curve(event_list.for_folding(curve), 1 / period, epoch, bins)[0]
             for curve in (event_list.live(), event_list.steady())

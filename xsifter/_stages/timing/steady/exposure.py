@@ -128,12 +128,8 @@ class ExposureTimeline:
             zip(pixels.min(axis=2).tolist(), pixels.max(axis=2).tolist(), strict=True)
         ):
             motion = self._motions[n]
-            left, bottom, right, top = (
-                low[0] - motion.reach,
-                low[1] - motion.reach,
-                high[0] + motion.reach,
-                high[1] + motion.reach,
-            )
+            left, bottom = low[0] - motion.reach, low[1] - motion.reach
+            right, top = high[0] + motion.reach, high[1] + motion.reach
             pixels_below = motion.live[max(bottom, 0) : max(top + 1, 0), max(left, 0) : max(right + 1, 0)]
             if pixels_below.any():
                 touched.append(n)

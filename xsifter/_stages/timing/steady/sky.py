@@ -102,9 +102,8 @@ def measure_flaring(
         # A prior of ten events at the mean response stabilises a chip that saw little of the flares.
         expected = quiet * (seconds @ height)
         response = np.maximum(during[n] - quiet * seconds[height > 0].sum() + 10, 0) / (expected + 10)
-        mean = (model.maps.diffuse[:, *part.box] * part.seconds).sum(axis=(1, 2)) / max(
-            part.seconds.sum(), 1e-9
-        )
+        weighted_sum = (model.maps.diffuse[:, *part.box] * part.seconds).sum(axis=(1, 2))
+        mean = weighted_sum / max(part.seconds.sum(), 1e-9)
         density[n] = response * mean / (1 + response * kept_height)
     density[-1] = density[[chip.ccd for chip in chips]].mean(axis=0)
     return BackgroundRise(edges, height, density, kept_height)
@@ -123,10 +122,8 @@ def _heights(counts: FloatArray, leak: FloatArray) -> FloatArray:
     quiet, height, run = max(level / size, 1.0), np.zeros(len(counts)), 1
     while run <= min(MAX_RUN_BINS, len(counts) / 2):
         unassigned, window = height == 0, np.ones(run | 1)
-        observed, expected = (
-            np.convolve(counts * unassigned, window, "same"),
-            np.convolve(unassigned * (quiet + leak), window, "same"),
-        )
+        observed = np.convolve(counts * unassigned, window, "same")
+        expected = np.convolve(unassigned * (quiet + leak), window, "same")
         raised = unassigned & (excess_sigma(observed, expected) > RISE_SIGMA)
         height[raised] = (observed - expected)[raised] / (
             quiet * np.convolve(unassigned, window, "same")[raised]
@@ -157,9 +154,8 @@ class SteadySky:
         diffuse, from_sources = self._at_events()
         cut = np.empty((0, 2)) if cut is None else cut
         # Background flares are measured over all the time, since a cut interval would look like a low rate.
-        self.source_probability = source_probability = from_sources / np.maximum(
-            from_sources + diffuse, MIN_DENSITY
-        )
+        source_probability = from_sources / np.maximum(from_sources + diffuse, MIN_DENSITY)
+        self.source_probability = source_probability
         """The probability that each event comes from a source, not from the background."""
         self.flaring = measure_flaring(
             field, model, usable | intervals.contains(cut, self.time), source_probability

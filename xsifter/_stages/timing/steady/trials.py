@@ -108,15 +108,13 @@ class TransientTrials:
 
     def at_undetected_sources(self, duration: Values, snr_squared: Values) -> Any:
         """Return the log trials at the steady sources that are too faint for the summed image."""
-        return math.log(SOURCE_TRIALS_FACTOR * (self.sources + EXTRA_UNDETECTED_SOURCES)) + self.in_time(
-            duration, snr_squared
-        )
+        in_space = math.log(SOURCE_TRIALS_FACTOR * (self.sources + EXTRA_UNDETECTED_SOURCES))
+        return in_space + self.in_time(duration, snr_squared)
 
     def in_field(self, duration: Values, snr_squared: Values, psf_area: Values) -> Any:
         """Return the log trials over the whole field, for a PSF of this noise-equivalent area."""
-        return np.log(FIELD_TRIALS_FACTOR * (1 + snr_squared * self.area / psf_area)) + self.in_time(
-            duration, snr_squared
-        )
+        in_space = np.log(FIELD_TRIALS_FACTOR * (1 + snr_squared * self.area / psf_area))
+        return in_space + self.in_time(duration, snr_squared)
 
 
 LOG_NOMINAL_GRID = np.arange(-9.0, 8.0, 2.0)  # ln(nominal false alarms) at which the ratio is computed
@@ -226,9 +224,8 @@ def _false_alarm_ratio(
     doublings = np.minimum(np.diff(np.log(trials.durations)) / np.log(INDEPENDENT_DURATION_RATIO), 1)
     more = np.maximum(np.diff(threshold_count), 0)
     distinct = more * doublings / np.hypot(more, doublings)
-    return (ratio.max(axis=-1) + np.sum(ratio[..., 1:] * distinct, axis=-1)).mean(
-        axis=-1
-    ) / trials.independent_durations
+    effective = ratio.max(axis=-1) + np.sum(ratio[..., 1:] * distinct, axis=-1)
+    return effective.mean(axis=-1) / trials.independent_durations
 
 
 def _background(sky: SteadySky, cell: tuple[np.ndarray, ...], stamp: np.ndarray) -> FloatArray:

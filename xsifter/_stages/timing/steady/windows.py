@@ -142,13 +142,8 @@ class SourceRegion:
         radius: float | None = None,
         spectrum: FloatArray | None = None,
     ) -> None:
-        self.sky, self.lib_x, self.lib_y, self.source, self.artefact_events = (
-            sky,
-            lib_x,
-            lib_y,
-            source,
-            artefact_events,
-        )
+        self.sky, self.lib_x, self.lib_y = sky, lib_x, lib_y
+        self.source, self.artefact_events = source, artefact_events
         self.stamp = int(sky.model.sources.stamp[source]) if source >= 0 else sky.stamp(lib_x, lib_y)
         self.radius = radius or sky.radius(self.stamp)
         self.events = events = self.photons_among(sky.index.near(lib_x, lib_y, self.radius))
@@ -396,10 +391,8 @@ class SourceRegion:
         steady = quiet * seconds + flare * flared
         at_photons = self.others[inside] * seconds + sky.flare_density[self.events[inside]] * flared
         if contamination is not None:
-            steady, at_photons = (
-                steady + contamination(points),
-                at_photons + contamination(self.points)[inside],
-            )
+            steady = steady + contamination(points)
+            at_photons = at_photons + contamination(self.points)[inside]
         signal = psf * self.spectrum[points.channel]
         flux = tuned_counts(np.average(steady, weights=psf) * len(self.spectrum) * self.psf_area)
         kernel = np.log1p(flux * signal / steady)

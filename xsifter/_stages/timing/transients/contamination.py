@@ -107,10 +107,8 @@ def shared_rise_fraction(
     events = events[sky.usable[events] & (sky.field.events.ccd[events] == ccd)]
     events = events[sky.source_probability[events] < MAX_SOURCE_PROBABILITY]
     for other in (region, *others):
-        if (
-            math.hypot(other.lib_x - region.lib_x, other.lib_y - region.lib_y)
-            < region.radius + SURROUNDING_WIDTHS[-1] + other.radius
-        ):
+        apart = math.hypot(other.lib_x - region.lib_x, other.lib_y - region.lib_y)
+        if apart < region.radius + SURROUNDING_WIDTHS[-1] + other.radius:
             events = events[
                 np.hypot(sky.field.lib_x[events] - other.lib_x, sky.field.lib_y[events] - other.lib_y)
                 > other.radius

@@ -64,9 +64,8 @@ def screen(
             durations.append(duration)
     sizes = np.rint(np.log(stamps.r50) / math.log(SIZE_STEP)).astype(int)
     of_block = np.where(stamps.of_block >= 0, sizes[stamps.of_block], sizes.min() - 1)
-    block = (sky.field.lib_y / BLOCK).astype(np.int32) * of_block.shape[1] + (sky.field.lib_x / BLOCK).astype(
-        np.int32
-    )
+    block = (sky.field.lib_y / BLOCK).astype(np.int32) * of_block.shape[1]
+    block += (sky.field.lib_x / BLOCK).astype(np.int32)
     # The steady density at each event, per second of good time, divided by the source spectrum there: the
     # density that a source would need in order to double it.
     rate = sky.rate * sky.timeline.live_fraction / sky.field.spectrum[sky.channel]
@@ -89,9 +88,8 @@ def screen(
     lib_x, lib_y, start, length, _ = found[distinct].T
     start, new = start - sky.timeline.frame_time / 2, np.ones(len(lib_x), bool)
     for region, window in known:
-        close = (lib_x - region.lib_x) ** 2 + (lib_y - region.lib_y) ** 2 < (
-            KNOWN_RADII * stamps.r50[region.stamp]
-        ) ** 2
+        square_distance = (lib_x - region.lib_x) ** 2 + (lib_y - region.lib_y) ** 2
+        close = square_distance < (KNOWN_RADII * stamps.r50[region.stamp]) ** 2
         new &= ~(close & (start < window.stop) & (start + length > window.start))
     bright = [region for region, _ in known if len(region.time) > BRIGHT_TRANSIENT_COUNTS]
     seeds = [

@@ -165,9 +165,8 @@ class TransientSearch:
         if min_fraction is None:
             return False
         test = region.test_steadiness(window, min_fraction=min_fraction)
-        return test.log_p_value + self.trials.at_sources(window.duration, test.snr_squared) > math.log(
-            self.max_false_alarms
-        )
+        log_trials = self.trials.at_sources(window.duration, test.snr_squared)
+        return test.log_p_value + log_trials > math.log(self.max_false_alarms)
 
     def artefact_transients(self, artefacts: Artefacts) -> Iterator[Transient]:
         """Yield the afterglows and hot pixels that would have passed as transients, with their flags."""
@@ -259,9 +258,8 @@ class TransientSearch:
         if len(region.time) < MIN_PHOTONS:
             return None
         timing = region.test_steadiness(window, contamination=contamination)
-        from_sources = timing.log_p_value + self.trials.at_undetected_sources(
-            window.duration, timing.snr_squared
-        )
+        undetected_trials = self.trials.at_undetected_sources(window.duration, timing.snr_squared)
+        from_sources = timing.log_p_value + undetected_trials
         if from_sources > math.log(self.max_false_alarms):
             return None
         brightness = region.test_excess(window, contamination)

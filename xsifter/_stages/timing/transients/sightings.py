@@ -49,10 +49,8 @@ class TimeSelection(NamedTuple):
         events = np.concatenate([sky.index.near(region.lib_x, region.lib_y, reach, *span) for span in times])
         for one in varying:
             rate[one.region.source] = one.mean_rate(times) * one.region.spectrum
-        fraction, cell = (
-            region.fraction(times),
-            field.frame.cell_of(np.array(region.lib_x), np.array(region.lib_y)),
-        )
+        fraction = region.fraction(times)
+        cell = field.frame.cell_of(np.array(region.lib_x), np.array(region.lib_y))
         flared = np.diff(np.interp(times, curves.knots, curves.flare)).sum() * sky.flare_seconds
         diffuse, flare = sky.model.maps.diffuse[:, *cell], sky.flaring.density[field.exposure.ccd[cell]]
         background = sky.flaring.quiet(diffuse, flare) + flare * flared / (fraction * sky.live_seconds)
@@ -134,9 +132,8 @@ def sighting_of(
         own = counts * contrast / (1 + counts * contrast) > OWN_PHOTON_PROBABILITY
         radius = max(radius, 1.01 * float(distance[own].max(initial=0)))
     centre = np.array([region.lib_x]), np.array([region.lib_y])
-    expected = apertures(data_set, *centre, np.array([[radius]]), np.array([r50 / 2]), np.array([row]))[
-        0, 1, 0
-    ]
+    in_aperture = apertures(data_set, *centre, np.array([[radius]]), np.array([r50 / 2]), np.array([row]))
+    expected = in_aperture[0, 1, 0]
     return Sighting(
         data_set=0,
         lib_x=float(sky.places.lib_x[row]),

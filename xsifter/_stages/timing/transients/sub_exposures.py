@@ -114,10 +114,8 @@ def _measure(
         if row >= 0
     }
     new = [k for k, (detection, _) in enumerate(found) if detection.region.source not in errors]
-    wider, rows = (
-        with_rows_at(sky, [found[k][0].region for k in new]),
-        {k: n for n, k in enumerate(new, len(sky))},
-    )
+    wider = with_rows_at(sky, [found[k][0].region for k in new])
+    rows = {k: n for n, k in enumerate(new, len(sky))}
     sightings = []
 
     def cut(k: int) -> Cutouts:
@@ -217,9 +215,8 @@ class _SubExposureSearch:
                 self.number(region.time), return_inverse=True, return_counts=True
             )
             flux = tuned_counts(np.median(others) * region.psf_area if len(others) else 0.0)
-            gains = np.bincount(which, np.log1p(flux * region.signal / others), len(numbers)) - np.minimum(
-                flux, counts
-            )
+            gains = np.bincount(which, np.log1p(flux * region.signal / others), len(numbers))
+            gains = gains - np.minimum(flux, counts)
             for number in numbers[
                 (gains > -self._log_p_threshold(1, region.psf_area) - LIKELIHOOD_RATIO_MARGIN) & (counts > 1)
             ]:

@@ -80,10 +80,8 @@ def transient_tables(
             values[f"UTC_{name}"][own] = utc_strings(values[f"T_{name}"][own], header)
     columns, in_stack = TRANSIENT_COLUMNS, quiet is not None
     if quiet is not None:
-        columns, values = (
-            columns | QUIESCENCE_COLUMNS,
-            values | dict(zip(QUIESCENCE_COLUMNS, quiet.T, strict=True)),
-        )
+        columns = columns | QUIESCENCE_COLUMNS
+        values = values | dict(zip(QUIESCENCE_COLUMNS, quiet.T, strict=True))
     table = _labelled_table(sky, columns, values, data_set if in_stack else None)
     table.meta.update({"CONFLEV": CONFIDENCE} if in_stack else {})
 
@@ -169,10 +167,8 @@ def _shared_values(
             found["stop"][own, None] > field.cut[:, 0]
         )
         flags[own] |= placement.flags | in_flare.any(axis=1) * int(Flag.BACKGROUND_FLARE)
-        off_axis[own], ccd[own] = (
-            field.frame.pointing.off_axis(*field.frame.to_sky(lib_x, lib_y)),
-            placement.ccd,
-        )
+        off_axis[own] = field.frame.pointing.off_axis(*field.frame.to_sky(lib_x, lib_y))
+        ccd[own] = placement.ccd
     floor = np.array([one.field.observation.camera.astrometric_floor for one in sky.data_sets])
     radius = np.hypot(found["error"] * sky.frame.arcsec, floor[found["data_set"].astype(int)])
     return {
@@ -210,10 +206,8 @@ def _pulse_values(found: Sequence[MeasuredTransient]) -> dict[str, FloatArray]:
         # What the error of the flux has beyond that of the counts is the error of the spectrum.
         of_flux = (whole.flux_high - whole.flux_low) / (2 * whole.flux)
         of_counts = (whole.counts_high - whole.counts_low) / (2 * whole.counts)
-        per_count, spread = (
-            whole.flux * whole.seconds / whole.counts,
-            np.sqrt(np.maximum(of_flux**2 - of_counts**2, 0)),
-        )
+        per_count = whole.flux * whole.seconds / whole.counts
+        spread = np.sqrt(np.maximum(of_flux**2 - of_counts**2, 0))
         for name, basis, factor in (
             ("FLUENCE", "TOTAL_COUNTS", pulse.correction),
             ("PEAK_FLUX", "PEAK_RATE", 1),

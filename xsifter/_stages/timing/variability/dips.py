@@ -62,10 +62,8 @@ def find_dip(event_list: SourceEventList, limit: float) -> Dip | None:
         return None
     time, steady, half = event_list.source_times, event_list.steady(), event_list.visit.frame_time / 2
     certain = _exposure_lower_bound(event_list, steady)
-    starts, stops = (
-        np.concatenate([steady.time[:1], time + half]),
-        np.concatenate([time - half, steady.time[-1:]]),
-    )
+    starts = np.concatenate([steady.time[:1], time + half])
+    stops = np.concatenate([time - half, steady.time[-1:]])
     opens, closes = certain.at(starts), certain.at(stops)
     if event_list.visit.dither is not None and not event_list.visit.dither.known:
         closes -= (

@@ -124,10 +124,8 @@ def _without_times(event_list: SourceEventList, cut: FloatArray) -> SourceEventL
     middle = (edges[1:] + edges[:-1]) / 2
     level = event_list.level[np.clip(np.searchsorted(live.time, middle) - 1, 0, len(event_list.level) - 1)]
     level[np.searchsorted(cut, middle) % 2 == 1] = 0
-    kept, fraction_left = (
-        np.searchsorted(cut, event_list.time) % 2 == 0,
-        1 - float(np.diff(live.at(cut))[::2].sum()),
-    )
+    kept = np.searchsorted(cut, event_list.time) % 2 == 0
+    fraction_left = 1 - float(np.diff(live.at(cut))[::2].sum())
     return replace(
         event_list,
         time=event_list.time[kept],
@@ -186,9 +184,8 @@ class FieldSample:
         self, event_lists: Sequence[SourceEventList], template: FloatArray, frequency: float, epoch: float
     ) -> float:
         """Return the mean of a pulse `template` at the other sources' photons, or 0 if insignificant."""
-        if sum(len(self._samples.get(one.visit, ())) for one in event_lists) <= MIN_SOURCES * len(
-            event_lists
-        ):
+        sampled = sum(len(self._samples.get(one.visit, ())) for one in event_lists)
+        if sampled <= MIN_SOURCES * len(event_lists):
             return 0.0
         # Every photon gets this source's light travel time, since a signal of the camera has none of its own.
         of_all = np.concatenate(

@@ -70,10 +70,8 @@ def frequency_band(event_lists: Sequence[SourceEventList]) -> FrequencyBand | No
     if highest < 2 * MIN_CYCLES / span:
         return None
     start -= (start - float(event_lists[k].at_barycentre(slowest.frame_phase)) + frame / 2) % frame
-    weights, middles = (
-        np.array([one.effective_counts for one in event_lists]) / effective_counts,
-        ends.mean(1),
-    )
+    weights = np.array([one.effective_counts for one in event_lists]) / effective_counts
+    middles = ends.mean(1)
     spread = math.sqrt(weights @ ((middles - weights @ middles) ** 2 + lengths**2 / 12))
     harmonics = 1 << int(math.log2(min(max(effective_counts / PHOTONS_PER_HARMONIC, 1), MAX_HARMONICS)))
     bins = int((stop - start) / step) + 1

@@ -122,9 +122,8 @@ def _group_visits(visits: Iterable[VisitTiming]) -> dict[VisitTiming, int]:
 
     def sparseness(group: Sequence[VisitTiming]) -> float:
         """Return a group's time span divided by the summed lengths of its visits."""
-        return (max(visit.stop for visit in group) - group[0].start) / sum(
-            visit.stop - visit.start for visit in group
-        )
+        span = max(visit.stop for visit in group) - group[0].start
+        return span / sum(visit.stop - visit.start for visit in group)
 
     while len(groups) > 1:
         least, k = min((sparseness(groups[k] + groups[k + 1]), k) for k in range(len(groups) - 1))
@@ -170,9 +169,8 @@ def _search_source(
         period = find_period(group, band, period_limit, field_sample)
         if period.log_p_value < period_limit:
             per_photon = period.log_p_value / sum(event_list.effective_counts for event_list in group)
-            if (
-                cleared := [without_dead_columns(one, per_photon * one.effective_counts) for one in group]
-            ) != group:
+            cleared = [without_dead_columns(one, per_photon * one.effective_counts) for one in group]
+            if cleared != group:
                 period = (
                     find_period(cleared, band, period_limit, field_sample)
                     if frequency_band(cleared)
