@@ -39,7 +39,7 @@ ALIASES = {
     "minor_95": ["errellipser1|r1"],
     "major": ["(?:coo)?err(?:or)?maj(?:or)?"],
     "minor": ["(?:coo)?err(?:or)?min(?:or)?"],
-    "radial_error": ["(?:sc)?poserr|radecerr|epos"],
+    "radial_error": ["poserrstat", "(?:sc)?poserr|radecerr|epos"],
     "axis_error": [rf"(?:pos(?:ition)?{_ERROR}|errpos|err|error){_ERROR_UNIT}"],
     "pm_ra": ["(?:pm|mu)(?:ra|alpha)(?:cosdec?|star)?(?:masyr)?"],
     "pm_dec": ["(?:pm|mu)(?:dec?|delta)(?:masyr)?"],

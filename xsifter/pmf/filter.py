@@ -5,8 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xsifter._plumbing.arrays import FloatArray, IntArray
-from xsifter._plumbing.jit import jit
+from xsifter._plumbing.arrays import FloatArray
 
 _NO_FLUX = 1e-9  # Counts.
 
@@ -74,30 +73,3 @@ def excess_sigma(counts: FloatArray, expected: FloatArray) -> FloatArray:
     observed, expected = np.maximum(counts, 1e-12), np.maximum(expected, 1e-12)
     deviance = 2 * (observed * np.log(observed / expected) - (observed - expected))
     return np.copysign(np.sqrt(np.maximum(deviance, 0)), observed - expected)
-
-
-@jit
-def maximum_likelihood_fluxes(
-    group: IntArray, observed: FloatArray, contrast: FloatArray, expected: FloatArray
-) -> FloatArray:
-    """Return each group's maximum-likelihood flux F ≥ 0.
-
-    It maximises ``sum(observed * ln(1 + F * contrast)) - F * expected``. `group`, `observed` and `contrast`
-    have an entry for each photon or pixel: its group, its counts, and the density of a source of unit flux
-    over that of the background. `expected` is each group's counts for unit flux.
-    """
-    flux, first, second = np.zeros(len(expected)), np.empty(len(expected)), np.empty(len(expected))
-    for _ in range(50):
-        first[:], second[:], converged = 0.0, 0.0, True
-        for k in range(len(group)):
-            weight = contrast[k] / (1 + flux[group[k]] * contrast[k])
-            first[group[k]] += observed[k] * weight
-            second[group[k]] += observed[k] * weight**2
-        for g in range(len(flux)):
-            if first[g] > expected[g] * (1 + 1e-4) > 0:
-                # Newton's method on 1 / first, which is nearly linear and is approached from below.
-                flux[g] += (first[g] / expected[g] - 1) * first[g] / second[g]
-                converged = False
-        if converged:
-            break
-    return flux

@@ -151,7 +151,7 @@ def test_our_own_tables_are_lists_in_every_format(field, tmp_path):
         for path in paths:
             catalogue = Catalogue.read(path)
             assert sorted(catalogue.columns["dec"]) == pytest.approx(sorted(rows["DEC"]), abs=1e-9), path
-            # POS_ERR is a 95% radius, which is 2.45 standard errors.
+            # POS_ERR_STAT is a 95% radius, which is 2.45 standard errors.
             error = np.median(catalogue.columns["error"])
-            assert error == pytest.approx(np.median(rows["POS_ERR"]) / 2.45, rel=0.15), path
+            assert error == pytest.approx(np.median(rows["POS_ERR_STAT"]) / 2.45, rel=0.15), path
             assert catalogue.names([0, 1]) == ["1", "2"] and not catalogue.notes, path

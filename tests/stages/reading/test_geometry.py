@@ -123,7 +123,8 @@ def test_listed_pixels_are_dead_only_if_lasting_and_empty(field, rebuild, tmp_pa
     listed.writeto(tmp_path / "a_bpix1.fits", overwrite=True)
     assert not read_observation(tmp_path).chips[1].bad.any()
     (tmp_path / "a_bpix1.fits").write_bytes(b"SIMPLE  =")
-    assert read_observation(tmp_path).warnings == ("a_bpix1.fits was not used: the file is truncated.",)
+    (warning,) = read_observation(tmp_path).warnings
+    assert warning.startswith("a_bpix1.fits was not used: the file is truncated")
 
 
 @pytest.mark.parametrize(("delay", "drop"), [(0, []), (0, ["chipx", "chipy", "detx", "dety"]), (40, [])])

@@ -30,7 +30,7 @@ from xsifter._stages.modelling.background import source_density_maps
 from xsifter._stages.modelling.model import Model, add_source, cell_at, densities
 from xsifter._stages.modelling.sky import DataSetModel
 from xsifter._stages.reading.arf_and_template import read_template
-from xsifter.pmf.filter import maximum_likelihood_fluxes
+from xsifter.pmf.flux import maximum_likelihood_fluxes
 
 TEMPLATE_RADII = 3.0  # half-light radii out to which a template is used
 

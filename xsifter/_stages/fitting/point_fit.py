@@ -21,7 +21,7 @@ from xsifter._stages.modelling.model import PROFILE_STEPS, cell_at, densities, s
 from xsifter._stages.modelling.sky import DataSetView, DataSetViews, Sky, SourcePositions, move_source
 from xsifter._stages.modelling.spectra import FALSE_ALARM_SHARES, diffuse_shape
 from xsifter._stages.modelling.stack_frame import jacobian_at
-from xsifter.pmf.filter import maximum_likelihood_fluxes
+from xsifter.pmf.flux import maximum_likelihood_fluxes
 
 
 class FitData(NamedTuple):

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 JOINT_LABEL = "all"
 POSITION_ERRORS = 1.5  # in 95% radii: a position within so many of a source's is that source too
+SAME_POSITION = 0.1  # working pixels: a source's own position, as rounded in a list
 NEIGHBOUR_RADII = 3.0  # in `same_source_radius`: a source within so many of a position is its neighbour
 
 
@@ -66,15 +67,14 @@ def limit_table(
     measured = [select(join(part), order) for part in parts]
 
     circles = np.zeros((len(sky.data_sets), len(ra), 2))
-    for circle, one, own in zip(circles, sky.data_sets, free.sky.data_sets, strict=True):
-        circle[~is_free] = _circles(one, on.lib_x, on.lib_y, on.row)
-        circle[is_free] = _circles(own, lib_x[is_free], lib_y[is_free], free.skip)
+    for circle, data_set, with_free in zip(circles, sky.data_sets, free.sky.data_sets, strict=True):
+        circle[~is_free] = _circles(data_set, on.lib_x, on.lib_y, on.row)
+        circle[is_free] = _circles(with_free, lib_x[is_free], lib_y[is_free], free.skip)
     # An extended source is part of the sky's background, but not of that in its own cut-outs.
     for n in np.unique(source[~is_free][on.extended >= 0]):
-        for one in (cutout.data_set for cutout in extended[listed.extended[n]].region.cutouts):
-            circles[sky.number_of(one), source == n] = _circles(
-                one, listed.lib_x[[n]], listed.lib_y[[n]], listed.row[[n]]
-            )
+        centre = listed.lib_x[[n]], listed.lib_y[[n]], listed.row[[n]]
+        for cutout in extended[listed.extended[n]].region.cutouts:
+            circles[sky.number_of(cutout.data_set), source == n] = _circles(cutout.data_set, *centre)
     circles *= np.isfinite([forced.measurement.seconds for forced in measured[1:] or measured])[:, :, None]
     pointings = [data_set.field.frame.pointing for data_set in sky.data_sets]
     off_axis = [one.off_axis(*one.world_to_sky(ra, dec)) for one in pointings]
@@ -98,7 +98,7 @@ def limit_table(
 
     rows = []
     for forced, circle, angle in zip(
-        measured, [sum(circles), *circles], [np.min(off_axis, 0), *off_axis], strict=False
+        measured, [circles.sum(axis=0), *circles], [np.min(off_axis, 0), *off_axis], strict=False
     ):
         covered = np.isfinite(forced.measurement.seconds)
         counts, background = np.where(covered[:, None], circle, np.nan).T
@@ -126,7 +126,8 @@ def _listed_at(
     source = nearest(lib_x, lib_y, listed.lib_x, listed.lib_y, reach)
     # A position in a hole that was cut from the sky is not the source that the hole's rim may show.
     covered = np.any([one.field.covers(*one.from_stack(lib_x, lib_y)) for one in sky.data_sets], axis=0)
-    source = np.where(covered, source, nearest(lib_x, lib_y, listed.lib_x, listed.lib_y, error * (rows >= 0)))
+    exactly = nearest(lib_x, lib_y, listed.lib_x, listed.lib_y, SAME_POSITION * (rows >= 0))
+    source = np.where(covered, source, exactly)
     beside = nearest(
         lib_x, lib_y, listed.lib_x, listed.lib_y, NEIGHBOUR_RADII * reach + 2 * listed.extent[:, 0]
     )

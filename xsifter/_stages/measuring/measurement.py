@@ -8,7 +8,6 @@ flux band are the signal, so a band without photons has a flux of 0.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import NamedTuple
@@ -16,17 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray, IntArray, Record, join, select
-from xsifter._plumbing.jit import jit
 from xsifter._plumbing.threads import chunks, thread_map
 from xsifter._stages.measuring.cutouts import Cutouts, cut_out, totals
 from xsifter._stages.measuring.spectrum_fit import fit_spectra
 from xsifter._stages.modelling.sky import Sky
-from xsifter.pmf.filter import maximum_likelihood_fluxes
+from xsifter.pmf.flux import maximum_likelihood_fluxes, posterior_ends
 
 CONFIDENCE = 0.9
 """Of upper limits, unless another is asked for."""
-ONE_SIGMA = 0.6827
-GRID = 64  # points at which a posterior is taken
 MOST_TARGETS, MOST_PARTS = 256, 8000  # that are measured at once, which bounds the memory
 CERTAIN = 4.0  # errors above zero, from which the likeliest counts have no bias
 
@@ -267,7 +263,7 @@ def _estimate(
     best, error, systematic = _likeliest(cutouts, group, groups, signal, known)
     cells = np.nonzero(cutouts.observed)
     order = np.argsort(group[cells[0]], kind="stable")
-    low, high, median, upper = _posterior_ends(
+    low, high, median, upper = posterior_ends(
         np.searchsorted(group[cells[0]][order], np.arange(groups + 1)),
         cutouts.observed[cells][order],
         (signal[cells] / (cutouts.others + known)[cells])[order],
@@ -282,71 +278,3 @@ def _estimate(
         best + np.hypot(high - best, systematic),
         np.maximum(median + np.hypot(upper - median, NormalDist().inv_cdf(confidence) * systematic), best),
     )
-
-
-@jit
-def _posterior_ends(
-    first: IntArray,
-    observed: FloatArray,
-    contrast: FloatArray,
-    expected: FloatArray,
-    best: FloatArray,
-    confidence: float,
-) -> FloatArray:
-    """Return four rows: the ends of each group's shortest 68% interval, its median and its upper limit.
-
-    The prior is flat for F ≥ 0, as in Kraft, Burrows and Nousek (1991). Group ``g`` has the cells from
-    ``first[g]`` to ``first[g + 1]``; the other arguments are as for `maximum_likelihood_fluxes`.
-    """
-    ends, density, depth = np.zeros((4, len(best))), np.empty(GRID), 7 - math.log(1 - confidence)
-    for g in range(len(best)):
-        if expected[g] <= 0:
-            continue
-        counts, ratio = observed[first[g] : first[g + 1]], contrast[first[g] : first[g + 1]]
-        peak = _log_likelihood(counts, ratio, expected[g], best[g])
-        reach = (1 + math.sqrt(best[g] * expected[g])) / expected[g]
-        while peak - _log_likelihood(counts, ratio, expected[g], best[g] + reach) < depth:
-            reach *= 1.4
-        start, total = max(best[g] - reach, 0.0), 0.0  # The posterior falls faster below its peak than above.
-        step = (best[g] + reach - start) / (GRID - 1)
-        for k in range(GRID):
-            density[k] = math.exp(_log_likelihood(counts, ratio, expected[g], start + k * step) - peak)
-            total += (density[k - 1] + density[k]) / 2 if k else 0.0
-        below = 0.0
-        for k in range(GRID - 1):
-            mass = (density[k] + density[k + 1]) / (2 * total)
-            for row, wanted in ((2, 0.5), (3, confidence)):
-                if below < wanted <= below + mass:
-                    ends[row, g] = start + step * (k + (wanted - below) / mass)
-            below += mass
-        low, high = _shortest_interval(density, ONE_SIGMA * total)
-        ends[0, g], ends[1, g] = min(start + step * low, best[g]), max(start + step * high, best[g])
-    return ends
-
-
-@jit
-def _log_likelihood(observed: FloatArray, contrast: FloatArray, expected: float, factor: float) -> float:
-    value = -factor * expected
-    for k in range(len(observed)):
-        value += observed[k] * math.log1p(factor * contrast[k])
-    return value
-
-
-@jit
-def _shortest_interval(density: FloatArray, wanted: float) -> tuple[float, float]:
-    """Return the indices between which a density with one peak, of at most 1, has the `wanted` integral.
-
-    The density is the same at both, unless the interval starts at 0. That level is found by bisection.
-    """
-    lowest, highest, start, stop = 0.0, 1.0, 0.0, 0.0
-    for _ in range(16):
-        level, mass, start = (lowest + highest) / 2, 0.0, float(len(density))
-        for k in range(len(density) - 1):
-            left, right = density[k], density[k + 1]
-            if max(left, right) > level:
-                begin = (level - left) / (right - left) if left < level else 0.0
-                end = (level - left) / (right - left) if right < level else 1.0
-                mass += (end - begin) * (max(left, level) + max(right, level)) / 2
-                start, stop = min(start, k + begin), k + end
-        lowest, highest = (level, highest) if mass > wanted else (lowest, level)
-    return start, stop

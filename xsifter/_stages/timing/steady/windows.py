@@ -22,7 +22,7 @@ from xsifter._stages.modelling.model import seconds_at_each
 from xsifter._stages.timing.steady.exposure import GAIN_ERROR
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.trials import TransientTrials, snr_squared, tuned_counts
-from xsifter.pmf.filter import maximum_likelihood_fluxes
+from xsifter.pmf.flux import maximum_likelihood_fluxes
 from xsifter.pmf.lattice import LEVELS, log_tail, log_tail_of_sigma
 
 # A higher score needs so many photons that the saddlepoint approximation is as accurate.
