@@ -120,6 +120,13 @@ def test_a_position_is_the_source_on_it_and_names_the_one_beside_it():
     assert far["COMPONENT"] == far["NEIGHBOUR"] == 0 and np.isnan(far["SOURCE_SEP"])
 
 
+def test_a_source_just_outside_the_cut_outs_has_an_epoch(tmp_path):
+    sources = [Source(counts=600, pixel=(4200.8, y)) for y in (4050, 4100, 4150)]
+    paths = [visit(n, sources, exposure=10_000).write(tmp_path / str(n)) for n in (1, 2)]
+    rows = xsifter.stack([f"{path}[x=4000:4200]" for path in paths], transients=False).sources
+    assert np.any(rows["X"] > 4200) and np.all(rows["EPOCHS"] > 0)
+
+
 def test_an_extended_source_is_not_its_own_background():
     place = position(1, -1)
     result = xsifter.detect(visit(8, [Source(counts=900, position=place, radius=5)]).hdus, transients=False)

@@ -69,12 +69,10 @@ def in_data_set(
     confidence: float,
     threads: int | None,
 ) -> Forced:
-    """Measure listed sources in data set `number` alone, if it covers their centres."""
+    """Measure in data set `number` alone the listed sources that it covers, or has a large share of."""
     data_set = sky.data_sets[number]
-    alone, covered = (
-        sky.only(data_set),
-        data_set.field.covers(*data_set.from_stack(listed.lib_x, listed.lib_y)),
-    )
+    alone, covered = sky.only(data_set), listed.share[:, number] > listed.share.max(axis=1) / 2
+    covered |= data_set.field.covers(*data_set.from_stack(listed.lib_x, listed.lib_y))
     listed = listed._replace(row=np.where(covered, listed.row, -1))
     measurement = remeasured(alone, listed, extended, confidence, threads)
     seen = np.isfinite(measurement.seconds)
