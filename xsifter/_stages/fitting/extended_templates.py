@@ -183,17 +183,21 @@ def filter_template(
     data_sets: Sequence[DataSetModel], template: Template, lib_x: float, lib_y: float
 ) -> Significance:
     """Return the matched filter's significance for a template at a position that all `data_sets` cover."""
-    tally = empty_histogram(SPECTRA + len(data_sets[0].stack_edges) - 1)
+    histogram = empty_histogram(SPECTRA + len(data_sets[0].stack_edges) - 1)
     for one in data_sets:
         _add_cells(
-            tally, one, template.in_frame_of(one), one.stamp_at(lib_x, lib_y), *one.from_stack(lib_x, lib_y)
+            histogram,
+            one,
+            template.in_frame_of(one),
+            one.stamp_at(lib_x, lib_y),
+            *one.from_stack(lib_x, lib_y),
         )
     psf_error = max(one.field.observation.camera.psf_error for one in data_sets)
-    return histogram_significance(tally, 0, 0.0, 1.0, float(psf_error))
+    return histogram_significance(histogram, 0, 0.0, 1.0, float(psf_error))
 
 
 def _add_cells(
-    tally: ContrastHistogram,
+    histogram: ContrastHistogram,
     data_set: DataSetModel,
     template: Template,
     stamp: int,
@@ -239,7 +243,7 @@ def _add_cells(
         np.arange(channels), data_set.stack_channel, source, np.ones(channels), np.ones(channels)
     )
     rough = float(np.hypot(BACKGROUND_ERROR, maps.roughness[cell]))
-    add_patch(tally, patch, shapes, maps.variance[:, *cell].astype(float), rough)
+    add_patch(histogram, patch, shapes, maps.variance[:, *cell].astype(float), rough)
 
 
 class Cutout(NamedTuple):

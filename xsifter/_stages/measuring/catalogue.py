@@ -28,30 +28,24 @@ ANY_VISIT = Flag.GRATING  # set if any visit has it, since that visit's counts a
 
 def measured_columns(measurement: Measurement) -> dict[str, FloatArray]:
     """Return the columns of a measurement, for the tables of sources, epochs and limits."""
-    seconds = measurement.seconds
-    return {
+    seconds, counts, flux = measurement.seconds, measurement.counts, measurement.flux
+    columns = {
         "EXPOSURE": seconds,
         "EFFECTIVE_EXPOSURE": measurement.area_time,
-        "NET_COUNTS": measurement.counts,
-        "NET_COUNTS_ERR": measurement.counts_error,
-        "NET_COUNTS_LO": measurement.counts_low,
-        "NET_COUNTS_HI": measurement.counts_high,
+        "NET_COUNTS_ERR": counts.error,
         "NET_COUNTS_SIGNED": measurement.signed_counts,
         "NET_COUNTS_CHANNEL": measurement.channel_counts,
         "NET_COUNTS_CHANNEL_ERR": np.sqrt(measurement.channel_variance),
-        "NET_RATE": measurement.counts / seconds,
-        "NET_RATE_ERR": measurement.counts_error / seconds,
-        "FLUX": measurement.flux,
-        "FLUX_LO": measurement.flux_low,
-        "FLUX_HI": measurement.flux_high,
+        "NET_RATE": counts.best / seconds,
+        "NET_RATE_ERR": counts.error / seconds,
         "PHOTON_FLUX": measurement.photon_flux,
-        "FLUX_MODEL": measurement.model_flux,
-        "FLUX_MODEL_LO": measurement.model_low,
-        "FLUX_MODEL_HI": measurement.model_high,
-        "UPPER_COUNTS": measurement.upper_counts,
-        "UPPER_RATE": measurement.upper_counts / seconds,
+        "UPPER_COUNTS": counts.upper,
+        "UPPER_RATE": counts.upper / seconds,
         "UPPER_FLUX": measurement.upper_flux,
     }
+    for name, own in (("NET_COUNTS", counts), ("FLUX", flux), ("FLUX_MODEL", measurement.model_flux)):
+        columns |= {name: own.best, f"{name}_LO": own.low, f"{name}_HI": own.high}
+    return columns
 
 
 def source_table(sky: Sky, rows: MeasuredSources) -> tuple[Table, IntArray]:
@@ -92,7 +86,7 @@ def source_table(sky: Sky, rows: MeasuredSources) -> tuple[Table, IntArray]:
         "EXTENT": rows.extent[:, 0] * frame.arcsec,
         "EXTENT_SIGMA": rows.extent[:, 1],
         "TEMPLATE": rows.template.astype("U8"),
-        "SRC_SIGNIFICANCE": measurement.counts / _gehrels(rows.background),
+        "SRC_SIGNIFICANCE": measurement.counts.best / _gehrels(rows.background),
         **_regions(frame, rows.moments),
     }
     columns = {name: np.array(values[name], order="C") for name in SOURCE_COLUMNS}

@@ -118,18 +118,11 @@ class Cutouts(NamedTuple):
 
 def totals(group: IntArray, values: FloatArray, groups: int) -> FloatArray:
     """Return the sums over each group of the rows of an array."""
-    sums = np.zeros((groups, *values.shape[1:]))
-    if values.size:
-        flat = np.ascontiguousarray(values, float).reshape(len(group), -1)
-        _add_rows(np.ascontiguousarray(group, np.int64), flat, sums.reshape(groups, -1))
-    return sums
-
-
-@jit
-def _add_rows(group: IntArray, values: FloatArray, sums: FloatArray) -> None:
-    for row in range(len(group)):
-        for column in range(values.shape[1]):
-            sums[group[row], column] += values[row, column]
+    columns = math.prod(values.shape[1:])
+    sums = np.bincount(
+        (group[:, None] * columns + np.arange(columns)).ravel(), values.ravel(), groups * columns
+    )
+    return sums.astype(float).reshape(groups, *values.shape[1:])
 
 
 def cut_out(sky: Sky, rows: IntArray, *, skip: IntArray | None = None, blur: float = 0.0) -> Cutouts:
@@ -170,7 +163,7 @@ def cut_out_extended(sky: Sky, sources: Sequence[ExtendedSource]) -> Cutouts:
     for target, source in enumerate(sources):
         for region, image in zip(source.region.cutouts, source.fit.convolved, strict=True):
             data_set, grid, photons = region.data_set, region.grid, region.photons
-            field, channels = data_set.field, len(data_set.field.spectrum)
+            field, model, channels = data_set.field, data_set.model, len(data_set.field.spectrum)
             if not any(one.field.events is field.events for one in sky.data_sets):
                 continue
             # The grid is coarser than a neighbour's image, so each photon gets a tiny pixel of its own.
@@ -179,10 +172,8 @@ def cut_out_extended(sky: Sky, sources: Sequence[ExtendedSource]) -> Cutouts:
             channel = np.repeat(np.arange(channels), len(x))
             pixels = Points(np.tile(x, channels), np.tile(y, channels), channel, area)
             lib_x, lib_y = data_set.from_stack(np.array([source.fit.lib_x]), np.array([source.fit.lib_y]))
-            maps = image.density(channel, pixels.lib_x - lib_x, pixels.lib_y - lib_y)
-            psf, diffuse, others = np.reshape(
-                [maps, *densities(data_set.model, pixels, -1)], (3, channels, -1)
-            )
+            own = image.density(channel, pixels.lib_x - lib_x, pixels.lib_y - lib_y)
+            psf, diffuse, others = np.reshape([own, *densities(model, pixels, -1)], (3, channels, -1))
             psf[:, (diffuse + others).min(axis=0) <= 0] = 0
             pixel, bins = np.arange(len(grid.weight), len(x)), region.bins.astype(np.int64)
             cells, means = _empty_cells(sky, 1)
@@ -220,9 +211,7 @@ def _parts(
     field, maps, spectra, (lib_x, lib_y, stamp) = data_set.field, data_set.model.maps, data_set.spectra, place
     cell, spare = field.frame.cell_of(lib_x, lib_y), cells.shape[2] - len(spectra.channel)
     level, bins = maps.diffuse[:, *cell].T.astype(float, order="C"), field.bins.edges
-    shapes = [
-        diffuse_shape(spectra, int(ccd), own) for ccd, own in zip(spectra.ccd[cell], level, strict=True)
-    ]
+    shapes = [diffuse_shape(spectra, int(ccd), level[k]) for k, ccd in enumerate(spectra.ccd[cell])]
     shares = np.ones(1), np.reshape(shapes, (-1, len(spectra.channel), 1)), _neighbours_shape(cells, spectra)
     for kind, share in zip((SIGNAL, DIFFUSE, NEIGHBOURS), shares, strict=True):
         cells[:, kind, : len(spectra.channel)] = cells[:, kind, spectra.channel] * share
@@ -233,19 +222,16 @@ def _parts(
     else:
         at_places = field.response.at(*field.frame.to_focal(lib_x, lib_y))
         response = band_response(at_places, np.pad(field.response.recorded(bins), [(0, 0), (0, spare)]))
-    channel = np.pad(
-        np.eye(len(sky.edges) - 1, dtype=bool)[data_set.stack_channel_of_bin], [(0, spare), (0, 0)]
-    )
+    channel = np.r_[data_set.stack_channel_of_bin, np.full(spare, -1)][:, None] == range(len(sky.edges) - 1)
     counting = np.sqrt(np.sum(maps.variance[:, *cell].T * level**2, axis=1)) / (level.sum(axis=1) + 1e-30)
     errors = np.broadcast_arrays(counting, maps.roughness[cell], field.observation.camera.psf_error, 0.0)
-    observed, signal, diffuse, neighbours = cells.swapaxes(0, 1)
     return Cutouts(
         target,
         np.full(len(target), sky.number_of(data_set)),
-        observed,
-        signal,
-        diffuse,
-        neighbours,
+        cells[:, OBSERVED],
+        cells[:, SIGNAL],
+        cells[:, DIFFUSE],
+        cells[:, NEIGHBOURS],
         np.tile(channel, (len(target), 1, 1)),
         response,
         seconds,
@@ -268,7 +254,7 @@ def _neighbours_shape(cells: FloatArray, spectra: Spectra) -> FloatArray:
 
 
 def live_times(data_set: DataSetModel, rows: IntArray) -> FloatArray:
-    """Return the live time at some rows of the sky, weighted by the PSF; 0 outside the data set."""
+    """Return the live time at some rows, weighted by the PSF; 0 outside the data set, and for row -1."""
     return _live_times(data_set.model, data_set.field.spectrum, np.asarray(rows, np.int64), 0.0, 0.0)
 
 
@@ -278,7 +264,7 @@ def _live_times(model: Model, spectrum: FloatArray, rows: IntArray, dx: float, d
     sources, psfs, seconds = model.sources, model.psfs, np.zeros(len(rows))
     for row, n in enumerate(rows):
         stamp, half, total = sources.stamp[n], psfs.model.shape[3] // 2, 0.0
-        if stamp < 0:
+        if n < 0 or stamp < 0:
             continue
         core, scale = psfs.core[stamp], psfs.scale[stamp]
         lib_x, lib_y = sources.lib_x[n] + dx * psfs.r50[stamp], sources.lib_y[n] + dy * psfs.r50[stamp]

@@ -9,18 +9,19 @@ for that source's spectrum.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import chdtrc, log_ndtr
 
 from xsifter._common.columns import CHANGE_COLUMNS, EPOCH_COLUMNS, VISIT_COLUMNS, build_table
 from xsifter._plumbing.arrays import FloatArray, IntArray, join, select
+from xsifter._plumbing.threads import thread_map
 from xsifter._stages.layout.exposure import LEAST_COVERAGE
 from xsifter._stages.measuring.catalogue import measured_columns
 from xsifter._stages.measuring.cutouts import Cutouts, cut_out, totals
 from xsifter._stages.measuring.forced import in_data_set
-from xsifter._stages.measuring.measurement import CONFIDENCE, in_chunks, likeliest_factors
+from xsifter._stages.measuring.measurement import CONFIDENCE, batches, likeliest_factors
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.measuring.spectrum_fit import fit_spectra
 from xsifter._stages.modelling.model import piled_up
@@ -49,25 +50,20 @@ def log_p_constant_flux(
     `visit` and `area_error` give each part's visit, and the fractional error of its effective area.
     """
     rates, spectrum_error = _rates_for_spectrum(cutouts, sources)
-    target, signal = cutouts.target, rates[:, :, None] * cutouts.signal
-    expected = (
-        likeliest_factors(target, sources, cutouts.observed, signal, cutouts.others)[target, None, None]
-        * signal
-    )
-    information = np.sum(expected**2 / (cutouts.others + expected), axis=(1, 2))
+    target, signal, others = cutouts.target, rates[:, :, None] * cutouts.signal, cutouts.others
+    best = likeliest_factors(target, sources, cutouts.observed, signal, others)
+    expected = best[target, None, None] * signal
+    information = np.sum(expected**2 / (others + expected), axis=(1, 2))
     scale = 1 / (1 + (area_error**2 + spectrum_error**2) * information)
-    counts, signal, others = (
-        cells * scale[:, None, None] for cells in (cutouts.observed, signal, cutouts.others)
-    )
+    counts, signal, others = np.array([cutouts.observed, signal, others]) * scale[:, None, None]
     pairs, epoch = np.unique(np.column_stack([target, visit]), axis=0, return_inverse=True)
     source, epoch, size = pairs[:, 0], epoch.ravel(), len(pairs)
     each, visits = np.arange(size), np.bincount(source, minlength=sources)
 
     def delta_lnl(group: IntArray, groups: int) -> FloatArray:
         """Return each epoch's Δ ln L at the best common flux of its group."""
-        expected = (
-            likeliest_factors(group[epoch], groups, counts, signal, others)[group[epoch], None, None] * signal
-        )
+        best = likeliest_factors(group[epoch], groups, counts, signal, others)
+        expected = best[group[epoch], None, None] * signal
         return totals(epoch, np.sum(counts * np.log1p(expected / others) - expected, axis=(1, 2)), size)
 
     steady, information = delta_lnl(source, sources), totals(epoch, information * scale, size)
@@ -77,20 +73,16 @@ def log_p_constant_flux(
     total = np.maximum(totals(source, deviance, sources), 0)
     degrees_of_freedom = np.maximum(visits - 1, 1)
     tail = chdtrc(degrees_of_freedom, total)
-    log_p_all = np.where(
-        tail > 1e-300, np.log(np.maximum(tail, 1e-300)), np.minimum(-total / 2 + degrees_of_freedom, -690)
-    )
+    far_tail = np.minimum(-total / 2 + degrees_of_freedom, -690)
+    log_p_all = np.where(tail > 1e-300, np.log(np.maximum(tail, 1e-300)), far_tail)
 
     leverage = information / np.maximum(totals(source, information, sources), 1e-300)[source]
     most_deviant = np.zeros(sources, int)
     order = np.argsort(deviance / np.maximum(1 - leverage, 0.05), kind="stable")
     most_deviant[source[order]] = order
-    split = totals(
-        source, 2 * (delta_lnl(2 * source + (each == most_deviant[source]), 2 * sources) - steady), sources
-    )
-    log_p_one = log_ndtr(-np.sqrt(np.maximum(split, 0) / np.r_[inflation, 1][most_deviant])) + np.log(
-        2 * np.maximum(visits, 1)
-    )
+    apart = delta_lnl(2 * source + (each == most_deviant[source]), 2 * sources)
+    split = np.maximum(totals(source, 2 * (apart - steady), sources), 0) / np.r_[inflation, 1][most_deviant]
+    log_p_one = log_ndtr(-np.sqrt(split)) + np.log(2 * np.maximum(visits, 1))
     log_p = np.where(visits > 2, np.minimum(log_p_all, log_p_one) + np.log(2), log_p_all)
     return np.where(visits > 1, np.minimum(log_p, 0), np.nan)
 
@@ -99,16 +91,10 @@ def _rates_for_spectrum(cutouts: Cutouts, sources: int) -> tuple[FloatArray, Flo
     """Return each part's rates in the energy bins for its source's spectrum, and their fractional error."""
     target, reference = cutouts.target, cutouts.response.rates
     rates = np.einsum("pjb,pb->pj", reference, fit_spectra(cutouts, target, sources)[0][target])
-    ratio, weight = (
-        np.log(rates.sum(axis=1) / reference.sum(axis=(1, 2))),
-        rates.sum(axis=1) * cutouts.seconds,
-    )
+    ratio = np.log(rates.sum(axis=1) / reference.sum(axis=(1, 2)))
+    weight = rates.sum(axis=1) * cutouts.seconds
     mean = totals(target, ratio * weight, sources) / np.maximum(totals(target, weight, sources), 1e-300)
     return rates, SPECTRUM_ERROR * np.abs(ratio - mean[target])
-
-
-class _Constancy(NamedTuple):
-    log_p: FloatArray
 
 
 def _test_constancy(sky: Sky, rows: IntArray, threads: int | None) -> FloatArray:
@@ -117,15 +103,13 @@ def _test_constancy(sky: Sky, rows: IntArray, threads: int | None) -> FloatArray
     if any(data_set.field.response is not None for data_set in sky.data_sets):
         error[[data_set.field.response is None for data_set in sky.data_sets]] = np.nan
 
-    def work(part: slice) -> _Constancy:
+    def work(part: slice) -> FloatArray:
         cutouts = cut_out(sky, rows[part])
         own = error[:, part][cutouts.data_set, cutouts.target]
         cutouts, own = select(cutouts, np.isfinite(own)), own[np.isfinite(own)]
-        return _Constancy(
-            log_p_constant_flux(cutouts, sky.visit_numbers()[cutouts.data_set], len(rows[part]), own)
-        )
+        return log_p_constant_flux(cutouts, sky.visit_numbers()[cutouts.data_set], len(rows[part]), own)
 
-    return in_chunks(work, sky, len(rows), threads).log_p
+    return np.concatenate(thread_map(work, batches(sky, len(rows)), threads))
 
 
 def _area_error(data_set: DataSetModel, rows: IntArray) -> FloatArray:
@@ -157,10 +141,8 @@ def epoch_table(
         "EPOCHS": np.bincount(component, minlength=len(sources)).astype(np.int32),
         "EPOCH_FALSE_ALARMS": np.count_nonzero(np.isfinite(log_p)) * np.exp(np.maximum(log_p, -690)),
     }
-    after = sources.colnames.index("VAR_PROB")
-    sources.add_columns(
-        list(build_table(CHANGE_COLUMNS, change).itercols()), [after] * len(change), copy=False
-    )
+    columns = list(build_table(CHANGE_COLUMNS, change).itercols())
+    sources.add_columns(columns, [sources.colnames.index("VAR_PROB")] * len(columns), copy=False)
     values = {name: column[which] for name, column in _describe(sky.data_sets).items()}
     values |= measured_columns(forced.measurement) | {
         "COMPONENT": (component + 1).astype(np.int32),

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from xsifter._common.flags import Flag
-from xsifter._plumbing.arrays import FloatArray, IntArray, join
+from xsifter._plumbing.arrays import FloatArray, IntArray, join, select
 from xsifter._plumbing.threads import each_row
 from xsifter._stages.filtering.significance import sigma_of
 from xsifter._stages.fitting.close_pairs import CLOSEST_PAIR, CRATER_RADIUS
 from xsifter._stages.measuring.catalogue import on_the_chips
-from xsifter._stages.measuring.cutouts import cut_out, cut_out_extended
+from xsifter._stages.measuring.cutouts import cut_out_extended
 from xsifter._stages.measuring.flagging import CONFUSION
-from xsifter._stages.measuring.measurement import Measurement, in_chunks, measure_groups
+from xsifter._stages.measuring.measurement import Measurement, measure, measure_groups
 from xsifter._stages.measuring.sources import MeasuredSources, shares
 from xsifter._stages.modelling.model import CRATER_PROFILE
 from xsifter._stages.modelling.sky import Sky
@@ -44,20 +44,14 @@ def remeasured(
     threads: int | None,
 ) -> Measurement:
     """Measure listed sources again, in the data sets of `sky`. An artefact has no measurement."""
-
-    def work(part: slice) -> Measurement:
-        rows, numbers = listed.row[part], listed.extended[part]
-        points, wide = np.flatnonzero(rows >= 0), np.flatnonzero(numbers >= 0)
-        of_points, of_wide = (
-            cut_out(sky, rows[points]),
-            cut_out_extended(sky, [extended[n] for n in numbers[wide]]),
-        )
-        group = np.r_[points[of_points.target], wide[of_wide.target]]
-        return measure_groups(join([of_points, of_wide]), group, len(rows), confidence)
-
-    measurement = in_chunks(work, sky, len(listed.row), threads)
+    points, wide = np.flatnonzero(listed.extended < 0), np.flatnonzero(listed.extended >= 0)
+    measurement = measure(sky, listed.row[points], confidence, threads)
+    if len(wide):
+        cutouts = cut_out_extended(sky, [extended[n] for n in listed.extended[wide]])
+        both = join([measurement, measure_groups(cutouts, cutouts.target, len(wide), confidence)])
+        measurement = select(both, np.argsort(np.r_[points, wide]))
     piled = np.r_[sky.piled_up(), False][listed.row]  # Piled-up counts bound the flux from below only.
-    measurement.upper_counts[piled] = measurement.upper_flux[piled] = np.nan
+    measurement.counts.upper[piled] = measurement.model_flux.upper[piled] = np.nan
     return measurement
 
 
@@ -133,12 +127,7 @@ class Positions(NamedTuple):
 
     def measure(self, sky: Sky, confidence: float, blur: float = 0.0, threads: int | None = 1) -> Forced:
         """Measure them in `sky`, which has all or some of the data sets. `blur` is as for `cut_out`."""
-
-        def work(part: slice) -> Measurement:
-            cutouts = cut_out(sky, self.rows[part], skip=self.skip[part], blur=blur)
-            return measure_groups(cutouts, cutouts.target, len(self.rows[part]), confidence)
-
-        measurement = in_chunks(work, sky, len(self.rows), threads)
+        measurement = measure(sky, self.rows, confidence, threads, self.skip, blur)
         sigma, seen = np.full(len(self.rows), np.nan), np.isfinite(measurement.seconds)
         for k in np.flatnonzero(seen):
             sky.switch(self.skip[k], False)

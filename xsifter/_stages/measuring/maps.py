@@ -163,13 +163,13 @@ def _limiting_counts(
         )
         if not (searched := typical[box] > 0).any():
             return
-        tally, means = tile_histogram(sky.views, tiles.lib_x[tile], tiles.lib_y[tile])
+        histogram, means = tile_histogram(sky.views, tiles.lib_x[tile], tiles.lib_y[tile])
         contrast = np.maximum(background[box][searched] / means.counts, 1e-9)
         first, last = np.searchsorted(CONTRASTS, [contrast.min(), contrast.max()])
         needed = CONTRASTS[max(first - 1, 0) : last + 1]
         limits = []
         for factor in needed:
-            scaled = tally.sums[0].copy()
+            scaled = histogram.sums[0].copy()
             scaled[:, DIFFUSE] *= factor
             limits.append(limiting_flux(scaled, level) * means.typical)
         limit = np.exp(np.interp(np.log(contrast), np.log(needed), np.log(limits)))

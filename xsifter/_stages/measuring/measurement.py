@@ -8,13 +8,12 @@ flux band are the signal, so a band without photons has a flux of 0.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from xsifter._plumbing.arrays import FloatArray, IntArray, Record, join, select
+from xsifter._plumbing.arrays import FloatArray, IntArray, join, select
 from xsifter._plumbing.threads import chunks, thread_map
 from xsifter._stages.measuring.cutouts import Cutouts, cut_out, totals
 from xsifter._stages.measuring.spectrum_fit import fit_spectra
@@ -27,55 +26,67 @@ MOST_TARGETS, MOST_PARTS = 256, 8000  # that are measured at once, which bounds 
 CERTAIN = 4.0  # errors above zero, from which the likeliest counts have no bias
 
 
+class Estimate(NamedTuple):
+    """A likeliest value with its standard error, the ends of its 68% interval, and its upper limit."""
+
+    best: FloatArray
+    error: FloatArray
+    low: FloatArray
+    high: FloatArray
+    upper: FloatArray
+
+
 class Measurement(NamedTuple):
     """The brightness of targets, along the first axis; NaN for one that was not observed.
 
-    `low` and `high` are the ends of the 68% interval, and `upper` is the upper limit. Fluxes are in erg/s/cm²
-    in the flux band, and are NaN without an effective area.
+    Fluxes are in erg/s/cm² in the flux band, and are NaN without an effective area.
     """
 
     seconds: FloatArray
     area_time: FloatArray
     """cm² s at 2.3 keV."""
-    counts: FloatArray
-    counts_error: FloatArray
-    counts_low: FloatArray
-    counts_high: FloatArray
-    upper_counts: FloatArray
+    counts: Estimate
     signed_counts: FloatArray
     """An estimate without bias, which may be negative."""
     channel_counts: FloatArray
     channel_variance: FloatArray
-    flux: FloatArray
-    flux_low: FloatArray
-    flux_high: FloatArray
+    flux: Estimate
     photon_flux: FloatArray
-    """These four are for the target's own spectrum."""
-    model_flux: FloatArray
-    model_low: FloatArray
-    model_high: FloatArray
-    """These three are for the spectrum that the user states."""
-    upper_flux: FloatArray
+    """Both are for the target's own spectrum."""
+    model_flux: Estimate
+    """For the spectrum that the user states."""
     densities: FloatArray
     """Of the background, the other sources and the target, weighted by the target's image."""
     errors: FloatArray
     """As in `Cutouts`."""
 
+    @property
+    def upper_flux(self) -> FloatArray:
+        """The limit for the stated spectrum, unless the target's own photons ask for more."""
+        asks = (self.flux.low > self.flux.best / 2) | (self.flux.best > self.model_flux.upper)
+        return np.maximum(self.model_flux.upper, np.where(asks, self.flux.upper, 0))
 
-def measure(sky: Sky, rows: IntArray, confidence: float = CONFIDENCE, threads: int | None = 1) -> Measurement:
-    """Measure some rows of the sky in all its data sets. Their own rates in the model are not used."""
+
+def measure(
+    sky: Sky,
+    rows: IntArray,
+    confidence: float = CONFIDENCE,
+    threads: int | None = 1,
+    skip: IntArray | None = None,
+    blur: float = 0.0,
+) -> Measurement:
+    """Measure some rows in all the sky's data sets, as `cut_out` takes them. Their rates are not used."""
 
     def work(part: slice) -> Measurement:
-        cutouts = cut_out(sky, rows[part])
+        cutouts = cut_out(sky, rows[part], skip=None if skip is None else skip[part], blur=blur)
         return measure_groups(cutouts, cutouts.target, len(rows[part]), confidence)
 
-    return in_chunks(work, sky, len(rows), threads)
+    return join(thread_map(work, batches(sky, len(rows)), threads))
 
 
-def in_chunks(work: Callable[[slice], Record], sky: Sky, targets: int, threads: int | None) -> Record:
-    """Return the joined outcomes of `work` on slices of the targets whose cut-outs fit into memory."""
-    size = min(MOST_TARGETS, MOST_PARTS // len(sky.data_sets) + 1)
-    return join(thread_map(work, chunks(targets, size) or [slice(0)], threads))
+def batches(sky: Sky, targets: int) -> list[slice]:
+    """Return at least one slice of the targets, each so short that its cut-outs fit into memory."""
+    return chunks(targets, min(MOST_TARGETS, MOST_PARTS // len(sky.data_sets) + 1)) or [slice(0)]
 
 
 def measure_groups(cutouts: Cutouts, group: IntArray, groups: int, confidence: float) -> Measurement:
@@ -105,41 +116,28 @@ def measure_groups(cutouts: Cutouts, group: IntArray, groups: int, confidence: f
         model = _estimate(pooled, among, groups, for_one, confidence)
     stated = _positive(total(response.stated.sum(axis=1) * cutouts.seconds * calibrated))
     flux, photon_flux = _own_flux(cutouts, group, levels, curvature, confidence)
-    # A limit is for the stated spectrum, unless the target's own photons ask for more.
-    asks = (flux.low > flux.best / 2) | (flux.best > model.upper / stated)
 
     seconds = _positive(total(cutouts.seconds))
     weight = (cutouts.seconds / seconds[group])[:, None]
     densities, errors = total(cutouts.densities * weight), total(cutouts.errors * weight)
     densities[:, 2] *= counts.best / seconds
     errors[:, 0] = np.sqrt(total((cutouts.errors[:, 0] * weight[:, 0]) ** 2))
-    measured = Measurement(
+    signed = np.where(
+        counts.best > CERTAIN * counts.error, counts.best, _signed_counts(cutouts, group, groups)
+    )
+    return Measurement(
         seconds=seconds,
         area_time=_positive(total(np.where(calibrated, response.area * cutouts.seconds, 0))),
-        counts=counts.best,
-        counts_error=counts.error,
-        counts_low=counts.low,
-        counts_high=counts.high,
-        upper_counts=counts.upper,
-        signed_counts=np.where(
-            counts.best > CERTAIN * counts.error, counts.best, _signed_counts(cutouts, group, groups)
-        ),
+        counts=Estimate(*np.where(seconds > 0, counts, np.nan)),
+        signed_counts=signed,
         channel_counts=own * (counts.best / _positive(own.sum(axis=1)))[:, None],
         channel_variance=error**2 + systematic**2,
-        flux=flux.best,
-        flux_low=flux.low,
-        flux_high=flux.high,
+        flux=flux,
         photon_flux=photon_flux,
-        model_flux=model.best / stated,
-        model_low=model.low / stated,
-        model_high=model.high / stated,
-        upper_flux=np.maximum(model.upper / stated, np.where(asks, flux.upper, 0)),
+        model_flux=Estimate(*model / stated),
         densities=densities,
         errors=errors,
     )
-    for column in measured:
-        column[np.isnan(seconds)] = np.nan
-    return measured
 
 
 def _positive(values: FloatArray) -> FloatArray:
@@ -172,19 +170,9 @@ def _signed_counts(cutouts: Cutouts, group: IntArray, groups: int) -> FloatArray
     return excess / _positive(unit)
 
 
-class _Estimate(NamedTuple):
-    """A factor on each group's signal: its likeliest value, standard error, interval and upper limit."""
-
-    best: FloatArray
-    error: FloatArray
-    low: FloatArray
-    high: FloatArray
-    upper: FloatArray
-
-
 def _own_flux(
     cutouts: Cutouts, group: IntArray, levels: FloatArray, curvature: FloatArray, confidence: float
-) -> tuple[_Estimate, FloatArray]:
+) -> tuple[Estimate, FloatArray]:
     """Return the flux of each group for its fitted spectrum, and its photon flux."""
     response, groups = cutouts.response, len(levels)
     inside, outside = (
@@ -194,15 +182,13 @@ def _own_flux(
     factor = _estimate(cutouts, group, groups, inside, confidence, known=outside)
     parts = np.bincount(group, response.calibrated, groups).clip(1)
     erg, photons = totals(group, response.flux, groups).swapaxes(0, 1) * levels / parts[:, None]
-    counts = (
-        totals(group, np.einsum("pjb,pj->pb", response.in_band, cutouts.signal.sum(axis=2)), groups) * levels
-    )
+    exposure = np.einsum("pjb,pj->pb", response.in_band, cutouts.signal.sum(axis=2))
+    counts = totals(group, exposure, groups) * levels
     measured = counts.sum(axis=1) > 0
 
     # The error of the spectrum is that of ln(flux per count).
-    slope = np.nan_to_num(
-        erg / _positive(erg.sum(axis=1))[:, None] - counts / _positive(counts.sum(1))[:, None]
-    )
+    of_flux, of_counts = (values / _positive(values.sum(axis=1, keepdims=True)) for values in (erg, counts))
+    slope = np.nan_to_num(of_flux - of_counts)
     spread = np.sqrt(np.abs(np.sum(slope * np.linalg.solve(curvature, slope[:, :, None])[:, :, 0], axis=1)))
     best, low = factor.best, np.maximum(factor.low, 1e-300)
     low = (factor.low > 0) * best * np.exp(-np.hypot(np.log(np.maximum(best, low) / low), spread))
@@ -211,18 +197,16 @@ def _own_flux(
         for end, sigmas in ((factor.high, 1), (factor.upper, NormalDist().inv_cdf(confidence)))
     )
     flux, photon_flux = (np.where(measured, values.sum(axis=1), np.nan) for values in (erg, photons))
-    return _Estimate(*np.array([best, factor.error, low, high, upper]) * flux), best * photon_flux
+    return Estimate(*np.array([best, factor.error, low, high, upper]) * flux), best * photon_flux
 
 
 def likeliest_factors(
     group: IntArray, groups: int, observed: FloatArray, signal: FloatArray, others: FloatArray
 ) -> FloatArray:
     """Return each group's likeliest F, where cells are `observed` with a mean of ``others + F * signal``."""
-    cells = np.nonzero(observed)
-    expected = totals(group, signal.sum(axis=(1, 2)), groups)
-    return maximum_likelihood_fluxes(
-        group[cells[0]], observed[cells], signal[cells] / others[cells], expected
-    )
+    cells, expected = np.nonzero(observed), totals(group, signal.sum(axis=(1, 2)), groups)
+    contrast = signal[cells] / others[cells]
+    return maximum_likelihood_fluxes(group[cells[0]], observed[cells], contrast, expected)
 
 
 def _likeliest(
@@ -239,12 +223,8 @@ def _likeliest(
         np.einsum("pjr,pjr->p", weight, cells) for cells in (signal, cutouts.diffuse, cutouts.neighbours)
     )
     # The errors of the parts' background counts and live times are independent. The other two repeat in each.
-    counting, structure, psf, live = cutouts.errors.T * [
-        diffuse,
-        diffuse,
-        neighbours,
-        information * best[group],
-    ]
+    affected = np.array([diffuse, diffuse, neighbours, information * best[group]])
+    counting, structure, psf, live = cutouts.errors.T * affected
     terms = np.transpose([information, counting**2 + live**2, structure, psf])
     information, *bias = totals(group, terms, groups).T
     information = np.maximum(information, 1e-100)
@@ -258,7 +238,7 @@ def _estimate(
     signal: FloatArray,
     confidence: float,
     known: FloatArray | float = 0.0,
-) -> _Estimate:
+) -> Estimate:
     """Return `_likeliest` with an interval and a limit, which the model's error widens in quadrature."""
     best, error, systematic = _likeliest(cutouts, group, groups, signal, known)
     cells = np.nonzero(cutouts.observed)
@@ -271,7 +251,7 @@ def _estimate(
         best,
         float(confidence),
     )
-    return _Estimate(
+    return Estimate(
         best,
         np.hypot(error, systematic),
         np.maximum(best - np.hypot(best - low, systematic), 0) * (low > 0),

@@ -77,33 +77,22 @@ def measure_points(search: PointSearch, rows: IntArray, threads: int | None) -> 
     """Measure the point sources `rows` of a search."""
     sky, size = search.sky, len(rows)
     measurement, share = measure(sky, rows, threads=threads), shares(sky, rows)
-    seen = [
-        (data_set, np.flatnonzero(own), own) for data_set, own in zip(sky.data_sets, share.T, strict=True)
-    ]
-    shapes = np.zeros((size, 4))
-    for data_set, k, own in seen:
-        shapes[k] += (
-            np.column_stack(psf_shapes(data_set, data_set.model.sources.stamp[rows[k]])) * own[k, None]
-        )
+    seen = [(sky.data_sets[n], np.flatnonzero(own), own[own > 0, None]) for n, own in enumerate(share.T)]
+    shapes, circles, total = np.zeros((size, 4)), np.zeros((size, 3, 6)), np.zeros((size, 1))
+    for data_set, k, weight in seen:
+        shapes[k] += np.column_stack(psf_shapes(data_set, data_set.model.sources.stamp[rows[k]])) * weight
     width, moments = shapes[:, 0], shapes[:, 1:]
     region = REGION_WIDTHS * (moments[:, 0] * moments[:, 1] - moments[:, 2] ** 2) ** 0.25
-    radii, circles, total = (
-        np.column_stack([aperture_radii(width), region]),
-        np.zeros((size, 3, 6)),
-        np.zeros(size),
-    )
-    for data_set, k, own in seen:
+    radii = np.column_stack([aperture_radii(width), region])
+    for data_set, k, weight in seen:
         sources, stamps, n = data_set.model.sources, data_set.field.stamps, rows[k]
         step, own_radii = 1.2 * stamps.r50[sources.stamp[n]], radii[k] / data_set.pixel
         circles[k, :2] += apertures(data_set, sources.lib_x[n], sources.lib_y[n], own_radii, step, n, threads)
-        counts = (
-            sources.rate[n] * live_times(data_set, n)[:, None] + 1e-9 * own[k, None] * data_set.field.spectrum
-        )
-        circles[k, 2] += (
-            enclosed_fractions(stamps, sources.stamp[n], counts, own_radii) * counts.sum(axis=1)[:, None]
-        )
-        total[k] += counts.sum(axis=1)
-    circles[:, 2] /= total[:, None]
+        counts = sources.rate[n] * live_times(data_set, n)[:, None] + 1e-9 * weight * data_set.field.spectrum
+        own = counts.sum(axis=1, keepdims=True)
+        circles[k, 2] += enclosed_fractions(stamps, sources.stamp[n], counts, own_radii) * own
+        total[k] += own
+    circles[:, 2] /= total
 
     tests, extents = ([column[n] for n in rows] for column in (search.tests, search.extents))
     extent = np.reshape(np.array(extents, float), (-1, 2))

@@ -71,8 +71,8 @@ class ExposureTimeline:
     def __init__(self, field: Field, flare_edges: FloatArray, flare: FloatArray, cut: FloatArray) -> None:
         observation = field.observation
         self.field = field
-        live_periods = [(chip, spell) for chip in observation.chips for spell in chip.live_periods(cut)]
-        good = [spell.times for _, spell in live_periods]
+        live_periods = [(chip, period) for chip in observation.chips for period in chip.live_periods(cut)]
+        good = [period.times for _, period in live_periods]
         edges = np.unique(np.concatenate([times.ravel() for times in good]))
         used = np.any([intervals.contains(times, (edges[:-1] + edges[1:]) / 2) for times in good], axis=0)
         self.good_times = np.column_stack([edges[:-1], edges[1:]])[used]
@@ -84,7 +84,7 @@ class ExposureTimeline:
         self.frame_time = max(chip.frame_time for chip in observation.chips)
         self.live_fraction = max(chip.live_fraction for chip in observation.chips)
         dither = np.array(observation.dither.at(middle)) * observation.dither.known
-        self._motions = [self._chip_motion(chip, spell, dither) for chip, spell in live_periods]
+        self._motions = [self._chip_motion(chip, period, dither) for chip, period in live_periods]
         self._to_chips = np.array([motion.to_chip for motion in self._motions])
         self._cumulative_live = np.r_[
             0, np.cumsum(np.max([motion.seconds for motion in self._motions], axis=0))
@@ -200,13 +200,13 @@ class ExposureTimeline:
             exposure_curves.flare,
         )
 
-    def _chip_motion(self, chip: Chip, spell: LivePeriod, dither: FloatArray) -> _ChipMotion:
+    def _chip_motion(self, chip: Chip, period: LivePeriod, dither: FloatArray) -> _ChipMotion:
         x, y = np.rint(-np.linalg.inv(chip.to_focal[:, :2]) @ dither).astype(np.int64)
         reach = int(max(np.abs(x).max(), np.abs(y).max()))
         side = 2 * reach + 1
         distinct, shift = np.unique((y + reach) * side + x + reach, return_inverse=True)
-        seconds = np.diff(intervals.elapsed(spell.times, self.knots)) * chip.live_fraction
-        to_chip, live = self.field.frame.to_chip(chip), spell.live
+        seconds = np.diff(intervals.elapsed(period.times, self.knots)) * chip.live_fraction
+        to_chip, live = self.field.frame.to_chip(chip), period.live
         return _ChipMotion(
             chip.ccd, to_chip, seconds, live, distinct % side - reach, distinct // side - reach, shift, reach
         )

@@ -28,20 +28,20 @@ from xsifter._stages.timing.bayesian_blocks import BayesianBlocks, light_curve, 
 from xsifter._stages.timing.steady.neighbours import VaryingSource, all_else, varying_neighbours
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.windows import SourceRegion, Window
-from xsifter._stages.timing.transients.photometry import before_a_tail, quiescence, quiet_times
-from xsifter._stages.timing.transients.pulse_fit import PulseFit, fit_pulse
-from xsifter._stages.timing.transients.search import SAME_SOURCE_RADII, Transient, TransientSearch
-from xsifter._stages.timing.transients.sightings import (
-    Sighting,
+from xsifter._stages.timing.transients.locating import (
+    LocatedDetection,
     TimeSelection,
     at_constant_rate,
     during,
     fit_position,
+    locate_detection,
     measure_each,
-    sighting_of,
     with_chain_flags,
     with_rows_at,
 )
+from xsifter._stages.timing.transients.photometry import before_a_tail, quiescence, quiet_times
+from xsifter._stages.timing.transients.pulse_fit import PulseFit, fit_pulse
+from xsifter._stages.timing.transients.search import SAME_SOURCE_RADII, Transient, TransientSearch
 
 MAX_IN_ONE_FRAME = 0.75  # a larger fraction of the events in a single frame marks the debris of a cosmic ray
 MAX_STORED_PHOTONS = 20_000  # stored for one transient
@@ -71,7 +71,7 @@ class Description(NamedTuple):
 class MeasuredTransient(NamedTuple):
     """A transient with all its measurements."""
 
-    sighting: Sighting
+    located: LocatedDetection
     description: Description
     measurement: Measurement
     """From its start to its stop."""
@@ -100,13 +100,13 @@ def search_transients(
         range(len(transients)),
         steady.threads(settings.threads),
     )
-    sightings = with_chain_flags(steady, data_set, [sighting for sighting, _, _ in found], listed)
+    all_located = with_chain_flags(steady, data_set, [located for located, _, _ in found], listed)
     measured = iter(measure_each([one for _, _, cutouts in found for one in cutouts]))
     return [
         MeasuredTransient(
-            sighting, description, window := next(measured), next(measured) if cutouts[1:] else window
+            located, description, window := next(measured), next(measured) if cutouts[1:] else window
         )
-        for sighting, (_, description, cutouts) in zip(sightings, found, strict=True)
+        for located, (_, description, cutouts) in zip(all_located, found, strict=True)
     ], search.trials.durations
 
 
@@ -117,7 +117,7 @@ def _describe(
     neighbours: Sequence[VaryingSource],
     artefacts: Artefacts,
     in_stack: bool,
-) -> tuple[Sighting, Description, list[Cutouts]]:
+) -> tuple[LocatedDetection, Description, list[Cutouts]]:
     """Describe the transient that is a `row` of the sky.
 
     Also return its cut-out from start to stop, and that of its whole pulse if this lasts longer.
@@ -169,8 +169,8 @@ def _describe(
 
     duration = transient.detection.window.duration
     detection = replace(transient.detection, region=region, window=Window(start, stop, duration))
-    sighting = sighting_of(selected, row, detection, others, error, flags)
-    in_aperture = np.hypot(region.lib_dx, region.lib_dy) * sky.data_sets[0].pixel <= sighting.aperture
+    located = locate_detection(selected, row, detection, others, error, flags)
+    in_aperture = np.hypot(region.lib_dx, region.lib_dy) * sky.data_sets[0].pixel <= located.aperture
     own = inside & in_aperture if (inside & in_aperture).any() else inside
     saved = _nearest_in_time(region.time, start, stop)
     times = intervals.subtract(times, steady.field.cut)
@@ -185,7 +185,7 @@ def _describe(
         events=region.events[saved],
         in_window=(inside & in_aperture)[saved],
     )
-    return sighting, description, cutouts
+    return located, description, cutouts
 
 
 def _nearest_in_time(time: FloatArray, start: float, stop: float) -> IntArray:

@@ -23,7 +23,7 @@ from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.model import has_crater
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.timing.transients.describing import MeasuredTransient, search_transients
-from xsifter._stages.timing.transients.sightings import Sighting
+from xsifter._stages.timing.transients.locating import LocatedDetection
 from xsifter._stages.timing.transients.sub_exposures import PieceDetection, sub_exposures
 from xsifter._stages.timing.transients.tables import piece_table, transient_tables
 
@@ -61,7 +61,7 @@ def search_data_set(
         false_alarms=settings.false_alarms and settings.false_alarms * share,
     )
 
-    def among_all(one: Sighting) -> Sighting:
+    def among_all(one: LocatedDetection) -> LocatedDetection:
         return one._replace(data_set=number, log_false_alarms=one.log_false_alarms - math.log(share))
 
     transients, durations = (
@@ -73,9 +73,9 @@ def search_data_set(
         ([], {}) if settings.sub_exposure is None else sub_exposures(alone, artefacts, listed, settings)
     )
     return FoundInTime(
-        [one._replace(sighting=among_all(one.sighting)) for one in transients],
+        [one._replace(located=among_all(one.located)) for one in transients],
         durations,
-        [one._replace(sighting=among_all(one.sighting)) for one in pieces],
+        [one._replace(located=among_all(one.located)) for one in pieces],
         cards,
     )
 
@@ -111,7 +111,7 @@ def time_tables(
     tables: dict[str, Table] = {}
     if settings.transients:
         found = [one for part in parts for one in part.transients]
-        found.sort(key=lambda one: (bool(one.sighting.flags & NOT_CLEAN), one.sighting.log_false_alarms))
+        found.sort(key=lambda one: (bool(one.located.flags & NOT_CLEAN), one.located.log_false_alarms))
         tables |= transient_tables(sky, listed, found, _quiescence(sky, found) if in_stack else None)
         tables["transients"].meta.update(
             NWINDOWS=max(len(part.durations) for part in parts),
@@ -129,9 +129,9 @@ def _quiescence(sky: Sky, transients: Sequence[MeasuredTransient]) -> FloatArray
     """Return rows of the `QUIESCENCE_COLUMNS`: each clean transient's place in all visits, at other times."""
     values = np.full((len(transients), len(QUIESCENCE_COLUMNS)), np.nan)
     clean = [
-        (n, one.sighting, one.description.quiet)
+        (n, one.located, one.description.quiet)
         for n, one in enumerate(transients)
-        if not one.sighting.flags & NOT_CLEAN
+        if not one.located.flags & NOT_CLEAN
     ]
     for n, place, own in clean:
         selections = {

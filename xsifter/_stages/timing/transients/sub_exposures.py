@@ -27,19 +27,19 @@ from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.trials import TransientTrials, tuned_counts
 from xsifter._stages.timing.steady.windows import Contamination, SourceRegion, Window
 from xsifter._stages.timing.transients.contamination import contamination_from, could_contaminate
-from xsifter._stages.timing.transients.photometry import Quiescence, excess
-from xsifter._stages.timing.transients.screening import FIT_MARGIN, fit_candidate, screen
-from xsifter._stages.timing.transients.search import SAME_SOURCE_RADII, WindowDetection, artefact_seeds
-from xsifter._stages.timing.transients.sightings import (
-    Sighting,
+from xsifter._stages.timing.transients.locating import (
+    LocatedDetection,
     at_constant_rate,
     during,
     fit_position,
+    locate_detection,
     measure_each,
-    sighting_of,
     with_chain_flags,
     with_rows_at,
 )
+from xsifter._stages.timing.transients.photometry import Quiescence, excess
+from xsifter._stages.timing.transients.screening import FIT_MARGIN, fit_candidate, screen
+from xsifter._stages.timing.transients.search import SAME_SOURCE_RADII, WindowDetection, artefact_seeds
 from xsifter._stages.timing.variability.probability import VARYING_LOG_ODDS, variability_odds
 from xsifter.pmf.lattice import log_tail_of_sigma
 
@@ -55,7 +55,7 @@ class PieceDetection(NamedTuple):
     """A source in one sub-exposure. Those are numbered from 1."""
 
     piece: int
-    sighting: Sighting
+    located: LocatedDetection
     measurement: Measurement
 
 
@@ -87,11 +87,11 @@ def sub_exposures(
         )
     search = _SubExposureSearch(steady, settings, min(length, timeline.knots[-1] - timeline.knots[0]))
     found = search.detections(artefacts)
-    sightings, measurements = _measure(sky, found, listed)
+    all_located, measurements = _measure(sky, found, listed)
     pieces = [
         PieceDetection(int(search.number(np.array(one.start + search.length / 2))) + 1, one, measurement)
         for one, measurement in zip(
-            with_chain_flags(steady, data_set, sightings, listed), measurements, strict=True
+            with_chain_flags(steady, data_set, all_located, listed), measurements, strict=True
         )
     ]
     return pieces, {"PIECELEN": search.length, "NPIECES": search.count}
@@ -99,7 +99,7 @@ def sub_exposures(
 
 def _measure(
     sky: Sky, found: list[tuple[WindowDetection, Flag]], listed: MeasuredSources
-) -> tuple[list[Sighting], list[Measurement]]:
+) -> tuple[list[LocatedDetection], list[Measurement]]:
     """Measure detections. One of a listed source has that source's position, which is more precise."""
     regions = list(dict.fromkeys(detection.region for detection, _ in found))
     odds = {region: variability_odds(region) for region in regions if region.source >= 0}
@@ -116,7 +116,7 @@ def _measure(
     new = [k for k, (detection, _) in enumerate(found) if detection.region.source not in errors]
     wider = with_rows_at(sky, [found[k][0].region for k in new])
     rows = {k: n for n, k in enumerate(new, len(sky))}
-    sightings = []
+    all_located = []
 
     def cut(k: int) -> Cutouts:
         detection, flags = found[k]
@@ -124,13 +124,13 @@ def _measure(
         neighbours, others = around[region]
         selected = during(wider, region, *detection.window[:2], [*neighbours, *at_constant_rate(region, 0.0)])
         error = fit_position(selected, row) if k in rows else errors[row]
-        sightings.append(sighting_of(selected, row, detection, others, error, flags))
+        all_located.append(locate_detection(selected, row, detection, others, error, flags))
         return cut_out(selected, np.array([row]))
 
     parts = [
         measure_each([cut(k) for k in range(len(found))[part]]) for part in chunks(len(found), MOST_TARGETS)
     ]
-    return sightings, [one for part in parts for one in part]
+    return all_located, [one for part in parts for one in part]
 
 
 @dataclass(frozen=True)

@@ -31,9 +31,9 @@ from xsifter._stages.measuring.measurement import CONFIDENCE, Measurement
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.timing.transients.describing import MeasuredTransient
+from xsifter._stages.timing.transients.locating import LocatedDetection, counterparts
 from xsifter._stages.timing.transients.photometry import QUIESCENT_SIGMA
 from xsifter._stages.timing.transients.pulse_fit import ESTIMATED
-from xsifter._stages.timing.transients.sightings import Sighting, counterparts
 from xsifter._stages.timing.transients.sub_exposures import PieceDetection
 from xsifter.pmf.lattice import sigma_of_log_tail
 
@@ -52,10 +52,12 @@ def transient_tables(
 
     A stack has `quiet`, with a row of the `QUIESCENCE_COLUMNS` for each transient.
     """
-    sightings, descriptions = [one.sighting for one in found], [one.description for one in found]
-    rows = counterparts(sky, listed, sightings)
-    values = _shared_values(sky, listed, rows, INHERITED_FLAGS, sightings, [one.measurement for one in found])
-    data_set, component = np.array([one.data_set for one in sightings], int), (rows + 1).astype(np.int32)
+    all_located, descriptions = [one.located for one in found], [one.description for one in found]
+    rows = counterparts(sky, listed, all_located)
+    values = _shared_values(
+        sky, listed, rows, INHERITED_FLAGS, all_located, [one.measurement for one in found]
+    )
+    data_set, component = np.array([one.data_set for one in all_located], int), (rows + 1).astype(np.int32)
     sigma = np.array([one.quiet_sigma for one in descriptions], float)
     is_flare = (component > 0) & (np.fmax(sigma, 0 if quiet is None else quiet[:, 0]) >= QUIESCENT_SIGMA)
     channels = [one.measurement.channel_counts for one in found]
@@ -113,14 +115,14 @@ def piece_table(
     sky: Sky, listed: MeasuredSources, found: Sequence[PieceDetection], *, in_stack: bool
 ) -> Table:
     """Return the table of the detections in sub-exposures."""
-    sightings = [one.sighting for one in found]
-    rows = counterparts(sky, listed, sightings)
-    values = _shared_values(sky, listed, rows, PIECE_FLAGS, sightings, [one.measurement for one in found])
+    all_located = [one.located for one in found]
+    rows = counterparts(sky, listed, all_located)
+    values = _shared_values(sky, listed, rows, PIECE_FLAGS, all_located, [one.measurement for one in found])
     values |= {
         "PIECE": np.array([one.piece for one in found], np.int32),
         "SOURCE": (rows + 1).astype(np.int32),
     }
-    data_set = np.array([one.data_set for one in sightings], int)
+    data_set = np.array([one.data_set for one in all_located], int)
     return _labelled_table(sky, PIECE_COLUMNS, values, data_set if in_stack else None)
 
 
@@ -150,12 +152,16 @@ def _shared_values(
     listed: MeasuredSources,
     rows: IntArray,
     inherited: Flag,
-    sightings: Sequence[Sighting],
+    all_located: Sequence[LocatedDetection],
     measurements: Sequence[Measurement],
 ) -> dict[str, Any]:
     """Return the columns that transients and sub-exposures share. `rows` are their `counterparts`."""
     found = dict(
-        zip(Sighting._fields, np.reshape(sightings, (-1, len(Sighting._fields))).T.astype(float), strict=True)
+        zip(
+            LocatedDetection._fields,
+            np.reshape(all_located, (-1, len(LocatedDetection._fields))).T.astype(float),
+            strict=True,
+        )
     )
     flags = (found["flags"].astype(int) | np.r_[listed.flags, 0][rows] & int(inherited)).astype(np.int32)
     off_axis, ccd = np.zeros(len(rows)), np.zeros(len(rows), np.int16)
@@ -178,8 +184,8 @@ def _shared_values(
         "T_STOP": found["stop"],
         "SIGMA": np.array([sigma_of_log_tail(value) for value in found["log_p_value"].tolist()], float),
         "FALSE_ALARMS": np.exp(found["log_false_alarms"]),
-        "NET_COUNTS": np.array([one.counts for one in measurements], float),
-        "NET_COUNTS_ERR": np.array([one.counts_error for one in measurements], float),
+        "NET_COUNTS": np.array([one.counts.best for one in measurements], float),
+        "NET_COUNTS_ERR": np.array([one.counts.error for one in measurements], float),
         "COUNTS": found["observed"].astype(np.int32),
         "APERTURE": found["aperture"] * sky.frame.unit,
         "BKG_COUNTS": found["expected"],
@@ -195,18 +201,17 @@ def _pulse_values(found: Sequence[MeasuredTransient]) -> dict[str, FloatArray]:
     """Return the columns that describe the pulses, with their errors; NaN for rows that are not clean."""
     names = [f"{name}{end}" for name in (*ESTIMATED, "FLUENCE", "PEAK_FLUX") for end in ("", "_ERR")]
     values = {name: np.full(len(found), np.nan) for name in ("T90_START", *names)}
-    for n, (sighting, description, _, whole) in enumerate(found):
-        if (pulse := description.pulse) is None or sighting.flags & NOT_CLEAN:
+    for n, (located, description, _, whole) in enumerate(found):
+        if (pulse := description.pulse) is None or located.flags & NOT_CLEAN:
             continue
         values["T90_START"][n] = pulse.start
         for name, estimate in pulse.estimates.items():
             values[name][n], values[f"{name}_ERR"][n] = estimate
-        if not (whole.counts > 0 and whole.flux > 0):
+        if not (whole.counts.best > 0 and whole.flux.best > 0):
             continue
         # What the error of the flux has beyond that of the counts is the error of the spectrum.
-        of_flux = (whole.flux_high - whole.flux_low) / (2 * whole.flux)
-        of_counts = (whole.counts_high - whole.counts_low) / (2 * whole.counts)
-        per_count = whole.flux * whole.seconds / whole.counts
+        of_flux, of_counts = ((one.high - one.low) / (2 * one.best) for one in (whole.flux, whole.counts))
+        per_count = whole.flux.best * whole.seconds / whole.counts.best
         spread = np.sqrt(np.maximum(of_flux**2 - of_counts**2, 0))
         for name, basis, factor in (
             ("FLUENCE", "TOTAL_COUNTS", pulse.correction),
@@ -219,7 +224,7 @@ def _pulse_values(found: Sequence[MeasuredTransient]) -> dict[str, FloatArray]:
 
 def _photons(sky: Sky, transient: MeasuredTransient) -> tuple[np.ndarray, ...]:
     """Return the columns of a transient's stored photons, with positions in the stack's sky pixels."""
-    data_set, stored = sky.data_sets[transient.sighting.data_set], transient.description.events
+    data_set, stored = sky.data_sets[transient.located.data_set], transient.description.events
     field, events = data_set.field, data_set.field.events.select(stored)
     x, y = events.x, events.y
     if field.frame.pointing is not sky.frame.pointing:

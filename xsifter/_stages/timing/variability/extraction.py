@@ -53,7 +53,7 @@ def extract_event_lists(
     sky = SteadySky(data_set.field, data_set.model, data_set.field.kept, data_set.field.cut)
     extractor, sources = _Extractor(sky), listed.row[rows].tolist()
     lib_x, lib_y = data_set.from_stack(listed.lib_x[rows], listed.lib_y[rows])
-    rate = listed.measurement.counts / listed.measurement.seconds
+    rate = listed.measurement.counts.best / listed.measurement.seconds
     varying: dict[int, SourceRegion] = {}
 
     def extract(k: int, neighbours: Sequence[VaryingSource] = ()) -> tuple[int, SourceEventList, float]:

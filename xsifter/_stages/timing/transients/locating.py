@@ -13,7 +13,7 @@ import numpy as np
 
 from xsifter._common.flags import Flag
 from xsifter._common.pointing import GAUSSIAN_95
-from xsifter._plumbing.arrays import FloatArray, IntArray, join
+from xsifter._plumbing.arrays import FloatArray, IntArray, join, select
 from xsifter._stages.fitting.point_fit import MAX_MOVE, fit_source, position_error
 from xsifter._stages.measuring.apertures import apertures
 from xsifter._stages.measuring.cutouts import Cutouts
@@ -94,7 +94,7 @@ def fit_position(sky: Sky, row: int) -> float:
     return position_error(sky, row)[0]
 
 
-class Sighting(NamedTuple):
+class LocatedDetection(NamedTuple):
     """A detection with its position and its aperture. Lengths are in the stack's working pixels."""
 
     data_set: int
@@ -115,10 +115,10 @@ class Sighting(NamedTuple):
     """The counts that all else would give in the aperture."""
 
 
-def sighting_of(
+def locate_detection(
     sky: Sky, row: int, detection: WindowDetection, others: FloatArray, error: float, flags: Flag
-) -> Sighting:
-    """Return the sighting of a row of the sky in the detection's window, to which the sky is restricted.
+) -> LocatedDetection:
+    """Return a row of the sky as located in the detection's window, to which the sky is restricted.
 
     `others` is the density of all else at each photon of the detection's region. `data_set` is left at 0.
     """
@@ -134,7 +134,7 @@ def sighting_of(
     centre = np.array([region.lib_x]), np.array([region.lib_y])
     in_aperture = apertures(data_set, *centre, np.array([[radius]]), np.array([r50 / 2]), np.array([row]))
     expected = in_aperture[0, 1, 0]
-    return Sighting(
+    return LocatedDetection(
         data_set=0,
         lib_x=float(sky.places.lib_x[row]),
         lib_y=float(sky.places.lib_y[row]),
@@ -157,16 +157,19 @@ def measure_each(cutouts: Sequence[Cutouts]) -> list[Measurement]:
         return []
     group = np.repeat(np.arange(len(cutouts)), [len(one.target) for one in cutouts])
     measured = measure_groups(join(cutouts), group, len(cutouts), CONFIDENCE)
-    return [Measurement._make(values) for values in zip(*measured, strict=True)]
+    return [select(measured, n) for n in range(len(cutouts))]
 
 
 def with_chain_flags(
-    steady: SteadySky, data_set: DataSetModel, sightings: Sequence[Sighting], listed: MeasuredSources
-) -> list[Sighting]:
-    """Flag the sightings that are part of a grating's arm or of a moving body's path."""
-    # A faint moving body may be traced from its steady sources where its sightings are too few.
+    steady: SteadySky,
+    data_set: DataSetModel,
+    all_located: Sequence[LocatedDetection],
+    listed: MeasuredSources,
+) -> list[LocatedDetection]:
+    """Flag the detections that are part of a grating's arm or of a moving body's path."""
+    # A faint moving body may be traced from its steady sources where its detections are too few.
     moving = listed.flags & Flag.MOVING > 0
-    rows = [(one.lib_x, one.lib_y, one.start, one.stop) for one in sightings]
+    rows = [(one.lib_x, one.lib_y, one.start, one.stop) for one in all_located]
     rows += [(x, y, -np.inf, np.inf) for x, y in zip(listed.lib_x[moving], listed.lib_y[moving], strict=True)]
     places, times = np.hsplit(np.reshape(rows, (-1, 4)), 2)
     flags = grating_and_motion_flags(
@@ -178,17 +181,17 @@ def with_chain_flags(
         index=steady.index,
     )
     return [
-        one._replace(flags=one.flags | more) for one, more in zip(sightings, flags.tolist(), strict=False)
+        one._replace(flags=one.flags | more) for one, more in zip(all_located, flags.tolist(), strict=False)
     ]
 
 
-def counterparts(sky: Sky, listed: MeasuredSources, sightings: Sequence[Sighting]) -> IntArray:
-    """Return the listed source that lies at each sighting within the errors, or -1."""
-    rows, shift_errors = np.full(len(sightings), -1), [data_set.shift_error for data_set in sky.data_sets]
+def counterparts(sky: Sky, listed: MeasuredSources, all_located: Sequence[LocatedDetection]) -> IntArray:
+    """Return the listed source that lies at each detection within the errors, or -1."""
+    rows, shift_errors = np.full(len(all_located), -1), [data_set.shift_error for data_set in sky.data_sets]
     floor = max(data_set.field.observation.camera.astrometric_floor for data_set in sky.data_sets)
     systematic = np.hypot(floor / sky.frame.arcsec, np.linalg.norm(listed.share * shift_errors, axis=1))
     errors = np.nan_to_num(np.hypot(listed.error[:, 0], GAUSSIAN_95 * systematic))
-    for n, one in enumerate(sightings):
+    for n, one in enumerate(all_located):
         distance = np.hypot(listed.lib_x - one.lib_x, listed.lib_y - one.lib_y)
         reach = SAME_PLACE_ERRORS * np.hypot(np.minimum(errors, one.r50), one.error)
         near = distance < np.maximum(reach, SAME_SOURCE_RADII * one.r50)
