@@ -109,9 +109,8 @@ def psf_shapes(data_set: DataSetModel, stamp: IntArray) -> PsfShapes:
     """Return the width and second moments of some of a data set's PSF stamps, in the stack's frame."""
     field, stamps = data_set.field, data_set.field.stamps
     stamp, repeat = np.unique(stamp, return_inverse=True)
-    image = np.einsum("c,ncji->nji", field.spectrum.astype(np.float32), stamps.psf[stamp]).reshape(
-        len(stamp), stamps.psf[0, 0].size
-    )
+    image = np.einsum("c,ncji->nji", field.spectrum.astype(np.float32), stamps.psf[stamp])
+    image = image.reshape(len(stamp), stamps.psf[0, 0].size)
     half = stamps.psf.shape[-1] // 2
     y, x = np.mgrid[-half : half + 1, -half : half + 1].reshape(2, -1).astype(np.float32)
     widths = np.geomspace(0.4, half / 1.5, 100, dtype=np.float32)

@@ -56,9 +56,7 @@ def source_table(sky: Sky, rows: MeasuredSources) -> tuple[Table, IntArray]:
     counts, variance, searched = measurement.channel_counts, measurement.channel_variance, np.diff(sky.edges)
     diffuse, neighbours, _ = measurement.densities.T
     counting, structure, psf, _ = measurement.errors.T
-    background_error = np.hypot(diffuse * np.hypot(counting, structure), neighbours * psf) / (
-        diffuse + neighbours
-    )
+    density_error = np.hypot(diffuse * np.hypot(counting, structure), neighbours * psf)
     radius, observed, expected, fraction = rows.apertures.transpose(1, 0, 2)
     values = {
         "COMPONENT": np.arange(1, size + 1, dtype=np.int32),
@@ -68,7 +66,7 @@ def source_table(sky: Sky, rows: MeasuredSources) -> tuple[Table, IntArray]:
         "SIGMA": rows.sigma[:, 0],
         "FALSE_ALARMS": rows.false_alarms,
         "BKG_COUNTS": rows.background,
-        "BKG_COUNTS_ERR": rows.background * background_error,
+        "BKG_COUNTS_ERR": rows.background * density_error / (diffuse + neighbours),
         "FLAGS": flags,
         "CLEAN": flags & int(NOT_CLEAN) == 0,
         "VAR_PROB": np.full(size, np.nan),
@@ -109,9 +107,8 @@ def on_the_chips(
         field, own = data_set.field, np.flatnonzero(share > 0)
         x, y = data_set.from_stack(lib_x[own], lib_y[own])
         stamp = stamp_at(field.stamps, x, y)
-        placement = place_on_chips(
-            field, x, y, np.hypot(field.stamps.r90[stamp], extent[own] / data_set.pixel)
-        )
+        radius = np.hypot(field.stamps.r90[stamp], extent[own] / data_set.pixel)
+        placement = place_on_chips(field, x, y, radius)
         flags = placement.flags | grating_and_motion_flags(field, data_set.model, x, y)
         flagged_fraction[own] += (flags[:, None] & bits > 0) * np.where(bits & ANY_VISIT, 1, share[own, None])
         r50 = field.stamps.r50[stamp] * data_set.pixel

@@ -35,9 +35,7 @@ NOMINAL_RATE = 1e11
 # the PSF's shape and of the edge.
 EDGE_PLACEMENT = 0.2
 USUAL_PHOTONS = 30.0  # in a channel: from so many, a neighbour's own spectrum outweighs the usual one
-BANDS = np.array(
-    [0.1, 0.284, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.05, 1.25, 1.6, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 12.0]
-)
+BANDS = np.array([0.1, 0.284, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.05, 1.25, 1.6, 2, 3, 4, 5, 6, 7, 12])
 """keV: the bands in which a spectrum has a free level. They are narrow where the area changes fast."""
 # Photon index and column density: the spectrum within each band, and the usual centre of the prior.
 REFERENCE = (1.7, 1e21)
@@ -119,9 +117,8 @@ class Cutouts(NamedTuple):
 def totals(group: IntArray, values: FloatArray, groups: int) -> FloatArray:
     """Return the sums over each group of the rows of an array."""
     columns = math.prod(values.shape[1:])
-    sums = np.bincount(
-        (group[:, None] * columns + np.arange(columns)).ravel(), values.ravel(), groups * columns
-    )
+    cell = group[:, None] * columns + np.arange(columns)
+    sums = np.bincount(cell.ravel(), values.ravel(), groups * columns)
     return sums.astype(float).reshape(groups, *values.shape[1:])
 
 

@@ -58,14 +58,11 @@ def place_on_chips(field: Field, lib_x: FloatArray, lib_y: FloatArray, radius: F
     ccd = exposure.ccd[frame.cell_of(lib_x, lib_y)]
     chip_x, chip_y = np.full((2, len(lib_x)), np.nan)
     near_bad = np.zeros(len(lib_x), bool)
-    box = np.mgrid[-BAD_PIXEL_REACH : BAD_PIXEL_REACH + 1, -BAD_PIXEL_REACH : BAD_PIXEL_REACH + 1].reshape(
-        2, -1
-    )
+    box = np.indices((2 * BAD_PIXEL_REACH + 1,) * 2).reshape(2, -1) - BAD_PIXEL_REACH
     for chip in field.observation.chips:
         here = ccd == chip.ccd
-        lib_dx, lib_dy = frame.rotate_focal(
-            *field.observation.dither.at(intervals.spread(chip.good_times, 211))
-        )
+        times = intervals.spread(chip.good_times, 211)
+        lib_dx, lib_dy = frame.rotate_focal(*field.observation.dither.at(times))
         matrix = frame.to_chip(chip)
         x, y = (
             row[0] * (lib_x[here, None] - lib_dx) + row[1] * (lib_y[here, None] - lib_dy) + row[2]
@@ -80,9 +77,8 @@ def place_on_chips(field: Field, lib_x: FloatArray, lib_y: FloatArray, radius: F
     flags = near_bad * int(Flag.BAD_PIXEL) | (coverage.min(axis=1) < EDGE_COVERAGE) * int(Flag.EDGE)
     # If the user excluded a source, its wings look like sources on the edge of the excluded region.
     around = np.outer(radius + HOLE_MARGIN, _DISC)
-    flags |= field.is_excluded(lib_x[:, None] + around.real, lib_y[:, None] + around.imag).any(axis=1) * int(
-        Flag.WING
-    )
+    excluded = field.is_excluded(lib_x[:, None] + around.real, lib_y[:, None] + around.imag)
+    flags |= excluded.any(axis=1) * int(Flag.WING)
     return Placement(ccd, chip_x, chip_y, flags)
 
 
@@ -110,9 +106,8 @@ def neighbour_flags(
     one_false_alarm = search.trials.sigma(1)
     for k in np.flatnonzero(np.maximum(background_error, psf_error) >= 0.01 * own).tolist():
         n = int(rows[k])
-        if sigma_of(sky, n, CAUTIOUS_FACTOR) >= min(
-            search.tests[n].sigma - CAUTIOUS_SIGMA_LOSS, one_false_alarm
-        ):
+        needed = min(search.tests[n].sigma - CAUTIOUS_SIGMA_LOSS, one_false_alarm)
+        if sigma_of(sky, n, CAUTIOUS_FACTOR) >= needed:
             continue
         distance = np.hypot(sky.places.lib_x - sky.places.lib_x[n], sky.places.lib_y - sky.places.lib_y[n])
         light = np.where(sky.places.alive & (distance > 0), counts / np.maximum(distance, 1e-9) ** 3, 0)
@@ -139,10 +134,7 @@ def _streak_density(model: Model, n: int) -> float:
 
 # A source's photons are counted within this many r50, and at least this many working pixels.
 CORE_RADII, MIN_CORE = 1.7, 2.5
-MOVING_FRACTION, DISPERSED_FRACTION = (
-    0.5,
-    0.6,
-)  # the fraction of a source's net counts that must belong to the line
+MOVING_FRACTION, DISPERSED_FRACTION = 0.5, 0.6  # of a source's net counts, which must belong to the line
 MIN_ZEROTH_ORDER = 30.0  # counts of a zeroth order; the spectrum of a fainter one makes no detection
 # A zeroth order has at least this many times the counts of any one line of its spectrum.
 ZEROTH_ORDER_RATIO = 5.0
@@ -205,9 +197,8 @@ def grating_and_motion_flags(
         """Return the number of each source's photons that are `marked`, as a fraction of its net counts."""
         return np.bincount(row, marked, len(rows)) / net
 
-    moving = moving_events(
-        index, usable, field.observation.good_times, _seeds(field, index, lib_x + 1j * lib_y, radius, photons)
-    )
+    seeds = _seeds(field, index, lib_x + 1j * lib_y, radius, photons)
+    moving = moving_events(index, usable, field.observation.good_times, seeds)
     flags[rows] |= (fraction(moving[events]) > MOVING_FRACTION) * int(Flag.MOVING)
     if grating_arms(field.observation.header):
         parent_counts = zeroth_order_counts(field, _zeroth_orders(field, model))[events]
@@ -233,10 +224,8 @@ def _seeds(
         fraction = (spans[first] + 1) / len(index.time)
         if fraction >= BRIEF_FRACTION:
             continue
-        if (
-            -len(events) / 2 * math.log(4 * fraction * (1 - fraction))
-            > BRIEF_EVIDENCE + SLOW_PENALTY * fraction
-        ):
+        evidence = -len(events) / 2 * math.log(4 * fraction * (1 - fraction))
+        if evidence > BRIEF_EVIDENCE + SLOW_PENALTY * fraction:
             time = index.time[events[first : first + half]]
             seconds = max(float(time[-1] - time[0]), frame_time) * (1 + FEW_PHOTONS / len(events))
             yield TrackSeed(place, radius, float(time.mean()), seconds)
@@ -249,6 +238,5 @@ def _zeroth_orders(field: Field, model: Model) -> ZerothOrders:
     rate = sources.rate.sum(axis=1) * np.maximum(sources.profile[:, -1], 1)
     counts = rate * model.maps.seconds[field.frame.cell_of(sources.lib_x, sources.lib_y)]
     bright = sources.alive & (counts > MIN_ZEROTH_ORDER)
-    return ZerothOrders(
-        sources.lib_x[bright], sources.lib_y[bright], field.stamps.r50[sources.stamp[bright]], counts[bright]
-    )
+    r50 = field.stamps.r50[sources.stamp[bright]]
+    return ZerothOrders(sources.lib_x[bright], sources.lib_y[bright], r50, counts[bright])

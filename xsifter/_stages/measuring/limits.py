@@ -97,9 +97,8 @@ def limit_table(
     }
 
     rows = []
-    for forced, circle, angle in zip(
-        measured, [circles.sum(axis=0), *circles], [np.min(off_axis, 0), *off_axis], strict=False
-    ):
+    angles = [np.min(off_axis, axis=0), *off_axis]
+    for forced, circle, angle in zip(measured, [circles.sum(axis=0), *circles], angles, strict=False):
         covered = np.isfinite(forced.measurement.seconds)
         counts, background = np.where(covered[:, None], circle, np.nan).T
         flags = forced.flags | (within_extended & is_free & covered) * int(Flag.EXTENDED)
@@ -128,9 +127,8 @@ def _listed_at(
     covered = np.any([one.field.covers(*one.from_stack(lib_x, lib_y)) for one in sky.data_sets], axis=0)
     exactly = nearest(lib_x, lib_y, listed.lib_x, listed.lib_y, SAME_POSITION * (rows >= 0))
     source = np.where(covered, source, exactly)
-    beside = nearest(
-        lib_x, lib_y, listed.lib_x, listed.lib_y, NEIGHBOUR_RADII * reach + 2 * listed.extent[:, 0]
-    )
+    wider = NEIGHBOUR_RADII * reach + 2 * listed.extent[:, 0]
+    beside = nearest(lib_x, lib_y, listed.lib_x, listed.lib_y, wider)
     return source, np.where((source < 0) & covered, beside, -1)
 
 
@@ -138,6 +136,5 @@ def _circles(data_set: DataSetModel, lib_x: FloatArray, lib_y: FloatArray, skip:
     """Return rows of the counts within the PSF's 90% radius, and of those from all but source `skip`."""
     stamps, (x, y) = data_set.field.stamps, data_set.from_stack(lib_x, lib_y)
     stamp = stamp_at(stamps, x, y)
-    return apertures(
-        data_set, x, y, stamps.r90[stamp, None] * (stamp >= 0)[:, None], stamps.r50[stamp] / 2, skip
-    )[:, :, 0]
+    radius = np.where(stamp >= 0, stamps.r90[stamp], 0)
+    return apertures(data_set, x, y, radius[:, None], stamps.r50[stamp] / 2, skip)[:, :, 0]

@@ -74,27 +74,15 @@ def sky_maps(search: PointSearch, *, threads: int | None) -> tuple[dict[str, fit
         for at, size in zip((lib_y, lib_x), sigma.shape, strict=True)
     )
     searched = np.isfinite(sigma[:: CELL // IMAGE_PIXEL, :: CELL // IMAGE_PIXEL]) & (typical > 0)
-    counts = _limiting_counts(
-        search, np.where(searched, background, 0), np.where(searched, typical, 0), threads
-    )
+    counts = _limiting_counts(search, background * searched, typical * searched, threads)
+    sensitivity, limiting = (counts[cell] / np.maximum(unit[cell], 1e-30) for unit in (seconds, stated))
+    expected = background[cell] * IMAGE_PIXEL**2
     images = {
         "significance": (sigma[pixel], "", "Approximate one-trial sigma, sources included"),
-        "background": (
-            background[cell] * IMAGE_PIXEL**2,
-            "ct",
-            "Expected background counts in a pixel, all channels",
-        ),
+        "background": (expected, "ct", "Expected background counts in a pixel, all channels"),
         "exposure": (seconds[cell], "s", "Live time, without vignetting"),
-        "sensitivity": (
-            counts[cell] / np.maximum(seconds[cell], 1e-30),
-            "ct / s",
-            "NET_RATE at which half of sources are found",
-        ),
-        "limiting_flux": (
-            counts[cell] / np.maximum(stated[cell], 1e-30),
-            "erg / (s cm2)",
-            "FLUX_MODEL at which half of sources are found",
-        ),
+        "sensitivity": (sensitivity, "ct / s", "NET_RATE at which half of sources are found"),
+        "limiting_flux": (limiting, "erg / (s cm2)", "FLUX_MODEL at which half of sources are found"),
     }
     cards = frame.pointing.image_cards(corner, step)
     hdus = {
@@ -153,9 +141,8 @@ def _limiting_counts(
     """Return for each searched cell the counts at which half of the sources of typical spectrum are found."""
     sky, tiles, side = search.sky, search.tiles, TILE // CELL
     counts = np.full(background.shape, np.nan, np.float32)
-    level = log_tail_of_sigma(search.cut) + np.log(
-        FALSE_ALARM_SHARES[0] * (1 - SINGLE_VISIT_SHARE * (len(sky.visits) > 1))
-    )
+    share = FALSE_ALARM_SHARES[0] * (1 - SINGLE_VISIT_SHARE * (len(sky.visits) > 1))
+    level = log_tail_of_sigma(search.cut) + np.log(share)
 
     def solve(tile: int) -> None:
         box = tuple(

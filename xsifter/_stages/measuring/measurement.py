@@ -122,14 +122,12 @@ def measure_groups(cutouts: Cutouts, group: IntArray, groups: int, confidence: f
     densities, errors = total(cutouts.densities * weight), total(cutouts.errors * weight)
     densities[:, 2] *= counts.best / seconds
     errors[:, 0] = np.sqrt(total((cutouts.errors[:, 0] * weight[:, 0]) ** 2))
-    signed = np.where(
-        counts.best > CERTAIN * counts.error, counts.best, _signed_counts(cutouts, group, groups)
-    )
+    is_certain = counts.best > CERTAIN * counts.error
     return Measurement(
         seconds=seconds,
         area_time=_positive(total(np.where(calibrated, response.area * cutouts.seconds, 0))),
         counts=Estimate(*np.where(seconds > 0, counts, np.nan)),
-        signed_counts=signed,
+        signed_counts=np.where(is_certain, counts.best, _signed_counts(cutouts, group, groups)),
         channel_counts=own * (counts.best / _positive(own.sum(axis=1)))[:, None],
         channel_variance=error**2 + systematic**2,
         flux=flux,

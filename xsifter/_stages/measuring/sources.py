@@ -124,15 +124,12 @@ def measure_artefacts(search: PointSearch, number: int, artefacts: Artefacts) ->
     data_set = search.sky.data_sets[number]
     field = data_set.field
     members = (artefacts.group >= 0) & ~intervals.contains(field.cut, field.events.time)
-    groups = [
-        (kind, own[members[own]]) for kind, own in zip(artefacts.kind, artefacts.members(), strict=True)
-    ]
-    groups = [(kind, own) for kind, own in groups if len(own) > 1]
+    events = [own[members[own]] for own in artefacts.members()]
+    groups = [(kind, own) for kind, own in zip(artefacts.kind, events, strict=True) if len(own) > 1]
     if not groups:
         return []
-    lib_x, lib_y = np.transpose(
-        [data_set.to_stack(*_densest_position(data_set, own[:: len(own) // 500 + 1])) for _, own in groups]
-    )
+    centres = [_densest_position(data_set, own[:: len(own) // 500 + 1]) for _, own in groups]
+    lib_x, lib_y = data_set.to_stack(*np.array(centres, float).T)
     with_artefacts = replace(data_set, field=replace(field, kept=field.kept | members))
     sky = search.sky.only(with_artefacts).with_rows(lib_x, lib_y)
     rows = np.arange(len(search.sky), len(sky))
@@ -142,9 +139,8 @@ def measure_artefacts(search: PointSearch, number: int, artefacts: Artefacts) ->
     passed = np.array([test.sigma >= search.cut for test in tests])
     if not passed.any():
         return []
-    alone = replace(
-        search, sky=sky, tests=search.tests + tests, extents=search.extents + [Extent()] * len(rows)
-    )
+    extents = search.extents + [Extent()] * len(rows)
+    alone = replace(search, sky=sky, tests=search.tests + tests, extents=extents)
     measured = measure_points(alone, rows[passed], 1)
     share = measured.share * (np.arange(len(search.sky.data_sets)) == number)
     flags = np.array([kind for kind, _ in groups], int)[passed]
@@ -198,22 +194,21 @@ def measure_extended(sky: Sky, source: ExtendedSource, index: int) -> MeasuredSo
         circles[2] += [convolved.enclosed(radius) @ spectrum * weight for radius in own_radii[0]]
 
     covariance = np.linalg.pinv(curvature) + np.eye(2) * (ASYMMETRY_ERROR * size) ** 2
-    row = {
-        "lib_x": fit.lib_x,
-        "lib_y": fit.lib_y,
-        "row": -1,
-        "extended": index,
-        "share": share.astype(np.float32),
-        "sigma": sigma_columns([source.test], len(source.test.channels))[0],
-        "false_alarms": source.false_alarms,
-        "flags": int(Flag.EXTENDED),
-        "error": [GAUSSIAN_95 * np.sqrt(np.trace(covariance) / 2), *covariance[[0, 1, 0], [0, 1, 1]]],
-        "moments": moments,
-        "background": background,
-        "apertures": np.vstack([radii, circles]),
-        "extent": [size, source.extent_sigma],
-        "template": fit.template.name,
-    }
+    error = GAUSSIAN_95 * np.sqrt(np.trace(covariance) / 2), *covariance[[0, 1, 0], [0, 1, 1]]
     return MeasuredSources(
-        measurement=measurement, **{name: np.array([value]) for name, value in row.items()}
+        lib_x=np.array([fit.lib_x]),
+        lib_y=np.array([fit.lib_y]),
+        row=np.array([-1]),
+        extended=np.array([index]),
+        share=np.array([share], np.float32),
+        sigma=sigma_columns([source.test], len(source.test.channels)),
+        false_alarms=np.array([source.false_alarms]),
+        flags=np.array([Flag.EXTENDED], int),
+        error=np.array([error]),
+        measurement=measurement,
+        moments=np.array([moments]),
+        background=np.array([background]),
+        apertures=np.vstack([radii, circles])[None],
+        extent=np.array([[size, source.extent_sigma]]),
+        template=np.array([fit.template.name]),
     )

@@ -74,13 +74,9 @@ def fit_spectra(cutouts: Cutouts, group: IntArray, groups: int) -> tuple[FloatAr
             continue
         parts, prior, mean = active[group], priors[centre[active]], means[centre[active]]
         origin = rates[parts] * levels[group[parts], None] / np.maximum(rate[parts, :, None], 1e-300)
-        explained, hessian = (
-            totals((np.cumsum(active) - 1)[group[parts]], values, len(prior))
-            for values in (
-                np.einsum("pjb,pj->pb", origin, first[parts]),
-                origin.transpose(0, 2, 1) @ (origin * second[parts, :, None]),
-            )
-        )
+        among = (np.cumsum(active) - 1)[group[parts]]
+        explained = totals(among, np.einsum("pjb,pj->pb", origin, first[parts]), len(prior))
+        hessian = totals(among, origin.transpose(0, 2, 1) @ (origin * second[parts, :, None]), len(prior))
         expected = exposure[active] * levels[active]
         share = expected / expected.sum(axis=1, keepdims=True)
         excess = explained + share - expected
@@ -118,9 +114,7 @@ def _priors() -> tuple[FloatArray, FloatArray]:
 def _likeliest_centre(group: IntArray, groups: int, exposure: FloatArray, counts: FloatArray) -> IntArray:
     """Return the index in `CENTRES` that best fits each group's `counts`, marginalised over photon index."""
     steps = np.linspace(-2, 2, 7)
-    shapes = np.exp(_priors()[0][:, None] + SLOPE * steps[:, None] * np.log(_ENERGY)).reshape(
-        -1, len(_ENERGY)
-    )
+    shapes = np.vstack(np.exp(_priors()[0][:, None] + SLOPE * steps[:, None] * np.log(_ENERGY)))
     cells = np.nonzero(counts)
     every = totals(group, exposure.sum(axis=1), groups) @ shapes.T + 1e-10
     chance = (exposure[cells] @ shapes.T + 1e-10) / every[group[cells[0]]]
