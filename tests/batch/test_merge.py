@@ -27,7 +27,8 @@ def test_unlike_tables_stack_without_loss(tmp_path, monkeypatch, chunk):
     for name, table in tables.items():
         (tmp_path / name).mkdir()
         np.savez(tmp_path / name / ROWS, sources=as_rows(table))
-        table.write(tmp_path / name / "sources.fits", name="SRCLIST")
+        table.meta["EXTNAME"] = "SRCLIST"
+        table.write(tmp_path / name / "sources.fits")
     outcomes = {Job(name, ()): Outcome(target=f"{name}é", clocks={"": CLOCK}) for name in tables}
     merge.write_merged(outcomes, Settings(transients=False), tmp_path, tmp_path, [])
     for merged in (
