@@ -166,6 +166,18 @@ def test_a_result_whose_input_is_gone_stays_in_the_merge(run, data, tmp_path, st
     assert len(list((tmp_path / "out").glob("observations/*/sources.fits"))) == rows
 
 
+def test_a_stack_with_a_deleted_visit_is_not_replaced_when_another_is_edited(run, data, small, tmp_path):
+    (name,) = run(*data, stack=True)["OBSERVATION"]
+    before = files_of(tmp_path / "out/observations" / name)
+    data[1].unlink()
+    for rows in (slice(1, None), slice(2, None)):
+        small(data[0], 1, rows=rows)
+        for is_reused in (False, True):
+            status = run(tmp_path / "data", stack=True)
+            assert reused(status) == [is_reused] and list(status["VISITS"]) == [1]
+            assert files_of(tmp_path / "out/observations" / name) == before
+
+
 def test_an_input_that_is_no_longer_given_leaves_the_merge(run, data):
     run(*data)
     assert list(run(data[0])["OBS_ID"]) == ["1"]

@@ -167,6 +167,7 @@ def plan(
     *,
     stack: bool,
     occupied: Iterable[str],
+    is_at_hand: Callable[[Input], bool],
 ) -> Plan:
     """Decide what is searched or reused, and in which folder. No new result gets an `occupied` name."""
     own = [result for result in results.values() if result.settings["stack"] == stack]
@@ -181,7 +182,7 @@ def plan(
     usable = [one for one in waiting if not one.problem]
     groups = fields_of(usable) if stack else [(one,) for one in usable]
 
-    earlier = _earlier_folders(groups, [result for result in own if result not in lost])
+    earlier = _earlier_folders(groups, [result for result in own if result not in lost], is_at_hand)
     jobs, taken = [], {*results, *occupied}
     for group in groups:
         name = earlier.get(group) or _new_folder(group, taken, stack=stack)
@@ -215,8 +216,8 @@ def _lost_exposures(
     lost = {}
     for result in results:
         missing = [one for one in result.exposures if one.content not in present]
-        if missing and all(is_gone(result, one.input) for one in missing):
-            lost[result] = missing
+        if gone := [one for one in missing if is_gone(result, one.input)]:
+            lost[result] = gone
     return lost
 
 
@@ -230,8 +231,13 @@ def _results_to_keep(results: Iterable[Finished], counted: Iterable[FoundExposur
     return kept
 
 
-def _earlier_folders(groups: Iterable[Group], results: Iterable[Finished]) -> dict[Group, str]:
-    """Pair groups with the results that share events or inputs with them, the most alike first."""
+def _earlier_folders(
+    groups: Iterable[Group], results: Iterable[Finished], is_at_hand: Callable[[Input], bool]
+) -> dict[Group, str]:
+    """Pair groups with the results that share events or inputs with them, the most alike first.
+
+    A result that is all that remains of some exposure is never paired, since a search would replace it.
+    """
     holders: dict[str, set[Finished]] = {}
     for result in results:
         for key in _keys(result.exposures):
@@ -240,6 +246,7 @@ def _earlier_folders(groups: Iterable[Group], results: Iterable[Finished]) -> di
         (_difference(group, result.exposures), result.name, group)
         for group in groups
         for result in {result for key in _keys(group) for result in holders.get(key, ())}
+        if all(_keys([one]) & _keys(group) or is_at_hand(one.input) for one in result.exposures)
     ]
     folders: dict[Group, str] = {}
     taken = set()

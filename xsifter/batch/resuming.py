@@ -96,7 +96,12 @@ class Batch:
         self._places |= results.new_places(self._results.values(), exposures, setup.cache)
         self._results = {name: results.moved(one, self._places) for name, one in self._results.items()}
         plan = results.plan(
-            exposures, self._results, self._is_gone, stack=setup.stack, occupied=self._foreign
+            exposures,
+            self._results,
+            self._is_gone,
+            stack=setup.stack,
+            occupied=self._foreign,
+            is_at_hand=lambda input: input.is_at_hand(setup.cache),
         )
         self._remember(plan)
         self._search(plan.jobs)
