@@ -18,7 +18,7 @@ import numpy as np
 
 from calib_builder.contamination import read_caldb
 from calib_builder.layout import Layout, Row
-from calib_builder.recipe import Recipe, Spectrum, Surrogate, background_grid
+from calib_builder.recipe import Recipe, Surrogate, background_grid, parse_spectrum
 from calib_builder.sources import SOURCES, PsfSource
 from calib_builder.sources.base import ENERGY, AreaModel
 from calib_builder.stamps import STAMP_SIZE, Arrays, trace_row
@@ -103,7 +103,7 @@ def _recipe(source: PsfSource, observation: Observation | None, options: dict[st
         low, high, *points = options["backgrounds"]
         options["backgrounds"] = background_grid(low, high, int(points[0]) if points else None)
     if "spectrum" in options:
-        options["spectrum"] = Spectrum.parse(options["spectrum"])
+        options["spectrum"] = parse_spectrum(options["spectrum"])
     if observation is not None:
         pointing = observation.pointing
         ra, dec = pointing.sky_to_world(np.array(pointing.axis_x), np.array(pointing.axis_y))

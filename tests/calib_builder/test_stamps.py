@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from calib_builder.recipe import Spectrum
+from calib_builder.recipe import parse_spectrum
 from calib_builder.sources import Site
 from calib_builder.sources.king import King
 from calib_builder.stamps import bin_photons, finish_stamp
@@ -63,7 +63,7 @@ def test_king_photons_follow_the_published_profile():
 )
 def test_a_spectrum_is_read_as_people_save_it(tmp_path, content):
     (tmp_path / "flux.txt").write_bytes(content)
-    assert Spectrum.parse(str(tmp_path / "flux.txt")).table == ((0.5, 2.5), (8, 0.1))
+    assert parse_spectrum(str(tmp_path / "flux.txt")).table == ((0.5, 2.5), (8, 0.1))
 
 
 @pytest.mark.parametrize(
@@ -80,4 +80,4 @@ def test_a_spectrum_is_read_as_people_save_it(tmp_path, content):
 def test_a_bad_spectrum_is_refused(tmp_path, content, message):
     (tmp_path / "flux.txt").write_text(content)
     with pytest.raises(InputError, match=f"flux.txt.*{message}"):
-        Spectrum.parse(str(tmp_path / "flux.txt")).sample((1, 2))
+        parse_spectrum(str(tmp_path / "flux.txt")).sample((1, 2))

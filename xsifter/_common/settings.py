@@ -4,16 +4,33 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from numbers import Integral
 from typing import Any, Literal
 
 from xsifter._common.input_names import file_name
+from xsifter._common.spectra import MODELS, Spectrum
 from xsifter._plumbing.errors import InputError
 
 TABLE_FORMATS = ("csv", "ecsv", "votable")
-FILE_SETTINGS = ("arf", "match", "store", "template")
+FILE_SETTINGS = ("arf", "match", "model", "store", "template")
+BAND_SETS = {
+    "csc": {"soft": (0.5, 1.2), "medium": (1.2, 2.0), "hard": (2.0, 7.0), "broad": (0.5, 7.0)},
+    "xmm": {
+        "band1": (0.2, 0.5),
+        "band2": (0.5, 1.0),
+        "band3": (1.0, 2.0),
+        "band4": (2.0, 4.5),
+        "band5": (4.5, 12.0),
+        "band8": (0.2, 12.0),
+    },
+    "swift": {"soft": (0.3, 1.0), "medium": (1.0, 2.0), "hard": (2.0, 10.0), "total": (0.3, 10.0)},
+}
+"""keV: the bands of the Chandra Source Catalog, of 4XMM and of 2SXPS."""
+MOST_BANDS = 20  # Each is a fit for every source, and the photons are counted in fewer bins than this.
 # Below 3σ noise peaks overlap, so they can neither be separated nor counted.
 LOWEST_SIGMA = 3.0
 MOST_FALSE_ALARMS = 100.0
@@ -42,9 +59,18 @@ class Settings:
     """keV; by default that of the calibration store."""
     flux_band: tuple[float, float] = (0.5, 7.0)
     """keV: the band that fluxes are given for."""
+    bands: str | tuple[tuple[float, float], ...] = "csc"
+    """The bands of `Result.bands`: csc, xmm, swift, pairs of keV, or text such as ``"0.5:2,2:8"``."""
+    model: str = "powerlaw"
+    """The stated spectrum, for ``FLUX_MODEL`` and limits: powerlaw, blackbody, bremsstrahlung or a file."""
     photon_index: float = 1.7
+    """Of the power law."""
+    kt: float | None = None
+    """keV: the temperature of the blackbody or the bremsstrahlung."""
     nh: float = 3e20
-    """The absorbed power law of ``FLUX_MODEL`` and of limits. Atoms per cm²; below 1000, 1e22 of them."""
+    """The column that absorbs the stated spectrum. Atoms per cm²; below 1000, 1e22 of them."""
+    distance: str | None = None
+    """For ``LUMINOSITY``: a length such as ``"414pc"``, or a quantity."""
     arf: str | None = None
     """An ARF by which to scale the store's effective area, at the place and date that it states."""
     remove_flares: bool = True
@@ -106,7 +132,6 @@ class Settings:
                 f"energy_band {self.energy_band} lies below {_LOWEST_ENERGY:g} keV, where the cameras record "
                 "nothing; give it in keV, as in (0.5, 7)"
             )
-        self._check_fluxes()
         if self.pointing and abs(self.pointing[1]) > 90:
             raise InputError(f"pointing must be RA and Dec in degrees, not {self.pointing}")
         for name in FILE_SETTINGS:
@@ -116,6 +141,7 @@ class Settings:
             self._set(name, path and os.fspath(path))
             if name != "store" and "://" in (getattr(self, name) or ""):  # An address may hold a password.
                 raise InputError(f"{name} must be a file on disk, not a URL; download it first")
+        self._check_fluxes()
         if self.match == "" or (self.align and self.match is None):
             raise InputError("match must name a table of positions, and align needs one; give --match FILE")
         self._set(
@@ -127,6 +153,23 @@ class Settings:
         if self.threads is not None and not (isinstance(self.threads, Integral) and self.threads >= 1):
             raise InputError(f"threads must be a whole number, at least 1, not {self.threads!r}")
 
+    @property
+    def spectrum(self) -> Spectrum:
+        """The stated spectrum. A table is not read yet."""
+        return Spectrum(self.model, self.photon_index, self.kt, self.nh)
+
+    @property
+    def named_bands(self) -> dict[str, tuple[float, float]]:
+        """The ends of each of `bands` in keV, by its name."""
+        if isinstance(self.bands, str):
+            return BAND_SETS[self.bands]
+        return {f"{low:g}-{high:g}keV": (low, high) for low, high in self.bands}
+
+    @property
+    def sphere(self) -> float:
+        """4πd² in cm², which turns a flux into a luminosity; NaN without a `distance`."""
+        return 4 * math.pi * _centimetres(self.distance) ** 2 if self.distance else math.nan
+
     def public(self) -> dict[str, Any]:
         """Return the settings as headers and pages show them: with the names of files, not their folders."""
         files = {name: file_name(place) for name in FILE_SETTINGS if (place := getattr(self, name))}
@@ -137,6 +180,8 @@ class Settings:
         usual, notes = Settings(), []
         if self.template is not None and self.extended_sizes != usual.extended_sizes:
             notes.append("extended_sizes has no effect, because the template has its own size.")
+        if self.model != usual.model and self.photon_index != usual.photon_index:
+            notes.append("photon_index has no effect, because the model is no power law.")
         if not self.transients:
             notes += [
                 f"{name} has no effect, because the search for transients is switched off."
@@ -152,20 +197,23 @@ class Settings:
 
     def files(self) -> list[str]:
         """Return the files and folders on disk that the settings name."""
-        return [place for name in FILE_SETTINGS if (place := getattr(self, name)) and "://" not in place]
+        places = [
+            getattr(self, name) for name in FILE_SETTINGS if name != "model" or self.model not in MODELS
+        ]
+        return [place for place in places if place and "://" not in place]
 
     def _check_fluxes(self) -> None:
-        self._set_numbers("flux_band", "keV", count=2)
-        if not 0.1 <= self.flux_band[0] < self.flux_band[1] <= 12:
-            raise InputError(
-                f"flux_band must rise within 0.1 to 12 keV, as in (0.5, 7), not {self.flux_band}"
-            )
+        self._set("flux_band", _band("flux_band", self.flux_band))
+        self._set("bands", _bands(self.bands))
+        self._set_number("kt", "keV")
         self._set_number("photon_index", "", above=-5, most=10)
         self._set_number("nh", "cm-2")
         if 0 < self.nh < 1000:
             self._set("nh", self.nh * 1e22)  # XSPEC's unit
-        if self.nh and not 1e15 <= self.nh <= 1e25:
-            raise InputError(f"nh must be 0, or 1e15 to 1e25 atoms per cm², as in 3e20, not {self.nh:g}")
+        self._set("model", self.spectrum.model)
+        if self.distance is not None:
+            self._set("distance", str(self.distance))
+            _centimetres(str(self.distance))
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -182,6 +230,38 @@ class Settings:
         if not numbers or len(numbers) != (count or len(numbers)):
             raise InputError(f"{name} must be {count or 'one or more'} numbers in {unit}, not {numbers}")
         self._set(name, numbers)
+
+
+def _band(name: str, ends: Any) -> tuple[float, ...]:
+    band = tuple(_number(name, end, "keV") for end in _as_tuple(ends))
+    if len(band) != 2 or not 0.1 <= band[0] < band[1] <= 12:
+        raise InputError(f"{name} must rise within 0.1 to 12 keV, as in (0.5, 7), not {band}")
+    return band
+
+
+def _bands(bands: Any) -> str | tuple[tuple[float, ...], ...]:
+    """Return the name of one of `BAND_SETS`, or distinct pairs of energies."""
+    if isinstance(bands, str):
+        if bands.lower() in BAND_SETS:
+            return bands.lower()
+        if not re.fullmatch(r"\s*([^\s,:]+:[^\s,:]+([\s,]+|$))+", bands):
+            raise InputError(f"bands must be {', '.join(BAND_SETS)} or keV as in 0.5:2,2:8, not {bands!r}")
+        bands = [pair.split(":") for pair in bands.replace(",", " ").split()]
+    pairs = tuple(dict.fromkeys(_band("each of the bands", ends) for ends in _as_tuple(bands)))
+    if not 1 <= len(pairs) <= MOST_BANDS:
+        raise InputError(f"give 1 to {MOST_BANDS} bands, not {len(pairs)}")
+    return pairs
+
+
+def _centimetres(distance: str) -> float:
+    from astropy.units import Quantity
+
+    with suppress(TypeError, ValueError):
+        length = Quantity(distance)
+        # To astropy "mpc" is a milliparsec, which nobody means.
+        if length.isscalar and length.unit != "mpc" and 0 < (value := length.to_value("cm")) < 1e31:
+            return float(value)
+    raise InputError(f"distance must be above 0 and have a unit, as in 414pc, 8kpc or 1Mpc, not {distance!r}")
 
 
 def _as_tuple(values: Any) -> tuple[Any, ...]:

@@ -12,6 +12,8 @@ from typing import Any
 
 from calibration_store import Store
 from xsifter._common.settings import Settings
+from xsifter._common.spectra import MODELS
+from xsifter._lists.spectrum_table import with_table
 from xsifter._stages.reading.input_files import content_digest
 from xsifter._version import __version__
 
@@ -45,9 +47,15 @@ def fingerprint(
 
 
 def setting_digests(settings: Settings) -> dict[str, str | None]:
-    """Return the digest of each file that a setting names, but for the store, which has its own."""
+    """Return the digest of each file that a setting names, but for the store, which has its own.
+
+    A model that is no file stands for itself. One that cannot give a flux is refused here, before any work.
+    """
+    with_table(settings.spectrum).sample(settings.flux_band)
     paths = {name: getattr(settings, name) for name in ("match", "template", "arf")}
-    return {name: path and content_digest(Path(path).expanduser()) for name, path in paths.items()}
+    model = settings.model if settings.model in MODELS else content_digest(Path(settings.model).expanduser())
+    digests = {name: path and content_digest(Path(path).expanduser()) for name, path in paths.items()}
+    return digests | {"model": model}
 
 
 def store_digests(store: Store) -> dict[str, str | None]:

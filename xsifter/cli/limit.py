@@ -168,7 +168,7 @@ def _explanation(limits: Table, settings: Settings) -> list[str]:
         f"Upper limits are at {percent:g}% confidence; FLUX_LO to FLUX_HI is a 68% interval.",
         f"Counts and rates (counts/s) are in {min(edges):g}-{max(edges):g} keV, less any gap in energy.",
         f"Fluxes are erg/s/cm² in {low:g}-{high:g} keV, not corrected for absorption.",
-        f"UPPER_FLUX is for a power law of photon index {settings.photon_index:g} behind "
+        f"UPPER_FLUX is for the stated spectrum ({settings.spectrum}) behind "
         f"NH = {settings.nh:g} per cm², unless the source's own photons clearly ask for more.",
         "FLUX and its interval are for the spectrum that those photons show.",
     ]

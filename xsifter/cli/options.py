@@ -88,6 +88,24 @@ search_options = together(
     ),
 )
 
+spectrum_options = together(
+    click.option(
+        "--bands",
+        metavar="csc|xmm|swift|LOW:HIGH,...",
+        help="More bands to give fluxes in: a catalogue's, or your own in keV.  [default: csc]",
+    ),
+    click.option(
+        "--model",
+        metavar="NAME|FILE",
+        help="The stated spectrum: powerlaw, blackbody, bremsstrahlung, or a text file of keV and photons "
+        "per keV.  [default: powerlaw]",
+    ),
+    click.option("--photon-index", type=float, metavar="GAMMA", help="Of the power law.  [default: 1.7]"),
+    click.option("--kt", type=float, metavar="KEV", help="Of the blackbody or the bremsstrahlung."),
+    click.option("--nh", type=float, metavar="CM-2", help="The column that absorbs it.  [default: 3e20]"),
+    click.option("--distance", metavar="LENGTH", help="For luminosities, as in 414pc or 1Mpc."),
+)
+
 data_options = together(
     click.option(
         "--energy-band",
@@ -98,15 +116,7 @@ data_options = together(
     click.option(
         "--flux-band", type=Words(), metavar="LOW:HIGH", help="Of the fluxes, in keV.  [default: 0.5:7]"
     ),
-    click.option(
-        "--photon-index",
-        type=float,
-        metavar="GAMMA",
-        help="Of the power law for FLUX_MODEL and for limits.  [default: 1.7]",
-    ),
-    click.option(
-        "--nh", type=float, metavar="CM-2", help="The column that absorbs that power law.  [default: 3e20]"
-    ),
+    spectrum_options,
     click.option("--arf", metavar="FILE", help="Your own effective area.  [default: the store's]"),
     _switch(
         "--keep-flares", "remove_flares", False, "Keep the time of background flares in the summed image."

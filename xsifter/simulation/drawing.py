@@ -12,7 +12,7 @@ from calibration_store import Store
 from xsifter._cameras.backgrounds import BAND, background_spectrum
 from xsifter._common.chips import Chip, Events
 from xsifter._common.settings import Settings
-from xsifter._common.spectra import power_law, unit_flux
+from xsifter._lists.spectrum_table import with_table
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.intervals import contains, intersect
@@ -275,14 +275,12 @@ class FieldSampler:
             )
         edges = np.unique(np.clip(response.edges, BAND[0] + 1e-5, BAND[1] - 1e-5))
         rates = {
-            law: response.detected(
-                unit_flux(power_law(response.energy, *law), response.edges, response.flux_band), edges
-            )
-            for law in {sources[n].power_law for n in folded}
+            law: response.detected(with_table(law).of_unit_flux(response.edges, response.flux_band), edges)
+            for law in {sources[n].stated for n in folded}
         }
         for row, n in enumerate(folded):
             source = sources[n]
-            cumulative = np.r_[0, np.cumsum(rates[source.power_law][row])]
+            cumulative = np.r_[0, np.cumsum(rates[source.stated][row])]
             spectra[n] = np.array([cumulative / cumulative[-1], edges])
             if source.flux is not None:
                 duration = source.duration or np.diff(self.good_times).sum()

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import dataclass
 from typing import Literal
 
+from xsifter._common.spectra import Spectrum
 from xsifter._plumbing.errors import InputError
 
 __all__ = ["Source"]
@@ -31,9 +33,11 @@ class Source:
     """Arcminutes from the optical axis, along the focal axes u and v, which turn with the roll."""
     spectrum: str | tuple[float, float, float] = "typical"
     """"soft", "typical", "hard", or the fractions of its photons in 0.5–1.2, 1.2–2 and 2–7 keV."""
+    model: str | os.PathLike[str] | None = None
     photon_index: float | None = None
+    kt: float | None = None
     nh: float | None = None
-    """An absorbed power law, in atoms per cm², to fold through the effective area in place of `spectrum`."""
+    """A spectrum as `xsifter.Settings` states it, folded through the area in place of `spectrum`."""
     duration: float | None = None
     """Seconds; it makes the source a burst."""
     start: float | None = None
@@ -52,8 +56,6 @@ class Source:
             "give either counts or flux": (self.counts is None) == (self.flux is None),
             "counts must be a number from 0 up": not 0 <= (self.counts or 0) < math.inf,
             "flux must be from 0 to 1e-6 erg/s/cm²": not 0 <= (self.flux or 0) <= 1e-6,
-            "photon_index must be from -4 to 10": not -4 <= (self.photon_index or 0) <= 10,
-            "nh must be 0, or 1e15 to 1e25 atoms per cm²": self.nh and not 1e15 <= self.nh <= 1e25,
             "a flux or a power law cannot have three shares as its spectrum": self.is_folded
             and not isinstance(self.spectrum, str),
             "give only one of position, pixel and offset": len(places) > 1,
@@ -71,6 +73,8 @@ class Source:
         for problem, found in problems.items():
             if found:
                 raise InputError(f"a simulated source: {problem}")
+        if self.is_folded and self.stated.model != "powerlaw" and self.photon_index is not None:
+            raise InputError("a simulated source: only a power law has a photon_index")
 
     @property
     def kind(self) -> str:
@@ -79,14 +83,17 @@ class Source:
 
     @property
     def is_folded(self) -> bool:
-        """Whether its photons' energies come from a power law and the effective area."""
-        return (self.flux, self.photon_index, self.nh) != (None, None, None)
+        """Whether its photons' energies come from a stated spectrum and the effective area."""
+        return {self.flux, self.model, self.photon_index, self.kt, self.nh} != {None}
 
     @property
-    def power_law(self) -> tuple[float, float]:
-        """The photon index and the column of a source that `is_folded`."""
+    def stated(self) -> Spectrum:
+        """The spectrum of a source that `is_folded`."""
         index, nh = POWER_LAWS[str(self.spectrum)]
-        return index if self.photon_index is None else self.photon_index, nh if self.nh is None else self.nh
+        index = index if self.photon_index is None else self.photon_index
+        return Spectrum(
+            os.fspath(self.model or "powerlaw"), index, self.kt, nh if self.nh is None else self.nh
+        )
 
     @property
     def shares(self) -> tuple[float, ...]:

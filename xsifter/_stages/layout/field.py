@@ -57,6 +57,8 @@ class Field:
     response: Response | None = None
     """The effective area at each stamp; None if there can be no fluxes."""
     flux_warnings: tuple[str, ...] = ()
+    settings: Settings = Settings()  # noqa: RUF009 - It is frozen.
+    """They say which fluxes are wanted."""
 
     @cached_property
     def photons(self) -> SortedPhotons:
@@ -188,8 +190,9 @@ def lay_out(
         void,
         exposure,
     )
-    response, notes = load_response(observation, store, frame, stamps, settings or Settings())
-    return replace(field, response=response, flux_warnings=notes)
+    settings = settings or Settings()
+    response, notes = load_response(observation, store, frame, stamps, settings)
+    return replace(field, response=response, flux_warnings=notes, settings=settings)
 
 
 def _fit_edges(stored: FloatArray, band: tuple[float, float] | None) -> FloatArray:

@@ -12,7 +12,8 @@ import numpy as np
 from calibration_store import Store
 from calibration_store.area import Area
 from xsifter._common.settings import Settings
-from xsifter._common.spectra import overlap, power_law, redistribution, unit_flux
+from xsifter._common.spectra import overlap, redistribution
+from xsifter._lists.spectrum_table import with_table
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
@@ -113,7 +114,7 @@ class Response:
     """The area's fractional error at each energy, as one standard deviation."""
     flux_band: tuple[float, float]
     spectrum: FloatArray
-    """The assumed power law at `energy`: photons/s/cm²/keV for 1 erg/s/cm² in the flux band."""
+    """The stated spectrum at `energy`: photons/s/cm²/keV for 1 erg/s/cm² in the flux band."""
     area_map: AreaMap
 
     def at(self, u: FloatArray, v: FloatArray) -> Response:
@@ -218,7 +219,7 @@ def response_at(
 
 
 def _stated_spectrum(settings: Settings) -> FloatArray:
-    return unit_flux(power_law(ENERGY, settings.photon_index, settings.nh), EDGES, settings.flux_band)
+    return with_table(settings.spectrum).of_unit_flux(EDGES, settings.flux_band)
 
 
 def _user_arf(observation: Observation, settings: Settings) -> Arf:
