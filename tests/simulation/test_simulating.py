@@ -187,3 +187,19 @@ def test_bad_options(options):
 def test_bad_sources(options):
     with pytest.raises(InputError):
         Source(**{"counts": 1} | options)
+
+
+@pytest.mark.parametrize("camera", ["ACIS", "MOS"])
+def test_pile_up_merges_touching_events_and_keeps_or_loses_their_energy(camera):
+    options = {**ALONE, "camera": camera, "sources": [Source(counts=12_000, offset=(1, 1))]}
+    plain, merged, singles = (simulate(pile_up=alpha, **options).observation.events for alpha in (None, 1, 0))
+    same_frame = np.abs(plain.time[:4000, None] - plain.time[:4000]) < 0.1
+    for pixel in (plain.chip_x[:4000], plain.chip_y[:4000]):
+        same_frame &= np.abs(pixel[:, None] - pixel) <= 1
+    alone = plain.x[:3900][same_frame.sum(axis=1)[:3900] == 1]
+    assert np.array_equal(singles.x[: len(alone)], alone)
+    assert len(singles) < len(merged) < 0.95 * len(plain)
+    assert merged.energy.mean() > 1.05 * plain.energy.mean()
+    assert merged.energy.sum() <= plain.energy.sum() + 1e-6
+    with pytest.raises(InputError, match="pile_up must be from 0 to 1"):
+        simulate(pile_up=2)

@@ -74,6 +74,9 @@ class Numbers(click.ParamType):
 @click.option(
     "--gap", "gaps", type=Numbers(2), multiple=True, metavar="START,STOP", help="Time without data."
 )
+@click.option(
+    "--pile-up", type=float, metavar="ALPHA", help="Pile photons up, with this grade migration, such as 0.5."
+)
 @click.option("--camera", metavar="ACIS|MOS", help="[default: ACIS]")
 @click.option("--aimpoint", metavar="I|S", help="[default: I]")
 @click.option(

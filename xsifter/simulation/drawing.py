@@ -74,6 +74,29 @@ def concatenate(parts: list[Events]) -> Events:
     )
 
 
+_HIGHEST_EVENT = 15.0  # keV: a camera takes more charge than this for a particle
+
+
+def pile_up_events(rng: np.random.Generator, events: Events, frame_time: float, migration: float) -> Events:
+    """Return events in order of time, with those merged that touch each other in one frame.
+
+    A group of n events is kept with the chance ``migration ** (n - 1)``. It has the sum of their energies,
+    and the place of the most energetic.
+    """
+    from scipy.sparse import coo_array, csgraph
+    from scipy.spatial import KDTree
+
+    frame = np.rint((events.time - events.time[:1]) / frame_time)
+    places = np.column_stack([events.chip_x, events.chip_y, 2 * frame, 2 * events.ccd])
+    pairs = KDTree(places).query_pairs(1, p=np.inf, output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(events), len(events)))
+    group = csgraph.connected_components(links, directed=False)[1]
+    order, energy = np.argsort(-events.energy), np.bincount(group, events.energy)
+    _, first, size = np.unique(group[order], return_index=True, return_counts=True)
+    kept = (rng.random(len(size)) < migration ** (size - 1)) & (energy < _HIGHEST_EVENT)
+    return replace(events, energy=energy[group]).select(np.sort(order[first][kept]))
+
+
 _STEEPEST = 4.0  # the largest slope within a stamp pixel, in e-foldings
 
 

@@ -29,7 +29,7 @@ from xsifter._stages.reading.attitude import sample_times
 from xsifter._stages.reading.dead_pixels import mark_dead_pixels
 from xsifter._stages.reading.observation import Observation
 from xsifter._version import __version__
-from xsifter.simulation.drawing import FieldSampler, TruthRow, check_size
+from xsifter.simulation.drawing import FieldSampler, TruthRow, check_size, pile_up_events
 from xsifter.simulation.outcome import EVENT_FILE, Simulation
 from xsifter.simulation.source import SPECTRA, Source
 
@@ -60,6 +60,7 @@ def simulate(
     hot_pixels: int = 0,
     dead_columns: int = 0,
     streaks: bool = True,
+    pile_up: float | None = None,
     camera: str | None = None,
     aimpoint: str | None = None,
     ccds: Sequence[int] | None = None,
@@ -99,6 +100,9 @@ def simulate(
         How many runs of three dead columns each CCD has, beside those that the pipeline always drops.
     streaks
         Whether sources have readout streaks.
+    pile_up
+        The grade migration α, from 0 to 1: n photons that touch in one frame become one event with the chance
+        α^(n − 1), and else are lost. By default nothing piles up. The truth counts the photons before that.
     camera, aimpoint, ccds
         By default the first camera, its first aimpoint, and the usual CCDs.
     pointing, roll
@@ -132,6 +136,7 @@ def simulate(
     _require(0 < exposure <= _LONGEST, f"exposure must be above 0 and at most {_LONGEST:g} s, not {exposure}")
     _require(0 <= background < math.inf, f"background must be a number from 0 up, not {background}")
     _require(0 <= vignetted <= 1, f"vignetted must be from 0 to 1, not {vignetted}")
+    _require(pile_up is None or 0 <= pile_up <= 1, f"pile_up must be from 0 to 1, not {pile_up}")
     numbers = (random_sources, random_bursts, afterglows, hot_pixels, dead_columns)
     _require(
         0 <= min(numbers) <= max(numbers) <= 1e6, "the numbers of things to add must be from 0 to a million"
@@ -160,7 +165,7 @@ def simulate(
     cards["OBS_ID"] = cards["OBS_ID"] if obs_id is None else str(obs_id)
 
     # Each component has its own random stream, so that adding one leaves the others as they were.
-    layout, population, *streams = np.random.default_rng(seed).spawn(6)
+    layout, population, *streams = np.random.default_rng(seed).spawn(7)
     blank = _blank(model, setup, cards, good_times, pattern, dead_columns, layout)
     sampler = FieldSampler(blank, start, start + exposure, streams[0])
     sources = [*sources, *_population(population, random_sources, random_bursts, exposure)]
@@ -180,7 +185,10 @@ def simulate(
     sampler.rng = streams[3]
     for draw in [sampler.afterglow] * afterglows + [sampler.hot_pixel] * hot_pixels:
         draw()
-    observation = replace(blank, events=sampler.events())
+    events = sampler.events()
+    if pile_up is not None and len(events):
+        events = pile_up_events(streams[4], events, sampler.frame_time, pile_up)
+    observation = replace(blank, events=events)
     return Simulation(observation=observation, truth=_truth(sampler.truth_rows, blank.pointing), _cards=cards)
 
 

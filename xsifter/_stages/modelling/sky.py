@@ -23,6 +23,7 @@ from xsifter._stages.layout.photons import SortedPhotons, sort_photons
 from xsifter._stages.layout.stamps import BLOCK, stamp_at
 from xsifter._stages.modelling.background import first_model, update_background
 from xsifter._stages.modelling.model import Model, SourceIndex, Sources, pile_up_level, piled_up
+from xsifter._stages.modelling.pile_up import Touching
 from xsifter._stages.modelling.spectra import Spectra, measure_spectra, template_spectra
 from xsifter._stages.modelling.stack_frame import Position, frame_around, project, projected, projection
 from xsifter._stages.reading.observation import Visit, visits_of
@@ -121,6 +122,7 @@ class DataSetModel:
     spectra: Spectra
     pile_up_level: IntArray
     """A map of where photons may pile up, as the function `pile_up_level` gives it."""
+    touching: Touching
     to_library: FloatArray
     """The `projection` from the stack's frame to the data set's own."""
     stack_edges: FloatArray
@@ -139,7 +141,9 @@ class DataSetModel:
         source_density = np.zeros(len(field.photons.bins))
         spectra = measure_spectra(field, model.maps, template_spectra(field), source_density)
         visit = visit or visits_of([field.observation])[0]
-        return cls(visit, field, model, spectra, pile_up_level(field), np.eye(3), field.edges)
+        return cls(
+            visit, field, model, spectra, pile_up_level(field), Touching.of(field), np.eye(3), field.edges
+        )
 
     @property
     def shift_error(self) -> float:

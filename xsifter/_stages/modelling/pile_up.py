@@ -1,0 +1,101 @@
+"""Pile-up: photons that fall on touching pixels in one frame are recorded as one event, or as none.
+
+An *island* is the square of pixels around an event, and its *load* is the mean number of photons that it
+receives in a frame. As in Davis (2001, ApJ 562, 575), n photons in an island become one event with the sum of
+their energies, and that event passes the screening with the chance α^(n − 1). α is the *grade migration*.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import exprel
+
+from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.jit import jit
+from xsifter._stages.layout.field import Field
+
+ISLAND = 3
+"""Chip pixels along the side of an island: an event is a pixel that is brighter than its 8 neighbours."""
+
+
+def surviving(load: FloatArray, migration: FloatArray | float) -> FloatArray:
+    """Return the events for each photon, ``exp(−load) (exp(α load) − 1) / (α load)``.
+
+    Of these, ``exp(−load)`` are single photons, which keep their energy.
+    """
+    return np.exp((migration - 1) * load) * exprel(-migration * load)
+
+
+def merged_spectrum(spectrum: FloatArray, edges: FloatArray) -> FloatArray:
+    """Return the spectrum of the events that are two photons. Both are fractions ``[..., bin]``."""
+    pairs = np.einsum("...j,...jk->...k", spectrum, np.tensordot(spectrum, _bin_of_sum(tuple(edges)), 1))
+    return pairs / (pairs.sum(axis=-1, keepdims=True) + 1e-300)
+
+
+@lru_cache(maxsize=8)
+def _bin_of_sum(edges: tuple[float, ...]) -> FloatArray:
+    """Return ``[i, j, k]``: the chance that the energies of two photons in bins i and j add up to bin k."""
+    energy = np.linspace(edges[:-1], edges[1:], 9)[1::2]
+    total = energy[:, None, :, None, None] + energy[:, None, :, None]
+    return np.diff(np.mean(total < np.array(edges), axis=(0, 1)))
+
+
+def island_side(field: Field) -> float:
+    """Return the side of an island in working pixels."""
+    return ISLAND * float(np.hypot(*field.observation.chips[0].to_focal[:, 1])) / field.frame.unit
+
+
+def in_islands(image: FloatArray, side: float) -> FloatArray:
+    """Return the sum of a square image over the island around each pixel; `side` is in its pixels."""
+    pixel = np.arange(image.shape[-1])
+    share = np.clip((side + 1) / 2 - np.abs(pixel - pixel[:, None]), 0, min(side, 1))
+    return share @ image @ share
+
+
+# Without pile-up, touching events are half as common within a frame as in consecutive frames. With it there
+# are none, but for errors of the pixels and times. This ratio divides the two cases.
+TOUCHING_RATIO = 0.2
+
+
+class Touching(NamedTuple):
+    """Events that touch an earlier one. They show whether the data are piled up: a simulation may not be."""
+
+    lib_x: FloatArray
+    lib_y: FloatArray
+    vote: FloatArray
+    """-1 if both are in one frame, and `TOUCHING_RATIO` if they are in consecutive frames."""
+
+    @classmethod
+    def of(cls, field: Field) -> Touching:
+        events, frame_time = field.events, np.zeros(max(field.observation.camera.ccds) + 1)
+        for chip in field.observation.chips:
+            frame_time[chip.ccd] = chip.frame_time
+        pixels = np.array([events.ccd, events.chip_y, events.chip_x], np.int32)
+        frames = _since_touched(np.array(events.time, float), pixels) / frame_time[events.ccd]
+        # A quarter of a frame also serves a camera that spreads its events' times over their frame.
+        vote = (TOUCHING_RATIO * (np.abs(frames - 1) < 0.25) - (frames < 0.25)) * field.kept
+        return cls(field.lib_x[vote != 0], field.lib_y[vote != 0], vote[vote != 0])
+
+    def show_pile_up(self, lib_x: float = 0.0, lib_y: float = 0.0, radius: float = 0.0) -> bool:
+        """Return whether the events near a position are piled up. The whole data set has one vote too."""
+        near = np.hypot(self.lib_x - lib_x, self.lib_y - lib_y) < radius
+        return bool(self.vote[near].sum() + np.clip(self.vote.sum(), -1, 1) >= 0)
+
+
+@jit
+def _since_touched(time: FloatArray, pixels: IntArray) -> FloatArray:
+    """Return the seconds since the last event in each event's island. `pixels` are rows of CCD, y and x."""
+    # Pixels that are 256 apart share an entry. It is rare that both have an event within two frames.
+    latest, lag = np.full((256, 256), -1, np.int32), np.full(len(time), np.inf)
+    for k in range(len(time)):
+        ccd, y, x = pixels[0, k], pixels[1, k], pixels[2, k]
+        for j in range(y - ISLAND // 2, y + ISLAND // 2 + 1):
+            for i in range(x - ISLAND // 2, x + ISLAND // 2 + 1):
+                last = latest[j & 255, i & 255]
+                if last >= 0 and pixels[0, last] == ccd and pixels[1, last] == j and pixels[2, last] == i:
+                    lag[k] = min(lag[k], time[k] - time[last])
+        latest[y & 255, x & 255] = k
+    return lag
