@@ -32,6 +32,38 @@ def test_narrow_pulses_and_repeated_eclipses_get_their_fundamental():
     assert list(table["PERIOD"]) == pytest.approx([333, 2700], rel=0.01)
 
 
+def two_peaks(period, second, width):
+    def shape(time):
+        wave = np.cos(2 * np.pi * time / period)
+        return 0.05 + np.exp((wave - 1) / width) + second * np.exp((-wave - 1) / width)
+
+    return shape
+
+
+@pytest.mark.parametrize(
+    ("counts", "shape"),
+    [
+        (10_000, lambda period: sine(period, 0.9)),
+        (3000, lambda period: pulses(period, 0.6)),
+        (60, lambda period: pulses(period, 0.1)),
+        (3000, lambda period: two_peaks(period, 0, 0.005)),
+        (3000, lambda period: two_peaks(period, 0.6, 0.03)),
+    ],
+    ids=["sine", "square", "faint pulses", "narrow pulses", "unequal peaks"],
+)
+def test_the_period_is_neither_a_multiple_nor_a_fraction_of_the_true_one(counts, shape):
+    short, periods = visit(length=10_000), [67, 87, 131, 190, 334.15, 508, 610, 1420]
+    found = [searched(event_list(short, counts, shape(one), seed=n))[0] for n, one in enumerate(periods)]
+    assert [row["PERIOD"] for row in found] == pytest.approx(periods, rel=0.02)
+
+
+def test_a_dead_column_under_every_tenth_pulse_does_not_lengthen_the_period():
+    def shape(time):
+        return pulses(230, 0.6)(time) * low(0, 100, 0.5)(time % 2300)
+
+    assert searched(event_list(VISIT, 30_000, shape))[0]["PERIOD"] == pytest.approx(230, rel=0.01)
+
+
 def test_a_period_is_found_on_a_flare_and_across_gaps():
     shape = sine(47, 0.6)
     flaring = event_list(VISIT, 1000, lambda time: shape(time) * flare(5000, 2000, 10)(time))

@@ -6,6 +6,9 @@ first harmonics. The tail of the score comes from the cumulants of the photons' 
 exposure, so it holds for few photons, gaps and chip edges. That test assumes independent photons. Where
 the cycles differ by more than counting noise, as in a flare or red noise, whole cycles are the independent
 units instead. The p-value is then the probability that they line up so well if each had a random phase.
+
+A sum of harmonics also peaks at multiples and fractions of the true period. So the period that is reported
+starts from a strong harmonic, and is made longer only where successive cycles differ in a repeating way.
 """
 
 from __future__ import annotations
@@ -20,6 +23,7 @@ from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.timing.light_curves import SourceEventList, fold_curve
 from xsifter._stages.timing.variability.false_signals import FieldSample, dither_amplitude, doppler_error
 from xsifter._stages.timing.variability.periodogram import (
+    MAX_HARMONICS,
     FrequencyBand,
     PeriodogramPeak,
     peak_log_p_value,
@@ -30,9 +34,10 @@ from xsifter._stages.timing.variability.periodogram import (
 REFINING_OFFSETS = np.linspace(-0.5, 0.5, 5)
 WEIGHT_CLASSES = 6  # photons are grouped into so many classes of weight
 SCATTER_SIGMA = 2.3  # significance from which the scatter between cycles is more than counting noise
-# Subharmonics with less than this share of the power need this significance. Otherwise noise would double
-# one strong period in a hundred.
-FAINT_SUBHARMONIC, SUBHARMONIC_SIGMA = 0.05, 3.5
+# The fractional differences between the cycles within a longer period; each is taken as equally likely.
+CYCLE_DIFFERENCES = np.array([0.03, 0.1, 0.3, 1.0])
+LONGER_PERIOD_ODDS = 0.3  # the prior odds of a period n times as long are this over n²
+BEYOND_DOUBT = -7.0  # a log p-value so far below the limit is a thousand times better than is needed
 FEW_CYCLES = 24  # with fewer cycles, the scatter of their total counts also counts as a sign of red noise
 # If the other sources show this fraction of a modulation, their part is taken as instrumental.
 SHARED_FRACTION = 0.3
@@ -70,22 +75,29 @@ class FoldedCounts(NamedTuple):
     cycles: int
 
 
-def fold(event_lists: Sequence[SourceEventList], frequency: float, epoch: float) -> FoldedCounts:
-    """Fold a source's event lists at the barycentre. No list may start before `epoch`, phase 0 there."""
+def fold(
+    event_lists: Sequence[SourceEventList], frequency: float, epoch: float, phases: int = PHASES
+) -> FoldedCounts:
+    """Fold a source's event lists at the barycentre. No list may start before `epoch`, phase 0 there.
+
+    With more than the usual `phases`, single cycles are compared, so the photons are spread over their
+    frames. Their stamps would beat with the bins.
+    """
     seconds = sum(event_list.visit.stop - event_list.visit.start for event_list in event_lists)
     cycles = math.ceil(seconds * frequency / MAX_ROWS)
     stop = max(float(event_list.at_barycentre(event_list.visit.stop)) for event_list in event_lists)
     rows = int((stop - epoch) * frequency / cycles) + 1
-    observed, expected, variance = np.zeros((rows, PHASES)), np.zeros((rows, PHASES)), np.zeros(rows)
+    observed, expected, variance = np.zeros((rows, phases)), np.zeros((rows, phases)), np.zeros(rows)
     for event_list in event_lists:
-        turns = (event_list.at_barycentre(event_list.time) - epoch) * frequency
+        spread = event_list.visit.frame_time / 2 * (phases > PHASES)
+        time = event_list.time + np.random.default_rng(0).uniform(-spread, spread, len(event_list.time))
+        turns = np.maximum(event_list.at_barycentre(time) - epoch, 0) * frequency
         row = np.clip(turns / cycles, 0, rows - 1).astype(np.int64)
-        cell = row * PHASES + (turns * PHASES).astype(np.int64) % PHASES
-        observed += np.bincount(cell, event_list.weight, rows * PHASES).reshape(rows, PHASES)
+        cell = row * phases + (turns * phases).astype(np.int64) % phases
+        observed += np.bincount(cell, event_list.weight, rows * phases).reshape(rows, phases)
         variance += np.bincount(row, event_list.weight**2, rows)
-        expected += event_list.weight.sum() * fold_curve(
-            event_list.for_folding(event_list.steady()), frequency, epoch, PHASES, rows, cycles
-        )
+        steady = event_list.for_folding(event_list.steady())
+        expected += event_list.weight.sum() * fold_curve(steady, frequency, epoch, phases, rows, cycles)
     used = np.flatnonzero(expected.sum(axis=1) > 1e-9 * expected.sum())
     return FoldedCounts(observed[used], expected[used], variance[used], used * float(cycles), cycles)
 
@@ -110,28 +122,104 @@ def find_period(
     if found is None or best >= limit:
         return Period(best)
     folded, frequency, harmonics, scatter = found
-    if (divisor := _cycles_in_fold(folded, harmonics)) > 1 and divisor * frequency <= band.highest:
-        frequency, harmonics = divisor * frequency, harmonics // divisor
+    if (ratio := _fundamental(event_lists, band, folded, frequency, harmonics)) != 1:
+        frequency, harmonics = ratio * frequency, min(int(harmonics / ratio), MAX_HARMONICS)
         folded = fold(event_lists, frequency, band.start)
     error = _frequency_error(event_lists, band, folded, frequency, harmonics, scatter)
     error = math.hypot(error, frequency * doppler_error(event_lists, band.spread))
     return Period(best, 1 / frequency, error / frequency**2, _pulsed_fraction(event_lists, folded, harmonics))
 
 
-def _cycles_in_fold(folded: FoldedCounts, harmonics: int) -> int:
-    """Return how many true cycles one folded cycle holds, in case the peak was a subharmonic.
+def confirm_period(
+    period: Period,
+    event_lists: Sequence[SourceEventList],
+    band: FrequencyBand,
+    limit: float,
+    field_sample: FieldSample,
+) -> Period:
+    """Return the period of what is left of some event lists, after suspect times were cut from them.
 
-    This is the largest number whose multiples hold the signal, with only noise in the other harmonics.
+    Such gaps follow the dither, and give a real signal sidebands and harmonics. So a `period` that was
+    measured before the cut stands, if it is still clearly there.
     """
-    amplitudes = _WAVES[1 : harmonics + 1] @ (folded.observed - folded.expected).sum(axis=0)
-    powers = np.abs(amplitudes) ** 2 / folded.variance.sum()
-    for divisor in range(harmonics, 1, -1):
-        others = np.delete(powers, np.s_[divisor - 1 :: divisor])
-        share = others.sum() / powers.sum()
-        limit = SUBHARMONIC_SIGMA if share < FAINT_SUBHARMONIC else SCATTER_SIGMA
-        if _chi2_sigma(others.mean(), 2 * len(others)) < limit and share < 1 / 3:
-            return divisor
-    return 1
+    found, frequency = find_period(event_lists, band, limit, field_sample), 1 / period.period
+    if found.log_p_value >= limit:
+        return found
+    folded = fold(event_lists, frequency, band.start)
+    counts = [1, *(n for n in (2, 4, 8) if n <= band.harmonics and n * frequency <= band.limit)]
+    value = min(_test_profile(event_lists, band, folded, frequency, n, field_sample)[0] for n in counts)
+    is_there = value < min(limit, max(limit + BEYOND_DOUBT, found.log_p_value / 2))
+    return period._replace(log_p_value=value) if is_there else found
+
+
+def _fundamental(
+    event_lists: Sequence[SourceEventList],
+    band: FrequencyBand,
+    folded: FoldedCounts,
+    frequency: float,
+    harmonics: int,
+) -> float:
+    """Return the frequency at which the profile repeats, over the `frequency` of the peak."""
+    powers = np.abs(_WAVES[1 : harmonics + 1] @ (folded.observed - folded.expected).sum(axis=0)) ** 2
+    # The first strong harmonic is no noise, so it is a multiple of the fundamental.
+    ratio = float(np.argmax(powers >= powers.max() / 2) + 1)
+    cycles = 2
+    while cycles <= MAX_HARMONICS and (longer := ratio * frequency / cycles) >= band.lowest:
+        is_longer = _log_odds_of_longer(event_lists, band, longer, cycles) > 0
+        ratio, cycles = (ratio / cycles, 2) if is_longer else (ratio, cycles + 1)
+    return ratio
+
+
+def _log_odds_of_longer(
+    event_lists: Sequence[SourceEventList], band: FrequencyBand, frequency: float, cycles: int
+) -> float:
+    """Return the log odds that the profile repeats at `frequency`, and not `cycles` times as often.
+
+    Under the shorter period every cycle has the same profile, of any shape. The longer one multiplies that
+    by its own harmonics, whose amplitudes have Gaussian priors that fall as 1 / order.
+    """
+    folded = fold(event_lists, frequency, band.start, cycles * PHASES)
+
+    def with_profile(expected: FloatArray, repeats: int) -> FloatArray:
+        seen, due = (
+            counts.reshape(-1, counts.shape[1] // repeats).sum(axis=0) for counts in (observed, expected)
+        )
+        return expected * np.tile((seen + 1e-6) / (due + 1e-6), repeats)
+
+    observed = folded.observed
+    trend = _with_trend(folded, with_profile(folded.expected, 1))
+    longer, repeated = with_profile(trend, 1), with_profile(trend, cycles)
+    orders = np.array([n for n in range(1, MAX_HARMONICS + 1) if n % cycles and n * frequency <= band.limit])
+    angle = 2 * np.pi * orders[:, None] * (np.arange(cycles * PHASES) + 0.5) / (cycles * PHASES)
+    waves = np.r_[np.cos(angle), np.sin(angle)] / np.tile(orders, 2)[:, None]
+    # The harmonics of a narrow pulse share their noise, so they are turned into independent combinations.
+    weight = folded.variance.sum() / observed.sum()
+    information, axes = np.linalg.eigh(waves * repeated.sum(axis=0) @ waves.T / weight)
+    combinations, excess = waves.T @ axes, (observed - repeated).sum(axis=0) / weight
+    scores, share = excess @ combinations, longer.sum(axis=1) / longer.sum()
+    posterior = 1 / (information + CYCLE_DIFFERENCES[:, None] ** -2)  # variances: [prior, combination]
+    # The likelihood itself is taken at the best amplitudes, because few photons are far from Gaussian.
+    amplitudes = posterior * scores
+    change = np.maximum(amplitudes @ combinations.T, -0.9)
+    gain = (np.log1p(change) @ observed.sum(axis=0) - change @ repeated.sum(axis=0)) / weight
+    gain -= np.sum(amplitudes**2, axis=1) / (2 * CYCLE_DIFFERENCES**2)
+    powers = (waves @ excess * np.tile(orders, 2)) ** 2 + 1e-12
+    gain *= np.average(np.tile(_dither_factors(event_lists, orders * frequency), 2), weights=powers)
+    # A flare, red noise or a dead column makes the cycles differ too, but not in the same way in each row.
+    scatter = np.sum(((observed - longer) @ change.T) ** 2, axis=0)
+    scatter /= weight * change**2 @ longer.sum(axis=0) * (1 - share @ share) + 1e-12
+    occam = np.log(posterior / CYCLE_DIFFERENCES[:, None] ** 2).sum(axis=1) / 2
+    log_factor = float(np.logaddexp.reduce(gain / np.maximum(scatter, 1) + occam)) - math.log(len(occam))
+    return log_factor + math.log(LONGER_PERIOD_ODDS / cycles**2)
+
+
+def _dither_factors(event_lists: Sequence[SourceEventList], frequencies: FloatArray) -> FloatArray:
+    """Return the counting noise's share of the variance at each frequency.
+
+    The rest comes from errors of the exposure, at the frequencies of the dither.
+    """
+    amplitudes = sum(dither_amplitude(one, frequencies) * one.weight.sum() / 2 for one in event_lists)
+    return 1 / (1 + np.square(amplitudes) / sum(one.weight @ one.weight for one in event_lists))
 
 
 def _powers(
@@ -206,13 +294,8 @@ def _test_profile(
     powers = np.abs(amplitudes) ** 2 + 1e-12
     scatter = float(powers @ scatters[1:] / powers.sum())
 
-    # Errors of the exposure add noise to the harmonics that coincide with frequencies of the dither.
     orders = np.arange(1, harmonics + 1)
-    dither_amplitudes = sum(
-        dither_amplitude(event_list, orders * frequency) * event_list.weight.sum() / 2
-        for event_list in event_lists
-    )
-    dither_factor = float(powers @ (1 / (1 + dither_amplitudes**2 / effective_counts)) / powers.sum())
+    dither_factor = float(powers @ _dither_factors(event_lists, orders * frequency) / powers.sum())
     template = (amplitudes.conj() @ waves).real
     template /= max(np.abs(template).max(), 1e-12)
     score = float((observed - expected).sum(axis=0) @ template)
@@ -275,7 +358,7 @@ def _with_trend(folded: FoldedCounts, repeated: FloatArray) -> FloatArray:
     slope = np.interp(
         folded.first_cycle, folded.first_cycle[full], np.gradient(rate[full], folded.first_cycle[full])
     )
-    phase = (np.arange(PHASES) + 0.5) / PHASES
+    phase = (np.arange(expected.shape[1]) + 0.5) / expected.shape[1]
     offset = phase - (expected @ phase / expected.sum(axis=1))[:, None]
     return expected * np.maximum(rate[:, None] + slope[:, None] * offset, 0)
 

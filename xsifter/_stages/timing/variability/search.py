@@ -21,7 +21,7 @@ from xsifter._stages.timing.variability.false_signals import (
     without_dead_columns,
 )
 from xsifter._stages.timing.variability.periodogram import FrequencyBand, frequency_band
-from xsifter._stages.timing.variability.periods import Period, find_period
+from xsifter._stages.timing.variability.periods import Period, confirm_period, find_period
 from xsifter._stages.timing.variability.probability import variability_probability
 
 if TYPE_CHECKING:
@@ -172,7 +172,7 @@ def _search_source(
             cleared = [without_dead_columns(one, per_photon * one.effective_counts) for one in group]
             if cleared != group:
                 period = (
-                    find_period(cleared, band, period_limit, field_sample)
+                    confirm_period(period, cleared, band, period_limit, field_sample)
                     if frequency_band(cleared)
                     else Period(0.0)
                 )
