@@ -6,6 +6,7 @@ import numpy as np
 
 from calibration_store import default_path, open_store
 from xsifter import Settings
+from xsifter._common.spectra import ERG_PER_KEV, power_law
 from xsifter._stages.layout.field import lay_out
 from xsifter._stages.measuring.catalogue import measured_columns
 from xsifter._stages.measuring.measurement import measure
@@ -16,10 +17,11 @@ from xsifter.simulation import Source, simulate
 PLACES = [(u, v) for u in np.linspace(0.7, 7.3, 14) for v in np.linspace(0.7, 7.3, 14)]
 
 
-def visit(flux, *, photon_index=1.7, nh=3e20, settings=None, **options):
+def visit(flux, *, settings=None, **options):
     """Return a data set with sources at `PLACES`, and the truth. It has a blank field's background."""
+    spectrum = {name: options.pop(name) for name in ("model", "photon_index", "kt", "nh") if name in options}
     options = {"ccds": [3], "exposure": 30_000, "streaks": False, **options}
-    sources = [Source(flux=flux, offset=place, photon_index=photon_index, nh=nh) for place in PLACES]
+    sources = [Source(flux=flux, offset=place, **spectrum) for place in PLACES]
     simulation, settings = simulate(sources=sources, **options), settings or Settings()
     store = open_store(default_path("ACIS"))
     field, blank = (
@@ -34,3 +36,17 @@ def measured(*visits):
     sky, truth = Sky.of([data_set for data_set, _ in visits]), visits[0][1]
     sky = sky.with_rows(*sky.frame.from_sky(np.array(truth["x"]), np.array(truth["y"])))
     return measured_columns(measure(sky, np.arange(len(sky))))
+
+
+def true_bands(flux, photon_index, nh):
+    """Return a power law's fluxes in the soft, medium, hard and broad band, and its two hardness ratios."""
+    energy = np.arange(0.5005, 7, 0.001)
+    photons, band = power_law(energy, photon_index, nh), np.digitize(energy, [1.2, 2])
+    (soft, medium, hard), erg = np.bincount(band, photons), np.bincount(band, photons * energy * ERG_PER_KEV)
+    ratios = {"HARDNESS": 2 * hard / photons.sum() - 1, "HARDNESS_SOFT": (medium - soft) / (medium + soft)}
+    return flux * np.r_[erg / erg.sum(), 1], ratios
+
+
+def covered(columns, name, truth):
+    """Return the fraction of the rows whose interval holds the truth."""
+    return np.mean((columns[f"{name}_LO"] <= truth) & (truth <= columns[f"{name}_HI"]), axis=0)

@@ -46,13 +46,16 @@ def posterior_ends(
     expected: FloatArray,
     best: FloatArray,
     confidence: float,
-) -> FloatArray:
-    """Return four rows: the ends of each group's shortest 68% interval, its median and its upper limit.
+) -> tuple[FloatArray, FloatArray]:
+    """Return six rows, and each group's likelihood at `GRID` evenly spaced fluxes.
+
+    The rows are the ends of the shortest 68% interval, the median, the upper limit, and the ends of the grid.
 
     The prior is flat for F ≥ 0, as in Kraft, Burrows and Nousek (1991). Group ``g`` has the cells from
     ``first[g]`` to ``first[g + 1]``; the other arguments are as for `maximum_likelihood_fluxes`.
     """
-    ends, density, depth = np.zeros((4, len(best))), np.empty(GRID), 7 - math.log(1 - confidence)
+    ends, densities = np.zeros((6, len(best))), np.zeros((len(best), GRID))
+    depth = 7 - math.log(1 - confidence)
     for g in range(len(best)):
         if expected[g] <= 0:
             continue
@@ -63,6 +66,7 @@ def posterior_ends(
             reach *= 1.4
         start, total = max(best[g] - reach, 0.0), 0.0  # The posterior falls faster below its peak than above.
         step = (best[g] + reach - start) / (GRID - 1)
+        ends[4, g], ends[5, g], density = start, best[g] + reach, densities[g]
         for k in range(GRID):
             density[k] = math.exp(_log_likelihood(counts, ratio, expected[g], start + k * step) - peak)
             total += (density[k - 1] + density[k]) / 2 if k else 0.0
@@ -75,7 +79,7 @@ def posterior_ends(
             below += mass
         low, high = _shortest_interval(density, ONE_SIGMA * total)
         ends[0, g], ends[1, g] = min(start + step * low, best[g]), max(start + step * high, best[g])
-    return ends
+    return ends, densities
 
 
 @jit

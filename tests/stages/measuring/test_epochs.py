@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 
+from xsifter import Settings
 from xsifter._common.spectra import overlap
-from xsifter._stages.measuring.cutouts import BANDS, BandResponse, Cutouts
+from xsifter._stages.measuring.band_response import BANDS, BandResponse
+from xsifter._stages.measuring.cutouts import Cutouts
 from xsifter._stages.measuring.epochs import log_p_constant_flux
 
 
@@ -16,7 +18,9 @@ def chances(fluxes, background, area_error=0.0, sources=6000):
     seen = rng.poisson(diffuse + rate[:, None, None] * signal).astype(float)
     source, visit = np.divmod(np.arange(size), len(fluxes))
     per_band = overlap(np.array([0.5, 1.25, 3, 7]), BANDS)
-    response = BandResponse.uncalibrated(np.tile(per_band, (size, 1, 1)))
+    response = BandResponse.uncalibrated(
+        np.tile(per_band, (size, 1, 1)), np.arange(len(per_band) + 1), Settings()
+    )
     cutouts = Cutouts(source, visit, seen, signal, diffuse, 0 * diffuse, None, response, seconds, None, None)
     return np.exp(log_p_constant_flux(cutouts, visit, sources, np.full(size, area_error)))
 

@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from xsifter._common.spectra import ERG_PER_KEV, overlap, power_law, unit_flux
+from xsifter._common.spectra import overlap
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray, join, select
 from xsifter._plumbing.jit import jit
 from xsifter._stages.filtering.significance import Patch, patch_of
 from xsifter._stages.layout.photons import FINE_EDGES, Points, SortedPhotons
-from xsifter._stages.layout.response import Response
 from xsifter._stages.layout.stamps import blurred_stamps
+from xsifter._stages.measuring.band_response import BANDS, BandResponse, band_response
 from xsifter._stages.modelling.model import Model, densities, seconds_in_core
 from xsifter._stages.modelling.sky import DataSetModel, Sky
 from xsifter._stages.modelling.spectra import Spectra, diffuse_shape
@@ -35,52 +35,6 @@ NOMINAL_RATE = 1e11
 # the PSF's shape and of the edge.
 EDGE_PLACEMENT = 0.2
 USUAL_PHOTONS = 30.0  # in a channel: from so many, a neighbour's own spectrum outweighs the usual one
-BANDS = np.array([0.1, 0.284, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.05, 1.25, 1.6, 2, 3, 4, 5, 6, 7, 12])
-"""keV: the bands in which a spectrum has a free level. They are narrow where the area changes fast."""
-# Photon index and column density: the spectrum within each band, and the usual centre of the prior.
-REFERENCE = (1.7, 1e21)
-SEARCHED = 0.6  # the chance of being recorded, from which an energy counts as searched
-
-
-class BandResponse(NamedTuple):
-    """What a *level* of 1 in each band gives in each part: the `REFERENCE` spectrum at 1 erg/s/cm²."""
-
-    rates: FloatArray
-    """``[bin, band]``: counts/s."""
-    in_band: FloatArray
-    """The same from the photons of the flux band alone; 0 if none of its energies is searched."""
-    flux: FloatArray
-    """``[2, band]``: erg/s/cm² and photons/s/cm² in the flux band."""
-    stated: FloatArray
-    """``[bin]``: counts/s of the spectrum that the user states, at 1 erg/s/cm² in the flux band."""
-    area: FloatArray
-    """cm² at 2.3 keV; NaN without an effective area."""
-
-    @classmethod
-    def uncalibrated(cls, rates: FloatArray) -> BandResponse:
-        """Return the response of parts without an effective area, whose `rates` are only a guess."""
-        flux = np.zeros((len(rates), 2, len(BANDS) - 1))
-        return cls(rates, 0 * rates, flux, rates.sum(axis=2), np.full(len(rates), np.nan))
-
-    @property
-    def calibrated(self) -> BoolArray:
-        """Which parts can give a flux."""
-        return np.isfinite(self.area)
-
-
-def band_response(response: Response, recorded: FloatArray) -> BandResponse:
-    """Return the response of a part for each row of ``response.area``; `recorded` is ``[energy, bin]``."""
-    edges, area = response.edges, response.area.astype(float)
-    reference = unit_flux(power_law(response.energy, *REFERENCE), edges, response.flux_band)
-    photons, inside = reference[:, None] * overlap(edges, BANDS), np.clip(edges, *response.flux_band)
-    is_searched = np.any((np.diff(inside) > 0) & (recorded.sum(axis=1) > SEARCHED))
-    rates, in_band = (
-        np.tensordot(area, recorded[:, :, None] * (width[:, None] * photons)[:, None], 1)
-        for width in (np.diff(edges), np.diff(inside) * is_searched)
-    )
-    flux = np.array([ERG_PER_KEV * np.diff(inside**2) / 2, np.diff(inside)]) @ photons
-    stated = area * (response.spectrum * np.diff(edges)) @ recorded
-    return BandResponse(rates, in_band, np.tile(flux, (len(area), 1, 1)), stated, response.map_area)
 
 
 class Cutouts(NamedTuple):
@@ -213,12 +167,15 @@ def _parts(
     for kind, share in zip((SIGNAL, DIFFUSE, NEIGHBOURS), shares, strict=True):
         cells[:, kind, : len(spectra.channel)] = cells[:, kind, spectra.channel] * share
     cells[:, :, len(spectra.channel) :] = 0
+    padded = np.pad(bins, (0, spare), "edge")  # The spare bins have no width.
     if field.response is None:
         typical = NOMINAL_RATE * spectra.source[stamp, 0, :, None] * overlap(bins, BANDS)
-        response = BandResponse.uncalibrated(np.pad(typical, [(0, 0), (0, spare), (0, 0)]))
+        response = BandResponse.uncalibrated(
+            np.pad(typical, [(0, 0), (0, spare), (0, 0)]), padded, field.settings
+        )
     else:
         at_places = field.response.at(*field.frame.to_focal(lib_x, lib_y))
-        response = band_response(at_places, np.pad(field.response.recorded(bins), [(0, 0), (0, spare)]))
+        response = band_response(field, at_places, padded)
     channel = np.r_[data_set.stack_channel_of_bin, np.full(spare, -1)][:, None] == range(len(sky.edges) - 1)
     counting = np.sqrt(np.sum(maps.variance[:, *cell].T * level**2, axis=1)) / (level.sum(axis=1) + 1e-30)
     errors = np.broadcast_arrays(counting, maps.roughness[cell], field.observation.camera.psf_error, 0.0)

@@ -3,7 +3,8 @@
 Any group of parts can be measured together, as one constant source: a source in all its data sets, in one
 visit, or in some times. Counts and flux are the same fit of one factor to the same cells. For the counts the
 energy bins are added up first, so that they hold whatever the spectrum. For the flux, only the photons of the
-flux band are the signal, so a band without photons has a flux of 0.
+flux band are the signal, so a band without photons has a flux of 0. Every other band is measured in that way
+too, with the same fitted spectrum.
 """
 
 from __future__ import annotations
@@ -15,7 +16,9 @@ import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray, IntArray, join, select
 from xsifter._plumbing.threads import chunks, thread_map
+from xsifter._stages.measuring.band_response import HARDNESS_BANDS
 from xsifter._stages.measuring.cutouts import Cutouts, cut_out, totals
+from xsifter._stages.measuring.hardness import BandLikelihood, hardness_ratio
 from xsifter._stages.measuring.spectrum_fit import fit_spectra
 from xsifter._stages.modelling.sky import Sky
 from xsifter.pmf.flux import maximum_likelihood_fluxes, posterior_ends
@@ -23,6 +26,8 @@ from xsifter.pmf.flux import maximum_likelihood_fluxes, posterior_ends
 CONFIDENCE = 0.9
 """Of upper limits, unless another is asked for."""
 MOST_TARGETS, MOST_PARTS = 256, 8000  # that are measured at once, which bounds the memory
+NEGLIGIBLE = 1e-6  # the signal in a cell, over all else, with one count more than the likeliest
+MAX_SPREAD = 5.0  # in ln(flux): a flux that the spectrum leaves so uncertain is as good as unknown
 CERTAIN = 4.0  # errors above zero, from which the likeliest counts have no bias
 
 
@@ -34,6 +39,30 @@ class Estimate(NamedTuple):
     low: FloatArray
     high: FloatArray
     upper: FloatArray
+
+
+class BandFluxes(NamedTuple):
+    """``[target, band]``: the counts that a band's photons gave, and its flux with interval and limit."""
+
+    counts: FloatArray
+    flux: FloatArray
+    low: FloatArray
+    high: FloatArray
+    upper: FloatArray
+
+
+class _SelectionFit(NamedTuple):
+    """The fit of the photons of one range of energies, for each group."""
+
+    flux: Estimate
+    photon_flux: FloatArray
+    counts: FloatArray
+    stated_limit: FloatArray
+    likelihood: BandLikelihood
+    model_error: FloatArray
+    """The fractional error from the background and the neighbours."""
+    slope: FloatArray
+    """``[group, band]``: how ln(photon flux) changes with each ln(level) of the spectrum."""
 
 
 class Measurement(NamedTuple):
@@ -55,6 +84,13 @@ class Measurement(NamedTuple):
     """Both are for the target's own spectrum."""
     model_flux: Estimate
     """For the spectrum that the user states."""
+    intrinsic: FloatArray
+    """That flux without the absorption, and the luminosity in erg/s."""
+    bands: BandFluxes
+    hardness: FloatArray
+    """``[ratio, 3]``: the median and the interval of the ratio of each pair of `HARDNESS_BANDS`."""
+    median_energy: FloatArray
+    """keV, as detected."""
     densities: FloatArray
     """Of the background, the other sources and the target, weighted by the target's image."""
     errors: FloatArray
@@ -63,8 +99,12 @@ class Measurement(NamedTuple):
     @property
     def upper_flux(self) -> FloatArray:
         """The limit for the stated spectrum, unless the target's own photons ask for more."""
-        asks = (self.flux.low > self.flux.best / 2) | (self.flux.best > self.model_flux.upper)
-        return np.maximum(self.model_flux.upper, np.where(asks, self.flux.upper, 0))
+        return _upper_flux(self.flux, self.model_flux.upper)
+
+
+def _upper_flux(own: Estimate, stated_limit: FloatArray) -> FloatArray:
+    asks = (own.low > own.best / 2) | (own.best > stated_limit)
+    return np.maximum(stated_limit, np.where(asks, own.upper, 0))
 
 
 def measure(
@@ -99,7 +139,7 @@ def measure_groups(cutouts: Cutouts, group: IntArray, groups: int, confidence: f
     levels, curvature = fit_spectra(cutouts, group, groups)
     rates = np.einsum("pjb,pb->pj", response.rates, levels[group])
     counted, signal = _for_one_count(cutouts, group, groups, rates)
-    counts = _estimate(counted, group, groups, signal, confidence)
+    counts = _estimate(counted, group, groups, signal, confidence)[0]
 
     # The channels divide the counts in the ratio of their own fits.
     per_channel = np.einsum("pj,pjc->cpj", rates, cutouts.channel)
@@ -113,9 +153,17 @@ def measure_groups(cutouts: Cutouts, group: IntArray, groups: int, confidence: f
     if not calibrated.all():
         some, among = select(cutouts, calibrated), group[calibrated]
         pooled, for_one = _for_one_count(some, among, groups, rates[calibrated])
-        model = _estimate(pooled, among, groups, for_one, confidence)
+        model = _estimate(pooled, among, groups, for_one, confidence)[0]
     stated = _positive(total(response.stated.sum(axis=1) * cutouts.seconds * calibrated))
-    flux, photon_flux = _own_flux(cutouts, group, levels, curvature, confidence)
+    model = Estimate(*model / stated)
+    intrinsic = total(response.intrinsic) * (model.best / _positive(total(calibrated)))[:, None]
+
+    covariance, selections = np.linalg.inv(curvature), range(response.flux.shape[1])
+    whole, *others = (_fit_selection(cutouts, k, group, levels, covariance, confidence) for k in selections)
+    selected = [whole._replace(stated_limit=model.upper), *others]
+    chosen = [selected[k] for k in response.selection.max(axis=0, initial=0)]
+    paired, bands = chosen[: len(HARDNESS_BANDS)], chosen[len(HARDNESS_BANDS) :]
+    hardness = [_hardness(*pair, covariance) for pair in zip(paired[::2], paired[1::2], strict=True)]
 
     seconds = _positive(total(cutouts.seconds))
     weight = (cutouts.seconds / seconds[group])[:, None]
@@ -130,9 +178,13 @@ def measure_groups(cutouts: Cutouts, group: IntArray, groups: int, confidence: f
         signed_counts=np.where(is_certain, counts.best, _signed_counts(cutouts, group, groups)),
         channel_counts=own * (counts.best / _positive(own.sum(axis=1)))[:, None],
         channel_variance=error**2 + systematic**2,
-        flux=flux,
-        photon_flux=photon_flux,
-        model_flux=Estimate(*model / stated),
+        flux=whole.flux,
+        photon_flux=whole.photon_flux,
+        model_flux=model,
+        intrinsic=intrinsic,
+        bands=BandFluxes(*np.stack([_band_fluxes(one) for one in bands], axis=2)),
+        hardness=np.stack(hardness, axis=1),
+        median_energy=np.where(counts.best > 0, _median_energy(cutouts, group, groups, rates), np.nan),
         densities=densities,
         errors=errors,
     )
@@ -168,41 +220,86 @@ def _signed_counts(cutouts: Cutouts, group: IntArray, groups: int) -> FloatArray
     return excess / _positive(unit)
 
 
-def _own_flux(
-    cutouts: Cutouts, group: IntArray, levels: FloatArray, curvature: FloatArray, confidence: float
-) -> tuple[Estimate, FloatArray]:
-    """Return the flux of each group for its fitted spectrum, and its photon flux."""
-    response, groups = cutouts.response, len(levels)
-    inside, outside = (
-        np.einsum("pjb,pb->pj", rates, levels[group])[:, :, None] * cutouts.signal
-        for rates in (response.in_band, response.rates - response.in_band)
-    )
-    factor = _estimate(cutouts, group, groups, inside, confidence, known=outside)
+def _fit_selection(
+    cutouts: Cutouts, k: int, group: IntArray, levels: FloatArray, covariance: FloatArray, confidence: float
+) -> _SelectionFit:
+    """Fit the brightness of selection `k`, for each group's spectrum. The rest of that spectrum is held."""
+    response, groups, seconds = cutouts.response, len(levels), cutouts.signal.sum(axis=2)
+    within = response.selected[:, k] * levels[group, None]
+    beyond = response.rates * levels[group, None] - within
+    rate, other_rate = np.einsum("pjb->pj", within), np.einsum("pjb->pj", beyond)
+    inside, outside = rate[:, :, None] * cutouts.signal, other_rate[:, :, None] * cutouts.signal
+    factor, model_error, grid = _estimate(cutouts, group, groups, inside, confidence, known=outside)
     parts = np.bincount(group, response.calibrated, groups).clip(1)
-    erg, photons = totals(group, response.flux, groups).swapaxes(0, 1) * levels / parts[:, None]
-    exposure = np.einsum("pjb,pj->pb", response.in_band, cutouts.signal.sum(axis=2))
-    counts = totals(group, exposure, groups) * levels
-    measured = counts.sum(axis=1) > 0
+    erg, photons = totals(group, response.flux[:, k], groups).swapaxes(0, 1) * levels / parts[:, None]
+    in_core = totals(group, np.einsum("pjb,pj->pb", within, seconds), groups)
+    measured = in_core.sum(axis=1) > 0
+    flux, photon_flux = (np.where(measured, values.sum(axis=1), np.nan) for values in (erg, photons))
 
-    # The error of the spectrum is that of ln(flux per count).
-    of_flux, of_counts = (values / _positive(values.sum(axis=1, keepdims=True)) for values in (erg, counts))
-    slope = np.nan_to_num(of_flux - of_counts)
-    spread = np.sqrt(np.abs(np.sum(slope * np.linalg.solve(curvature, slope[:, :, None])[:, :, 0], axis=1)))
+    # The spectrum's error acts on the flux per count, and on the photons from outside that share the bins.
+    weight = np.einsum("pjr,pjr->pj", cutouts.signal, inside / (cutouts.others + inside + outside))
+    shared = totals(group, np.einsum("pjb,pj->pb", beyond, weight), groups)
+    shared /= _positive(totals(group, np.sum(rate * weight, axis=1), groups))[:, None]
+    taken = in_core / _positive(in_core.sum(axis=1, keepdims=True)) + shared
+    spread = _spread(erg / flux[:, None] - taken, covariance)
     best, low = factor.best, np.maximum(factor.low, 1e-300)
     low = (factor.low > 0) * best * np.exp(-np.hypot(np.log(np.maximum(best, low) / low), spread))
     high, upper = (
         best + np.hypot(end - best, (best + end) / 2 * np.expm1(sigmas * spread))
         for end, sigmas in ((factor.high, 1), (factor.upper, NormalDist().inv_cdf(confidence)))
     )
-    flux, photon_flux = (np.where(measured, values.sum(axis=1), np.nan) for values in (erg, photons))
-    return Estimate(*np.array([best, factor.error, low, high, upper]) * flux), best * photon_flux
+    counts = _positive(totals(group, rate.sum(axis=1) * cutouts.seconds, groups))
+    stated = _positive(totals(group, response.stated_selected[:, k] * cutouts.seconds, groups))
+    return _SelectionFit(
+        flux=Estimate(*np.array([best, factor.error, low, high, upper]) * flux),
+        photon_flux=best * photon_flux,
+        counts=best * counts,
+        stated_limit=np.where(stated > 0, factor.upper * counts / stated, upper * flux),
+        likelihood=BandLikelihood(
+            grid.first * photon_flux, grid.last * photon_flux, grid.values, grid.exposure / photon_flux
+        ),
+        model_error=model_error / _positive(factor.high),
+        slope=photons / photon_flux[:, None] - taken,
+    )
+
+
+def _spread(slope: FloatArray, covariance: FloatArray) -> FloatArray:
+    """Return the error of a quantity that has this slope in each ln(level)."""
+    slope = np.nan_to_num(slope)
+    return np.sqrt(np.abs(slope[:, None] @ covariance @ slope[:, :, None]))[:, 0, 0].clip(max=MAX_SPREAD)
+
+
+def _band_fluxes(fit: _SelectionFit) -> BandFluxes:
+    flux = fit.flux
+    return BandFluxes(fit.counts, flux.best, flux.low, flux.high, _upper_flux(flux, fit.stated_limit))
+
+
+def _hardness(soft: _SelectionFit, hard: _SelectionFit, covariance: FloatArray) -> FloatArray:
+    errors = [soft.model_error, hard.model_error, _spread(hard.slope - soft.slope, covariance)]
+    return hardness_ratio(soft.likelihood, hard.likelihood, np.linalg.norm(errors, axis=0))
+
+
+def _median_energy(cutouts: Cutouts, group: IntArray, groups: int, rates: FloatArray) -> FloatArray:
+    """Return the median of each group's photons, weighted by the chance that they are the target's.
+
+    Within a bin they are taken to be spread evenly.
+    """
+    own, edges = rates[:, :, None] * cutouts.signal, cutouts.response.edges[:, :, None]
+    counts = np.einsum("pjr,pjr->pj", cutouts.observed, own / (own + cutouts.others))
+    energy = np.union1d(edges, [0, 1])
+    passed = ((energy - edges[:, :-1]) / np.diff(edges, axis=1).clip(1e-9)).clip(0, 1)
+    below = totals(group, np.einsum("pj,pje->pe", counts, passed), groups)
+    below /= _positive(below[:, -1:])
+    # Each step of energy counts as far as it lies below the median. Where that is a gap, half of it does.
+    middle, rise = (below[:, 1:] + below[:, :-1]) / 2, np.diff(below).clip(1e-6)
+    return (0.5 + (0.5 - middle) / rise).clip(0, 1) @ np.diff(energy)
 
 
 def likeliest_factors(
     group: IntArray, groups: int, observed: FloatArray, signal: FloatArray, others: FloatArray
 ) -> FloatArray:
     """Return each group's likeliest F, where cells are `observed` with a mean of ``others + F * signal``."""
-    cells, expected = np.nonzero(observed), totals(group, signal.sum(axis=(1, 2)), groups)
+    cells, expected = np.nonzero(observed > 0), totals(group, signal.sum(axis=(1, 2)), groups)
     contrast = signal[cells] / others[cells]
     return maximum_likelihood_fluxes(group[cells[0]], observed[cells], contrast, expected)
 
@@ -236,23 +333,30 @@ def _estimate(
     signal: FloatArray,
     confidence: float,
     known: FloatArray | float = 0.0,
-) -> Estimate:
-    """Return `_likeliest` with an interval and a limit, which the model's error widens in quadrature."""
+) -> tuple[Estimate, FloatArray, BandLikelihood]:
+    """Return `_likeliest` with an interval and a limit, which the model's error widens in quadrature.
+
+    That error is returned too, and the likelihood of the factor.
+    """
     best, error, systematic = _likeliest(cutouts, group, groups, signal, known)
-    cells = np.nonzero(cutouts.observed)
-    order = np.argsort(group[cells[0]], kind="stable")
-    low, high, median, upper = posterior_ends(
-        np.searchsorted(group[cells[0]][order], np.arange(groups + 1)),
+    cells, expected = np.nonzero(cutouts.observed > 0), totals(group, signal.sum(axis=(1, 2)), groups)
+    contrast, owner = signal[cells] / (cutouts.others + known)[cells], group[cells[0]]
+    # Most photons lie outside a narrow band. They would cost time, and say nothing.
+    telling = np.flatnonzero(contrast * (best + 1 / _positive(expected))[owner] > NEGLIGIBLE)
+    order = telling[np.argsort(owner[telling], kind="stable")]
+    (low, high, median, upper, first, last), likelihood = posterior_ends(
+        np.searchsorted(owner[order], np.arange(groups + 1)),
         cutouts.observed[cells][order],
-        (signal[cells] / (cutouts.others + known)[cells])[order],
-        totals(group, signal.sum(axis=(1, 2)), groups),
+        contrast[order],
+        expected,
         best,
         float(confidence),
     )
-    return Estimate(
+    estimate = Estimate(
         best,
         np.hypot(error, systematic),
         np.maximum(best - np.hypot(best - low, systematic), 0) * (low > 0),
         best + np.hypot(high - best, systematic),
         np.maximum(median + np.hypot(upper - median, NormalDist().inv_cdf(confidence) * systematic), best),
     )
+    return estimate, systematic, BandLikelihood(first, last, likelihood, expected)

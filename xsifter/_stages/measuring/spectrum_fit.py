@@ -11,8 +11,10 @@ from functools import cache
 import numpy as np
 
 from xsifter._common.spectra import power_law
-from xsifter._plumbing.arrays import FloatArray, IntArray
-from xsifter._stages.measuring.cutouts import BANDS, REFERENCE, Cutouts, totals
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
+from xsifter._stages.measuring.band_response import BANDS, REFERENCE
+from xsifter._stages.measuring.cutouts import Cutouts, totals
+from xsifter.pmf.flux import maximum_likelihood_fluxes
 
 # The prior: standard deviations of the logarithm of a spectrum over the prior's centre.
 SLOPE = 1.0  # of the photon index
@@ -56,6 +58,7 @@ def fit_spectra(cutouts: Cutouts, group: IntArray, groups: int) -> tuple[FloatAr
     observed, contrast = cutouts.observed[cells], cutouts.signal[cells] / cutouts.others[cells]
     exposure = totals(group, np.einsum("pjb,pj->pb", rates, seconds), groups) + 1e-30
     start = np.bincount(group[part], observed, groups) / 2 + 1
+    held = _most_photons(cutouts, group, groups, used)
     levels = np.repeat((start / exposure.sum(axis=1))[:, None], bands, axis=1)
     curvature, active = np.empty((groups, bands, bands)), np.ones(groups, bool)
     centre: IntArray = np.zeros(groups, np.int64)
@@ -81,8 +84,9 @@ def fit_spectra(cutouts: Cutouts, group: IntArray, groups: int) -> tuple[FloatAr
         share = expected / expected.sum(axis=1, keepdims=True)
         excess = explained + share - expected
         hessian += share[:, None] * share[:, :, None] + np.eye(bands) * np.maximum(-excess, 1e-9)[:, None]
-        curvature[active] = hessian = hessian + prior
-        slope = excess - np.einsum("sb,sbc->sc", np.log(levels[active]) - mean, prior)
+        trust = np.minimum(held[active] / (explained.sum(axis=1) + 1e-30), 1)[:, None] ** 2
+        curvature[active] = hessian = trust[:, None] * hessian + prior
+        slope = trust * excess - np.einsum("sb,sbc->sc", np.log(levels[active]) - mean, prior)
         step = np.linalg.solve(hessian, slope[:, :, None])[:, :, 0]
         longest = np.abs(step).max(axis=1)
         levels[active] *= np.exp(step / np.maximum(longest / LONGEST_STEP, 1)[:, None])
@@ -90,6 +94,23 @@ def fit_spectra(cutouts: Cutouts, group: IntArray, groups: int) -> tuple[FloatAr
         if not active.any():
             break
     return levels, curvature
+
+
+def _most_photons(cutouts: Cutouts, group: IntArray, groups: int, used: BoolArray) -> FloatArray:
+    """Return how many of the photons may be each group's: one more than its likeliest counts in all energies.
+
+    A free spectrum finds an excess wherever the photons are softer than the neighbours' model, even if
+    they are not more. Where the area is small, that makes a large flux of nothing. So if a spectrum takes
+    more photons than these, their weight against the prior is lowered by the square of the ratio, as the
+    log likelihood of an excess goes with its square.
+    """
+    signal = np.einsum("pj,pjr->pr", cutouts.response.rates.sum(axis=2) * used[:, None], cutouts.signal)
+    observed, expected = cutouts.observed.sum(axis=1), totals(group, signal.sum(axis=1), groups)
+    cells = np.nonzero(observed)
+    # What the error of the neighbours' PSFs can explain is not counted.
+    others = cutouts.others.sum(axis=1) + cutouts.errors[:, 2, None] * cutouts.neighbours.sum(axis=1)
+    contrast = signal[cells] / others[cells]
+    return expected * maximum_likelihood_fluxes(group[cells[0]], observed[cells], contrast, expected) + 1
 
 
 @cache
