@@ -21,7 +21,9 @@ def chances(fluxes, background, area_error=0.0, sources=6000):
     response = BandResponse.uncalibrated(
         np.tile(per_band, (size, 1, 1)), np.arange(len(per_band) + 1), Settings()
     )
-    cutouts = Cutouts(source, visit, seen, signal, diffuse, 0 * diffuse, None, response, seconds, None, None)
+    cutouts = Cutouts(
+        source, visit, seen, signal, diffuse, 0 * diffuse, None, response, seconds, None, np.zeros((size, 4))
+    )
     return np.exp(log_p_constant_flux(cutouts, visit, sources, np.full(size, area_error)))
 
 
