@@ -60,3 +60,11 @@ def test_the_background_has_the_spectrum_of_a_real_one(shared, ccd):
 def test_refusals(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+def test_the_truth_has_the_fluxes_in_bands_and_the_luminosity():
+    # For an index of 2, a band's flux goes as the logarithm of the ratio of its ends.
+    sources = [Source(flux=1e-13, offset=(2, 2), photon_index=2, nh=0), Source(counts=5)]
+    truth = simulate(sources=sources, exposure=100, bands="1:4", distance="1kpc").truth
+    assert truth["flux_1-4keV"][0] / 1e-13 == pytest.approx(np.log(4) / np.log(14), rel=0.003)
+    assert truth["luminosity"][0] == pytest.approx(1.1965e31, rel=1e-3) and np.isnan(truth["luminosity"][1])

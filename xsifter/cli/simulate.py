@@ -44,8 +44,7 @@ class Numbers(click.ParamType):
     metavar="RA,DEC,FLUX",
     help="A steady source of this many erg/s/cm² in 0.5-7 keV.",
 )
-@click.option("--photon-index", type=float, metavar="GAMMA", help="Of the sources given.  [default: 1.7]")
-@click.option("--nh", type=float, metavar="CM-2", help="The column that absorbs them.  [default: 3e20]")
+@options.spectrum_options
 @click.option("--date", metavar="YEAR|YYYY-MM-DD", help="It sets the effective area.  [default: 2023-12-26]")
 @click.option("--obs-id", metavar="N", help="[default: a number made from the other options]")
 @click.option(
@@ -97,8 +96,6 @@ def simulate(
     quiet: bool,
     source: tuple[tuple[float, ...], ...],
     flux_source: tuple[tuple[float, ...], ...],
-    photon_index: float | None,
-    nh: float | None,
     burst: tuple[tuple[float, ...], ...],
     extended: tuple[tuple[float, ...], ...],
     **settings: Any,
@@ -106,7 +103,8 @@ def simulate(
     """Draw an event file from the calibration store's PSFs, and list what is in it.
 
     Positions are in degrees, and times in seconds from the start. The options that add a source, a flare
-    or a gap may be repeated. Without sources the field is background alone.
+    or a gap may be repeated. Without sources the field is background alone. The stated spectrum is that of
+    the sources given; '--bands' and '--distance' add fluxes and luminosities to their truth.
     """
     from xsifter import simulation
     from xsifter.simulation import Source
@@ -119,7 +117,10 @@ def simulate(
         *(Source(position=(ra, dec), counts=n, radius=r, profile="beta") for ra, dec, n, r in extended),
         *(Source(position=(ra, dec), flux=flux) for ra, dec, flux in flux_source),
     ]
-    sources = [replace(each, photon_index=photon_index, nh=nh) for each in sources]
+    spectrum = {name: settings.pop(name) for name in ("model", "photon_index", "kt", "nh")}
+    if not sources and options.given(spectrum):
+        raise click.UsageError("the spectrum is that of the sources given; add one, as with --flux-source")
+    sources = [replace(each, **spectrum) for each in sources]
     field = simulation.simulate(sources=sources, **options.given(settings))
     path = field.write(out, overwrite=overwrite)
     if quiet:

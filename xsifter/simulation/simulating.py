@@ -20,10 +20,14 @@ from xsifter._cameras.camera import Lissajous, Setup
 from xsifter._cameras.eventfile import Block, EventFile
 from xsifter._common.chips import Dither, Events
 from xsifter._common.pointing import Pointing
+from xsifter._common.settings import Settings
+from xsifter._common.spectra import ERG_PER_KEV, transmission
+from xsifter._lists.spectrum_table import with_table
 from xsifter._migrations import open_store
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.intervals import complement, intersect, union
+from xsifter._stages.layout.response import EDGES, ENERGY
 from xsifter._stages.reading.assembling import copied_cards
 from xsifter._stages.reading.attitude import sample_times
 from xsifter._stages.reading.dead_pixels import mark_dead_pixels
@@ -74,6 +78,8 @@ def simulate(
     obs_id: int | str | None = None,
     store: str | os.PathLike[str] | Store | None = None,
     seed: int = 0,
+    bands: Any = None,
+    distance: Any = None,
 ) -> Simulation:
     """Draw an observation from a calibration store's stamps. Times count in seconds from its start.
 
@@ -125,6 +131,9 @@ def simulate(
         By default the one shipped for the camera. A field without sources needs none.
     seed
         The same arguments and seed give the same events. Give each visit to one sky a seed of its own.
+    bands, distance
+        As in `xsifter.Settings`. With either, the truth table also has ``flux_unabsorbed``, ``luminosity``
+        and a column such as ``flux_soft`` for each band, for the sources that are given by their flux.
 
     Examples
     --------
@@ -133,6 +142,7 @@ def simulate(
     True
     """
     identity = zlib.crc32(repr([value for name, value in locals().items() if name != "store"]).encode())
+    wanted = Settings(bands="csc" if bands is None else bands, distance=distance)
     _require(0 < exposure <= _LONGEST, f"exposure must be above 0 and at most {_LONGEST:g} s, not {exposure}")
     _require(0 <= background < math.inf, f"background must be a number from 0 up, not {background}")
     _require(0 <= vignetted <= 1, f"vignetted must be from 0 to 1, not {vignetted}")
@@ -189,7 +199,10 @@ def simulate(
     if pile_up is not None and len(events):
         events = pile_up_events(streams[4], events, sampler.frame_time, pile_up)
     observation = replace(blank, events=events)
-    return Simulation(observation=observation, truth=_truth(sampler.truth_rows, blank.pointing), _cards=cards)
+    truth = _truth(sampler.truth_rows, blank.pointing)
+    if bands is not None or distance is not None:
+        _add_fluxes(truth, sources, wanted)
+    return Simulation(observation=observation, truth=truth, _cards=cards)
 
 
 def _require(condition: bool, message: str) -> None:
@@ -364,3 +377,18 @@ def _truth(truth_rows: list[TruthRow], pointing: Pointing) -> Table:
         for name in group.split():
             table[name].unit = unit
     return table
+
+
+def _add_fluxes(truth: Table, sources: Sequence[Source], wanted: Settings) -> None:
+    """Add the sources' unabsorbed fluxes, their luminosities and their fluxes in the bands to the truth."""
+    ends = np.array([wanted.flux_band, *wanted.named_bands.values()])
+    erg = ERG_PER_KEV * np.diff(np.clip(EDGES, ends[:, :1], ends[:, 1:]) ** 2) / 2
+    fluxes = np.full((len(ends), len(truth)), np.nan)
+    for n, source in enumerate(sources):
+        if source.flux is not None:
+            photons = source.flux * with_table(source.stated).of_unit_flux(EDGES, wanted.flux_band)
+            fluxes[:, n] = erg[0] @ (photons / transmission(ENERGY, source.stated.nh)), *erg[1:] @ photons
+    for name, values in zip(["unabsorbed", *wanted.named_bands], fluxes, strict=True):
+        truth[f"flux_{name}"] = values * truth["flux"].unit
+    truth["luminosity"] = fluxes[0] * wanted.sphere
+    truth["luminosity"].unit = "erg / s"
