@@ -4,10 +4,12 @@
     python benchmarks/effective_area.py --fit    the figures of `Fit`, and the error with each date left out
 
 Below 3 keV the forecast for 2020 is not fitted: model N0012 had the layer level off, which it did not.
+Nor are the areas in `OLD_FILES`, whose models of the contamination the CXC has since replaced.
 """
 
 import sys
 from dataclasses import asdict, astuple, dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 from astropy.io import fits
@@ -16,6 +18,7 @@ from scipy.optimize import least_squares
 
 from calib_builder.contamination import Fit, fitted_layers
 from calibration_store import open_store
+from xsifter._cameras.acis import Acis
 from xsifter._stages.layout.field import lay_out
 from xsifter._stages.reading import read_observation
 from xsifter._stages.reading.arf_and_template import read_arf
@@ -28,6 +31,14 @@ FILES = {
     "s3-2013-09-14": (2013.70, 7, 0.02),
     "s3-2018-04-16": (2018.29, 7, 0.005),
     "i3-2020-05-15": (2020.37, 3, 0.005),
+}
+# The place of each, if its header lacks that. The ARF of s3-2001 has no contamination at all.
+OLD_FILES = {
+    "i3-2000": None,
+    "s3-2001": None,
+    "i2-2001": None,
+    "i0-2003": (0, 797, 497, 5.3),
+    "s3-2007": None,
 }
 # keV and cm² on S3 by model N0015: ObsID 17569, from mkarf's file in fercananything/XSNAP, and ObsID 27862.
 QUOTED = {
@@ -88,6 +99,21 @@ def curves():
         yield Anchor(name, date, (7, *AIMPOINT[7], 0.2), *np.array(list(values.items())).T)
 
 
+def old_curves():
+    for name, place in OLD_FILES.items():
+        arf = read_arf(str(DATA / "real" / "responses" / f"{name}.arf.gz"))
+        place = place or tuple(np.ravel(arf.place(SimpleNamespace(camera=Acis(), chips=(), header={}))))
+        yield Anchor(name, arf.date, place, (arf.edges[1:] + arf.edges[:-1]) / 2, arf.area.clip(1e-9))
+
+
+def in_errors(anchor):
+    """Return the logarithm of the ratio at some energies, in stated errors."""
+    energy = np.array([0.505, 0.665, 0.995, 1.495, 2.305, 3.995, 5.995])
+    energy = energy[energy >= anchor.energy[0]]
+    error = np.interp(energy, STORE.area.energy, STORE.area.error(anchor.date))
+    return np.interp(energy, anchor.energy, anchor.misfit(STORE.area)) / error
+
+
 def exposure_maps():
     """Yield the area at 2.3 keV that wavdetect's EXPTIME implies, away from edges and bad columns."""
     for obsid in ("28964", "29128", "30892"):
@@ -140,6 +166,10 @@ def report(anchor, area):
 if __name__ == "__main__":
     anchors = [*curves(), *exposure_maps()]
     print("The store over CIAO:", *(report(anchor, STORE.area) for anchor in anchors), sep="\n  ")
+    print("Older models:", *(report(anchor, STORE.area) for anchor in old_curves()), sep="\n  ")
+    print("In stated errors, at 0.5, 0.66, 1, 1.5, 2.3, 4 and 6 keV:")
+    for anchor in (*curves(), *old_curves()):
+        print(" ", anchor.name, in_errors(anchor).round(1))
     if "--fit" in sys.argv:
         print({name: round(float(value), 3) for name, value in asdict(fit_to(anchors)).items()})
         print("With that date left out of the fit:")

@@ -65,7 +65,8 @@ BENCHMARKS = {
         "fluxes.py simulated": "",
         "fluxes.py ray_traced": "simulated/stack",
         "fluxes.py exposures": WAVDETECT,
-        "effective_area.py --fit": f"real/effective-area {WAVDETECT}",
+        "effective_area.py --fit": f"real/effective-area real/responses {WAVDETECT}",
+        "energy_response.py": "real/responses",
     },
     "counterparts": {"counterparts.py": RAY_TRACED},
     "store": {

@@ -2,12 +2,12 @@
 
 `plan` turns the command's options into a PSF source, a recipe and a layout. `build` traces and tabulates each
 row of sectors, assembles and checks the store, and puts it in place. `add_area` gives a store its effective
-area, and leaves its stamps as they are.
+area and energy response, and leaves its stamps as they are.
 """
 
 import os
 import shutil
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,6 +19,7 @@ import numpy as np
 from calib_builder.contamination import read_caldb
 from calib_builder.layout import Layout, Row
 from calib_builder.recipe import Recipe, Surrogate, background_grid, parse_spectrum
+from calib_builder.redistribution import RmfFile, energy_response
 from calib_builder.sources import SOURCES, PsfSource
 from calib_builder.sources.base import ENERGY, AreaModel
 from calib_builder.stamps import STAMP_SIZE, Arrays, trace_row
@@ -30,6 +31,7 @@ from calib_builder.writing import (
     store_folder,
     working_folder,
     write_area,
+    write_response,
     write_store,
 )
 from calibration_store import default_path, open_store
@@ -135,10 +137,12 @@ def add_area(
     instrument: str | None = None,
     marx: str | None = None,
     contamination: Path | None = None,
+    rmfs: Sequence[RmfFile] = (),
     overwrite: bool = False,
 ) -> None:
-    """Give the store at ``path`` its area; if there is none there, start from a copy of the shipped one.
+    """Give the store at ``path`` its area and energy response.
 
+    If there is no store there, it starts as a copy of the shipped one.
     The work is done on a copy, whose files replace the store's own once it is whole.
     """
     path = Path(os.path.abspath(path))  # noqa: PTH100 (resolve() would follow a link)
@@ -155,7 +159,8 @@ def add_area(
     source = SOURCES[store.instrument](marx)
     if contamination and "contamination" in source.unused_options:
         raise InputError(f"--contamination has no meaning for {store.instrument}; leave it out")
-    model = source.area(source.defaults, contamination)
+    response = energy_response(source.camera, rmfs)
+    model = source.area(source.defaults, contamination, response)
     if model is None:
         raise InputError(
             f"there is no model of the effective area of {store.instrument}; use --arf to detect"
@@ -165,6 +170,8 @@ def add_area(
             (draft / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(original / name, draft / name)
         put_area(draft, source, model)
+        if response:
+            write_response(draft, response.arrays, response.attrs)
 
 
 # How many tables a build checks by simulation: as many as it has stamps, within these limits.
@@ -200,6 +207,7 @@ def build(
     layout: Layout,
     *,
     contamination: Path | None = None,
+    rmfs: Sequence[RmfFile] = (),
     inputs: Inputs = (),
     workers: int | None = None,
     scheduler: str | None = None,
@@ -218,6 +226,7 @@ def build(
     provenance = source.provenance(recipe)
     if contamination is not None:
         read_caldb(contamination, ENERGY)  # A bad file is better found before the tracing than after it.
+    response = energy_response(source.camera, rmfs)
     with working_folder(output, keep_rows=keep_work) as work:
         optics = (
             recipe.surrogate,
@@ -241,7 +250,7 @@ def build(
                 cpu_seconds += done.cpu_seconds
                 progress(finished * per_row, len(rows) * per_row)
 
-        area = source.area(recipe, contamination)
+        area = source.area(recipe, contamination, response)
         attrs = _attrs(source, recipe, layout) | provenance
         checked_cells = int(np.clip(len(rows) * per_row, *_CHECKED_CELLS))
         with folder.writing() as draft:
@@ -250,6 +259,8 @@ def build(
             add_attributes(draft, _self_check(draft, recipe, checked_cells))
             if area:
                 put_area(draft, source, area)
+            if response:
+                write_response(draft, response.arrays, response.attrs)
     return cpu_seconds
 
 

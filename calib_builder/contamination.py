@@ -5,6 +5,7 @@ the CXC's model N0007 in time and place. ``benchmarks/effective_area.py --fit`` 
 from the areas that ``docs/fluxes.md`` lists.
 """
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,11 +14,12 @@ import numpy as np
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
 
-LAST_ANCHOR = 2025.3
-"""The date of the latest of CIAO's values in the fit: ObsID 30892."""
+LAST_ANCHOR = 2022.55
+"""The last measurement behind the fit. CIAO's later areas are forecasts of the model N0015."""
 
 Arrays = dict[str, FloatArray]
 
+_REMEDY = "give the folder $CALDB/data/chandra/acis/contam, or one of its files"
 _CCDS = range(10)
 _CHIP_GRID = np.arange(16.5, 1024, 32)
 _PATTERN_AXES = {"pattern_y": _CHIP_GRID, "pattern_x": _CHIP_GRID}
@@ -38,8 +40,11 @@ _EARLY = np.array(
     ]
 ).T
 # The error of the optical depth at 1 keV: a share of it, from leaving out each date in turn, and a
-# growth for each year past the last anchor, which is how far the CXC's own forecast for 2020 was out.
+# growth for each year past the last anchor. The CXC's own forecasts N0012 and N0014 were out by that much.
 _DEPTH_ERROR, _FORECAST_ERROR = 0.04, 0.1
+# Dates, and that share for the early layer. CIAO's models N0004 and N0006 make it this much deeper than the
+# fit, which follows N0009 in 2001 and N0015 from 2013. No newer area is at hand for the years between.
+_EARLY_ERROR = (2004.0, 2013.7), (0.7, _DEPTH_ERROR)
 
 
 @dataclass(frozen=True)
@@ -86,7 +91,7 @@ def fitted_layers(energy: FloatArray, fit: Fit) -> Arrays:
         "depth": np.array([[early, late] for _ in _CCDS]),
         "gradient": np.array([[early_gradient, fit.gradient * late] for _ in _CCDS]),
         "pattern": np.array([[_pattern(ccd)] * 2 for ccd in _CCDS]),
-        "depth_error": np.array([_DEPTH_ERROR * early, _DEPTH_ERROR * late + forecast]),
+        "depth_error": np.array([np.interp(date, *_EARLY_ERROR) * early, _DEPTH_ERROR * late + forecast]),
     }
 
 
@@ -97,6 +102,18 @@ def _pattern(ccd: int) -> FloatArray:
         return 1.14 * np.exp(-y / 82) + 1.15 * np.exp((y - 1025) / 82)
     across, along = 1.83 * np.exp(-(x if ccd in (0, 3) else 1025 - x) / 150), 1.26 * np.exp(-y / 150)
     return np.maximum(across + along - 0.55 * across * along, np.maximum(across, along))
+
+
+def newest_model(path: Path) -> Path:
+    """Return a file itself, or the model with the highest number in a folder or among a pattern's matches."""
+    if path.is_file():
+        return path
+    pattern = path.absolute() / "**" / "acis*contamN*.fits*" if path.is_dir() else path.absolute()
+    matches = Path(pattern.anchor).glob(str(pattern.relative_to(pattern.anchor)))
+    models = {number[1]: one for one in sorted(matches) if (number := re.search(r"contamN(\d+)", one.name))}
+    if not models:
+        raise InputError(f"{path}: no ACIS contamination file there; {_REMEDY}")
+    return models[max(models, key=int)]
 
 
 def read_caldb(path: Path, energy: FloatArray) -> tuple[Arrays, float]:
@@ -121,10 +138,7 @@ def read_caldb(path: Path, energy: FloatArray) -> tuple[Arrays, float]:
     except InputError:
         raise
     except (OSError, KeyError, IndexError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path}: not a readable ACIS contamination file ({error}); give one such as "
-            "$CALDB/data/chandra/acis/contam/acisD1999-08-13contamN0015.fits"
-        ) from error
+        raise InputError(f"{path}: not a readable ACIS contamination file ({error}); {_REMEDY}") from error
     most = max(map(len, layers))
     arrays = {
         name: np.array([[own[n][name] if n < len(own) else 0 * like for n in range(most)] for own in layers])

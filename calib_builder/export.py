@@ -1,4 +1,4 @@
-"""Export a store as one HDF5 file, a stamp as a FITS image, or a sector's effective area as an ARF."""
+"""Export a store as one HDF5 file, a stamp as a FITS image, or a sector's response as an ARF or RMF."""
 
 import math
 from pathlib import Path
@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 
 from calib_builder.lookup import Sector, area_curve, check_channel
+from calib_builder.sources.base import ENERGY, ENERGY_EDGES
 from calibration_store import Store, schema
+from xsifter._cameras import CAMERAS
+from xsifter._output.ogip import arf_file, rmf_file
 from xsifter._plumbing.disk import writing_file
 from xsifter._plumbing.errors import InputError
+from xsifter._stages.layout.redistribution import Redistribution
 
 
 def export_hdf5(store: Store, path: Path, *, overwrite: bool = False) -> None:
@@ -24,7 +28,7 @@ def export_hdf5(store: Store, path: Path, *, overwrite: bool = False) -> None:
         file.attrs.update(format_version=schema.FORMAT_VERSION, content_digest=store.content_digest)
         if store.area_digest:
             file.attrs["area_digest"] = store.area_digest
-        variables = schema.variables(area=store.area is not None)
+        variables = schema.variables(store.attrs)
         for name, spec in variables.items():
             if name not in schema.CUBES:
                 values = store.read(name)
@@ -51,7 +55,7 @@ def _label(file: Any, variables: dict[str, schema.Variable]) -> None:
                 axis.attach_scale(file[dim])
 
 
-def export_arf(
+def export_response(
     store: Store,
     sector: Sector,
     path: Path,
@@ -60,26 +64,30 @@ def export_arf(
     filter: str | None,
     overwrite: bool = False,
 ) -> None:
-    """Write a sector's effective area as an OGIP ARF, for all of the PSF on live pixels."""
-    from astropy.io import fits
-
-    energy = np.asarray(store.area.energy if store.area else [], float)
-    area, date, filter = area_curve(store, sector.cell, energy, date, filter)
-    half = np.gradient(energy) / 2
-    columns = [
-        fits.Column("ENERG_LO", "E", "keV", array=energy - half),
-        fits.Column("ENERG_HI", "E", "keV", array=energy + half),
-        fits.Column("SPECRESP", "E", "cm**2", array=area),
-    ]
-    table = fits.BinTableHDU.from_columns(columns, name="SPECRESP")
-    table.header.update(HDUCLASS="OGIP", HDUCLAS1="RESPONSE", HDUCLAS2="SPECRESP", HDUVERS="1.1.0")
-    table.header.update(INSTRUME=store.instrument, FILTER=filter, CCD_ID=sector.ccd)
-    table.header["THETA"] = sector.off_axis_arcmin, "[arcmin] off-axis angle"
-    table.header["EPOCH"] = date, "decimal year"
+    """Write a sector's OGIP RMF if the name ends so, and else its ARF, for all of the PSF on live pixels."""
+    area, date, filter = area_curve(store, sector.cell, ENERGY, date, filter)
     x, y = (float(store.area_arrays[name].flat[sector.cell]) for name in ("chip_x", "chip_y"))
-    table.header.update(CHIPX=(x, "[pixel]"), CHIPY=(y, "[pixel]"))
+    camera = CAMERAS[store.instrument]
+    cards = {
+        "TELESCOP": camera.telescope,
+        "INSTRUME": store.instrument,
+        "FILTER": filter,
+        "CCD_ID": sector.ccd,
+        "THETA": (sector.off_axis_arcmin, "[arcmin] off-axis angle"),
+        "EPOCH": (date, "decimal year"),
+        "CHIPX": (x, "[pixel]"),
+        "CHIPY": (y, "[pixel]"),
+    }
+    if ".rmf" not in map(str.lower, path.suffixes):
+        hdus = arf_file(ENERGY_EDGES, area, cards)
+    elif store.line_shapes is None:
+        raise InputError(f"{store.name}: has no energy response; add one with `xsifter-calib build --rmf`")
+    else:
+        response = Redistribution(camera, store.line_shapes, date)
+        matrix = response.on_channels(ENERGY_EDGES, np.array([sector.ccd]), np.array([y]))
+        hdus = rmf_file(ENERGY_EDGES, matrix, camera.channels, cards)
     with writing_file(path, overwrite=overwrite, inputs=[store.location]) as draft:
-        fits.HDUList([fits.PrimaryHDU(), table]).writeto(draft, checksum=True)
+        hdus.writeto(draft, checksum=True)
 
 
 def export_stamp(

@@ -32,7 +32,7 @@ class Check:
 def verify_store(store: Store, *, samples: int = 50, seed: int | None = None) -> Iterator[Check]:
     """Yield the result of each check, until one finds that the store cannot be read."""
     faults = list(_schema_faults(store))
-    arrays = len(_variables(store))
+    arrays = len(schema.variables(store.attrs))
     yield Check("schema", f"format {store.attrs['format_version']}, {arrays} arrays", faults)
     if faults:
         return
@@ -58,13 +58,25 @@ def verify_store(store: Store, *, samples: int = 50, seed: int | None = None) ->
     if "area_source" in store.attrs:
         summary = f"anchored until {store.attrs.get('area_anchored_until', 'any date')}"
         yield Check("effective area", summary, list(_area_faults(store)))
+    if "response_source" in store.attrs:
+        yield Check("energy response", f"{len(schema.RESPONSE)} arrays", list(_response_faults(store)))
     if samples and not any(found.values()):
         seed = int(np.random.default_rng().integers(10**6)) if seed is None else seed
         yield _simulate(store, samples, seed)
 
 
-def _variables(store: Store) -> dict[str, schema.Variable]:
-    return schema.variables(area="area_source" in store.attrs)
+def _response_faults(store: Store) -> Iterator[str]:
+    try:
+        cube = store.line_shapes
+    except StoreError as error:
+        yield str(error)
+        return
+    assert cube is not None
+    shift, width, length, *fractions = cube.shapes
+    if not (np.isfinite(shift).all() and np.min([width, length]) > 0):
+        yield "a width is not positive, or a shift is not finite"
+    if not (np.min(fractions) >= 0 and np.sum(fractions, axis=0).max() < 1 + 1e-6):
+        yield "the fractions are negative, or add up to more than 1"
 
 
 def _area_faults(store: Store) -> Iterator[str]:
@@ -91,9 +103,10 @@ def _schema_faults(store: Store) -> Iterator[str]:
     for name in ("surrogate_obsid", "null", "psf_source", "seed"):
         if name not in store.attrs:
             yield f"the attribute '{name}' is missing"
+    variables = schema.variables(store.attrs)
     try:
-        values = {name: store.read(name) for name in _variables(store).keys() - schema.CUBES.keys()}
-        for name, spec in _variables(store).items():
+        values = {name: store.read(name) for name in variables.keys() - schema.CUBES.keys()}
+        for name, spec in variables.items():
             shape = tuple(len(values[dim]) for dim in spec.dims)
             if (found := store.layout(name)) != (spec.dims, shape):
                 yield f"'{name}' has dimensions and shape {found}, not {(spec.dims, shape)}"

@@ -39,7 +39,7 @@ def store_files(folder: Path) -> dict[str, None]:
     manifest = disk.read_json(folder / _MANIFEST)
     if not {"format_version", *schema.REQUIRED_ATTRIBUTES} <= set(manifest.get("attributes") or ()):
         return {}
-    arrays = set(schema.variables(area=True))
+    arrays = set(schema.ALL)
     if consolidated := manifest.get("consolidated_metadata"):  # xarray can save a store without the list.
         arrays &= set(consolidated["metadata"])
     files = [_MANIFEST]
@@ -54,7 +54,7 @@ def store_folder(path: Path, *, overwrite: bool, inputs: disk.Inputs) -> disk.Fo
     if path.name.endswith(schema.UNFINISHED_SUFFIX):
         raise InputError(f"{path}: that ending marks unfinished work; leave it out of the name")
     folder = disk.Folder(path, store_files, _MANIFEST, overwrite, inputs)
-    folder.check([_MANIFEST, *(f"{name}/{_MANIFEST}" for name in schema.variables(area=True))])
+    folder.check([_MANIFEST, *(f"{name}/{_MANIFEST}" for name in schema.ALL)])
     if path.exists() and any(path.iterdir()) and not store_files(path):
         raise InputError(f"{path}: exists and is not a calibration store; choose another name")
     return folder
@@ -79,22 +79,33 @@ def write_store(
             checksums[aimpoint, ccd, number] = schema.checksum(values, start)
     _create(group, "checksum", schema.CHECKSUM, sizes)[...] = checksums
     digest = schema.digest(checksums)
-    attrs = {name: value for name, value in attrs.items() if not name.startswith("area_")}
+    attrs = {name: value for name, value in attrs.items() if not name.startswith(("area_", "response_"))}
     add_attributes(path, {"format_version": schema.FORMAT_VERSION, **attrs, "content_digest": digest})
 
 
 def write_area(path: Path, arrays: Arrays, attrs: Mapping[str, Any]) -> None:
     """Write the arrays of `schema.AREA` into a store, in place of any that it has."""
-    group = zarr.open_group(path, mode="r+", use_consolidated=False)
-    arrays = {
-        name: np.array(np.asarray(arrays[name]).tolist(), spec.dtype) for name, spec in schema.AREA.items()
-    }
+    arrays = _typed(arrays, schema.AREA)
     checksums = schema.area_checksums(arrays)
-    for name, values in {**arrays, "area_checksum": checksums}.items():
-        spec = schema.variables(area=True)[name]
+    _replace(path, {**arrays, "area_checksum": checksums}, {**attrs, "area_digest": schema.digest(checksums)})
+
+
+def write_response(path: Path, arrays: Arrays, attrs: Mapping[str, Any]) -> None:
+    """Write the arrays of `schema.RESPONSE` into a store, in place of any that it has."""
+    arrays = _typed(arrays, schema.RESPONSE)
+    _replace(path, arrays, {**attrs, "response_digest": schema.response_digest(arrays)})
+
+
+def _typed(arrays: Arrays, specs: Mapping[str, schema.Variable]) -> Arrays:
+    return {name: np.array(np.asarray(arrays[name]).tolist(), spec.dtype) for name, spec in specs.items()}
+
+
+def _replace(path: Path, arrays: Arrays, attrs: Mapping[str, Any]) -> None:
+    group = zarr.open_group(path, mode="r+", use_consolidated=False)
+    for name, values in arrays.items():
+        spec = schema.ALL[name]
         _create(group, name, spec, dict(zip(spec.dims, values.shape, strict=True)))[...] = values
-    digest = schema.digest(checksums)
-    add_attributes(path, {"format_version": schema.FORMAT_VERSION, **attrs, "area_digest": digest})
+    add_attributes(path, {"format_version": schema.FORMAT_VERSION, **attrs})
 
 
 def add_attributes(path: Path, attrs: Mapping[str, Any]) -> None:

@@ -17,10 +17,13 @@ Floats = NDArray[np.floating[Any]]
 
 @dataclass(frozen=True)
 class AreaModel:
-    """Arrays of `schema.AREA`, and the attributes that say where they came from."""
+    """Arrays of `schema.AREA` or `schema.RESPONSE`, and the attributes that say where they came from."""
 
     arrays: dict[str, NDArray[Any]]
     attrs: dict[str, Any]
+
+    def __or__(self, other: "AreaModel") -> "AreaModel":
+        return AreaModel(self.arrays | other.arrays, self.attrs | other.attrs)
 
     def for_sectors(self, ccds: Sequence[int], wanted: Sequence[int], chip_xy: Floats) -> "AreaModel":
         """Return the area as a store holds it, from a model for all of a camera's `ccds`.
@@ -79,13 +82,13 @@ class Area:
         energy = np.asarray(energy, float)
         if not (np.isfinite(energy).all() and np.isfinite(date).all()):
             raise StoreError("the energy, in keV, and the date, a decimal year, must be finite")
-        row, at_energy, angle = self._rows(ccd), _between(self.energy, energy), _between(self.angle, off_axis)
+        row, at_energy, angle = self._rows(ccd), between(self.energy, energy), between(self.angle, off_axis)
         depths = self._depths(row, chip_x, chip_y, date)
-        tau = sum(_interpolate(self.opacity[:, n], row, at_energy) * depth for n, depth in enumerate(depths))
+        tau = sum(interpolate(self.opacity[:, n], row, at_energy) * depth for n, depth in enumerate(depths))
         area = (
             np.interp(energy, self.energy, self.mirror_area, left=0, right=0)
-            * _interpolate(self.vignetting[None], 0, angle, at_energy)
-            * _interpolate(self.efficiency[self._filter(filter)], row, at_energy)
+            * interpolate(self.vignetting[None], 0, angle, at_energy)
+            * interpolate(self.efficiency[self._filter(filter)], row, at_energy)
         )
         return area * np.exp(-tau)
 
@@ -101,7 +104,7 @@ class Area:
     ) -> Floats:
         """Return what `at` gives at each of `energy`, along a new last axis, several times as fast."""
         row = self._rows(ccd)
-        below, share = _between(self.angle, off_axis)
+        below, share = between(self.angle, off_axis)
         vignetting = self.vignetting[below] + share[..., None] * np.diff(self.vignetting, axis=0)[below]
         depths = self._depths(row, chip_x, chip_y, date)
         tau = sum(self.opacity[row, n] * depth[..., None] for n, depth in enumerate(depths))
@@ -109,7 +112,7 @@ class Area:
 
     def error(self, date: float) -> Floats:
         """Return the area's fractional error, as one standard deviation, at each of `energy`."""
-        depth = _interpolate(self.depth_error, np.arange(len(self.depth_error)), self._between_dates(date))
+        depth = interpolate(self.depth_error, np.arange(len(self.depth_error)), self._between_dates(date))
         return np.hypot(self.area_error, depth @ self.opacity.mean(axis=0))
 
     def binned(self, edges: Floats) -> "Area":
@@ -124,20 +127,19 @@ class Area:
 
     def _depths(self, row: NDArray[Any], x: ArrayLike, y: ArrayLike, date: ArrayLike) -> list[Floats]:
         """Return the depth of each layer of contamination at chip pixels (x, y) of the CCDs in `row`."""
-        when, place = self._between_dates(date), (_between(self.pattern_y, y), _between(self.pattern_x, x))
+        when, place = self._between_dates(date), (between(self.pattern_y, y), between(self.pattern_x, x))
         return [
             np.maximum(
-                _interpolate(self.depth[:, n], row, when)
-                + _interpolate(self.gradient[:, n], row, when)
-                * _interpolate(self.pattern[:, n], row, *place),
+                interpolate(self.depth[:, n], row, when)
+                + interpolate(self.gradient[:, n], row, when) * interpolate(self.pattern[:, n], row, *place),
                 0,
             )
             for n in range(self.depth.shape[1])
         ]
 
     def _between_dates(self, date: ArrayLike) -> tuple[NDArray[np.intp], Floats]:
-        """Return `_between` for the dates. After the last, the fraction passes 1 and so extrapolates."""
-        below, share = _between(self.date, date)
+        """Return `between` for the dates. After the last, the fraction passes 1 and so extrapolates."""
+        below, share = between(self.date, date)
         return below, share + np.maximum(np.subtract(date, self.date[-1]), 0) / np.diff(self.date[-2:])[0]
 
     def _rows(self, ccd: ArrayLike) -> NDArray[np.intp]:
@@ -155,14 +157,14 @@ class Area:
         return self.filter.index(name)
 
 
-def _between(grid: Floats, values: ArrayLike) -> tuple[NDArray[np.intp], Floats]:
+def between(grid: Floats, values: ArrayLike) -> tuple[NDArray[np.intp], Floats]:
     """Return the grid point below each value, and the fraction of the step to the next."""
     place = np.interp(np.asarray(values, float), grid, np.arange(len(grid)))
     below = np.minimum(np.asarray(place, np.intp), len(grid) - 2)
     return below, np.asarray(place - below)
 
 
-def _interpolate(table: Floats, row: Any, *places: tuple[NDArray[np.intp], Floats]) -> Floats:
+def interpolate(table: Floats, row: Any, *places: tuple[NDArray[np.intp], Floats]) -> Floats:
     """Return ``table[row]``, interpolated along each of its axes."""
     total: Any = 0.0
     for corner in np.ndindex((2,) * len(places)):

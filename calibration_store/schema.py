@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 __all__ = [
+    "ALL",
     "AREA",
     "AREA_CHECKSUM",
     "CHECKSUM",
@@ -18,6 +19,7 @@ __all__ = [
     "FORMAT_VERSION",
     "GRIDS",
     "REQUIRED_ATTRIBUTES",
+    "RESPONSE",
     "UNFINISHED_SUFFIX",
     "VARIABLES",
     "Variable",
@@ -26,11 +28,13 @@ __all__ = [
     "checksum",
     "digest",
     "grid_checksum",
+    "response_digest",
     "variables",
 ]
 
-# Format 1 has no effective area. Later ones have the arrays of `AREA` if they have the attribute
-# `area_source`. `xsifter._migrations` supplies what an earlier format lacks.
+# Format 1 has no effective area, and format 2 no energy response. A store has the arrays of `AREA` if it has
+# the attribute `area_source`, and those of `RESPONSE` if it has `response_source`. `xsifter._migrations`
+# supplies what an earlier format lacks.
 FORMAT_VERSION = 3
 
 # A build works in a folder with this ending, beside the store that it will become.
@@ -114,18 +118,40 @@ AREA = {
 }
 AREA_CHECKSUM = Variable(("aimpoint", "ccd"), "CRC-32 of each block's part of the area", dtype="int64")
 
+_LINE = ("kind", "response_date", "row", "true_energy")
+
+# The energy response's coordinates, and the fields of `LineShape`. Fractions are of the recorded photons.
+RESPONSE = {
+    "kind": Variable(("kind",), "kind of CCD", dtype="str"),
+    "response_date": Variable(("response_date",), "decimal year", "yr", "float64"),
+    "row": Variable(("row",), "chip y", "pixel", "float64"),
+    "true_energy": Variable(("true_energy",), "photon energy", "keV", "float64"),
+    "peak_shift": Variable(_LINE, "measured energy of the peak less the true energy", "keV"),
+    "peak_width": Variable(_LINE, "standard deviation of the peak", "keV"),
+    "shoulder_length": Variable(_LINE, "how far the shoulder reaches below the peak", "keV"),
+    "wing_fraction": Variable(_LINE, "fraction in the wings of the peak"),
+    "shoulder_fraction": Variable(_LINE, "fraction in the flat shoulder below the peak"),
+    "shelf_fraction": Variable(_LINE, "fraction in the flat shelf from zero to the peak"),
+    "noise_fraction": Variable(_LINE, "fraction near 0.1 keV, under the threshold of events"),
+    "escape_fraction": Variable(_LINE, "fraction in the escape line, 1.74 keV below the peak"),
+    "fluorescence_fraction": Variable(_LINE, "fraction in the line of silicon at 1.74 keV"),
+}
+
+ALL = {**VARIABLES, **AREA, "area_checksum": AREA_CHECKSUM, **RESPONSE}
+
 # The coordinates that give the cubes' values their meaning.
 GRIDS = ("background", "sigma", "radius", "energy_low", "energy_high")
 
 
-def variables(*, area: bool) -> dict[str, Variable]:
-    """Return every array of a store with, or without, an effective area."""
-    return {**VARIABLES, **AREA, "area_checksum": AREA_CHECKSUM} if area else VARIABLES
+def variables(attrs: Mapping[str, Any]) -> dict[str, Variable]:
+    """Return every array of a store that has these attributes."""
+    area = {**AREA, "area_checksum": AREA_CHECKSUM} if "area_source" in attrs else {}
+    return VARIABLES | area | (RESPONSE if "response_source" in attrs else {})
 
 
 def attributes(name: str) -> dict[str, str]:
     """Return the attributes by which xarray labels an array and finds its coordinates."""
-    spec = variables(area=True)[name]
+    spec = ALL[name]
     labels = {"long_name": spec.long_name, "units": spec.units}
     if name in CUBES:
         labels["coordinates"] = " ".join(
@@ -159,6 +185,12 @@ def area_checksums(arrays: Mapping[str, NDArray[Any]]) -> NDArray[np.int64]:
                 part = arrays[name][tuple(place.get(dim, slice(None)) for dim in spec.dims)]
                 checksums[block] = checksum(part, int(checksums[block]))
     return checksums
+
+
+def response_digest(arrays: Mapping[str, NDArray[Any]]) -> str:
+    """Return the SHA-256 that identifies the numbers of `RESPONSE`."""
+    numbers = (arrays[name].astype(spec.dtype) for name, spec in RESPONSE.items() if spec.dtype != "str")
+    return digest(np.array([checksum(values) for values in numbers]))
 
 
 def digest(checksums: NDArray[Any]) -> str:

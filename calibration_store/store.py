@@ -19,6 +19,7 @@ from calibration_store import schema
 from calibration_store.area import Area, AreaModel
 from calibration_store.errors import StoreError, public_url
 from calibration_store.readers import Reader, open_local
+from calibration_store.redistribution import LineShapes
 
 __all__ = ["Stamps", "Store", "default_path", "open_store", "rotate"]
 
@@ -108,7 +109,7 @@ class Store:
 
     A *cell* is a sector of a CCD at an aimpoint, as the flat index that `locate` returns. Positions
     (u, v) are in sky pixels from the optical axis, along DETX and DETY. A background is in counts
-    per sky pixel. Threads may share a store. If `area` is given, it serves in place of the stored one.
+    per sky pixel. Threads may share a store. Arrays that are `supplied` serve as if they were stored.
 
     Attributes
     ----------
@@ -130,11 +131,11 @@ class Store:
         The grids of the tables.
     """
 
-    def __init__(self, path_or_url: str | os.PathLike[str], area: AreaModel | None = None) -> None:
-        self._path_or_url, self._given_area = path_or_url, area
+    def __init__(self, path_or_url: str | os.PathLike[str], supplied: AreaModel | None = None) -> None:
+        self._path_or_url, self._supplied = path_or_url, supplied or AreaModel({}, {})
         self._reader = reader = _open_reader(os.fspath(path_or_url))
         self.location = public_url(os.fspath(path_or_url))
-        self.attrs: Mapping[str, Any] = MappingProxyType(reader.attrs | (area.attrs if area else {}))
+        self.attrs: Mapping[str, Any] = MappingProxyType(reader.attrs | self._supplied.attrs)
         self._check_format()
         self.instrument = str(self.attrs["instrument"])
         self.reference_roll = float(self.attrs["reference_roll"])
@@ -162,7 +163,7 @@ class Store:
         )
 
     def __reduce__(self) -> tuple[type["Store"], tuple[Any, ...]]:
-        return Store, (self._path_or_url, self._given_area)
+        return Store, (self._path_or_url, self._supplied)
 
     @property
     def name(self) -> str:
@@ -324,6 +325,30 @@ class Store:
             values.flags.writeable = False
         return arrays
 
+    @cached_property
+    def line_shapes(self) -> LineShapes | None:
+        """The energy response, or None for a store without one.
+
+        Examples
+        --------
+        >>> energy = np.array([5.9])
+        >>> shape = open_store().line_shapes.at("back-illuminated", 512, date=2018, energy=energy)
+        >>> shape.probability(energy, np.array([4.0, 4.3, 5.7, 6.1])).round(2)
+        array([[0.01, 0.01, 0.98]])
+        """
+        return LineShapes.of(self.response_model.arrays) if self.response_model else None
+
+    @cached_property
+    def response_model(self) -> AreaModel | None:
+        """The arrays of `schema.RESPONSE`, checked, and their attributes; None for a store without them."""
+        if "response_source" not in self.attrs:
+            return None
+        arrays = {name: self.read(name) for name in schema.RESPONSE}
+        attrs = {name: self.attrs.get(name) for name in ("response_source", "response_digest")}
+        if schema.response_digest(arrays) != attrs["response_digest"] or "" in _labels(arrays["kind"]):
+            raise self._reader.damaged("response_digest", "shows that the energy response is damaged")
+        return AreaModel(arrays, attrs)
+
     def chip_positions(self, chip_to_focal: Callable[..., Any], chip_size: int) -> Floats:
         """Return the chip x and y of the sectors' centres, as ``[2, aimpoint, ccd, sector]``.
 
@@ -342,16 +367,14 @@ class Store:
 
     def read(self, name: str) -> NDArray[Any]:
         """Read a whole array of `schema.variables`, without checking it. For a cube, use `read_block`."""
-        if self._given_area and name == "area_checksum":
-            return schema.area_checksums(self._given_area.arrays)
-        if self._given_area and name in schema.AREA:
-            return self._given_area.arrays[name]
+        if name in self._supplied.arrays:
+            return self._supplied.arrays[name]
         return self._reader.read(name)
 
     def layout(self, name: str) -> tuple[tuple[str, ...], tuple[int, ...]]:
         """Return an array's dimension names and shape."""
-        if self._given_area and name not in schema.VARIABLES:
-            return schema.variables(area=True)[name].dims, self.read(name).shape
+        if name in self._supplied.arrays:
+            return schema.ALL[name].dims, self.read(name).shape
         return self._reader.layout(name)
 
     def read_block(self, name: str, block: tuple[int, ...]) -> NDArray[Any]:

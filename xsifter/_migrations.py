@@ -18,6 +18,7 @@ from astropy.io import fits
 import calibration_store
 from calibration_store import Store
 from calibration_store.area import AreaModel
+from calibration_store.schema import area_checksums
 from xsifter._cameras.acis import NOMINAL_SIM, Acis
 from xsifter._cameras.mos import Mos
 from xsifter._common.clock import clock_of
@@ -49,14 +50,18 @@ def open_store(location: str | os.PathLike[str] | None, camera: str) -> Store:
     """Open the calibration store at a path or URL or, without one, the store shipped for `camera`.
 
     A user's store is opened anew each time, since it may have been rebuilt. A shipped one stays open.
-    Format 1 has no effective area, so such a store is given that of the shipped one, in memory.
+    Format 1 has no effective area, and format 2 no energy response. They get the shipped ones, in memory.
     """
     if not location:
         return _shipped_store(camera.upper())
     store = Store(location)
-    if store.attrs["format_version"] == 1 and store.instrument in (Acis.name, Mos.name):
-        return Store(location, area=_shipped_area(store))
-    return store
+    if "response_source" in store.attrs or store.instrument not in (Acis.name, Mos.name):
+        return store
+    supplied = _shipped_store(store.instrument).response_model
+    assert supplied is not None
+    return Store(
+        location, supplied | _shipped_area(store) if store.attrs["format_version"] == 1 else supplied
+    )
 
 
 @cache
@@ -79,7 +84,8 @@ def _shipped_area(store: Store) -> AreaModel:
     del attrs["area_digest"]
     chip_size = (Mos if store.instrument == Mos.name else Acis).chip_size
     model = AreaModel(shipped.area_arrays, attrs)
-    return model.for_sectors(shipped.ccds, store.ccds, store.chip_positions(chip_to_focal, chip_size))
+    area = model.for_sectors(shipped.ccds, store.ccds, store.chip_positions(chip_to_focal, chip_size))
+    return area | AreaModel({"area_checksum": area_checksums(area.arrays)}, {})
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:

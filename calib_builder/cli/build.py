@@ -73,13 +73,22 @@ def _ccds(context: click.Context, option: click.Parameter, texts: tuple[str, ...
 @click.option(
     "--contamination",
     type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="ACIS's contamination from this CALDB file.  [default: the fit to CIAO's areas]",
+    metavar="PATH",
+    help="ACIS's contamination from this CALDB file, or the newest in this folder or of this pattern.  "
+    "[default: the fit to CIAO's areas]",
+)
+@click.option(
+    "--rmf",
+    "rmfs",
+    type=(click.Path(path_type=Path), int, float, float),
+    multiple=True,
+    metavar="FILE CCD ROW YEAR",
+    help="Fit the energy response to this RMF; repeat it for each.  [default: the shipped response]",
 )
 @click.option(
     "--area-only",
     is_flag=True,
-    help="Trace no stamps: add the area to OUTPUT or, if it is new, to a copy of the shipped store.",
+    help="Trace no stamps: renew the area and energy response of OUTPUT, or of a copy of the shipped store.",
 )
 @click.option("--note", help="A remark for the store's provenance.")
 @click.option(
@@ -104,6 +113,7 @@ def build(
     keep_work: bool,
     quiet: bool,
     contamination: Path | None,
+    rmfs: tuple[tuple[Path, int, float, float], ...],
     area_only: bool,
     **options: Any,
 ) -> None:
@@ -113,14 +123,17 @@ def build(
     """
     from calib_builder.build import add_area, plan
     from calib_builder.build import build as build_store
+    from calib_builder.contamination import newest_model
+    from calib_builder.redistribution import RmfFile
 
+    contamination, rmf_files = contamination and newest_model(contamination), [RmfFile(*one) for one in rmfs]
     if area_only:
         used = {name: options.pop(name) for name in ("instrument", "marx")}
         if any(value not in (None, ()) for value in options.values()):
             raise click.UsageError("--area-only keeps the stamps; leave out the options that describe them")
-        add_area(output, contamination=contamination, overwrite=overwrite, **used)
+        add_area(output, contamination=contamination, rmfs=rmf_files, overwrite=overwrite, **used)
         if not quiet:
-            click.echo(f"Added the effective area to {output}.")
+            click.echo(f"Added the effective area and the energy response to {output}.")
         return
     source, recipe, layout = plan(**options)
     if contamination and "contamination" in source.unused_options:
@@ -134,6 +147,7 @@ def build(
             recipe,
             layout,
             contamination=contamination,
+            rmfs=rmf_files,
             inputs=[name for name in read if name and Path(name).is_file()],
             workers=workers,
             scheduler=scheduler,

@@ -150,14 +150,18 @@ def _print_area(store: Any, area: dict[str, Any]) -> None:
     pairs = zip(area["energy"], area["effective_area"], strict=True)
     when = f"in {area['date']:g}" if store.area.depth.any() else f"with the filter {area['filter']}"
     click.echo(f"Area {when}: " + ", ".join(f"{value:.3g} cm² at {energy:g} keV" for energy, value in pairs))
-    if area["date"] > store.attrs.get("area_anchored_until", area["date"]):
+    _note_extrapolation(store, area["date"])
+
+
+def _note_extrapolation(store: Any, date: float | None) -> None:
+    if date and date > store.attrs.get("area_anchored_until", date):
         click.echo(f"The contamination is extrapolated from {store.attrs['area_anchored_until']:g}.")
 
 
-@click.command(short_help="Write the store as HDF5, a stamp as FITS, or an ARF.")
+@click.command(short_help="Write the store as HDF5, a stamp as FITS, an ARF or an RMF.")
 @_store
 @click.option(
-    "-o", "--output", type=click.Path(path_type=Path), required=True, help="FILE.h5, .fits or .arf."
+    "-o", "--output", type=click.Path(path_type=Path), required=True, help="FILE.h5, .fits, .arf or .rmf."
 )
 @_position
 @_channel
@@ -173,21 +177,23 @@ def export(
     overwrite: bool,
     **options: Any,
 ) -> None:
-    """Write the whole store as one HDF5 file or, given a position, its stamp or its area.
+    """Write the whole store as one HDF5 file or, given a position, its stamp, area or energy response.
 
     xarray and `xsifter detect --store` both open the HDF5 file. The stamp is that of the middle
     channel unless --channel names another.
     """
-    from calib_builder.export import export_arf, export_hdf5, export_stamp
+    from calib_builder.export import export_hdf5, export_response, export_stamp
     from calib_builder.lookup import find_sector, middle_channel
 
     store, suffixes = _open(options), {suffix.lower() for suffix in output.suffixes}
     of_stamp = [channel, roll, *(value for name, value in options.items() if name != "angle")]
-    if ".arf" in suffixes:
+    if {".arf", ".rmf"} & suffixes:
         sector = find_sector(store, **options)
-        export_arf(store, sector, output, date=date, filter=filter, overwrite=overwrite)
+        export_response(store, sector, output, date=date, filter=filter, overwrite=overwrite)
+        if ".arf" in suffixes:
+            _note_extrapolation(store, date)
     elif (date, filter) != (None, None):
-        raise click.UsageError("--date and --filter describe an area; name a FILE.arf")
+        raise click.UsageError("--date and --filter describe an area; name a FILE.arf or FILE.rmf")
     elif {".fits", ".fit", ".fts"} & suffixes:
         channel = middle_channel(store) if channel is None else channel
         export_stamp(store, find_sector(store, **options), channel, output, roll=roll, overwrite=overwrite)

@@ -70,10 +70,13 @@ class PsfSource(ABC):
     ) -> tuple[FloatArray, FloatArray]:
         """Return ``recipe.photons`` offsets from the true position, along the surrogate's sky X and Y."""
 
-    def area(self, recipe: Recipe, contamination: Path | None = None) -> AreaModel | None:
+    def area(
+        self, recipe: Recipe, contamination: Path | None = None, response: AreaModel | None = None
+    ) -> AreaModel | None:
         """Return the effective area, or None if the source has no model of it.
 
         ``contamination`` names the observatory's own model of that, for a source that can read one.
+        ``response`` is the store's energy response, for a source that fits its area to count rates.
         """
         return None
 

@@ -6,11 +6,12 @@ of EPIC-MCT-TN-011 (XMM-SOC-CAL-TN-0022), as XSPEC's `xmmpsf` model quotes them.
 The area's shape is that of SAS 17's ``arfgen`` on the axis, without aperture or bad pixels (``M1.arf`` and
 ``M2.arf`` in the history of the repository renecotyfanboy/jaxspec). An ARF leaves part of MOS's efficiency to
 the RMF, and serves one filter. So the curve is bent smoothly until it gives, for each filter, the count rates
-that Mateos et al. (2009, A&A 496, 879, table 1) list for five bands.
+that Mateos et al. (2009, A&A 496, 879, table 1) list for five bands, through the store's energy response.
 """
 
 import json
 import math
+from itertools import pairwise
 from pathlib import Path
 from typing import ClassVar
 
@@ -18,9 +19,11 @@ import numpy as np
 
 from calib_builder.recipe import Recipe, Surrogate, background_grid
 from calib_builder.sources.base import ENERGY, ENERGY_EDGES, AreaModel, PsfSource, Site
+from calibration_store.redistribution import LineShapes
 from xsifter._cameras.mos import Mos
-from xsifter._common.spectra import overlap, power_law, unit_flux
+from xsifter._common.spectra import power_law, unit_flux
 from xsifter._plumbing.arrays import FloatArray
+from xsifter._stages.layout.redistribution import STRIPS, Redistribution
 
 BANDS = np.array([0.2, 0.5, 1.0, 2.0, 4.5, 12.0])  # keV
 
@@ -42,27 +45,29 @@ _FACTORS = {
     "Thick": (0.984, 1.427, 1.778, 0.710, 0.145),
     "Open": (3.118, 2.194, 2.129, 0.760, 0.1475),
 }
+_DATE_OF_FACTORS = 2009.0
 _ANGLES = np.array([0, 1.2, 3, 6, 9, 12, 15.6])  # arcmin: those of the camera's table of vignetting
-# Fractional error against keV: the two cameras differ, the gratings shade by azimuth, and a thin layer of
+# Fractional error against keV: the two cameras differ, their axes are known to 0.5′, and a thin layer of
 # contamination, which is not modelled, has grown since those rates were computed.
 _ERROR = {0.3: 0.2, 0.5: 0.12, 1.0: 0.05}
 
 
-def conversion_factors(area: FloatArray, edges: FloatArray = ENERGY_EDGES) -> FloatArray:
-    """Return the counts for each erg/cm² in each of `BANDS`, in units of 1e11, of an area in cm²."""
-    spectrum = power_law((edges[1:] + edges[:-1]) / 2, 1.7, 3e20)
-    photons = np.array([unit_flux(spectrum, edges, (BANDS[n], BANDS[n + 1])) for n in range(len(BANDS) - 1)])
-    return (photons * overlap(edges, BANDS).T) @ (area * np.diff(edges)) / 1e11
+def conversion_factors(area: FloatArray, shapes: LineShapes | None) -> FloatArray:
+    """Return the counts in each of `BANDS` for each erg/cm² in that band, in units of 1e11."""
+    spectrum = power_law(ENERGY, 1.7, 3e20)
+    photons = [unit_flux(spectrum, ENERGY_EDGES, band) for band in pairwise(BANDS)]
+    recorded = Redistribution(Mos(), shapes, _DATE_OF_FACTORS).matrix(STRIPS // 2, ENERGY_EDGES, BANDS)
+    return (photons * recorded.T) @ (area * np.diff(ENERGY_EDGES)) / 1e11
 
 
-def mos_area() -> AreaModel:
+def mos_area(shapes: LineShapes | None) -> AreaModel:
     """Return the store's arrays. The mirror's area is not known apart, so it is the open filter's."""
     camera, energy = Mos(), ENERGY
     areas = []
     for factors in _FACTORS.values():
         area = np.interp(energy, list(_SHAPE), list(_SHAPE.values()))
         for _ in range(20):
-            misfit = np.log(factors / conversion_factors(area))
+            misfit = np.log(factors / conversion_factors(area, shapes))
             area *= np.exp(np.interp(np.log(energy), np.log(BANDS[1:] * BANDS[:-1]) / 2, misfit))
         areas.append(area)
     greatest, ccds = np.max(areas, axis=0), len(camera.ccds)
@@ -145,8 +150,10 @@ class King(PsfSource):
         radius = core[kind] * np.sqrt((1 - share) ** (1 / power[kind]) - 1) / Mos.pixel_size
         return radius * np.cos(2 * np.pi * turn), radius * np.sin(2 * np.pi * turn)
 
-    def area(self, recipe: Recipe, contamination: Path | None = None) -> AreaModel:
-        return mos_area()
+    def area(
+        self, recipe: Recipe, contamination: Path | None = None, response: AreaModel | None = None
+    ) -> AreaModel:
+        return mos_area(LineShapes.of(response.arrays) if response else None)
 
     def provenance(self, recipe: Recipe) -> dict[str, str]:
         source = "King profile of Ghizzardi (2001), XMM-SOC-CAL-TN-0022; MOS1 and MOS2 in equal parts"

@@ -35,9 +35,9 @@ ANGLES = (0.0, 2.0, 4.0, 6.0, 8.0, 10.0, 13.0, 16.0, 20.0, 25.0, 30.0)  # arcmin
 # Rays at each angle for each photon of a stamp, and their limits. The most leave about 0.5% of noise in
 # the smoothed curves below 7 keV, and the least twice that.
 _RAYS_PER_PHOTON, _RAYS = 50, (250_000, 1_000_000)
-_AREA_ERROR = 0.03  # The scatter of CIAO's areas and exposure maps about the model, above 2 keV.
+_AREA_ERROR = 0.04  # The scatter of CIAO's areas and exposure maps about the model, above 2 keV.
 _BACK_LIT = (5, 7)
-_CLEAN = ("energy", "angle", "filter", "mirror_area", "vignetting", "efficiency", "area_error")
+_CLEAN = ("energy", "angle", "filter", "mirror_area", "vignetting", "efficiency")
 _APERTURE = 1145.0  # cm², roughly: it only turns a number of rays into an exposure.
 _EXPOSURE = 1e5  # s
 _ON_AXIS_FACTOR = 6  # more rays on axis, where the curve keeps its fine structure
@@ -60,7 +60,7 @@ def traced_area(trace: Tracer, efficiency_file: Path, recipe: Recipe) -> AreaMod
     ]
     rays = int(np.clip(_RAYS_PER_PHOTON * recipe.photons, *_RAYS))
     mirror, vignetting = trace_mirror(trace, ENERGY_EDGES, rays, recipe.seed)
-    values = ENERGY, ANGLES, ["OBF"], mirror, vignetting, [efficiency], np.full(len(ENERGY), _AREA_ERROR)
+    values = ENERGY, ANGLES, ["OBF"], mirror, vignetting, [efficiency]
     source = f"mirror traced by MARX; efficiency from {efficiency_file.name}, scaled to CIAO"
     return AreaModel(dict(zip(_CLEAN, map(np.array, values), strict=True)), {"area_source": source})
 
@@ -213,7 +213,9 @@ class Marx(PsfSource):
             )
         return offsets
 
-    def area(self, recipe: Recipe, contamination: Path | None = None) -> AreaModel:
+    def area(
+        self, recipe: Recipe, contamination: Path | None = None, response: AreaModel | None = None
+    ) -> AreaModel:
         if contamination is None:
             layers, anchor = fitted_layers(ENERGY, Fit()), LAST_ANCHOR
         else:
@@ -228,7 +230,7 @@ class Marx(PsfSource):
         clean = traced_area(self._mirror_rays, files[-1], recipe) if files else shipped_area()
         named = contamination.name if contamination else f"fit: {json.dumps(asdict(Fit()))}"
         attrs = {"area_contamination": named, "area_anchored_until": anchor}
-        return AreaModel(clean.arrays | layers, clean.attrs | attrs)
+        return clean | AreaModel(layers | {"area_error": np.full(len(ENERGY), _AREA_ERROR)}, attrs)
 
     def _mirror_rays(self, parameters: Mapping[str, str | float]) -> FloatArray:
         marx, parameters = self._find("marx"), {**parameters, "OutputDir": "rays", "OutputVectors": "E"}

@@ -83,8 +83,9 @@ def test_plain_xarray_multiplies_the_factors(acis):
     ],
 )
 def test_mos_gives_the_count_rates_of_the_3xmm_catalogue(filter, listed):
-    area = open_store(default_path("MOS")).area.curves(1, 300, 300, 0, date=2010, filter=filter)
-    assert conversion_factors(area) == pytest.approx(listed, rel=0.04)
+    store = open_store(default_path("MOS"))
+    area = store.area.curves(1, 300, 300, 0, date=2010, filter=filter)
+    assert conversion_factors(area, store.line_shapes) == pytest.approx(listed, rel=0.04)
 
 
 def test_mos_needs_a_filter_and_a_damaged_area_is_noticed(copy):

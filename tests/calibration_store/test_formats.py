@@ -28,12 +28,14 @@ def digests(store):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_an_earlier_format_is_sound_and_has_the_shipped_area(version):
+def test_an_earlier_format_is_sound_and_gets_what_it_lacks_from_the_shipped_store(version):
     path = DATA / f"format-{version}.zarr"
     assert f"format {version}" in calib("verify", path, "--samples", 0)
     old, shipped = (_migrations.open_store(location, "MOS") for location in (path, None))
-    curves = [store.area.curves(1, 300, 300, 5, date=2010, filter="Thick") for store in (old, shipped)]
+    owner = shipped if version == 1 else open_store(path)
+    curves = [store.area.curves(1, 300, 300, 5, date=2010, filter="Thick") for store in (old, owner)]
     np.testing.assert_allclose(*curves, rtol=1e-6)
+    np.testing.assert_array_equal(old.line_shapes.shapes, shipped.line_shapes.shapes)
 
 
 def test_the_area_supplied_to_format_1_is_the_one_that_the_builder_adds(tmp_path):
@@ -49,8 +51,10 @@ def test_the_area_supplied_to_format_1_is_the_one_that_the_builder_adds(tmp_path
 def test_an_acis_store_of_format_1_gives_the_fluxes_of_the_shipped_one(tmp_path):
     data = xr.open_zarr(default_path(), chunks=None).sel(aimpoint=["S"], ccd=[7])
     data.to_zarr(tmp_path / "new", consolidated=False)
-    data = data.drop_vars([*schema.AREA, "area_checksum"])
-    data.attrs = {name: value for name, value in data.attrs.items() if not name.startswith("area_")}
+    data = data.drop_vars([*schema.AREA, "area_checksum", *schema.RESPONSE])
+    data.attrs = {
+        name: value for name, value in data.attrs.items() if not name.startswith(("area_", "response_"))
+    }
     data.assign_attrs(format_version=1).to_zarr(tmp_path / "old", consolidated=False)
     old, new = (_migrations.open_store(tmp_path / name, "ACIS") for name in ("old", "new"))
     np.testing.assert_allclose(old.read("chip_y"), new.read("chip_y"), atol=1e-3)

@@ -151,7 +151,9 @@ def test_the_fingerprint_follows_content_and_settings_alone(field, events, tmp_p
         != fingerprint(simulate(exposure=2000, ccds=[3]).hdus)
     )
     attrs = calibration_store.open_store().attrs
-    assert usual["store"] == {name: attrs[name] for name in ("content_digest", "area_digest")}
+    assert usual["store"] == {
+        name: attrs[name] for name in ("content_digest", "area_digest", "response_digest")
+    }
     limits = xsifter.limit(packed, 150, 2, transients=False)
     assert json.loads(limits.meta["MADEFROM"]) == usual and limits.meta["STORESUM"] == attrs["content_digest"]
 

@@ -23,6 +23,7 @@ from xsifter._cameras.camera import (
     FRAME_TIMES,
     Aspect,
     Camera,
+    Channels,
     Lissajous,
     PixelSet,
     Setup,
@@ -64,7 +65,6 @@ _BACK_ILLUMINATED = (5, 7)
 
 _FULL_FRAME = 3.2  # s
 _LIVE_FRACTION_TOLERANCE = 0.05  # EXPOSURE is that of one CCD, and the others differ a little.
-_KEV_PER_CHANNEL = 0.0146
 _KEV_PER_UNIT = {"": 1e-3, "EV": 1e-3, "KEV": 1.0}
 _BAD_GRADES = (1, 5, 7)  # Mostly particles; level 2 has none.
 # Level-2 events have no status bit set. Bits 16 to 19 (afterglow) and 23 (the very faint mode's test) also
@@ -94,12 +94,15 @@ class Acis(Camera):
 
     name = "ACIS"
     description = "Chandra ACIS"
+    telescope = "CHANDRA"
     pixel_size = 0.492
     reference_pixel = 4096.5
     grid_pixel = 1
     chip_size = 1024
     ccds = tuple(range(10))
     usual_ccds = {"I": (0, 1, 2, 3), "S": (5, 6, 7, 8)}  # noqa: RUF012
+    channels = Channels(1, 1024, 0.0146)
+    kinds_with_traps = ("front-illuminated",)
     pile_up_rate = 0.1
     sharp_radius = 1.5
     astrometric_floor = 0.05
@@ -138,6 +141,9 @@ class Acis(Camera):
         return interpolate_table(
             _VIGNETTING_KEV, _VIGNETTING_ARCMIN, _VIGNETTING, energy_kev, off_axis_arcmin
         )
+
+    def ccd_kind(self, ccd: int) -> str:
+        return "back-illuminated" if ccd in _BACK_ILLUMINATED else "front-illuminated"
 
     def background_rates(self, ccd: int) -> FloatArray:
         return 1e-7 * np.array([1.3, 0.84, 1.73] if ccd in _BACK_ILLUMINATED else [0.14, 0.5, 1.05])
@@ -214,7 +220,7 @@ class Acis(Camera):
         if "pi" not in events.columns:
             raise file.error("has neither an energy nor a pi column; use a file that keeps one of them")
         file.warn("There is no energy column; energies are taken from pi, at 14.6 eV a channel.")
-        return (events.columns["pi"] - 0.5) * _KEV_PER_CHANNEL
+        return (events.columns["pi"] - 0.5) * self.channels.width
 
     def roll(self, events: Block, given: float | None) -> float:
         return events.number("ROLL_PNT", events.number("ROLL_NOM")) if given is None else given
@@ -393,7 +399,7 @@ class Acis(Camera):
         usual = max(round(_FULL_FRAME * rows / self.chip_size, 1), 0.2) + TRANSFER_TIME
         frame_time = setup.frame_time or usual
         return {
-            "TELESCOP": "CHANDRA",
+            "TELESCOP": self.telescope,
             "INSTRUME": "ACIS",
             "DETNAM": "ACIS-" + "".join(map(str, setup.ccds)),
             "CONTENT": "EVT2",
@@ -422,7 +428,7 @@ class Acis(Camera):
             Column("detx", "E", unit="pixel", array=det_u + self.reference_pixel),
             Column("dety", "E", unit="pixel", array=det_v + self.reference_pixel),
             Column("energy", "E", unit="eV", array=events.energy * 1000),
-            Column("pi", "J", unit="chan", array=(events.energy / _KEV_PER_CHANNEL).astype(int) + 1),
+            Column("pi", "J", unit="chan", array=(events.energy / self.channels.width).astype(int) + 1),
         ]
         tables = [good_time_table("GTI", chip.good_times, EXTVER=chip.ccd, CCD_ID=chip.ccd) for chip in chips]
         return columns, tables

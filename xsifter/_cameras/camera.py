@@ -73,6 +73,21 @@ class Setup:
     """First row and number of rows of a subarray."""
 
 
+@dataclass(frozen=True)
+class Channels:
+    """The PI channels of a spectrum. They have one width, and the first begins at zero energy."""
+
+    first: int
+    number: int
+    width: float
+    """keV."""
+
+    @property
+    def edges(self) -> FloatArray:
+        """keV."""
+        return self.width * np.arange(self.number + 1)
+
+
 class Camera(ABC):
     """One kind of camera: its constants, its geometry, and the conventions of its event files."""
 
@@ -80,6 +95,8 @@ class Camera(ABC):
     """The key of its shipped calibration store."""
     description: str
     """How messages name it."""
+    telescope: str
+    """Its ``TELESCOP`` card."""
     pixel_size: float
     """Arcseconds per sky pixel."""
     reference_pixel: float
@@ -91,6 +108,10 @@ class Camera(ABC):
     ccds: tuple[int, ...]
     usual_ccds: Mapping[str, tuple[int, ...]]
     """For each aimpoint, the CCDs that a simulation turns on by default."""
+    channels: Channels
+    """Those of the observatory's own spectra."""
+    kinds_with_traps: tuple[str, ...] = ()
+    """The kinds of CCD whose energy resolution worsens with the row, through radiation damage."""
     pile_up_rate: float
     """Counts per frame above which a sharp point source is flagged as piled up."""
     sharp_radius: float
@@ -137,6 +158,17 @@ class Camera(ABC):
     @abstractmethod
     def vignetting(self, off_axis_arcmin: FloatArray | float, energy_kev: FloatArray | float) -> FloatArray:
         """Return the effective area over that on the axis. The arguments broadcast."""
+
+    def beam(self, instrument: str, u: FloatArray, v: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return arcminutes from the mirror's axis, and a factor of the area for what stands in the beam.
+
+        `instrument` is the ``INSTRUME`` card. The factor is 1 at the focal origin.
+        """
+        return np.hypot(u, v) * self.pixel_size / 60, np.ones_like(u)
+
+    def ccd_kind(self, ccd: int) -> str:
+        """Return the label under which a calibration store files the energy response of a CCD."""
+        return "front-illuminated"
 
     @abstractmethod
     def background_rates(self, ccd: int) -> FloatArray:

@@ -10,6 +10,7 @@ import numpy as np
 from xsifter._cameras.camera import (
     FRAME_TIMES,
     Camera,
+    Channels,
     PixelSet,
     Setup,
     good_time_table,
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 
 # The layout is fitted to the events of observation 0201903501. The focal frame is (u, v) = (−DETX, DETY):
-# DETX and DETY mirror the sky. Their origin, the middle of CCD 1, stands for the optical axis.
+# DETX and DETY mirror the sky. Their origin is the middle of CCD 1. The PSF and OFF_AXIS count from there.
 _CHIP_PIXEL = 22.022  # Sky pixels.
 # How DETX and DETY change with RAWX and RAWY on CCD 1–7, and their values at RAWX = RAWY = 0.
 _ROTATIONS = np.array([[(1, 0), (0, 1)], *[[(0, -1), (1, 0)]] * 3, *[[(0, 1), (-1, 0)]] * 3])
@@ -55,8 +56,12 @@ _FULL_FRAME = 2.6  # s
 _STREAK = 0.0035  # Out-of-time events in a full frame.
 _LIVE_FRACTION = 0.983
 
-# From ESA's calibration file XRT3_XAREAEF_0012.CCF. The three mirrors are of one design; the gratings
-# in front of MOS add a dependence on azimuth that is left out.
+# Fitted to the SAS's exposure maps: (u, v) of each mirror's axis, to 600 pixels. Half of the beam goes to the
+# gratings, whose shadow changes along their dispersion. The area grows by 14% in 10′ in these directions.
+_MIRROR_AXES = {"EMOS1": (-335.0, 0.0), "EMOS2": (-775.0, -1100.0)}
+_SHADOW_SLOPES = {"EMOS1": (0.0, 0.014), "EMOS2": (0.014, 0.0)}  # per arcminute along u and v
+
+# From ESA's calibration file XRT3_XAREAEF_0012.CCF. The three mirrors are of one design.
 _VIGNETTING_KEV = (1.5, 3.0, 4.5, 6.4, 8.0, 10.0)
 _VIGNETTING_ARCMIN = (0.0, 1.2, 3.0, 6.0, 9.0, 12.0, 15.6)
 _VIGNETTING = np.array(
@@ -84,12 +89,14 @@ class Mos(Camera):
 
     name = "MOS"
     description = "XMM-Newton EPIC MOS1 and MOS2"
+    telescope = "XMM"
     pixel_size = 0.05
     reference_pixel = 25921.0
     grid_pixel = 40
     chip_size = 600
     ccds = tuple(range(1, 8))
     usual_ccds = {"MOS": ccds}  # noqa: RUF012
+    channels = Channels(0, 2400, 0.005)  # The events' PI is in eV, and the SAS bins it by 5.
     pile_up_rate = 1.3
     sharp_radius = 6.0
     # From the scatter between MOS1 and MOS2: the model PSF is round, and the real one is not.
@@ -116,6 +123,13 @@ class Mos(Camera):
         return interpolate_table(
             _VIGNETTING_KEV, _VIGNETTING_ARCMIN, _VIGNETTING, energy_kev, off_axis_arcmin
         )
+
+    def beam(self, instrument: str, u: FloatArray, v: FloatArray) -> tuple[FloatArray, FloatArray]:
+        instrument = instrument.strip().upper()
+        arcmin, (axis_u, axis_v) = self.pixel_size / 60, _MIRROR_AXES.get(instrument, (0, 0))
+        slope_u, slope_v = _SHADOW_SLOPES.get(instrument, (0, 0))
+        unshaded = 1 + arcmin * (slope_u * u + slope_v * v)
+        return arcmin * np.hypot(u - axis_u, v - axis_v), unshaded.clip(0)
 
     def background_rates(self, ccd: int) -> FloatArray:
         return 1e-10 * np.array([2.5, 4.2, 6.6])  # 9 to 14 arcmin off axis in observation 0201903501.
@@ -243,7 +257,7 @@ class Mos(Camera):
         if setup.rows:
             raise InputError("a subarray cannot be simulated for MOS; leave it out")
         return {
-            "TELESCOP": "XMM",
+            "TELESCOP": self.telescope,
             "INSTRUME": "EMOS1",
             "DATAMODE": "IMAGING",
             "FILTER": "Thin1",

@@ -16,7 +16,7 @@ from xsifter._common.spectra import MODELS, Spectrum
 from xsifter._plumbing.errors import InputError
 
 TABLE_FORMATS = ("csv", "ecsv", "votable")
-FILE_SETTINGS = ("arf", "match", "model", "store", "template")
+FILE_SETTINGS = ("arf", "rmf", "match", "model", "store", "template")
 BAND_SETS = {
     "csc": {"soft": (0.5, 1.2), "medium": (1.2, 2.0), "hard": (2.0, 7.0), "broad": (0.5, 7.0)},
     "xmm": {
@@ -73,6 +73,8 @@ class Settings:
     """For ``LUMINOSITY``: a length such as ``"414pc"``, or a quantity."""
     arf: str | None = None
     """An ARF by which to scale the store's effective area, at the place and date that it states."""
+    rmf: str | None = None
+    """An RMF that takes the place of the store's energy response, on every CCD."""
     remove_flares: bool = True
     """Whether to leave background flares out of the summed image."""
     extended: bool = False

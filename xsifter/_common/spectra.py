@@ -1,4 +1,4 @@
-"""Source spectra, and a CCD's energy redistribution."""
+"""Source spectra."""
 
 import math
 import re
@@ -36,9 +36,6 @@ _ABSORPTION = np.array(
     ]
 )
 _MAX_DEPTH = 60.0  # the optical depth is capped here, so that no band's flux is zero
-# An X-ray CCD's response, rounded from CIAO's for ACIS-S3; fluxes hardly depend on the details.
-_NOISE_KEV, _FANO_KEV = 0.035, 0.0005  # the peak's variance is noise² + Fano × E
-_SHELF = 0.004  # the fraction of photons that lose part of their charge, spread evenly below the peak
 
 
 @dataclass(frozen=True)
@@ -162,12 +159,3 @@ def unit_flux(spectrum: FloatArray, edges: FloatArray, band: tuple[float, float]
     """Return a spectrum, given in the bins between `edges`, scaled to 1 erg/s/cm² in a band."""
     erg = ERG_PER_KEV * np.diff(np.clip(edges, *band) ** 2) / 2
     return spectrum / (spectrum @ erg)
-
-
-def redistribution(edges: FloatArray) -> FloatArray:
-    """Return the chance ``[true, measured]`` that a photon of one bin is recorded in another."""
-    energy, width = (edges[1:, None] + edges[:-1, None]) / 2, np.diff(edges)
-    peak = np.exp(-((energy.T - energy) ** 2) / (2 * (_NOISE_KEV**2 + _FANO_KEV * energy))) * width
-    shelf = np.tril(np.broadcast_to(width, peak.shape))
-    peak, shelf = (part / part.sum(axis=1, keepdims=True) for part in (peak, shelf))
-    return (1 - _SHELF) * peak + _SHELF * shelf

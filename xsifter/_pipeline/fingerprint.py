@@ -52,12 +52,13 @@ def setting_digests(settings: Settings) -> dict[str, str | None]:
     A model that is no file stands for itself. One that cannot give a flux is refused here, before any work.
     """
     with_table(settings.spectrum).sample(settings.flux_band)
-    paths = {name: getattr(settings, name) for name in ("match", "template", "arf")}
+    paths = {name: getattr(settings, name) for name in ("match", "template", "arf", "rmf")}
     model = settings.model if settings.model in MODELS else content_digest(Path(settings.model).expanduser())
     digests = {name: path and content_digest(Path(path).expanduser()) for name, path in paths.items()}
     return digests | {"model": model}
 
 
 def store_digests(store: Store) -> dict[str, str | None]:
-    """Return the digests of a store's PSFs and tables, and of its effective area."""
-    return {"content_digest": store.content_digest, "area_digest": store.area_digest}
+    """Return the digests of a store's PSFs and tables, of its effective area and of its energy response."""
+    digests = {"content_digest": store.content_digest, "area_digest": store.area_digest}
+    return digests | {"response_digest": store.attrs.get("response_digest")}

@@ -230,7 +230,10 @@ def run_cards(found: SkySearch) -> dict[str, Any]:
         "STORE": file_name(field.store.location),
         "STORESUM": field.store.content_digest,
         **({"AREASUM": field.store.area_digest} if field.store.area_digest else {}),
+        **({"RESPSUM": field.store.attrs["response_digest"]} if field.store.line_shapes else {}),
     }
+    if errors := [one.response.flux_error() for one in fields if one.response]:
+        cards["FLUXSYS"] = round(max(errors), 3)
     if len(fields) > 1:
         cards |= {"OBS_ID": "Merged", "NVISITS": len(fields), "REFVISIT": field.observation.label}
         for key, pick in (("TSTART", min), ("TSTOP", max), ("DATE-OBS", min), ("DATE-END", max)):

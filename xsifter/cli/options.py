@@ -118,6 +118,7 @@ data_options = together(
     ),
     spectrum_options,
     click.option("--arf", metavar="FILE", help="Your own effective area.  [default: the store's]"),
+    click.option("--rmf", metavar="FILE", help="Your own energy response.  [default: the store's]"),
     _switch(
         "--keep-flares", "remove_flares", False, "Keep the time of background flares in the summed image."
     ),

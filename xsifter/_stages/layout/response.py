@@ -1,4 +1,4 @@
-"""The effective area of an observation: at each of its stamps, on its date."""
+"""The effective area and energy response of an observation: at each of its stamps, on its date."""
 
 from __future__ import annotations
 
@@ -12,14 +12,15 @@ import numpy as np
 from calibration_store import Store
 from calibration_store.area import Area
 from xsifter._common.settings import Settings
-from xsifter._common.spectra import overlap, redistribution
+from xsifter._common.spectra import overlap
 from xsifter._lists.spectrum_table import with_table
 from xsifter._plumbing import intervals
-from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.layout.frame import TILE, LibraryFrame
+from xsifter._stages.layout.redistribution import Redistribution
 from xsifter._stages.layout.stamps import BLOCK, PsfStamps
-from xsifter._stages.reading.arf_and_template import Arf, read_arf
+from xsifter._stages.reading.arf_and_template import Arf, Rmf, read_arf, read_rmf
 from xsifter._stages.reading.observation import ChipPlace, Observation
 
 EDGES = np.r_[np.linspace(0.1, 0.5, 21)[:-1], np.geomspace(0.5, 12, 109)]
@@ -30,6 +31,10 @@ ARF_ERROR = 0.03  # fractional error of a user's ARF, after it is scaled to othe
 ARF_SHORTFALL = 0.02  # keV by which a user's ARF may miss the flux band, since its bins are rounded
 # Where contamination leaves an ARF less than this fraction of an earlier visit's area, its ratio says little.
 UNSEEN_AREA = 0.02
+WARNED_ERROR = 0.25  # of an extrapolated area at 1 keV. Below it, a typical flux is good to 7% still.
+SHARED_ROWS = 128  # chip rows that share one energy response; over them the peak's width changes by under 12%
+# Years in which the contamination's error becomes independent. A model errs alike for visits close in time.
+ERROR_MEMORY = 5.0
 
 
 @dataclass(frozen=True)
@@ -64,7 +69,10 @@ class AreaMap:
 
     def __call__(self, u: FloatArray, v: FloatArray) -> FloatArray:
         """Return cm² ``[position, energy]`` at focal positions."""
-        return self._at(ChipPlace.nearest(self.observation.camera, self.observation.chips, u, v))
+        camera, instrument = self.observation.camera, str(self.observation.header.get("INSTRUME"))
+        off_axis, unshaded = camera.beam(instrument, u, v)
+        place = ChipPlace.nearest(camera, self.observation.chips, u, v)
+        return unshaded[:, None] * self._at(place._replace(off_axis=off_axis))
 
     def _at(self, place: ChipPlace) -> FloatArray:
         if self.model is None:
@@ -104,7 +112,7 @@ def _measured_until(store: Store) -> float:
 
 @dataclass(frozen=True)
 class Response:
-    """The effective area and energy resolution, for a source whose whole PSF falls on live pixels."""
+    """The effective area and energy response, for a source whose whole PSF falls on live pixels."""
 
     edges: FloatArray
     """keV."""
@@ -116,20 +124,19 @@ class Response:
     spectrum: FloatArray
     """The stated spectrum at `energy`: photons/s/cm²/keV for 1 erg/s/cm² in the flux band."""
     area_map: AreaMap
+    redistribution: Redistribution
+    zone: IntArray
+    """The zone of `redistribution` for each row of `area`."""
 
     def at(self, u: FloatArray, v: FloatArray) -> Response:
         """Return the response at these focal positions, with one row of `area` for each position."""
-        return replace(self, area=self.area_map(u, v).astype(np.float32))
+        zone = _zones(self.area_map.observation, self.redistribution, u, v)
+        return replace(self, area=self.area_map(u, v).astype(np.float32), zone=zone)
 
     @cached_property
     def energy(self) -> FloatArray:
         """The middle of each bin, in keV."""
         return (self.edges[1:] + self.edges[:-1]) / 2
-
-    @cached_property
-    def redistribution(self) -> FloatArray:
-        """The chance ``[true, measured]`` that a photon of one bin is recorded in another."""
-        return redistribution(self.edges)
 
     @cached_property
     def map_area(self) -> FloatArray:
@@ -138,27 +145,55 @@ class Response:
         share = np.interp(MAP_ENERGY, self.energy[above - 1 : above + 1], (0, 1))
         return self.area[:, above - 1 : above + 1] @ np.array([1 - share, share])
 
-    def recorded(self, edges: FloatArray) -> FloatArray:
+    @cached_property
+    def _central_zone(self) -> int:
+        return int(_zones(self.area_map.observation, self.redistribution, np.zeros(1), np.zeros(1))[0])
+
+    def recorded(self, edges: FloatArray, zone: int | None = None) -> FloatArray:
         """Return ``[true energy, measured bin]``: the chance that a photon is among the events of each bin.
 
-        It is 0 for the measured energies that a filter has removed.
+        It is 0 for the measured energies that a filter has removed. The default `zone` is the aimpoint's.
         """
-        within = np.clip(edges, self.edges[:-1, None], self.edges[1:, None])
-        kept = np.diff(intervals.elapsed(self.area_map.observation.energies, within))
-        return self.redistribution @ (kept / np.diff(self.edges)[:, None])
+        zone = self._central_zone if zone is None else zone
+        chance = np.zeros((len(self.energy), len(edges) - 1))
+        for low, high in self.area_map.observation.energies:
+            chance += self.redistribution.matrix(zone, self.edges, np.clip(edges, low, high))
+        return chance
+
+    def folded(self, photons: FloatArray, edges: FloatArray) -> FloatArray:
+        """Return counts/s ``[stamp, bin, spectrum]`` of photons/s/cm² ``[true energy, spectrum]``."""
+        rates = np.empty((len(self.area), len(edges) - 1, photons.shape[1]))
+        for zone in np.unique(self.zone).tolist():
+            own = self.zone == zone
+            rates[own] = np.tensordot(
+                self.area[own], self.recorded(edges, zone)[:, :, None] * photons[:, None], 1
+            )
+        return rates
 
     def detected(self, spectrum: FloatArray, edges: FloatArray) -> FloatArray:
         """Return counts/s ``[stamp, bin]`` of measured energy.
 
         `spectrum` is in photons/s/cm²/keV at `energy`.
         """
-        return self.area @ ((spectrum * np.diff(self.edges))[:, None] * self.recorded(edges))
+        return self.folded((spectrum * np.diff(self.edges))[:, None], edges)[:, :, 0]
 
-    @cached_property
-    def flux_error(self) -> float:
-        """The fractional error of the count rate that the assumed spectrum gives in the flux band."""
+    def flux_error(self, years: float = math.inf) -> float:
+        """Return the fractional error of the count rate that the stated spectrum gives in the flux band.
+
+        With `years`, leave out the error of the contamination as far as visits within that time share it.
+        """
+        model = self.area_map.model
+        clean = self.error if model is None else np.minimum(model.area_error, self.error)
+        error = np.sqrt(self.error**2 - math.exp(-years / ERROR_MEMORY) * (self.error**2 - clean**2))
         counts = self.area.mean(axis=0) * self.spectrum * np.diff(np.clip(self.edges, *self.flux_band))
-        return float(counts @ self.error / max(counts.sum(), 1e-300))
+        return float(counts @ error / max(counts.sum(), 1e-300))
+
+
+def _zones(
+    observation: Observation, redistribution: Redistribution, u: FloatArray, v: FloatArray
+) -> IntArray:
+    place = ChipPlace.nearest(observation.camera, observation.chips, u, v)
+    return redistribution.zones(place.ccd, (place.y // SHARED_ROWS + 0.5) * SHARED_ROWS)
 
 
 def load_response(
@@ -180,7 +215,8 @@ def response_at(
 ) -> tuple[Response | None, tuple[str, ...]]:
     """Return the response at focal positions, or None if there can be no fluxes, and warnings."""
     (area_at, missing), notes = AreaMap.of(observation, store), []
-    arf = None if settings.arf is None else _user_arf(observation, settings)
+    rmf = None if settings.rmf is None else read_rmf(settings.rmf, observation.camera.name)
+    arf = None if settings.arf is None else _user_arf(observation, settings, rmf)
     if arf is not None and (stated := arf.table.word("GRATING")) not in ("", observation.grating or "NONE"):
         arf = None
         notes.append(f"The ARF is not used, since it is for GRATING = {stated}.")
@@ -200,7 +236,9 @@ def response_at(
         if model is None:
             notes.append(f"The ARF serves every CCD, with vignetting alone, because {missing}.")
     spectrum = _stated_spectrum(settings)
-    response = Response(EDGES, area_at(u, v).astype(np.float32), error, settings.flux_band, spectrum, area_at)
+    redistribution = Redistribution(observation.camera, store.line_shapes, area_at.date, rmf)
+    area, zone = area_at(u, v).astype(np.float32), _zones(observation, redistribution, u, v)
+    response = Response(EDGES, area, error, settings.flux_band, spectrum, area_at, redistribution, zone)
     searched = np.array([settings.energy_band or store.channel_edges[[0, -1]]])
     low, high = settings.flux_band
     searched = intervals.intersect(searched, observation.energies)
@@ -209,11 +247,13 @@ def response_at(
             f"No photon of {low:g} to {high:g} keV is searched, so FLUX is NaN, "
             "and FLUX_MODEL and the limits are extrapolated with the stated spectrum."
         )
-    if arf is None and date > (measured_until := _measured_until(store)):
+    measured_until, soft_error = _measured_until(store), np.interp(1, ENERGY, error)
+    if arf is None and date > measured_until and soft_error > WARNED_ERROR:
         notes.append(
             f"The contamination of the filter is extrapolated from {measured_until:.1f} to {date:.1f}: "
-            f"the area's likely error is {np.interp(1, ENERGY, error):.0%} at 1 keV, and that of a typical "
-            f"flux {response.flux_error:.0%}. --arf, or a store built with a current CALDB file, avoids this."
+            f"the area's likely error is {soft_error:.0%} at 1 keV, and that of a typical "
+            f"flux {response.flux_error():.0%}. "
+            "--arf, or a store built with a current CALDB file, avoids this."
         )
     return response, tuple(notes)
 
@@ -222,8 +262,8 @@ def _stated_spectrum(settings: Settings) -> FloatArray:
     return with_table(settings.spectrum).of_unit_flux(EDGES, settings.flux_band)
 
 
-def _user_arf(observation: Observation, settings: Settings) -> Arf:
-    """Read the user's ARF, and refuse it unless it covers the flux band."""
+def _user_arf(observation: Observation, settings: Settings, rmf: Rmf | None = None) -> Arf:
+    """Read the user's ARF, times any efficiency in their RMF. It must cover the flux band."""
     assert settings.arf is not None
     arf = read_arf(settings.arf, observation.camera.name)
     (low, high), (first, last) = settings.flux_band, arf.edges[[0, -1]]
@@ -232,7 +272,10 @@ def _user_arf(observation: Observation, settings: Settings) -> Arf:
             f"{settings.arf}: covers {first:.3g} to {last:.3g} keV, not all of the flux band, "
             f"{low:g} to {high:g} keV; give a wider ARF or a narrower --flux-band"
         )
-    return arf
+    if rmf is None:
+        return arf
+    energy = (arf.edges[1:] + arf.edges[:-1]) / 2
+    return replace(arf, area=arf.area * np.interp(energy, rmf.energy, rmf.efficiency, left=1, right=1))
 
 
 def require_unambiguous_arf(

@@ -99,7 +99,8 @@ def _rates_for_spectrum(cutouts: Cutouts, sources: int) -> tuple[FloatArray, Flo
 
 def _test_constancy(sky: Sky, rows: IntArray, threads: int | None) -> FloatArray:
     """Return `log_p_constant_flux` for some rows of the sky."""
-    error = np.array([_area_error(data_set, rows) for data_set in sky.data_sets])
+    years = np.nan_to_num(np.ptp([one.field.observation.date for one in sky.data_sets]), nan=np.inf)
+    error = np.array([_area_error(data_set, rows, years) for data_set in sky.data_sets])
     if any(data_set.field.response is not None for data_set in sky.data_sets):
         error[[data_set.field.response is None for data_set in sky.data_sets]] = np.nan
 
@@ -112,12 +113,12 @@ def _test_constancy(sky: Sky, rows: IntArray, threads: int | None) -> FloatArray
     return np.concatenate(thread_map(work, batches(sky, len(rows)), threads))
 
 
-def _area_error(data_set: DataSetModel, rows: IntArray) -> FloatArray:
-    """Return the fractional error of the area at each row, or NaN where the row cannot be compared."""
+def _area_error(data_set: DataSetModel, rows: IntArray, years: float) -> FloatArray:
+    """Return the area's fractional error at each row, among visits within `years`; NaN if it has none."""
     field, coverage = data_set.field, data_set.at_sources(data_set.field.exposure.coverage)[rows]
     if field.response is None and field.observation.grating:
         return np.full(len(rows), np.nan)
-    error = UNKNOWN_AREA_ERROR if field.response is None else field.response.flux_error
+    error = UNKNOWN_AREA_ERROR if field.response is None else field.response.flux_error(years)
     edge = EDGE_ERROR * (1 / np.where(coverage >= LEAST_COVERAGE, np.minimum(coverage, 1), np.nan) - 1)
     piled = PILED_ERROR * piled_up(field, data_set.model, rows)
     return np.sqrt(error**2 + POSITION_AREA_ERROR**2 + edge**2 + piled**2)

@@ -1,9 +1,10 @@
-"""Read the user's own effective area (an OGIP ancillary response file) and template of an extended source."""
+"""Read the user's own OGIP effective area (ARF), energy response (RMF), and template of a source."""
 
 from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +18,10 @@ from xsifter._plumbing.errors import InputError
 from xsifter._stages.reading.fitsfile import FitsFile
 from xsifter._stages.reading.observation import ChipPlace, Observation
 
-_UNITS = {"energ_lo": "keV", "energ_hi": "keV", "specresp": "cm2"}
+_AREA_COLUMNS = ("energ_lo", "energ_hi", "specresp")
+_MATRIX_COLUMNS = ("energ_lo", "energ_hi", "n_grp", "f_chan", "n_chan", "matrix")
+_CHANNEL_COLUMNS = ("e_min", "e_max")
+_MOST_PROBABILITY = 1.1  # A row of an RMF that adds up to more than this holds an area too.
 _SOURCE_PIXEL = re.compile(r"sourcepixelx=([\d.]+).*?sourcepixely=([\d.]+)")
 _FORECAST = re.compile(r"detsubsys=\S*?TIME=(\d+)", re.IGNORECASE)
 
@@ -49,17 +53,19 @@ class Arf:
         return decimal_year(mjd) if is_plausible(mjd) else math.nan
 
     def place(self, observation: Observation) -> ChipPlace:
-        """Return the place that it is for. What it does not state is that of the observation's axis."""
+        """Return the place that it is for. What it does not state is that of the observation's aimpoint."""
         table, camera, chips = self.table, observation.camera, observation.chips
         u: FloatArray = np.zeros(1)
         v: FloatArray = np.zeros(1)
-        roll = table.number("ROLL_PNT")
-        if (pixel := _SOURCE_PIXEL.search(self._history)) and not math.isnan(roll):
+        roll, pixel = table.number("ROLL_PNT"), _SOURCE_PIXEL.search(self._history)
+        source = np.array([[table.number("RA")], [table.number("DEC")]])  # of the Chandra Source Catalog
+        if (pixel or np.isfinite(source + table.number("RA_NOM")).all()) and not math.isnan(roll):
             middle = camera.reference_pixel
             ra, dec = (table.number(f"{axis}_NOM") for axis in ("RA", "DEC"))
             sky = Pointing(ra, dec, middle, middle, camera.pixel_size, middle, middle, roll)
             axis = sky.world_to_sky(*(np.array([table.number(f"{axis}_PNT")]) for axis in ("RA", "DEC")))
-            x, y = np.array(pixel.groups(), float)[:, None] - np.nan_to_num(axis, nan=middle)
+            at = np.array(pixel.groups(), float)[:, None] if pixel else sky.world_to_sky(*source)
+            x, y = at - np.nan_to_num(axis, nan=middle)
             u, v = rotate(x, y, roll)
         if not math.isnan(table.number("SIM_Z")):  # The CCDs stood elsewhere in its observation.
             file = EventFile("", table)
@@ -68,7 +74,8 @@ class Arf:
         if table.number("CCD_ID") in camera.ccds:
             x, y = (np.array([table.number(f"CHIP{axis}", camera.chip_size / 2)]) for axis in "XY")
             place = place._replace(ccd=np.array([int(table.number("CCD_ID"))]), x=x, y=y)
-        return place._replace(off_axis=np.array([table.number("THETA", place.off_axis[0])]))
+        off_axis, _ = camera.beam(str(observation.header.get("INSTRUME")), u, v)
+        return place._replace(off_axis=np.array([table.number("THETA", off_axis[0])]))
 
     @property
     def _history(self) -> str:
@@ -79,29 +86,18 @@ def read_arf(path: str, camera: str = "") -> Arf:
     """Read an ARF.
 
     CIAO folds in the time spent off live pixels (``FRACEXPO``) and, on request, the share of the PSF in
-    an aperture (``PSF_FRAC``). Both are taken out again, since X-Sifter applies its own.
+    an aperture (``PSF_FRAC``). Both are taken out again, since X-Sifter applies its own. In release 1 of the
+    Chandra Source Catalog, ``dmjoin`` added that column without applying it.
     """
-    member = FitsFile.on_disk(Path(path).expanduser())
-    try:
-        blocks = member.read({*_UNITS, "psf_frac"})
-    except InputError as error:
-        raise InputError(
-            f"{path}: {member.cause(error)}; --arf takes an ARF, as mkarf or arfgen writes"
-        ) from None
-    table = next((block for block in blocks if _UNITS.keys() <= block.columns.keys()), None)
-    if table is None:
-        raise InputError(
-            f"{path}: has no table of ENERG_LO, ENERG_HI, SPECRESP; --arf takes an ARF, not an RMF"
-        )
+    remedy = "--arf takes an ARF, as mkarf or arfgen writes, not an RMF"
+    (table,) = _read_tables(path, camera, "area", remedy, _AREA_COLUMNS)
     if any(column.ndim != 1 for column in table.columns.values()):
         raise InputError(f"{path}: holds several areas in each row; give the ARF of one source")
-    low, high, area = (_in_usual_unit(table, name) for name in _UNITS)
-    if (fraction := table.columns.get("psf_frac")) is not None:
+    low, high, area = (_in_usual_unit(table, name) for name in _AREA_COLUMNS)
+    fraction = table.columns.get("psf_frac")
+    if fraction is not None and not table.word("CREATOR").startswith("DMJOIN"):
         area /= np.where(fraction > 0, fraction, 1)
     area /= table.number("FRACEXPO", 1) or 1
-    made_for = table.word("INSTRUME")
-    if camera and made_for not in ("", "NONE", "UNKNOWN") and camera not in made_for:
-        raise InputError(f"{path}: is the area of {made_for}, but the events are from {camera}")
     if not (len(low) > 1 and np.isfinite([low, high, area]).all() and area.max() > 0):
         raise InputError(f"{path}: SPECRESP must hold one finite area for each energy, and not only zeros")
     order = np.argsort(low)
@@ -111,12 +107,89 @@ def read_arf(path: str, camera: str = "") -> Arf:
     return Arf(edges, area[order], table)
 
 
+@dataclass(frozen=True)
+class Rmf:
+    """A user's energy response."""
+
+    edges: FloatArray
+    channel_edges: FloatArray
+    """keV: of the true and of the measured energies."""
+    matrix: FloatArray
+    """``[true, measured]``. Each row adds up to 1, unless it is empty."""
+    efficiency: FloatArray
+    """What each row added up to in the file. Some observatories put the quantum efficiency there."""
+    table: Block
+
+    @property
+    def energy(self) -> FloatArray:
+        """The middle of each bin of true energy, in keV."""
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+
+def read_rmf(path: str, camera: str = "") -> Rmf:
+    """Read an RMF of PI channels."""
+    remedy = "--rmf takes an RMF, as mkacisrmf or rmfgen writes"
+    table, bounds = _read_tables(path, camera, "response", remedy, _MATRIX_COLUMNS, _CHANNEL_COLUMNS)
+    if table.word("CHANTYPE") == "PHA":
+        raise InputError(f"{path}: is for PHA channels, but the events' energies are PI; give an RMF of PI")
+    try:
+        edges, channel_edges = _rising_edges(table, _MATRIX_COLUMNS), _rising_edges(bounds, _CHANNEL_COLUMNS)
+        matrix = _unpacked(table, len(channel_edges) - 1).clip(0)  # Rounding leaves some below 0.
+    except (ValueError, IndexError):
+        raise InputError(f"{path}: its energies, channels and MATRIX do not fit together; {remedy}") from None
+    efficiency = matrix.sum(axis=1)
+    if not 0 < efficiency.max() <= _MOST_PROBABILITY:
+        raise InputError(f"{path}: MATRIX does not hold probabilities; {remedy}, without the area")
+    return Rmf(edges, channel_edges, matrix / efficiency.clip(1e-300)[:, None], efficiency, table)
+
+
+def _rising_edges(table: Block, columns: Sequence[str]) -> FloatArray:
+    """Return the edges of the bins whose ends are in the first two `columns`, or raise ValueError."""
+    edges = np.r_[_in_usual_unit(table, columns[0]), _in_usual_unit(table, columns[1])[-1]]
+    if not (np.diff(edges) > 0).all():
+        raise ValueError("the energies do not rise")
+    return edges
+
+
+def _unpacked(table: Block, channels: int) -> FloatArray:
+    """Return an RMF's whole matrix. The file has some groups of neighbouring channels for each energy."""
+    groups = table.columns["n_grp"].astype(int)
+    starts, counts, values = (table.columns[name].reshape(len(groups), -1) for name in _MATRIX_COLUMNS[3:])
+    starts = starts.astype(int) - int(table.number(table.column_key("TLMIN", "f_chan"), 1))
+    matrix = np.zeros((len(groups), channels))
+    for row, number in enumerate(groups):
+        taken = 0
+        for start, count in zip(starts[row, :number], counts[row, :number].astype(int), strict=True):
+            matrix[row, start : start + count] = values[row, taken : taken + count]
+            taken += count
+    return matrix
+
+
+def _read_tables(path: str, camera: str, noun: str, remedy: str, *wanted: Sequence[str]) -> list[Block]:
+    """Return the first table that has each `wanted` set of columns. Refuse the file of another camera."""
+    member = FitsFile.on_disk(Path(path).expanduser())
+    try:
+        blocks = member.read({"psf_frac"}.union(*wanted))
+    except InputError as error:
+        raise InputError(f"{path}: {member.cause(error)}; {remedy}") from None
+    tables = []
+    for columns in wanted:
+        if not (found := [block for block in blocks if set(columns) <= block.columns.keys()]):
+            raise InputError(f"{path}: has no table of {', '.join(columns).upper()}; {remedy}")
+        tables.append(found[0])
+    made_for = tables[0].word("INSTRUME")
+    if camera and made_for not in ("", "NONE", "UNKNOWN") and camera not in made_for:
+        raise InputError(f"{path}: is the {noun} of {made_for}, but the events are from {camera}")
+    return tables
+
+
 def _in_usual_unit(table: Block, name: str) -> FloatArray:
     """Return a column in keV or cm². A unit that is absent or not understood is taken to be that."""
     from astropy import units
 
     stated = units.Unit(str(table.value(table.column_key("TUNIT", name)) or ""), parse_strict="silent")
-    scale = stated.to(_UNITS[name]) if stated.is_equivalent(_UNITS[name]) else 1
+    usual = "cm2" if name == "specresp" else "keV"
+    scale = stated.to(usual) if stated.is_equivalent(usual) else 1
     return table.columns[name].astype(float) * scale
 
 

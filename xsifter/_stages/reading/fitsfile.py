@@ -189,13 +189,18 @@ def _printable(text: str) -> str:
 
 
 def _add_column(columns: dict[str, np.ndarray], name: str, column: Any) -> None:
-    """Add a copy of a column, if it holds numbers, 32 status flags, or the shapes of a region."""
+    """Add a copy of a column, if it holds numbers, 32 status flags, a region's shapes or an RMF's rows."""
     values = np.asarray(getattr(column, "unmasked", column))
     if values.dtype == bool and values.shape[1:] == (32,):
         values = np.packbits(values, axis=1).view(">u4")[:, 0]
     elif name == "shape" and values.dtype.kind in "SU":
         is_bytes = values.dtype.kind == "S"
         values = np.char.decode(values, "latin-1").astype(f"U{values.itemsize}") if is_bytes else values
+    elif name in ("f_chan", "n_chan", "matrix") and values.dtype == object:  # Rows of several lengths.
+        lengths = np.array([len(row) for row in values])
+        padded = np.zeros((len(values), lengths.max(initial=1)), np.float32)
+        padded[np.arange(padded.shape[1]) < lengths[:, None]] = np.concatenate([[], *values])
+        values = padded
     elif values.dtype.kind not in "iuf":
         return
     elif np.any(mask := getattr(column, "mask", False)):
