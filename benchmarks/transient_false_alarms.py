@@ -2,7 +2,6 @@
 
 usage: transient_false_alarms.py check [FIELDS]          simulations with steady sources only
        transient_false_alarms.py redraw INPUT [COPIES]   a real observation with its times redrawn
-       transient_false_alarms.py calibrate [FIELDS]      other simulations, split by kind of search
        transient_false_alarms.py pieces [FIELDS]         sub-exposures of empty fields
 
 Each search runs once, with a budget of 10, and its rows are counted at every smaller budget.
@@ -18,15 +17,12 @@ from xsifter._common.settings import Settings
 from xsifter._pipeline.running import survey
 from xsifter._stages.cleaning.artefacts import find_artefacts
 from xsifter._stages.reading import read_observation
-from xsifter._stages.timing.steady.sky import SteadySky
-from xsifter._stages.timing.transients.search import TransientSearch
-from xsifter._stages.timing.transients.stacks import search_data_set, time_tables
+from xsifter._stages.timing.transients.stacks import search_visit, time_tables
 from xsifter.simulation import redraw_times, simulate
 
 BUDGETS = np.array([0.1, 1, 10])
 SETTINGS = Settings(transient_false_alarms=BUDGETS[-1], threads=1)
-CALIBRATION_SEEDS, CHECK_SEEDS, PIECE_SEEDS = 1_000, 60_000, 95_000
-REDRAWS = 6  # of each calibration field
+CHECK_SEEDS, PIECE_SEEDS = 60_000, 95_000
 
 
 def steady_field(seed, sources=True):
@@ -57,7 +53,7 @@ def steady_field(seed, sources=True):
 
 
 def redrawn(found, seed):
-    """Return the field and artefacts of a copy with other times. Its image and model stay the same."""
+    """Return the sky and artefacts of a copy with other times. Its image and model stay the same."""
     field = found.field
     observation = redraw_times(field.observation, seed)
     events = observation.events
@@ -74,13 +70,14 @@ def redrawn(found, seed):
         channel=channel,
     )
     artefacts = find_artefacts(field)
-    return replace(field, kept=artefacts.group < 0), artefacts
+    field = replace(field, kept=artefacts.group < 0)
+    return found.sky.only(replace(found.sky.data_sets[0], field=field)), artefacts
 
 
-def tables_in_time(found, settings, field=None, artefacts=None):
+def tables_in_time(found, settings, sky=None, artefacts=None):
     """Return a survey's tables of transients and sub-exposures, or those of a redrawn copy."""
-    sky = found.sky.only(replace(found.sky.data_sets[0], field=field or found.field))
-    part = search_data_set(sky, 0, artefacts or found.artefacts, found.rows, settings)
+    sky = sky or found.sky
+    part = search_visit(sky, 0, [artefacts or found.artefacts], found.rows, settings)
     return time_tables(sky, found.rows, [part], settings)
 
 
@@ -119,31 +116,9 @@ def redraw(path, copies=100):
     found = survey(redraw_times(read_observation(path), 0), SETTINGS)
     counts = 0
     for seed in range(CHECK_SEEDS, CHECK_SEEDS + int(copies)):
-        field, artefacts = redrawn(found, seed)
-        counts += within_budgets(tables_in_time(found, SETTINGS, field, artefacts)["transients"])
+        sky, artefacts = redrawn(found, seed)
+        counts += within_budgets(tables_in_time(found, SETTINGS, sky, artefacts)["transients"])
     report(found.field.observation.name, counts, int(copies))
-
-
-def calibrate(fields=16):
-    """Multiply each search's constant in ``steady/trials.py`` by its printed ratio."""
-    counts, due, runs = Counter(), Counter(), 0
-    for seed in range(CALIBRATION_SEEDS, CALIBRATION_SEEDS + int(fields)):
-        found = survey(redraw_times(steady_field(seed), 0), SETTINGS)
-        for copy in range(1, REDRAWS + 1):
-            field, artefacts = redrawn(found, copy)
-            search = TransientSearch(SteadySky(field, found.model, artefacts.group < 0), SETTINGS)
-            runs += 1
-            at_sources, in_field = (
-                search.effective_trials.at_sources.mean(),
-                search.effective_trials.in_field.mean(),
-            )
-            due["at sources"] += at_sources / (at_sources + in_field)
-            due["in the field"] += in_field / (at_sources + in_field)
-            for transient in search.transients():
-                kind = "at sources" if transient.detection.region.source >= 0 else "in the field"
-                counts[kind] += (transient.detection.log_false_alarms <= np.log(BUDGETS)).astype(int)
-    for kind in sorted(counts):
-        report(kind, counts[kind], runs, due[kind] / runs)
 
 
 def pieces(fields=200):
@@ -158,7 +133,7 @@ def pieces(fields=200):
 
 
 if __name__ == "__main__":
-    modes = {mode.__name__: mode for mode in (check, redraw, calibrate, pieces)}
+    modes = {mode.__name__: mode for mode in (check, redraw, pieces)}
     if len(sys.argv) < 2 or sys.argv[1] not in modes:
         sys.exit(__doc__)
     modes[sys.argv[1]](*sys.argv[2:])

@@ -221,6 +221,7 @@ TRANSIENT_COLUMNS = {
     "UTC_STOP": ColumnInfo("", "T_STOP in UTC"),
     "UTC_PEAK": ColumnInfo("", "T_PEAK in UTC"),
     **_as_for_sources("OFF_AXIS", "PSF_SIZE", "CCD_ID"),
+    "INSTRUME": ColumnInfo("", "The cameras that had it in view, joined by +; all their photons count"),
     **_with_error("T90", "s", "Time in which the middle 90% of the observed counts came"),
     "T90_START": ColumnInfo("s", "When the first 5% had come, counted from MJDREF"),
     **_with_error("TOTAL_COUNTS", "ct", "NET_COUNTS of the whole pulse, with its rise and tail"),
@@ -241,6 +242,7 @@ PHOTON_COLUMNS = {
     "CHIPX": ColumnInfo("pix", "Chip x"),
     "CHIPY": ColumnInfo("pix", "Chip y"),
     "IN_WINDOW": ColumnInfo("", "True if it is one of the transient's COUNTS"),
+    "INSTRUME": VISIT_COLUMNS["INSTRUME"],
 }
 
 LIGHT_CURVE_COLUMNS = {
@@ -264,6 +266,7 @@ PIECE_COLUMNS = {
     "BKG_COUNTS": ColumnInfo("ct", "Background and neighbours' counts within APERTURE"),
     "SOURCE": ColumnInfo("", "COMPONENT of the summed image's source here, or 0"),
     **_as_for_sources("FLAGS", "CLEAN", "OFF_AXIS"),
+    "INSTRUME": TRANSIENT_COLUMNS["INSTRUME"],
 }
 
 BACKGROUND_COLUMNS = {

@@ -163,7 +163,7 @@ def search(
     visits: Observation | Sequence[Observation], settings: Settings, notes: Sequence[str] = ()
 ) -> Result:
     """Run every step that the settings ask for. A sequence of visits gets the tables of a stack too."""
-    from xsifter._stages.timing.transients.stacks import FoundInTime, search_data_set, time_tables
+    from xsifter._stages.timing.transients.stacks import FoundInTime, search_visit, time_tables
     from xsifter._stages.timing.transients.tables import background_table
     from xsifter._stages.timing.variability.search import search_variability
 
@@ -174,10 +174,10 @@ def search(
     tracks = search_variability(sky, found.rows, sources, threads=settings.threads)
 
     def within(number: int, threads: int) -> FoundInTime:
-        own, artefacts = replace(settings, threads=threads), found.cleanings[number].artefacts
-        return search_data_set(sky, number, artefacts, found.rows, own, in_stack=is_stack)
+        own, artefacts = replace(settings, threads=threads), [one.artefacts for one in found.cleanings]
+        return search_visit(sky, number, artefacts, found.rows, own, in_stack=is_stack)
 
-    parts = by_visit("Searching for transients", within, len(sky.data_sets), settings.threads)
+    parts = by_visit("Searching for transients", within, len(sky.visits), settings.threads)
     tables = {"sources": sources, **time_tables(sky, found.rows, parts, settings, in_stack=is_stack)}
     curves = [cleaning.curve for cleaning in found.cleanings]
     tables["background_curve"] = background_table(sky, curves, cut=settings.remove_flares, in_stack=is_stack)

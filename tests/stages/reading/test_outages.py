@@ -64,7 +64,7 @@ def test_maps_clocks_and_the_background_curve_share_an_outage(without):
         )
         assert field.exposure.coverage[field.frame.cell_of(lib_x, lib_y)] == pytest.approx(1, abs=0.01)
         clock = timeline.exposure_curves(lib_x, lib_y, np.ones(1))
-        assert clock.between(clock.live, start, start + 2500) == pytest.approx(2500 / seconds, rel=0.01)
+        assert clock.live.within((start, start + 2500)) == pytest.approx(2500 / seconds, rel=0.01)
     assert not background_curve(field).flare.any()
 
 

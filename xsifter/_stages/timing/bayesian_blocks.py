@@ -30,9 +30,8 @@ def light_curve(region: SourceRegion, time: FloatArray, start: float, stop: floa
     The transient lasts from `start` to `stop`. The blocks are found on the scale of the region's cumulative
     exposure, so that gaps and dither make no change points.
     """
-    knots, live = region.exposure_curves.knots, region.exposure_curves.live
-    exposure_time = np.interp(time, knots, live)
-    opens, closes = np.interp((start, stop), knots, live)
+    live = region.live
+    exposure_time, (opens, closes) = live.at(time), live.at((start, stop))
     during = (time >= start) & (time < stop)
     cells = [
         _cells(exposure_time[time < start], QUIESCENT_CELL_PHOTONS),
@@ -42,16 +41,16 @@ def light_curve(region: SourceRegion, time: FloatArray, start: float, stop: floa
     # Block edges lie midway between points. So points without photons are added at the ends of the
     # observation, and at the ends of the transient, where a block can then end however late the next photon
     # comes.
-    step = region.sky.timeline.frame_time / region.sky.timeline.seconds / 2
+    step = region.sky.frame_time / region.sky.seconds / 2
     empty = np.clip([0, opens - step, closes + step, 1], 0, 1)
     points, which = np.unique(
         np.round(np.concatenate([empty, *(cell[0] for cell in cells)]), 12), return_inverse=True
     )
     counts = np.bincount(which, np.concatenate([np.zeros(4), *(cell[1] for cell in cells)]))
     found = block_edges(points, counts.astype(float))
-    edges = np.r_[knots[0], np.interp(found[1:-1], live, knots), knots[-1]]
+    edges = np.r_[live.time[0], live.time_of(found[1:-1]), live.time[-1]]
     observed = np.histogram(time, edges)[0]
-    return BayesianBlocks(edges, observed, observed / (np.diff(found) * region.seconds))
+    return BayesianBlocks(edges, observed, observed / (np.diff(found) * region.camera_seconds))
 
 
 def block_edges(points: FloatArray, counts: FloatArray) -> FloatArray:
@@ -88,7 +87,7 @@ def block_edge_indices(
 def peak_time(region: SourceRegion, time: FloatArray) -> float:
     """Return the median time of those few photons of a transient that are closest in cumulative exposure."""
     size = min(max(int(PEAK_FRACTION * len(time)), 3), len(time))
-    exposure_time = np.interp(time, region.exposure_curves.knots, region.exposure_curves.live)
+    exposure_time = region.live.at(time)
     first = int(np.argmin(exposure_time[size - 1 :] - exposure_time[: len(time) - size + 1]))
     return float(np.median(time[first : first + size]))
 

@@ -1,6 +1,6 @@
 """A source's event lists, and the light curves, folded profiles and spectra that are made from them.
 
-An event list holds a source's photons and its exposure in time, for one visit. It is all that the searches
+An event list holds a source's photons and its exposure in time, for one data set. It is all that the searches
 for dips and periods know of the source.
 """
 
@@ -29,8 +29,10 @@ from xsifter._plumbing.errors import InputError
 if TYPE_CHECKING:
     from astropy.table import Table
     from astropy.timeseries import BinnedTimeSeries
+    from numpy.typing import ArrayLike
 
     from xsifter._common.chips import Dither
+    from xsifter._stages.reading.observation import Visit
 
 FULL_LEVEL = 255
 """The value of `level` at a source's highest exposure rate."""
@@ -50,9 +52,27 @@ class TimeDistribution(NamedTuple):
     time: FloatArray
     share: FloatArray
 
-    def at(self, time: FloatArray) -> FloatArray:
+    @classmethod
+    def mixed(cls, curves: Sequence[TimeDistribution], amounts: Sequence[float]) -> TimeDistribution:
+        """Return the distribution of the photons of several, which have them in these proportions."""
+        if len(curves) == 1:
+            return curves[0]
+        time = np.unique(np.concatenate([curve.time for curve in curves]))
+        return cls(
+            time, np.average([curve.at(time) for curve in curves], axis=0, weights=np.add(amounts, 1e-30))
+        )
+
+    def at(self, time: ArrayLike) -> FloatArray:
         """Return the cumulative fraction at each time."""
-        return np.interp(time, self.time, self.share)
+        return np.interp(np.asarray(time), self.time, self.share)
+
+    def within(self, times: ArrayLike) -> float:
+        """Return the fraction between a start and a stop, or in several rows of them; never 0."""
+        return max(float(np.diff(self.at(times)).sum()), 1e-9)
+
+    def time_of(self, share: FloatArray) -> FloatArray:
+        """Return the time at which each cumulative fraction is reached."""
+        return np.interp(share, self.share, self.time)
 
 
 class Steps(NamedTuple):
@@ -86,7 +106,7 @@ NO_CHANGE = Steps(np.zeros(0), np.ones(1))
 
 @dataclass(frozen=True, eq=False)
 class VisitTiming:
-    """The timing information that all the sources of one observation share."""
+    """The timing information that all the sources of one data set share."""
 
     header: Mapping[str, str | float]
     """The keywords of `CARDS`, which name the observation and its time system."""
@@ -104,9 +124,10 @@ class VisitTiming:
     """Evenly spaced quantiles of the background photons' energies, in keV."""
     dither: Dither | None = None
     """Only the searches need it, so a stored result has none."""
-
     orbit_radius: float = 0.0
     """The camera's; likewise only for the searches."""
+    part_of: Visit | None = None
+    """The visit that it may share with other cameras; likewise."""
 
     CARDS = (
         *("OBS_ID", "OBJECT", "TELESCOP", "INSTRUME"),
@@ -130,7 +151,7 @@ class VisitTiming:
 
 @dataclass(frozen=True, eq=False)
 class SourceEventList:
-    """The photons and the exposure of one source in one visit. "Weighted counts" are sums of `weight`."""
+    """The photons and the exposure of one source in one data set. "Weighted counts" are sums of `weight`."""
 
     visit: VisitTiming
     time: FloatArray
@@ -246,7 +267,7 @@ class SourceEventList:
 
 
 EventListsBySource = Sequence[Sequence[SourceEventList]]
-"""For each row of the source table, an event list for each visit that covers it, in order of time."""
+"""For each row of the source table, an event list for each data set that covers it, in order of time."""
 
 
 def fold_curve(

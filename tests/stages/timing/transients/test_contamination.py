@@ -12,10 +12,10 @@ def test_a_rise_that_the_chip_shares_is_not_clean_but_a_flare_beside_it_is():
     simulated = one_chip(exposure=20_000, sources=[*stars, flare], background=3)
     settings = Settings(transient_false_alarms=0.01)
     found = survey(simulated.observation, settings)
-    field, model = found.field, found.model
+    field = found.field
     # Half of the chip stops, and the exposure is not told.
     lost = (field.lib_x < field.lib_x.mean()) & (field.events.time > field.events.time[0] + 12_000)
-    transients = TransientSearch(SteadySky(field, model, ~lost), settings).transients()
-    assert any(transient.flags & Flag.SHARED_RISE for transient in transients)
-    (real,) = (transient for transient in transients if not transient.flags)
+    transients = TransientSearch(SteadySky(found.sky.data_sets, [~lost]), settings).transients()
+    assert any(transient.detection.flags & Flag.SHARED_RISE for transient in transients)
+    (real,) = (transient for transient in transients if not transient.detection.flags)
     assert real.start < simulated.truth["t_start"][2] + 150 < real.stop < real.start + 1000

@@ -103,7 +103,7 @@ def test_each_visit_is_a_trial():
 def test_steady_sources_dip_no_more_often_than_stated():
     short = visit(length=3000)
     chances = np.array(
-        [find_dip(event_list(short, 60, seed=n), math.log(0.1)).log_p_value for n in range(1000)]
+        [find_dip([event_list(short, 60, seed=n)], math.log(0.1)).log_p_value for n in range(1000)]
     )
     assert 0.1 * 50 < np.sum(chances < math.log(0.05)) < 1.3 * 50
 

@@ -39,7 +39,7 @@ def test_variable_sources_are_told_from_steady_ones_on_edges_and_in_flares():
 
 def test_a_place_without_photons_keeps_the_prior():
     found = survey(one_chip(exposure=100, background=0).observation, Settings())
-    region = SourceRegion(SteadySky(found.field, found.model, found.field.kept), 500.0, 500.0)
+    region = SourceRegion(SteadySky(found.sky.data_sets), 500.0, 500.0)
     assert variability_probability([variability_odds(region)]) == 0.5
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from xsifter._common.chips import Chip, LivePeriod
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._stages.layout.field import Field
+from xsifter._stages.timing.light_curves import TimeDistribution
 
 TIME_STEP = 6.0  # seconds, in which the dither moves less than a pixel
 MAX_STEPS = 100_003  # a prime, so that the steps do not beat with the dither
@@ -23,23 +25,15 @@ _ANGLES = np.arange(POSITION_SAMPLES) * math.pi * (3 - math.sqrt(5))
 JITTER = 0.7 * np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
 
 
-@dataclass(frozen=True)
-class ExposureCurves:
+class ExposureCurves(NamedTuple):
     """The cumulative exposure of a position: the fraction of steady photons that arrive by each time."""
 
-    knots: FloatArray
-    """The times at which the curves are given. They are linear in between."""
-    live: FloatArray
-    """The fraction for a steady source, which rises from 0 to 1."""
-    bound: FloatArray
+    live: TimeDistribution
+    """That of a steady source."""
+    bound: TimeDistribution
     """An upper bound on `live`: each step has its uncertainty added, so it ends above 1."""
-    flare: FloatArray
-    """The fraction for the photons of background flares."""
-
-    def between(self, curve: FloatArray, start: float, stop: float) -> float:
-        """Return how much one of the curves rises between two times."""
-        first, last = np.interp((start, stop), self.knots, curve)
-        return float(last - first)
+    flare: TimeDistribution
+    """That of the photons of background flares."""
 
 
 @dataclass(frozen=True)
@@ -76,41 +70,34 @@ class ExposureTimeline:
         edges = np.unique(np.concatenate([times.ravel() for times in good]))
         used = np.any([intervals.contains(times, (edges[:-1] + edges[1:]) / 2) for times in good], axis=0)
         self.good_times = np.column_stack([edges[:-1], edges[1:]])[used]
-        self.seconds = intervals.length(self.good_times)
-        steps = int(np.clip(self.seconds / TIME_STEP, 1, MAX_STEPS))
+        steps = int(np.clip(intervals.length(self.good_times) / TIME_STEP, 1, MAX_STEPS))
         self.knots = np.union1d(edges, intervals.spread(self.good_times, steps))
         middle = (self.knots[:-1] + self.knots[1:]) / 2
         self.flare = flare[np.clip(np.searchsorted(flare_edges, middle) - 1, 0, len(flare) - 1)]
         self.frame_time = max(chip.frame_time for chip in observation.chips)
-        self.live_fraction = max(chip.live_fraction for chip in observation.chips)
         dither = np.array(observation.dither.at(middle)) * observation.dither.known
         self._motions = [self._chip_motion(chip, period, dither) for chip, period in live_periods]
         self._to_chips = np.array([motion.to_chip for motion in self._motions])
-        self._cumulative_live = np.r_[
-            0, np.cumsum(np.max([motion.seconds for motion in self._motions], axis=0))
-        ]
-        self._cumulative_flare = np.r_[0, np.cumsum(np.diff(self._cumulative_live) * self.flare)]
-        self._whole_field = self._normalised(
-            self._cumulative_live, self._cumulative_flare, self._cumulative_live
-        )
         self._without_losses: dict[tuple[int, ...], ExposureCurves] = {}
         self._seconds: dict[tuple[int, ...], FloatArray] = {}
+        every = tuple(range(len(self._motions)))
+        self._whole_field, self._live = self._always_live(every), self._seconds_during(every)
+        self.live_seconds = float(self._live[-1])
+        self.mean_flare = float(np.diff(self._live) @ self.flare / self.live_seconds)
+        """The mean height of the background flares."""
 
-    def live_seconds(self, start: float, stop: float) -> float:
-        """Return the live time between two times, of a position that is always on a working chip."""
-        return self._whole_field.between(self._cumulative_live, start, stop)
-
-    def flare_seconds(self, start: float, stop: float) -> float:
-        """Return `live_seconds` weighted by the height of the background flares."""
-        return self._whole_field.between(self._cumulative_flare, start, stop)
+    def seconds(self, start: float, stop: float) -> tuple[float, float]:
+        """Return the live time of a position that is always on a chip, and that times the flares' height."""
+        live, _, flare = (curve.within((start, stop)) * self.live_seconds for curve in self._whole_field)
+        return live, flare * self.mean_flare
 
     def at_pixels(self, ccd: int, x: IntArray, y: IntArray, start: float, stop: float) -> FloatArray:
-        """Return rows of `live_seconds` and `flare_seconds` for pixels of a CCD, given its outages."""
+        """Return `seconds` as two rows, for pixels of a CCD, given its outages."""
         seconds = np.zeros((2, len(x)))
         for n, motion in enumerate(self._motions):
             if motion.ccd == ccd:
                 curves = self._seconds_during((n,)), np.r_[0, np.cumsum(motion.seconds * self.flare)]
-                spans = [self._whole_field.between(curve, start, stop) for curve in curves]
+                spans = [np.ptp(np.interp((start, stop), self.knots, curve)) for curve in curves]
                 seconds += np.outer(spans, motion.live[y - 1, x - 1])
         return seconds
 
@@ -151,21 +138,21 @@ class ExposureTimeline:
             response = _response(motion, pixels[n], weight)
             steps += response[motion.shift] * motion.seconds
             peak = max(peak, float(response.max()))
-        live, flare = np.zeros((2, len(self.knots)))
+        live = np.zeros(len(self.knots))
         np.cumsum(steps, out=live[1:])
         if live[-1] <= 0:
             return self._whole_field
-        if self._cumulative_flare[-1] > 0:
-            np.cumsum(steps * self.flare, out=flare[1:])
         lossless = peak * self._seconds_during(tuple(touched))
-        return self._normalised(live, flare, lossless if lossless[-1] > live[-1] else live)
+        return self._normalised(live, lossless if lossless[-1] > live[-1] else live)
 
-    def _normalised(self, live: FloatArray, flare: FloatArray, lossless: FloatArray) -> ExposureCurves:
-        """Normalise cumulative exposures. `lossless` is `live` if edges and dead pixels took nothing."""
+    def _normalised(self, live: FloatArray, lossless: FloatArray) -> ExposureCurves:
+        """Normalise a cumulative exposure. `lossless` is `live` if edges and dead pixels took nothing."""
         scale = (1 + GAIN_ERROR) / live[-1]
         bound = live * ((1 - LOSS_ERROR) * scale) + lossless * (LOSS_ERROR * scale)
         live = live / live[-1]
-        return ExposureCurves(self.knots, live, bound, flare / flare[-1] if flare[-1] > 0 else live)
+        flare = np.r_[0, np.cumsum(np.diff(live) * self.flare)] if self.flare.any() else live
+        flare = flare / flare[-1] if flare[-1] > 0 else live
+        return ExposureCurves(*(TimeDistribution(self.knots, share) for share in (live, bound, flare)))
 
     def _seconds_during(self, motions: tuple[int, ...]) -> FloatArray:
         """Return the cumulative live time at each knot, while any of these chips was on."""
@@ -178,27 +165,21 @@ class ExposureTimeline:
         """Return the cumulative exposure of a position that never leaves the live pixels of these chips."""
         if motions not in self._without_losses:
             live = self._seconds_during(motions)
-            self._without_losses[motions] = self._normalised(
-                live, np.r_[0, np.cumsum(np.diff(live) * self.flare)], live
-            )
+            self._without_losses[motions] = self._normalised(live, live)
         return self._without_losses[motions]
 
     def _allow_for_unknown_dither(
-        self, exposure_curves: ExposureCurves, lib_x: FloatArray, lib_y: FloatArray
+        self, curves: ExposureCurves, lib_x: FloatArray, lib_y: FloatArray
     ) -> ExposureCurves:
         """Widen the upper bound if the dither's phase is unknown.
 
         A position that is only partly covered may then get all its exposure within the window under test.
         """
         if self.field.observation.dither.known:
-            return exposure_curves
+            return curves
         coverage = np.maximum(self.field.exposure.coverage[self.field.frame.cell_of(lib_x, lib_y)], 0.05)
-        return ExposureCurves(
-            self.knots,
-            exposure_curves.live,
-            exposure_curves.bound * max(float(np.mean(1 / coverage)), 1.0),
-            exposure_curves.flare,
-        )
+        bound = curves.bound.share * max(float(np.mean(1 / coverage)), 1.0)
+        return curves._replace(bound=TimeDistribution(self.knots, bound))
 
     def _chip_motion(self, chip: Chip, period: LivePeriod, dither: FloatArray) -> _ChipMotion:
         x, y = np.rint(-np.linalg.inv(chip.to_focal[:, :2]) @ dither).astype(np.int64)

@@ -1,13 +1,16 @@
-"""The steady sky: the count rate density that the model predicts at each event and at any position.
+"""The steady sky of a visit: the count rate density that the model predicts at each event and position.
 
 It includes the background flares: how far the background rises over its quiescent level, at each time and
-on each chip.
+on each chip. The cameras of a visit are joined here. To the searches a further camera is only more channels,
+each with its own PSF, background and exposure, so its scores add to those of the others.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +22,8 @@ from xsifter._stages.layout.frame import CELL, TILE
 from xsifter._stages.layout.photons import Points, index_events, order_by, psf_densities
 from xsifter._stages.layout.stamps import BLOCK
 from xsifter._stages.modelling.model import PROFILE_STEPS, Model, densities
+from xsifter._stages.modelling.sky import DataSetModel, stamp_in
+from xsifter._stages.modelling.stack_frame import Position, projected
 from xsifter._stages.timing.steady.exposure import ExposureTimeline
 from xsifter.pmf.filter import excess_sigma
 
@@ -138,120 +143,316 @@ WING_RADII, WING_PIXELS = 4.0, 18.0  # largest radius of a source region, in 90%
 # Above either size, a region spends more time in numpy than in Python, so threads help.
 THREADED_EVENTS, THREADED_KNOTS = 400_000, 60_000
 MIN_DENSITY = 1e-12  # counts per second and square pixel; far below any camera's
+PSF_AREA = 12.0  # noise-equivalent area in square half-power radii, where a rough value is enough
+TYPICAL_PHOTONS = 5  # a source's spectrum is taken to be that of its own photons and of so many typical ones
 
 
-class SteadySky:
-    """One visit's events, with the rates that its model predicts if nothing varies.
+class SteadyDataSet:
+    """One camera's events and model, in its own frame and channels.
 
-    `usable` selects the events that count as photons, and `cut` are time intervals to leave out. Densities
-    are counts per second of live time and per square working pixel, in the event's energy channel.
+    `usable` selects the events that count as photons, and `cut` are time intervals to leave out. The visit
+    has the frame of the data set `lead`. Densities are counts per second of live time and per square working
+    pixel, in the event's energy channel.
     """
 
-    def __init__(self, field: Field, model: Model, usable: BoolArray, cut: FloatArray | None = None) -> None:
-        self.field, self.model, self.usable = field, model, usable
-        self.time, self.channel = field.events.time, field.channel.astype(np.int64)
-        self.index = index_events(field.frame, field.lib_x, field.lib_y, self.time)
+    def __init__(
+        self, data_set: DataSetModel, usable: BoolArray, cut: FloatArray, lead: DataSetModel
+    ) -> None:
+        field = self.field = data_set.field
+        self.model, self.usable, self.pixel = data_set.model, usable, data_set.pixel / lead.pixel
+        self._projection = None if data_set is lead else data_set.to_library @ np.linalg.inv(lead.to_library)
+        self.jacobian = data_set.jacobian @ np.linalg.inv(lead.jacobian)
+        """The matrix that takes a step in the visit's frame to one in its own."""
+        self.index = index_events(field.frame, field.lib_x, field.lib_y, field.events.time)
         diffuse, from_sources = self._at_events()
-        cut = np.empty((0, 2)) if cut is None else cut
-        # Background flares are measured over all the time, since a cut interval would look like a low rate.
-        source_probability = from_sources / np.maximum(from_sources + diffuse, MIN_DENSITY)
-        self.source_probability = source_probability
+        self.source_probability = from_sources / np.maximum(from_sources + diffuse, MIN_DENSITY)
         """The probability that each event comes from a source, not from the background."""
-        self.flaring = measure_flaring(
-            field, model, usable | intervals.contains(cut, self.time), source_probability
-        )
-        self.flare_density = self.flaring.density[field.events.ccd, self.channel]
+        # Background flares are measured over all the time, since a cut interval would look like a low rate.
+        at_all_times = usable | intervals.contains(cut, field.events.time)
+        self.flaring = measure_flaring(field, self.model, at_all_times, self.source_probability)
+        self.flare_density = self.flaring.density[field.events.ccd, field.channel]
         """The density that a background flare of unit height adds at each event."""
-        self.density = self._quiescent_density(diffuse, from_sources, self.flare_density)
+        self.density = np.maximum(self.flaring.quiet(diffuse, self.flare_density) + from_sources, MIN_DENSITY)
         """The density at each event outside background flares."""
         self.timeline = ExposureTimeline(field, self.flaring.edges, self.flaring.height, cut)
-        self.live_seconds = self.timeline.live_seconds(-np.inf, np.inf)
-        self.flare_seconds = self.timeline.flare_seconds(-np.inf, np.inf)
-        self.sources = np.flatnonzero(model.sources.alive)
-        """The rows of the model's sources that are in use."""
+        self.rows = {chip.ccd: int(chip.live.any(axis=1).sum()) for chip in field.observation.chips}
+        """The number of rows that each CCD reads."""
 
-    @cached_property
-    def rate(self) -> FloatArray:
-        """The density at each event, including any background flare at the time of that event."""
-        return self.density + self.flare_density * self.flaring.at(self.time)
+    def from_visit(self, lib_x: Position, lib_y: Position) -> tuple[Position, Position]:
+        """Convert positions from the visit's frame to its own."""
+        return (lib_x, lib_y) if self._projection is None else projected(self._projection, lib_x, lib_y)
 
-    @cached_property
-    def area(self) -> float:
-        """The area on live chips at any one time, in square working pixels."""
-        return float(self.field.exposure.coverage.sum()) * CELL**2
-
-    def threads(self, allowed: int | None) -> int | None:
-        """Return how many threads should test regions: one if they would mostly wait for the GIL."""
-        large = len(self.time) > THREADED_EVENTS or len(self.timeline.knots) > THREADED_KNOTS
-        return allowed if large else 1
-
-    def stamp(self, lib_x: float, lib_y: float) -> int:
-        """Return the index of the PSF stamp at a position, or at the nearest exposed block."""
-        blocks, row, column = self.field.stamps.of_block, int(lib_y // BLOCK), int(lib_x // BLOCK)
-        stamp = (
-            int(blocks[row, column]) if 0 <= row < blocks.shape[0] and 0 <= column < blocks.shape[1] else -1
-        )
-        if stamp < 0:
-            j, i = np.nonzero(blocks >= 0)
-            nearest = np.argmin(np.hypot((i + 0.5) * BLOCK - lib_x, (j + 0.5) * BLOCK - lib_y))
-            stamp = int(blocks[j[nearest], i[nearest]])
-        return stamp
-
-    def radius(self, stamp: int) -> float:
-        """Return the radius, in working pixels, within which photons are used for a PSF stamp."""
-        stamps = self.field.stamps
-        wings = min(WING_RADII * stamps.r90[stamp], WING_PIXELS) / stamps.scale[stamp]
-        return float(
-            max(stamps.core[stamp], min(int(wings), stamps.psf.shape[-1] // 2 - 1)) * stamps.scale[stamp]
+    def to_visit(self, lib_x: Position, lib_y: Position) -> tuple[Position, Position]:
+        """Convert positions from its own frame to the visit's."""
+        return (
+            (lib_x, lib_y)
+            if self._projection is None
+            else projected(np.linalg.inv(self._projection), lib_x, lib_y)
         )
 
-    def psf(
-        self, stamp: int, channel: IntArray, lib_dx: FloatArray, lib_dy: FloatArray, source: int = -1
-    ) -> FloatArray:
-        """Return the PSF's density at offsets from its centre.
-
-        A `source` of the model has its fitted radial profile, on the model's own stamps. Those are wider than
-        the field's in a visit whose alignment is uncertain.
-        """
-        stamps = self.model.psfs if source >= 0 else self.field.stamps
-        psf = psf_densities(stamps.model, stamp, stamps.scale[stamp], channel, lib_dx, lib_dy)
-        if source >= 0:
-            profile = self.model.sources.profile[source]
-            step = (np.hypot(lib_dx, lib_dy) * (PROFILE_STEPS / stamps.scale[stamp])).astype(int)
-            psf *= profile[np.minimum(step, len(profile) - 1)]
-        return psf
-
-    def densities_at(self, points: Points, skip: int) -> tuple[FloatArray, FloatArray]:
-        """Return the quiescent density and that of a unit background flare, without the source `skip`.
+    def densities_at(self, points: Points, skip: int) -> FloatArray:
+        """Return two rows: the quiescent density without the source `skip`, and that of a unit flare.
 
         The `points` must lie close together.
         """
         diffuse, from_sources = densities(self.model, points, skip)
         ccd = self.field.exposure.ccd[self.field.frame.cell_of(points.lib_x, points.lib_y)]
         flare = self.flaring.density[ccd, points.channel]
-        return self._quiescent_density(diffuse, from_sources, flare), flare
-
-    def source_near(self, lib_x: float, lib_y: float, radius: float) -> int:
-        """Return the model's nearest source within a radius, or -1."""
-        sources = self.model.sources
-        distance = np.hypot(sources.lib_x[self.sources] - lib_x, sources.lib_y[self.sources] - lib_y)
-        return int(self.sources[np.argmin(distance)]) if np.any(distance <= radius) else -1
-
-    def _quiescent_density(
-        self, diffuse: FloatArray, from_sources: FloatArray, flare: FloatArray
-    ) -> FloatArray:
-        return np.maximum(self.flaring.quiet(diffuse, flare) + from_sources, MIN_DENSITY)
+        return np.array([np.maximum(self.flaring.quiet(diffuse, flare) + from_sources, MIN_DENSITY), flare])
 
     def _at_events(self) -> tuple[FloatArray, FloatArray]:
         """Return the model's densities of diffuse background and of sources at every event."""
-        lib_x, lib_y = self.field.lib_x, self.field.lib_y
+        lib_x, lib_y, channel = self.field.lib_x, self.field.lib_y, self.field.channel.astype(np.int64)
         columns = self.field.frame.tiles[1] * TILE // GROUP_SIDE + 1
         key = (lib_y / GROUP_SIDE).astype(np.int64) * columns + (lib_x / GROUP_SIDE).astype(np.int64)
         order, first = order_by(key, int(key.max(initial=0)) + 1)
         diffuse, from_sources = np.zeros((2, len(lib_x)))
         for group in np.flatnonzero(np.diff(first)):
             own = order[first[group] : first[group + 1]]
-            diffuse[own], from_sources[own] = densities(
-                self.model, Points(lib_x[own], lib_y[own], self.channel[own], np.ones(len(own))), -1
-            )
+            points = Points(lib_x[own], lib_y[own], channel[own], np.ones(len(own)))
+            diffuse[own], from_sources[own] = densities(self.model, points, -1)
         return diffuse, from_sources
+
+
+class CameraPlace(NamedTuple):
+    """A position in the frame of one data set of the visit. `source` is the model's there, or -1."""
+
+    number: int
+    data_set: SteadyDataSet
+    lib_x: float
+    lib_y: float
+    stamp: int
+    source: int
+
+    @property
+    def cell(self) -> tuple[IntArray, IntArray]:
+        """Its row and column in the data set's maps."""
+        return self.data_set.field.frame.cell_of(np.array(self.lib_x), np.array(self.lib_y))
+
+    @property
+    def r50(self) -> float:
+        """The PSF's half-power radius, in the visit's working pixels."""
+        return float(self.data_set.field.stamps.r50[self.stamp]) * self.data_set.pixel
+
+    @property
+    def radius(self) -> float:
+        """The radius within which photons are used, in the visit's working pixels."""
+        stamps, stamp = self.data_set.field.stamps, self.stamp
+        wings = min(WING_RADII * stamps.r90[stamp], WING_PIXELS) / stamps.scale[stamp]
+        steps = max(stamps.core[stamp], min(int(wings), stamps.psf.shape[-1] // 2 - 1))
+        return float(steps * stamps.scale[stamp]) * self.data_set.pixel
+
+    @property
+    def readout(self) -> tuple[complex, float]:
+        """The unit vector across the readout streak, and the fraction of photons per pixel of its length."""
+        field = self.data_set.field
+        ccd, chips = field.exposure.ccd[self.cell], field.observation.chips
+        chip = next((chip for chip in chips if chip.ccd == ccd), chips[0])
+        along = complex(*np.linalg.inv(field.frame.to_chip(chip)[:, :2])[:, 1])
+        return -1j * along / abs(along), chip.streak_fraction / (
+            max(self.data_set.rows[chip.ccd], 1) * abs(along)
+        )
+
+    def psf(self, points: Points) -> FloatArray:
+        """Return the density at points of one count in each channel.
+
+        A source of the model has its fitted radial profile, on the model's own stamps. Those are wider than
+        the field's in a visit whose alignment is uncertain.
+        """
+        model, lib_dx, lib_dy = self.data_set.model, points.lib_x - self.lib_x, points.lib_y - self.lib_y
+        stamps = model.psfs if self.source >= 0 else self.data_set.field.stamps
+        psf = psf_densities(
+            stamps.model, self.stamp, stamps.scale[self.stamp], points.channel, lib_dx, lib_dy
+        )
+        if self.source >= 0:
+            profile = model.sources.profile[self.source]
+            step = (np.hypot(lib_dx, lib_dy) * (PROFILE_STEPS / stamps.scale[self.stamp])).astype(int)
+            psf *= profile[np.minimum(step, len(profile) - 1)]
+        return psf
+
+    def spread(self, points: Points) -> FloatArray:
+        """Return `psf` with the far wings and the readout streak."""
+        stamps, density = self.data_set.field.stamps, self.psf(points)
+        offset = points.lib_x - self.lib_x + 1j * (points.lib_y - self.lib_y)
+        radii, width, (across, per_pixel) = stamps.wing_radii, stamps.r50[self.stamp], self.readout
+        rings = np.diff(stamps.wings[self.stamp]) / (np.pi * np.diff(radii**2))
+        far = abs(offset) >= (stamps.psf.shape[-1] // 2 - 1) * stamps.scale[self.stamp]
+        density[far] = rings[points.channel[far], np.searchsorted(radii[1:-1], abs(offset[far]))]
+        # Across the streak, Student's t with two degrees of freedom matches the wings of the projected PSF.
+        return density + per_pixel / width * (2 + ((offset / across).real / width) ** 2) ** -1.5
+
+
+class SteadySky:
+    """The events of a visit's data sets in order of time, with the rates that are due if nothing varies.
+
+    Positions and densities are in the frame of the first data set, and the channels of each data set follow
+    those of the one before. `usable` selects the events that count as photons, in all the good time. Without
+    it, the events and the times are those of the summed image.
+    """
+
+    def __init__(self, data_sets: Sequence[DataSetModel], usable: Sequence[BoolArray] | None = None) -> None:
+        self.lead, fields = data_sets[0], [one.field for one in data_sets]
+        chosen = (
+            [(one.kept, one.cut) for one in fields]
+            if usable is None
+            else [(one, np.empty((0, 2))) for one in usable]
+        )
+        own = self.data_sets = [
+            SteadyDataSet(one, *pair, self.lead) for one, pair in zip(data_sets, chosen, strict=True)
+        ]
+        self.first_channel = np.cumsum([0, *(len(field.spectrum) for field in fields)])
+        self.of_channel = np.repeat(np.arange(len(own)), np.diff(self.first_channel))
+        """The data set of each channel."""
+        rates = [np.median(one.spectra.source[:, 0].sum(axis=1)) * one.field.spectrum for one in data_sets]
+        self.spectrum = np.concatenate(rates) / np.concatenate(rates).sum()
+        """The fraction of a typical source's count rate in each channel."""
+        order = np.argsort(np.concatenate([field.events.time for field in fields]), kind="stable")
+        self.slots = np.split(
+            np.argsort(order, kind="stable"),
+            np.cumsum([len(field.events) for field in fields[:-1]], dtype=int),
+        )
+        """For each data set, the index of each of its events among the visit's."""
+
+        def merged(values: Callable[[SteadyDataSet], np.ndarray]) -> np.ndarray:
+            return (
+                values(own[0])
+                if len(own) == 1
+                else np.concatenate([values(one) for one in own], axis=-1)[..., order]
+            )
+
+        self.time, self.usable = merged(lambda one: one.field.events.time), merged(lambda one: one.usable)
+        self.lib_x, self.lib_y = merged(lambda one: np.array(one.to_visit(one.field.lib_x, one.field.lib_y)))
+        self.channel = merged(lambda one: one.field.channel + self.first_channel[own.index(one)])
+        self.event = merged(lambda one: np.arange(len(one.usable)))
+        """Each event's index in its own data set."""
+        self.density = merged(lambda one: one.density / one.pixel**2)
+        self.flare_density = merged(lambda one: one.flare_density / one.pixel**2)
+        self.source_probability = merged(lambda one: one.source_probability)
+        self.rate = self.density + self.flare_density * merged(
+            lambda one: one.flaring.at(one.field.events.time)
+        )
+        """The density at each event, including any background flare at the time of that event."""
+        self.mean_flare = np.array([one.timeline.mean_flare for one in own])[self.of_channel]
+        """The mean height of the background flares, for each channel."""
+        self.good_times = intervals.union(np.concatenate([one.timeline.good_times for one in own]))
+        self.seconds = intervals.length(self.good_times)
+        self.live_seconds = max(one.timeline.live_seconds for one in own)
+        self.live_fraction = max(chip.live_fraction for field in fields for chip in field.observation.chips)
+        self.frame_time = max(one.timeline.frame_time for one in own)
+        self.sources = np.flatnonzero(np.any([one.model.sources.alive for one in own], axis=0))
+        """The rows of the model's sources that are in use."""
+        self.source_x, self.source_y = (
+            self.lead.model.sources.lib_x.copy(),
+            self.lead.model.sources.lib_y.copy(),
+        )
+
+    @cached_property
+    def area(self) -> float:
+        """The area on live chips at any one time, in square working pixels. The cameras' fields overlap."""
+        return max(
+            float(one.field.exposure.coverage.sum()) * (CELL * one.pixel) ** 2 for one in self.data_sets
+        )
+
+    @property
+    def psf_counts(self) -> float:
+        """The background counts of all the good time, over the number of PSFs that fill the field."""
+        total = 0.0
+        for one in self.data_sets:
+            stamps, counts = one.field.stamps, np.sum(1 - one.source_probability[one.usable])
+            total += counts / np.mean((stamps.r50[stamps.of_block[stamps.of_block >= 0]] * one.pixel) ** -2.0)
+        return PSF_AREA * total / self.area
+
+    def threads(self, allowed: int | None) -> int | None:
+        """Return how many threads should test regions: one if they would mostly wait for the GIL."""
+        knots = max(len(one.timeline.knots) for one in self.data_sets)
+        return allowed if len(self.time) > THREADED_EVENTS or knots > THREADED_KNOTS else 1
+
+    def places(self, lib_x: float, lib_y: float, source: int = -1) -> list[CameraPlace]:
+        """Return a position in each data set that covers it, or else in the first, with its nearest stamp."""
+        places = []
+        for number, one in enumerate(self.data_sets):
+            x, y = one.from_visit(float(lib_x), float(lib_y))
+            stamp = (
+                one.model.sources.stamp[source] if source >= 0 else stamp_in(one.field.stamps.of_block, x, y)
+            )
+            places.append(CameraPlace(number, one, x, y, int(stamp), source))
+        if covered := [place for place in places if place.stamp >= 0]:
+            return covered
+        blocks = self.lead.field.stamps.of_block
+        j, i = np.nonzero(blocks >= 0)
+        nearest = np.argmin(np.hypot((i + 0.5) * BLOCK - lib_x, (j + 0.5) * BLOCK - lib_y))
+        return [places[0]._replace(stamp=int(blocks[j[nearest], i[nearest]]))]
+
+    def r50(self, lib_x: float, lib_y: float) -> float:
+        """Return the half-power radius of the sharpest PSF at a position."""
+        return min(place.r50 for place in self.places(lib_x, lib_y))
+
+    def spectrum_in(self, places: Sequence[CameraPlace], counts: FloatArray | float = 0.0) -> FloatArray:
+        """Return the spectrum of some `counts` and a few typical photons, in the cameras of these places.
+
+        The cameras keep their typical shares, since the counts may be those of a time when one was off.
+        """
+        spectrum = np.zeros(len(self.spectrum))
+        for own in (self.of_channel == place.number for place in places):
+            shape = (counts + TYPICAL_PHOTONS * self.spectrum)[own]
+            spectrum[own] = shape * (self.spectrum[own].sum() / shape.sum())
+        return spectrum / spectrum.sum()
+
+    def model_rate(self, source: int) -> FloatArray:
+        """Return the steady model's rate of a source in each channel; zeros for -1."""
+        if source < 0:
+            return np.zeros(len(self.spectrum))
+        return np.concatenate([one.model.sources.rate[source] for one in self.data_sets])
+
+    def photons_near(
+        self,
+        places: Sequence[CameraPlace],
+        radius: float,
+        span: Sequence[float] = (),
+        also: IntArray | None = None,
+    ) -> IntArray:
+        """Return the usable events near a position, in order of time. The events `also` count as usable.
+
+        `span` is a start and a stop.
+        """
+        near = [
+            self.slots[number][one.index.near(lib_x, lib_y, radius / one.pixel, *span)]
+            for number, one, lib_x, lib_y, *_ in places
+        ]
+        events = near[0] if len(near) == 1 else np.sort(np.concatenate(near))
+        return events[self.usable[events] if also is None else self.usable[events] | np.isin(events, also)]
+
+    def joined(self, values: Sequence[np.ndarray], events: IntArray) -> np.ndarray:
+        """Return the values of some of the visit's events, given those of all the events of each data set."""
+        chosen = np.zeros(len(events), np.result_type(*values))
+        for number, value in enumerate(values):
+            own = self.of_channel[self.channel[events]] == number
+            chosen[own] = value[self.event[events[own]]]
+        return chosen
+
+    def points(self, events: IntArray) -> Points:
+        """Return the positions and channels of some events."""
+        return Points(self.lib_x[events], self.lib_y[events], self.channel[events], np.ones(len(events)))
+
+    def evaluate(
+        self,
+        density: Callable[[CameraPlace, Points], FloatArray],
+        places: Sequence[CameraPlace],
+        points: Points,
+        *rows: int,
+    ) -> FloatArray:
+        """Return a `density` at points, each in the data set of its channel; 0 in one that has no place.
+
+        `rows` is the shape of the density at one point, if that is more than one number.
+        """
+        if len(self.data_sets) == 1 and len(points.channel):
+            return density(places[0], points)
+        values = np.zeros((*rows, len(points.channel)))
+        for place in places:
+            if (own := self.of_channel[points.channel] == place.number).any():
+                lib_x, lib_y = place.data_set.from_visit(points.lib_x[own], points.lib_y[own])
+                there = Points(
+                    lib_x, lib_y, points.channel[own] - self.first_channel[place.number], points.weight[own]
+                )
+                values[..., own] = density(place, there) / place.data_set.pixel**2
+        return values

@@ -8,15 +8,16 @@ exposure that the good times do not list, such as part of a chip stopping for a 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.arrays import BoolArray
 from xsifter._stages.layout.photons import Points
 from xsifter._stages.modelling.model import piled_up
 from xsifter._stages.timing.steady.sky import SteadySky
-from xsifter._stages.timing.steady.windows import Contamination, SourceRegion, Window
+from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Window, light_of
+from xsifter._stages.timing.transients.photometry import Quiescence, excess
 from xsifter.pmf.filter import excess_sigma
 
 CONTAMINATION_MARGIN = 1.5  # safety factor on the contamination, for the errors of the PSF and of the counts
@@ -24,22 +25,24 @@ CONTAMINATION_MARGIN = 1.5  # safety factor on the contamination, for the errors
 PILE_UP_MARGIN = 3.0
 NEGLIGIBLE_COUNTS = 0.01  # contamination of a region by fewer counts changes no test
 BRIGHT_TRANSIENT_COUNTS = 300  # a transient with more counts may explain a candidate without a full test
-STREAK_WIDTHS = 6.0  # half-width of a readout streak, in half-power radii
 
 
-def could_contaminate(bright: SourceRegion, counts: float, region: SourceRegion) -> bool:
-    """Return whether a source of so many `counts` in the region `bright` could contaminate another region."""
-    lib_dx, lib_dy = region.lib_x - bright.lib_x, region.lib_y - bright.lib_y
-    distance = math.hypot(lib_dx, lib_dy)
-    # Beyond the core no ring from r to e·r holds a tenth of the light.
-    if (
-        distance < bright.radius + region.radius
-        or 0.05 * counts * (region.radius / distance) ** 2 > NEGLIGIBLE_COUNTS
-    ):
-        return True
-    across_x, across_y = bright.readout[0]
-    width = STREAK_WIDTHS * bright.sky.field.stamps.r50[bright.stamp]
-    return abs(lib_dx * across_x + lib_dy * across_y) < width + region.radius
+def contaminates(regions: Sequence[SourceRegion]) -> BoolArray:
+    """Return ``[emitter, region]``: whether the light of one of the regions could matter in another."""
+    lib_x, lib_y, radius = np.reshape([(one.lib_x, one.lib_y, one.radius) for one in regions], (-1, 3)).T
+    light = np.reshape([one.light_under(lib_x, lib_y, radius / 2) for one in regions], (len(regions),) * 2)
+    return (light > NEGLIGIBLE_COUNTS) & ~np.eye(len(regions), dtype=bool)
+
+
+def emitters_during(window: Window, regions: Iterable[tuple[SourceRegion, Quiescence]]) -> Emitters:
+    """Return the most that some regions can add to their quiescent light in a window."""
+    return [(region, _margin(region) * excess(region, *window[:2], quiet)) for region, quiet in regions]
+
+
+def _margin(region: SourceRegion) -> float:
+    cameras = (place.data_set for place in region.places if place.source >= 0)
+    piled = any(piled_up(one.field, one.model, region.source) for one in cameras)
+    return PILE_UP_MARGIN if piled else CONTAMINATION_MARGIN
 
 
 def explained_by_wings(
@@ -49,32 +52,16 @@ def explained_by_wings(
 
     This spares a full test of each candidate in the wings of a very bright flare, which would be slow.
     """
+    counts = [int(np.ptp(region.time.searchsorted(window[:2]))) for region in bright]
     emitters = [
-        (region, float(region.time.searchsorted(window.stop) - region.time.searchsorted(window.start)))
-        for region in bright
+        (one, _margin(one) * n) for one, n in zip(bright, counts, strict=True) if n > BRIGHT_TRANSIENT_COUNTS
     ]
-    emitters = [emitter for emitter in emitters if emitter[1] > BRIGHT_TRANSIENT_COUNTS]
     if not emitters:
         return False
-    radius, channels = 1.5 * sky.field.stamps.r50[sky.stamp(lib_x, lib_y)], len(sky.field.spectrum)
+    radius, channels = 1.5 * sky.r50(lib_x, lib_y), len(sky.spectrum)
     here = Points(np.full(channels, lib_x), np.full(channels, lib_y), np.arange(channels), np.ones(channels))
-    expected = contamination_from(emitters)(here).sum() * math.pi * radius**2
-    return expected > 1 and expected > len(sky.index.near(lib_x, lib_y, radius, *window[:2]))
-
-
-def contamination_from(emitters: Sequence[tuple[SourceRegion, float]]) -> Contamination:
-    """Return the contamination by some transients, each given as its region and its excess counts."""
-
-    def density(points: Points) -> FloatArray:
-        total = np.zeros(len(points.lib_x))
-        for region, counts in emitters:
-            field = region.sky.field
-            piled = region.source >= 0 and piled_up(field, region.sky.model, region.source)
-            margin = PILE_UP_MARGIN if piled else CONTAMINATION_MARGIN
-            total += margin * counts * region.spread(points) * region.spectrum[points.channel]
-        return total
-
-    return density
+    expected = light_of(emitters, here).sum() * math.pi * radius**2
+    return expected > 1 and expected > len(sky.photons_near(sky.places(lib_x, lib_y), radius, window[:2]))
 
 
 # Widths of the surroundings that are tried, in working pixels beyond the region.
@@ -87,50 +74,44 @@ MAX_SOURCE_PROBABILITY = 0.5
 
 
 def shared_rise_fraction(
-    region: SourceRegion, window: Window, counts: float, others: Sequence[SourceRegion]
+    region: SourceRegion, window: Window, quiet: Quiescence, others: Sequence[SourceRegion]
 ) -> float | None:
     """Return the fraction of the surroundings' photons that came in a window, or None if they did not rise.
 
     At each radius, four half circles along the chip's axes are tried: at the border of a faulty area, one of
-    them lies wholly on the region's side. `counts` is the region's own excess, whose PSF wings are allowed
-    for. `others` are the regions of simultaneous transients, whose photons are left out.
+    them lies wholly on the region's side. The wings of the region's own excess over `quiet` are allowed for.
+    `others` are the regions of simultaneous transients, whose photons are left out. The chip is the one with
+    most of the window's photons.
     """
-    sky = region.sky
-    during = region.events[region.inside(window.start, window.stop)]
-    if not len(during):
+    sky, inside = region.sky, region.inside(window.start, window.stop)
+    place = max(region.places, key=lambda place: np.sum(region.data_set[inside] == place.number))
+    during, recorded = region.events[inside & (region.data_set == place.number)], place.data_set.field.events
+    reach = region.radius + SURROUNDING_WIDTHS[-1]
+    if not len(during) or len(sky.photons_near([place], reach, window[:2])) < len(during) + MIN_RISE_PHOTONS:
         return None
-    ccd = np.bincount(sky.field.events.ccd[during]).argmax()
-    place = (region.lib_x, region.lib_y, region.radius + SURROUNDING_WIDTHS[-1])
-    if len(sky.index.near(*place, window.start, window.stop)) < len(during) + MIN_RISE_PHOTONS:
-        return None
-    events = sky.index.near(*place)
-    events = events[sky.usable[events] & (sky.field.events.ccd[events] == ccd)]
-    events = events[sky.source_probability[events] < MAX_SOURCE_PROBABILITY]
+    ccd, events = int(np.bincount(recorded.ccd[sky.event[during]]).argmax()), sky.photons_near([place], reach)
+    events = events[
+        (recorded.ccd[sky.event[events]] == ccd) & (sky.source_probability[events] < MAX_SOURCE_PROBABILITY)
+    ]
     for other in (region, *others):
-        apart = math.hypot(other.lib_x - region.lib_x, other.lib_y - region.lib_y)
-        if apart < region.radius + SURROUNDING_WIDTHS[-1] + other.radius:
+        if math.hypot(other.lib_x - region.lib_x, other.lib_y - region.lib_y) < reach + other.radius:
             events = events[
-                np.hypot(sky.field.lib_x[events] - other.lib_x, sky.field.lib_y[events] - other.lib_y)
-                > other.radius
+                np.hypot(sky.lib_x[events] - other.lib_x, sky.lib_y[events] - other.lib_y) > other.radius
             ]
-    lib_x, lib_y, time = sky.field.lib_x[events], sky.field.lib_y[events], sky.time[events]
+    points, time, own = sky.points(events), sky.time[events], sky.event[events]
 
-    pixels = int(ccd), sky.field.events.chip_x[events], sky.field.events.chip_y[events]
+    pixels = ccd, recorded.chip_x[own], recorded.chip_y[own]
     densities = np.array([sky.density[events], sky.flare_density[events]])
     total, steady_fraction = (
-        np.sum(densities * sky.timeline.at_pixels(*pixels, *span), axis=0)
+        np.sum(densities * place.data_set.timeline.at_pixels(*pixels, *span), axis=0)
         for span in ((-np.inf, np.inf), window[:2])
     )
     total = np.maximum(total, sky.density[events])  # An estimated pixel may be a dead one.
-    steady_fraction = np.maximum(
-        steady_fraction / total, region.exposure_curves.between(region.arrival_cdf_bound, *window[:2])
-    )
-    wings = (
-        contamination_from([(region, counts)])(Points(lib_x, lib_y, sky.channel[events], np.ones(len(lib_x))))
-        / total
-    )
+    steady_fraction = np.maximum(steady_fraction / total, region.bound.within(window[:2]))
+    wings = light_of(emitters_during(window, [(region, quiet)]), points) / total
 
-    offset = (lib_x - region.lib_x + 1j * (lib_y - region.lib_y)) / complex(*region.readout[0])
+    lib_x, lib_y = place.data_set.from_visit(points.lib_x, points.lib_y)
+    offset = (lib_x - place.lib_x + 1j * (lib_y - place.lib_y)) / place.readout[0] * place.data_set.pixel
     halves = np.array([offset.real > 0, offset.real < 0, offset.imag > 0, offset.imag < 0])
     parts = np.concatenate(
         [halves & (np.abs(offset) < region.radius + width) for width in SURROUNDING_WIDTHS]

@@ -1,4 +1,4 @@
-"""The entry to the transient search in one data set: it finds the transients, and measures each.
+"""The entry to the transient search in one visit: it finds the transients, and measures each.
 
 A transient is a new row of the sky. Its *host* is the model's source at its place, which stays in the model
 at its rate outside the transients. The row has the plain PSF: the radial profile that was fitted to the host
@@ -36,16 +36,18 @@ from xsifter._stages.timing.transients.locating import (
     fit_position,
     locate_detection,
     measure_each,
+    select_times,
     with_chain_flags,
     with_rows_at,
 )
 from xsifter._stages.timing.transients.photometry import before_a_tail, quiescence, quiet_times
 from xsifter._stages.timing.transients.pulse_fit import PulseFit, fit_pulse
-from xsifter._stages.timing.transients.search import SAME_SOURCE_RADII, Transient, TransientSearch
+from xsifter._stages.timing.transients.screening import SAME_SOURCE_RADII
+from xsifter._stages.timing.transients.search import Transient, TransientSearch
 
 MAX_IN_ONE_FRAME = 0.75  # a larger fraction of the events in a single frame marks the debris of a cosmic ray
+STORED = "time", "x", "y", "energy", "ccd", "chip_x", "chip_y"  # the columns of the events that are stored
 MAX_STORED_PHOTONS = 20_000  # stored for one transient
-TYPICAL_PHOTONS = 5  # a transient's spectrum is that of its own photons and of so many typical ones
 
 
 class Description(NamedTuple):
@@ -56,16 +58,17 @@ class Description(NamedTuple):
     peak: float
     """The time of its peak."""
     pulse: PulseFit | None
+    seconds: float
+    """The live time of its whole pulse, added up over the cameras."""
     quiet_sigma: float
     """The significance of its place at the other times of the visit."""
-    quiet: TimeSelection | None
-    """Those times, if they were asked for."""
+    quiet: dict[int, TimeSelection]
+    """Those times in each data set of the visit, if they were asked for."""
     log_odds: float
     """The highest log odds among its events of being an afterglow."""
     blocks: BayesianBlocks
-    events: IntArray
-    in_window: BoolArray
-    """For each of the stored `events`, whether it is within the transient's time and aperture."""
+    photons: tuple[np.ndarray, ...]
+    """Those that are stored, as the `PHOTON_COLUMNS` after the first."""
 
 
 class MeasuredTransient(NamedTuple):
@@ -80,14 +83,18 @@ class MeasuredTransient(NamedTuple):
 
 
 def search_transients(
-    sky: Sky, artefacts: Artefacts, listed: MeasuredSources, settings: Settings, *, in_stack: bool = False
+    sky: Sky,
+    steady: SteadySky,
+    artefacts: Sequence[Artefacts],
+    listed: MeasuredSources,
+    settings: Settings,
+    *,
+    in_stack: bool,
 ) -> tuple[list[MeasuredTransient], FloatArray]:
-    """Search all the good time of one data set, with background flares, for departures from a steady sky.
+    """Search all the good time of one visit, with background flares, for departures from a steady sky.
 
     Return the transients, and the durations of the windows that were tried.
     """
-    (data_set,) = sky.data_sets
-    steady = SteadySky(data_set.field, data_set.model, artefacts.group < 0)
     search = TransientSearch(steady, settings)
     transients = [*search.transients(), *search.artefact_transients(artefacts)]
     regions = [transient.detection.region for transient in transients]
@@ -100,7 +107,7 @@ def search_transients(
         range(len(transients)),
         steady.threads(settings.threads),
     )
-    all_located = with_chain_flags(steady, data_set, [located for located, _, _ in found], listed)
+    all_located = with_chain_flags(steady, [located for located, _, _ in found], listed)
     measured = iter(measure_each([one for _, _, cutouts in found for one in cutouts]))
     return [
         MeasuredTransient(
@@ -115,27 +122,36 @@ def _describe(
     row: int,
     transient: Transient,
     neighbours: Sequence[VaryingSource],
-    artefacts: Artefacts,
+    artefacts: Sequence[Artefacts],
     in_stack: bool,
 ) -> tuple[LocatedDetection, Description, list[Cutouts]]:
     """Describe the transient that is a `row` of the sky.
 
     Also return its cut-out from start to stop, and that of its whole pulse if this lasts longer.
     """
-    host, start, stop, flags = transient.detection.region, transient.start, transient.stop, transient.flags
-    steady, sources, rows = host.sky, sky.data_sets[0].model.sources, np.array([row])
-    crater = host.source if host.source >= 0 and has_crater(sources, host.source) else -1
-    if crater >= 0:
-        sources.profile[row] = sources.profile[crater]
-    quiet_host = at_constant_rate(host, transient.quiet.counts / host.seconds)
-    fitted = during(sky, host, start, stop, [*neighbours, *quiet_host])
+    host, start, stop, flags = (
+        transient.detection.region,
+        transient.start,
+        transient.stop,
+        transient.detection.flags,
+    )
+    steady, rows, crater = host.sky, np.array([row]), -1
+    for sources in (one.model.sources for one in sky.data_sets):
+        if host.source >= 0 and has_crater(sources, host.source):
+            sources.profile[row], crater = sources.profile[host.source], host.source
+    fitted = during(
+        sky, host, start, stop, [*neighbours, *at_constant_rate(host, transient.quiet.counts / host.seconds)]
+    )
     error = fit_position(fitted, row)
-    place = float(sources.lib_x[row]), float(sources.lib_y[row])
-    if host.artefact_events is None and crater < 0:
+    lib_x, lib_y = steady.lead.from_stack(sky.places.lib_x[row], sky.places.lib_y[row])
+    if host.artefact_events is None and crater < 0 and len(steady.sources):
         # The steady model may hold these same photons as a source, which must not count as their background.
-        reach = max(error / sky.data_sets[0].pixel, SAME_SOURCE_RADII * steady.field.stamps.r50[host.stamp])
-        if (nearest := steady.source_near(*place, reach)) not in (-1, host.source):
-            host = SourceRegion(steady, sources.lib_x[nearest], sources.lib_y[nearest], nearest)
+        distance = np.hypot(steady.source_x - lib_x, steady.source_y - lib_y)[steady.sources]
+        nearest = int(steady.sources[distance.argmin()])
+        if nearest != host.source and distance.min() <= max(
+            error / steady.lead.pixel, SAME_SOURCE_RADII * host.r50
+        ):
+            host = SourceRegion.of(steady, nearest)
             neighbours = [one for one in neighbours if one.region.source != nearest]
 
     times, quiet = quiet_times(host, transient.active), transient.quiet
@@ -145,45 +161,46 @@ def _describe(
         quiet = quiescence(host, times, neighbours)
     varying = [*neighbours, *at_constant_rate(host, quiet.counts / host.seconds)]
     selected = during(sky, host, start, stop, varying)
-    counts = (
-        fitted.data_sets[0].model.sources.rate[row] * host.seconds * host.fraction(np.array([[start, stop]]))
-    )
-    spectrum = counts + TYPICAL_PHOTONS * steady.field.spectrum
-    region = SourceRegion(steady, *place, crater, host.artefact_events, spectrum=spectrum / spectrum.sum())
+    rates = {id(one.field): one.model.sources.rate[row] for one in fitted.data_sets}
+    rate = np.concatenate([rates.get(id(one.field), 0 * one.field.spectrum) for one in sky.data_sets])
+    counts = rate * host.seconds * host.live.within((start, stop))
+    region = SourceRegion(steady, lib_x, lib_y, crater, host.artefact_events, counts=counts)
     others, inside = all_else(region, varying), region.inside(start, stop)
-    if _is_one_frame(region, inside):
+    if _is_one_frame(region.time[inside], region.data_set[inside], steady.frame_time):
         flags |= Flag.AFTERGLOW
     pulse = None if flags & NOT_CLEAN else fit_pulse(transient, region, others)
     cutouts = [cut_out(selected, rows)]
     if pulse and pulse.cut_off:
         flags |= Flag.CUT_OFF
-    if pulse and (pulse.start < start or pulse.stop > stop):
-        cutouts.append(
-            cut_out(during(sky, host, min(start, pulse.start), max(stop, pulse.stop), varying), rows)
-        )
+    whole = (min(start, pulse.start), max(stop, pulse.stop)) if pulse else (start, stop)
+    if whole != (start, stop):
+        cutouts.append(cut_out(during(sky, host, *whole, varying), rows))
 
     if host.source >= 0:  # Its light here was measured at the other times, so the PSF's error cancels.
-        photons = max(quiet.counts * host.fraction(times), 1.0)
+        photons = max(quiet.counts * host.live.within(times), 1.0)
         for one in cutouts:
             one.errors[:, 2] = np.minimum(one.errors[:, 2], photons**-0.5)
 
     duration = transient.detection.window.duration
-    detection = replace(transient.detection, region=region, window=Window(start, stop, duration))
-    located = locate_detection(selected, row, detection, others, error, flags)
-    in_aperture = np.hypot(region.lib_dx, region.lib_dy) * sky.data_sets[0].pixel <= located.aperture
+    detection = replace(transient.detection, region=region, window=Window(start, stop, duration), flags=flags)
+    located = locate_detection(selected, row, detection, others, error)
+    in_aperture = region.distance * steady.lead.pixel <= located.aperture
     own = inside & in_aperture if (inside & in_aperture).any() else inside
     saved = _nearest_in_time(region.time, start, stop)
-    times = intervals.subtract(times, steady.field.cut)
+    times = intervals.subtract(
+        times, intervals.union(np.concatenate([one.field.cut for one in sky.data_sets]))
+    )
+    log_odds = steady.joined([one.log_odds for one in artefacts], region.events[inside])
     description = Description(
         window=duration,
         peak=peak_time(region, region.time[own] if own.any() else np.array([(start + stop) / 2])),
         pulse=pulse,
+        seconds=region.camera_seconds * region.live.within((whole[0], region.last_time(whole[1]))),
         quiet_sigma=quiet.sigma,
-        quiet=TimeSelection.of(host, times, neighbours) if in_stack and not flags & NOT_CLEAN else None,
-        log_odds=float(artefacts.log_odds[region.events[inside]].max(initial=-MOST_LOG_ODDS)),
+        quiet=select_times(host, times, neighbours) if in_stack and not flags & NOT_CLEAN else {},
+        log_odds=float(log_odds.max(initial=-MOST_LOG_ODDS)),
         blocks=light_curve(region, region.time[in_aperture], start, stop),
-        events=region.events[saved],
-        in_window=(inside & in_aperture)[saved],
+        photons=_photons(sky, steady, region.events[saved], (inside & in_aperture)[saved]),
     )
     return located, description, cutouts
 
@@ -197,9 +214,18 @@ def _nearest_in_time(time: FloatArray, start: float, stop: float) -> IntArray:
     return np.sort(np.argsort(lag, kind="stable")[:MAX_STORED_PHOTONS])
 
 
-def _is_one_frame(region: SourceRegion, inside: BoolArray) -> bool:
-    """Return whether one frame holds nearly all the events: cosmic-ray debris too wide to be linked."""
-    time = region.time[inside]
-    in_frame = np.searchsorted(time, time + region.sky.timeline.frame_time / 2) - np.arange(len(time))
-    most = in_frame.max(initial=0)
-    return region.sky.field.observation.camera.has_afterglows and most > MAX_IN_ONE_FRAME * len(time)
+def _photons(sky: Sky, steady: SteadySky, events: IntArray, in_window: BoolArray) -> tuple[np.ndarray, ...]:
+    """Return the stored columns of some of a visit's events, with positions in the stack's sky pixels."""
+    fields = [one.field for one in sky.data_sets]
+    columns = [steady.joined([getattr(field.events, name) for field in fields], events) for name in STORED]
+    if any(field.frame.pointing is not sky.frame.pointing for field in fields):
+        columns[1:3] = sky.frame.to_sky(*steady.lead.to_stack(steady.lib_x[events], steady.lib_y[events]))
+    cameras = np.array([str(field.observation.header.get("INSTRUME", "")) for field in fields])
+    return *columns, in_window, cameras[steady.of_channel[steady.channel[events]]]
+
+
+def _is_one_frame(time: FloatArray, data_set: IntArray, frame_time: float) -> bool:
+    """Return whether one camera's frame holds nearly all the events: cosmic-ray debris too wide to link."""
+    own = time[data_set == np.bincount(data_set, minlength=1).argmax()]
+    in_frame = np.searchsorted(own, own + frame_time / 2) - np.arange(len(own))
+    return bool(in_frame.max(initial=0) > MAX_IN_ONE_FRAME * len(time))

@@ -1,7 +1,7 @@
-"""A point source in some times of one data set: what transients and sub-exposures both measure.
+"""A point source in some times of one visit: what transients and sub-exposures both measure.
 
-The data set is restricted to those times, and the source is a row of its sky. Position, counts and flux then
-come from the code that measures every other source.
+Its data sets are restricted to those times, and the source is a row of their sky. Position, counts and flux
+then come from the code that measures every other source.
 """
 
 from __future__ import annotations
@@ -25,7 +25,8 @@ from xsifter._stages.timing.light_curves import Steps
 from xsifter._stages.timing.steady.neighbours import VaryingSource
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.windows import SourceRegion
-from xsifter._stages.timing.transients.search import SAME_SOURCE_RADII, WindowDetection
+from xsifter._stages.timing.transients.screening import SAME_SOURCE_RADII
+from xsifter._stages.timing.transients.search import WindowDetection
 
 FEW_PHOTONS = 10  # below so many net counts, the aperture grows to include each of the source's photons
 OWN_PHOTON_PROBABILITY = 0.9  # the probability from which a photon counts as the source's for that
@@ -40,27 +41,41 @@ class TimeSelection(NamedTuple):
     flare: FloatArray
     rate: FloatArray
 
-    @classmethod
-    def of(cls, region: SourceRegion, times: FloatArray, varying: Sequence[VaryingSource]) -> TimeSelection:
-        """Select some ``(start, stop)`` rows near a region, with the `varying` sources as they were."""
-        sky, field, curves = region.sky, region.sky.field, region.exposure_curves
-        stamps, rate = field.stamps, sky.model.sources.rate.copy()
-        reach = stamps.psf.shape[-1] / 2 * stamps.scale[region.stamp] + MAX_MOVE * stamps.r50[region.stamp]
-        events = np.concatenate([sky.index.near(region.lib_x, region.lib_y, reach, *span) for span in times])
-        for one in varying:
-            rate[one.region.source] = one.mean_rate(times) * one.region.spectrum
-        fraction = region.fraction(times)
-        cell = field.frame.cell_of(np.array(region.lib_x), np.array(region.lib_y))
-        flared = np.diff(np.interp(times, curves.knots, curves.flare)).sum() * sky.flare_seconds
-        diffuse, flare = sky.model.maps.diffuse[:, *cell], sky.flaring.density[field.exposure.ccd[cell]]
-        background = sky.flaring.quiet(diffuse, flare) + flare * flared / (fraction * sky.live_seconds)
-        return cls(region.photons_among(events), fraction / region.image_fraction, background - diffuse, rate)
-
     def applied_to(self, data_set: DataSetModel) -> DataSetModel:
         """Return the data set in these times. Rows that were added to it since have no flux."""
         rate = np.zeros_like(data_set.model.sources.rate)
         rate[: len(self.rate)] = self.rate
         return data_set.during(self.events, self.live, self.flare, rate)
+
+
+def select_times(
+    region: SourceRegion, times: FloatArray, varying: Sequence[VaryingSource]
+) -> dict[int, TimeSelection]:
+    """Select ``(start, stop)`` rows near a region, in each of the visit's data sets that has them.
+
+    The `varying` sources are as they were then.
+    """
+    sky, selections, heights = region.sky, {}, region.flare_heights(times)
+    rates = {
+        one.region.source: one.rate.mean(one.region.live, times) * one.region.spectrum for one in varying
+    }
+    for place, curves, in_image in zip(region.places, region.curves, region.image_fractions, strict=True):
+        data_set, own = place.data_set, sky.of_channel == place.number
+        stamps, rate = data_set.field.stamps, data_set.model.sources.rate.copy()
+        reach = stamps.psf.shape[-1] / 2 * stamps.scale[place.stamp] * data_set.pixel + MAX_MOVE * place.r50
+        events = np.concatenate(
+            [sky.photons_near([place], reach, span, region.artefact_events) for span in times]
+        )
+        for source, in_channels in rates.items():
+            rate[source] = in_channels[own]
+        diffuse = data_set.model.maps.diffuse[:, *place.cell]
+        flare = data_set.flaring.density[data_set.field.exposure.ccd[place.cell]]
+        added = data_set.flaring.quiet(diffuse, flare) + flare * heights[own] - diffuse
+        selections[place.number] = TimeSelection(
+            sky.event[events], curves.live.within(times) / in_image, added, rate
+        )
+    most = max(one.live for one in selections.values())
+    return {number: one for number, one in selections.items() if one.live > 1e-6 * most}
 
 
 def at_constant_rate(region: SourceRegion, rate: float) -> list[VaryingSource]:
@@ -69,23 +84,23 @@ def at_constant_rate(region: SourceRegion, rate: float) -> list[VaryingSource]:
 
 
 def with_rows_at(sky: Sky, regions: Sequence[SourceRegion]) -> Sky:
-    """Return the sky of one data set with a new row for each of its regions, after all the others."""
-    (data_set,) = sky.data_sets
+    """Return the sky of one visit with a new row for each of its regions, after all the others."""
     lib_x, lib_y = np.reshape([(region.lib_x, region.lib_y) for region in regions], (-1, 2)).T
-    wider = sky.with_rows(*data_set.to_stack(lib_x, lib_y), keep=np.ones(len(sky), bool))
-    # A region just outside the exposed area has the nearest stamp, where a new row would have none.
-    stamp = np.array([region.stamp for region in regions], int)
-    wider.data_sets[0].model.sources.stamp[len(sky) :] = stamp
-    wider.places.r50[len(sky) :] = data_set.field.stamps.r50[stamp] * data_set.pixel
+    wider = sky.with_rows(*sky.data_sets[0].to_stack(lib_x, lib_y), keep=np.ones(len(sky), bool))
+    for row, region in enumerate(regions, len(sky)):
+        # A region just outside the exposed area has the nearest stamp, where a new row would have none.
+        wider.places.r50[row] = region.r50 * sky.data_sets[0].pixel
+        for place in region.places:
+            wider.data_sets[place.number].model.sources.stamp[row] = place.stamp
     return wider
 
 
 def during(
     sky: Sky, region: SourceRegion, start: float, stop: float, varying: Sequence[VaryingSource]
 ) -> Sky:
-    """Return the sky of one data set between two times. It holds near the region."""
-    selection = TimeSelection.of(region, np.array([[start, region.last_time(stop)]]), varying)
-    return sky.only(selection.applied_to(sky.data_sets[0]))
+    """Return the sky of one visit between two times, in the cameras that saw the region. It holds there."""
+    selections = select_times(region, np.array([[start, region.last_time(stop)]]), varying)
+    return sky.only(*(one.applied_to(sky.data_sets[number]) for number, one in selections.items()))
 
 
 def fit_position(sky: Sky, row: int) -> float:
@@ -98,6 +113,9 @@ class LocatedDetection(NamedTuple):
     """A detection with its position and its aperture. Lengths are in the stack's working pixels."""
 
     data_set: int
+    """The number in its visit of the data set with most of its photons; in the tables, that in the stack."""
+    cameras: str
+    """The ``INSTRUME`` of each data set that had its place in view."""
     lib_x: float
     lib_y: float
     error: float
@@ -116,38 +134,45 @@ class LocatedDetection(NamedTuple):
 
 
 def locate_detection(
-    sky: Sky, row: int, detection: WindowDetection, others: FloatArray, error: float, flags: Flag
+    sky: Sky, row: int, detection: WindowDetection, others: FloatArray, error: float
 ) -> LocatedDetection:
     """Return a row of the sky as located in the detection's window, to which the sky is restricted.
 
-    `others` is the density of all else at each photon of the detection's region. `data_set` is left at 0.
+    `others` is the density of all else at each photon of the detection's region.
     """
-    (data_set,), region, (start, stop, _) = sky.data_sets, detection.region, detection.window
-    inside, stamps = region.inside(start, stop), data_set.field.stamps
-    seconds = region.seconds * region.fraction(np.array([[start, stop]]))
-    contrast = region.signal[inside] / (others[inside] * seconds)
-    counts, distance = region.fit_counts(contrast), np.hypot(region.lib_dx, region.lib_dy)[inside]
-    radius, r50 = min(float(stamps.r90[region.stamp]), region.radius), float(stamps.r50[region.stamp])
+    region, (start, stop, _) = detection.region, detection.window
+    inside, lead = region.inside(start, stop), region.sky.lead
+    contrast = (region.signal / others)[inside] / (region.seconds * region.live.within((start, stop)))
+    counts, distance = region.fit_counts(contrast), region.distance[inside]
+    r90 = max(float(one.field.stamps.r90[stamp]) * one.pixel for _, one, _, _, stamp, _ in region.places)
+    radius = min(r90, region.radius)
     if counts < FEW_PHOTONS:
         own = counts * contrast / (1 + counts * contrast) > OWN_PHOTON_PROBABILITY
         radius = max(radius, 1.01 * float(distance[own].max(initial=0)))
-    centre = np.array([region.lib_x]), np.array([region.lib_y])
-    in_aperture = apertures(data_set, *centre, np.array([[radius]]), np.array([r50 / 2]), np.array([row]))
-    expected = in_aperture[0, 1, 0]
+    centre, expected = lead.to_stack(np.array([region.lib_x]), np.array([region.lib_y])), 0.0
+    for one in sky.data_sets:
+        radii, step = np.array([[radius], [region.r50 / 2]]) * (lead.pixel / one.pixel)
+        expected += float(
+            apertures(one, *one.from_stack(*centre), radii[None], step, np.array([row]))[0, 1, 0]
+        )
+    photons = np.bincount(region.data_set[inside], region.weights[inside], len(region.sky.data_sets))
     return LocatedDetection(
-        data_set=0,
+        data_set=max((place.number for place in region.places), key=lambda number: photons[number]),
+        cameras="+".join(
+            sorted({str(one.field.observation.header.get("INSTRUME", "")) for one in sky.data_sets})
+        ),
         lib_x=float(sky.places.lib_x[row]),
         lib_y=float(sky.places.lib_y[row]),
         error=error,
-        r50=r50 * data_set.pixel,
+        r50=region.r50 * lead.pixel,
         start=start,
         stop=stop,
         log_p_value=detection.log_p_value,
         log_false_alarms=detection.log_false_alarms,
-        flags=int(flags),
-        aperture=radius * data_set.pixel,
+        flags=int(detection.flags),
+        aperture=radius * lead.pixel,
         observed=int(np.count_nonzero(distance <= radius)),
-        expected=float(expected),
+        expected=expected,
     )
 
 
@@ -161,10 +186,7 @@ def measure_each(cutouts: Sequence[Cutouts]) -> list[Measurement]:
 
 
 def with_chain_flags(
-    steady: SteadySky,
-    data_set: DataSetModel,
-    all_located: Sequence[LocatedDetection],
-    listed: MeasuredSources,
+    steady: SteadySky, all_located: Sequence[LocatedDetection], listed: MeasuredSources
 ) -> list[LocatedDetection]:
     """Flag the detections that are part of a grating's arm or of a moving body's path."""
     # A faint moving body may be traced from its steady sources where its detections are too few.
@@ -172,17 +194,13 @@ def with_chain_flags(
     rows = [(one.lib_x, one.lib_y, one.start, one.stop) for one in all_located]
     rows += [(x, y, -np.inf, np.inf) for x, y in zip(listed.lib_x[moving], listed.lib_y[moving], strict=True)]
     places, times = np.hsplit(np.reshape(rows, (-1, 4)), 2)
-    flags = grating_and_motion_flags(
-        steady.field,
-        steady.model,
-        *data_set.from_stack(*places.T),
-        times=times,
-        usable=steady.usable,
-        index=steady.index,
-    )
-    return [
-        one._replace(flags=one.flags | more) for one, more in zip(all_located, flags.tolist(), strict=False)
-    ]
+    flags, in_visit = {}, steady.lead.from_stack(*places.T)
+    for number in {one.data_set for one in all_located}:
+        own = steady.data_sets[number]
+        flags[number] = grating_and_motion_flags(
+            own.field, own.model, *own.from_visit(*in_visit), times=times, usable=own.usable, index=own.index
+        )
+    return [one._replace(flags=one.flags | int(flags[one.data_set][n])) for n, one in enumerate(all_located)]
 
 
 def counterparts(sky: Sky, listed: MeasuredSources, all_located: Sequence[LocatedDetection]) -> IntArray:

@@ -10,9 +10,9 @@ import numpy as np
 
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray
-from xsifter._stages.timing.light_curves import Steps, TimeDistribution
+from xsifter._stages.timing.light_curves import Steps
 from xsifter._stages.timing.steady.neighbours import VaryingSource, all_else
-from xsifter._stages.timing.steady.windows import SourceRegion, Window
+from xsifter._stages.timing.steady.windows import SourceRegion, Spans, Window
 
 QUIESCENT_SIGMA = 3.0  # a transient is a flare if its source is this significant at other times
 TAIL_SLOPES = (0.5, 1.0, 2.0)  # of the power laws in time that are tried as a transient's tail
@@ -34,14 +34,19 @@ class Quiescence(NamedTuple):
     """Its significance."""
 
 
-def quiet_times(region: SourceRegion, active_times: Sequence[tuple[float, float]]) -> FloatArray:
+def with_margins(start: float, stop: float) -> tuple[float, float]:
+    """Return a transient's start and stop, widened to include any faint rise and tail."""
+    return start - MARGIN_BEFORE * (stop - start), stop + MARGIN_AFTER * (stop - start)
+
+
+def quiet_times(region: SourceRegion, active_times: Spans) -> FloatArray:
     """Return the times outside some intervals, as ``(start, stop)`` rows.
 
     Margins around the intervals are left out too, unless that leaves under 30% of the exposure.
     """
     active = np.reshape(active_times, (-1, 2))
-    times = intervals.complement(intervals.union(active + np.diff(active) * [-MARGIN_BEFORE, MARGIN_AFTER]))
-    return times if region.fraction(times) > 0.3 else intervals.complement(intervals.union(active))
+    times = intervals.complement(intervals.union(np.column_stack(with_margins(*active.T))))
+    return times if region.live.within(times) > 0.3 else intervals.complement(intervals.union(active))
 
 
 def quiescence(
@@ -49,47 +54,45 @@ def quiescence(
 ) -> Quiescence:
     """Fit the region's steady source to some `times`."""
     counts, gain = _fit(region, _contrast(region, times, neighbours)[1])
-    return Quiescence(counts / region.fraction(times), math.sqrt(2 * max(gain, 0)))
+    return Quiescence(counts / region.live.within(times), math.sqrt(2 * max(gain, 0)))
 
 
 def before_a_tail(
-    region: SourceRegion, active_times: Sequence[tuple[float, float]], neighbours: Sequence[VaryingSource]
+    region: SourceRegion, active_times: Spans, neighbours: Sequence[VaryingSource]
 ) -> FloatArray | None:
     """Return the time before a region's first transient if the later light is its tail, or else None.
 
     It is if a power law that begins with the transient fits about as well as a steady source, and a steady
     source under that power law is not significant. Any light before the transient speaks against both.
     """
-    curves, (start, stop) = region.exposure_curves, active_times[0]
-    before, own, after = np.diff(np.interp([-np.inf, start, stop, np.inf], curves.knots, curves.live))
+    live, (start, stop) = region.live, active_times[0]
+    before, own, after = np.diff(live.at([-np.inf, start, stop, np.inf]))
     if before < MIN_BEFORE * own or after <= 0:
         return None
     # Later transients get no margins, since they may be parts of the tail.
-    rise = max(start - MARGIN_BEFORE * (stop - start), (curves.knots[0] + start) / 2)
-    fall = min(stop + MARGIN_AFTER * (stop - start), (2 * stop + curves.knots[-1]) / 3)
+    rise = max(start - MARGIN_BEFORE * (stop - start), (live.time[0] + start) / 2)
+    fall = min(stop + MARGIN_AFTER * (stop - start), (2 * stop + live.time[-1]) / 3)
     times = intervals.complement(intervals.union(np.array([(rise, fall), *active_times])))
     time, contrast = _contrast(region, times, neighbours)
-    lag, gains = np.geomspace(stop - start, curves.knots[-1] - start, TAIL_STEPS), []
+    lag, gains = np.geomspace(stop - start, live.time[-1] - start, TAIL_STEPS), []
     for slope in TAIL_SLOPES:
         tail = Steps(start + lag, np.r_[0, lag**-slope])
-        shape = tail.at(time) / max(tail.mean(TimeDistribution(curves.knots, curves.live), times), 1e-300)
+        shape = tail.at(time) / max(tail.mean(live, times), 1e-300)
         gains.append([_fit(region, contrast * (part + (1 - part) * shape))[1] for part in STEADY_FRACTIONS])
     alone, steady = np.max(gains, axis=0)[0], _fit(region, contrast)[1]
     fits = steady - alone < TAIL_SIGMA**2 / 2 and np.max(gains) - alone < QUIESCENT_SIGMA**2 / 2
     return times[:1] if fits and alone > TAIL_SIGMA**2 / 2 else None
 
 
-def extent(
-    region: SourceRegion, window: Window, quiet: Quiescence, taken: Sequence[tuple[float, float]] = ()
-) -> tuple[float, float]:
+def extent(region: SourceRegion, window: Window, quiet: Quiescence, taken: Spans = ()) -> tuple[float, float]:
     """Return the start and stop of the most likely flat-topped burst around a window.
 
     They are the outer ends of the frames of its first and last photons. The burst may not reach into the
     intervals `taken` by stronger transients, whose light would stretch it across the quiet time between.
     """
-    half = region.sky.timeline.frame_time / 2
+    half = region.sky.frame_time / 2
     start, stop = window[:2]
-    exposure_time = np.interp(region.time, region.exposure_curves.knots, region.exposure_curves.live)
+    exposure_time = region.live.at(region.time)
     free = region.unmasked(taken)[0]
     between = np.searchsorted([begin for begin, _ in taken], region.time, side="right")
     for _ in range(2):
@@ -98,11 +101,7 @@ def extent(
         if counts <= 0:
             break
         gains = np.log1p(counts * region.signal / steady)
-        cost = exposure_time * (
-            counts
-            * region.enclosed
-            / max(region.exposure_curves.between(region.exposure_curves.live, start, stop), 1e-9)
-        )
+        cost = exposure_time * (counts * region.enclosed / region.live.within((start, stop)))
         total = np.cumsum(gains)
         during = np.cumsum(gains * inside)
         middle = int(np.searchsorted(during, during[-1] / 2))
@@ -126,10 +125,11 @@ def excess(region: SourceRegion, start: float, stop: float, quiet: Quiescence) -
 
 def _steady_density(region: SourceRegion, start: float, stop: float, quiet: Quiescence) -> FloatArray:
     """Return the counts per square pixel that the steady sky gives at each photon between two times."""
-    sky, curves = region.sky, region.exposure_curves
-    flared = curves.between(curves.flare, start, stop) * sky.flare_seconds * region.seconds / sky.live_seconds
-    whole = region.others * region.seconds + quiet.counts * region.signal
-    return region.fraction(np.array([[start, stop]])) * whole + flared * sky.flare_density[region.events]
+    times = np.array([[start, stop]])
+    others = (
+        region.others + region.sky.flare_density[region.events] * region.flare_heights(times)[region.channel]
+    )
+    return region.live.within(times) * (others * region.seconds + quiet.counts * region.signal)
 
 
 def _contrast(
@@ -137,7 +137,7 @@ def _contrast(
 ) -> tuple[FloatArray, FloatArray]:
     """Return the photons' times within `times`, and at each the density of one count over all else's."""
     used = intervals.contains(times, region.time)
-    others = all_else(region, neighbours) * (region.seconds * region.fraction(times))
+    others = all_else(region, neighbours) * (region.seconds * region.live.within(times))
     return region.time[used], (region.signal / others)[used]
 
 

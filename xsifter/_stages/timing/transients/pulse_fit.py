@@ -194,42 +194,32 @@ def fit_pulse(transient: Transient, region: SourceRegion, others: FloatArray) ->
 
     `region` is centred on the transient, and `others` is the density of all else at each of its photons.
     """
-    sky, exposure_curves = region.sky, region.exposure_curves
-    half = sky.timeline.frame_time / 2
+    sky, live, half = region.sky, region.live, region.sky.frame_time / 2
     first, last = _fit_interval(transient)
     photons = np.flatnonzero((region.time >= first) & (region.time <= last))
-    opens, closes, begin, end = np.interp(
-        (first, last, transient.start, transient.stop), exposure_curves.knots, exposure_curves.live
-    )
+    opens, closes, begin, end = live.at((first, last, transient.start, transient.stop))
     if not len(photons) or end <= begin:
         return None
-    seconds = region.seconds
-    ratio = region.signal / (others * seconds)
+    ratio = region.signal / (others * region.seconds)
     counts = region.fit_counts(ratio[region.inside(transient.start, transient.stop)] / (end - begin))
     time, ratio = region.time[photons], ratio[photons]
-    start, stop = (
-        np.interp(time + side, exposure_curves.knots, exposure_curves.live) for side in (-half, half)
-    )
+    start, stop = live.at(time - half), live.at(time + half)
     unbinned = PhotonBins(start, np.maximum(stop, start + 1e-4 * (end - begin)), ratio, np.ones(len(time)))
-    bins = (
-        unbinned
-        if len(time) <= MAX_UNBINNED
-        else _binned_photons(unbinned, counts / (end - begin), begin, end)
-    )
+    many = len(time) > MAX_UNBINNED
+    bins = _binned_photons(unbinned, counts / (end - begin), begin, end) if many else unbinned
     pulses = sample_pulses(bins, region.enclosed, (opens, closes), (begin, end - begin, counts))
 
     limits = pulses.passed(np.array([opens, closes]))
-    ends = np.interp(_t90_interval(pulses, bins, limits), exposure_curves.live, exposure_curves.knots)
+    ends = live.time_of(_t90_interval(pulses, bins, limits))
     total = _estimate(pulses.counts * np.diff(limits))
-    height = _estimate(pulses.counts / pulses.width / seconds)
-    rise = RISE_PART * np.diff(
-        np.interp(pulses.onset + pulses.rise * [0, 1], exposure_curves.live, exposure_curves.knots)
-    )
+    height = _estimate(pulses.counts / pulses.width / region.camera_seconds)
+    rise = RISE_PART * np.diff(live.time_of(pulses.onset + pulses.rise * [0, 1]))
     thinned = Pulses(*(column[:: len(time) // 200 + 1] for column in pulses))
     weight = _membership(thinned, unbinned).mean(axis=0)
     late = np.cumsum(weight) - weight / 2 > weight.sum() / 2
-    hard = region.channel[photons] == len(region.spectrum) - 1
-    has_both_bands = bool(sky.field.spectrum[-1] > 0 and sky.field.spectrum[:-1].any())
+    hardest = sky.first_channel[1:] - 1
+    hard = np.isin(region.channel[photons], hardest)
+    has_both_bands = sky.spectrum[hardest].any() and np.delete(sky.spectrum, hardest).any()
     estimates = {
         "T90": _estimate(np.diff(ends)),
         "TOTAL_COUNTS": total,
@@ -242,14 +232,14 @@ def fit_pulse(transient: Transient, region: SourceRegion, others: FloatArray) ->
     begins, finishes = np.median(ends, axis=0)
     # The fluence is corrected for dead time and dead pixels, but not for gaps in the good time.
     interval = np.array([begins - half, finishes + half])
-    good = float(np.diff(intervals.elapsed(sky.timeline.good_times, interval))[0])
-    live = exposure_curves.between(exposure_curves.live, *interval) * seconds
+    good = float(np.diff(intervals.elapsed(sky.good_times, interval))[0])
+    correction = good / (live.within(interval) * region.camera_seconds)
     edge = CUT_OFF_WIDTHS * pulses.width
     at_ends = np.maximum(
         pulses.passed(edge) - pulses.passed(0.0), pulses.passed(1.0) - pulses.passed(1 - edge)
     )
     cut_off = np.mean(at_ends > CUT_OFF_LEVEL * CUT_OFF_WIDTHS) >= CUT_OFF_CHANCE
-    return PulseFit(estimates, float(begins), float(finishes), good / max(live, 1e-9), bool(cut_off))
+    return PulseFit(estimates, float(begins), float(finishes), correction, bool(cut_off))
 
 
 def _fit_interval(transient: Transient) -> tuple[float, float]:

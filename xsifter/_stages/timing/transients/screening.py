@@ -10,28 +10,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 from xsifter._plumbing.threads import thread_map
 from xsifter._stages.layout.photons import order_by
 from xsifter._stages.layout.stamps import BLOCK, psf_at
-from xsifter._stages.timing.steady.neighbours import PSF_AREA
-from xsifter._stages.timing.steady.sky import SteadySky
+from xsifter._stages.timing.steady.sky import PSF_AREA, SteadyDataSet, SteadySky
 from xsifter._stages.timing.steady.trials import MIN_PHOTONS, TransientTrials, tuned_counts
 from xsifter._stages.timing.steady.windows import SourceRegion, Window
 from xsifter._stages.timing.transients.contamination import BRIGHT_TRANSIENT_COUNTS, explained_by_wings
 
 BOX_SIDE = 3.0  # side of a box, in half-power radii
 SIZE_STEP = 1.6  # ratio of one box size to the next
-TYPICAL_SNR_SQUARED = 5.0  # of a detection at the threshold
+TYPICAL_COUNTS = 6.0, 0.5  # those that a detection at the threshold has, and those that are due
 PREFACTOR = 2.5  # by this much the log likelihood ratio of a detection falls short of -ln(p-value)
 SCREEN_FRACTION = 0.45  # the flat filter must reach this fraction of a detection's log likelihood ratio
 FIT_MARGIN = 4.0  # a fitted candidate whose log likelihood ratio falls short by this much is still tested
 KNOWN_RADII = 1.5  # within so many half-power radii of a known transient, a box holds that one's photons
+SAME_SOURCE_RADII = 0.7  # half-power radii within which two positions count as the same source
 MAX_FITTED_PHOTONS = 1000  # of more photons than this, a sample is fitted
 DURATION_RANGE = 3.0  # a fit tries the durations within this factor of the first one
 
@@ -57,39 +58,43 @@ def screen(
 
     Candidates that are plainly the light of a `known` transient are left out.
     """
-    stamps = sky.field.stamps
     durations = [trials.durations[0]]
     for duration in trials.durations[1:]:
         if duration > 1.8 * durations[-1]:
             durations.append(duration)
-    sizes = np.rint(np.log(stamps.r50) / math.log(SIZE_STEP)).astype(int)
-    of_block = np.where(stamps.of_block >= 0, sizes[stamps.of_block], sizes.min() - 1)
-    block = (sky.field.lib_y / BLOCK).astype(np.int32) * of_block.shape[1]
-    block += (sky.field.lib_x / BLOCK).astype(np.int32)
+    sizes = [
+        np.rint(np.log(one.field.stamps.r50 * one.pixel) / math.log(SIZE_STEP)).astype(int)
+        for one in sky.data_sets
+    ]
+    blocks = [_blocks(one, sky) for one in sky.data_sets]
     # The steady density at each event, per second of good time, divided by the source spectrum there: the
     # density that a source would need in order to double it.
-    rate = sky.rate * sky.timeline.live_fraction / sky.field.spectrum[sky.channel]
+    rate = sky.rate * sky.live_fraction / sky.spectrum[sky.channel]
 
     def scan(size: int) -> FloatArray:
-        """Return the best windows in the part of the field whose PSF belongs to one box size."""
-        r50 = SIZE_STEP**size
-        area = of_block == size
-        for _ in range(math.ceil(BOX_SIDE * r50 / 2 / BLOCK)):
-            wide = np.pad(area, 1)
-            area = area | wide[2:, 1:-1] | wide[:-2, 1:-1] | wide[1:-1, 2:] | wide[1:-1, :-2]
-        events = np.flatnonzero(area.ravel()[block] & sky.usable)
+        """Return the best windows in the area where some camera's PSF belongs to one box size."""
+        r50, used = SIZE_STEP**size, np.zeros(len(rate), bool)
+        for one, own, block in zip(sky.data_sets, sizes, blocks, strict=True):
+            of_block = one.field.stamps.of_block
+            area = _widened((own == size)[of_block] & (of_block >= 0), BOX_SIDE * r50 / one.pixel / 2 / BLOCK)
+            used |= area.ravel()[block]
+        events = np.flatnonzero(used & sky.usable)
         threshold = np.array([_threshold(trials, duration, r50, max_false_alarms) for duration in durations])
         return _scan_boxes(
-            sky, events, rate[events], BOX_SIDE * r50, np.array(durations), SCREEN_FRACTION * threshold
+            sky,
+            events,
+            rate[events] * (BOX_SIDE * r50) ** 2,
+            BOX_SIDE * r50,
+            np.array(durations),
+            SCREEN_FRACTION * threshold,
         )
 
-    found = np.concatenate(thread_map(scan, np.unique(sizes).tolist(), threads))
+    found = np.concatenate(thread_map(scan, np.unique(np.concatenate(sizes)).tolist(), threads))
     _, distinct = np.unique(found[:, 2:], axis=0, return_index=True)
     lib_x, lib_y, start, length, _ = found[distinct].T
-    start, new = start - sky.timeline.frame_time / 2, np.ones(len(lib_x), bool)
+    start, new = start - sky.frame_time / 2, np.ones(len(lib_x), bool)
     for region, window in known:
-        square_distance = (lib_x - region.lib_x) ** 2 + (lib_y - region.lib_y) ** 2
-        close = square_distance < (KNOWN_RADII * stamps.r50[region.stamp]) ** 2
+        close = np.hypot(lib_x - region.lib_x, lib_y - region.lib_y) < KNOWN_RADII * region.r50
         new &= ~(close & (start < window.stop) & (start + length > window.start))
     bright = [region for region, _ in known if len(region.time) > BRIGHT_TRANSIENT_COUNTS]
     seeds = [
@@ -101,7 +106,33 @@ def screen(
         [seed for seed in seeds if not explained_by_wings(sky, bright, *seed)],
         sky.threads(threads),
     )
-    return sorted((one for one in fitted if one.margin > -FIT_MARGIN), key=lambda one: -one.margin)
+    # Boxes overlap, so several seeds may have led to one candidate.
+    taken = [(region.lib_x, region.lib_y, *window[:2]) for region, window in known]
+    fitted = sorted((one for one in fitted if one.margin > -FIT_MARGIN), key=lambda one: -one.margin)
+    lib_x, lib_y, start, stop = np.reshape(taken + [(*one[:2], *one.window[:2]) for one in fitted], (-1, 4)).T
+    tried = np.arange(len(lib_x)) < len(known)
+    for n, one in enumerate(fitted, len(known)):
+        close = tried & (
+            np.hypot(lib_x - one.lib_x, lib_y - one.lib_y) < SAME_SOURCE_RADII * sky.r50(*one[:2])
+        )
+        shared = np.minimum(stop[close], stop[n]) - np.maximum(start[close], start[n])
+        tried[n] = not np.any(2 * shared > np.minimum(stop[close] - start[close], stop[n] - start[n]))
+    return list(compress(fitted, tried[len(known) :]))
+
+
+def _blocks(data_set: SteadyDataSet, sky: SteadySky) -> IntArray:
+    """Return the flat index of each of the visit's events in one data set's map of stamps."""
+    (lib_x, lib_y), shape = data_set.from_visit(sky.lib_x, sky.lib_y), data_set.field.stamps.of_block.shape
+    return np.ravel_multi_index(
+        ((lib_y / BLOCK).astype(int), (lib_x / BLOCK).astype(int)), shape, mode="clip"
+    )
+
+
+def _widened(area: BoolArray, steps: float) -> BoolArray:
+    for _ in range(math.ceil(steps)):
+        wide = np.pad(area, 1)
+        area = area | wide[2:, 1:-1] | wide[:-2, 1:-1] | wide[1:-1, 2:] | wide[1:-1, :-2]
+    return area
 
 
 def fit_candidate(
@@ -119,12 +150,11 @@ def fit_candidate(
 
     `artefact_events` are treated as photons too.
     """
-    stamps, stamp = sky.field.stamps, sky.stamp(lib_x, lib_y)
-    r50, reach = float(stamps.r50[stamp]), 0.0 if fixed else (DURATION_RANGE - 1) * window.duration
-    near = sky.index.near(lib_x, lib_y, sky.radius(stamp) + r50, window.start - reach, window.stop + reach)
-    near = near[
-        sky.usable[near] if artefact_events is None else sky.usable[near] | np.isin(near, artefact_events)
-    ]
+    places, reach = sky.places(lib_x, lib_y), 0.0 if fixed else (DURATION_RANGE - 1) * window.duration
+    r50, radius = min(place.r50 for place in places), max(place.radius for place in places)
+    near = sky.photons_near(
+        places, radius + r50, (window.start - reach, window.stop + reach), artefact_events
+    )
     if len(near) < (2 if fixed else MIN_PHOTONS):
         return TransientCandidate(lib_x, lib_y, window, -np.inf)
     thinning = len(near) // MAX_FITTED_PHOTONS + 1
@@ -134,13 +164,25 @@ def fit_candidate(
         (durations < DURATION_RANGE * window.duration) & (durations * DURATION_RANGE > window.duration)
     ]
     channel = sky.channel[near]
-    rate = sky.rate[near] * (sky.timeline.live_fraction / thinning) / sky.field.spectrum[channel]
+    rate = sky.rate[near] * (sky.live_fraction / thinning) / sky.spectrum_in(places)[channel]
     flux = tuned_counts(len(near) / np.sum(1 / rate) * PSF_AREA * r50**2 * durations)
     state = np.array([0.0, 0.0, window.start, np.argmin(np.abs(durations - window.duration))])
-    offsets = sky.field.lib_x[near] - lib_x, sky.field.lib_y[near] - lib_y
+    # Each channel has its camera's stamp, and the matrix that takes an offset to the pixels of that stamp.
+    half = min(place.data_set.field.stamps.model.shape[-1] for place in places) // 2
+    images, to_stamp = (
+        np.zeros((1, len(sky.spectrum), 2 * half + 1, 2 * half + 1), np.float32),
+        np.zeros((len(sky.spectrum), 2, 2)),
+    )
+    for number, data_set, _, _, stamp, _ in places:
+        own, stamps = sky.of_channel == number, data_set.field.stamps
+        middle = slice(stamps.model.shape[-1] // 2 - half, stamps.model.shape[-1] // 2 + half + 1)
+        images[0, own], to_stamp[own] = (
+            stamps.model[stamp, :, middle, middle],
+            data_set.jacobian / stamps.scale[stamp],
+        )
     gain = _fit_position_and_window(
-        stamps.model, stamp, stamps.scale[stamp], r50, *offsets,
-        sky.time[near], channel, rate, durations, flux, sky.timeline.frame_time / 2, not fixed, state,
+        images, to_stamp, r50, sky.lib_x[near] - lib_x, sky.lib_y[near] - lib_y,
+        sky.time[near], channel, rate, durations, flux, sky.frame_time / 2, not fixed, state,
     )  # fmt: skip
     lib_dx, lib_dy, start, index = state.tolist()
     duration = float(durations[int(index)])
@@ -152,12 +194,8 @@ def fit_candidate(
 
 def _threshold(trials: TransientTrials, duration: float, r50: float, max_false_alarms: float) -> float:
     """Return the approximate log likelihood ratio that a detection needs."""
-    return max(
-        trials.in_field(duration, TYPICAL_SNR_SQUARED, PSF_AREA * r50**2)
-        - math.log(max_false_alarms)
-        - PREFACTOR,
-        8.0,
-    )
+    log_trials = trials.in_field(duration, *TYPICAL_COUNTS, PSF_AREA * r50**2)
+    return max(log_trials - math.log(max_false_alarms) - PREFACTOR, 8.0)
 
 
 def _scan_boxes(
@@ -173,7 +211,7 @@ def _scan_boxes(
     Each row holds lib_x, lib_y, the time of the first photon, the duration and the number of photons.
     """
     found = [np.zeros((0, 5))]
-    lib_x, lib_y, time = sky.field.lib_x[events], sky.field.lib_y[events], sky.time[events]
+    lib_x, lib_y, time = sky.lib_x[events], sky.lib_y[events], sky.time[events]
     if len(events):
         x, y = (((value - value.min()) * (2 / side)).astype(np.int64) for value in (lib_x, lib_y))
         columns, rows = int(x.max()) // 2 + 2, int(y.max()) // 2 + 2
@@ -181,16 +219,7 @@ def _scan_boxes(
             order, first = order_by((y + up) // 2 * columns + (x + right) // 2, rows * columns)
             best = np.zeros((len(events) // 2 + 1, 5))
             count = _best_of_boxes(
-                order,
-                first,
-                lib_x,
-                lib_y,
-                time,
-                rate * side**2,
-                durations,
-                threshold,
-                sky.timeline.seconds,
-                best,
+                order, first, lib_x, lib_y, time, rate, durations, threshold, sky.seconds, best
             )
             found.append(best[:count].copy())
     return np.concatenate(found)
@@ -254,8 +283,22 @@ def _best_of_boxes(
 
 
 @jit
+def _psf(images: FloatArray, to_stamp: FloatArray, channel: int, lib_dx: float, lib_dy: float) -> float:
+    """Return the density of a channel's PSF at an offset in the visit's frame."""
+    xx, xy, yx, yy = (
+        to_stamp[channel, 0, 0],
+        to_stamp[channel, 0, 1],
+        to_stamp[channel, 1, 0],
+        to_stamp[channel, 1, 1],
+    )
+    return abs(xx * yy - xy * yx) * psf_at(
+        images, 0, channel, xx * lib_dx + xy * lib_dy, yx * lib_dx + yy * lib_dy
+    )
+
+
+@jit
 def _fit_position_and_window(
-    model: FloatArray, stamp: int, scale: float, r50: float, lib_dx: FloatArray, lib_dy: FloatArray,
+    images: FloatArray, to_stamp: FloatArray, r50: float, lib_dx: FloatArray, lib_dy: FloatArray,
     time: FloatArray, channel: IntArray, rate: FloatArray, durations: FloatArray, flux: FloatArray,
     half_frame: float, sliding: bool, state: FloatArray,
 ) -> float:  # fmt: skip
@@ -277,10 +320,8 @@ def _fit_position_and_window(
                 score = -flux[index]
                 for k in range(len(lib_dx)):
                     if state[2] <= time[k] < state[2] + durations[index]:
-                        psf = psf_at(
-                            model, stamp, channel[k], (lib_dx[k] - x) / scale, (lib_dy[k] - y) / scale
-                        )
-                        score += math.log1p(flux[index] * psf / (scale**2 * rate[k] * durations[index]))
+                        psf = _psf(images, to_stamp, channel[k], lib_dx[k] - x, lib_dy[k] - y)
+                        score += math.log1p(flux[index] * psf / (rate[k] * durations[index]))
                 if score > best:
                     best, state[0], state[1], moved = score, x, y, direction > 0
             moves += 1
@@ -289,10 +330,9 @@ def _fit_position_and_window(
         if iteration or not sliding:
             break
         for k in range(len(lib_dx)):
-            psf = psf_at(
-                model, stamp, channel[k], (lib_dx[k] - state[0]) / scale, (lib_dy[k] - state[1]) / scale
+            ratio[k] = (
+                _psf(images, to_stamp, channel[k], lib_dx[k] - state[0], lib_dy[k] - state[1]) / rate[k]
             )
-            ratio[k] = psf / (scale**2 * rate[k])
         best = -np.inf
         for index in range(len(durations)):
             # A longer window makes fewer trials, so its threshold is lower.

@@ -2,8 +2,7 @@
 
 At a steady source, a window is tested only for holding too large a part of the source's photons, because that
 source may consist of the burst's photons alone. Elsewhere the window must also be too bright for the steady
-model. Each of the two searches gets half of the nominal false alarms, and `EffectiveTimeTrials` converts
-those to the expected ones.
+model. Each of the two searches gets half of the false alarms.
 """
 
 from __future__ import annotations
@@ -11,8 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import compress
 
 import numpy as np
 
@@ -23,33 +20,25 @@ from xsifter._plumbing.arrays import IntArray
 from xsifter._plumbing.threads import thread_map
 from xsifter._stages.cleaning.artefacts import Artefacts
 from xsifter._stages.timing.steady.sky import SteadySky
-from xsifter._stages.timing.steady.trials import (
-    MIN_PHOTONS,
-    EffectiveTimeTrials,
-    TransientTrials,
-    window_durations,
-)
-from xsifter._stages.timing.steady.windows import Contamination, SourceRegion, Window
+from xsifter._stages.timing.steady.trials import MIN_PHOTONS, TransientTrials, window_durations
+from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Spans, Window
 from xsifter._stages.timing.transients.contamination import (
-    contamination_from,
-    could_contaminate,
+    contaminates,
+    emitters_during,
     shared_rise_fraction,
 )
 from xsifter._stages.timing.transients.photometry import (
-    MARGIN_AFTER,
-    MARGIN_BEFORE,
     Quiescence,
-    excess,
     extent,
     quiescence,
     quiet_times,
+    with_margins,
 )
 from xsifter._stages.timing.transients.screening import TransientCandidate, fit_candidate, screen
 
 APPROXIMATION_MARGIN = 7.0  # the approximate test may overstate ln(p-value) by this much
 EXACT_TESTS = 3  # so many of a region's best windows get the exact test
 MAX_TRANSIENTS = 50  # in one region
-SAME_SOURCE_RADII = 0.7  # half-power radii within which two positions count as the same source
 NO_FLAGS = Flag(0)
 SEED_EVENTS = 4  # a hot pixel is tested at the so many of its events that are closest in time
 
@@ -62,6 +51,7 @@ class WindowDetection:
     window: Window
     log_p_value: float
     log_false_alarms: float
+    flags: Flag = NO_FLAGS
 
 
 @dataclass(frozen=True)
@@ -72,32 +62,19 @@ class Transient:
     start: float
     stop: float
     quiet: Quiescence
-    flags: Flag = NO_FLAGS
-    active: Sequence[tuple[float, float]] = ()
+    active: Spans = ()
     """The time intervals of all the transients of its region."""
-
-    @property
-    def with_margins(self) -> tuple[float, float]:
-        """Its start and stop, widened to include any faint rise and tail."""
-        length = self.stop - self.start
-        return self.start - MARGIN_BEFORE * length, self.stop + MARGIN_AFTER * length
 
 
 class TransientSearch:
-    """The transient search of one observation, with the window durations and false alarms of the settings."""
+    """The transient search of one visit, with the window durations and false alarms of the settings."""
 
     def __init__(self, sky: SteadySky, settings: Settings) -> None:
-        timeline = sky.timeline
-        durations = window_durations(settings.durations, timeline.seconds, timeline.frame_time)
-        self.sky, self.threads = sky, settings.threads
+        durations = window_durations(settings.durations, sky.seconds, sky.frame_time)
+        self.sky, self.threads, self.max_false_alarms = sky, settings.threads, settings.transient_false_alarms
         self.trials = TransientTrials(
-            durations, timeline.seconds, timeline.frame_time, sky.area, len(sky.sources)
+            durations, sky.seconds, sky.frame_time, sky.area, len(sky.sources), sky.psf_counts
         )
-        self.effective_trials = EffectiveTimeTrials.of(sky, self.trials)
-        self.max_false_alarms = math.exp(
-            self.effective_trials.nominal(math.log(settings.transient_false_alarms))
-        )
-        """The threshold in nominal false alarms. Detections also use these until they are returned."""
 
     def transients(self) -> list[Transient]:
         """Return the transients among the usable photons.
@@ -105,133 +82,70 @@ class TransientSearch:
         Detections are taken from the most significant down, so that the light of a bright transient can
         explain the fainter detections in its wings and its readout streak.
         """
-        detections = list(self.detections_at_sources())
-        detections += self.detections_in_field(detections)
-        transients: list[Transient] = []
-        with_margins = np.empty((0, 2))
-        detections.sort(key=lambda detection: detection.log_false_alarms)
-        windows = np.reshape(
-            [(*detection.window[:2], detection.log_false_alarms) for detection in detections], (-1, 3)
-        )
-
-        def contaminating(detection: WindowDetection, turn: int) -> list[Transient]:
-            """Return the stronger transients whose light can reach a detection during its window.
-
-            These include the stronger detections that the loop below, now at index `turn`, has not yet
-            reached.
-            """
-            start, stop, _ = detection.window
-            listed = np.flatnonzero((with_margins[:, 0] < stop) & (with_margins[:, 1] > start))
-            stronger = (
-                (windows[:, 0] < stop)
-                & (windows[:, 1] > start)
-                & (windows[:, 2] < detection.log_false_alarms)
-            )
-            pending = [
-                detections[n]
-                for n in np.flatnonzero(stronger)
-                if n > turn and _contaminates(detections[n], detection)
-            ]
-            return [transients[n] for n in listed if _contaminates(transients[n].detection, detection)] + [
+        detections = sorted(self.detections(), key=lambda one: one.log_false_alarms)
+        reached = contaminates([one.region for one in detections])
+        # Until its turn comes, a region's best window stands for its transients.
+        found = [
+            [
                 Transient(
                     one, *one.window[:2], quiescence(one.region, quiet_times(one.region, [one.window[:2]]))
                 )
-                for one in pending
             ]
+            for one in detections
+        ]
+        for turn, first in enumerate(detections):
 
-        for turn, detection in enumerate(detections):
-            found = self._transients_in_region(detection, partial(contaminating, turn=turn))
-            transients += found
-            with_margins = np.vstack([with_margins, *(one.with_margins for one in found)])
-        times = np.reshape([(one.start, one.stop) for one in transients], (-1, 2))
-        for n, one in enumerate(transients):
-            simultaneous = np.flatnonzero(
-                (times[:, 0] < one.detection.window.stop) & (times[:, 1] > one.detection.window.start)
-            )
-            if self._is_shared_rise(one, [transients[k].detection.region for k in simultaneous if k != n]):
-                transients[n] = replace(one, flags=one.flags | Flag.SHARED_RISE)
-        return [replace(one, detection=self._with_expected_false_alarms(one.detection)) for one in transients]
+            def stronger(detection: WindowDetection, turn: int = turn) -> list[Transient]:
+                """Return the stronger transients whose light can reach a detection during its window."""
+                return [
+                    one
+                    for n in np.flatnonzero(reached[:, turn])
+                    for one in found[n]
+                    if (n < turn or one.detection.log_false_alarms < detection.log_false_alarms)
+                    and _overlap(with_margins(one.start, one.stop), detection.window)
+                ]
 
-    def _with_expected_false_alarms(self, detection: WindowDetection) -> WindowDetection:
-        """Convert a detection's false alarms from nominal to expected ones."""
-        return replace(detection, log_false_alarms=self.effective_trials.expected(detection.log_false_alarms))
+            found[turn] = self._transients_in_region(first, stronger)
+        transients = [one for own in found for one in own]
+        return [self._witnessed(one, transients) for one in transients]
 
-    def _is_shared_rise(self, transient: Transient, others: Sequence[SourceRegion]) -> bool:
-        """Return whether a transient is insignificant if a rise of its surroundings is one of exposure."""
-        region, window = transient.detection.region, transient.detection.window
-        min_fraction = shared_rise_fraction(
-            region, window, excess(region, *window[:2], transient.quiet), others
+    def detections(self) -> list[WindowDetection]:
+        """Return each source's most significant window, and then the detections elsewhere in the field."""
+        sky, threads = self.sky, self.sky.threads(self.threads)
+
+        def in_field(one: TransientCandidate) -> WindowDetection | None:
+            return self._test_in_field(SourceRegion(sky, one.lib_x, one.lib_y), one.window)
+
+        best = thread_map(
+            lambda n: self._best_at_source(SourceRegion.of(sky, n)), sky.sources.tolist(), threads
         )
-        if min_fraction is None:
-            return False
-        test = region.test_steadiness(window, min_fraction=min_fraction)
-        log_trials = self.trials.at_sources(window.duration, test.snr_squared)
-        return test.log_p_value + log_trials > math.log(self.max_false_alarms)
+        known = [(one.region, one.window) for one in best if one]
+        candidates = screen(sky, self.trials, self.max_false_alarms, self.threads, known)
+        return list(filter(None, best + thread_map(in_field, candidates, threads)))
 
-    def artefact_transients(self, artefacts: Artefacts) -> Iterator[Transient]:
+    def artefact_transients(self, artefacts: Sequence[Artefacts]) -> Iterator[Transient]:
         """Yield the afterglows and hot pixels that would have passed as transients, with their flags."""
+        durations, quiet = self.trials.durations, Quiescence(0.0, 0.0)
         for kind, members, lib_x, lib_y, start, stop in artefact_seeds(self.sky, artefacts):
-            durations = self.trials.durations
-            duration = float(
-                durations[min(int(np.searchsorted(durations, stop - start)), len(durations) - 1)]
-            )
+            duration = float(durations[np.searchsorted(durations[:-1], stop - start)])
             window = Window(start, start + duration, duration)
-            candidate = fit_candidate(
+            lib_x, lib_y, window, _ = fit_candidate(
                 self.sky, self.trials, self.max_false_alarms, lib_x, lib_y, window, artefact_events=members
             )
-            detection = self._test_in_field(
-                SourceRegion(self.sky, candidate.lib_x, candidate.lib_y, artefact_events=members),
-                candidate.window,
-            )
-            if detection:
-                quiet = Quiescence(0.0, 0.0)
-                yield Transient(
-                    self._with_expected_false_alarms(detection),
-                    *extent(detection.region, detection.window, quiet),
-                    quiet,
-                    kind,
-                )
+            region = SourceRegion(self.sky, lib_x, lib_y, artefact_events=members)
+            if detection := self._test_in_field(region, window):
+                yield Transient(replace(detection, flags=kind), *extent(region, window, quiet), quiet)
 
-    def detections_at_sources(self) -> list[WindowDetection]:
-        """Return the most significant window of each steady source, where it passes the threshold."""
-        sources = self.sky.model.sources
+    def _witnessed(self, transient: Transient, transients: Sequence[Transient]) -> Transient:
+        """Flag a transient that is insignificant if a rise of its surroundings is one of exposure."""
+        region, window = transient.detection.region, transient.detection.window
+        others = [one.detection.region for one in transients if _overlap((one.start, one.stop), window)]
+        fraction = shared_rise_fraction(region, window, transient.quiet, others)
+        if fraction is None or self._test_at_source(region, window, min_fraction=fraction):
+            return transient
+        return replace(transient, detection=replace(transient.detection, flags=Flag.SHARED_RISE))
 
-        def test(n: int) -> WindowDetection | None:
-            return self._best_at_source(SourceRegion(self.sky, sources.lib_x[n], sources.lib_y[n], n))
-
-        return list(filter(None, thread_map(test, self.sky.sources.tolist(), self.sky.threads(self.threads))))
-
-    def detections_in_field(self, known: Sequence[WindowDetection]) -> list[WindowDetection]:
-        """Return the detections anywhere in the field, except those at the place and time of one `known`."""
-        candidates = screen(
-            self.sky,
-            self.trials,
-            self.max_false_alarms,
-            self.threads,
-            [(detection.region, detection.window) for detection in known],
-        )
-        places = [
-            (detection.region.lib_x, detection.region.lib_y, *detection.window[:2]) for detection in known
-        ]
-        lib_x, lib_y, start, stop = np.reshape(
-            places + [(*one[:2], *one.window[:2]) for one in candidates], (-1, 4)
-        ).T
-        tried = np.arange(len(lib_x)) < len(known)
-        for n in range(len(known), len(lib_x)):
-            radius = SAME_SOURCE_RADII * self.sky.field.stamps.r50[self.sky.stamp(lib_x[n], lib_y[n])]
-            close = np.flatnonzero(tried & ((lib_x - lib_x[n]) ** 2 + (lib_y - lib_y[n]) ** 2 < radius**2))
-            shared = np.minimum(stop[close], stop[n]) - np.maximum(start[close], start[n])
-            tried[n] = not np.any(2 * shared > np.minimum(stop[close] - start[close], stop[n] - start[n]))
-
-        def test(one: TransientCandidate) -> WindowDetection | None:
-            return self._test_in_field(SourceRegion(self.sky, one.lib_x, one.lib_y), one.window)
-
-        distinct = compress(candidates, tried[len(known) :])
-        return list(filter(None, thread_map(test, distinct, self.sky.threads(self.threads))))
-
-    def _best_at_source(
-        self, region: SourceRegion, masked: Sequence[tuple[float, float]] = ()
-    ) -> WindowDetection | None:
+    def _best_at_source(self, region: SourceRegion, masked: Spans = ()) -> WindowDetection | None:
         """Return a region's most significant window outside the `masked` intervals, if it passes."""
         if len(region.time) < MIN_PHOTONS:
             return None
@@ -243,40 +157,40 @@ class TransientSearch:
         self,
         region: SourceRegion,
         window: Window,
-        masked: Sequence[tuple[float, float]] = (),
-        contamination: Contamination | None = None,
+        masked: Spans = (),
+        emitters: Emitters = (),
+        min_fraction: float = 0.0,
     ) -> WindowDetection | None:
         """Test one window at a known source: does it hold too large a part of the photons?"""
-        test = region.test_steadiness(window, masked, contamination)
-        log_false_alarms = test.log_p_value + self.trials.at_sources(window.duration, test.snr_squared)
-        return self._passing(WindowDetection(region, window, test.log_p_value, log_false_alarms))
+        log_p_value, *counts = region.test_steadiness(window, masked, emitters, min_fraction)
+        return self._passing(
+            region, window, log_p_value, log_p_value + self.trials.at_sources(window.duration, *counts)
+        )
 
     def _test_in_field(
-        self, region: SourceRegion, window: Window, contamination: Contamination | None = None
+        self, region: SourceRegion, window: Window, emitters: Emitters = ()
     ) -> WindowDetection | None:
         """Test one window away from known sources, against both a faint steady source and background."""
-        if len(region.time) < MIN_PHOTONS:
+        timing, counts, due = region.test_steadiness(window, emitters=emitters)
+        from_sources = timing + self.trials.at_undetected_sources(window.duration, counts, due)
+        if not self._passing(region, window, timing, from_sources):
             return None
-        timing = region.test_steadiness(window, contamination=contamination)
-        undetected_trials = self.trials.at_undetected_sources(window.duration, timing.snr_squared)
-        from_sources = timing.log_p_value + undetected_trials
-        if from_sources > math.log(self.max_false_alarms):
-            return None
-        brightness = region.test_excess(window, contamination)
-        from_background = brightness.log_p_value + self.trials.in_field(
-            window.duration, brightness.snr_squared, region.psf_area
-        )
-        log_p_value = max(timing.log_p_value, brightness.log_p_value)
+        brightness, counts, due = region.test_excess(window, emitters)
+        from_background = brightness + self.trials.in_field(window.duration, counts, due, region.psf_area)
         return self._passing(
-            WindowDetection(region, window, log_p_value, float(np.logaddexp(from_sources, from_background)))
+            region, window, max(timing, brightness), np.logaddexp(from_sources, from_background)
         )
 
-    def _passing(self, detection: WindowDetection) -> WindowDetection | None:
-        """Return the detection if it is within the false alarms and has enough photons, or else None."""
-        if detection.log_false_alarms > math.log(self.max_false_alarms):
+    def _passing(
+        self, region: SourceRegion, window: Window, log_p_value: float, log_false_alarms: float
+    ) -> WindowDetection | None:
+        """Return a detection if the window is within the false alarms and has enough photons."""
+        if (
+            log_false_alarms > math.log(self.max_false_alarms)
+            or region.inside(*window[:2]).sum() < MIN_PHOTONS
+        ):
             return None
-        photons = np.count_nonzero(detection.region.inside(*detection.window[:2]))
-        return detection if photons >= MIN_PHOTONS else None
+        return WindowDetection(region, window, log_p_value, float(log_false_alarms))
 
     def _transients_in_region(
         self, first: WindowDetection, stronger: Callable[[WindowDetection], list[Transient]]
@@ -293,16 +207,14 @@ class TransientSearch:
             if detection is None:
                 break
             window, in_field = detection.window, detection is first and region.source < 0
-            contaminating = stronger(detection)
-            if contaminating:
-                quiescence_of = {one.detection.region: one.quiet for one in contaminating}
-                contamination = contamination_from(
-                    [(other, excess(other, *window[:2], quiet)) for other, quiet in quiescence_of.items()]
+            if contaminating := stronger(detection):
+                emitters = emitters_during(
+                    window, {one.detection.region: one.quiet for one in contaminating}.items()
                 )
                 detection = (
-                    self._test_in_field(region, window, contamination)
+                    self._test_in_field(region, window, emitters)
                     if in_field
-                    else self._test_at_source(region, window, masked, contamination)
+                    else self._test_at_source(region, window, masked, emitters)
                 )
             if detection:
                 quiet = quiescence(region, quiet_times(region, [*masked, window[:2]]))
@@ -313,41 +225,34 @@ class TransientSearch:
             elif in_field:
                 return []
             else:
-                masked = _merged([*masked, window[:2], *(one.with_margins for one in contaminating)])
+                masked = _merged(
+                    [*masked, window[:2], *(with_margins(one.start, one.stop) for one in contaminating)]
+                )
             detection = self._best_at_source(region, masked)
-        if not found:
-            return []
         quiet = quiescence(region, quiet_times(region, masked))
         return [replace(transient, quiet=quiet, active=active) for transient in found]
 
 
 def artefact_seeds(
-    sky: SteadySky, artefacts: Artefacts
+    sky: SteadySky, artefacts: Sequence[Artefacts]
 ) -> Iterator[tuple[Flag, IntArray, float, float, float, float]]:
     """Yield each artefact's flag and events, and the lib_x, lib_y, start and stop of its densest part."""
-    half_frame = sky.timeline.frame_time / 2
-    for kind, members in zip(artefacts.kind, artefacts.members(), strict=True):
-        if len(members) >= MIN_PHOTONS:
-            size = len(members) if kind == Flag.AFTERGLOW else min(len(members), SEED_EVENTS)
-            time = sky.time[members]
-            seed = members[np.argmin(time[size - 1 :] - time[: len(time) - size + 1]) :][:size]
-            lib_x, lib_y = (float(np.median(value[seed])) for value in (sky.field.lib_x, sky.field.lib_y))
-            yield (
-                Flag(int(kind)),
-                members,
-                lib_x,
-                lib_y,
-                sky.time[seed[0]] - half_frame,
-                sky.time[seed[-1]] + half_frame,
-            )
+    for own, slots in zip(artefacts, sky.slots, strict=False):
+        for kind, members in zip(own.kind, own.members(), strict=True):
+            if len(members) >= MIN_PHOTONS:
+                size = len(members) if kind == Flag.AFTERGLOW else min(len(members), SEED_EVENTS)
+                time = sky.time[slots[members]]
+                seed = slots[members[np.argmin(time[size - 1 :] - time[: len(time) - size + 1]) :][:size]]
+                start, stop = sky.time[seed[[0, -1]]] + sky.frame_time * np.array([-0.5, 0.5])
+                lib_x, lib_y = np.median([sky.lib_x[seed], sky.lib_y[seed]], axis=1).tolist()
+                yield Flag(int(kind)), slots[members], lib_x, lib_y, start, stop
 
 
-def _contaminates(bright: WindowDetection, other: WindowDetection) -> bool:
-    """Return whether the light of one detection can contaminate another."""
-    return could_contaminate(bright.region, len(bright.region.time), other.region)
+def _overlap(times: tuple[float, float], window: Window) -> bool:
+    return times[0] < window.stop and times[1] > window.start
 
 
-def _merged(times: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
+def _merged(times: Spans) -> list[tuple[float, float]]:
     return [(start, stop) for start, stop in intervals.union(np.array(times)).tolist()]
 
 

@@ -1,4 +1,4 @@
-"""The searches for transients and in sub-exposures, in each data set of a stack and then over all of them."""
+"""The searches for transients and in sub-exposures, in each visit of a stack and then over all of them."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from xsifter._stages.measuring.measurement import CONFIDENCE
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.model import has_crater
 from xsifter._stages.modelling.sky import Sky
+from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.transients.describing import MeasuredTransient, search_transients
 from xsifter._stages.timing.transients.locating import LocatedDetection
 from xsifter._stages.timing.transients.sub_exposures import PieceDetection, sub_exposures
@@ -34,7 +35,7 @@ REFIT_COUNTS = 10.0  # a source with fewer counts in a visit keeps its position 
 
 
 class FoundInTime(NamedTuple):
-    """What the searches in time found in one data set."""
+    """What the searches in time found in one visit."""
 
     transients: list[MeasuredTransient]
     durations: FloatArray
@@ -43,18 +44,30 @@ class FoundInTime(NamedTuple):
     piece_cards: dict[str, float]
 
 
-def search_data_set(
+def search_visit(
     sky: Sky,
-    number: int,
-    artefacts: Artefacts,
+    visit: int,
+    artefacts: Sequence[Artefacts],
     listed: MeasuredSources,
     settings: Settings,
     *,
     in_stack: bool = False,
 ) -> FoundInTime:
-    """Search one data set. It gets a part of the allowed false alarms in proportion to its live time."""
-    alone = _with_own_psf(sky.only(sky.data_sets[number]))
-    share = alone.data_sets[0].field.live_time / sum(other.field.live_time for other in sky.data_sets)
+    """Search one visit. It gets a part of the allowed false alarms in proportion to its live time.
+
+    `artefacts` are those of every data set of the stack.
+    """
+    if not settings.transients and settings.sub_exposure is None:
+        return FoundInTime([], np.zeros(0), [], {})
+    numbers = np.flatnonzero(sky.visit_numbers() == visit).tolist()
+    alone, artefacts = (
+        _with_own_psf(sky.only(*(sky.data_sets[n] for n in numbers))),
+        [artefacts[n] for n in numbers],
+    )
+    steady = SteadySky(alone.data_sets, [one.group < 0 for one in artefacts])
+    share = sum(one.field.live_time for one in alone.data_sets) / sum(
+        one.field.live_time for one in sky.data_sets
+    )
     settings = replace(
         settings,
         transient_false_alarms=settings.transient_false_alarms * share,
@@ -62,15 +75,19 @@ def search_data_set(
     )
 
     def among_all(one: LocatedDetection) -> LocatedDetection:
-        return one._replace(data_set=number, log_false_alarms=one.log_false_alarms - math.log(share))
+        return one._replace(
+            data_set=numbers[one.data_set], log_false_alarms=one.log_false_alarms - math.log(share)
+        )
 
     transients, durations = (
-        search_transients(alone, artefacts, listed, settings, in_stack=in_stack)
+        search_transients(alone, steady, artefacts, listed, settings, in_stack=in_stack)
         if settings.transients
         else ([], np.zeros(0))
     )
     pieces, cards = (
-        ([], {}) if settings.sub_exposure is None else sub_exposures(alone, artefacts, listed, settings)
+        ([], {})
+        if settings.sub_exposure is None
+        else sub_exposures(alone, steady, artefacts, listed, settings)
     )
     return FoundInTime(
         [one._replace(located=among_all(one.located)) for one in transients],
@@ -81,20 +98,20 @@ def search_data_set(
 
 
 def _with_own_psf(sky: Sky) -> Sky:
-    """Return the sky of one data set without the blur that an uncertain alignment gave to its PSFs.
+    """Return the sky of one visit without the blur that an uncertain alignment gave to its PSFs.
 
     The error of the alignment is one shift for the whole visit. So a flare is as sharp as if the visit were
     alone, and the brighter sources are fitted again, each at its place in this visit.
     """
-    stamps, model = sky.data_sets[0].field.stamps, sky.data_sets[0].model
-    if np.array_equal(model.psfs.r50, stamps.r50):
+    pairs = [(one.model, one.field.stamps) for one in sky.data_sets]
+    if all(np.array_equal(model.psfs.r50, own.r50) for model, own in pairs):
         return sky
-    sharp = model._replace(psfs=model.psfs._replace(model=stamps.model, r50=stamps.r50))
-    sky = sky.with_models([sharp]).with_rows(keep=np.ones(len(sky), bool))
-    sources = sky.data_sets[0].model.sources
+    sharp = (model._replace(psfs=model.psfs._replace(model=own.model, r50=own.r50)) for model, own in pairs)
+    sky = sky.with_models(sharp).with_rows(keep=np.ones(len(sky), bool))
     for n in np.flatnonzero(sky.counts() > REFIT_COUNTS).tolist():
-        if not has_crater(sources, n):
-            sources.profile[n] = 1
+        for sources in (one.model.sources for one in sky.data_sets):
+            if not has_crater(sources, n):
+                sources.profile[n] = 1
         fit_bright_profile(sky, n, fit_source(sky, n))
     return sky
 
@@ -128,18 +145,17 @@ def time_tables(
 def _quiescence(sky: Sky, transients: Sequence[MeasuredTransient]) -> FloatArray:
     """Return rows of the `QUIESCENCE_COLUMNS`: each clean transient's place in all visits, at other times."""
     values = np.full((len(transients), len(QUIESCENCE_COLUMNS)), np.nan)
-    clean = [
-        (n, one.located, one.description.quiet)
-        for n, one in enumerate(transients)
-        if not one.located.flags & NOT_CLEAN
-    ]
-    for n, place, own in clean:
+    clean = [(n, one) for n, one in enumerate(transients) if not one.located.flags & NOT_CLEAN]
+    visits = sky.visit_numbers().tolist()
+    for n, transient in clean:
+        place = transient.located
         selections = {
-            other.data_set: times
-            for _, other, times in clean
+            visits.index(visits[other.data_set]) + number: times
+            for other, description, *_ in (*(one for _, one in clean), transient)
             if math.hypot(other.lib_x - place.lib_x, other.lib_y - place.lib_y)
             < place.error + place.r50 + other.error + other.r50
-        } | {place.data_set: own}
+            for number, times in description.quiet.items()
+        }
         data_sets = (
             times.applied_to(data_set) if (times := selections.get(number)) else data_set
             for number, data_set in enumerate(sky.data_sets)

@@ -1,288 +1,212 @@
-"""The paper's mode: the observation is cut into equal sub-exposures, and each is searched for sources."""
+"""The paper's mode: a visit is cut into equal sub-exposures, and each is searched for sources.
+
+A sub-exposure is a window whose times are fixed, and which is tested for its excess alone.
+"""
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from xsifter._common.flags import NOT_CLEAN, Flag
+from xsifter._common.flags import NOT_CLEAN
 from xsifter._common.settings import Settings
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.threads import chunks
 from xsifter._stages.cleaning.artefacts import Artefacts
-from xsifter._stages.layout.field import Field
 from xsifter._stages.measuring.cutouts import Cutouts, cut_out
 from xsifter._stages.measuring.measurement import MOST_TARGETS, Measurement
 from xsifter._stages.measuring.sources import MeasuredSources
-from xsifter._stages.modelling.model import Model
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.timing.steady.neighbours import all_else, varying_neighbours
 from xsifter._stages.timing.steady.sky import SteadySky
-from xsifter._stages.timing.steady.trials import TransientTrials, tuned_counts
-from xsifter._stages.timing.steady.windows import Contamination, SourceRegion, Window
-from xsifter._stages.timing.transients.contamination import contamination_from, could_contaminate
-from xsifter._stages.timing.transients.locating import (
-    LocatedDetection,
-    at_constant_rate,
-    during,
-    fit_position,
-    locate_detection,
-    measure_each,
-    with_chain_flags,
-    with_rows_at,
-)
-from xsifter._stages.timing.transients.photometry import Quiescence, excess
-from xsifter._stages.timing.transients.screening import FIT_MARGIN, fit_candidate, screen
-from xsifter._stages.timing.transients.search import SAME_SOURCE_RADII, WindowDetection, artefact_seeds
+from xsifter._stages.timing.steady.trials import IN_PIECES, TransientTrials, log_trials, tuned_counts
+from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Window
+from xsifter._stages.timing.transients import locating
+from xsifter._stages.timing.transients.contamination import contaminates, emitters_during
+from xsifter._stages.timing.transients.photometry import Quiescence
+from xsifter._stages.timing.transients.screening import FIT_MARGIN, SAME_SOURCE_RADII, fit_candidate, screen
+from xsifter._stages.timing.transients.search import APPROXIMATION_MARGIN, WindowDetection, artefact_seeds
 from xsifter._stages.timing.variability.probability import VARYING_LOG_ODDS, variability_odds
 from xsifter.pmf.lattice import log_tail_of_sigma
 
-PAPER_PHOTONS = 5
-PAPER_P_VALUE = 1e-13
-"""From the paper: a sub-exposure is short enough if `PAPER_PHOTONS` of background in a PSF are this rare."""
-PEAK_TRIALS_FACTOR = 2.5
-"""True over theoretical false alarms. It rises with significance, and was set at 0.1 false alarms."""
-LIKELIHOOD_RATIO_MARGIN = 7.0  # a likelihood ratio may overstate ln(p-value) by this much
+# From the paper: a sub-exposure is short enough if so many photons of background in a PSF are this rare.
+PAPER_PHOTONS, PAPER_P_VALUE = 5, 1e-13
 
 
 class PieceDetection(NamedTuple):
     """A source in one sub-exposure. Those are numbered from 1."""
 
     piece: int
-    located: LocatedDetection
+    located: locating.LocatedDetection
     measurement: Measurement
 
 
-def automatic_length(field: Field, model: Model) -> float:
+def automatic_length(sky: SteadySky) -> float:
     """Return the seconds for which the background in a typical half-power circle meets `PAPER_P_VALUE`."""
-    allowed = (PAPER_P_VALUE * math.factorial(PAPER_PHOTONS)) ** (1 / PAPER_PHOTONS)
-    density = np.median(model.maps.diffuse.sum(axis=0)[field.exposure.seconds > 0])
-    r50 = np.median(field.stamps.r50[field.stamps.of_block[field.stamps.of_block >= 0]])
-    return float(f"{allowed / max(density * np.pi * r50**2, 1e-15):.2g}")
+    allowed, rate = (PAPER_P_VALUE * math.factorial(PAPER_PHOTONS)) ** (1 / PAPER_PHOTONS), 0.0
+    for field, model in ((one.field, one.model) for one in sky.data_sets):
+        r50 = np.median(field.stamps.r50[field.stamps.of_block[field.stamps.of_block >= 0]])
+        rate += np.median(model.maps.diffuse.sum(axis=0)[field.exposure.seconds > 0]) * np.pi * r50**2
+    return max(float(f"{allowed / max(rate, 1e-15):.2g}"), 10 * sky.frame_time)
 
 
 def sub_exposures(
-    sky: Sky, artefacts: Artefacts, listed: MeasuredSources, settings: Settings
+    sky: Sky, steady: SteadySky, artefacts: Sequence[Artefacts], listed: MeasuredSources, settings: Settings
 ) -> tuple[list[PieceDetection], dict[str, float]]:
-    """Return the sources, steady or not, that each sub-exposure of one data set detects by itself.
+    """Return the sources, steady or not, that each sub-exposure of one visit detects by itself.
 
     Also return the header keywords that describe the sub-exposures.
     """
-    (data_set,) = sky.data_sets
-    field, model = data_set.field, data_set.model
-    steady = SteadySky(field, model, artefacts.group < 0)
-    timeline = steady.timeline
-    if settings.sub_exposure in ("auto", None):
-        length = max(automatic_length(field, model), 10 * timeline.frame_time)
-    elif (length := float(settings.sub_exposure or 0)) < timeline.frame_time:
-        raise InputError(
-            f"{field.observation.name}: sub_exposure is {length:g} s, but a frame takes "
-            f"{timeline.frame_time:g} s; give a longer one, or auto"
-        )
-    search = _SubExposureSearch(steady, settings, min(length, timeline.knots[-1] - timeline.knots[0]))
+    search = SubExposureSearch(steady, settings)
     found = search.detections(artefacts)
-    all_located, measurements = _measure(sky, found, listed)
-    pieces = [
-        PieceDetection(int(search.number(np.array(one.start + search.length / 2))) + 1, one, measurement)
-        for one, measurement in zip(
-            with_chain_flags(steady, data_set, all_located, listed), measurements, strict=True
-        )
-    ]
-    return pieces, {"PIECELEN": search.length, "NPIECES": search.count}
-
-
-def _measure(
-    sky: Sky, found: list[tuple[WindowDetection, Flag]], listed: MeasuredSources
-) -> tuple[list[LocatedDetection], list[Measurement]]:
-    """Measure detections. One of a listed source has that source's position, which is more precise."""
-    regions = list(dict.fromkeys(detection.region for detection, _ in found))
+    regions = list(dict.fromkeys(detection.region for detection in found))
     odds = {region: variability_odds(region) for region in regions if region.source >= 0}
     varying = sorted((one for one in odds if odds[one] > VARYING_LOG_ODDS), key=lambda one: -odds[one])
     lib_x, lib_y = np.reshape([(region.lib_x, region.lib_y) for region in regions], (-1, 2)).T
     beside = varying_neighbours(varying, lib_x, lib_y, [region.source for region in regions])
     around = {region: (near, all_else(region, near)) for region, near in zip(regions, beside, strict=True)}
-    # The model also has sources that are too faint for the table.
+    # A listed source keeps its position, which is more precise. The model also has fainter ones.
     errors = {
-        row: error
-        for row, error in zip(listed.row.tolist(), listed.error[:, 0].tolist(), strict=True)
-        if row >= 0
+        int(row): float(error) for row, error in zip(listed.row, listed.error[:, 0], strict=True) if row >= 0
     }
-    new = [k for k, (detection, _) in enumerate(found) if detection.region.source not in errors]
-    wider = with_rows_at(sky, [found[k][0].region for k in new])
+    new = [k for k, detection in enumerate(found) if detection.region.source not in errors]
+    wider, all_located = locating.with_rows_at(sky, [found[k].region for k in new]), []
     rows = {k: n for n, k in enumerate(new, len(sky))}
-    all_located = []
 
     def cut(k: int) -> Cutouts:
-        detection, flags = found[k]
-        region, row = detection.region, rows.get(k, detection.region.source)
+        region, row = found[k].region, rows.get(k, found[k].region.source)
         neighbours, others = around[region]
-        selected = during(wider, region, *detection.window[:2], [*neighbours, *at_constant_rate(region, 0.0)])
-        error = fit_position(selected, row) if k in rows else errors[row]
-        all_located.append(locate_detection(selected, row, detection, others, error, flags))
+        varying = [*neighbours, *locating.at_constant_rate(region, 0.0)]
+        selected = locating.during(wider, region, *found[k].window[:2], varying)
+        error = locating.fit_position(selected, row) if k in rows else errors[row]
+        all_located.append(locating.locate_detection(selected, row, found[k], others, error))
         return cut_out(selected, np.array([row]))
 
-    parts = [
-        measure_each([cut(k) for k in range(len(found))[part]]) for part in chunks(len(found), MOST_TARGETS)
-    ]
-    return all_located, [one for part in parts for one in part]
-
-
-@dataclass(frozen=True)
-class _SubExposureSearch:
-    """The search in consecutive sub-exposures of `length` seconds."""
-
-    sky: SteadySky
-    settings: Settings
-    length: float
-
-    @property
-    def count(self) -> int:
-        """The number of sub-exposures that have any good time."""
-        timeline = self.sky.timeline
-        first, last = self.number(timeline.good_times.T + np.array([[1e-3], [-1e-3]]))
-        return int(np.sum(last - first + 1) - np.count_nonzero(first[1:] == last[:-1]))
-
-    @property
-    def trials(self) -> TransientTrials:
-        timeline = self.sky.timeline
-        return TransientTrials(
-            np.array([self.length]), timeline.seconds, timeline.frame_time, self.sky.area, 0
+    parts = (range(len(found))[part] for part in chunks(len(found), MOST_TARGETS))
+    measurements = [one for part in parts for one in locating.measure_each([cut(k) for k in part])]
+    pieces = [
+        PieceDetection(int(search.number(np.array(one.start + search.length / 2))) + 1, one, measurement)
+        for one, measurement in zip(
+            locating.with_chain_flags(steady, all_located, listed), measurements, strict=True
         )
+    ]
+    return pieces, {"PIECELEN": search.length, "NPIECES": search.count}
+
+
+class SubExposureSearch:
+    """The search in consecutive sub-exposures of `length` seconds, of which `count` have any good time."""
+
+    def __init__(self, sky: SteadySky, settings: Settings) -> None:
+        length = (
+            automatic_length(sky) if settings.sub_exposure == "auto" else float(settings.sub_exposure or 0)
+        )
+        if length < sky.frame_time:
+            raise InputError(
+                f"{sky.lead.field.observation.name}: sub_exposure is {length:g} s, but a frame takes "
+                f"{sky.frame_time:g} s; give a longer one, or auto"
+            )
+        self.sky, self.settings, self.length = sky, settings, min(length, float(np.ptp(sky.good_times)))
+        first, last = self.number(sky.good_times.T + np.array([[1e-3], [-1e-3]]))
+        self.count = int(np.sum(last - first + 1) - np.count_nonzero(first[1:] == last[:-1]))
+        self._sliding = TransientTrials(np.array([self.length]), sky.seconds, sky.frame_time, sky.area, 0)
+        # The candidate search is allowed more false alarms, since it counts sliding windows.
+        log_trials = self._log_trials(1, 1, float(np.median(sky.lead.field.stamps.r50)) ** 2)
+        self._screen_false_alarms = 10 * math.exp(self._log_p_threshold(log_trials) + log_trials)
 
     def number(self, time: FloatArray) -> IntArray:
         """Return the index of the sub-exposure that holds each time."""
-        return np.floor((time - self.sky.timeline.knots[0]) / self.length).astype(int)
+        return np.floor((time - self.sky.good_times[0, 0]) / self.length).astype(int)
 
     def window(self, number: int) -> Window:
-        knots = self.sky.timeline.knots
-        start = knots[0] + number * self.length
-        return Window(float(start), float(min(start + self.length, knots[-1])), self.length)
+        """Return the sub-exposure of this index."""
+        start = float(self.sky.good_times[0, 0] + number * self.length)
+        return Window(start, min(start + self.length, float(self.sky.good_times[-1, 1])), self.length)
 
-    def detections(self, artefacts: Artefacts) -> list[tuple[WindowDetection, Flag]]:
-        """Return the detections by sub-exposure and significance, each with its artefact flag or 0."""
-        by_start = defaultdict(list)
-        for detection in (*self._at_sources(), *self._in_field()):
-            by_start[detection.window.start].append(detection)
-        found = [
-            (detection, Flag(0))
-            for detections in by_start.values()
-            for detection in self._distinct(detections)
-        ]
+    def detections(self, artefacts: Sequence[Artefacts]) -> list[WindowDetection]:
+        """Return the detections by sub-exposure and significance, with the artefacts that would pass."""
+        tests = list(self._at_sources())
+        # A candidate is tested in each sub-exposure that it touches.
+        for lib_x, lib_y, window, _ in screen(
+            self.sky, self._sliding, self._screen_false_alarms, self.settings.threads
+        ):
+            tests += [
+                self._fitted(lib_x, lib_y, number) for number in np.unique(self.number(np.array(window[:2])))
+            ]
+        found = self._distinct(list(filter(None, tests)))
         for kind, members, lib_x, lib_y, start, stop in artefact_seeds(self.sky, artefacts):
-            if one := self._fitted(
-                lib_x, lib_y, self.window(int(self.number(np.array((start + stop) / 2)))), members
-            ):
-                found.append((one, kind))
-        return sorted(
-            found, key=lambda one: (one[0].window.start, bool(one[1] & NOT_CLEAN), one[0].log_p_value)
-        )
+            if one := self._fitted(lib_x, lib_y, int(self.number(np.array((start + stop) / 2))), members):
+                found.append(replace(one, flags=kind))
+        return sorted(found, key=lambda one: (one.window.start, bool(one.flags & NOT_CLEAN), one.log_p_value))
 
-    def _log_trials(self, snr_squared: float, psf_area: float) -> float:
-        return math.log(PEAK_TRIALS_FACTOR * self.count * (1 + snr_squared * self.sky.area / psf_area))
+    def _log_trials(self, counts: float, due: float, psf_area: float) -> float:
+        return math.log(IN_PIECES * self.count) + log_trials(counts, due, areas=self.sky.area / psf_area)
 
-    def _log_p_threshold(self, snr_squared: float, psf_area: float) -> float:
+    def _log_p_threshold(self, log_trials: float) -> float:
         """Return the detection threshold as a log p-value, from the settings' sigma or false alarms."""
         if self.settings.sigma is not None:
             return log_tail_of_sigma(self.settings.sigma)
-        return math.log(self.settings.false_alarms or 1) - self._log_trials(snr_squared, psf_area)
+        return math.log(self.settings.false_alarms or 1) - log_trials
 
-    def _test(
-        self, region: SourceRegion, window: Window, contamination: Contamination | None = None
-    ) -> WindowDetection | None:
-        test = region.test_excess(window, contamination)
-        if test.log_p_value > self._log_p_threshold(test.snr_squared, region.psf_area):
+    def _test(self, region: SourceRegion, window: Window, emitters: Emitters = ()) -> WindowDetection | None:
+        log_p_value, counts, due = region.test_excess(window, emitters)
+        log_trials = self._log_trials(counts, due, region.psf_area)
+        if log_p_value > self._log_p_threshold(log_trials):
             return None
-        return WindowDetection(
-            region,
-            window,
-            test.log_p_value,
-            test.log_p_value + self._log_trials(test.snr_squared, region.psf_area),
-        )
+        return WindowDetection(region, window, log_p_value, log_p_value + log_trials)
 
-    def _at_sources(self) -> Iterator[WindowDetection]:
-        """Yield the detections of the steady sources. A likelihood ratio picks the windows to test."""
-        sources = self.sky.model.sources
-        for n in self.sky.sources.tolist():
-            region = SourceRegion(self.sky, sources.lib_x[n], sources.lib_y[n], n)
-            others = region.others * (self.length * self.sky.timeline.live_fraction)
+    def _at_sources(self) -> Iterator[WindowDetection | None]:
+        """Yield the tests of the steady sources. A likelihood ratio picks the windows to test."""
+        for region in (SourceRegion.of(self.sky, n) for n in self.sky.sources.tolist()):
+            others = region.others * (self.length * self.sky.live_fraction)
             numbers, which, counts = np.unique(
                 self.number(region.time), return_inverse=True, return_counts=True
             )
             flux = tuned_counts(np.median(others) * region.psf_area if len(others) else 0.0)
-            gains = np.bincount(which, np.log1p(flux * region.signal / others), len(numbers))
-            gains = gains - np.minimum(flux, counts)
-            for number in numbers[
-                (gains > -self._log_p_threshold(1, region.psf_area) - LIKELIHOOD_RATIO_MARGIN) & (counts > 1)
-            ]:
-                if detection := self._test(region, self.window(number)):
-                    yield detection
-
-    def _in_field(self) -> Iterator[WindowDetection]:
-        """Yield the other detections. A candidate is tested in each sub-exposure that it touches."""
-        for lib_x, lib_y, window, _ in screen(
-            self.sky, self.trials, self._screen_false_alarms, self.settings.threads
-        ):
-            for number in np.unique(self.number(np.array(window[:2]))):
-                if detection := self._fitted(lib_x, lib_y, self.window(number)):
-                    yield detection
-
-    @property
-    def _screen_false_alarms(self) -> float:
-        """The false alarms allowed to the candidate search: generous, since it counts sliding windows."""
-        area = float(np.median(self.sky.field.stamps.r50)) ** 2
-        return 10 * math.exp(self._log_p_threshold(1, area) + self._log_trials(1, area))
+            gains = np.bincount(which, np.log1p(flux * region.signal / others), len(numbers)) - np.minimum(
+                flux, counts
+            )
+            needed = -self._log_p_threshold(self._log_trials(1, 1, region.psf_area)) - APPROXIMATION_MARGIN
+            for number in numbers[(gains > needed) & (counts > 1)]:
+                yield self._test(region, self.window(number))
 
     def _fitted(
-        self, lib_x: float, lib_y: float, window: Window, artefact_events: IntArray | None = None
+        self, lib_x: float, lib_y: float, number: int, artefact: IntArray | None = None
     ) -> WindowDetection | None:
-        """Fit a candidate's position in a fixed window, and test it there."""
-        if window.stop <= window.start:
-            return None
+        """Fit a candidate's position in one sub-exposure, and test it there."""
+        sky, window, allowed = self.sky, self.window(number), self._screen_false_alarms
         lib_x, lib_y, _, margin = fit_candidate(
-            self.sky,
-            self.trials,
-            self._screen_false_alarms,
-            lib_x,
-            lib_y,
-            window,
-            artefact_events=artefact_events,
-            fixed=True,
+            sky, self._sliding, allowed, lib_x, lib_y, window, artefact_events=artefact, fixed=True
         )
-        return (
-            self._test(SourceRegion(self.sky, lib_x, lib_y, artefact_events=artefact_events), window)
-            if margin > -FIT_MARGIN
-            else None
-        )
+        if window.stop <= window.start or margin <= -FIT_MARGIN:
+            return None
+        return self._test(SourceRegion(sky, lib_x, lib_y, artefact_events=artefact), window)
 
     def _distinct(self, detections: list[WindowDetection]) -> list[WindowDetection]:
-        """Return one sub-exposure's detections, except duplicates and the light of brighter ones."""
-        kept: list[WindowDetection] = []
-        emitters: list[tuple[SourceRegion, float]] = []
-        sources = self.sky.model.sources
-        for detection in sorted(detections, key=lambda detection: detection.log_p_value):
-            region, r50 = detection.region, self.sky.field.stamps.r50[detection.region.stamp]
-            preferred = (
-                one
-                for one in (detections if region.source < 0 else ())
-                if one.region.source >= 0 or one in kept
+        """Return the detections except duplicates, and those that the light of brighter ones explains."""
+        index = {region: n for n, region in enumerate(dict.fromkeys(one.region for one in detections))}
+        reached, kept = contaminates(list(index)), []
+        rivals, emitting = defaultdict(list), defaultdict[Window, list[tuple[SourceRegion, float]]](list)
+        for one in detections:
+            rivals[one.window] += [one.region] * (one.region.source >= 0)
+        for one in sorted(detections, key=lambda one: one.log_p_value):
+            region, window = one.region, one.window
+            apart = (
+                math.hypot(other.lib_x - region.lib_x, other.lib_y - region.lib_y) for other in rivals[window]
             )
-            if any(
-                math.hypot(one.region.lib_x - region.lib_x, one.region.lib_y - region.lib_y)
-                < SAME_SOURCE_RADII * r50
-                for one in preferred
-            ):
+            if region.source < 0 and min(apart, default=math.inf) < SAME_SOURCE_RADII * region.r50:
                 continue
-            near = [(other, counts) for other, counts in emitters if could_contaminate(other, counts, region)]
-            passed = self._test(region, detection.window, contamination_from(near)) if near else detection
-            if passed:
+            near = [pair for pair in emitting[window] if reached[index[pair[0]], index[region]]]
+            if passed := self._test(region, window, near) if near else one:
                 kept.append(passed)
-                steady = sources.rate[region.source].sum() * region.seconds if region.source >= 0 else 0.0
-                if (counts := excess(region, *detection.window[:2], Quiescence(steady, 0.0))) > 1:
-                    emitters.append((region, counts))
+                rivals[window].append(region)
+                steady = Quiescence(region.model_rate.sum() * region.seconds, 0.0)
+                emitting[window] += [
+                    pair for pair in emitters_during(window, [(region, steady)]) if pair[1] > 1
+                ]
         return kept

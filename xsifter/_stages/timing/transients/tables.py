@@ -6,7 +6,7 @@ In a stack each table has the rows of all visits, and a column ``OBS_ID``.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_type_hints
 
 import numpy as np
 
@@ -30,7 +30,7 @@ from xsifter._stages.measuring.flagging import place_on_chips
 from xsifter._stages.measuring.measurement import CONFIDENCE, Measurement
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.sky import Sky
-from xsifter._stages.timing.transients.describing import MeasuredTransient
+from xsifter._stages.timing.transients.describing import STORED, MeasuredTransient
 from xsifter._stages.timing.transients.locating import LocatedDetection, counterparts
 from xsifter._stages.timing.transients.photometry import QUIESCENT_SIGMA
 from xsifter._stages.timing.transients.pulse_fit import ESTIMATED
@@ -88,7 +88,7 @@ def transient_tables(
     table.meta.update({"CONFLEV": CONFIDENCE} if in_stack else {})
 
     def keyed(
-        columns: Mapping[str, ColumnInfo], parts: Sequence[tuple[np.ndarray, ...]], *types: type
+        columns: Mapping[str, ColumnInfo], parts: Sequence[Sequence[np.ndarray]], *types: type
     ) -> Table:
         """Return the table in which each transient has some rows of the columns after ``TRANSIENT``."""
         index = np.repeat(np.arange(len(parts)), np.array([len(part[0]) for part in parts], int))
@@ -99,14 +99,12 @@ def transient_tables(
         named = dict(zip(columns, (values["TRANSIENT"][index], *joined), strict=True))
         return _labelled_table(sky, columns, named, data_set[index] if in_stack else None)
 
-    photons, events = [_photons(sky, one) for one in found], sky.data_sets[0].field.events
-    kinds = (
-        getattr(events, name).dtype.type for name in ("time", "x", "y", "energy", "ccd", "chip_x", "chip_y")
-    )
+    events = sky.data_sets[0].field.events
+    kinds = (getattr(events, name).dtype.type for name in STORED)
     blocks = [(one.blocks.edges[:-1], one.blocks.edges[1:], *one.blocks[1:]) for one in descriptions]
     return {
         "transients": table,
-        "transient_photons": keyed(PHOTON_COLUMNS, photons, *kinds, bool),
+        "transient_photons": keyed(PHOTON_COLUMNS, [one.photons for one in descriptions], *kinds, bool, str),
         "transient_light_curves": keyed(LIGHT_CURVE_COLUMNS, blocks, float, float, np.int32, float),
     }
 
@@ -156,16 +154,13 @@ def _shared_values(
     measurements: Sequence[Measurement],
 ) -> dict[str, Any]:
     """Return the columns that transients and sub-exposures share. `rows` are their `counterparts`."""
-    found = dict(
-        zip(
-            LocatedDetection._fields,
-            np.reshape(all_located, (-1, len(LocatedDetection._fields))).T.astype(float),
-            strict=True,
-        )
-    )
-    flags = (found["flags"].astype(int) | np.r_[listed.flags, 0][rows] & int(inherited)).astype(np.int32)
+    kinds = get_type_hints(LocatedDetection)
+    found = {
+        name: np.array([getattr(one, name) for one in all_located], kind) for name, kind in kinds.items()
+    }
+    flags = (found["flags"] | np.r_[listed.flags, 0][rows] & int(inherited)).astype(np.int32)
     off_axis, ccd = np.zeros(len(rows)), np.zeros(len(rows), np.int16)
-    for number in np.unique(found["data_set"]).astype(int).tolist():
+    for number in np.unique(found["data_set"]).tolist():
         own, data_set = found["data_set"] == number, sky.data_sets[number]
         field, (lib_x, lib_y) = data_set.field, data_set.from_stack(found["lib_x"][own], found["lib_y"][own])
         placement = place_on_chips(field, lib_x, lib_y, found["r50"][own] / data_set.pixel)
@@ -176,7 +171,7 @@ def _shared_values(
         off_axis[own] = field.frame.pointing.off_axis(*field.frame.to_sky(lib_x, lib_y))
         ccd[own] = placement.ccd
     floor = np.array([one.field.observation.camera.astrometric_floor for one in sky.data_sets])
-    radius = np.hypot(found["error"] * sky.frame.arcsec, floor[found["data_set"].astype(int)])
+    radius = np.hypot(found["error"] * sky.frame.arcsec, floor[found["data_set"]])
     return {
         **sky.frame.columns(found["lib_x"], found["lib_y"]),
         **position_errors(sky, radius),
@@ -194,6 +189,7 @@ def _shared_values(
         "OFF_AXIS": off_axis,
         "PSF_SIZE": found["r50"] * sky.frame.unit,
         "CCD_ID": ccd,
+        "INSTRUME": found["cameras"],
     }
 
 
@@ -211,7 +207,7 @@ def _pulse_values(found: Sequence[MeasuredTransient]) -> dict[str, FloatArray]:
             continue
         # What the error of the flux has beyond that of the counts is the error of the spectrum.
         of_flux, of_counts = ((one.high - one.low) / (2 * one.best) for one in (whole.flux, whole.counts))
-        per_count = whole.flux.best * whole.seconds / whole.counts.best
+        per_count = whole.flux.best * description.seconds / whole.counts.best
         spread = np.sqrt(np.maximum(of_flux**2 - of_counts**2, 0))
         for name, basis, factor in (
             ("FLUENCE", "TOTAL_COUNTS", pulse.correction),
@@ -220,22 +216,3 @@ def _pulse_values(found: Sequence[MeasuredTransient]) -> dict[str, FloatArray]:
             value, error = np.multiply(pulse.estimates[basis], factor * per_count)
             values[name][n], values[f"{name}_ERR"][n] = value, np.hypot(error, spread * value)
     return values
-
-
-def _photons(sky: Sky, transient: MeasuredTransient) -> tuple[np.ndarray, ...]:
-    """Return the columns of a transient's stored photons, with positions in the stack's sky pixels."""
-    data_set, stored = sky.data_sets[transient.located.data_set], transient.description.events
-    field, events = data_set.field, data_set.field.events.select(stored)
-    x, y = events.x, events.y
-    if field.frame.pointing is not sky.frame.pointing:
-        x, y = sky.frame.to_sky(*data_set.to_stack(field.lib_x[stored], field.lib_y[stored]))
-    return (
-        events.time,
-        x,
-        y,
-        events.energy,
-        events.ccd,
-        events.chip_x,
-        events.chip_y,
-        transient.description.in_window,
-    )

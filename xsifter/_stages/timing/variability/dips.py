@@ -9,6 +9,7 @@ time before, after or between flares is not taken for a dip.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +18,12 @@ from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.timing.bayesian_blocks import block_edge_indices
 from xsifter._stages.timing.light_curves import FULL_LEVEL, SourceEventList, TimeDistribution
+from xsifter._stages.timing.steady.exposure import GAIN_ERROR
+from xsifter._stages.timing.steady.trials import OF_DIPS, log_trials
 
 MIN_DIP_PHOTONS = 12  # with fewer, even a gap of half the time has a p-value above 1%
 MAX_DIP_FRACTION = 0.5  # fraction of the exposure; a longer low state is the source's usual one
 COUNT_RATIO = 1.4  # between successive numbers of photons in a window
-# Effective trials for each further number, as the windows overlap; from benchmarks/timing_false_alarms.py.
-TRIALS_PER_COUNT = 0.4
-GAIN_ERROR = 0.03  # fractional change of a steady source's rate as it dithers over an uneven chip
 LOSS_ERROR = 0.3  # fractional error of the exposure lost at an edge or a dead column
 # Fractional error of what a neighbour's flare adds: the photons tested hold less of it than the whole list.
 NEIGHBOUR_ERROR = 0.5
@@ -53,22 +53,26 @@ class Dip(NamedTuple):
     depth: float = math.nan
 
 
-def find_dip(event_list: SourceEventList, limit: float) -> Dip | None:
-    """Return the most significant dip, or None if the photons are too few.
+def find_dip(event_lists: Sequence[SourceEventList], limit: float) -> Dip | None:
+    """Return the most significant dip in the event lists of one visit, or None if the photons are too few.
 
     Its times and depth are measured only if its log p-value is below `limit`.
     """
-    if len(event_list.source_times) < MIN_DIP_PHOTONS:
+    photons = [len(one.source_times) for one in event_lists]
+    if sum(photons) < MIN_DIP_PHOTONS:
         return None
-    time, steady, half = event_list.source_times, event_list.steady(), event_list.visit.frame_time / 2
-    certain = _exposure_lower_bound(event_list, steady)
-    starts = np.concatenate([steady.time[:1], time + half])
-    stops = np.concatenate([time - half, steady.time[-1:]])
+    time, due = (
+        np.sort(np.concatenate([one.source_times for one in event_lists])),
+        [one.steady() for one in event_lists],
+    )
+    steady, half = TimeDistribution.mixed(due, photons), max(one.visit.frame_time for one in event_lists) / 2
+    certain = TimeDistribution.mixed(list(map(_exposure_lower_bound, event_lists, due)), photons)
+    starts, stops = np.r_[steady.time[0], time + half], np.r_[time - half, steady.time[-1]]
     opens, closes = certain.at(starts), certain.at(stops)
-    if event_list.visit.dither is not None and not event_list.visit.dither.known:
-        closes -= (
-            event_list.exposure_error / (1 + event_list.exposure_error) * LONGEST_DITHER / event_list.exposure
-        )
+    unsure = (one for one in event_lists if one.visit.dither is not None and not one.visit.dither.known)
+    closes -= LONGEST_DITHER * max(
+        (one.exposure_error / (1 + one.exposure_error) / one.exposure for one in unsure), default=0
+    )
     first, photons_inside, log_p_value, trials = emptiest_windows(opens, closes)
     values, found = log_p_value + trials, None
     for index in np.argsort(values):
@@ -87,9 +91,11 @@ def find_dip(event_list: SourceEventList, limit: float) -> Dip | None:
     value, low, high, rate = found
     low, high = _refine_ends(steady.at(starts), steady.at(stops), low, high, rate)
     inside = (high - low) / max(float(np.ptp(steady.at(np.array([starts[low], stops[high]])))), 1e-12)
-    others = len(time) - float(np.sort(event_list.weight)[-len(time) :].sum())
+    others = len(time) - sum(
+        np.sort(one.weight)[::-1][:n].sum() for one, n in zip(event_lists, photons, strict=True)
+    )
     depth = min(max((rate - inside) / max(rate - others, 1e-9), 0.0), 1.0)
-    return Dip(float(value), float(starts[low]), float(stops[high]), depth)
+    return Dip(float(value), float(starts[low]), float(stops[high]), float(depth))
 
 
 def _exposure_lower_bound(event_list: SourceEventList, steady: TimeDistribution) -> TimeDistribution:
@@ -179,7 +185,6 @@ def _log_binomial_cdf(photons_inside: int, photons: int, probability: float) -> 
     )
 
 
-@jit
 def emptiest_windows(
     opens: FloatArray, closes: FloatArray
 ) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
@@ -188,23 +193,33 @@ def emptiest_windows(
     Return arrays of each window's first photon, k, single-trial log p-value and log trials.
 
     `opens` are the possible starts in cumulative exposure: the beginning, and just after each photon.
-    `closes` are the possible ends: just before each photon, and the end. A sliding window in which μ photons
-    are expected holds as few as k about ``N (1 - k / μ)²`` times as often as a fixed one (Alm 1983).
+    `closes` are the possible ends: just before each photon, and the end.
     """
-    photons, windows = len(opens) - 1, 0
-    first, photons_inside = np.zeros(64, np.int64), np.zeros(64, np.int64)
-    log_p_value, trials = np.zeros(64), np.zeros(64)
-    while photons_inside[windows] < MAX_DIP_FRACTION * photons - math.sqrt(photons) or windows == 0:
-        k, longest = photons_inside[windows], 0.0
-        for start in range(photons + 1 - k):
-            length = closes[start + k] - opens[start]
-            if longest < length <= MAX_DIP_FRACTION:
-                first[windows], longest = start, length
-        log_p_value[windows] = _log_binomial_cdf(k, photons, longest)
-        expected = max(photons * longest, k + 1.0)
-        trials[windows] = 1 + photons * (1 - k / expected) ** 2 / (1 - longest * k / expected) * (1 - longest)
-        windows += 1
-        photons_inside[windows] = max(k + 1, int(k * COUNT_RATIO + 0.5))
-    for index in range(windows):
-        trials[index] = math.log(trials[index] * (1 + TRIALS_PER_COUNT * (windows - 1)))
-    return first[:windows], photons_inside[:windows], log_p_value[:windows], trials[:windows]
+    photons, held = len(opens) - 1, [0]
+    while (
+        more := max(held[-1] + 1, int(held[-1] * COUNT_RATIO + 0.5))
+    ) < MAX_DIP_FRACTION * photons - math.sqrt(photons):
+        held.append(more)
+    counts = np.array(held)
+    first, length, log_p_value = _longest_windows(opens, closes, counts)
+    due = np.maximum(photons * length, counts + 1.0)
+    trials = log_trials(counts, due, slides=np.maximum(photons / due - 1, 0))
+    return first, counts, log_p_value, trials + math.log(max(OF_DIPS * len(held), 1))
+
+
+@jit
+def _longest_windows(
+    opens: FloatArray, closes: FloatArray, counts: IntArray
+) -> tuple[IntArray, FloatArray, FloatArray]:
+    """Return the first photon, length and log p-value of the longest window with each of the `counts`."""
+    first, longest, log_p_value = (
+        np.zeros(len(counts), np.int64),
+        np.zeros(len(counts)),
+        np.zeros(len(counts)),
+    )
+    for n, k in enumerate(counts):
+        for start in range(len(opens) - k):
+            if longest[n] < closes[start + k] - opens[start] <= MAX_DIP_FRACTION:
+                first[n], longest[n] = start, closes[start + k] - opens[start]
+        log_p_value[n] = _log_binomial_cdf(k, len(opens) - 1, longest[n])
+    return first, longest, log_p_value

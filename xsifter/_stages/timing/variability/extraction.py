@@ -1,10 +1,10 @@
-"""The extraction of each source's photons and exposure from a visit."""
+"""The extraction of each source's photons and exposure from a visit, as an event list for each camera."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from xsifter._plumbing.threads import each_row
 from xsifter._stages.layout.field import Field
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.sky import Sky
+from xsifter._stages.reading.observation import Visit
 from xsifter._stages.timing.light_curves import (
     FULL_LEVEL,
+    NO_CHANGE,
     TICK,
     SourceEventList,
     TimeDistribution,
@@ -23,7 +25,7 @@ from xsifter._stages.timing.light_curves import (
 )
 from xsifter._stages.timing.steady.exposure import ExposureCurves
 from xsifter._stages.timing.steady.neighbours import VaryingSource, rate_factor, varying_neighbours
-from xsifter._stages.timing.steady.sky import SteadySky
+from xsifter._stages.timing.steady.sky import SteadyDataSet, SteadySky
 from xsifter._stages.timing.steady.windows import SourceRegion
 from xsifter._stages.timing.variability.probability import VARYING_LOG_ODDS, variability_odds
 
@@ -41,33 +43,43 @@ QUANTILES = 65  # that describe the background's spectrum
 
 
 def extract_event_lists(
-    stack: Sky, number: int, listed: MeasuredSources, threads: int | None = 1
-) -> Iterator[tuple[int, SourceEventList, float]]:
-    """Yield the index, event list and log odds of variability of each listed source in a data set.
+    stack: Sky, visit: int, listed: MeasuredSources, threads: int | None = 1
+) -> Iterator[tuple[int, list[SourceEventList], float]]:
+    """Yield the index, event lists and log odds of variability of each listed source in a visit.
 
     Only the good times and the events of the summed image are used.
     """
-    data_set, rows = stack.data_sets[number], np.flatnonzero(listed.share[:, number] > 0)
-    if not len(rows):
+    numbers = np.flatnonzero(stack.visit_numbers() == visit)
+    covered = listed.share[:, numbers] > 0
+    if not len(rows := np.flatnonzero(covered.any(axis=1))):
         return
-    sky = SteadySky(data_set.field, data_set.model, data_set.field.kept, data_set.field.cut)
-    extractor, sources = _Extractor(sky), listed.row[rows].tolist()
-    lib_x, lib_y = data_set.from_stack(listed.lib_x[rows], listed.lib_y[rows])
+    sky, sources = SteadySky([stack.data_sets[n] for n in numbers]), listed.row[rows].tolist()
+    extractors = [_Extractor(one, stack.visits[visit]) for one in sky.data_sets]
+    lib_x, lib_y = sky.lead.from_stack(listed.lib_x[rows], listed.lib_y[rows])
     rate = listed.measurement.counts.best / listed.measurement.seconds
+    ra, dec = stack.frame.pointing.sky_to_world(*stack.frame.to_sky(listed.lib_x, listed.lib_y))
     varying: dict[int, SourceRegion] = {}
 
-    def extract(k: int, neighbours: Sequence[VaryingSource] = ()) -> tuple[int, SourceEventList, float]:
+    def extract(k: int, neighbours: Sequence[VaryingSource] = ()) -> tuple[int, list[SourceEventList], float]:
         row, region = int(rows[k]), SourceRegion(sky, lib_x[k], lib_y[k], sources[k])
-        if listed.extended[row] >= 0:
-            event_list = extractor.extended(
-                region, listed.extent[row, 0] / data_set.pixel, rate[row], neighbours
-            )
-        else:  # A stack's model gives a steady source one flux in all visits, so its rate is fitted again.
-            event_list = extractor.point(region, len(stack.data_sets) > 1, neighbours)
-        log_odds = variability_odds(region, neighbours)
+        log_odds, event_lists = variability_odds(region, neighbours), []
         if log_odds > VARYING_LOG_ODDS and sources[k] >= 0:
             varying[k] = region
-        return row, event_list, log_odds
+        if extended := listed.extended[row] >= 0:
+            radius = math.hypot(listed.extent[row, 0] / sky.lead.pixel, region.r50)
+            region = SourceRegion(sky, lib_x[k], lib_y[k], radius=radius)
+        for n, place in enumerate(region.places):
+            if covered[row, place.number]:
+                # A stack's model gives a steady source one flux in all visits, so its rate is fitted again.
+                weighted = (
+                    _extended(region, n, rate[row])
+                    if extended
+                    else _point(region, n, len(stack.data_sets) > 1)
+                )
+                event_lists.append(
+                    extractors[place.number].event_list(region, weighted, neighbours, ra[row], dec[row])
+                )
+        return row, event_lists, log_odds
 
     # The first pass shows which sources vary, and those that their light reaches are then done again.
     found = each_row(extract, range(len(rows)), sky.threads(threads))
@@ -76,113 +88,106 @@ def extract_event_lists(
         yield extract(k, neighbours) if neighbours else found[k]
 
 
-class _Extractor:
-    """Makes the event lists of the sources in one visit."""
+class _Weighted(NamedTuple):
+    """A source's photons in one camera: a `weight` for each of its region's, which is 0 for those left out.
 
-    def __init__(self, sky: SteadySky) -> None:
-        self.sky, self.visit = sky, _describe_visit(sky)
-        knots = sky.timeline.knots
-        edges = np.searchsorted(knots, sky.timeline.good_times.ravel())
+    The other fields are as in `SourceEventList`.
+    """
+
+    weight: FloatArray
+    curves: ExposureCurves
+    exposure: float
+    response: float
+    background: float
+
+
+def _point(region: SourceRegion, n: int, refit: bool) -> _Weighted:
+    """Weight a point source's photons at its place `n`, each by the source's part of the density there."""
+    sky, number = region.sky, region.places[n].number
+    here, rates = region.data_set == number, region.model_rate
+    own = np.minimum(rates[region.channel] * region.psf * sky.live_seconds / region.steady, 1 - 1e-6)
+    contrast, rate = (
+        region.ratio / (1 - own),
+        float(rates.sum()),
+    )  # a source of one count, relative to all else
+    if refit:
+        rate = region.fit_counts(contrast * (sky.live_seconds / region.seconds)) / region.seconds
+        rates, own = rate * region.spectrum, 1 - 1 / (1 + rate * sky.live_seconds * contrast)
+    counts = max(rate * sky.live_seconds, MIN_WEIGHTING_COUNTS)
+    weight = counts * contrast / (counts * contrast + 1) * here
+    weight[weight < MIN_RELATIVE_WEIGHT * weight.max(initial=0)] = 0
+    exposure = _exposure(region, n, weight)
+    if counts > MIN_WEIGHTING_COUNTS and weight @ own > 0:
+        response = weight @ own / rates[sky.of_channel == number].sum()
+    else:
+        typical = np.average(weight, weights=contrast * (1 - own) * (weight > 0)) if weight.any() else 1
+        response = ENCLOSED * exposure * typical
+    return _Weighted(weight, region.curves[n], exposure, float(response), float(weight @ (1 - own)))
+
+
+def _extended(region: SourceRegion, n: int, rate: float) -> _Weighted:
+    """Weight an extended source's photons at its place `n` equally. The region has its half-light radius."""
+    number, data_set, *_ = region.places[n]
+    here, field = region.data_set == number, data_set.field
+    events, exposure = region.sky.event[region.events[here]], _exposure(region, n, here.astype(float))
+    purity = float(np.clip(rate * exposure / 2 / max(len(events), 1), 1e-3, 1))
+    curves = data_set.timeline.exposure_curves(field.lib_x[events], field.lib_y[events], np.ones(len(events)))
+    response = purity**2 * len(events) / rate if rate > 0 and len(events) else purity * exposure / 2
+    return _Weighted(purity * here, curves, exposure, response, len(events) * purity * (1 - purity))
+
+
+def _exposure(region: SourceRegion, n: int, weight: FloatArray) -> float:
+    """Return the weighted mean of the exposure map at the photons of place `n`, or else at its centre."""
+    field, events = region.places[n].data_set.field, region.sky.event[region.events[weight > 0]]
+    if not len(events):
+        return max(float(field.exposure.seconds[region.places[n].cell]), 1e-3)
+    seconds = field.exposure.seconds[field.frame.cell_of(field.lib_x[events], field.lib_y[events])]
+    return max(float(weight[weight > 0] @ seconds / weight.sum()), 1e-3)
+
+
+class _Extractor:
+    """Makes the event lists of the sources in one data set."""
+
+    def __init__(self, data_set: SteadyDataSet, visit: Visit) -> None:
+        self.events, self.visit, knots = (
+            data_set.field.events,
+            _describe(data_set, visit),
+            data_set.timeline.knots,
+        )
+        edges = np.searchsorted(knots, data_set.timeline.good_times.ravel())
         steps = np.arange(len(knots)), np.union1d(np.r_[: len(knots) : COARSE_STEPS, len(knots) - 1], edges)
         self.fine, self.coarse = ((index, knots[index], 1 / np.diff(knots[index])) for index in steps)
 
-    def point(
-        self, region: SourceRegion, refit: bool, neighbours: Sequence[VaryingSource]
-    ) -> SourceEventList:
-        """Return a point source's event list. A photon's weight is the source's part of the density there."""
-        sky = self.sky
-        rates = (
-            sky.model.sources.rate[region.source] if region.source >= 0 else np.zeros(len(region.spectrum))
-        )
-        rate = float(rates.sum())
-        own = np.minimum(rates[region.channel] * region.psf * sky.live_seconds / region.steady, 1 - 1e-6)
-        contrast = region.ratio / (1 - own)  # a source of one count, relative to everything else
-        if refit:
-            rate = region.fit_counts(contrast * (sky.live_seconds / region.seconds)) / region.seconds
-            own = 1 - 1 / (1 + rate * sky.live_seconds * contrast)
-        counts = max(rate * sky.live_seconds, MIN_WEIGHTING_COUNTS)
-        weight = counts * contrast / (counts * contrast + 1)
-        kept = weight >= MIN_RELATIVE_WEIGHT * weight.max(initial=0)
-        events, weight, own = region.events[kept], weight[kept], own[kept]
-        exposure = self._exposure(region, events, weight)
-        if counts > MIN_WEIGHTING_COUNTS and weight @ own > 0:
-            response = float(weight @ own) / rate
-        else:
-            response = (
-                ENCLOSED
-                * exposure
-                * (np.average(weight, weights=contrast[kept] * (1 - own)) if kept.any() else 1)
-            )
-        event_list = self._event_list(
-            events, weight, region.exposure_curves, exposure, response, float(weight @ (1 - own))
-        )
-        return _beside(event_list, neighbours, region, events)
-
-    def extended(
-        self, region: SourceRegion, extent: float, rate: float, neighbours: Sequence[VaryingSource]
-    ) -> SourceEventList:
-        """Return an extended source's event list: equally weighted photons in its half-light radius."""
-        sky, field = self.sky, self.sky.field
-        radius = math.hypot(extent, field.stamps.r50[region.stamp])
-        region = SourceRegion(sky, region.lib_x, region.lib_y, radius=radius)
-        events = region.events
-        exposure = self._exposure(region, events, np.ones(len(events)))
-        purity = float(np.clip(rate * exposure / 2 / max(len(events), 1), 1e-3, 1))
-        weight = np.full(len(events), purity)
-        exposure_curves = sky.timeline.exposure_curves(field.lib_x[events], field.lib_y[events], weight)
-        response = purity**2 * len(events) / rate if rate > 0 and len(events) else purity * exposure / 2
-        event_list = self._event_list(
-            events, weight, exposure_curves, exposure, response, len(events) * purity * (1 - purity)
-        )
-        return _beside(event_list, neighbours, region, events)
-
-    def _exposure(self, region: SourceRegion, events: IntArray, weight: FloatArray) -> float:
-        """Return the weighted mean of the exposure map at the events, or its value at the centre if none."""
-        field = self.sky.field
-        if not len(events):
-            return max(
-                float(
-                    field.exposure.seconds[
-                        field.frame.cell_of(np.array(region.lib_x), np.array(region.lib_y))
-                    ]
-                ),
-                1e-3,
-            )
-        seconds = field.exposure.seconds[field.frame.cell_of(field.lib_x[events], field.lib_y[events])]
-        return max(float(weight @ seconds / weight.sum()), 1e-3)
-
-    def _event_list(
+    def event_list(
         self,
-        events: IntArray,
-        weight: FloatArray,
-        exposure_curves: ExposureCurves,
-        exposure: float,
-        response: float,
-        others: float,
+        region: SourceRegion,
+        weighted: _Weighted,
+        neighbours: Sequence[VaryingSource],
+        ra: float,
+        dec: float,
     ) -> SourceEventList:
-        sky, total, flare_share = self.sky, float(weight.sum()), 0.0
-        if sky.flare_seconds > 0 and total > 0:
-            flared = sky.flare_density[events] * sky.flare_seconds
-            flare_share = float(weight @ (flared / (flared + sky.density[events] * sky.live_seconds))) / total
+        """Return the event list of a region's `weighted` photons, with the changes of its neighbours."""
+        weight, curves = weighted[:2]
+        events, total = region.sky.event[region.events[weight > 0]], float(weight.sum())
+        flare_share = float(weight @ (region.flared / region.steady)) / max(total, 1e-300)
         return SourceEventList(
             self.visit,
-            sky.time[events],
-            sky.field.events.energy[events].astype(np.float32),
-            weight,
-            *self._exposure_intervals(exposure_curves, total),
-            exposure,
-            float(response),
-            others,
+            self.events.time[events],
+            self.events.energy[events].astype(np.float32),
+            weight[weight > 0],
+            *self._exposure_intervals(curves, total),
+            *weighted[2:],
             flare_share if flare_share > 1e-4 else 0.0,
-            float(exposure_curves.bound[-1] - 1),
+            float(curves.bound.share[-1] - 1),
+            rate_factor(region, neighbours, weight) if neighbours else NO_CHANGE,
+            float(ra),
+            float(dec),
         )
 
-    def _exposure_intervals(
-        self, exposure_curves: ExposureCurves, counts: float
-    ) -> tuple[FloatArray, IntArray]:
+    def _exposure_intervals(self, curves: ExposureCurves, counts: float) -> tuple[FloatArray, IntArray]:
         """Return the lengths and levels of the intervals in which the exposure rate is nearly constant."""
         index, knots, per_second = self.fine if counts >= BRIGHT_COUNTS else self.coarse
-        live = exposure_curves.live[index]
+        live = curves.live.share[index]
         rate = (live[1:] - live[:-1]) * per_second
         top = rate.max()
         step = np.ceil(rate * (min(2 * math.sqrt(counts) + 4, FULL_LEVEL) // 1 * (1 - 1e-3) / top))
@@ -195,19 +200,8 @@ class _Extractor:
         return (ticks[ticks > 0] * TICK).astype(np.float32), level[ticks > 0]
 
 
-def _beside(
-    event_list: SourceEventList, neighbours: Sequence[VaryingSource], region: SourceRegion, events: IntArray
-) -> SourceEventList:
-    """Return the event list of these of a region's `events`, with the changes of its neighbours."""
-    if not neighbours:
-        return event_list
-    weights = np.zeros(len(region.events))
-    weights[np.searchsorted(region.events, events)] = event_list.weight
-    return replace(event_list, neighbours=rate_factor(region, neighbours, weights))
-
-
-def _describe_visit(sky: SteadySky) -> VisitTiming:
-    """Return the timing information that the visit's sources share."""
+def _describe(sky: SteadyDataSet, visit: Visit) -> VisitTiming:
+    """Return the timing information that the sources of one data set share."""
     field, knots = sky.field, sky.timeline.knots
     given = field.observation.header
     header: dict[str, str | float] = {card: str(given.get(card, "")) for card in VisitTiming.CARDS[:4]}
@@ -217,7 +211,7 @@ def _describe_visit(sky: SteadySky) -> VisitTiming:
     changes = np.r_[True, height[1:] != height[:-1], True]
     flared = np.r_[0, np.cumsum(np.diff(edges) * height)][changes]
     flares = TimeDistribution(edges[changes], flared / max(flared[-1], 1e-300))
-    diffuse = sky.model.maps.diffuse[sky.channel, *field.frame.cell_of(field.lib_x, field.lib_y)]
+    diffuse = sky.model.maps.diffuse[field.channel, *field.frame.cell_of(field.lib_x, field.lib_y)]
     blank = sky.usable & (sky.density <= 1.5 * diffuse)
     energies = field.events.energy[blank][:: blank.sum() // 20_000 + 1] if blank.any() else field.edges
     quantiles = np.interp(
@@ -234,6 +228,7 @@ def _describe_visit(sky: SteadySky) -> VisitTiming:
         quantiles,
         field.observation.dither,
         field.observation.camera.orbit_radius,
+        visit,
     )
 
 

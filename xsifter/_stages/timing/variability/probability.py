@@ -9,7 +9,7 @@ import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.jit import jit
-from xsifter._stages.timing.light_curves import NO_CHANGE, TimeDistribution
+from xsifter._stages.timing.light_curves import NO_CHANGE
 from xsifter._stages.timing.steady.neighbours import VaryingSource, rate_factor
 from xsifter._stages.timing.steady.trials import SHORTEST_WINDOW
 from xsifter._stages.timing.steady.windows import SourceRegion
@@ -28,17 +28,17 @@ def variability_odds(region: SourceRegion, neighbours: Sequence[VaryingSource] =
     are three families of them: those that vary strongly, those that vary mildly, and a flare in one bin.
     """
     own = region.weights >= MIN_SOURCE_WEIGHT
-    time, timeline = region.time[own], region.sky.timeline
+    time, sky = region.time[own], region.sky
     if len(time) < 2:
         return 0.0
     factor = rate_factor(region, neighbours, own.astype(float)) if neighbours else NO_CHANGE
-    steady = factor.applied_to(TimeDistribution(region.exposure_curves.knots, region.arrival_cdf))
+    steady = factor.applied_to(region.due)
     return _log_odds(
         np.clip(steady.at(time), 0, 1 - 1e-12),
-        max(int(math.log2(timeline.seconds / SHORTEST_WINDOW)), 1),
-        float(region.exposure_curves.bound[-1] - 1),
-        timeline.frame_time / timeline.seconds * float(factor.value.max()),
-        DITHER_PERIOD / timeline.seconds,
+        max(int(math.log2(sky.seconds / SHORTEST_WINDOW)), 1),
+        max(float(curves.bound.share[-1]) for curves in region.curves) - 1,
+        sky.frame_time / sky.seconds * float(factor.value.max()),
+        DITHER_PERIOD / sky.seconds,
     )
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -56,10 +55,9 @@ def search_variability(
     """
     event_lists: list[list[SourceEventList]] = [[] for _ in listed.row]
     odds: list[list[float]] = [[] for _ in event_lists]
-    ra, dec = sky.frame.pointing.sky_to_world(*sky.frame.to_sky(listed.lib_x, listed.lib_y))
-    for number in range(len(sky.data_sets)):
-        for row, event_list, log_odds in extract_event_lists(sky, number, listed, threads):
-            event_lists[row].append(replace(event_list, ra=float(ra[row]), dec=float(dec[row])))
+    for visit in range(len(sky.visits)):
+        for row, own, log_odds in extract_event_lists(sky, visit, listed, threads):
+            event_lists[row] += own
             odds[row].append(log_odds)
     for own in event_lists:
         own.sort(key=lambda event_list: event_list.visit.start)
@@ -77,9 +75,8 @@ def search_dips_and_periods(event_lists: EventListsBySource, *, threads: int | N
     """
     group_of = _group_visits({event_list.visit: None for own in event_lists for event_list in own})
     bands = [_bands(own, group_of) for own in event_lists]
-    dip_trials = sum(
-        len(event_list.source_times) >= MIN_DIP_PHOTONS for own in event_lists for event_list in own
-    )
+    photons = (sum(len(one.source_times) for one in visit) for own in event_lists for visit in _by_visit(own))
+    dip_trials = sum(count >= MIN_DIP_PHOTONS for count in photons)
     period_trials = sum(map(len, bands))
     limits = [
         min(math.log(MAX_LISTED_FALSE_ALARMS / max(trials, 1)), -0.5)
@@ -114,6 +111,14 @@ def search_dips_and_periods(event_lists: EventListsBySource, *, threads: int | N
         ),
     }
     return build_table(TIMING_COLUMNS, values)
+
+
+def _by_visit(event_lists: Sequence[SourceEventList]) -> list[list[SourceEventList]]:
+    """Return one source's event lists, with those of the cameras of one visit together."""
+    visits: dict[int, list[SourceEventList]] = {}
+    for one in event_lists:
+        visits.setdefault(id(one.visit.part_of or one), []).append(one)
+    return list(visits.values())
 
 
 def _group_visits(visits: Iterable[VisitTiming]) -> dict[VisitTiming, int]:
@@ -156,15 +161,11 @@ def _search_source(
     times.
     """
     dips, periods = [], []
-    for event_list in event_lists:
-        dip = find_dip(event_list, dip_limit)
-        if (
-            dip
-            and dip.log_p_value < dip_limit
-            and (clear := without_dead_columns(event_list)) is not event_list
-        ):
+    for visit in _by_visit(event_lists):
+        dip = find_dip(visit, dip_limit)
+        if dip and dip.log_p_value < dip_limit and (clear := list(map(without_dead_columns, visit))) != visit:
             dip = find_dip(clear, dip_limit)
-        dips += [(dip, [event_list])] if dip else []
+        dips += [(dip, visit)] if dip else []
     for group, band in bands:
         period = find_period(group, band, period_limit, field_sample)
         if period.log_p_value < period_limit:
