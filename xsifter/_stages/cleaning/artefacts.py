@@ -31,8 +31,8 @@ class Artefacts:
     group: IntArray
     """For each event, the index of its artefact, or -1."""
     kind: IntArray
-    """For each artefact: `Flag.HOT_PIXEL`; `Flag.AFTERGLOW`, which covers debris too; or `Flag.STREAK`,
-    for all the streaks along a chip's rows together."""
+    """For each artefact: `Flag.HOT_PIXEL`; `Flag.AFTERGLOW`, which covers debris and tracks too; or
+    `Flag.STREAK`, for all the streaks along a chip's rows together."""
     log_odds: FloatArray
     """For each event, the natural log of the odds that the detector made it and not the sky."""
 
@@ -72,9 +72,8 @@ def _label(sky: SkyLikelihood) -> tuple[IntArray, FloatArray, list[Flag]]:
             label[members[(label[members] < 0) & (log_odds > 0)]] = len(kinds)
             kinds.append(kind)
 
-    if has_afterglows:
-        record(find_row_streaks(sky) if has_pixels else (), Flag.STREAK)
-        record(find_showers(sky), Flag.AFTERGLOW)
+    record(find_row_streaks(sky) if has_pixels else (), Flag.STREAK)
+    record(find_showers(sky), Flag.AFTERGLOW)
     if has_afterglows and has_pixels:
         record(afterglow_candidates(sky), Flag.AFTERGLOW)
         record(debris_candidates(sky), Flag.AFTERGLOW)

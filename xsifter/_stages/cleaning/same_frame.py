@@ -1,4 +1,4 @@
-"""Artefacts of a single frame that cover a wide area: streaks along rows, and particle showers.
+"""Artefacts of a single frame that cover a wide area: streaks along rows, particle showers and tracks.
 
 The frames before and after are the control sample. A real source, of any brightness or shape, puts as many
 photons into those frames as into the one that is tested.
@@ -10,9 +10,10 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import i0e
 
 from xsifter._plumbing.arrays import FloatArray, IntArray
-from xsifter._stages.cleaning.sky_likelihood import SkyLikelihood
+from xsifter._stages.cleaning.sky_likelihood import BURST_SECONDS, SAME_FRAME, SkyLikelihood, log_sky_spectrum
 from xsifter.pmf.filter import excess_sigma
 
 CONTROL_FRAMES = 10  # before and after the frame that is tested
@@ -25,6 +26,12 @@ SHOWER_BOXES = (20, 80)  # chip pixels on a side; the smaller box is for regions
 LEAST_SHOWER = 4  # events; close pairs and triples are tested as debris
 SHOWER_CHANCE = 2e-4  # the highest chance that so many of the control frames' photons fall in one frame
 ABRUPTNESS = 3.0  # a shower's events over those in the four nearest frames; a real burst has less
+TRACK_CHANCE = 0.02  # as `SHOWER_CHANCE`, for a cluster whose shape is then tested
+TRACK_RATE = 1e-10  # per pixel and second: about one of four events or more in 15 ks of seven CCDs
+TRACK_CONTINUES = 0.5  # the chance that a track has one more event
+BRIEF_BURSTS = np.array([1.1, 2.0])  # frames: the further lengths of a real burst that a track must beat
+# Standard deviations along and across, in chip pixels, all equally likely: lines, and one wide shower.
+TRACK_SHAPES = np.array([*((along, across) for along in (1.5, 4, 12, 35) for across in (0.5, 1.0)), (25, 25)])
 
 
 def find_row_streaks(sky: SkyLikelihood) -> Iterator[tuple[IntArray, FloatArray]]:
@@ -33,9 +40,9 @@ def find_row_streaks(sky: SkyLikelihood) -> Iterator[tuple[IntArray, FloatArray]
     A streak is several events in one frame, one row and one node. CCD 8 of ACIS has many unless
     ``destreak`` was run.
     """
-    frames, nodes = int(sky.frame.max()) + 2 * CONTROL_FRAMES + 1, sky.side // NODE_COLUMNS + 1
+    frames, nodes = int(sky.frame.max()) + 2 * CONTROL_FRAMES + 2, sky.side // NODE_COLUMNS + 1
     node = sky.chip * nodes + np.clip(sky.events.chip_x - 1, 0, sky.side) // NODE_COLUMNS
-    key = (node * sky.side + sky.pixel // sky.side % sky.side) * frames + sky.frame
+    key = (node * sky.side + sky.pixel // sky.side % sky.side) * frames + np.rint(sky.frame).astype(int)
     ordered, column = np.divmod(
         np.sort(key * NODE_COLUMNS + (sky.events.chip_x - 1) % NODE_COLUMNS), NODE_COLUMNS
     )
@@ -60,43 +67,73 @@ def find_row_streaks(sky: SkyLikelihood) -> Iterator[tuple[IntArray, FloatArray]
 
 
 def find_showers(sky: SkyLikelihood) -> Iterator[tuple[IntArray, float]]:
-    """Yield each cluster of events that lasts a single frame, with the log odds against the sky."""
-    frames = int(sky.frame.max()) + 2 * CONTROL_FRAMES + 1
-    log_odds = np.zeros(len(sky.frame))
+    """Yield each cluster of events that lasts a single frame, with the log odds against the sky.
+
+    Where cosmic rays leave afterglows, they also make clusters of every shape, far more often than the sky
+    does. Any other cluster must also fit a particle's track better than the PSF.
+    """
+    frames = int(sky.frame.max()) + 2 * CONTROL_FRAMES + 2
+    is_common, log_odds = sky.field.observation.camera.has_afterglows, np.zeros(len(sky.frame))
+    clusters: dict[tuple[int, ...], float] = {}
     row, column = np.divmod(sky.pixel % sky.side**2, sky.side)
     for box in SHOWER_BOXES:
         side = sky.side // box + 2
         x, y = column // (box // 2), row // (box // 2)
         for right, up in ((0, 0), (0, 1), (1, 0), (1, 1)):
             key = ((sky.chip * side + ((y + up) >> 1)) * side + ((x + right) >> 1)) * frames + sky.frame
-            groups, odds = _single_frame_clusters(np.sort(key))
-            if len(groups):
-                own = np.flatnonzero(np.isin(key, groups))
-                log_odds[own] = np.maximum(log_odds[own], odds[np.searchsorted(groups, key[own])])
+            starts, odds = _single_frame_clusters(np.sort(key))
+            if len(starts):
+                near = np.flatnonzero(_count_within(starts, key, SAME_FRAME))
+                for start, own in zip(starts, odds.tolist(), strict=True):
+                    cluster = tuple(near[(key[near] >= start) & (key[near] < start + SAME_FRAME)].tolist())
+                    clusters[cluster] = max(clusters.get(cluster, 0), own)
+    for cluster, own in clusters.items():
+        members, is_shower = np.array(cluster), is_common and own > -math.log(SHOWER_CHANCE)
+        log_odds[members] = np.maximum(log_odds[members], own if is_shower else _track_log_odds(sky, members))
     events = np.flatnonzero(log_odds)
-    chip_frame = sky.chip[events] * frames + sky.frame[events]
-    for one in np.unique(chip_frame):
-        members = events[chip_frame == one]
+    events = events[np.argsort(sky.chip[events], kind="stable")]
+    gaps = np.diff(sky.chip[events] * frames + sky.frame[events], prepend=-np.inf)
+    for members in np.split(events, np.flatnonzero(gaps >= SAME_FRAME))[1:]:
         yield members, float(log_odds[members].max())
 
 
-def _single_frame_clusters(ordered: IntArray) -> tuple[IntArray, FloatArray]:
-    """Return the keys that are showers, and their log odds.
+def _single_frame_clusters(ordered: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the first key of each cluster that the frames around it do not explain, and its log odds.
 
-    `ordered` holds a sorted key for each event. A key encodes the event's box and frame, and goes up by one
+    `ordered` holds a sorted key for each event. A key encodes the event's box and time, and goes up by one
     from a frame to the next.
     """
     later = ordered[LEAST_SHOWER - 1 :]
-    groups = np.unique(later[later == ordered[: len(later)]])
-    size, nearest, total = (_count_within(ordered, groups, reach) for reach in (0, 2, CONTROL_FRAMES))
+    first = np.flatnonzero(later - ordered[: len(later)] < SAME_FRAME)
+    end = np.searchsorted(ordered, ordered[first] + SAME_FRAME)
+    first, end = (values[np.diff(end, prepend=0) > 0] for values in (first, end))  # No part of another.
+    size, middle = end - first, (ordered[first] + ordered[end - 1]) / 2
+    nearest, total = (_count_within(ordered, middle, reach + 0.5) for reach in (2, CONTROL_FRAMES))
     abrupt = size >= ABRUPTNESS * (nearest - size)
-    groups, size, total = groups[abrupt], size[abrupt], total[abrupt]
+    first, size, total = first[abrupt], size[abrupt], total[abrupt]
     log_ways = [math.log(math.comb(n, k)) for n, k in zip(total.tolist(), size.tolist(), strict=True)]
     log_odds = (size - 1) * math.log(2 * CONTROL_FRAMES + 1) - np.array(log_ways)
-    passing = log_odds > -math.log(SHOWER_CHANCE)
-    return groups[passing], log_odds[passing]
+    passing = log_odds > -math.log(TRACK_CHANCE)
+    return ordered[first[passing]], log_odds[passing]
 
 
-def _count_within(ordered: IntArray, keys: IntArray, reach: int) -> IntArray:
+def _track_log_odds(sky: SkyLikelihood, members: IntArray) -> float:
+    """Return the log odds that one particle made these events, and no source, however brief its burst.
+
+    A track is an elliptical Gaussian on the chip. Its position and its direction are integrated out.
+    """
+    steps, (along, across) = len(members) - 1, TRACK_SHAPES.T
+    narrow, wide = np.linalg.eigvalsh(steps * np.cov(sky.events.chip_x[members], sky.events.chip_y[members]))
+    shapes = np.log(i0e((wide - narrow) * (across**-2 - along**-2) / 4))
+    shapes -= (wide / along**2 + narrow / across**2) / 2 + steps * np.log(2 * np.pi * along * across)
+    frame_time = sky.frame_times[sky.chip[members[0]]]
+    track = np.logaddexp.reduce(shapes) + log_sky_spectrum(sky.events.energy[members]).sum()
+    track += math.log(TRACK_RATE / len(shapes)) + steps * math.log(TRACK_CONTINUES / frame_time)
+    track += math.lgamma(len(members))  # The orders in which the other events may follow the first.
+    durations = np.sort(np.r_[BRIEF_BURSTS * frame_time, BURST_SECONDS])
+    return float(track) - sky.log_sky_likelihood(members, members, durations)
+
+
+def _count_within(ordered: np.ndarray, keys: np.ndarray, reach: float) -> IntArray:
     """Return how many of the sorted values `ordered` are within `reach` of each key."""
     return np.searchsorted(ordered, keys + reach, side="right") - np.searchsorted(ordered, keys - reach)

@@ -21,7 +21,8 @@ from xsifter._stages.layout.photons import EventIndex, index_events, psf_densiti
 from xsifter._stages.layout.stamps import stamp_at
 
 HIGHEST_ENERGY = 8.0  # keV; events above are particles, which say nothing about a pixel or a source
-SAME_TIME = 1e-4  # seconds; the events of a frame carry one time, barycentred or not
+# Frame times. Closer events may share a frame: some cameras give them one time, and others spread them in it.
+SAME_FRAME = 0.95
 SKY_ENERGY, SKY_SPREAD = 1.5, 0.8  # keV and ln(keV): broad enough for stars, nuclei and background
 
 # The priors favour the sky: a burst in every 10 ks on four chips, and 400 sources.
@@ -88,12 +89,13 @@ class SkyLikelihood:
         return (self.chip.astype(np.int64) * self.side + y) * self.side + x
 
     @cached_property
-    def frame(self) -> IntArray:
-        """The number of each event's frame, among those in which its chip has events."""
-        frame = np.zeros(len(self.chip), np.int64)
-        for n in range(len(self.field.observation.chips)):
+    def frame(self) -> FloatArray:
+        """Each event's time in frames of its chip, not counting the frames without events."""
+        frame = np.zeros(len(self.chip))
+        for n, frame_time in enumerate(self.frame_times):
             own = np.flatnonzero(self.chip == n)
-            frame[own[1:]] = np.cumsum(np.diff(self.events.time[own]) > SAME_TIME)
+            steps = np.diff(self.events.time[own]) / frame_time
+            frame[own[1:]] = np.cumsum(np.where(steps < SAME_FRAME, steps, 1))
         return frame
 
     @cached_property
@@ -147,11 +149,13 @@ class SkyLikelihood:
             density * (self.pixel_size / CELL) ** 2 / self.seconds[chip], self.mean_rates[chip] / 2
         )
 
-    def log_sky_likelihood(self, suspects: IntArray, ignored: IntArray) -> float:
+    def log_sky_likelihood(
+        self, suspects: IntArray, ignored: IntArray, durations: FloatArray = BURST_SECONDS
+    ) -> float:
         """Return the log likelihood that the events `suspects` are real photons.
 
-        It is the sum of two cases, a steady sky and a burst. Both are conditioned on the events nearby,
-        apart from those in `ignored`.
+        It is the sum of two cases, a steady sky and a burst of one of the `durations`. Both are conditioned
+        on the events nearby, apart from those in `ignored`.
         """
         stamps, size = self.field.stamps, self.pixel_size
         lib_x, lib_y, time = self.lib_x[suspects], self.lib_y[suspects], self.events.time[suspects]
@@ -171,7 +175,7 @@ class SkyLikelihood:
 
         lag = np.abs(self.events.time[others] - time.mean())
         close = np.argsort(lag, kind="stable")[
-            : min(np.count_nonzero(lag < BURST_SECONDS[-1]), MOST_BURST_EVENTS)
+            : min(np.count_nonzero(lag < durations[-1]), MOST_BURST_EVENTS)
         ]
         both, count = np.concatenate([suspects, others[close]]), len(suspects)
         steady = self._steady_rate(both, others, width, seconds, background)
@@ -187,13 +191,11 @@ class SkyLikelihood:
             terms.append(count * math.log(background) + np.logaddexp(0, with_them) - np.logaddexp(0, without))
 
         span = time[-1] - time[0]
-        if span < BURST_SECONDS[-1]:
-            lengths = np.repeat(BURST_SECONDS[span < BURST_SECONDS], len(BURST_STARTS))
+        if span < durations[-1]:
+            lengths = np.repeat(durations[span < durations], len(BURST_STARTS))
             starts = time[0] - np.resize(BURST_STARTS, len(lengths)) * (lengths - span)
             phase = (self.events.time[both] - starts[:, None]) / lengths[:, None]
-            prior = (
-                BURST_RATE * (width / size) ** 2 * (lengths - span) / (len(BURST_SECONDS) * len(BURST_STARTS))
-            )
+            prior = BURST_RATE * (width / size) ** 2 * (lengths - span) / (len(durations) * len(BURST_STARTS))
             ratio = self._psf(stamp, centre, both) / steady
             with_them, without = _source_log_odds(
                 ratio, ((phase >= 0) & (phase <= 1)) / lengths[:, None], count, prior
