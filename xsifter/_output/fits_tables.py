@@ -67,10 +67,11 @@ def table_hdu(table: Table, name: str, extra: Iterable[fits.Card] = ()) -> fits.
     hdu = fits.HDUList.fromstring(buffer.getvalue())[1]
     own: Keywords = {"EXTNAME": (name, ""), "HDUNAME": (name, "")}
     for number, column in enumerate(plain.itercols(), 1):
-        if column.description:  # CIAO shows the comment of TTYPE, and TOPCAT shows TCOMM.
+        # CIAO shows the comment of TTYPE. There is no TCOMM: astropy keeps such cards in a table's meta, and
+        # would write them back under their old numbers beside other columns.
+        if column.description:
             (named,) = cards({f"TTYPE{number}": (column.name, column.description)})
             hdu.header.comments[named.keyword] = named.comment
-            own[f"TCOMM{number}"] = (column.description, "")
     hdu.header.extend([*cards(own), *extra], strip=False)
     return hdu
 

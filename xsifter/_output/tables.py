@@ -87,6 +87,46 @@ def as_meta(keywords: Keywords) -> dict[str, Any]:
 
 # The VO's standard deprecates the erg, and astropy warns of it. These are the same units by other names.
 VO_UNITS = {"erg / (s cm2)": "mW / m2", "erg / cm2": "mJ / m2"}
+UCDS = {
+    "RA": "pos.eq.ra;meta.main",
+    "DEC": "pos.eq.dec;meta.main",
+    "SOURCE_RA": "pos.eq.ra",
+    "SOURCE_DEC": "pos.eq.dec",
+    "RA_ERR": "stat.error;pos.eq.ra",
+    "DEC_ERR": "stat.error;pos.eq.dec",
+    "POS_ERR.*": "stat.error;pos.eq",
+    ".*_ERR": "stat.error",
+    "ENERGY(_LO|_HI)?": "em.energy",
+    ".*_LO": "stat.error;stat.min",
+    ".*_HI": "stat.error;stat.max",
+    "NAME": "meta.id;meta.main",
+    "COMPONENT|TRANSIENT|(IMAGE_)?SOURCE|NEIGHBOUR|OBSERVATION": "meta.id",
+    "MATCH_NAME": "meta.id.cross",
+    "OBS_ID": "meta.id;obs",
+    "X|CHIPX": "pos.cartesian.x;instr.det",
+    "Y|CHIPY": "pos.cartesian.y;instr.det",
+    ".*_SEP|OFF_AXIS": "pos.angDistance",
+    ".*SIGMA.*|SRC_SIGNIFICANCE": "stat.snr",
+    ".*_PROB": "stat.probability",
+    ".*UPPER_FLUX": "phot.flux;em.X-ray;stat.max",
+    "(BAND_|PEAK_)?FLUX.*": "phot.flux;em.X-ray",
+    "FLUENCE": "phot.fluence;em.X-ray",
+    "LUMINOSITY": "phys.luminosity;em.X-ray",
+    ".*(COUNTS.*|RATE)|PHOTON_FLUX": "phot.count;em.X-ray",
+    "HARDNESS.*": "phot.color;em.X-ray",
+    "MEDIAN_ENERGY": "em.energy;stat.median",
+    "BAND": "instr.bandpass",
+    "EXPOSURE": "time.duration;obs.exposure",
+    ".*_START": "time.start",
+    ".*_STOP": "time.end",
+    "MJD|.*_PEAK": "time.epoch",
+    "PERIOD": "time.period",
+    "T90|RISE_TIME|WINDOW": "time.duration",
+    "EXTENT|PSF_SIZE|APERTURE|APER_RADIUS": "phys.angSize",
+    ".*FALSE_ALARMS": "stat.value",
+    "FLAGS|CLEAN": "meta.code.qual",
+}
+"""What a column holds, in the VO's words, by the first pattern that fits its name."""
 SUFFIXES = {"fits": ".fits", "csv": ".csv", "ecsv": ".ecsv", "votable": ".vot"}
 FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -167,16 +207,18 @@ def _for_spreadsheets(table: Table) -> Table:
 
 def _write_votable(path: Path, table: Table) -> None:
     from astropy.io.votable import from_table
-    from astropy.io.votable.tree import Info
+    from astropy.io.votable.tree import CooSys, Info
 
     for column in table.itercols():
         column.unit = VO_UNITS.get(str(column.unit), column.unit)
     document = from_table(table)
     element = document.get_first_table()
-    # These let TOPCAT and Aladin find the position without being told.
-    contents = {"RA": "pos.eq.ra;meta.main", "DEC": "pos.eq.dec;meta.main"}
+    system = CooSys(ID="icrs", system="ICRS")
+    document.resources[0].coordinate_systems.append(system)
     for field in element.fields:
-        field.ucd = contents.get(field.name)
+        field.ucd = next((ucd for names, ucd in UCDS.items() if re.fullmatch(names, field.name)), None)
+        if re.fullmatch("(SOURCE_)?(RA|DEC)", field.name):
+            field.ref = system.ID
     for number, (key, value) in enumerate(table.meta.items()):
         element.infos.append(Info(ID=f"keyword{number}", name=key, value=to_ascii(str(value))))
     with path.open("wb") as file:
