@@ -64,6 +64,8 @@ BENCHMARKS = {
     "fluxes": {
         "fluxes.py simulated": "",
         "fluxes.py ray_traced": "simulated/stack",
+        "regions.py clusters": "",
+        "regions.py times real": "real/29128 real/odd/cena.fits.gz real/xmm-0201903501",
         "fluxes.py exposures": WAVDETECT,
         "effective_area.py --fit": f"real/effective-area real/responses {WAVDETECT}",
         "energy_response.py": "real/responses",

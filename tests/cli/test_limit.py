@@ -61,3 +61,38 @@ def test_a_table_of_limits_is_a_table_of_positions(run, events, star, tmp_path, 
     first = run("limit", events, tmp_path / "list.csv", "-o", tmp_path / f"limits.{suffix}")
     again = run("limit", events, tmp_path / f"limits.{suffix}")
     assert "-star" in again.stdout and first.stdout.startswith(again.stdout)
+
+
+def test_a_region_and_a_time_are_measured(run, events, star, tmp_path):
+    at = f"{star.ra.deg},{star.dec.deg}"
+    (tmp_path / "two.reg").write_text(f'fk5\ncircle({at},4")\ncircle({at},40")\n')
+    done = run("limit", events, "--region", tmp_path / "two.reg", "--time", "0:", "-o", tmp_path / "out.fits")
+    assert "corrected for the PSF, above" in done.stdout and "--keep-sources" in done.stdout
+    point, around = Table.read(tmp_path / "out.fits")["NET_COUNTS"]
+    assert point == pytest.approx(100, rel=0.15) and around < 15
+    verify_fits(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("text", "more", "cause"),
+    [
+        ("# Region file format: DS9\n", [], "no shape"),
+        ("-circle(4096,4096,9)", [], "only excluded"),
+        ("circle(4096,4096,0)", [], "no area"),
+        ("circle(4096,4096,9)\n-circle(4096,4096,20)", [], "all excluded"),
+        ("circle(100,100,9)", [], "off the chips"),
+        ("image;circle(100,100,9)", [], "image"),
+        ("circle(4096,4096,9)", ["--background-region", "bad.reg"], "background has no area"),
+        ("circle(4096,4096,9)", ["--background-region", "missing.reg"], "missing.reg"),
+        ("circle(4096,4096,9)", ["--time", "0:100"], "none of the good time"),
+        ("circle(4096,4096,9)", ["--time", "9e8:1e8"], "START before STOP"),
+        ("circle(4096,4096,9)", ["--time", "2024-13-01:"], "month"),
+        ("circle(4096,4096,9)", ["150", "2.5"], "either"),
+    ],
+)
+def test_a_bad_region_or_time_gets_one_line(run, events, tmp_path, monkeypatch, text, more, cause):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "bad.reg").write_text(text)
+    done = run("limit", events, "--region", "bad.reg", "-o", "out.fits", "--quiet", *more)
+    assert (done.exit_code, len(done.output.splitlines())) == (2, 1)
+    assert cause in done.output and not (tmp_path / "out.fits").exists()

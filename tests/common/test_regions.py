@@ -70,7 +70,7 @@ def test_loose_points_agree_with_every_shape_tried_on_each():
 )
 def test_region_files_may_be_celestial(text):
     pointing = Pointing(150, -0.5, 0, 0, 0.5, 0, 0, 0)
-    assert area(parse_region_file(text, pointing)) == pytest.approx(900 * np.pi - 100, rel=0.01)
+    assert area(parse_region_file(text, pointing).whole) == pytest.approx(900 * np.pi - 100, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -116,14 +116,14 @@ SKY = Pointing(150, -0.5, 0, 0, 0.5, 0, 0, 0)
     ],
 )
 def test_region_files_as_ds9_and_the_regions_package_save_them(text, expected):
-    assert area(parse_region_file(text, SKY)) == pytest.approx(expected, rel=0.01)
+    assert area(parse_region_file(text, SKY).whole) == pytest.approx(expected, rel=0.01)
 
 
 @pytest.mark.parametrize("frame", ["galactic", "fk4"])
 def test_a_shape_in_another_frame_has_its_position_and_its_north(frame):
     centre = SkyCoord(150, -0.5, unit="deg").transform_to(frame)
     longitude, latitude = (angle.deg for angle in (centre.spherical.lon, centre.spherical.lat))
-    region = parse_region_file(f'{frame}\nbox({longitude},{latitude},0.3",200",0)', SKY)
+    region = parse_region_file(f'{frame}\nbox({longitude},{latitude},0.3",200",0)', SKY).whole
     points = centre.directional_offset_by([0, 180, 2] * u.deg, 90 * u.arcsec).icrs
     assert region.contains(*SKY.world_to_sky(points.ra.deg, points.dec.deg)).tolist() == [True, True, False]
 

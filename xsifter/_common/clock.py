@@ -97,6 +97,15 @@ def utc_strings(time: FloatArray, header: Header) -> np.ndarray:
     )
 
 
+def time_of_utc(date: str, header: Header) -> float:
+    """Return the time of an ISO 8601 date, as `utc_strings` gives it. A wrong one raises ValueError."""
+    at, (whole, part) = datetime.fromisoformat(date), epoch_of(header)
+    seconds = at.second + at.microsecond / 1e6
+    day, fraction, _ = erfa.dtf2d("UTC", at.year, at.month, at.day, at.hour, at.minute, seconds)
+    day, fraction, _ = erfa.taitt(*erfa.utctai(day, fraction)[:2])
+    return float((day - JD_OF_MJD_ZERO - whole + (fraction - part)) * DAY)
+
+
 def is_barycentred(header: Header) -> bool:
     """Return whether the times are those at the barycentre, or at the Sun, which moves only 13 m/s."""
     return clock_of(header)["TIMEREF"] in ("SOLARSYSTEM", "HELIOCENTRIC")

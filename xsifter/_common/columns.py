@@ -107,8 +107,8 @@ LIMIT_COLUMNS = {
     **_as_for_sources("RA", "DEC", "X", "Y", "OFF_AXIS"),
     "COVERED": ColumnInfo("", "False if the position was not observed; its results are then NaN"),
     **_as_for_sources("EXPOSURE", "SIGMA"),
-    "COUNTS": ColumnInfo("ct", "All counts within the PSF's 90% radius"),
-    "BKG_COUNTS": ColumnInfo("ct", "Background and neighbours' counts within that radius"),
+    "COUNTS": ColumnInfo("ct", "All counts within the PSF's 90% radius, or in the region"),
+    "BKG_COUNTS": ColumnInfo("ct", "Those of the background and of other sources among them"),
     **_as_for_sources("NET_COUNTS", "NET_COUNTS_ERR", "NET_COUNTS_LO", "NET_COUNTS_HI"),
     "NET_COUNTS_SIGNED": ColumnInfo("ct", "NET_COUNTS without bias, for sums; it may be negative"),
     **_as_for_sources("NET_RATE", "NET_RATE_ERR"),
@@ -122,6 +122,13 @@ LIMIT_COLUMNS = {
     "SOURCE_RA": ColumnInfo("deg", "Right ascension of that source or neighbour"),
     "SOURCE_DEC": ColumnInfo("deg", "Declination of that source or neighbour"),
     "SOURCE_SEP": ColumnInfo("arcsec", "Its distance from this position"),
+}
+
+REGION_COLUMNS = {
+    "REGION_AREA": ColumnInfo(
+        "arcsec2", "Of the shape without its exclusions, as far as it lies in the field"
+    ),
+    "POINT_SOURCES": ColumnInfo("", "The listed point sources within it, whose light was taken out"),
 }
 
 CHANGE_COLUMNS = {

@@ -14,6 +14,9 @@ from xsifter._plumbing.arrays import BoolArray, FloatArray
 
 _BATCH = 1024  # Points that share a bounding box. A shape is not tested on the points of a distant box.
 _ROUNDING = 0.01  # Pixels. Positions may have single precision.
+# Points that are tried within a region's bounds, and that are kept. They give its area to about 0.1%.
+_TRIED, _KEPT, _PER_PIXEL = 1 << 19, 50_000, 40
+_PLASTIC = 1.324717957244746  # Multiples of its inverse powers fill a square evenly, and follow no grid.
 
 
 class _RegionPoints(NamedTuple):
@@ -53,6 +56,30 @@ class Region(ABC):
         """Return the rows of which some point may lie inside."""
         return np.ones(len(points.x), bool)
 
+    def _bounds(self) -> FloatArray:
+        """Return the lower left and the upper right corner of a box that holds the region."""
+        return np.array([[-np.inf, -np.inf], [np.inf, np.inf]])
+
+
+class SampledRegion(NamedTuple):
+    """A region, and points that are spread evenly over it."""
+
+    region: Region
+    x: FloatArray
+    y: FloatArray
+    area: float
+    """The square pixels that each point stands for; 0 if the region is empty or has no bounds."""
+
+    @classmethod
+    def of(cls, region: Region) -> SampledRegion:
+        low, high = region._bounds()
+        box = float(np.prod((high - low).clip(0))) if np.isfinite([low, high]).all() else 0.0
+        tried = np.arange(int(np.clip(box * _PER_PIXEL, 4096, _TRIED)) if box else 0)
+        x, y = (low + (high - low) * ((0.5 + tried[:, None] / [_PLASTIC, _PLASTIC**2]) % 1)).T
+        inside = np.flatnonzero(region.contains(x, y))
+        kept, used = inside[:_KEPT], inside[_KEPT] if len(inside) > _KEPT else len(tried)
+        return cls(region, x[kept], y[kept], box / used if len(kept) else 0.0)
+
 
 @dataclass(frozen=True)
 class Shape(Region):
@@ -83,12 +110,7 @@ class Shape(Region):
     def _may_reach(self, points: _RegionPoints) -> BoolArray:
         if self.name in ("field", "sector", "rectangle"):
             return super()._may_reach(points)
-        x, y = self.numbers[:2]
-        if self.name in ("polygon", "line"):
-            reach = float(np.hypot(*(np.reshape(self.numbers, (-1, 2)) - (x, y)).T).max()) + 0.5
-        else:
-            kinds = zip(self.numbers, SHAPES[self.name].kinds, strict=False)
-            reach = max((number for number, kind in kinds if kind == "l"), default=0.5)
+        (x, y), reach = self.numbers[:2], self._reach()
         left, right, bottom, top = points.box - np.array([[x], [x], [y], [y]])
         nearest = np.hypot(np.maximum(left, -right).clip(0), np.maximum(bottom, -top).clip(0))
         near = nearest <= reach + _ROUNDING
@@ -96,6 +118,25 @@ class Shape(Region):
             farthest = np.hypot(np.maximum(-left, right), np.maximum(-bottom, top))
             near &= farthest >= self.numbers[2] - _ROUNDING
         return near
+
+    def _reach(self) -> float:
+        """Return a distance from its first point that no part of the shape exceeds."""
+        if self.name in ("polygon", "line", "rectangle"):
+            corners = np.reshape(self.numbers[: len(self.numbers) // 2 * 2], (-1, 2))
+            return float(np.hypot(*(corners - corners[0]).T).max()) + 0.5
+        kinds = zip(self.numbers, SHAPES[self.name].kinds, strict=False)
+        return max((number for number, kind in kinds if kind == "l"), default=0.5)
+
+    def _bounds(self) -> FloatArray:
+        if self.name in ("field", "sector"):
+            return super()._bounds()
+        if self.name == "polygon":
+            return _around(np.reshape(self.numbers, (-1, 2)))
+        return np.add(self.numbers[:2], self._reach() * np.array([[-1], [1]]))
+
+
+def _around(points: FloatArray) -> FloatArray:
+    return np.array([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
 
 
 @dataclass(frozen=True)
@@ -131,6 +172,9 @@ class AnyOf(_Combination):
                 inside[near] |= part._test(points if near.all() else points.rows(near))
         return inside
 
+    def _bounds(self) -> FloatArray:
+        return _around(np.reshape([part._bounds() for part in self.parts], (-1, 2)))
+
 
 class AllOf(_Combination):
     """What regions have in common."""
@@ -148,6 +192,10 @@ class AllOf(_Combination):
             if not isinstance(part, Outside):
                 near &= part._may_reach(points)
         return near
+
+    def _bounds(self) -> FloatArray:
+        low, high = np.swapaxes([part._bounds() for part in self.parts], 0, 1)
+        return np.array([low.max(axis=0), high.min(axis=0)])
 
 
 @dataclass(frozen=True)
@@ -176,6 +224,9 @@ class Layers(Region):
                 undecided[near] &= ~decided
                 open_rows[near] = undecided[near].any(axis=1)
         return inside
+
+    def _bounds(self) -> FloatArray:
+        return AnyOf(tuple(region for region, is_added in self.layers if is_added))._bounds()
 
 
 def all_of(regions: Sequence[Region | None]) -> Region | None:

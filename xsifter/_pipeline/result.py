@@ -37,6 +37,7 @@ from xsifter._output.summary import counts, plural
 from xsifter._plumbing.disk import writing_file
 from xsifter._plumbing.errors import InputError, XSifterWarning
 from xsifter._stages.findings import Findings
+from xsifter._stages.reading.targets import Targets
 from xsifter._stages.timing import light_curves
 
 if TYPE_CHECKING:
@@ -169,21 +170,10 @@ def _seconds(name: str, value: Any) -> float:
     return float(number)
 
 
-def checked_request(ra: Any, dec: Any, confidence: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the positions of `Result.limit` as arrays of degrees, after checking all its arguments."""
+def check_confidence(confidence: float) -> None:
+    """Refuse a level of upper limits that makes no sense."""
     if not 0.5 < confidence < 1:
         raise InputError(f"confidence must lie between 0.5 and 1, as in 0.9, not {confidence}")
-    if hasattr(ra, "icrs") != (dec is None):
-        raise InputError("give either ra and dec, or one SkyCoord")
-    angles = (ra.icrs.ra, ra.icrs.dec) if dec is None else (ra, dec)
-    try:
-        degrees = (angle.to_value("deg") if hasattr(angle, "to_value") else angle for angle in angles)
-        ra, dec = np.broadcast_arrays(*(np.ravel(values).astype(float) for values in degrees))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"ra and dec must be angles in degrees, equal in number: {error}") from None
-    if not (np.isfinite(ra).all() and (np.abs(dec) <= 90).all()):
-        raise InputError("ra must be finite and dec between -90 and 90 degrees; check their order and units")
-    return ra % 360, dec.copy()
 
 
 @dataclass(frozen=True)
@@ -202,7 +192,17 @@ class Result(Findings, SourceCurves):
 
     _fitted: FittedSky = field(default_factory=FittedSky)
 
-    def limit(self, ra: Any, dec: ArrayLike | None = None, *, confidence: float = 0.9) -> Table:
+    def limit(
+        self,
+        ra: Any = None,
+        dec: ArrayLike | None = None,
+        *,
+        region: str | PathLike[str] | None = None,
+        background_region: str | PathLike[str] | None = None,
+        keep_sources: bool = False,
+        time: Any = None,
+        confidence: float = 0.9,
+    ) -> Table:
         """Return what `xsifter.limit` gives for this input and these settings, without a second search.
 
         Raises
@@ -210,23 +210,32 @@ class Result(Findings, SourceCurves):
         InputError
             If the result was read from a folder or a pickle, which keep no model of the sky.
         """
-        from xsifter._stages.measuring.limits import limit_table
+        check_confidence(confidence)
+        return self._limit(Targets.of(ra, dec, region, background_region, keep_sources, time), confidence)
 
-        positions, found = checked_request(ra, dec, confidence), self._fitted.survey
-        if found is None:
+    def _limit(self, targets: Targets, confidence: float) -> Table:
+        from xsifter._stages.measuring.forced import ListedSky
+        from xsifter._stages.measuring.limits import limit_table, placed
+
+        if (found := self._fitted.survey) is None:
             raise InputError("a stored result keeps no model of the sky; call xsifter.limit on its input")
-        cards = self.sources.meta
-        table = limit_table(
-            found.sky,
-            found.rows,
-            found.extended,
-            positions,
-            pointing=self._observation.pointing,
+        sky, cards = ListedSky(found.sky, found.rows, found.extended), self.sources.meta
+        times, pointing = targets.times(self._visits), self._observation.pointing
+        places, notes = placed(sky, targets.where(self._visits, self._observation), pointing)
+        table, more = limit_table(
+            sky,
+            places,
+            times,
+            [cleaning.artefacts.group < 0 for cleaning in found.cleanings],
+            pointing=pointing,
             pointing_error=cards["SHIFTERR"] if cards.get("ALIGNED") else found.sky.pointing_error,
             confidence=confidence,
             threads=self.settings.threads,
         )
-        table.meta.update(cards, CONFLEV=confidence, MADEFROM=json.dumps(self.fingerprint))
+        for note in (*notes, *more):
+            warnings.warn(note, XSifterWarning, stacklevel=3)
+        made_from = {**self.fingerprint, **targets.fingerprint()}
+        table.meta.update(cards, CONFLEV=confidence, MADEFROM=json.dumps(made_from))
         return table
 
     def write(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:

@@ -6,6 +6,7 @@ import logging
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,12 @@ from xsifter._common.settings import Settings
 from xsifter._migrations import open_store
 from xsifter._pipeline.fingerprint import fingerprint, setting_digests
 from xsifter._pipeline.inputs import is_several, read_one, read_stack
-from xsifter._pipeline.result import FittedSky, Result, checked_request
+from xsifter._pipeline.result import FittedSky, Result, check_confidence
 from xsifter._pipeline.steady_search import Survey, assumptions, by_visit, run_cards, survey
 from xsifter._plumbing.errors import SeveralObservationsError, XSifterWarning
 from xsifter._stages.matching import Catalogue, SharedCatalogue, with_counterparts
 from xsifter._stages.reading.observation import Observation
+from xsifter._stages.reading.targets import Targets
 
 log = logging.getLogger("xsifter")
 
@@ -83,16 +85,22 @@ def read_and_search(
     files: Mapping[str, str | None],
     *,
     is_stack: bool,
-    whole: bool = True,
+    targets: Targets | None = None,
 ) -> Result:
     """Return the whole result, whose warnings are not yet raised.
 
     `catalogue` is the list that the setting `match` names, and `files` are the `setting_digests`.
-    A batch reads both once for all its searches. Unless `whole`, only the summed image is searched.
+    A batch reads both once for all its searches. For `targets`, only the summed image is searched.
     """
     visits, notes, read = (read_stack if is_stack else read_one)(inputs, settings)
     searched = visits if is_stack or len(visits) > 1 else visits[0]
-    result = (search if whole else _search_sum)(searched, settings, notes)
+    if targets is None:
+        result = search(searched, settings, notes)
+    else:
+        targets.require_observed(visits)
+        found = survey(searched, settings)
+        tables = {"sources": found.sources, "background_curve": Table()}
+        result = _result(found, settings, tables, warnings=(*notes, *assumptions(found)))
     result = with_counterparts(result, catalogue)
     store, paths = open_store(settings.store, visits[0].camera.name), _paths(read, settings)
     return replace(
@@ -109,9 +117,18 @@ def _paths(read: Sequence[InputFiles], settings: Settings) -> tuple[Path, ...]:
 
 
 def limit(
-    input: Any, ra: Any, dec: ArrayLike | None = None, *, confidence: float = 0.9, **options: Any
+    input: Any,
+    ra: Any = None,
+    dec: ArrayLike | None = None,
+    *,
+    region: str | PathLike[str] | None = None,
+    background_region: str | PathLike[str] | None = None,
+    keep_sources: bool = False,
+    time: Any = None,
+    confidence: float = 0.9,
+    **options: Any,
 ) -> Table:
-    """Return the significance, the counts, the flux and an upper limit at each of some positions.
+    """Return the significance, the counts, the flux and an upper limit of each position or region.
 
     A position on a listed source gets the measurement of that source. See also `Result.limit`.
 
@@ -122,17 +139,40 @@ def limit(
         row for all of them together, whose ``OBS_ID`` is ``all``, and then one for each.
     ra, dec
         Degrees or angle quantities; scalars or arrays. Or `ra` alone, as a ``SkyCoord``.
+    region
+        In place of positions, a DS9 or CIAO region file. Each included shape gets a row: its light,
+        without the listed point sources. A small one around a point source gets that source.
+    background_region
+        Such a file, for the regions' background. By default that is the blank sky around each.
+    keep_sources
+        Whether the point sources within a region count as its light, as the knots of a jet do.
+    time
+        Only these times are used: ``"START:STOP"``, a pair, or rows of pairs. Each is seconds as in
+        ``T_START``, a UTC date or an astropy ``Time``.
     confidence
         Of the upper limit, which is Bayesian with a flat prior on the counts.
     """
-    settings, positions = Settings(**options), checked_request(ra, dec, confidence)
+    targets = Targets.of(ra, dec, region, background_region, keep_sources, time)
+    return limit_of(input, targets, confidence, Settings(**options))
+
+
+def limit_of(input: Any, targets: Targets, confidence: float, settings: Settings) -> Table:
+    """Return the table of `limit`."""
+    check_confidence(confidence)
+    return search_for(targets, input, settings)._limit(targets, confidence)
+
+
+def search_for(targets: Targets, input: Any, settings: Settings) -> Result:
+    """Search the summed image of one input or several, which is all that measuring given targets needs."""
     catalogue, files = Catalogue.read(settings.match) if settings.match else None, setting_digests(settings)
     try:
-        result = read_and_search(input, settings, catalogue, files, is_stack=is_several(input), whole=False)
+        result = read_and_search(
+            input, settings, catalogue, files, is_stack=is_several(input), targets=targets
+        )
     except SeveralObservationsError:
-        result = read_and_search(input, settings, catalogue, files, is_stack=True, whole=False)
-    _warn(result.warnings)
-    return result.limit(*positions, confidence=confidence)
+        result = read_and_search(input, settings, catalogue, files, is_stack=True, targets=targets)
+    _warn(result.warnings, stacklevel=5)
+    return result
 
 
 def _result(found: Survey, settings: Settings, tables: Mapping[str, Table], **more: Any) -> Result:
@@ -147,16 +187,6 @@ def _result(found: Survey, settings: Settings, tables: Mapping[str, Table], **mo
         _fitted=FittedSky(found),
         **more,
     )
-
-
-def _search_sum(
-    visits: Observation | Sequence[Observation], settings: Settings, notes: Sequence[str]
-) -> Result:
-    """Search the summed image alone, which is all that a limit needs."""
-    found = survey(visits, settings)
-    curve = found.cleanings[found.reference].curve.table(cut=settings.remove_flares)
-    tables = {"sources": found.sources, "background_curve": curve}
-    return _result(found, settings, tables, warnings=(*notes, *assumptions(found)))
 
 
 def search(

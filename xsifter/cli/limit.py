@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
     from xsifter._common.settings import Settings
+    from xsifter._stages.reading.targets import Targets
 
 SHOWN = {
     "SIGMA": ".1f",
@@ -29,19 +31,71 @@ SHOWN = {
     "FLUX_HI": ".2e",
     "UPPER_FLUX": ".2e",
 }
+_ONE_KIND = "give either RA and DEC, or one table of positions, or --region"
 _ANGLE = r" ?[-+−–]?[.,]?\d([-+.,:°'\"′″’”\d ]|deg(rees?)?|[dmseº])*"
 _PART_OF_ANGLE = r" ?[-+−–]?\d\d?([.:][\d.:]*)?"
 
 
-class _TakesNegativeNumbers(click.Command):
+class TakesNegativeNumbers(click.Command):
+    """A command whose arguments may be negative numbers."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         # With a space in front, a southern declination no longer looks like an option.
         return super().parse_args(ctx, [f" {arg}" if re.match(r"-\.?\d", arg) else arg for arg in args])
 
 
-@click.command(cls=_TakesNegativeNumbers, short_help="Measure fluxes and upper limits at given positions.")
-@click.argument("words", nargs=-1, required=True, metavar="INPUT... (RA DEC | TABLE)")
-@click.option("--positions", "table", metavar="TABLE", help="Another way to give the table of positions.")
+def target_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the arguments that `read_targets` takes."""
+    for option in (
+        click.option(
+            "--time",
+            metavar="START:STOP",
+            help="Use only these times: seconds as in T_START, or UTC dates. Commas join several ranges.",
+        ),
+        click.option(
+            "--keep-sources",
+            is_flag=True,
+            help="Count the point sources in a region as its light, as for a jet's knots.",
+        ),
+        click.option(
+            "--background-region",
+            metavar="FILE",
+            help="The regions' background. Default: the sky around each.",
+        ),
+        click.option(
+            "--region", metavar="FILE", help="A DS9 or CIAO region file. Each included shape is a target."
+        ),
+        click.option(
+            "--positions", "table", metavar="TABLE", help="Another way to give the table of positions."
+        ),
+        click.argument("words", nargs=-1, required=True, metavar="INPUT... (RA DEC | TABLE | --region FILE)"),
+    ):
+        command = option(command)
+    return command
+
+
+def read_targets(
+    words: tuple[str, ...], table: str | None, region: str | None, *others: Any
+) -> tuple[tuple[str, ...], Targets, list[str], list[Path]]:
+    """Return the inputs, the targets, their names if a table has some, and the files that they come from.
+
+    The `others` are the arguments of `Targets.of` that follow the region.
+    """
+    from xsifter._stages.reading.targets import Targets
+
+    if region is not None and table is not None:
+        raise click.UsageError(_ONE_KIND)
+    inputs, position = _divide(words, table or region)
+    ra, dec, names = (None, None, []) if region else _positions([word.strip() for word in position], table)
+    targets = Targets.of(ra, dec, region, *others)
+    tables = [Path(name) for name in (*position, table) if name and Path(name).is_file()]
+    return inputs, targets, names, [*tables, *targets.files().values()]
+
+
+@click.command(
+    cls=TakesNegativeNumbers, short_help="Measure fluxes and upper limits of positions or regions."
+)
+@target_options
 @click.option(
     "--confidence", type=float, default=0.9, show_default=True, metavar="P", help="Level of the upper limit."
 )
@@ -55,6 +109,10 @@ def limit(
     words: tuple[str, ...],
     *,
     table: str | None,
+    region: str | None,
+    background_region: str | None,
+    keep_sources: bool,
+    time: str | None,
     confidence: float,
     out: str | None,
     overwrite: bool,
@@ -64,30 +122,29 @@ def limit(
     verbose: bool,
     **settings: Any,
 ) -> None:
-    """Measure the significance, the counts, the flux and an upper limit at given positions.
+    """Measure the significance, the counts, the flux and an upper limit of positions or regions.
 
     INPUT is as for 'xsifter detect', or several as for 'xsifter stack': then each position gets
     the joint limit and that of each visit. RA and DEC are degrees (83.82 -5.39) or sexagesimal
-    (05:35:16.8 -05:23:24). TABLE is a file with a position in each row.
+    (05:35:16.8 -05:23:24). TABLE is a file with a position in each row. A region gets all its
+    light but that of the listed point sources, unless it is a small aperture around one.
     """
-    import xsifter
     from xsifter._common.settings import Settings
     from xsifter._output.tables import check_table_file, run_keywords, write_table_file
     from xsifter._pipeline.inputs import input_paths, resolved
+    from xsifter._pipeline.running import limit_of
 
     settings = options.given(settings)
     checked = Settings(**settings)
     with reporting(quiet=quiet, verbose=verbose) as warnings:
-        inputs, position = _divide(words, table)
-        read = input_paths(inputs, checked) if out and Path(out).exists() else []
-        read += [name for name in (*position, table) if name and Path(name).is_file()]
+        inputs, targets, names, files = read_targets(
+            words, table, region, background_region, keep_sources, time
+        )
+        read = [*files, *(input_paths(inputs, checked) if out and Path(out).exists() else [])]
         if out:
             check_table_file(Path(out), overwrite=overwrite, inputs=read)
-        ra, dec, names = _positions([word.strip() for word in position], table)
         sources = resolved(inputs, url=archive_url, cache=cache)
-        limits = xsifter.limit(
-            sources if len(sources) > 1 else sources[0], ra, dec, confidence=confidence, **settings
-        )
+        limits = limit_of(sources if len(sources) > 1 else sources[0], targets, confidence, checked)
         if any(names):
             limits.add_column(
                 [name for name in names for _ in range(len(limits) // len(names))], name="NAME", index=0
@@ -105,11 +162,11 @@ def limit(
             click.echo(printable(f"Wrote {out}"))
 
 
-def _divide(words: tuple[str, ...], table: str | None) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Return the inputs, and the words after them that give the positions."""
-    if table is not None:
+def _divide(words: tuple[str, ...], file: str | None) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the inputs, and the words after them that give the positions, unless a `file` does."""
+    if file is not None:
         if any(word.startswith(" ") or re.fullmatch(r"\d+[.:][\d.:]+", word) for word in words[1:]):
-            raise click.UsageError("give either RA and DEC, or one table of positions")
+            raise click.UsageError(_ONE_KIND)
         return words, ()
     from xsifter._lists.angles import parse_position
     from xsifter._plumbing.errors import InputError
@@ -122,9 +179,7 @@ def _divide(words: tuple[str, ...], table: str | None) -> tuple[tuple[str, ...],
     first = max(len(words) - (2 if is_pair else 1), 1)
     # The rest of a mistyped position must not be downloaded as an ObsID.
     if first > 1 and re.fullmatch(_PART_OF_ANGLE, words[first - 1]) and not Path(words[first - 1]).exists():
-        raise click.UsageError(
-            "give either RA and DEC, or one table of positions; write an ObsID before them as in 00018"
-        )
+        raise click.UsageError(f"{_ONE_KIND}; write an ObsID before them as in 00018")
     return words[:first], words[first:]
 
 
@@ -138,7 +193,7 @@ def _positions(words: list[str], table: str | None) -> tuple[list[float], list[f
         return [ra], [dec], []
     paths = words if table is None else [*words, table]
     if len(paths) != 1:
-        raise click.UsageError("give either RA and DEC, or one table of positions")
+        raise click.UsageError(_ONE_KIND)
     rows = read_positions(paths[0])
     return rows["RA"].tolist(), rows["DEC"].tolist(), [str(name) for name in rows["NAME"]]
 
@@ -172,6 +227,19 @@ def _explanation(limits: Table, settings: Settings) -> list[str]:
         f"NH = {settings.nh:g} per cm², unless the source's own photons clearly ask for more.",
         "FLUX and its interval are for the spectrum that those photons show.",
     ]
+    is_region = "REGION_AREA" in limits.colnames
+    if is_region and not all(limits["COMPONENT"]):
+        sentences.append("A region's flux is of the light within it, and is not corrected for the PSF.")
+    if is_region and any(limits["POINT_SOURCES"]):
+        sentences.append(
+            f"Listed point sources were taken out, up to {max(limits['POINT_SOURCES'])} in a region. "
+            "If they are knots of a jet or a remnant, use --keep-sources."
+        )
+    if is_region and any(limits["COMPONENT"]):
+        sentences.append(
+            "A small region around a point source gives that source's whole flux, corrected for the PSF, "
+            "above the fitted background."
+        )
     if any(limits["FLAGS"] & Flag.PILED_UP):
         sentences.append("With PILED_UP, the counts and fluxes are too low, and there is no upper limit.")
     for row in limits[(limits["COMPONENT"] > 0) | (limits["NEIGHBOUR"] > 0)]:

@@ -35,7 +35,7 @@ def shape_and_truth(name, include):
 
 
 def read_fits(path):
-    return region_from_block(FitsFile.on_disk(path).read({*REGION_COLUMNS, "x", "y"})[1], ("x", "y"))
+    return region_from_block(FitsFile.on_disk(path).read({*REGION_COLUMNS, "x", "y"})[1], ("x", "y")).whole
 
 
 @pytest.mark.parametrize("include", [True, False])
@@ -68,4 +68,4 @@ def test_shapes_saved_for_ds9(clean, name, include, frame):
     wcs.wcs.crpix, wcs.wcs.cdelt = [X[0], Y[0]], [-0.5 / 3600, 0.5 / 3600]
     truth = SHAPES[name].contains(regions.PixCoord.from_sky(places, wcs)) == include
     text = shape_and_truth(name, include)[0].to_sky(wcs).serialize(format="ds9")
-    assert np.sum(parse_region_file(text, clean.pointing).contains(X, Y) != truth) <= 2  # on the border
+    assert np.sum(parse_region_file(text, clean.pointing).whole.contains(X, Y) != truth) <= 2  # on the border

@@ -305,6 +305,7 @@ class FitRegion:
     lib_x: float
     lib_y: float
     radius: float
+    voronoi_cell: VoronoiCell
 
     @classmethod
     def around(
@@ -322,7 +323,12 @@ class FitRegion:
         for one in cutouts:
             np.add.at(mean, one.data_set.stack_channel, one.response / len(cutouts))
         cutouts = [one._replace(response=one.response / mean[one.data_set.stack_channel]) for one in cutouts]
-        return cls(cutouts, lib_x, lib_y, radius)
+        return cls(cutouts, lib_x, lib_y, radius, voronoi_cell)
+
+    def of_others(self, data_sets: Sequence[DataSetModel]) -> FitRegion:
+        """Return the same area in other data sets, such as those of some times."""
+        place = self.lib_x, self.lib_y, self.radius, self.voronoi_cell
+        return replace(self, cutouts=[Cutout.around(one, *place) for one in data_sets])
 
     @property
     def r50(self) -> float:

@@ -92,13 +92,13 @@ def cut_out(sky: Sky, rows: IntArray, *, skip: IntArray | None = None, blur: flo
         target = np.flatnonzero(seconds > 0)
         own, psfs = np.asarray(rows, np.int64)[target], model.psfs
         lib_x, lib_y, stamp = model.sources.lib_x[own], model.sources.lib_y[own], model.sources.stamp[own]
-        images, cores, (cells, means) = psfs.model[stamp], psfs.core[stamp], _empty_cells(sky, len(own))
+        images, cores, (cells, means) = psfs.model[stamp], psfs.core[stamp], empty_cells(sky, len(own))
         if width := blur / field.frame.arcsec:
             images = blurred_stamps(images, psfs.scale[stamp], width)
             wider = np.rint(np.hypot(cores, 3 * width / psfs.scale[stamp])).astype(np.int64)
             cores = np.minimum(wider, images.shape[-1] // 2 - 1)
         _bin_points(model, data_set.photons, field.spectrum, own, images, cores, skip[target], cells, means)
-        parts.append(_parts(sky, data_set, target, (lib_x, lib_y, stamp), cells, means, seconds[target]))
+        parts.append(parts_at(sky, data_set, target, (lib_x, lib_y, stamp), cells, means, seconds[target]))
         if len(model.edges.factor):
             steps = EDGE_PLACEMENT * np.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
             right, left, up, down = (_live_times(model, field.spectrum, own, *step) for step in steps)
@@ -120,33 +120,38 @@ def cut_out_extended(sky: Sky, sources: Sequence[ExtendedSource]) -> Cutouts:
             # The grid is coarser than a neighbour's image, so each photon gets a tiny pixel of its own.
             x, y = np.r_[grid.lib_x, photons.lib_x], np.r_[grid.lib_y, photons.lib_y]
             area = np.r_[grid.weight, np.full(len(photons.weight), 1e-9)]
-            channel = np.repeat(np.arange(channels), len(x))
-            pixels = Points(np.tile(x, channels), np.tile(y, channels), channel, area)
+            pixels = in_every_channel(x, y, channels)
             lib_x, lib_y = data_set.from_stack(np.array([source.fit.lib_x]), np.array([source.fit.lib_y]))
-            own = image.density(channel, pixels.lib_x - lib_x, pixels.lib_y - lib_y)
+            own = image.density(pixels.channel, pixels.lib_x - lib_x, pixels.lib_y - lib_y)
             psf, diffuse, others = np.reshape([own, *densities(model, pixels, -1)], (3, channels, -1))
             psf[:, (diffuse + others).min(axis=0) <= 0] = 0
             pixel, bins = np.arange(len(grid.weight), len(x)), region.bins.astype(np.int64)
-            cells, means = _empty_cells(sky, 1)
+            cells, means = empty_cells(sky, 1)
             patch = Patch(psf, diffuse, others, area, pixel, bins, photons.weight)
             _bin_patch(patch, field.spectrum, cells[0], means[0])
             cells[..., -1] = 0  # The last ring also holds the photons of bright neighbours.
             live = field.exposure.seconds[field.frame.cell_of(grid.lib_x, grid.lib_y)]
             seconds = np.average(live, weights=field.spectrum @ psf[:, : len(live)] + 1e-300, keepdims=True)
             place = lib_x, lib_y, np.array([region.stamp])
-            part = _parts(sky, data_set, np.array([target]), place, cells, means, seconds)
+            part = parts_at(sky, data_set, np.array([target]), place, cells, means, seconds)
             part.errors[:, 1] = np.hypot(part.errors[:, 1], BACKGROUND_ERROR)
             parts.append(select(part, seconds > 0))
     return join(parts)
 
 
-def _empty_cells(sky: Sky, parts: int) -> tuple[FloatArray, FloatArray]:
+def in_every_channel(lib_x: FloatArray, lib_y: FloatArray, channels: int) -> Points:
+    """Return positions once for each channel, so that densities reshape to ``[channel, position]``."""
+    channel = np.repeat(np.arange(channels), len(lib_x))
+    return Points(np.tile(lib_x, channels), np.tile(lib_y, channels), channel, np.ones(len(channel)))
+
+
+def empty_cells(sky: Sky, parts: int) -> tuple[FloatArray, FloatArray]:
     """Return the arrays that `_bin_patch` fills, with room for the energy bins of any of the data sets."""
     bins = len(FINE_EDGES) + max(len(data_set.field.spectrum) for data_set in sky.data_sets)
     return np.zeros((parts, 4, bins, RINGS)), np.zeros((parts, 3))
 
 
-def _parts(
+def parts_at(
     sky: Sky,
     data_set: DataSetModel,
     target: IntArray,

@@ -18,7 +18,7 @@ from xsifter._stages.measuring.flagging import CONFUSION
 from xsifter._stages.measuring.measurement import Measurement, measure, measure_groups
 from xsifter._stages.measuring.sources import MeasuredSources, shares
 from xsifter._stages.modelling.model import CRATER_PROFILE
-from xsifter._stages.modelling.sky import Sky
+from xsifter._stages.modelling.sky import DataSetModel, Sky
 
 if TYPE_CHECKING:
     from xsifter._stages.fitting.extended_search import ExtendedSource
@@ -34,6 +34,14 @@ class Forced(NamedTuple):
     measurement: Measurement
     sigma: FloatArray
     flags: IntArray
+
+
+class ListedSky(NamedTuple):
+    """The fitted sky, with its listed sources."""
+
+    sky: Sky
+    listed: MeasuredSources
+    extended: Sequence[ExtendedSource]
 
 
 def remeasured(
@@ -68,23 +76,43 @@ def in_data_set(
     alone, covered = sky.only(data_set), listed.share[:, number] > listed.share.max(axis=1) / 2
     covered |= data_set.field.covers(*data_set.from_stack(listed.lib_x, listed.lib_y))
     listed = listed._replace(row=np.where(covered, listed.row, -1))
-    measurement = remeasured(alone, listed, extended, confidence, threads)
+    return in_selection(alone, listed, extended, confidence, threads)
+
+
+def in_selection(
+    sky: Sky,
+    listed: MeasuredSources,
+    extended: Sequence[ExtendedSource],
+    confidence: float,
+    threads: int | None,
+) -> Forced:
+    """Measure, test and flag listed sources in a sky that has only some of the data sets or of the times."""
+    measurement = remeasured(sky, listed, extended, confidence, threads)
     seen = np.isfinite(measurement.seconds)
 
-    def sigma_in_data_set(k: int) -> float:
+    def sigma_in_selection(k: int) -> float:
         if listed.row[k] >= 0:
-            return sigma_of(alone, listed.row[k])
+            return sigma_of(sky, listed.row[k])
         from xsifter._stages.fitting.extended_templates import filter_template
 
         source = extended[listed.extended[k]]
-        without_it = [one.data_set for one in source.region.cutouts if sky.number_of(one.data_set) == number]
-        return filter_template(without_it, source.fit.template, source.fit.lib_x, source.fit.lib_y).sigma
+        return filter_template(
+            without_it(sky, source), source.fit.template, source.fit.lib_x, source.fit.lib_y
+        ).sigma
 
     sigma = np.full(len(seen), np.nan)
-    sigma[seen] = each_row(sigma_in_data_set, np.flatnonzero(seen).tolist(), threads)
-    flags = on_the_chips(alone, listed.lib_x, listed.lib_y, seen[:, None], listed.extent[:, 0])[0]
-    flags |= np.r_[alone.piled_up(), False][listed.row] * int(Flag.PILED_UP)
+    sigma[seen] = each_row(sigma_in_selection, np.flatnonzero(seen).tolist(), threads)
+    exposed = np.array([bool(one.field.exposure.chips) for one in sky.data_sets])
+    share = seen[:, None] * exposed / max(exposed.sum(), 1)
+    flags = on_the_chips(sky, listed.lib_x, listed.lib_y, share, listed.extent[:, 0])[0]
+    flags |= np.r_[sky.piled_up(), False][listed.row] * int(Flag.PILED_UP)
     return Forced(measurement, sigma, (flags | (listed.extended >= 0) * int(Flag.EXTENDED)) * seen)
+
+
+def without_it(sky: Sky, source: ExtendedSource) -> list[DataSetModel]:
+    """Return the sky's data sets in which an extended source was fitted, without it in their background."""
+    fitted = (cutout.data_set for cutout in source.region.cutouts)
+    return [own for own in fitted if any(own.field.events is one.field.events for one in sky.data_sets)]
 
 
 def same_source_radius(sky: Sky) -> FloatArray:

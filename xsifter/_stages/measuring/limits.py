@@ -1,90 +1,188 @@
-"""The table of `xsifter.limit`: the whole measurement at given positions, in all data sets and in each."""
+"""The table of `xsifter.limit`: the whole measurement of given targets, in all data sets and in each."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from xsifter._common.columns import LIMIT_COLUMNS, VISIT_COLUMNS, build_table
+from xsifter._common.columns import LIMIT_COLUMNS, REGION_COLUMNS, VISIT_COLUMNS, build_table
 from xsifter._common.flags import Flag
-from xsifter._plumbing.arrays import FloatArray, IntArray, join, select
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray, join, select
 from xsifter._stages.layout.stamps import stamp_at
 from xsifter._stages.measuring.apertures import apertures
 from xsifter._stages.measuring.catalogue import measured_columns
+from xsifter._stages.measuring.chosen_times import in_times
+from xsifter._stages.measuring.cutouts import totals
 from xsifter._stages.measuring.forced import (
     Forced,
+    ListedSky,
     Positions,
     in_data_set,
+    in_selection,
     nearest,
     remeasured,
     same_source_radius,
+    without_it,
 )
+from xsifter._stages.measuring.region_cutouts import cut_out_regions, measure_regions, point_sources
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.sky import DataSetModel, Sky
+from xsifter._stages.reading.targets import TargetRegions
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
     from xsifter._common.pointing import Pointing
-    from xsifter._stages.fitting.extended_search import ExtendedSource
 
 JOINT_LABEL = "all"
 POSITION_ERRORS = 1.5  # in 95% radii: a position within so many of a source's is that source too
 SAME_POSITION = 0.1  # working pixels: a source's own position, as rounded in a list
 NEIGHBOUR_RADII = 3.0  # in `same_source_radius`: a source within so many of a position is its neighbour
+# The usual apertures of point sources have a radius of up to so many arcseconds, or 90% radii of the PSF.
+APERTURE_ARCSEC, APERTURE_RADII = 10.5, 1.5
+MOST_NAMED = 6  # shapes in one warning
+
+
+class PlacedTargets(NamedTuple):
+    """Targets on the fitted sky. A region's position is its centre."""
+
+    ra: FloatArray
+    dec: FloatArray
+    x: FloatArray
+    y: FloatArray
+    lib_x: FloatArray
+    lib_y: FloatArray
+    source: IntArray
+    """The listed source that each target is, or -1."""
+    neighbour: IntArray
+    """Else the one that it lies beside, or -1."""
+    regions: TargetRegions | None
+
+
+class _Rows(NamedTuple):
+    """Targets in all data sets, or in one."""
+
+    forced: Forced
+    counts: FloatArray
+    """``COUNTS`` and ``BKG_COUNTS``."""
+
+
+def placed(
+    found: ListedSky, targets: tuple[FloatArray, FloatArray] | TargetRegions, pointing: Pointing
+) -> tuple[PlacedTargets, list[str]]:
+    """Place positions ``(ra, dec)``, or regions in the sky pixels of `pointing`. Return warnings too."""
+    regions = targets if isinstance(targets, TargetRegions) else None
+    if isinstance(targets, TargetRegions):
+        x, y = np.transpose([(shape.x.mean(), shape.y.mean()) for shape in targets.shapes])
+        ra, dec = pointing.sky_to_world(x, y)
+    else:
+        (ra, dec), (x, y) = targets, pointing.world_to_sky(*targets)
+    lib_x, lib_y = np.nan_to_num(found.sky.frame.from_sky(x, y), nan=-1e6).clip(-1e6, 1e6)
+    if regions is None:
+        (source, neighbour), notes = _listed_at(found.sky, found.listed, lib_x, lib_y), list[str]()
+    else:
+        (source, notes), neighbour = _encircled(found, regions, lib_x, lib_y), np.full(len(x), -1)
+    return PlacedTargets(ra, dec, x, y, lib_x, lib_y, source, neighbour, regions), notes
 
 
 def limit_table(
-    sky: Sky,
-    listed: MeasuredSources,
-    extended: Sequence[ExtendedSource],
-    positions: tuple[FloatArray, FloatArray],
+    found: ListedSky,
+    targets: PlacedTargets,
+    times: FloatArray | None,
+    usable: Sequence[BoolArray],
     *,
     pointing: Pointing,
     pointing_error: float,
     confidence: float,
     threads: int | None,
-) -> Table:
-    """Return a row for each ``(ra, dec)``, observed or not. In a stack, a row for each data set follows it.
+) -> tuple[Table, list[str]]:
+    """Return a row for each target, observed or not, and warnings. In a stack, each data set's follows it.
 
-    `pointing` gives the sky pixels of the positions, with this error in arcseconds along each axis.
+    `times` and `usable` are as for `in_times`. `pointing_error` is in arcseconds along each axis.
     """
-    (ra, dec), frame = positions, sky.frame
-    x, y = pointing.world_to_sky(ra, dec)
-    lib_x, lib_y = np.nan_to_num(frame.from_sky(x, y), nan=-1e6).clip(-1e6, 1e6)
-    source, neighbour = _listed_at(sky, listed, lib_x, lib_y)
-    is_free, on = source < 0, select(listed, source[source >= 0])
+    is_free, regions, notes = targets.source < 0, targets.regions, list[str]()
+    free = targets.lib_x[is_free], targets.lib_y[is_free]
+    if times is not None:
+        found = in_times(found, usable, times, *(free if regions is None else np.zeros((2, 0))))
+    listed = _of_sources(found, targets.source[~is_free], times is None, confidence, threads)
+    if regions is None:
+        others = _of_positions(found, *free, pointing_error, confidence, threads)
+    else:
+        shapes = [shape for shape, own in zip(regions.shapes, is_free, strict=True) if own]
+        others, notes = _of_regions(found, regions._replace(shapes=shapes), confidence)
     order = np.argsort(np.argsort(is_free, kind="stable"))  # from the sources and then the rest, to the given
-    free = Positions.added_to(sky, lib_x[is_free], lib_y[is_free])
+    measured = [select(join(both), order) for both in zip(listed, others, strict=True)]
+    return _table(found, targets, measured, pointing), notes
 
-    joint = Forced(remeasured(sky, on, extended, confidence, threads), on.sigma[:, 0], on.flags)
-    parts = [(joint, free.measure(free.sky, confidence, pointing_error, threads))]
-    for number, data_set in enumerate(free.sky.data_sets if len(sky.data_sets) > 1 else ()):
-        own = free.measure(free.sky.only(data_set), confidence, pointing_error, threads)
-        parts.append((in_data_set(sky, number, on, extended, confidence, threads), own))
-    measured = [select(join(part), order) for part in parts]
 
-    circles = np.zeros((len(sky.data_sets), len(ra), 2))
-    for circle, data_set, with_free in zip(circles, sky.data_sets, free.sky.data_sets, strict=True):
-        circle[~is_free] = _circles(data_set, on.lib_x, on.lib_y, on.row)
-        circle[is_free] = _circles(with_free, lib_x[is_free], lib_y[is_free], free.skip)
-    # An extended source is part of the sky's background, but not of that in its own cut-outs.
-    for n in np.unique(source[~is_free][on.extended >= 0]):
-        centre = listed.lib_x[[n]], listed.lib_y[[n]], listed.row[[n]]
-        for cutout in extended[listed.extended[n]].region.cutouts:
-            circles[sky.number_of(cutout.data_set), source == n] = _circles(cutout.data_set, *centre)
-    circles *= np.isfinite([forced.measurement.seconds for forced in measured[1:] or measured])[:, :, None]
-    pointings = [data_set.field.frame.pointing for data_set in sky.data_sets]
-    off_axis = [one.off_axis(*one.world_to_sky(ra, dec)) for one in pointings]
+def _of_sources(
+    found: ListedSky, sources: IntArray, all_times: bool, confidence: float, threads: int | None
+) -> list[_Rows]:
+    """Measure listed sources in all data sets and, in a stack, in each."""
+    sky, on, extended = found.sky, select(found.listed, sources), found.extended
+    if all_times:
+        forced = [Forced(remeasured(sky, on, extended, confidence, threads), on.sigma[:, 0], on.flags)]
+    else:
+        own = in_selection(sky, on, extended, confidence, threads)
+        forced = [own._replace(flags=own.flags | on.flags & ~int(Flag.PILED_UP | Flag.EDGE))]
+    forced += [in_data_set(sky, n, on, extended, confidence, threads) for n in _visit_rows(sky)]
+    circles = np.zeros((len(sky.data_sets), len(sources), 2))
+    for index in np.unique(on.extended):
+        k = on.extended == index
+        for data_set in sky.data_sets if index < 0 else without_it(sky, extended[index]):
+            circles[sky.number_of(data_set), k] = _circles(data_set, on.lib_x[k], on.lib_y[k], on.row[k])
+    return _with_counts(forced, circles)
+
+
+def _of_positions(
+    found: ListedSky,
+    lib_x: FloatArray,
+    lib_y: FloatArray,
+    blur: float,
+    confidence: float,
+    threads: int | None,
+) -> list[_Rows]:
+    """The same for positions that are no listed source."""
+    free, in_extended = Positions.added_to(found.sky, lib_x, lib_y), np.zeros(len(lib_x), bool)
+    skies = [free.sky, *(free.sky.only(free.sky.data_sets[n]) for n in _visit_rows(free.sky))]
+    forced = [free.measure(sky, confidence, blur, threads) for sky in skies]
+    for fit in (one.fit for one in found.extended):
+        in_extended |= np.hypot(lib_x - fit.lib_x, lib_y - fit.lib_y) < 2 * fit.template.radius
+    for own in forced:
+        own.flags[in_extended & np.isfinite(own.measurement.seconds)] |= Flag.EXTENDED
+    return _with_counts(
+        forced, np.array([_circles(one, lib_x, lib_y, free.skip) for one in free.sky.data_sets])
+    )
+
+
+def _of_regions(found: ListedSky, regions: TargetRegions, confidence: float) -> tuple[list[_Rows], list[str]]:
+    """The same for regions, with warnings."""
+    (parts, notes), size = cut_out_regions(found, regions), len(regions.shapes)
+    chosen = [parts, *(select(parts, parts.cutouts.data_set == n) for n in _visit_rows(found.sky))]
+    counts = (totals(own.cutouts.target, own.counts, size) for own in chosen)
+    return [_Rows(measure_regions(own, size, confidence), next(counts)) for own in chosen], notes
+
+
+def _visit_rows(sky: Sky) -> range:
+    """Return the data sets that get rows of their own."""
+    return range(len(sky.data_sets) if len(sky.data_sets) > 1 else 0)
+
+
+def _with_counts(forced: Sequence[Forced], circles: FloatArray) -> list[_Rows]:
+    """Add the `_circles` of each data set, and their sum over those that saw each target."""
+    circles = circles * np.isfinite([own.measurement.seconds for own in forced[1:] or forced])[:, :, None]
+    return [_Rows(*own) for own in zip(forced, [circles.sum(axis=0), *circles], strict=False)]
+
+
+def _table(found: ListedSky, targets: PlacedTargets, measured: Sequence[_Rows], pointing: Pointing) -> Table:
+    (sky, listed, _), (ra, dec, x, y, lib_x, lib_y, source, neighbour, regions) = found, targets
     named = np.maximum(source, neighbour)
     named_x, named_y = (np.r_[values, np.nan][named] for values in (listed.lib_x, listed.lib_y))
-    named_ra, named_dec = pointing.sky_to_world(*frame.to_sky(named_x, named_y))
-    within_extended = np.zeros(len(ra), bool)
-    for fit in (one.fit for one in extended):
-        within_extended |= np.hypot(lib_x - fit.lib_x, lib_y - fit.lib_y) < 2 * fit.template.radius
-    place = {
+    named_ra, named_dec = pointing.sky_to_world(*sky.frame.to_sky(named_x, named_y))
+    columns = dict(LIMIT_COLUMNS)
+    place: dict[str, Any] = {
         "RA": ra,
         "DEC": dec,
         "X": x,
@@ -93,23 +191,57 @@ def limit_table(
         "NEIGHBOUR": (neighbour + 1).astype(np.int32),
         "SOURCE_RA": named_ra,
         "SOURCE_DEC": named_dec,
-        "SOURCE_SEP": np.hypot(named_x - lib_x, named_y - lib_y) * frame.arcsec,
+        "SOURCE_SEP": np.hypot(named_x - lib_x, named_y - lib_y) * sky.frame.arcsec,
     }
+    if regions is not None:
+        points = select(listed, point_sources(found, regions))
+        at = sky.frame.to_sky(points.lib_x, points.lib_y)
+        columns |= REGION_COLUMNS
+        place["REGION_AREA"] = [len(one.x) * one.area * pointing.pixel_size**2 for one in regions.shapes]
+        place["POINT_SOURCES"] = [one.region.contains(*at).sum() for one in regions.shapes] * (source < 0)
 
-    rows = []
-    angles = [np.min(off_axis, axis=0), *off_axis]
-    for forced, circle, angle in zip(measured, [circles.sum(axis=0), *circles], angles, strict=False):
+    pointings = [data_set.field.frame.pointing for data_set in sky.data_sets]
+    off_axis, rows = [one.off_axis(*one.world_to_sky(ra, dec)) for one in pointings], []
+    for (forced, circle), angle in zip(measured, [np.min(off_axis, axis=0), *off_axis], strict=False):
         covered = np.isfinite(forced.measurement.seconds)
         counts, background = np.where(covered[:, None], circle, np.nan).T
-        flags = forced.flags | (within_extended & is_free & covered) * int(Flag.EXTENDED)
-        own_columns = {"COVERED": covered, "SIGMA": forced.sigma, "FLAGS": flags.astype(np.int32)}
-        own_columns |= {"OFF_AXIS": angle, "COUNTS": counts, "BKG_COUNTS": background}
-        rows.append(place | measured_columns(forced.measurement) | own_columns)
-    joined = {name: np.column_stack([values[name] for values in rows]).ravel() for name in LIMIT_COLUMNS}
+        own = {"COVERED": covered, "SIGMA": forced.sigma, "FLAGS": forced.flags.astype(np.int32)}
+        own |= {"OFF_AXIS": angle, "COUNTS": counts, "BKG_COUNTS": background}
+        rows.append(place | measured_columns(forced.measurement) | own)
+    joined = {name: np.column_stack([values[name] for values in rows]).ravel() for name in columns}
     if len(rows) == 1:
-        return build_table(LIMIT_COLUMNS, joined)
+        return build_table(columns, joined)
     labels = np.tile([JOINT_LABEL, *(one.field.observation.label for one in sky.data_sets)], len(ra))
-    return build_table({"OBS_ID": VISIT_COLUMNS["OBS_ID"], **LIMIT_COLUMNS}, joined | {"OBS_ID": labels})
+    return build_table({"OBS_ID": VISIT_COLUMNS["OBS_ID"], **columns}, joined | {"OBS_ID": labels})
+
+
+def _encircled(
+    found: ListedSky, regions: TargetRegions, lib_x: FloatArray, lib_y: FloatArray
+) -> tuple[IntArray, list[str]]:
+    """Return for each region the listed point source whose aperture it is, or -1; and warnings.
+
+    An aperture is small, and the brightest listed source in it is a point near its centre.
+    """
+    (sky, listed, _), points, r90 = found, point_sources(found, regions), np.zeros(len(lib_x))
+    for one in sky.data_sets:
+        stamp = stamp_at(one.field.stamps, *one.from_stack(lib_x, lib_y))
+        r90 = np.maximum(r90, one.field.stamps.r90[stamp] * one.pixel * (stamp >= 0))
+    at, counts = sky.frame.to_sky(listed.lib_x, listed.lib_y), np.nan_to_num(listed.measurement.counts.best)
+    source, narrow = np.full(len(lib_x), -1), []
+    for n, shape in enumerate(regions.shapes):
+        radius = np.sqrt(len(shape.x) * shape.area / np.pi) / sky.frame.unit
+        inside = np.flatnonzero(shape.region.contains(*at))
+        if len(inside) and radius < max(APERTURE_ARCSEC / sky.frame.arcsec, APERTURE_RADII * r90[n]):
+            k = inside[counts[inside].argmax()]
+            if k in points and np.hypot(listed.lib_x[k] - lib_x[n], listed.lib_y[k] - lib_y[n]) < radius / 2:
+                source[n] = k
+        if source[n] < 0 and radius < r90[n]:
+            narrow.append(n + 1)
+    note = (
+        f"Shape {', '.join(map(str, narrow[:MOST_NAMED]))}{' and others' * (len(narrow) > MOST_NAMED)}: "
+        "smaller than the PSF, which is not corrected for. For a point source, give its position."
+    )
+    return source, [note] if narrow else []
 
 
 def _listed_at(

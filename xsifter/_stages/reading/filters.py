@@ -23,6 +23,7 @@ from xsifter._stages.reading.energies import ENERGY_COLUMNS, in_kev
 from xsifter._stages.reading.fitsfile import FitsFile
 from xsifter._stages.reading.region_syntax import (
     REGION_COLUMNS,
+    RegionFile,
     named_files,
     parse_region,
     parse_region_file,
@@ -137,7 +138,7 @@ def _apply(file: EventFile, camera: Camera, name: str, operator: str, value: str
         frame, axis = place
         axes, sky = axes_of(camera)[frame], _sky(file, camera) if frame == "sky" else None
         if axis is None:
-            region = parse_region(value, sky, lambda path: _region_file(path, axes, sky, camera))
+            region = parse_region(value, sky, lambda path: read_region_file(path, sky, camera, axes).whole)
         else:
             region = strips(_ranges(operator, value, whole=frame == "chip"), axis)
         region = Outside(region) if exclude else region
@@ -205,7 +206,9 @@ def _within(ranges: FloatArray, values: FloatArray) -> BoolArray:
     return inside
 
 
-def _region_file(name: str, axes: tuple[str, str], pointing: Pointing | None, camera: Camera) -> Region:
+def read_region_file(
+    name: str, pointing: Pointing | None, camera: Camera, axes: tuple[str, str] = ("x", "y")
+) -> RegionFile:
     """Read a text or FITS region. A filter may choose the rows of a FITS one, such as those of one CCD."""
     path, choice = split_filter(name)
     member = FitsFile.on_disk(Path(path).expanduser())

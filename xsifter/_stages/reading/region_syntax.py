@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,6 +50,15 @@ _Step = tuple[str, Region]
 """An operator, and the region to its right."""
 
 
+class RegionFile(NamedTuple):
+    """The region of a file, and its included shapes one by one, each without the excluded ones."""
+
+    whole: Region
+    shapes: list[Region]
+    backgrounds: list[Region]
+    """The shapes that have DS9's property ``background``. They are not among the `shapes`."""
+
+
 def parse_region(
     text: str, pointing: Pointing | None = None, read_file: Callable[[str], Region] | None = None
 ) -> Region:
@@ -83,13 +93,13 @@ def named_files(text: str) -> list[str]:
     return [arguments.strip() for _, _, name, arguments in _TOKEN.findall(text) if name.lower() == "region"]
 
 
-def parse_region_file(text: str, pointing: Pointing | None) -> Region:
+def parse_region_file(text: str, pointing: Pointing | None) -> RegionFile:
     """Return the region of a CIAO or DS9 region file, in physical pixels or in celestial coordinates."""
     statements = list(_statements(text))
-    _check_count(sum(statement.count("(") for statement, _ in statements))
-    steps: list[_Step] = []
+    _check_count(sum(statement.count("(") for statement, _, _ in statements))
+    lines: list[tuple[list[_Step], bool]] = []
     system = None
-    for statement, is_included in statements:
+    for statement, is_included, is_background in statements:
         if statement == "physical" or statement in _SKY_SYSTEMS:
             system = _SKY_SYSTEMS.get(statement)
         elif _OTHER_SYSTEMS.fullmatch(statement):
@@ -97,14 +107,26 @@ def parse_region_file(text: str, pointing: Pointing | None) -> Region:
                 f"its coordinates are {statement}, which depend on an image, not physical or fk5"
             )
         else:
-            steps += _line_steps(statement, is_included, pointing, system)
-    if not steps:
+            lines.append((_line_steps(statement, is_included, pointing, system), is_background))
+    if not lines:
         raise ValueError("it holds no shape")
-    return _combine(steps)
+    return _region_file(_combine([step for steps, _ in lines for step in steps]), lines)
 
 
-def _statements(text: str) -> Iterator[tuple[str, bool]]:
-    """Yield each coordinate system and each shape of a file, and whether its properties say to include it."""
+def _region_file(whole: Region, lines: Sequence[tuple[list[_Step], bool]]) -> RegionFile:
+    """Divide a file into shapes. A line that only excludes takes from all; any other keeps to itself."""
+    holes = Outside(AnyOf(tuple(part for steps, _ in lines if steps[0][0] == "-" for _, part in steps)))
+    file = RegionFile(whole, [], [])
+    for steps, is_background in lines:
+        layers = _combine(steps).layers if steps[0][0] != "-" else ()
+        for n in (n for n, (_, is_added) in enumerate(layers) if is_added):
+            own = (Outside(part) for part, is_added in layers[n:] if not is_added)
+            (file.backgrounds if is_background else file.shapes).append(AllOf((layers[n][0], *own, holes)))
+    return file
+
+
+def _statements(text: str) -> Iterator[tuple[str, bool, bool]]:
+    """Yield each coordinate system and shape of a file, and whether it is included and is background."""
     default = True
     for line in map(str.strip, text.lower().splitlines()):
         if line.startswith("global"):
@@ -119,7 +141,8 @@ def _statements(text: str) -> Iterator[tuple[str, bool]]:
             bare = _WITHOUT_BRACKETS.fullmatch(part)
             statement = f"{bare[1]}({bare[2]})" if bare and bare[2] else part
             statement = re.sub(r"[a-z]+\s+point\b", "point", statement)  # As in "circle point".
-            yield statement, _is_included(properties, default) if number == len(parts) else default
+            own = _QUOTED.sub("", properties) if number == len(parts) else ""
+            yield statement, _is_included(own, default), "background" in own.split()
 
 
 def _is_included(properties: str, default: bool) -> bool:
@@ -148,7 +171,7 @@ def _check_count(shapes: int) -> None:
         raise ValueError(f"it has {shapes:,} shapes, and the limit is {MOST_SHAPES:,}")
 
 
-def region_from_block(block: Block, axes: Sequence[str], rows: Sequence[int] | None = None) -> Region:
+def region_from_block(block: Block, axes: Sequence[str], rows: Sequence[int] | None = None) -> RegionFile:
     """Return the region of a table: the union of its components, each the common part of its shapes.
 
     Without a COMPONENT column the rows are read like the lines of a region file.
@@ -198,14 +221,20 @@ def region_from_block(block: Block, axes: Sequence[str], rows: Sequence[int] | N
             components.setdefault(int(columns["component"][row]), []).append(_signed(shape, is_excluded))
         else:
             steps.append(("-" if is_excluded else "+", shape))
-    return _combine(steps) if steps else AnyOf(tuple(AllOf(tuple(shapes)) for shapes in components.values()))
+    if steps:
+        return _region_file(_combine(steps), [([step], False) for step in steps])
+    parts = [AllOf(tuple(shapes)) for shapes in components.values()]
+    for part in parts:  # The regions package gives each excluded shape a component of its own.
+        only_excludes = all(isinstance(shape, Outside) for shape in part.parts)
+        steps.append(("-", Outside(part)) if only_excludes else ("+", part))
+    return _region_file(AnyOf(tuple(parts)), [([step], False) for step in steps])
 
 
 def _signed(shape: Region, negation: object) -> Region:
     return Outside(shape) if negation else shape
 
 
-def _combine(steps: Sequence[_Step]) -> Region:
+def _combine(steps: Sequence[_Step]) -> Layers:
     """Join shapes. Intersection binds closer than union, and a minus takes from all that precedes it.
 
     Exclusions that come first are taken from the shapes that follow, or from the whole field if none do.

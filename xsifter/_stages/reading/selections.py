@@ -127,7 +127,7 @@ def _region(
         return parse_region(value) if axis is None else strips(parse_ranges(value), axis)
     if block is None:
         raise ValueError("the block that holds its region is missing")
-    return region_from_block(block, axes_of(camera)[frame])
+    return region_from_block(block, axes_of(camera)[frame]).whole
 
 
 def select_places(
@@ -231,7 +231,7 @@ def _windows(file: EventFile, camera: Camera, chip: Chip) -> tuple[Region | None
     cycle = columns["samp_cyc"][first][component]
     try:
         sent, sampled = (
-            region_from_block(blocks[0], camera.chip_columns, np.flatnonzero(rows).tolist())
+            region_from_block(blocks[0], camera.chip_columns, np.flatnonzero(rows).tolist()).whole
             if rows.any()
             else None
             for rows in (cycle > 0, cycle > 1)
