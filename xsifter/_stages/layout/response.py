@@ -161,13 +161,12 @@ class Response:
         return chance
 
     def folded(self, photons: FloatArray, edges: FloatArray) -> FloatArray:
-        """Return counts/s ``[stamp, bin, spectrum]`` of photons/s/cm² ``[true energy, spectrum]``."""
-        rates = np.empty((len(self.area), len(edges) - 1, photons.shape[1]))
+        """Return counts/s ``[stamp, bin, ...]`` of photons/s/cm² ``[true energy, ...]``."""
+        rates = np.empty((len(self.area), len(edges) - 1, *photons.shape[1:]))
         for zone in np.unique(self.zone).tolist():
             own = self.zone == zone
-            rates[own] = np.tensordot(
-                self.area[own], self.recorded(edges, zone)[:, :, None] * photons[:, None], 1
-            )
+            recorded = np.einsum("ej,e...->ej...", self.recorded(edges, zone), photons)
+            rates[own] = np.tensordot(self.area[own], recorded, 1)
         return rates
 
     def detected(self, spectrum: FloatArray, edges: FloatArray) -> FloatArray:
@@ -175,7 +174,7 @@ class Response:
 
         `spectrum` is in photons/s/cm²/keV at `energy`.
         """
-        return self.folded((spectrum * np.diff(self.edges))[:, None], edges)[:, :, 0]
+        return self.folded(spectrum * np.diff(self.edges), edges)
 
     def flux_error(self, years: float = math.inf) -> float:
         """Return the fractional error of the count rate that the stated spectrum gives in the flux band.
