@@ -131,6 +131,9 @@ class Camera(ABC):
     for full frames. The default seeds are kept for the check.
     """
     has_afterglows: bool
+    noisy_ccds: tuple[int, ...] = ()
+    """The CCDs that can be in an anomalous state, which adds events below `noise_energy`, in keV."""
+    noise_energy: float = 0.0
     background_edges: tuple[float, ...] = (0.5, 1.2, 2.0, 7.0)
     """keV: the bands of `background_rates`."""
     dithers: Mapping[str, Lissajous] = {}

@@ -106,6 +106,8 @@ class Mos(Camera):
     psf_error = 0.25
     peak_yield = 1.15
     has_afterglows = False
+    noisy_ccds = ccds[1:]  # Those that the SAS task emtaglenoise tests.
+    noise_energy = 1.0
     event_files = r"MIEVLI|ImagingEvts"
     ccd_column = "ccdnr"
     chip_columns = ("rawx", "rawy")

@@ -101,6 +101,8 @@ class Chip:
     outages: tuple[Outage, ...] = ()
     sky: Region | None = None
     """The sky pixels that a filter kept, if not all."""
+    is_noisy: bool = False
+    """Whether it added events below `Camera.noise_energy`."""
 
     @property
     def window(self) -> IntArray:

@@ -31,7 +31,7 @@ class Flag(IntFlag):
     sky.
     """
     DIFFUSE = 512
-    """Fails the cautious test on rough diffuse emission."""
+    """Fails the cautious test on rough diffuse emission, or is a patch of a noisy CCD's soft events."""
     BACKGROUND_FLARE = 1024
     """A transient that overlaps a background flare."""
     DISPERSED = 2048

@@ -120,3 +120,63 @@ def test_frames_longer_than_the_header_says_are_no_gaps(rebuild):
     hdus = simulate(exposure=2000, ccds=[3], background=20).hdus
     found = read_observation(rebuild(hdus, cards={"EXPTIME": 0.4, "TIMEDEL": 0.44104}))
     assert intervals.length(found.chips[0].good_times) == 2000
+
+
+@pytest.mark.parametrize("count", [1, 12])
+def test_strays_save_no_lost_time_or_area_and_are_dropped(without, count):
+    def lost(ccd, x, y, t):
+        out = (t > 15_000) | ((ccd == 2) & (x <= 512) & (t > 2000) & (t < 9000)) | ((ccd == 3) & (y > 700))
+        out[np.random.default_rng(count).choice(np.flatnonzero(out), 3 * count)] = False
+        return out
+
+    found, start = without(lost)
+    assert found.events.time.max() - start < 15_050
+    assert found.good_times.ravel() - start == pytest.approx([0, 15_000], abs=50)
+    (((rows, columns), out),) = found.chips[0].outages
+    assert (rows.start, rows.stop, columns.start, columns.stop) == pytest.approx((0, 1024, 0, 512), abs=8)
+    assert out.ravel() - start == pytest.approx([2000, 9000], abs=50)
+    assert found.chips[1].window[1, 1] == pytest.approx(700, abs=4)
+    assert found.events.chip_y[found.events.ccd == 3].max() <= 704
+
+
+def test_strays_in_years_of_good_time():
+    hdus = simulate(exposure=5000, ccds=[3], seed=1).hdus
+    hdus[2].data["STOP"][-1] += 9e7
+    hdus[1].data["time"][-40:] += np.linspace(1e6, 8.9e7, 40)
+    assert intervals.length(read_observation(hdus).good_times) == pytest.approx(4900, rel=0.03)
+
+
+def test_a_star_shows_a_window_that_misses_no_background(rebuild):
+    star = Source(counts=1500, offset=(2, 2))
+    hdus = simulate(exposure=10_000, ccds=[3], sources=[star], dither="new", seed=3).hdus
+    x, y = (
+        hdus[1].data[axis] - int(np.median(hdus[1].data[axis][_near_star(hdus)]))
+        for axis in ("chipx", "chipy")
+    )
+    lost = (x > 0) & (x <= 40) & (abs(y) < 20)
+    whole, found = read_observation(hdus), read_observation(rebuild(hdus, rows=~lost))
+    dead = whole.chips[0].live & ~found.chips[0].live
+    pixels = hdus[1].data["chipy"] - 1, hdus[1].data["chipx"] - 1
+    assert whole.warnings == () and dead[pixels][lost].mean() > 0.9 and not dead[pixels][~lost].any()
+
+
+def _near_star(hdus):
+    """Return the events in the densest place of the sky."""
+    place = hdus[1].data["x"] // 16 * 1000 + hdus[1].data["y"] // 16
+    places, counts = np.unique(place, return_counts=True)
+    return place == places[counts.argmax()]
+
+
+def test_bursts_and_hot_pixels_show_no_window():
+    bursts = [Source(counts=500, offset=(2, 2), start=start, duration=60) for start in range(500, 9000, 1700)]
+    field = simulate(exposure=9000, ccds=[3], sources=bursts, hot_pixels=5, seed=4)
+    assert read_observation(field.hdus).warnings == ()
+
+
+@pytest.mark.parametrize("strays", [0, 10])
+def test_a_window_without_dither(rebuild, strays):
+    hdus = simulate(camera="MOS", ccds=[1], exposure=50_000, background=3, seed=5).hdus
+    kept = (abs(hdus[1].data["RAWX"] - 300.5) < 75) & (abs(hdus[1].data["RAWY"] - 300.5) < 75)
+    kept[np.random.default_rng(0).choice(len(kept), strays)] = True
+    (chip,) = read_observation(rebuild(hdus, rows=kept)).chips
+    assert chip.live.sum() == pytest.approx(150**2, rel=0.08) and chip.live[235:365, 235:365].all()

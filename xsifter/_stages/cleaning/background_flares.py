@@ -12,6 +12,7 @@ from xsifter._plumbing.arrays import BoolArray, FloatArray
 from xsifter._stages.layout.exposure import background_clock
 from xsifter._stages.layout.field import Field
 from xsifter._stages.layout.frame import block_sum, smooth
+from xsifter._stages.reading.noisy_ccds import may_be_noise
 from xsifter.pmf.filter import excess_sigma
 
 if TYPE_CHECKING:
@@ -52,6 +53,7 @@ def background_curve(field: Field) -> BackgroundCurve:
     """Bin the kept events that lie away from sources, and mark the bins of flares."""
     masked = _source_mask(field)[field.frame.cell_of(field.lib_x, field.lib_y)]
     chips, away = field.observation.chips, field.kept & ~masked
+    away &= ~may_be_noise(field.observation, field.events)  # Noise that comes and goes is no flare.
     clock = background_clock(chips, field.events, away)
     seconds = clock.passed[-1]
 

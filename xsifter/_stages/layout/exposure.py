@@ -19,7 +19,8 @@ from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._plumbing.threads import chunks
 from xsifter._stages.layout.frame import CELL, LibraryFrame, block_sum, chip_corners, smooth
-from xsifter._stages.reading import empty_areas
+from xsifter._stages.reading.counts_due import in_box
+from xsifter._stages.reading.holes import holes_in_sky
 from xsifter._stages.reading.observation import Observation
 
 DITHER_STEP = 4.0  # seconds, in which the dither moves less than a third of a cell
@@ -165,7 +166,7 @@ def _sharp_edges(
     fine: FloatArray = np.zeros((len(j), side**2), np.float32)
     for dithered, chip, live_time, coverage in chips:
         rows, columns = dithered.box
-        own = np.flatnonzero(empty_areas.in_box(dithered.box, i, j))
+        own = np.flatnonzero(in_box(dithered.box, i, j))
         for batch in chunks(len(own), BATCH_CELLS):
             some = own[batch]
             cell = j[some, None] - rows.start, i[some, None] - columns.start
@@ -314,23 +315,9 @@ def background_clock(chips: tuple[Chip, ...], events: Events, background: BoolAr
 
 
 def find_voids(counts: FloatArray, exposure: Exposure) -> BoolArray | None:
-    """Return the cells that lie in a disc too empty for chance, or None if there are none."""
-    shares = [part.seconds / np.float32(part.live_time) for part in exposure.chips]
-    on_chips = [(counts[part.box], share) for part, share in zip(exposure.chips, shares, strict=True)]
-    densities = [empty_areas.usual_density(*maps) for maps in on_chips]
-    known = [density for density in densities if density > 0]
-    if not known:
-        return None
-    areas = [empty_areas.MISSING_EVENTS / (density or min(known)) for density in densities]
-    if not any(
-        empty_areas.empty_window(*maps, area, (1,)) for maps, area in zip(on_chips, areas, strict=True)
-    ):
-        return None
-
+    """Return the cells that were cut from the sky, or None if there are none."""
     void = np.zeros(counts.shape, bool)
-    for part, share, area in zip(exposure.chips, shares, areas, strict=True):
-        own = share * (exposure.ccd[part.box] == part.chip.ccd)
-        patches = empty_areas.empty_discs(counts[part.box], own, area)
-        if patches is not None:
-            void[part.box] |= patches > 0
+    for part in exposure.chips:
+        share = part.seconds / np.float32(part.live_time) * (exposure.ccd[part.box] == part.chip.ccd)
+        void[part.box] |= holes_in_sky(counts[part.box], share)
     return void if void.any() else None

@@ -170,6 +170,7 @@ def lay_out(
         )
     if void is not None:
         exposure = exposure_map(observation, frame, cut=cut, void=void)
+        exposed &= ~void[frame.cell_of(lib_x, lib_y)]  # The events in a void are strays.
     used = exposed & (events.energy >= edges[0]) & (events.energy < edges[-1])
     events, lib_x, lib_y = events.select(used), lib_x[used], lib_y[used]
     channel = (np.searchsorted(edges, events.energy, side="right") - 1).astype(np.int8)

@@ -22,10 +22,12 @@ from xsifter._stages.cleaning.moving_bodies import TrackSeed, moving_events
 from xsifter._stages.filtering.significance import sigma_of
 from xsifter._stages.fitting.point_search import PointSearch
 from xsifter._stages.layout.field import Field
-from xsifter._stages.layout.frame import CELL
+from xsifter._stages.layout.frame import CELL, block_sum
 from xsifter._stages.layout.photons import EventIndex, Points, index_events
 from xsifter._stages.layout.stamps import stamp_at
 from xsifter._stages.modelling.model import Model, add_streak
+from xsifter._stages.reading.noisy_ccds import may_be_noise
+from xsifter.pmf.filter import excess_sigma
 
 HOLE_MARGIN = 4.0  # working pixels beyond the PSF, within which an excluded region flags a source
 EDGE_COVERAGE = 0.65  # live fraction of the time; a few bad columns leave a dithered source more than this
@@ -144,6 +146,9 @@ BRIEF_FRACTION, BRIEF_EVIDENCE = 0.3, 4.5
 # The extra -ln(probability) asked per unit of that fraction, since slow tracks cost most to follow.
 SLOW_PENALTY = 10.0
 MIN_PHOTONS = 3
+NOISE_BLOCK = 16  # cells on a side of the blocks that measure a noisy CCD's usual density
+NOISE_RING = 2.5  # core radii: a point source has under half as many photons between the core and there
+NOISE_SIGMA = 3.0  # of an excess of hard photons in the core, or of soft ones around it
 # With about this many photons or fewer, the closest half spans much less time than the passage lasts.
 FEW_PHOTONS = 10.0
 
@@ -158,7 +163,7 @@ def grating_and_motion_flags(
     usable: BoolArray | None = None,
     index: EventIndex | None = None,
 ) -> IntArray:
-    """Return the bits `DISPERSED`, `GRATING` and `MOVING` for rows at positions in the library frame.
+    """Return the bits `DISPERSED`, `GRATING`, `MOVING` and, for noise, `DIFFUSE` for rows at positions.
 
     Parameters
     ----------
@@ -200,11 +205,37 @@ def grating_and_motion_flags(
     seeds = _seeds(field, index, lib_x + 1j * lib_y, radius, photons)
     moving = moving_events(index, usable, field.observation.good_times, seeds)
     flags[rows] |= (fraction(moving[events]) > MOVING_FRACTION) * int(Flag.MOVING)
+    if times is None and any(chip.is_noisy for chip in field.observation.chips):
+        flags[rows] |= _in_noise(field, index, lib_x, lib_y, radius) * int(Flag.DIFFUSE)
     if grating_arms(field.observation.header):
         parent_counts = zeroth_order_counts(field, _zeroth_orders(field, model))[events]
         dispersed = fraction(parent_counts > ZEROTH_ORDER_RATIO * net[row]) > DISPERSED_FRACTION
         flags[rows] |= dispersed * int(Flag.DISPERSED) | int(Flag.GRATING)
     return flags
+
+
+def _in_noise(
+    field: Field, index: EventIndex, lib_x: FloatArray, lib_y: FloatArray, radius: FloatArray
+) -> BoolArray:
+    """Return which rows are patches of a noisy CCD: they lack hard photons, and their soft ones spread on."""
+    ccd, seconds = field.exposure.ccd, field.exposure.seconds
+    soft, is_patch = may_be_noise(field.observation, field.events), np.zeros(len(lib_x), bool)
+    for chip in (chip for chip in field.observation.chips if chip.is_noisy):
+        kinds = np.array([soft, ~soft]) & field.kept & (field.events.ccd == chip.ccd)
+        # The median over wide blocks is the density between the patches and the sources.
+        area = block_sum(seconds * (ccd == chip.ccd), NOISE_BLOCK) * CELL**2
+        counts = (block_sum(field.frame.count(field.lib_x[k], field.lib_y[k]), NOISE_BLOCK) for k in kinds)
+        density = np.array([np.median((n / area.clip(1))[area > area.max() / 2]) for n in counts])
+        for n in np.flatnonzero(ccd[field.frame.cell_of(lib_x, lib_y)] == chip.ccd):
+            radii = radius[n] * np.array([1, NOISE_RING])
+            core, disc = (kinds[:, index.near(lib_x[n], lib_y[n], r)].sum(axis=1) for r in radii)
+            points = lib_x[n] + 1j * lib_y[n] + np.outer(radii, _DISC)
+            live = seconds[field.frame.cell_of(points.real, points.imag)].mean(axis=1)
+            in_core, in_disc = np.outer(np.pi * radii**2 * live, density)
+            ring, in_ring = (disc - core)[0], (in_disc - in_core)[0]
+            has_hard, spreads = excess_sigma(np.r_[core[1], ring], np.r_[in_core[1], in_ring]) > NOISE_SIGMA
+            is_patch[n] = not has_hard and spreads and ring - in_ring > (core - in_core)[0] / 2
+    return is_patch
 
 
 def _seeds(

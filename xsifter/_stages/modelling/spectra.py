@@ -112,6 +112,8 @@ def measure_spectra(field: Field, maps: Maps, source: FloatArray, source_density
         every_fourth = tuple(slice(side.start, side.stop, 4) for side in part.box)
         if (own := ccds[every_fourth] == part.chip.ccd).any():
             floor[part.chip.ccd] = np.quantile(maps.diffuse[:, *every_fourth][:, own], FLOOR_QUANTILE, axis=1)
+            if part.chip.is_noisy:  # What rises above its floor is noise, and must not pass for the sky.
+                floor[part.chip.ccd] = maps.diffuse[:, *part.box].max(axis=(1, 2))
 
     lib_x, lib_y, channel, weight = photons.points
     cell = field.frame.cell_of(lib_x, lib_y)
@@ -122,6 +124,7 @@ def measure_spectra(field: Field, maps: Maps, source: FloatArray, source_density
     )
     counts = counts.reshape(-1, size)
     usual = np.array([camera.background_rates(n).sum() if n in camera.ccds else 0 for n in range(len(floor))])
+    usual[[chip.ccd for chip in field.observation.chips if chip.is_noisy]] *= -1  # They are a kind apart.
     of_same_kind = bins.shape(
         (usual[:, None] == usual) @ counts + PRIOR_COUNTS * bins.shape(_kept_widths(field))
     )

@@ -29,6 +29,7 @@ from xsifter._stages.reading.energies import kept_energies, kept_patterns
 from xsifter._stages.reading.geometry import EventSample, Geometry, fit_geometry
 from xsifter._stages.reading.holes import mark_holes
 from xsifter._stages.reading.loading import load
+from xsifter._stages.reading.noisy_ccds import mark_noisy_ccds
 from xsifter._stages.reading.observation import Observation
 from xsifter._stages.reading.outages import find_outages
 from xsifter._stages.reading.selections import (
@@ -145,7 +146,8 @@ def assemble(file: EventFile, camera: Camera, stated: Pointing) -> Observation:
             f"{duplicates.sum():,} rows were left out."
         )
         _keep(file, ~duplicates)
-    chips = find_outages(file, camera, chips)
+    chips, strays = find_outages(file, camera, chips)
+    _keep(file, ~strays)
 
     geometry = fit_geometry(file, camera, stated, chips, _sample(file, camera, chips))
     chips = restricted(geometry.chips, geometry.visits)
@@ -176,7 +178,7 @@ def assemble(file: EventFile, camera: Camera, stated: Pointing) -> Observation:
         patterns=patterns,
         read_from=file.read_from,
     )
-    return mark_holes(observation)
+    return mark_noisy_ccds(mark_holes(observation))
 
 
 def copied_cards(events: Block) -> dict[str, str | float | int]:

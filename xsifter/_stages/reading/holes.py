@@ -1,126 +1,186 @@
-"""Parts of a CCD that never sent an event, though no file says so: an on-board window, or a filter."""
+"""Areas that never sent an event, though no file says so: an on-board window, or a filter on the chip or sky.
+
+The counts due are those of the faint background. On a chip they are also those of the steady sources that the
+dither carries there, so a bright star shows a window that is too small to miss any background.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from xsifter._common.chips import Chip, Events
-from xsifter._common.pointing import Pointing
+from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
-from xsifter._stages.reading.empty_areas import (
-    MISSING_EVENTS,
-    Box,
-    empty_discs,
-    empty_window,
-    in_box,
-    largest_empty_box,
-    shrink_to_border,
-    usual_density,
-)
+from xsifter._stages.reading.counts_due import CLUMP, MOST_STRAYS_SEEN, Box, CountsImage, in_box, needed
 from xsifter._stages.reading.observation import Observation
-from xsifter._stages.reading.outages import describe_box
+from xsifter._stages.reading.outages import MOST_EVENTS, describe_box
 
 _CELL = 4  # Chip pixels.
-_MOST_HOLES = 40  # Tried on one CCD.
-_FEWEST_SKY_EVENTS = 3  # Events from the sky under a hole, which show that the hole is not in the sky.
-_RIM = 2.0  # Mean distances between events.
-_LEAST_RIM_DENSITY = 0.55  # Of the usual one.
-_BOX_LIKE = 0.8  # The share of a hole's area that its largest box must hold, to be the hole.
+_RIM = 2.0  # The width of a hole's rim, in mean distances between events.
+_STEADY_PARTS = 3  # Of the time. A source counts with the least that it gave in any, so a flare does not.
+_CELL_SECONDS = 10.0  # The dither moves by less than a cell in this time.
+_DITHER_SAMPLES = 1009  # A prime, so that the samples do not beat with the dither.
 
 
 def mark_holes(observation: Observation) -> Observation:
-    """Return the observation less the holes that move with the dither.
-
-    Those that stay on the sky are left to `layout.exposure`, which can follow their shape there.
-    """
-    if not observation.has_chip_coordinates:
-        return observation
-    chips, notes, pointing = [], [], observation.pointing
-    for chip in observation.chips:
-        own = np.flatnonzero(observation.events.ccd == chip.ccd)
-        for hole in list(_holes(pointing, chip, observation.events, own)):
-            chip, bounds = chip.without_pixels(hole), _bounds(hole)
+    """Return the observation less the holes in its chips, and less the strays in them."""
+    events, chips, notes = observation.events, list(observation.chips), list(observation.warnings)
+    for n, chip in enumerate(chips if observation.has_chip_coordinates else ()):
+        if (hole := _hole_in_chip(observation, chip)).any():
+            chips[n] = chip.without_pixels(hole)
+            events = events.select((events.ccd != chip.ccd) | ~hole[events.chip_y - 1, events.chip_x - 1])
+            rows, columns = (np.flatnonzero(hole.any(axis=axis)).tolist() for axis in (1, 0))
+            bounds = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
             notes.append(f"{describe_box(bounds, chip)} has an area without events; its border is an edge.")
-        chips.append(chip)
-    return replace(observation, chips=tuple(chips), warnings=(*observation.warnings, *notes))
+    return replace(observation, events=events, chips=tuple(chips), warnings=tuple(notes))
 
 
-def _holes(pointing: Pointing, chip: Chip, events: Events, own: IntArray) -> Iterator[BoolArray]:
-    """Yield the pixels of each hole among the events `own`."""
-    x, y, shape = events.chip_x[own] - 1, events.chip_y[own] - 1, chip.live.shape
-    coverage = _cells(chip.live)
+def holes_in_sky(counts: FloatArray, coverage: FloatArray) -> BoolArray:
+    """Return the cells of an image that were cut out. `coverage` is the exposure, with 1 for the whole."""
+    density, cells = _faint_density(counts, coverage), np.flatnonzero(counts > 0)
+    y, x = np.divmod(cells.repeat(counts.take(cells).clip(0, CLUMP).astype(int)), counts.shape[1])
+    boxes = _mask(list(CountsImage(x, y, density * coverage, 1).lost_boxes()), counts.shape)
+    return _patches(counts, coverage, density, boxes) > 0 if boxes.any() else boxes
+
+
+def _hole_in_chip(observation: Observation, chip: Chip) -> BoolArray:
+    """Return the pixels in the holes that move with the dither, or that follow the rows if there is none."""
+    events, pointing, shape = observation.events, observation.pointing, chip.live.shape
+    good = np.float32(intervals.length(chip.good_times))
+    coverage = np.sum([_cells(live) * (intervals.length(on) / good) for on, live in chip.live_periods()], 0)
     if chip.sky is not None:
         j, i = np.indices(coverage.shape) * _CELL + (_CELL + 1) / 2
         u, v = (row[0] * i + row[1] * j + row[2] for row in chip.to_focal)
         coverage *= chip.sky.contains(*pointing.focal_to_sky(u, v))
-    cell = y // _CELL * coverage.shape[1] + x // _CELL
-    counts = np.bincount(cell, minlength=coverage.size).astype(np.float32).reshape(coverage.shape)
-    density = usual_density(counts, coverage)
-    area = MISSING_EVENTS / density if density else 0
-    window = empty_window(counts, coverage, area) if area else None
-    if window is None or (patches := empty_discs(counts, coverage, area)) is None:
-        return
+    own, hit = np.flatnonzero(events.ccd == chip.ccd), np.zeros(shape, bool)
+    hit[events.chip_y[own] - 1, events.chip_x[own] - 1] = True  # So a hot pixel is one stray.
+    counts, (y, x) = _cells(hit) * _CELL**2, np.divmod(np.flatnonzero(hit), shape[1])
+    if not (density := _faint_density(counts, coverage)):
+        return np.zeros(shape, bool)
+
     # Where the sky of each event lies on the chip while the dither is at rest.
-    undithered = np.rint(chip.pixel_at(*pointing.sky_to_focal(events.x[own], events.y[own]))).astype(int) - 1
-    undithered = undithered[:, in_box((slice(0, shape[0]), slice(0, shape[1])), *undithered)]
-    for _ in range(_MOST_HOLES):
-        rows, columns = (slice(side.start * _CELL, side.stop * _CELL) for side in window)
-        box = shrink_to_border(largest_empty_box(x, y, (rows, columns), shape), x, y)
-        hole = np.zeros(shape, bool)
-        hole[box] = True
-        patch = np.isin(patches, np.setdiff1d(patches[window], [0])) & (coverage > 0)
-        is_hole = _moves_with_dither(box, np.array([x, y]), undithered, shape) and _is_sharp(
-            patch | (_cells(hole) > 0), counts, coverage * (patches == 0), density
-        )
-        if np.sum(coverage * _cells(hole)) < _BOX_LIKE * coverage[patch].sum():
-            hole |= patch.repeat(_CELL, axis=0).repeat(_CELL, axis=1)
-            if is_hole:
-                hole |= _empty_pixels_at(hole, x, y, area * _CELL**2)
-        if is_hole:
-            yield hole
-        coverage[_cells(hole) > 0] = 0
-        if (window := empty_window(counts, coverage, area)) is None:
-            return
+    own = own[:: len(own) // MOST_EVENTS + 1]
+    at_rest = np.rint(chip.pixel_at(*pointing.sky_to_focal(events.x[own], events.y[own]))).astype(int) - 1
+    on_chip = in_box(np.s_[0 : shape[0], 0 : shape[1]], *at_rest)
+    sky, own = CountsImage(at_rest[0, on_chip], at_rest[1, on_chip], density * coverage, _CELL), own[on_chip]
+    offsets = observation.dither.at(intervals.spread(chip.good_times, _DITHER_SAMPLES))
+    path = np.rint(np.linalg.inv(chip.to_focal[:, :2]) @ offsets / -_CELL).astype(int)
+    stars = _due_from_stars(sky, events, own, chip, path) if path.any() and observation.dither.known else 0
+    image = CountsImage(x, y, np.maximum(density, stars) * coverage, _CELL)
+
+    def is_on_chip(box: Box) -> bool:
+        """A hole is blurred in the frame that it is not fixed to, so there events fall inside its rim."""
+        on_sky, pixels = sky.grown(box)[0], (events.chip_x[own] - 1, events.chip_y[own] - 1)
+        if_on_chip = in_box(box, sky.x, sky.y) & ~in_box(box, *pixels)
+        if_on_sky = in_box(on_sky, *pixels) & ~in_box(on_sky, sky.x, sky.y)
+        return bool(if_on_chip.sum() > max(if_on_sky.sum(), 2))
+
+    boxes = list(image.lost_boxes())
+    if not (fixed := list(filter(is_on_chip, boxes)) if path.any() else boxes):
+        return np.zeros(shape, bool)
+    boxed, of_chip = (_mask(list(map(image.cells, these)), counts.shape) for these in (boxes, fixed))
+    patches = _patches(counts, coverage, density, boxed)
+    total, in_boxes, in_fixed = (np.bincount(patches.flat, (sky.due * on).flat) for on in (1, boxed, of_chip))
+    # Beside a straight border the discs gain a little by chance. With dither a missed corner does more harm.
+    least, label = needed(len(x)), patches.repeat(_CELL, 0).repeat(_CELL, 1)
+    is_round = total - in_boxes > 2 * np.sqrt(total).clip(max=least if path.any() else None)
+    hole = _mask(fixed, shape) & (label > 0) & (path.any() | ~is_round[label])
+    if path.any() and (chosen := is_round & (in_fixed > in_boxes / 2))[1:].any():
+        # In whole cells the hole is too small, and a star that dithers over its border would seem to vary.
+        hole |= _discs(hit & ~hole, chosen[label] & (label > 0), least / density * _CELL**2)
+    return hole
 
 
-def _empty_pixels_at(hole: BoolArray, x: IntArray, y: IntArray, area: float) -> BoolArray:
-    """Return the empty discs of `area` pixels that overlap a hole, which was found in whole cells.
+def _due_from_stars(
+    sky: CountsImage, events: Events, own: IntArray, chip: Chip, path: IntArray
+) -> FloatArray:
+    """Return the least counts that steady sources give in each cell, as the dither moves them along `path`.
 
-    With too small a hole, a bright source that dithers over its border would seem to vary.
+    `sky` has the places of the events `own`.
     """
-    counts = np.zeros(hole.shape, np.float32)
-    np.add.at(counts, (y, x), 1)
-    patches = empty_discs(counts, np.ones(hole.shape, np.float32), area)
-    return hole if patches is None else np.isin(patches, np.setdiff1d(patches[hole], [0]))
+    cell, (rows, columns) = sky.index(), sky.due.shape
+    bright = np.flatnonzero(np.bincount(cell)[cell] > CLUMP)
+    own, (cells, cell) = own[bright], np.unique(cell[bright], return_inverse=True)
+    passed = intervals.elapsed(chip.good_times, events.time[own])
+    part = (passed * _STEADY_PARTS // (intervals.length(chip.good_times) + 1)).astype(int)
+    # A hot pixel counts once in each part, and a burst once while it stays in one cell of the chip.
+    pixel = events.chip_y[own] * columns * _CELL + events.chip_x[own]
+    once = np.unique(pixel * _STEADY_PARTS + part, return_index=True)[1]
+    once = once[np.unique(passed[once] // _CELL_SECONDS * len(cells) + cell[once], return_index=True)[1]]
+    counts = np.bincount((cell * _STEADY_PARTS + part)[once], minlength=len(cells) * _STEADY_PARTS)
+    steady = _STEADY_PARTS * counts.reshape(-1, _STEADY_PARTS).min(axis=1)
+    steps, dwell = np.unique(path[0] + 1j * path[1], return_counts=True)
+    j, i = np.divmod(cells[steady > CLUMP, None], columns)
+    j, i = (
+        (j + steps.imag.astype(int) + 1).clip(0, rows + 1),
+        (i + steps.real.astype(int) + 1).clip(0, columns + 1),
+    )
+    due = np.zeros((rows + 2, columns + 2), np.float32)
+    np.add.at(
+        due.ravel(),
+        (j * (columns + 2) + i).ravel(),
+        np.outer(steady[steady > CLUMP], dwell / dwell.sum()).ravel().astype(np.float32),
+    )
+    # The rounding to cells moves counts by up to one cell, so each takes the least of its neighbours.
+    due = np.minimum(np.minimum(due[:-2], due[2:]), due[1:-1])
+    return np.minimum(np.minimum(due[:, :-2], due[:, 2:]), due[:, 1:-1])
 
 
-def _is_sharp(hole: BoolArray, counts: FloatArray, coverage: FloatArray, density: float) -> bool:
-    """Return whether events crowd up to a hole's border, as they do not where a nebula fades away."""
+def _faint_density(counts: FloatArray, coverage: FloatArray) -> float:
+    """Return the events per cell in the fainter of the blocks that have any; 0 if too few to tell.
+
+    The blocks grow until few hold only strays. Finer ones would miss a sparse background beside a nebula.
+    """
+    maps = np.array([counts * (coverage > 0), coverage], np.float32)
+    while maps[0].size > 4:
+        maps = maps[:, :-1:2] + maps[:, 1::2]
+        seen, area = maps = maps[:, :, :-1:2] + maps[:, :, 1::2]
+        used = (seen > 0) & (area > 0.25 * area.max(initial=0))
+        full = used & (seen >= CLUMP)
+        if (used & ~full).sum() < min(0.1 * used.sum() + MOST_STRAYS_SEEN, full.sum()):
+            return float(np.quantile(seen[full] / area[full], 0.25))
+    return 0.0
+
+
+def _patches(counts: FloatArray, coverage: FloatArray, density: float, boxes: BoolArray) -> IntArray:
+    """Number the lost areas of any shape: the lost `boxes`, and the discs that lack as many events.
+
+    Events must crowd up to an area's border, as they do not where a nebula fades away.
+    """
+    from scipy.ndimage import distance_transform_edt, label
+
+    least = needed(counts.sum())
+    lost = (boxes | _discs((counts > 0) & ~boxes, coverage > 0, least / density)) & (coverage > 0)
+    patches, count = label(lost)
+    distance, nearest = distance_transform_edt(~lost, return_indices=True)
+    rim = (distance <= max(_RIM / np.sqrt(density), 1)) & ~lost
+    seen, due = (
+        np.bincount(patches[*nearest][rim], part[rim], count + 1) for part in (counts, density * coverage)
+    )
+    # A disc that overhangs an edge is empty by chance more often.
+    is_large = np.bincount(patches.ravel(), (density * coverage + least * boxes).ravel()) >= least
+    return np.asarray(patches * (is_large & (seen >= due / 2))[patches])
+
+
+def _discs(occupied: BoolArray, centres: BoolArray, area: float) -> BoolArray:
+    """Return the union of the discs of an `area` that lie about any of the `centres` and hold no event."""
     from scipy.ndimage import distance_transform_edt
 
-    rim = (distance_transform_edt(~hole) <= max(_RIM / np.sqrt(density), 1)) & ~hole & (coverage > 0)
-    return bool(counts[rim].sum() > _LEAST_RIM_DENSITY * density * coverage[rim].sum())
+    radius = max(np.sqrt(area / np.pi), 1.5)
+    centres = centres & (distance_transform_edt(~occupied) > radius)
+    return np.asarray(distance_transform_edt(~centres) <= radius) if centres.any() else centres
 
 
-def _moves_with_dither(box: Box, pixels: IntArray, undithered: IntArray, shape: tuple[int, ...]) -> bool:
-    """Return whether an empty box is fixed to the chip rather than to the sky.
-
-    A hole is blurred in the frame that it is not fixed to, so there events fall inside its rim.
-    """
-    rows, columns = (slice(middle, middle + 1) for middle in ((side.start + side.stop) // 2 for side in box))
-    on_sky = largest_empty_box(undithered[0], undithered[1], (rows, columns), shape)
-    return bool(in_box(box, *undithered).sum() >= max(in_box(on_sky, *pixels).sum() + 1, _FEWEST_SKY_EVENTS))
+def _mask(boxes: list[Box], shape: tuple[int, ...]) -> BoolArray:
+    mask = np.zeros(shape, bool)
+    for box in boxes:
+        mask[box] = True
+    return mask
 
 
 def _cells(pixels: BoolArray) -> FloatArray:
     """Return the share of each cell's pixels that are set."""
     rows = pixels.view(np.uint8).reshape(-1, _CELL, pixels.shape[1]).sum(axis=1, dtype=np.uint8)
     return np.asarray(sum(rows[:, k::_CELL] for k in range(_CELL)), np.float32) / _CELL**2
-
-
-def _bounds(pixels: BoolArray) -> Box:
-    rows, columns = (np.flatnonzero(pixels.any(axis=axis)).tolist() for axis in (1, 0))
-    return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)

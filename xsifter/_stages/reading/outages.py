@@ -1,12 +1,8 @@
-"""Intervals of good time in which the camera, a CCD or a part of one sent no events.
+"""Intervals of good time in which the camera, a CCD or a part of one sent no events but strays.
 
-They are looked for in tiles, from the whole camera to its nodes and to windows. A wait between two
-events of a tile is judged by the number of background events expected in it. That is the lesser of two
-estimates, so that neither a flare of the background nor one of a star makes the quiet look empty:
-the tile's own rate around that time, and what the rest of the CCD or camera saw meanwhile on an equal area.
-
-A filter on a pulsar's phase leaves gaps that recur with a period. Each may be too short to tell from a wait
-between events, but folded they are one long gap.
+The counts due in a wait are the least of three estimates, so that neither a flare of the background nor one
+of a star makes the quiet look empty: the area's own background around that time, its typical background, and
+what the rest of the CCD or camera saw meanwhile on an equal area.
 """
 
 from __future__ import annotations
@@ -14,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -24,401 +19,267 @@ from xsifter._cameras.eventfile import EventFile
 from xsifter._common.chips import Chip, Outage, any_good_time
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray, select
-from xsifter._stages.reading import empty_areas
-from xsifter._stages.reading.empty_areas import MISSING_EVENTS, Box
+from xsifter._stages.reading import counts_due
+from xsifter._stages.reading.counts_due import (
+    STRAY_FRACTION,
+    Box,
+    CountsImage,
+    in_box,
+    log_ratio,
+    needed,
+    silences,
+)
 
+MOST_EVENTS = 200_000  # Of more, only a sample gives the counts due.
+_RATE_WAITS = 2 * counts_due.MOST_STRAYS_SEEN  # Their median gives the local rate.
+_CROWD_CELL = 64  # Working pixels: wider than the dither and than most sources.
+_MOST_OUTAGES = 6  # On one CCD; each can double its number of live periods.
+# Blocks along the rows and columns of a CCD. Windows of 2 × 2 are halves, nodes, subarrays and squares.
+_GRIDS = ((2, 4), (4, 2), (2, 8), (8, 2), (16, 2), (2, 16), (8, 8), (16, 16), (32, 32))
 _SHORTEST_PERIOD = 11.0  # s. A shorter one may be that of the frames, whatever the header says.
 _FEWEST_CYCLES = 30  # With fewer, the gaps are long enough to be found one by one.
-_BIN = 2.5  # s
-_MOST_BINS = 1 << 19
-_NOISE_BINS = 64  # Frequencies whose median power is the noise, which flares raise at the low ones.
-_LEAST_POWER = 30.0  # Over the noise's mean.
-_HARMONICS = 4  # Of which the strongest peak may be one, if little of the cycle was kept.
-_FOLDED_EVENTS = 2000, 20_000  # To find the period, and to refine it.
-
-
-def periodic_gaps(
-    good_times: FloatArray, background: FloatArray, time: FloatArray, frame_time: float
-) -> FloatArray:
-    """Return the stretches at those phases of a period of the `background` at which no event came at all."""
-    start, span, none = good_times[0, 0], good_times[-1, 1] - good_times[0, 0], np.empty((0, 2))
-    peak = _strongest_frequency(good_times, background)
-    # Good times that are shorter than the period follow it already, as those of interleaved frames do.
-    if peak is None or np.median(np.diff(good_times)) * peak < 1:
-        return none
-    time = time - start
-    rough = [_widest(time, peak / n, 0.5 / span / n, _FOLDED_EVENTS[0]) for n in range(1, _HARMONICS + 1)]
-    width, frequency = max(rough)
-    if width * min(len(time), _FOLDED_EVENTS[0]) < MISSING_EVENTS / 2:
-        return none
-    frequency = _widest(time, frequency, 0.04 / span, _FOLDED_EVENTS[1])[1]
-    phase, width = _empty_phases(time, frequency)
-    if width / frequency < frame_time:
-        return none
-    opens = start + (np.arange(-1, span * frequency + 1) + phase) / frequency
-    gaps = intervals.intersect(good_times, np.column_stack([opens + 1e-3, opens + width / frequency - 1e-3]))
-    lost = intervals.length(gaps)
-    return gaps if len(background) * lost > MISSING_EVENTS * (intervals.length(good_times) - lost) else none
-
-
-def _strongest_frequency(good_times: FloatArray, time: FloatArray) -> float | None:
-    start, span = good_times[0, 0], good_times[-1, 1] - good_times[0, 0]
-    count = int(span / _BIN) + 1
-    if not _NOISE_BINS * _SHORTEST_PERIOD < span < _MOST_BINS * _BIN:
-        return None
-    expected = np.diff(intervals.elapsed(good_times, start + _BIN * np.arange(count + 1)))
-    seen = np.bincount(np.clip((time - start) / _BIN, 0, count - 1).astype(int), minlength=count)
-    size = 1 << (2 * count).bit_length()
-    first, last = (int(size * _BIN / period) for period in (span / _FEWEST_CYCLES, _SHORTEST_PERIOD))
-    power = np.abs(np.fft.rfft(seen - expected * (len(time) / expected.sum()), size)[first:last]) ** 2
-    blocks = np.pad(power, (0, -len(power) % _NOISE_BINS), mode="reflect").reshape(-1, _NOISE_BINS)
-    noise = np.maximum(np.median(blocks, axis=1) / np.log(2), len(time)).repeat(_NOISE_BINS)[: len(power)]
-    strong = power * (power > _LEAST_POWER * noise)
-    return float((first + strong.argmax()) / (size * _BIN)) if strong.any() else None
-
-
-def _widest(time: FloatArray, frequency: float, reach: float, events: int) -> tuple[float, float]:
-    """Return the widest range of empty phases within `reach` of a frequency, and its frequency."""
-    some = time[:: len(time) // events + 1]
-    for step in (reach / 4, reach / 16, reach / 64):
-        width, frequency = max((_empty_phases(some, f)[1], f) for f in frequency + step * np.arange(-4, 5))
-    return width, frequency
-
-
-def _empty_phases(time: FloatArray, frequency: float) -> tuple[float, float]:
-    """Return the start and the width of the widest range of phases without an event."""
-    cycles = time * frequency
-    phases = np.sort(cycles - np.floor(cycles))
-    widths = np.diff(phases, append=phases[0] + 1)
-    return float(phases[widths.argmax()]), float(widths.max())
-
-
-_TILINGS = ((2, 1), (1, 2), (4, 1), (1, 4), (8, 1))  # Rows and columns: halves, nodes, subarrays.
-_GRID = 32  # Blocks along a side of a CCD, of which the tiles are made.
-_SLICES = 16  # Of a CCD's time, in which windows are looked for at any place.
-_WINDOW_SIZES = (8, 5, 3)  # Blocks.
-_WINDOW_SPANS = (1, 2, 4, 7, 11, 14)  # Slices.
-_CHANCE = 1e-7  # Probability of a false gap in one tile; a file has some hundred tiles.
-_FALSE_GAPS = 0.1  # Of many short gaps, the fraction that may be false.
-_RATE_WAITS = 32  # Waits whose median gives the local rate.
-_FEWEST_EVENTS = 6, 3 * _RATE_WAITS  # Needed in one tile, and in the whole camera.
-_LONG_WAIT = 9.0  # Expected events. If the wait next to a gap is longer, the rate is merely low.
-_MOST_ADJOINING = 0.3  # If a larger fraction of gaps adjoin a long wait, all of similar length are dropped.
-_WHOLE = 0.95  # A tile with this fraction of an area counts as all of it.
-_EVEN_BLOCK = 128  # Chip pixels.
-_FEWEST_SHORT_GAPS = 12  # Fewer may be the quiet waits at the foot of a flare.
-_SHORTEST_GAP = 2.5  # Frames.
-_EDGE_WAITS = 6.0  # By which the outage of a larger area may be shorter than the gap in its tile.
-_MOST_EVENTS = 200_000  # Of the background, that are scanned.
-_CROWD_CELL = 64  # Working pixels.
-_FEWEST_CELLS = 16
-_LEAST_SPREAD = 72  # Chip pixels. Events in a narrower part of a tile may be sky that dithers in and out.
-_MOST_OUTAGES = 6  # On one CCD; each can double its number of live periods.
 
 
 class _ChipEvents(NamedTuple):
-    """Events in order of time. Pixels count from 0."""
+    """Events in order of time. Pixels count from 1."""
 
     time: FloatArray
     ccd: IntArray
     x: IntArray
     y: IntArray
 
-    def inside(self, box: Box) -> BoolArray:
-        return empty_areas.in_box(box, self.x, self.y)
+    def inside(self, ccd: int, box: Box) -> BoolArray:
+        return (self.ccd == ccd) & in_box(box, self.x - 1, self.y - 1)
 
 
-class _LiveTime(NamedTuple):
-    """The seconds for which a tile has been live at each knot, weighted by its live fraction."""
-
-    knots: FloatArray
-    passed: FloatArray
-
-    def at_events(self, time: FloatArray) -> FloatArray:
-        """Return the start, the times and the end, on this clock."""
-        return np.concatenate([[0], np.interp(time, self.knots, self.passed), self.passed[-1:]])
-
-
-def find_outages(file: EventFile, camera: Camera, chips: Sequence[Chip]) -> tuple[Chip, ...]:
-    """Return the chips less the times that their events show to be dead, with a warning for each finding."""
-    columns = file.events.columns
-    time, frame_time = columns["time"], max(chip.frame_time for chip in chips)
+def find_outages(
+    file: EventFile, camera: Camera, chips: Sequence[Chip]
+) -> tuple[tuple[Chip, ...], BoolArray]:
+    """Return the chips less the times that their events show to be dead, and which events are strays."""
+    columns, good = file.events.columns, any_good_time(chips)
+    time, strays = columns["time"], np.zeros(len(columns["time"]), bool)
     blank = np.broadcast_to(np.int16(1), len(time))
     events = _ChipEvents(time, *(columns.get(name, blank) for name in ("ccd", "chip_x", "chip_y")))
-    index = _background(columns["x"], columns["y"], events.ccd, _CROWD_CELL * camera.grid_pixel)
-    good = any_good_time(chips)
+    crowd_cell = _CROWD_CELL * camera.grid_pixel
+    background = select(events, _uncrowded(columns["x"], columns["y"], events.ccd, crowd_cell))
+    if len(background.time) < _RATE_WAITS:
+        return tuple(chips), strays
     # The events of a frame share one time. Spread through it, they arrive as a Poisson process does.
-    jitter = frame_time * np.random.default_rng(0).uniform(-0.5, 0.5, len(index))
+    steps = np.diff(time[events.ccd == np.bincount(background.ccd.astype(int)).argmax()])
+    frame = max(*(chip.frame_time for chip in chips), np.quantile(np.r_[steps[steps > 0], 0], 0.1))
+    jitter = frame * np.random.default_rng(0).uniform(-0.5, 0.5, len(background.time))
     passed = intervals.elapsed(good, good.ravel())
-    spread = np.interp(intervals.elapsed(good, time[index]) + jitter, passed, good.ravel())
-    order = np.argsort(spread, kind="stable")
-    background = _from_zero(select(events, index[order]))._replace(time=spread[order])
+    spread = np.interp(intervals.elapsed(good, background.time) + jitter, passed, good.ravel())
+    background = select(background._replace(time=spread), np.argsort(spread, kind="stable"))
 
-    if len(index) >= _FEWEST_EVENTS[1] and len(lost := _camera_gaps(good, background.time, time, frame_time)):
-        file.warn(f"{_length(lost)} of good time hold no events at all, and are taken to have been cut out.")
+    left = intervals.subtract(good, _phase_gaps(good, background.time, time, frame))
+    left = intervals.subtract(left, _pauses(left, background.time, time, frame))
+    if len(lost := intervals.subtract(good, left)):
+        file.warn(f"{_length(lost)} of good time hold no events, and are taken to have been cut out.")
         chips = [replace(chip, good_times=intervals.subtract(chip.good_times, lost)) for chip in chips]
-    chips = [chip for chip in chips if len(chip.good_times)]
-    if "ccd" in columns:
-        area = sum(int(np.count_nonzero(chip.live)) for chip in chips)
-        tiled = "chip_x" in columns
-        chips = [_OutageSearch(file, chip, events, background, area).run(tiled=tiled) for chip in chips]
-    return tuple(chip for chip in chips if len(chip.good_times))
-
-
-def _camera_gaps(good: FloatArray, background: FloatArray, time: FloatArray, frame_time: float) -> FloatArray:
-    """Return the good time in which no CCD sent an event."""
-    left = intervals.subtract(good, periodic_gaps(good, background, time, frame_time))
-    clock = _LiveTime(left.ravel(), intervals.elapsed(left, left.ravel()))
-    if len(_gaps(clock, background, background, frame_time)[0]):
-        gaps = _gaps(clock, background, time, frame_time)[0]
-        left = intervals.subtract(left, _trimmed(gaps, clock, time, frame_time))
-    return intervals.subtract(good, left)
+        strays |= ~intervals.contains(left, time)
+    found, area = [], sum(int(np.count_nonzero(chip.live)) for chip in chips)
+    for chip in chips:
+        search = _OutageSearch(chip, events, background, area, frame)
+        for box, lost in search.findings(in_parts="chip_x" in columns) if "ccd" in columns else ():
+            strays |= events.inside(chip.ccd, box) & intervals.contains(lost, time)
+            file.warn(
+                f"{describe_box(box, chip)} sent no events for {_length(lost)} of its good time, "
+                "which the exposure leaves out."
+            )
+        found.append(search.chip)
+    return tuple(chip for chip in found if len(chip.good_times)), strays
 
 
 def describe_box(box: Box, chip: Chip) -> str:
     """Return words for a part of a CCD."""
+    sides = zip(("columns", "rows"), box[::-1], chip.live.shape[::-1], strict=True)
     spans = [
-        f"{name} {side.start + 1}–{side.stop}"
-        for name, side, size in zip(("columns", "rows"), box[::-1], chip.live.shape[::-1], strict=True)
-        if side.stop - side.start < size
+        f"{name} {side.start + 1}–{side.stop}" for name, side, size in sides if side.stop - side.start < size
     ]
     return f"CCD {chip.ccd}" + f" ({', '.join(spans)})" * bool(spans)
 
 
-class _OutageSearch:
-    """The search of one CCD. What a large tile shows is taken off the clocks of the smaller ones."""
-
-    def __init__(
-        self, file: EventFile, chip: Chip, events: _ChipEvents, background: _ChipEvents, area: int
-    ) -> None:
-        self.file, self.events, self.area, self.everywhere = file, events, area, background
-        self.background = select(background, np.flatnonzero(background.ccd == chip.ccd))
-        self.edges = np.linspace(0, len(chip.live), _GRID + 1).astype(int).tolist()
-        self._set_chip(chip)
-
-    def run(self, *, tiled: bool) -> Chip:
-        for blocks in self._tiles() if tiled else [(slice(0, _GRID),) * 2]:
-            if len(self.chip.good_times) and len(self.chip.outages) < _MOST_OUTAGES:
-                self._inspect(blocks, tiled=tiled)
-        return self.chip
-
-    def _set_chip(self, chip: Chip) -> None:
-        self.chip, live_periods = chip, chip.live_periods()
-        self.knots = np.unique(np.concatenate([np.empty(0), *(times.ravel() for times, _ in live_periods)]))
-        self.elapsed = np.array([intervals.elapsed(times, self.knots) for times, _ in live_periods])
-        # Every fourth row and column is enough for a fraction.
-        blocks = (np.searchsorted(self.edges, np.arange(2, len(chip.live), 4), "right") - 1)[:, None]
-        member = (blocks == np.arange(_GRID)).astype(np.float32)
-        self.live = np.array(
-            [16 * member.T @ live[2::4, 2::4].astype(np.float32) @ member for _, live in live_periods]
-        )
-
-    def _tiles(self) -> Iterator[Box]:
-        for tiling in ((1, 1), *_TILINGS):
-            rows, columns = (
-                [slice(*ends) for ends in pairwise(range(0, _GRID + 1, _GRID // n))] for n in tiling
-            )
-            yield from product(rows, columns)
-        tried = np.zeros((_GRID, _GRID), bool)
-        for _ in range(_MOST_OUTAGES):
-            if (window := self._emptiest_window(tried)) is None:
-                return
-            tried[window] = True
-            yield window
-
-    def _emptiest_window(self, tried: BoolArray) -> Box | None:
-        """Return the square of blocks that lacks most events in some slices of time, if it lacks many."""
-        count = len(self.background.time)
-        if count < 2 * MISSING_EVENTS or not len(self.chip.good_times):
-            return None
-        block = np.searchsorted(self.edges, np.arange(self.edges[-1]), "right") - 1
-        time_slice = np.arange(count) * _SLICES // count
-        index = (time_slice * _GRID + block[self.background.y]) * _GRID + block[self.background.x]
-        counts = np.bincount(index, minlength=_SLICES * _GRID**2).reshape(_SLICES, _GRID, _GRID)
-        known = tried | (self.live.min(axis=0) < self.live.max(axis=0) / 2)
-        counts += known
-        table = np.pad(counts, (1, 0)).cumsum(axis=0).cumsum(axis=1).cumsum(axis=2).astype(np.float32)
-        most, best = MISSING_EVENTS, None
-        for size in _WINDOW_SIZES:
-            rows = table[:, size:] - table[:, :-size]
-            passed = rows[:, :, size:] - rows[:, :, :-size]
-            even = count * (size / _GRID) ** 2 / np.mean(self.live.max(axis=0) > 0) / _SLICES
-            for span in _WINDOW_SPANS:
-                expected = span * np.minimum(passed[-1] / (_SLICES - span), even)
-                expected *= (passed[span:] == passed[:-span]).any(axis=0)
-                if expected.max() > most:
-                    row, column = map(int, np.unravel_index(expected.argmax(), expected.shape))
-                    most, best = expected.max(), (slice(row, row + size), slice(column, column + size))
-        return best
-
-    def _inspect(self, blocks: Box, *, tiled: bool) -> None:
-        rows, columns = (slice(self.edges[side.start], self.edges[side.stop]) for side in blocks)
-        tile, frame_time = (rows, columns), self.chip.frame_time
-        own = np.flatnonzero(self.background.inside(tile))
-        pixels = self.live[:, *blocks].sum(axis=(1, 2), dtype=float)
-        if len(own) < _FEWEST_EVENTS[0] or not 0 < pixels.max() < _WHOLE * self.area:
-            return
-        clock = _LiveTime(self.knots, pixels / pixels.max() @ self.elapsed)
-        time = self.background.time[own]
-        if not len(_gaps(clock, time, time, frame_time)[0]):
-            return
-
-        spreads = (np.ptp(np.quantile(axis[own], (0.05, 0.95))) for axis in self.background[2:])
-        if tiled and min(spreads) < _LEAST_SPREAD:
-            return
-        events = _from_zero(select(self.events, self.events.ccd == self.chip.ccd))
-        time_in_tile, (others, ratio) = events.time[events.inside(tile)], self._elsewhere(own, pixels.max())
-        gaps, waits = _gaps(clock, time, time_in_tile, frame_time, _OutsideBackground(others.time, ratio))
-        if len(gaps):
-            ratio *= _faint_to_mean_density(select(others, intervals.contains(gaps, others.time)))
-            gaps, waits = _gaps(clock, time, time_in_tile, frame_time, _OutsideBackground(others.time, ratio))
-        if not len(gaps):
-            return
-        inset = np.minimum(_EDGE_WAITS * waits, np.diff(gaps)[:, 0] / 3)
-        cores = gaps + inset[:, None] * [1, -1]
-        _, _, x, y = select(events, intervals.contains(cores, events.time))
-        box = empty_areas.shrink_to_border(
-            empty_areas.largest_empty_box(x, y, tile, self.chip.live.shape), x, y
-        )
-        time = events.time[events.inside(box)]
-        ends = np.concatenate([self.knots[:1] - frame_time, time, self.knots[-1:] + frame_time])
-        before = np.unique(np.searchsorted(time, cores.mean(axis=1)))
-        gaps = _trimmed(np.column_stack([ends[before], ends[before + 1]]), clock, time, frame_time)
-        if len(lost := intervals.intersect(self.chip.good_times, gaps)):
-            self._record(box, lost)
-
-    def _elsewhere(self, own: IntArray, pixels: float) -> tuple[_ChipEvents, float]:
-        """Return the rest of the CCD's background, or else the other CCDs', and a tile's area over theirs."""
-        area = float(self.live.sum(axis=(1, 2)).max())
-        if pixels < _WHOLE * area:
-            rest = np.delete(np.arange(len(self.background.time)), own)
-            return select(self.background, rest), pixels / (area - pixels)
-        return select(self.everywhere, self.everywhere.ccd != self.chip.ccd), pixels / (self.area - pixels)
-
-    def _record(self, box: Box, lost: FloatArray) -> None:
-        chip = self.chip
-        if np.count_nonzero(chip.live[box]) == np.count_nonzero(chip.live):
-            self._set_chip(replace(chip, good_times=intervals.subtract(chip.good_times, lost)))
-        else:
-            self._set_chip(replace(chip, outages=(*chip.outages, Outage(box, lost))))
-        self.file.warn(
-            f"{describe_box(box, chip)} sent no events for {_length(lost)} of its good time, "
-            "which the exposure leaves out."
-        )
-
-
-class _OutsideBackground(NamedTuple):
-    """The background outside a tile."""
-
-    time: FloatArray
-    ratio: float
-    """The tile's area over theirs."""
-
-
-def _faint_to_mean_density(events: _ChipEvents) -> float:
-    """Return the density of the fainter places that have events, over the mean: a source is no background."""
-    place = (events.ccd.astype(int) * _GRID + events.y // _EVEN_BLOCK) * _GRID + events.x // _EVEN_BLOCK
-    counts = np.unique(place, return_counts=True)[1]
-    return min(float(np.quantile(counts, 0.3) / counts.mean()), 1.0) if len(counts) else 1.0
-
-
-def _gaps(
-    clock: _LiveTime,
+def _pauses(
+    good: FloatArray,
     background: FloatArray,
     time: FloatArray,
-    frame_time: float,
-    elsewhere: _OutsideBackground | None = None,
-) -> tuple[FloatArray, FloatArray]:
-    """Return the waits between events at `time` that are too long, and the background's mean wait at each."""
-    live_times = clock.at_events(background)
-    size = min(_RATE_WAITS, (len(live_times) - 1) // 3)
-    blocks = (len(live_times) - 1) // size
-    waits = live_times[1:] - live_times[:-1]
-    medians = np.sort(waits[: blocks * size].reshape(blocks, size), axis=1)[:, size // 2]
-    usual = np.maximum(np.maximum(medians[:-2], medians[2:]), medians[1:-1]) / math.log(2)
-    position = np.arange(len(waits))
-    if time is not background:
-        own = clock.at_events(time)
-        waits, position = np.diff(own), np.searchsorted(live_times, own[:-1], side="right") - 1
-    usual = usual.take(position // size - 1, mode="clip")
-    expected = waits / np.maximum(usual, 1e-9) * ((waits > _SHORTEST_GAP * frame_time) & (usual > 0))
-    if expected.max() < 5:
-        return np.empty((0, 2)), np.empty(0)
-    ends = np.concatenate([clock.knots[:1] - frame_time, time, clock.knots[-1:] + frame_time])
-    if elsewhere is not None:
-        expected = np.minimum(expected, np.diff(np.searchsorted(elsewhere.time, ends)) * elsewhere.ratio)
-    found = _too_long(expected, len(background))
-    if time is not background:
-        found = _isolated_gaps(found, expected, ends, frame_time)
-    return np.column_stack([ends[found], ends[found + 1]]), usual[found]
+    frame: float,
+    rest: tuple[FloatArray, float] | None = None,
+) -> FloatArray:
+    """Return the good time in which an area lost its events. `time` has them all, and `background` some.
 
-
-def _isolated_gaps(found: IntArray, expected: FloatArray, ends: FloatArray, frame_time: float) -> IntArray:
-    """Return the gaps with more than one event, or one frame, between them and the next long wait.
-
-    The others are the waits of a low rate, or those between frames that are longer than the header says.
+    `rest` holds the times of the background elsewhere, and the area's size over the size of that.
     """
-    long = np.union1d(found, np.flatnonzero(expected > _LONG_WAIT))
-    close = ends[long[1:]] - ends[long[:-1] + 1] < 0.9 * frame_time
-    adjoining = np.isin(found, np.r_[long[1:][close], long[:-1][close]])
-    if adjoining.sum() > _MOST_ADJOINING * len(found):
-        waits = np.diff(ends)[found]
-        adjoining |= waits < _LONG_WAIT * np.median(waits[adjoining])
-    return found[~adjoining]
+    if len(background) < 2 * counts_due.CLUMP or not len(good):
+        return np.empty((0, 2))
+    knots = intervals.elapsed(good, np.r_[-np.inf, background, np.inf])
+    waits, size = np.diff(knots), min(_RATE_WAITS, len(knots) // 4)
+    blocks = np.sort(waits[: len(waits) // size * size].reshape(-1, size))
+    medians = blocks[:, size // 2].clip(1e-9) / math.log(2)  # Each estimates the mean wait.
+    ordered = np.sort(medians)
+    typical = ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 2)]  # The median over time.
+    usual = np.max([medians[:-2], medians[1:-1], medians[2:]], axis=0)
+    usual = usual.clip(typical, np.median(medians) / STRAY_FRACTION)
+    usual = usual.take(np.arange(len(waits)) // size - 1, mode="clip")
+    passed = np.r_[0, np.cumsum(waits / usual)]
+    for events in background, time:  # The first is quicker, and nearly always shows nothing.
+        ends = np.r_[good[0, 0] - frame, events, good[-1, 1] + frame]
+        live = intervals.elapsed(good, ends)
+        due = np.diff(np.interp(live, knots, passed)) * (1 - frame / np.diff(live).clip(frame))
+        if rest is not None and len(long := np.flatnonzero(due > 1)):
+            meanwhile = np.searchsorted(rest[0], ends[long + 1]) - np.searchsorted(rest[0], ends[long])
+            due[long] = np.minimum(due[long], meanwhile * rest[1])
+        first, last, ratio = silences(due)
+        # One silence may be far too long for chance, or far too many may be rather long.
+        order, seen = np.argsort(-ratio), np.arange(1, len(ratio) + 1)
+        by_chance = len(background) * np.exp(-ratio[order].clip(max=100))
+        too_many = log_ratio(seen, by_chance, seen / by_chance) > needed(1)
+        found = order[: seen[too_many & (by_chance < counts_due.MOST_STRAYS * seen)].max(initial=0)]
+        if not len(found):
+            return np.empty((0, 2))
+    # The events at its ends fall short of a pause by their mean wait, in whole frames.
+    first, last = first[found], last[found] + 1
+    wait = np.median(medians) * len(background) / len(time)
+    margin = frame / 2 / np.tanh(frame / 2 / wait)
+    gaps = np.column_stack([ends[first] + margin * (first > 0), ends[last] - margin * (last <= len(time))])
+    return intervals.intersect(good, intervals.union(gaps))
 
 
-def _too_long(expected: FloatArray, trials: int) -> IntArray:
-    """Return the waits that are gaps: one far too long for chance, or far too many that are rather long."""
-    long = np.flatnonzero(expected > 3)
-    long = long[np.argsort(-expected[long])]
-    log_expected, count = math.log(trials) - expected[long], 0
-    while count < len(long):
-        seen = np.arange(1, len(long) - count + 1)
-        log_ratio = log_expected[count:] - np.log(seen)
-        log_chance = np.where(log_ratio < math.log(_FALSE_GAPS), seen * (log_ratio + 1), 0)
-        log_chance[(log_ratio > math.log(_CHANCE) - 1) & (seen < _FEWEST_SHORT_GAPS)] = 0
-        if log_chance.min() > math.log(_CHANCE):
-            break
-        count += int(log_chance.argmin()) + 1
-    if count:  # Others nearly as long as those belong with them.
-        like = expected[long] > expected[long[count // 2]] / 2
-        count = max(count, int(np.count_nonzero(like & (log_expected < math.log(_FALSE_GAPS * count)))))
-    return np.sort(long[:count])
+class _OutageSearch:
+    """The search of one CCD. `chip` gains each finding."""
+
+    def __init__(
+        self, chip: Chip, events: _ChipEvents, background: _ChipEvents, area: int, frame: float
+    ) -> None:
+        self.chip, self.events, self.everywhere, self.area, self.frame = chip, events, background, area, frame
+        self.background = select(background, np.flatnonzero(background.ccd == chip.ccd))
+
+    def findings(self, *, in_parts: bool) -> Iterator[Outage]:
+        whole = np.s_[0 : self.chip.live.shape[0], 0 : self.chip.live.shape[1]]
+        if len(lost := self._lost_times(whole)):
+            self.chip = replace(self.chip, good_times=intervals.subtract(self.chip.good_times, lost))
+            yield Outage(whole, lost)
+        for _ in range(_MOST_OUTAGES if in_parts and len(self.background.time) > _RATE_WAITS else 0):
+            seeds = sorted(self._best_windows(), key=lambda seed: -seed[0])[: counts_due.SEEDS_TRIED]
+            tried = (
+                self._grown(*seed) for ratio, seed in seeds if ratio > counts_due.SEED * needed(self.area)
+            )
+            if (outage := next((outage for outage in tried if len(outage.times)), None)) is None:
+                return
+            self.chip = replace(self.chip, outages=(*self.chip.outages, outage))
+            yield outage
+
+    def _best_windows(self) -> Iterator[tuple[float, Outage]]:
+        """Yield the window and the time that lack most counts on each grid, outside the known outages."""
+        (time, _, x, y), (rows, columns) = self.background, self.chip.live.shape
+        x, y, rank = x.astype(int) - 1, y.astype(int) - 1, np.arange(len(time))
+        for high, wide in _GRIDS:
+            # Slices of time hold equal counts of the CCD, so a window's counts are due equally in each.
+            slices = len(time) // (2 * high * wide) + 2
+            index = (y * high // rows * wide + x * wide // columns) * slices + rank * slices // len(time)
+            counts = (
+                np.bincount(index, minlength=high * wide * slices).astype(np.float32).reshape(high, wide, -1)
+            )
+            counts = counts[1:, 1:] + counts[1:, :-1] + counts[:-1, 1:] + counts[:-1, :-1]
+            ratio = log_ratio(counts, counts.mean(axis=2, keepdims=True), STRAY_FRACTION)
+            edges = time[np.arange(slices + 1) * (len(time) - 1) // slices]
+            for known, lost in self.chip.outages:
+                touched = (
+                    slice(max(side.start * n // size - 1, 0), -(-side.stop * n // size))
+                    for side, n, size in zip(known, (high, wide), (rows, columns), strict=True)
+                )
+                ratio[*touched, np.diff(intervals.elapsed(lost, edges)) > 0] = 0
+            passed = np.pad(ratio, [(0, 0), (0, 0), (1, 0)]).cumsum(axis=2)
+            best = passed - np.minimum.accumulate(passed, axis=2)
+            j, i, stop = map(int, np.unravel_index(best.argmax(), best.shape))
+            box = np.s_[
+                j * rows // high : (j + 2) * rows // high, i * columns // wide : (i + 2) * columns // wide
+            ]
+            yield float(best.max()), Outage(box, edges[None, [passed[j, i, : stop + 1].argmin(), stop]])
+
+    def _grown(self, box: Box, lost: FloatArray) -> Outage:
+        """Return the outage around a seed. Its box and its times are refined in turn."""
+        time, _, x, y = select(self.events, self.events.ccd == self.chip.ccd)
+        x, y, good = x.astype(int) - 1, y.astype(int) - 1, self.chip.good_times
+        for _ in range(2):
+            cores = intervals.intersect(good, lost + np.diff(lost) * [0.1, -0.1])  # The ends are less sure.
+            during, share = intervals.contains(cores, time), intervals.length(cores) / intervals.length(good)
+            # What each pixel gave at the other times is due, from sources and background alike.
+            due = np.zeros(self.chip.live.shape, np.float32)
+            np.add.at(due, (y[~during], x[~during]), share / (1 - share))
+            box = CountsImage(x[during], y[during], due, 1).grown(box)[0]
+            if not len(lost := self._lost_times(box)):
+                break
+        return Outage(box, lost)
+
+    def _lost_times(self, box: Box) -> FloatArray:
+        chip, live = self.chip, self.chip.live
+        pixels, area = int(np.count_nonzero(live[box])), int(np.count_nonzero(live))
+        others, area = (self.everywhere, self.area) if pixels == area else (self.background, area)
+        own, time = others.inside(chip.ccd, box), self.events.time[self.events.inside(chip.ccd, box)]
+        rest = others.time[~own], pixels / max(area - pixels, 1)
+        return _pauses(chip.good_times, others.time[own], time, self.frame, rest)
 
 
-def _trimmed(gaps: FloatArray, clock: _LiveTime, time: FloatArray, frame_time: float) -> FloatArray:
-    """Return the gaps less the mean wait by which the events at their ends fall short of the true edges."""
-    gaps, live_times = gaps.copy(), clock.at_events(time)
-    waits = np.diff(live_times)
-    index = np.searchsorted(time, gaps.mean(axis=1))
-    plain = np.ones(len(waits))
-    plain[index] = 0
-    total, number = (np.concatenate([[0], np.cumsum(part)]) for part in (waits * plain, plain))
-    low, high = np.maximum(index - _RATE_WAITS, 0), np.minimum(index + _RATE_WAITS + 1, len(waits))
-    wait = (total[high] - total[low]) / np.maximum(number[high] - number[low], 1)
-    margin = frame_time / 2 / np.tanh(frame_time / 2 / np.maximum(wait, 1e-9))  # Times are whole frames.
-    gaps[:, 0] += np.where(index > 0, margin, 0)
-    gaps[:, 1] -= np.where(index < len(time), margin, 0)
-    return intervals.union(gaps)
+def _phase_gaps(good: FloatArray, background: FloatArray, time: FloatArray, frame: float) -> FloatArray:
+    """Return the gaps that a filter on a pulsar's phase leaves. Folded, the short gaps are one long one."""
+    start, span, none, step = good[0, 0], float(np.ptp(good)), np.empty((0, 2)), _SHORTEST_PERIOD / 4
+    if not _RATE_WAITS * _SHORTEST_PERIOD < span < 2 * MOST_EVENTS * step:
+        return none
+    edges = start + step * np.arange(span // step + 2)
+    due = np.diff(intervals.elapsed(good, edges)) * len(background) / intervals.length(good)
+    size = 1 << (2 * len(due)).bit_length()
+    low, high = (int(size * step / period) for period in (span / _FEWEST_CYCLES, _SHORTEST_PERIOD))
+    power = np.abs(np.fft.rfft(np.diff(np.searchsorted(background, edges)) - due, size)[low:high]) ** 2
+    # Flares raise the noise at low frequencies, so it is the median of a block of them.
+    blocks = np.pad(power, (0, -len(power) % _RATE_WAITS), mode="reflect").reshape(-1, _RATE_WAITS)
+    noise = np.maximum(np.median(blocks, axis=1, keepdims=True) / np.log(2), len(background))
+    strong = (blocks * (blocks > needed(len(power)) * noise)).ravel()[: len(power)]
+    peak, time = (low + strong.argmax()) / (size * step), time - start
+    # Good times that are shorter than the period follow it already, as those of interleaved frames do.
+    if not strong.any() or np.median(np.diff(good)) * peak < 1:
+        return none
+    # If little of the cycle was kept, the peak may be a harmonic.
+    frequency = max(_widest(time, peak / n, 0.5 / span / n, 2000) for n in (1, 2, 3, 4))[1]
+    frequency = _widest(time, frequency, 0.04 / span, 20_000)[1]
+    phases = np.sort(time * frequency % 1)
+    phases = np.r_[phases, phases + 1]
+    first, last, ratio = silences(np.diff(phases) * len(background))
+    if ratio.max(initial=0) < needed(len(background)):
+        return none
+    gap = phases[[first[ratio.argmax()], last[ratio.argmax()] + 1]] / frequency + [1e-3, -1e-3]
+    return (
+        start + np.arange(-2, span * frequency + 1)[:, None] / frequency + gap
+        if np.ptp(gap) > frame
+        else none
+    )
 
 
-def _background(x: FloatArray, y: FloatArray, ccd: IntArray, cell_size: int) -> IntArray:
+def _widest(time: FloatArray, frequency: float, reach: float, events: int) -> tuple[float, float]:
+    """Return the widest range of nearly empty phases within `reach` of a frequency, and its frequency."""
+    some = time[:: len(time) // events + 1]
+    for step in (reach / 4, reach / 16, reach / 64):
+        trials = frequency + step * np.arange(-4, 5)
+        phases = np.sort(trials[:, None] * some % 1)
+        widths = np.sort(np.diff(phases, append=phases[:, :1] + 1))[:, -counts_due.CLUMP :].sum(axis=1)
+        frequency = trials[widths.argmax()]
+    return widths.max(), frequency
+
+
+def _uncrowded(x: FloatArray, y: FloatArray, ccd: IntArray, cell_size: int) -> IntArray:
     """Return some events outside crowded places, where a gap may only mean that a source is faint."""
-    step = len(x) // (2 * _MOST_EVENTS) + 1
+    step = len(x) // (2 * MOST_EVENTS) + 1
     if not len(x):
         return np.empty(0, int)
     i, j = (np.floor(axis[::step] / cell_size).astype(int) for axis in (x, y))
     cell, ccd = (j - j.min()) * (np.ptp(i) + 1) + i - i.min(), ccd[::step].astype(int)
     cells = cell.max() + 1
     counts = np.bincount(ccd * cells + cell, minlength=(ccd.max() + 1) * cells).reshape(-1, cells)
-    # The CCDs' backgrounds differ severalfold. One with events in few places shows none.
-    most = [3 * np.median(n[n > 0]) + 3 if np.count_nonzero(n) >= _FEWEST_CELLS else 0 for n in counts]
+    # The CCDs' backgrounds differ severalfold. One with events in under 4 × 4 cells shows none.
+    most = [3 * np.median(n[n > 0]) + 3 if np.count_nonzero(n) >= 16 else 0 for n in counts]
     index = np.flatnonzero((counts <= np.array(most)[:, None])[ccd, cell]) * step
-    return index[:: len(index) // _MOST_EVENTS + 1]
-
-
-def _from_zero(events: _ChipEvents) -> _ChipEvents:
-    return events._replace(x=events.x.astype(np.int16) - 1, y=events.y.astype(np.int16) - 1)
+    return index[:: len(index) // MOST_EVENTS + 1]
 
 
 def _length(times: FloatArray) -> str:
