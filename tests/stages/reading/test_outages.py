@@ -143,7 +143,8 @@ def test_strays_in_years_of_good_time():
     hdus = simulate(exposure=5000, ccds=[3], seed=1).hdus
     hdus[2].data["STOP"][-1] += 9e7
     hdus[1].data["time"][-40:] += np.linspace(1e6, 8.9e7, 40)
-    assert intervals.length(read_observation(hdus).good_times) == pytest.approx(4900, rel=0.03)
+    true = hdus[1].data["time"][-41] - hdus[2].data["START"][0]
+    assert intervals.length(read_observation(hdus).good_times) == pytest.approx(true, rel=0.01)
 
 
 def test_a_star_shows_a_window_that_misses_no_background(rebuild):

@@ -97,6 +97,8 @@ class CountsImage:
             if shared.max(initial=0) <= 0:
                 return seed, 0.0
             low, high, ratio = first[shared.argmax()], last[shared.argmax()] + 1, ratios[shared.argmax()]
+            # So few events between a border and the image's edge are strays too.
+            low, high = low * (low >= CLUMP), high if high < len(ends) - CLUMP else len(ends) - 1
             # The silence reaches past each true border by one mean step between events.
             beyond = ends[max(low - BORDER_EVENTS, 0)], ends[min(high + BORDER_EVENTS, len(ends) - 1)]
             steps = (np.abs(ends[[low, high]] - beyond) // BORDER_EVENTS).clip(
