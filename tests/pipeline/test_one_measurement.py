@@ -85,8 +85,7 @@ def test_every_value_lies_inside_its_interval_and_below_its_limit(result):
             assert np.all((table[f"{name}_LO"] >= 0) & (table[f"{name}_LO"] <= table[name])), name
             assert np.all(table[name] < table[f"{name}_HI"]), name
             if LIMITED[name] in table.colnames:
-                bounded = table[table["FLAGS"] & Flag.PILED_UP == 0]
-                assert np.all(bounded[name] < bounded[LIMITED[name]]), name
+                assert np.all(table[name] < table[LIMITED[name]]), name
     np.testing.assert_allclose(sources["NET_COUNTS_CHANNEL"].sum(axis=1), sources["NET_COUNTS"])
 
 

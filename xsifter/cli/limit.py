@@ -241,7 +241,7 @@ def _explanation(limits: Table, settings: Settings) -> list[str]:
             "above the fitted background."
         )
     if any(limits["FLAGS"] & Flag.PILED_UP):
-        sentences.append("With PILED_UP, the counts and fluxes are too low, and there is no upper limit.")
+        sentences.append("With PILED_UP, counts and rates are as detected, and fluxes are corrected.")
     for row in limits[(limits["COMPONENT"] > 0) | (limits["NEIGHBOUR"] > 0)]:
         source = f"{row['SOURCE_RA']:.5f} {row['SOURCE_DEC']:+.5f}, {row['SOURCE_SEP']:.1f} arcsec away"
         relation = "is the source" if row["COMPONENT"] else "is measured without the light of its neighbour"

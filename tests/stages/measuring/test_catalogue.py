@@ -82,13 +82,13 @@ def test_upper_limits_cover_the_injected_counts(counts):
 
 def test_a_limit_just_beside_a_bright_source_is_about_that_source():
     sources = [Source(counts=500, offset=(1, 1)), Source(counts=20_000, offset=(1, 2))]
-    simulation = one_chip(sources=sources)
+    simulation = one_chip(sources=sources, pile_up=0.5)
     bright, piled_up = xsifter.limit(
         simulation.hdus, simulation.truth["ra"], simulation.truth["dec"] + 1.2 / 3600
     )
     assert bright["SIGMA"] > 20
     assert piled_up["FLAGS"] & Flag.PILED_UP
-    assert np.isnan(piled_up["UPPER_RATE"])
+    assert piled_up["UPPER_RATE"] > piled_up["NET_RATE"]
 
 
 def test_a_position_that_was_not_observed_gets_no_limit():

@@ -6,6 +6,7 @@ from xsifter._common.spectra import overlap
 from xsifter._stages.measuring.band_response import BANDS, BandResponse
 from xsifter._stages.measuring.cutouts import Cutouts
 from xsifter._stages.measuring.epochs import log_p_constant_flux
+from xsifter._stages.measuring.pile_up_fit import PileUp
 
 
 def chances(fluxes, background, area_error=0.0, sources=6000):
@@ -22,7 +23,18 @@ def chances(fluxes, background, area_error=0.0, sources=6000):
         np.tile(per_band, (size, 1, 1)), np.arange(len(per_band) + 1), Settings()
     )
     cutouts = Cutouts(
-        source, visit, seen, signal, diffuse, 0 * diffuse, None, response, seconds, None, np.zeros((size, 4))
+        source,
+        visit,
+        seen,
+        signal,
+        diffuse,
+        0 * diffuse,
+        None,
+        response,
+        seconds,
+        None,
+        np.zeros((size, 4)),
+        PileUp(*np.zeros((2, size))),
     )
     return np.exp(log_p_constant_flux(cutouts, visit, sources, np.full(size, area_error)))
 

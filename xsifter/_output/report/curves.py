@@ -165,7 +165,8 @@ def _epochs(sources: Table, epochs: Table, observations: Table) -> dict[str, Any
     first, last = (np.searchsorted(component[by_component], wanted, side) for side in ("left", "right"))
     rows = by_component[np.concatenate([np.arange(0), *map(np.arange, first, last)])]
     is_limit = ~(np.asarray(epochs["SIGMA"]) >= DETECTED) & np.isfinite(measured.upper)
-    bound = np.where(is_limit, 1, -1 * (np.asarray(epochs["FLAGS"]) & int(TOO_LOW) > 0))
+    is_low = (np.asarray(epochs["FLAGS"]) & int(TOO_LOW) > 0) & ("PILE_UP" not in epochs.colnames)
+    bound = np.where(is_limit, 1, -1 * is_low)
     positions = {"visit": visit_numbers(epochs, labels), "bound": bound}
     values = {
         "value": np.where(is_limit, measured.upper, measured.value),

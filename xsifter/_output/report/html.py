@@ -42,7 +42,7 @@ UNIT_SIGNS = {"ct": "", "ct / s": "s⁻¹", "deg": "°", "arcsec": "″", "arcmi
 UNIT_SIGNS |= {"erg / (s cm2)": "erg/s/cm²", "erg / cm2": "erg/cm²"}
 MATCH = {"MATCH_NAME": "", "MATCH_SEP": ".2f", "MATCH_PROB": ".2f"}
 LIKELY_MATCH = 0.5  # MATCH_PROB from which a row counts as matched
-TOO_LOW = Flag.PILED_UP  # the flag of rows whose fluxes are underestimated
+TOO_LOW = Flag.PILED_UP  # the flag of rows whose fluxes are too low, unless they have a PILE_UP
 FLUX_MEASURES = ("FLUX", "PEAK_FLUX", "FLUENCE")  # the columns that those flags make too low
 SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -125,14 +125,16 @@ def measure(row: Mapping[str, Any], name: str) -> str:
         below, above = max(value - row[f"{name}_LO"], 0), row[f"{name}_HI"] - value
     else:
         below = above = row.get(f"{name}_ERR", math.nan)
-    is_low = name in FLUX_MEASURES and row.get("FLAGS", 0) & TOO_LOW
+    is_low = name in FLUX_MEASURES and row.get("FLAGS", 0) & TOO_LOW and not row.get("PILE_UP", math.nan) >= 0
     return ("≳ " if is_low else "") + with_errors(value, below, above)
 
 
 def measures(table: Table, name: str) -> list[str]:
     """Return `measure` of each row."""
     names = [
-        one for one in (name, f"{name}_LO", f"{name}_HI", f"{name}_ERR", "FLAGS") if one in table.colnames
+        one
+        for one in (name, f"{name}_LO", f"{name}_HI", f"{name}_ERR", "FLAGS", "PILE_UP")
+        if one in table.colnames
     ]
     rows = zip(*(table[one].tolist() for one in names), strict=True)
     return [measure(dict(zip(names, row, strict=True)), name) for row in rows]

@@ -68,6 +68,15 @@ class BandResponse(NamedTuple):
         """Which parts can give a flux."""
         return np.isfinite(self.area)
 
+    def piled_up(self, recorded: FloatArray, lost: FloatArray) -> BandResponse:
+        """Return it with `recorded` events ``[part, bin]`` for each photon; `lost` is of all bins."""
+        return self._replace(
+            rates=self.rates * recorded[:, :, None],
+            selected=self.selected * recorded[:, None, :, None],
+            stated=self.stated * (1 - lost[:, None]),
+            stated_selected=self.stated_selected * (1 - lost[:, None]),
+        )
+
 
 def _selections(settings: Settings) -> tuple[FloatArray, IntArray]:
     """Return the distinct selections as rows of keV, and `BandResponse.selection`."""

@@ -39,6 +39,7 @@ def measured_columns(measurement: Measurement) -> dict[str, FloatArray]:
         "NET_RATE": counts.best / seconds,
         "NET_RATE_ERR": counts.error / seconds,
         "PHOTON_FLUX": measurement.photon_flux,
+        "PILE_UP": measurement.pile_up.lost,
         "UPPER_COUNTS": counts.upper,
         "UPPER_RATE": counts.upper / seconds,
         "UPPER_FLUX": measurement.upper_flux,

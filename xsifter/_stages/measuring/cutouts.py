@@ -20,6 +20,7 @@ from xsifter._stages.filtering.significance import Patch, patch_of
 from xsifter._stages.layout.photons import FINE_EDGES, Points, SortedPhotons
 from xsifter._stages.layout.stamps import blurred_stamps
 from xsifter._stages.measuring.band_response import BANDS, BandResponse, band_response
+from xsifter._stages.measuring.pile_up_fit import PileUp, fit_pile_up
 from xsifter._stages.modelling.model import Model, densities, seconds_in_core
 from xsifter._stages.modelling.sky import DataSetModel, Sky
 from xsifter._stages.modelling.spectra import Spectra, diffuse_shape
@@ -61,6 +62,8 @@ class Cutouts(NamedTuple):
 
     The last column is that of `seconds`, at a sharp edge.
     """
+    pile_up: PileUp
+    """It is a part of the `response`."""
 
     @property
     def others(self) -> FloatArray:
@@ -98,7 +101,8 @@ def cut_out(sky: Sky, rows: IntArray, *, skip: IntArray | None = None, blur: flo
             wider = np.rint(np.hypot(cores, 3 * width / psfs.scale[stamp])).astype(np.int64)
             cores = np.minimum(wider, images.shape[-1] // 2 - 1)
         _bin_points(model, data_set.photons, field.spectrum, own, images, cores, skip[target], cells, means)
-        parts.append(parts_at(sky, data_set, target, (lib_x, lib_y, stamp), cells, means, seconds[target]))
+        place, points = (lib_x, lib_y, stamp), np.column_stack([own, skip[target]])
+        parts.append(parts_at(sky, data_set, target, place, cells, means, seconds[target], points))
         if len(model.edges.factor):
             steps = EDGE_PLACEMENT * np.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
             right, left, up, down = (_live_times(model, field.spectrum, own, *step) for step in steps)
@@ -159,10 +163,12 @@ def parts_at(
     cells: FloatArray,
     means: FloatArray,
     seconds: FloatArray,
+    points: IntArray | None = None,
 ) -> Cutouts:
     """Return the parts in one data set, from what `_bin_patch` gave at each ``(lib_x, lib_y, stamp)``.
 
     The model has a level for each channel. Here that is divided among the channel's energy bins.
+    `points` are as for `fit_pile_up`.
     """
     field, maps, spectra, (lib_x, lib_y, stamp) = data_set.field, data_set.model.maps, data_set.spectra, place
     cell, spare = field.frame.cell_of(lib_x, lib_y), cells.shape[2] - len(spectra.channel)
@@ -181,6 +187,17 @@ def parts_at(
     else:
         at_places = field.response.at(*field.frame.to_focal(lib_x, lib_y))
         response = band_response(field, at_places, padded)
+    observed, signal, diffuse, neighbours = cells[:, :, : len(spectra.channel)].swapaxes(0, 1)
+    frame_seconds = field.exposure.frame_seconds_on(spectra.ccd[cell])
+    recorded, pile_up = fit_pile_up(
+        data_set,
+        (observed, signal, diffuse + neighbours + 1e-30),
+        spectra.source[stamp, 0],
+        means,
+        frame_seconds,
+        points,
+    )
+    response = response.piled_up(np.pad(recorded, [(0, 0), (0, spare)]), pile_up.lost)
     channel = np.r_[data_set.stack_channel_of_bin, np.full(spare, -1)][:, None] == range(len(sky.edges) - 1)
     counting = np.sqrt(np.sum(maps.variance[:, *cell].T * level**2, axis=1)) / (level.sum(axis=1) + 1e-30)
     errors = np.broadcast_arrays(counting, maps.roughness[cell], field.observation.camera.psf_error, 0.0)
@@ -196,6 +213,7 @@ def parts_at(
         seconds,
         means / data_set.pixel**2,
         np.column_stack(errors),
+        pile_up,
     )
 
 

@@ -24,7 +24,6 @@ from xsifter._stages.measuring.forced import in_data_set
 from xsifter._stages.measuring.measurement import CONFIDENCE, batches, likeliest_factors
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.measuring.spectrum_fit import fit_spectra
-from xsifter._stages.modelling.model import piled_up
 from xsifter._stages.modelling.sky import DataSetModel, Sky
 
 if TYPE_CHECKING:
@@ -36,7 +35,6 @@ if TYPE_CHECKING:
 SPECTRUM_ERROR = 0.5  # as a fraction of its correction for the source's spectrum
 POSITION_AREA_ERROR = 0.03  # from the vignetting and the PSF at the source
 EDGE_ERROR = 0.15  # per unit of dead time over live time, from chip edges and bad pixels
-PILED_ERROR = 0.7  # pile-up depends on the PSF and the frame time, which differ between visits
 UNKNOWN_AREA_ERROR = 0.3  # where the store has no areas, and only the vignetting is allowed for
 MAX_DEVIANCE_EXCESS = 1 / 6  # the most by which the mean of a Poisson deviance exceeds 1, at about one count
 MJD_2000, YEAR = 51544.5, 365.25
@@ -54,7 +52,7 @@ def log_p_constant_flux(
     best = likeliest_factors(target, sources, cutouts.observed, signal, others)
     expected = best[target, None, None] * signal
     information = np.sum(expected**2 / (others + expected), axis=(1, 2))
-    scale = 1 / (1 + (area_error**2 + spectrum_error**2) * information)
+    scale = 1 / (1 + (area_error**2 + spectrum_error**2 + cutouts.pile_up.error**2) * information)
     counts, signal, others = np.array([cutouts.observed, signal, others]) * scale[:, None, None]
     pairs, epoch = np.unique(np.column_stack([target, visit]), axis=0, return_inverse=True)
     source, epoch, size = pairs[:, 0], epoch.ravel(), len(pairs)
@@ -120,8 +118,7 @@ def _area_error(data_set: DataSetModel, rows: IntArray, years: float) -> FloatAr
         return np.full(len(rows), np.nan)
     error = UNKNOWN_AREA_ERROR if field.response is None else field.response.flux_error(years)
     edge = EDGE_ERROR * (1 / np.where(coverage >= LEAST_COVERAGE, np.minimum(coverage, 1), np.nan) - 1)
-    piled = PILED_ERROR * piled_up(field, data_set.model, rows)
-    return np.sqrt(error**2 + POSITION_AREA_ERROR**2 + edge**2 + piled**2)
+    return np.sqrt(error**2 + POSITION_AREA_ERROR**2 + edge**2)
 
 
 def epoch_table(

@@ -58,8 +58,6 @@ def remeasured(
         cutouts = cut_out_extended(sky, [extended[n] for n in listed.extended[wide]])
         both = join([measurement, measure_groups(cutouts, cutouts.target, len(wide), confidence)])
         measurement = select(both, np.argsort(np.r_[points, wide]))
-    piled = np.r_[sky.piled_up(), False][listed.row]  # Piled-up counts bound the flux from below only.
-    measurement.counts.upper[piled] = measurement.model_flux.upper[piled] = np.nan
     return measurement
 
 
@@ -105,7 +103,7 @@ def in_selection(
     exposed = np.array([bool(one.field.exposure.chips) for one in sky.data_sets])
     share = seen[:, None] * exposed / max(exposed.sum(), 1)
     flags = on_the_chips(sky, listed.lib_x, listed.lib_y, share, listed.extent[:, 0])[0]
-    flags |= np.r_[sky.piled_up(), False][listed.row] * int(Flag.PILED_UP)
+    flags |= measurement.pile_up.flags
     return Forced(measurement, sigma, (flags | (listed.extended >= 0) * int(Flag.EXTENDED)) * seen)
 
 
@@ -166,7 +164,7 @@ class Positions(NamedTuple):
         flags = on_the_chips(sky, lib_x, lib_y, shares(sky, self.rows), np.zeros(len(seen)))[0]
         flags |= (measurement.errors[:, 1] > DIFFUSE_ROUGHNESS) * int(Flag.DIFFUSE)
         flags |= (neighbours > np.maximum(CONFUSION * own, diffuse)) * int(Flag.CONFUSED)
-        return Forced(measurement, sigma, flags)
+        return Forced(measurement, sigma, flags | measurement.pile_up.flags)
 
 
 def limits_at(sky: Sky, lib_x: FloatArray, lib_y: FloatArray, confidence: float) -> Forced:

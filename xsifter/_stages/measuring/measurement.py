@@ -19,6 +19,7 @@ from xsifter._plumbing.threads import chunks, thread_map
 from xsifter._stages.measuring.band_response import HARDNESS_BANDS
 from xsifter._stages.measuring.cutouts import Cutouts, cut_out, totals
 from xsifter._stages.measuring.hardness import BandLikelihood, hardness_ratio
+from xsifter._stages.measuring.pile_up_fit import PileUp
 from xsifter._stages.measuring.spectrum_fit import fit_spectra
 from xsifter._stages.modelling.sky import Sky
 from xsifter.pmf.flux import maximum_likelihood_fluxes, posterior_ends
@@ -40,6 +41,16 @@ class Estimate(NamedTuple):
     high: FloatArray
     upper: FloatArray
 
+    def widened(self, spread: FloatArray, confidence: float) -> Estimate:
+        """Return it with a further error of its logarithm in the interval and the limit."""
+        best, low = self.best, np.maximum(self.low, 1e-300)
+        low = (self.low > 0) * best * np.exp(-np.hypot(np.log(np.maximum(best, low) / low), spread))
+        high, upper = (
+            best + np.hypot(end - best, (best + end) / 2 * np.expm1(sigmas * spread))
+            for end, sigmas in ((self.high, 1), (self.upper, NormalDist().inv_cdf(confidence)))
+        )
+        return self._replace(low=low, high=high, upper=upper)
+
 
 class BandFluxes(NamedTuple):
     """``[target, band]``: the counts that a band's photons gave, and its flux with interval and limit."""
@@ -60,7 +71,7 @@ class _SelectionFit(NamedTuple):
     stated_limit: FloatArray
     likelihood: BandLikelihood
     model_error: FloatArray
-    """The fractional error from the background and the neighbours."""
+    """The fractional error from the background, the neighbours and pile-up."""
     slope: FloatArray
     """``[group, band]``: how ln(photon flux) changes with each ln(level) of the spectrum."""
 
@@ -95,6 +106,8 @@ class Measurement(NamedTuple):
     """Of the background, the other sources and the target, weighted by the target's image."""
     errors: FloatArray
     """As in `Cutouts`."""
+    pile_up: PileUp
+    """The fluxes are corrected for it, and the counts are not."""
 
     @property
     def upper_flux(self) -> FloatArray:
@@ -155,11 +168,17 @@ def measure_groups(cutouts: Cutouts, group: IntArray, groups: int, confidence: f
         pooled, for_one = _for_one_count(some, among, groups, rates[calibrated])
         model = _estimate(pooled, among, groups, for_one, confidence)[0]
     stated = _positive(total(response.stated.sum(axis=1) * cutouts.seconds * calibrated))
-    model = Estimate(*model / stated)
+    detected = rates.sum(axis=1) * cutouts.seconds
+    lost = 1 - total(detected) / _positive(total(detected / (1 - cutouts.pile_up.lost)))
+    # Its error is mostly that of the PSF and of the grade migration, which repeats in each part.
+    pile_up = PileUp(lost, total(detected * cutouts.pile_up.error) / (total(detected) + 1e-300))
+    model = Estimate(*model / stated).widened(pile_up.error, confidence)
     intrinsic = total(response.intrinsic) * (model.best / _positive(total(calibrated)))[:, None]
 
     covariance, selections = np.linalg.inv(curvature), range(response.flux.shape[1])
-    whole, *others = (_fit_selection(cutouts, k, group, levels, covariance, confidence) for k in selections)
+    whole, *others = (
+        _fit_selection(cutouts, k, group, levels, covariance, pile_up.error, confidence) for k in selections
+    )
     selected = [whole._replace(stated_limit=model.upper), *others]
     chosen = [selected[k] for k in response.selection.max(axis=0, initial=0)]
     paired, bands = chosen[: len(HARDNESS_BANDS)], chosen[len(HARDNESS_BANDS) :]
@@ -187,6 +206,7 @@ def measure_groups(cutouts: Cutouts, group: IntArray, groups: int, confidence: f
         median_energy=np.where(counts.best > 0, _median_energy(cutouts, group, groups, rates), np.nan),
         densities=densities,
         errors=errors,
+        pile_up=pile_up,
     )
 
 
@@ -221,7 +241,13 @@ def _signed_counts(cutouts: Cutouts, group: IntArray, groups: int) -> FloatArray
 
 
 def _fit_selection(
-    cutouts: Cutouts, k: int, group: IntArray, levels: FloatArray, covariance: FloatArray, confidence: float
+    cutouts: Cutouts,
+    k: int,
+    group: IntArray,
+    levels: FloatArray,
+    covariance: FloatArray,
+    pile_up_error: FloatArray,
+    confidence: float,
 ) -> _SelectionFit:
     """Fit the brightness of selection `k`, for each group's spectrum. The rest of that spectrum is held."""
     response, groups, seconds = cutouts.response, len(levels), cutouts.signal.sum(axis=2)
@@ -241,13 +267,8 @@ def _fit_selection(
     shared = totals(group, np.einsum("pjb,pj->pb", beyond, weight), groups)
     shared /= _positive(totals(group, np.sum(rate * weight, axis=1), groups))[:, None]
     taken = in_core / _positive(in_core.sum(axis=1, keepdims=True)) + shared
-    spread = _spread(erg / flux[:, None] - taken, covariance)
-    best, low = factor.best, np.maximum(factor.low, 1e-300)
-    low = (factor.low > 0) * best * np.exp(-np.hypot(np.log(np.maximum(best, low) / low), spread))
-    high, upper = (
-        best + np.hypot(end - best, (best + end) / 2 * np.expm1(sigmas * spread))
-        for end, sigmas in ((factor.high, 1), (factor.upper, NormalDist().inv_cdf(confidence)))
-    )
+    spread = np.hypot(_spread(erg / flux[:, None] - taken, covariance), pile_up_error)
+    best, _, low, high, upper = factor.widened(spread, confidence)
     counts = _positive(totals(group, rate.sum(axis=1) * cutouts.seconds, groups))
     stated = _positive(totals(group, response.stated_selected[:, k] * cutouts.seconds, groups))
     return _SelectionFit(
@@ -258,7 +279,7 @@ def _fit_selection(
         likelihood=BandLikelihood(
             grid.first * photon_flux, grid.last * photon_flux, grid.values, grid.exposure / photon_flux
         ),
-        model_error=model_error / _positive(factor.high),
+        model_error=np.hypot(model_error / _positive(factor.high), pile_up_error),
         slope=photons / photon_flux[:, None] - taken,
     )
 

@@ -55,13 +55,26 @@ def in_islands(image: FloatArray, side: float) -> FloatArray:
     return share @ image @ share
 
 
+def piled_radius(field: Field, stamp: int, per_frame: float, load: float = 0.05) -> float:
+    """Return the radius in working pixels beyond which a source's islands have less than this load.
+
+    `per_frame` is its photons in a frame before pile-up. The load is about the share of them that pile up.
+    """
+    scale, psf = field.stamps.scale[stamp], np.tensordot(field.spectrum, field.stamps.model[stamp], 1)
+    piled = np.argwhere(per_frame * in_islands(psf, island_side(field) / scale) > load) - len(psf) // 2
+    return float(scale * (np.hypot(*piled.T) + 0.5).max(initial=0))
+
+
 # Without pile-up, touching events are half as common within a frame as in consecutive frames. With it there
 # are none, but for errors of the pixels and times. This ratio divides the two cases.
 TOUCHING_RATIO = 0.2
 
 
 class Touching(NamedTuple):
-    """Events that touch an earlier one. They show whether the data are piled up: a simulation may not be."""
+    """Events that touch an earlier one. They show whether the data are piled up: a simulation may not be.
+
+    They are in order of `lib_x`.
+    """
 
     lib_x: FloatArray
     lib_y: FloatArray
@@ -77,12 +90,17 @@ class Touching(NamedTuple):
         frames = _since_touched(np.array(events.time, float), pixels) / frame_time[events.ccd]
         # A quarter of a frame also serves a camera that spreads its events' times over their frame.
         vote = (TOUCHING_RATIO * (np.abs(frames - 1) < 0.25) - (frames < 0.25)) * field.kept
-        return cls(field.lib_x[vote != 0], field.lib_y[vote != 0], vote[vote != 0])
+        order = np.flatnonzero(vote)[np.argsort(field.lib_x[vote != 0], kind="stable")]
+        return cls(field.lib_x[order], field.lib_y[order], vote[order])
+
+    def votes(self, lib_x: float, lib_y: float, radius: float) -> FloatArray:
+        """Return the votes of the events near a position."""
+        strip = slice(*self.lib_x.searchsorted([lib_x - radius, lib_x + radius]))
+        return self.vote[strip][np.hypot(self.lib_x[strip] - lib_x, self.lib_y[strip] - lib_y) < radius]
 
     def show_pile_up(self, lib_x: float = 0.0, lib_y: float = 0.0, radius: float = 0.0) -> bool:
         """Return whether the events near a position are piled up. The whole data set has one vote too."""
-        near = np.hypot(self.lib_x - lib_x, self.lib_y - lib_y) < radius
-        return bool(self.vote[near].sum() + np.clip(self.vote.sum(), -1, 1) >= 0)
+        return bool(self.votes(lib_x, lib_y, radius).sum() + np.clip(self.vote.sum(), -1, 1) >= 0)
 
 
 @jit

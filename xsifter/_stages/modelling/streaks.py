@@ -11,7 +11,8 @@ import numpy as np
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.layout.exposure import ChipExposure
 from xsifter._stages.layout.field import Field
-from xsifter._stages.modelling.model import Model, Streaks
+from xsifter._stages.layout.photons import Points
+from xsifter._stages.modelling.model import Model, Streaks, densities, seconds_at_each
 from xsifter.pmf.filter import excess_sigma
 
 LEAST_STREAK_COUNTS = 2.0  # a streak with fewer predicted counts is not modelled
@@ -24,6 +25,7 @@ LEAST_ELONGATION = 20.0  # length over width; in a subarray, a shorter or wider 
 VISIBLE_SIGMA = 5.0
 VISIBLE_CONTRAST = 1.3  # over the brighter side; a ridge of diffuse emission or exposure has less
 STRIP_WIDTHS = 2.5  # a streak's photons are counted within this many widths on either side
+SEGMENT_LENGTH = 16  # working pixels of a streak that share a weight
 
 
 def predicted_streaks(field: Field, model: Model) -> Streaks:
@@ -55,6 +57,57 @@ def predicted_streaks(field: Field, model: Model) -> Streaks:
                 lines.append(line)
                 rates.append(counts[n] / part.live_time / rows_read)
     return _as_streaks(field, lines, rates, count)
+
+
+def streak_counts(field: Field, model: Model, n: int, spectrum: FloatArray) -> FloatArray:
+    """Return the counts in the streak of row `n`: observed, for a rate of 1, of background, and of sources.
+
+    `spectrum` weights the channels' PSFs. A segment counts less where sources outshine the streak. The map of
+    the background takes up some of the streak and the wings, so a strip on either side corrects it.
+    """
+    lib_x, lib_y, stamp = model.sources.lib_x[n], model.sources.lib_y[n], model.sources.stamp[n]
+    cell, stamps, points = field.frame.cell_of(lib_x, lib_y), field.stamps, field.photons.points
+    part = max(field.exposure.chips, key=lambda part: part.chip.ccd == field.exposure.ccd[cell])
+    line = _line(field, part, lib_x, lib_y, stamps.r50[stamp] / HALF_POWER_WIDTHS)
+    origin, step, reach = complex(*line[:2]), complex(*line[2:4]), STRIP_WIDTHS * line[6] + 0.5
+    segments = max(int((line[5] - line[4]) / SEGMENT_LENGTH), 1)
+    edges = line[4] + SEGMENT_LENGTH * np.arange(segments + 1), reach * np.array([0, 1, 2, 4])
+    offset = (points.lib_x + 1j * points.lib_y - origin) / step
+    near = np.abs(offset.imag) < edges[1][-1]
+    on, _, beside = np.histogram2d(
+        offset.real[near], np.abs(offset.imag[near]), edges, weights=points.weight[near]
+    )[0].T
+
+    # The model without this streak, on a grid of ``[segment, along, across]``.
+    along = edges[0][:-1, None, None] + np.arange(2, SEGMENT_LENGTH, 4)[:, None]
+    places = origin + step * (along + 1j * reach * np.array([-0.5, 0.5, -3.5, -2.5, 2.5, 3.5]))
+    x, y, channels, rate = places.real.ravel(), places.imag.ravel(), len(spectrum), model.streaks.rate.copy()
+    if own := [k for k, other in enumerate(model.streaks.line) if _coincide(line, other)]:
+        rate[min(own, key=lambda k: abs(((complex(*model.streaks.line[k, :2]) - origin) / step).imag))] = 0
+    grid = Points(x.repeat(channels), y.repeat(channels), np.tile(np.arange(channels), len(x)), x)
+    both = densities(model._replace(streaks=model.streaks._replace(rate=rate)), grid, np.int64(-1))
+    seconds = seconds_at_each(model, x, y).reshape(places.shape) * SEGMENT_LENGTH
+    diffuse, sources = np.mean(
+        np.reshape(both, (2, *places.shape, -1)).sum(axis=-1) * seconds * reach, axis=2
+    )
+    background = (
+        diffuse[:, :2].sum(axis=1) + (beside - np.sum(diffuse + sources, axis=1, where=np.arange(6) > 1)) / 2
+    )
+
+    pixel = (np.arange(stamps.model.shape[-1]) - stamps.model.shape[-1] // 2) * stamps.scale[stamp]
+    across, psf = (
+        np.abs(((pixel + 1j * pixel[:, None]) / step).imag),
+        np.tensordot(spectrum, stamps.model[stamp], 1),
+    )
+    within = [
+        np.sum(psf * np.clip((edge - across) / stamps.scale[stamp] + 0.5, 0, 1)) for edge in edges[1][1:]
+    ]
+    signal = part.chip.streak_fraction / _rows_read(field, part) * (within[0] - (within[2] - within[1]) / 2)
+    signal *= np.minimum(seconds[..., :2].mean(axis=(1, 2)), field.exposure.seconds[cell] * SEGMENT_LENGTH)
+    on_chip = field.exposure.ccd[field.frame.cell_of(places.real, places.imag)][:, 0, 0] == part.chip.ccd
+    noise = np.mean(2 * diffuse + 6 * sources, axis=1) + sources.sum(axis=1) ** 2 + 1e-30
+    weight = on_chip * np.minimum((np.median(on) + np.median(noise)) / noise, 1)
+    return np.maximum(np.array([on, signal, background, sources[:, :2].sum(axis=1)]) @ weight, 0)
 
 
 def visible_streaks(field: Field) -> Streaks:

@@ -14,15 +14,14 @@ import numpy as np
 
 from xsifter._plumbing.arrays import BoolArray
 from xsifter._stages.layout.photons import Points
-from xsifter._stages.modelling.model import piled_up
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Window, light_of
 from xsifter._stages.timing.transients.photometry import Quiescence, excess
 from xsifter.pmf.filter import excess_sigma
 
 CONTAMINATION_MARGIN = 1.5  # safety factor on the contamination, for the errors of the PSF and of the counts
-# For a piled-up source: pile-up hides most of a flare in the core, but none in the wings.
-PILE_UP_MARGIN = 3.0
+OUTSKIRTS = 0.6  # of a region's radius, beyond which few photons pile up
+OUTSKIRTS_SIGMA = 2.0  # by which they must exceed what the core predicts, to be taken in its place
 NEGLIGIBLE_COUNTS = 0.01  # contamination of a region by fewer counts changes no test
 BRIGHT_TRANSIENT_COUNTS = 300  # a transient with more counts may explain a candidate without a full test
 
@@ -36,13 +35,21 @@ def contaminates(regions: Sequence[SourceRegion]) -> BoolArray:
 
 def emitters_during(window: Window, regions: Iterable[tuple[SourceRegion, Quiescence]]) -> Emitters:
     """Return the most that some regions can add to their quiescent light in a window."""
-    return [(region, _margin(region) * excess(region, *window[:2], quiet)) for region, quiet in regions]
+    return [(region, CONTAMINATION_MARGIN * _emitted(region, window, quiet)) for region, quiet in regions]
 
 
-def _margin(region: SourceRegion) -> float:
-    cameras = (place.data_set for place in region.places if place.source >= 0)
-    piled = any(piled_up(one.field, one.model, region.source) for one in cameras)
-    return PILE_UP_MARGIN if piled else CONTAMINATION_MARGIN
+def _emitted(region: SourceRegion, window: Window, quiet: Quiescence) -> float:
+    """Return a region's excess counts before pile-up, which hides a flare's core but not its wings."""
+    counts, (points, psf) = excess(region, *window[:2], quiet), region.grid
+    plain = region.sky.evaluate(lambda place, at: place._replace(source=-1).psf(at), region.places, points)
+    outer = np.hypot(points.lib_x - region.lib_x, points.lib_y - region.lib_y) > OUTSKIRTS * region.radius
+    share, plain_share = np.array([psf, plain]) @ (outer * points.weight * region.spectrum[points.channel])
+    inside = region.inside(*window[:2])[region.distance > OUTSKIRTS * region.radius]
+    fraction = region.due.within(window[:2])
+    steady = np.sum(~inside) * fraction / max(1 - fraction, 1e-9)
+    if excess_sigma(np.sum(inside), steady + counts * share + 1e-9) > OUTSKIRTS_SIGMA:
+        counts = (np.sum(inside) - steady) / share
+    return float(counts * max(share / plain_share, 1))
 
 
 def explained_by_wings(
@@ -54,7 +61,9 @@ def explained_by_wings(
     """
     counts = [int(np.ptp(region.time.searchsorted(window[:2]))) for region in bright]
     emitters = [
-        (one, _margin(one) * n) for one, n in zip(bright, counts, strict=True) if n > BRIGHT_TRANSIENT_COUNTS
+        (one, CONTAMINATION_MARGIN * n)
+        for one, n in zip(bright, counts, strict=True)
+        if n > BRIGHT_TRANSIENT_COUNTS
     ]
     if not emitters:
         return False
