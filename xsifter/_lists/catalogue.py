@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xsifter._common.pointing import GAUSSIAN_95
+from xsifter._common.pointing import GAUSSIAN_95, unit_vectors
+from xsifter._common.registration import LARGE_ERROR
 from xsifter._lists.columns import ALIASES, ARCSEC, ListColumn, angle_unit
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
@@ -25,9 +26,11 @@ log = logging.getLogger("xsifter")
 
 GAIA_EPOCH = 2016.0  # of its third release, from which most proper motions now come
 FASTEST_MOTION = 20.0  # arcsec a year, twice Barnard's star; more is a mark for a missing value
+MOTION_SIGMAS = 3.5  # A motion within so many of its errors may be noise, as 99.8% of pure noise is.
+USUAL_MOTION = 0.02  # arcsec a year along one axis: few stars are faster, and galaxies stand still
+SAME_OBJECT = 30.0  # arcsec; rows of one name that lie further from their first are other objects
 # Matching takes time and memory for each pair of a source and an object whose errors allow a match.
 MOST_OVERLAPS = 1000  # objects that may be candidates for one position because of their large errors
-LARGE_ERROR = 1.0  # arcsec; a smaller error adds little to the radius that is searched anyway
 CANDIDATE_RADIUS = 6.4  # in an object's standard errors: how far the match looks for sources around it
 CELL = 0.25  # degrees, about the size of a field; the overlaps are averaged over cells of this side
 
@@ -70,13 +73,13 @@ class Catalogue:
         return cls(label, columns, tuple(notes))
 
     def near(self, ra: float, dec: float, radius: float) -> Catalogue:
-        """Return the objects within `radius` of a position, all in degrees."""
+        """Return the objects within `radius` of a position, all in degrees, each in one row."""
         band = np.flatnonzero(np.abs(self.columns["dec"] - dec) <= radius)
         delta_ra, decs = np.radians(self.columns["ra"][band] - ra), np.radians(self.columns["dec"][band])
         centre = np.radians(dec)
         cosine = np.sin(decs) * np.sin(centre) + np.cos(decs) * np.cos(centre) * np.cos(delta_ra)
         inside = band[cosine >= np.cos(np.radians(radius))]
-        return replace(self, columns={key: values[inside] for key, values in self.columns.items()})
+        return replace(self, columns=_merged({key: values[inside] for key, values in self.columns.items()}))
 
     def names(self, which: IntArray) -> list[str]:
         """Return the names of some objects; one that has none is named by its row."""
@@ -123,6 +126,31 @@ class SharedCatalogue:
             )
             strip = {key: read(key, start, stop) for key in self.types}
         return Catalogue(self.label, strip, self.notes).near(ra, dec, radius)
+
+
+def _merged(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return one row for the rows that have one name and one place, as the detections of a source in 4XMM.
+
+    It has their weighted mean position and epoch, and all else of the most precise one. Its error is not made
+    smaller, since the rows may share most of theirs.
+    """
+    from xsifter._lists.positions import as_texts
+
+    names, error = columns["name"], columns.get("error", np.zeros(len(columns["ra"])))
+    order = np.lexsort([columns["row"], error])
+    _, first, group = np.unique(names[order], return_index=True, return_inverse=True)
+    if len(first) == len(names):
+        return columns
+    best, vectors = order[first[group]][np.argsort(order)], unit_vectors(np.c_[columns["ra"], columns["dec"]])
+    is_same = np.linalg.norm(vectors - vectors[best], axis=1) < np.radians(SAME_OBJECT / 3600)
+    is_same &= np.array(as_texts(names)) != ""
+    kept, group = np.unique(np.where(is_same, best, np.arange(len(names))), return_inverse=True)
+    weight = 1 / (error.astype(float) ** 2 + 1e-6)
+    weight /= np.bincount(group, weight)[group]
+    merged = {key: values[kept] for key, values in columns.items()}
+    x, y, z = (np.bincount(group, weight * axis) for axis in vectors.T)
+    merged["ra"], merged["dec"] = np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))])
+    return merged | ({"epoch": np.bincount(group, weight * columns["epoch"])} if "epoch" in columns else {})
 
 
 def _errors(rows: PositionList, label: str, notes: list[str]) -> dict[str, np.ndarray]:
@@ -192,10 +220,16 @@ def _motions(table: Mapping[str, ListColumn], label: str, notes: list[str]) -> d
     """Return the proper motions in arcsec a year and the epoch of each position, if the list has motions."""
     if not {"pm_ra", "pm_dec"} <= set(table):
         return {}
-    keys = [key for key in ("pm_ra", "pm_dec", "pm_error") if key in table]
+    keys = [key for key in ("pm_ra", "pm_dec", "pm_error", "pm_dec_error") if key in table]
     motions = {key: _arcsec(table[key], "mas") for key in keys}
     for values in motions.values():
         values[~(np.abs(values) < FASTEST_MOTION)] = 0
+    if errors := [motions.pop(key) for key in keys[2:]]:
+        error = np.sqrt(np.mean(np.square(errors), axis=0))
+        # Where the error is large, the usual motions of the sky say more than an insignificant measurement.
+        is_noise = np.hypot(motions["pm_ra"], motions["pm_dec"]) < MOTION_SIGMAS * error
+        motions = {key: values * ~is_noise for key, values in motions.items()}
+        motions["pm_error"] = np.where(is_noise, np.minimum(MOTION_SIGMAS * error, USUAL_MOTION), error)
     origin = table["ra"]
     stated = re.search(r"\bEp(?:och)? ?= ?J?(\d{4}(?:\.\d+)?)", origin.description, re.IGNORECASE)
     default = float(stated[1]) if stated else 2000.0 if "2000" in origin.name else GAIA_EPOCH

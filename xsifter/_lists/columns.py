@@ -44,6 +44,7 @@ ALIASES = {
     "pm_ra": ["(?:pm|mu)(?:ra|alpha)(?:cosdec?|star)?(?:masyr)?"],
     "pm_dec": ["(?:pm|mu)(?:dec?|delta)(?:masyr)?"],
     "pm_error": [f"pmra{_ERROR}|{_ERROR}pmra"],
+    "pm_dec_error": [f"pmdec?{_ERROR}|{_ERROR}pmdec?"],
     "epoch": ["(?:ref)?epoch", "epochmean"],
 }
 POSITION_KEYS = ("ra", "dec", "name")

@@ -1,9 +1,8 @@
 """Astrometric alignment of the visits of a stack, by the sources that they have in common.
 
 The visits are added one by one to a catalogue that starts as that of the longest visit. Then each is fitted
-again to the catalogue of all the others. It is not known which sources correspond, so every pair within the
-search radius is weighted by the probability that it is one source. The data sets of one visit pool their
-sources, and get one shift.
+again to the catalogue of all the others. Last, they are all moved to the frame that their pointings agree on.
+The data sets of one visit pool their sources, and get one solution. Places are as in `registration`.
 """
 
 from __future__ import annotations
@@ -11,248 +10,273 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._common.pointing import GAUSSIAN_95, Pointing
+from xsifter._common.registration import (
+    MAX_SHIFT,
+    MIN_LOG_ODDS,
+    SHIFT_PRIOR,
+    Places,
+    Registration,
+    Solution,
+    density_at,
+    on_plane,
+    pairs_within,
+    tangent_plane,
+)
+from xsifter._plumbing.arrays import FloatArray, IntArray, select
 from xsifter._stages.fitting.point_fit import position_error
 from xsifter._stages.fitting.point_search import FirstLook
 from xsifter._stages.layout.stamps import blurred_stamps
 from xsifter._stages.modelling.model import CRATER_PROFILE
 from xsifter._stages.modelling.sky import DataSetModel, Sky
-from xsifter._stages.reading.observation import Shift
+from xsifter._stages.reading.observation import Visit
 
-SEARCH_RADIUS = 12.0  # the largest shift tried, in units of the pointing error
-WIDE_SEARCH_RADIUS = 60.0  # the same, if that finds none: after a wrong aspect solution or a wrong correction
-MIN_MATCHES = 2.5  # expected number of true matches; two may agree on a shift by chance
-MIN_WIDE_MATCHES = 4.5  # the same, in the wide search
-MIN_MATCHED_FRACTION = 0.15  # of the sources that have a neighbour within the wide search radius
-MIN_LOG_ODDS = 7.0  # ln of the odds that the matches are real and not chance coincidences
-MATCH_PRIOR = 0.5  # prior probability that a source of one visit is detected in the others
-# The systematic error that the PSF model leaves in a position: in pixels, and as a fraction of r50.
-ERROR_FLOOR, CENTRING_ERROR = 0.1, 0.04
-DENSITY_RADIUS = 100.0  # pixels within which the surface density of sources is counted
-REFIT_PASSES = 3  # times that each visit is fitted again to all the others
-MIN_BLUR = 0.3  # pixels; a smaller error of a shift does not widen the PSF noticeably
-
-
-class _Positions(NamedTuple):
-    """Source positions in the stack's frame, as ``x + iy``, and their inverse variances along one axis."""
-
-    position: np.ndarray
-    weight: FloatArray
+CENTRING_ERROR = 0.04  # of r50: the systematic error that the PSF model leaves in a position
+CRATER_ERROR = 1.0  # working pixels: the error of the centre of a pile-up crater
+BRIGHT_SIGMA = 7.0  # so significant a source is no noise peak, and a visit that covers it should see it too
+# A bright source ties a visit from these ln odds. Two transients may appear side by side, as in the core of a
+# cluster, so the odds allow for one unrelated source within `CROWDING` pointing errors, however empty the sky.
+BRIGHT_LOG_ODDS, CROWDING = 1.5, 85.0
+SAME_SIGMAS = 3.5  # two positions within so many of their errors are one source
+REFIT_PASSES = 2  # times that each visit is fitted again to all the others
+MIN_BLUR = 0.3  # pixels; a smaller error of a solution does not widen the PSF noticeably
+FAR_OFF = 10.0  # pointing errors, beyond which a shift means that a file is wrong
 
 
 def align(looks: Sequence[FirstLook], reference: int) -> list[FirstLook]:
-    """Return the data sets with their astrometry corrected to that of number `reference`.
+    """Return the data sets with their astrometry corrected to one frame, which number `reference` is in.
 
-    Each `Visit` gets its shift. If that is uncertain, the visit's PSFs are also widened by its error.
+    Each `Visit` gets its solution. If that is uncertain, the visit's PSFs are also widened by its error.
     """
     sky = Sky.of([look.data_set for look in looks], reference)
     if len(sky.visits) == 1:
         return list(looks)
-    frame, numbers = sky.frame, sky.visit_numbers()
+    plane, numbers = tangent_plane(sky.frame.pointing), sky.visit_numbers()
     members = [np.flatnonzero(numbers == n).tolist() for n in range(len(sky.visits))]
-    pointing_errors = np.array([one.field.observation.camera.pointing_error for one in sky.data_sets])
-    priors = np.hypot(pointing_errors[[own[0] for own in members]], pointing_errors[reference]) / frame.arcsec
-    lists = [_pooled([_sources(looks[k], sky.data_sets[k]) for k in own]) for own in members]
-    shifts, errors, matches, anchors = _solve(lists, numbers[reference], priors)
+    observations = [looks[own[0]].data_set.field.observation for own in members]
+    errors = np.array([one.camera.pointing_error for one in observations])
+    axes = np.array([axis_on_plane(one.pointing, plane) for one in observations])
+    lists, bright = (
+        [visit_sources([looks[k] for k in own], plane, sigma) for own in members] for sigma in (0, BRIGHT_SIGMA)
+    )
+    priors = np.hypot(errors, errors[numbers[reference]])
+    solutions, anchors = _solve(lists, bright, axes, priors, numbers[reference])
+    doubts = np.zeros(len(axes))
+    for group in (np.flatnonzero(anchors == anchor) for anchor in np.unique(anchors)):
+        reach = max(np.abs(lists[n].at - axes[n]).max(initial=0) for n in group)
+        weights = (1 + 1e-3 * (group == anchors[group])) / errors[group] ** 2  # The anchor breaks a tie.
+        agreed, doubts[group] = _agreed([solutions[n] for n in group], axes[group], weights, reach)
+        for n, solution in zip(group, agreed, strict=True):
+            solutions[n] = solution
 
-    aligned, blurred = [], dict[int, FloatArray]()
-    for n, (visit, own, prior) in enumerate(zip(sky.visits, members, priors.tolist(), strict=True)):
-        first, tied = sky.data_sets[own[0]], anchors[n] == numbers[reference]
-        lib_x, lib_y = first.to_stack(float(first.field.frame.axis_x), float(first.field.frame.axis_y))
-        ends = np.array([lib_x, lib_x + shifts[n].real]), np.array([lib_y, lib_y + shifts[n].imag])
-        ra, dec = frame.pointing.sky_to_world(*frame.to_sky(*ends))
-        east, north = ((ra[1] - ra[0] + 180) % 360 - 180) * math.cos(math.radians(dec[0])), dec[1] - dec[0]
-        # `own_error` is the error of the fitted shift or, with no fit, the pointing error. A visit that was
-        # aligned to another group than the reference's also has the pointing error of that group.
-        own_error = 0.0 if reference in own else errors[n] if matches[n] else prior
-        error = own_error if tied or not matches[n] else math.hypot(own_error, prior)
-        shift = Shift(3600 * east, 3600 * north, error * frame.arcsec, round(matches[n]) if tied else 0)
-        visit = replace(visit, shift=shift)
+    aligned, blurred, frame_error = [], dict[int, FloatArray](), float(doubts[numbers[reference]])
+    for n, (visit, own, solution) in enumerate(zip(sky.visits, members, solutions, strict=True)):
+        blur = solution.error  # That at the axis: further out the PSF widens far faster than the error grows.
+        if anchors[n] != numbers[reference]:  # Its group has a pointing error against the reference's.
+            apart = Solution.unknown(math.hypot(priors[n], doubts[n])).covariance
+            solution = solution._replace(covariance=solution.covariance + apart, matches=0.0)
+            blur = blur or priors[n]
+        visit = replace(visit, shift=solution, frame_error=max(frame_error, visit.frame_error))
         for k in own:
-            data_set = replace(_moved(sky.data_sets[k], *ends), visit=visit)
-            if (blur := own_error / data_set.pixel) > MIN_BLUR:
-                psfs = data_set.model.psfs
-                key = hash((id(psfs.model), round(blur, 1)))
-                if key not in blurred:
-                    blurred[key] = blurred_stamps(psfs.model, psfs.scale, round(blur, 1))
-                psfs = psfs._replace(model=blurred[key], r50=np.hypot(psfs.r50, 1.18 * blur))
-                data_set = replace(data_set, model=data_set.model._replace(psfs=psfs))
+            field = looks[k].data_set.field
+            pointing = solution.applied_to(field.frame.pointing, plane, axes[n])
+            observation, frame = (replace(one, pointing=pointing) for one in (field.observation, field.frame))
+            field = field if pointing is field.frame.pointing else replace(field, observation=observation, frame=frame)
+            data_set = _widened(replace(looks[k].data_set, visit=visit, field=field), blur, blurred)
             aligned.append(replace(looks[k], sky=looks[k].sky.only(data_set)))
     return aligned
 
 
-def _sources(look: FirstLook, data_set: DataSetModel) -> _Positions:
-    """Return the sources of one data set, without pile-up craters, whose positions are poor."""
-    places = look.sky.places
-    rows = np.flatnonzero(look.data_set.model.sources.profile[:, 0] >= CRATER_PROFILE)
-    moments = np.reshape([position_error(look.sky, n)[1:3] for n in rows.tolist()], (-1, 2))
-    variance = moments.mean(axis=1) + ERROR_FLOOR**2 + (CENTRING_ERROR * places.r50[rows]) ** 2
-    lib_x, lib_y = data_set.to_stack(places.lib_x[rows], places.lib_y[rows])
-    return _Positions(lib_x + 1j * lib_y, 1 / (variance * data_set.pixel**2))
+def alignment_notes(visit: Visit, pointing_error: float, *, is_reference: bool) -> list[str]:
+    """Return the warnings about one visit of a stack."""
+    solution, notes = visit.shift, []
+    if not (is_reference or solution.matches):
+        cause = "Too few sources are shared to fit a shift against the longest visit"
+        cause = f"The best fit of its sources to the other visits' {solution.fault}" if solution.fault else cause
+        notes.append(f"{cause}, so the pointing was trusted, and its likely error widens the PSF and POS_ERR.")
+    if (off := math.hypot(solution.east, solution.north)) > FAR_OFF * pointing_error:
+        notes.append(f"Its sources lay {off:.1f} arcsec from those of the other visits, and were moved there.")
+    if visit.frame_error:
+        notes.append(
+            "The pointings disagree by more than their usual error, and nothing shows which is right. "
+            "POS_ERR allows for either; --match with --align can decide."
+        )
+    return notes
 
 
-def _pooled(lists: Sequence[_Positions]) -> _Positions:
-    """Return the sources of one visit's data sets, each once."""
-    catalogue = _AlignmentSources()
-    for number, own in enumerate(lists):
-        catalogue.add(number, own, 0)
-    return catalogue.remove(None)
+def axis_on_plane(pointing: Pointing, plane: Pointing) -> complex:
+    """Return the place of the optical axis, about which a visit turns."""
+    return complex(on_plane(plane, *pointing.sky_to_world(np.array(pointing.axis_x), np.array(pointing.axis_y))))
 
 
-def _moved(data_set: DataSetModel, lib_x: FloatArray, lib_y: FloatArray) -> DataSetModel:
-    """Return the data set shifted from the first of two positions in the stack's frame to the second.
+def place_variance(sky: Sky, rows: IntArray) -> FloatArray:
+    """Return the variance of some sources' positions along one axis, in square working pixels of the sky."""
+    moments = np.reshape([position_error(sky, n)[1:3] for n in rows.tolist()], (-1, 2))
+    crater = sky.largest(lambda one: (one.model.sources.profile[rows, 0] < CRATER_PROFILE) * one.pixel)
+    return moments.mean(axis=1) + (CENTRING_ERROR * sky.places.r50[rows]) ** 2 + (CRATER_ERROR * crater) ** 2
 
-    The reference pixel is changed, and the tangent point is not: a change of its RA would rotate a field near
-    a pole.
-    """
-    field = data_set.field
-    dx, dy = np.diff(field.frame.to_sky(*data_set.from_stack(lib_x, lib_y))).ravel().tolist()
-    if not (dx or dy):
+
+def visit_sources(looks: Sequence[FirstLook], plane: Pointing, sigma: float) -> Places:
+    """Return the sources of one visit's data sets that have this significance, each once."""
+    catalogue = _MergedSources()
+    for number, look in enumerate(looks):
+        rows, frame, sources = np.flatnonzero(look.sigma >= sigma), look.data_set.field.frame, look.data_set.model.sources
+        at = on_plane(plane, *frame.pointing.sky_to_world(*frame.to_sky(sources.lib_x[rows], sources.lib_y[rows])))
+        catalogue.add(number, Places(at, place_variance(look.sky, rows) * frame.arcsec**2))
+    return catalogue.without(None)
+
+
+def _widened(data_set: DataSetModel, error: float, known: dict[int, FloatArray]) -> DataSetModel:
+    """Return the data set with its PSFs blurred by an error in arcseconds. Visits share the `known` stamps."""
+    psfs, blur = data_set.model.psfs, round(error / data_set.field.frame.arcsec, 1)
+    if blur <= MIN_BLUR:
         return data_set
-    old = field.observation.pointing
-    pointing = replace(old, reference_x=old.reference_x - dx, reference_y=old.reference_y - dy)
-    observation = replace(field.observation, pointing=pointing)
-    frame = replace(field.frame, pointing=pointing)
-    return replace(data_set, field=replace(field, observation=observation, frame=frame))
+    if (key := hash((id(psfs.model), blur))) not in known:
+        known[key] = blurred_stamps(psfs.model, psfs.scale, blur)
+    psfs = psfs._replace(model=known[key], r50=np.hypot(psfs.r50, 1.18 * blur))
+    return replace(data_set, model=data_set.model._replace(psfs=psfs))
 
 
 def _solve(
-    lists: Sequence[_Positions], reference: int, priors: FloatArray
-) -> tuple[np.ndarray, FloatArray, FloatArray, IntArray]:
-    """Return for each list its shift, the shift's error, the number of matches, and its anchor.
+    lists: Sequence[Places], bright: Sequence[Places], axes: np.ndarray, priors: FloatArray, reference: int
+) -> tuple[list[Solution], IntArray]:
+    """Return each visit's solution about its axis, and its anchor: the visit whose group it was tied to.
 
-    The anchor is the index of the list to whose frame it was aligned: `reference`, if possible. `priors` are
-    the expected sizes of the shifts along one axis. Lengths are in the stack's working pixels.
+    That is `reference`, if possible. `priors` are the usual shifts along one axis.
     """
-    size = len(lists)
-    shifts = np.zeros(size, complex)
-    errors = np.zeros(size)
-    matches = np.zeros(size)
-    anchors = np.full(size, -1)
-    waiting = sorted(range(size), key=lambda n: (n != reference, -len(lists[n].position)))
-    while waiting:  # visits that do not match the reference may still match each other
-        anchor = waiting.pop(0)
-        catalogue, anchors[anchor] = _AlignmentSources(), anchor
-        catalogue.add(anchor, lists[anchor], 0)
-        grown = len(lists[anchor].position) >= MIN_MATCHES
-        while grown:
-            grown = False
+    solutions, anchors = [Solution()] * len(lists), np.full(len(lists), -1)
+
+    def fit(n: int, start: Solution | None) -> bool:
+        own, few, others = (
+            one._replace(at=one.at - axes[n]) for one in (lists[n], bright[n], catalogue.without(n))
+        )
+        found = tie(own, few, others, priors[n], start)
+        is_good = bool(found.matches and not found.fault)
+        solutions[n] = found if is_good else start or Solution(fault=found.fault)
+        return is_good
+
+    def add(n: int) -> None:
+        catalogue.add(n, lists[n]._replace(at=solutions[n].moved(lists[n].at - axes[n]) + axes[n]))
+
+    waiting = sorted(range(len(lists)), key=lambda n: (n != reference, -len(lists[n].at)))
+    while waiting:  # Visits that do not match the reference may still match each other.
+        anchor, catalogue, size = waiting.pop(0), _MergedSources(), 0
+        anchors[anchor] = anchor
+        add(anchor)
+        while size < (size := len(catalogue.parts)):
             for n in list(waiting):
-                if fit := _find_shift(lists[n], catalogue.remove(None), priors[n]):
-                    (shifts[n], errors[n], matches[n]), anchors[n], grown = fit, anchor, True
-                    catalogue.add(n, lists[n], shifts[n])
+                if fit(n, None):
+                    anchors[n] = anchor
+                    add(n)
                     waiting.remove(n)
         group = np.flatnonzero(anchors == anchor).tolist()
-        for n in group * REFIT_PASSES if len(group) > 1 else ():
-            if fit := _fit_shift(lists[n], catalogue.remove(n), priors[n], SEARCH_RADIUS, shifts[n]):
-                shifts[n], errors[n], matches[n] = fit
-            catalogue.add(n, lists[n], shifts[n])
-        shifts[group] -= shifts[anchor]
-        if len(group) > 2:
-            errors[group] = np.hypot(errors[group], errors[anchor])
-    return shifts, errors, matches, anchors
+        for n in group * REFIT_PASSES if len(group) > 2 else ():
+            fit(n, solutions[n] if solutions[n].matches else Solution.unknown(priors[n]))
+            add(n)
+        for n in group if solutions[anchor].matches else ():  # Errors count from the anchor.
+            more = solutions[anchor].covariance * (n != anchor)
+            solutions[n] = solutions[n]._replace(covariance=solutions[n].covariance + more)
+        solutions[anchor] = solutions[anchor]._replace(covariance=Solution().covariance)
+    return solutions, anchors
 
 
-class _AlignmentSources:
+def tie(own: Places, bright: Places, others: Places, prior: float, start: Solution | None = None) -> Solution:
+    """Return the solution from a visit's sources to others. It has no matches if chance can explain it.
+
+    If all the sources give none, the `bright` ones are asked alone: one or two of them may be enough.
+    """
+    for sources, least_odds, crowd in ((own, MIN_LOG_ODDS, np.inf), (bright, BRIGHT_LOG_ODDS, CROWDING)):
+        # A source with none in reach is too faint for the other visits, or lies outside them.
+        near = pairs_within(sources.at, np.full(len(sources.at), 1.1 * MAX_SHIFT * prior), others.at)[0]
+        sources = select(sources, np.unique(near))
+        if len(near):
+            density = np.maximum(density_at(sources.at, others.at), 1 / (np.pi * (crowd * prior) ** 2))
+            found = Registration(sources, others, density, np.ones(len(density), bool), prior).solve(start)
+            is_most = crowd == np.inf or found.matches > 0.45 * len(density)
+            if found.log_odds > least_odds and is_most and found.error < prior:
+                return found
+    return Solution()
+
+
+def _agreed(
+    solutions: Sequence[Solution], axes: np.ndarray, weights: FloatArray, reach: float
+) -> tuple[list[Solution], float]:
+    """Return the solutions of tied visits in the frame that their pointings agree on, and its error.
+
+    The frame's shift is the geometric median of the pointings, so a few that are far off do not pull it. Its
+    rotation and scale are those of the most central visit. The error, along one axis, is 0 unless a frame far
+    from this one is plausible too. `weights` are the pointings' inverse variances, and `reach` is how far the
+    sources lie from the axes.
+    """
+    shifts, turns = np.array([(complex(one.east, one.north), one.turn) for one in solutions]).T
+    apart = np.abs(shifts - shifts[:, None]) + reach * np.abs(turns - turns[:, None])
+    central = np.argmin(apart @ weights)
+    shifts, turns = (shifts - turns[central] * axes) / (1 + turns[central]), (turns - turns[central]) / (1 + turns[central])
+    middle = shifts[central]
+    for _ in range(100):  # Weiszfeld's steps, which stop on a pointing that is itself the median
+        pulls = np.divide(weights, np.abs(shifts - middle), out=0 * weights, where=shifts != middle)
+        if abs(pulls @ (shifts - middle)) <= weights[shifts == middle].sum():
+            break
+        middle = pulls @ shifts / pulls.sum()
+    agreed = [
+        one._replace(east=float(shift.real), north=float(shift.imag), turn=complex(turn))
+        for one, shift, turn in zip(solutions, shifts - middle, turns, strict=True)
+    ]
+
+    # If one visit's pointing is right, how likely are those of the others?
+    variance = np.square(list(SHIFT_PRIOR))[:, None, None] * (1 / weights + 1 / weights[:, None])
+    terms = np.log(list(SHIFT_PRIOR.values()))[:, None, None] - apart**2 / (2 * variance) - np.log(variance)
+    log_odds = np.logaddexp.reduce(terms).sum(axis=1)
+    rival = apart[central, log_odds > log_odds.max() + np.log(0.05)].max()
+    return agreed, frame_error_for(rival, weights.max() ** -0.5)
+
+
+def frame_error_for(rival: float, pointing_error: float) -> float:
+    """Return the error along one axis whose 95% radius holds a rival frame so far off, with its own error.
+
+    It is 0 if two pointings usually differ by that much.
+    """
+    is_far = rival > GAUSSIAN_95 * math.sqrt(2) * pointing_error
+    return float(is_far * (rival + 2 * pointing_error) / GAUSSIAN_95)
+
+
+class _MergedSources:
     """The merged sources of several visits, each at the weighted mean of its positions."""
 
     def __init__(self) -> None:
         self.weighted_sum, self.weight = np.zeros(0, complex), np.zeros(0)
-        self.parts: dict[int, tuple[IntArray, np.ndarray, FloatArray]] = {}
+        self.parts: dict[int, tuple[IntArray, Places]] = {}
 
-    def remove(self, number: int | None) -> _Positions:
+    def without(self, number: int | None) -> Places:
         """Remove the sources of visit `number`, if it was added, and return the remaining positions."""
         if number in self.parts:
-            rows, position, weight = self.parts.pop(number)
-            np.subtract.at(self.weighted_sum, rows, position * weight)
-            np.subtract.at(self.weight, rows, weight)
+            rows, (at, variance) = self.parts.pop(number)
+            np.subtract.at(self.weighted_sum, rows, at / variance)
+            np.subtract.at(self.weight, rows, 1 / variance)
         left = self.weight > 1e-9
-        return _Positions(self.weighted_sum[left] / self.weight[left], self.weight[left])
+        return Places(self.weighted_sum[left] / self.weight[left], 1 / self.weight[left])
 
-    def add(self, number: int, new: _Positions, shift: complex) -> None:
-        """Add a visit's shifted sources. Each is merged with the nearest match, or else is a new source."""
-        known, position = self.remove(None), new.position + shift
-        rows = len(self.weight) + np.arange(len(position))
-        own, other = _pairs(_Positions(position, new.weight), known, 0)
-        # The nearest match comes last, so it is the one that the assignment keeps.
-        order = np.argsort(-np.abs(position[own] - known.position[other]), kind="stable")
-        rows[own[order]] = np.flatnonzero(self.weight > 1e-9)[other[order]]
-        fresh = rows >= len(self.weight)
+    def add(self, number: int, new: Places) -> None:
+        """Add a visit's sources. Each is merged with the nearest match, or else is a new source."""
+        match = nearest_match(new, self.without(None), SAME_SIGMAS)
+        rows, fresh = np.r_[np.flatnonzero(self.weight > 1e-9), 0][match], match < 0
         rows[fresh] = len(self.weight) + np.arange(fresh.sum())
         self.weighted_sum, self.weight = (
             np.r_[old, np.zeros(fresh.sum())] for old in (self.weighted_sum, self.weight)
         )
-        np.add.at(self.weighted_sum, rows, position * new.weight)
-        np.add.at(self.weight, rows, new.weight)
-        self.parts[number] = rows, position, new.weight
+        np.add.at(self.weighted_sum, rows, new.at / new.variance)
+        np.add.at(self.weight, rows, 1 / new.variance)
+        self.parts[number] = rows, new
 
 
-def _pairs(own: _Positions, others: _Positions, reach: float) -> tuple[IntArray, IntArray]:
-    """Return the indices in both lists of the pairs closer than `reach` plus 3.5 times their error."""
-    widest = reach + 3.5 * np.sqrt(1 / own.weight + 1 / others.weight.min(initial=np.inf))
-    order = np.argsort(others.position.real)
-    first, stop = (
-        np.searchsorted(others.position.real[order], own.position.real + side * widest) for side in (-1, 1)
-    )
-    i = np.repeat(np.arange(len(first)), stop - first)
-    j = order[np.arange(len(i)) + np.repeat(stop - np.cumsum(stop - first), stop - first)]
-    pair_error = np.sqrt(1 / own.weight[i] + 1 / others.weight[j])
-    near = np.abs(own.position[i] - others.position[j]) < reach + 3.5 * pair_error
-    return i[near], j[near]
-
-
-def _find_shift(own: _Positions, others: _Positions, prior: float) -> tuple[complex, float, float] | None:
-    """Return the result of `_fit_shift` in the usual search radius or, failing that, in the wide one.
-
-    The wide search needs more matches, since it meets more chance coincidences. In a crowded field a few
-    sources always agree by chance, so a minimum fraction of them must match too.
-    """
-    in_reach = min(len(set(rows.tolist())) for rows in _pairs(own, others, WIDE_SEARCH_RADIUS * prior))
-    for reach, min_matches in ((SEARCH_RADIUS, MIN_MATCHES), (WIDE_SEARCH_RADIUS, MIN_WIDE_MATCHES)):
-        fit = _fit_shift(own, others, prior, reach)
-        if fit and fit[2] >= max(min_matches, MIN_MATCHED_FRACTION * in_reach):
-            return fit
-    return None
-
-
-def _fit_shift(
-    own: _Positions, others: _Positions, prior: float, reach: float, start: complex | None = None
-) -> tuple[complex, float, float] | None:
-    """Return the shift from `own` to `others`, its error, and the expected number of true matches.
-
-    The fit starts from `start`, or else from the best of the offsets between pairs. It then alternates
-    between the probability that each pair is one source and the weighted mean offset. `reach` is the search
-    radius, in units of the pointing error `prior`. The result is None if the shift is not significant.
-    """
-    i, j = _pairs(own._replace(position=own.position + (start or 0)), others, reach * prior)
-    if len(i) < MIN_MATCHES:
-        return None
-    offset, weight = others.position[j] - own.position[i], 1 / (1 / own.weight[i] + 1 / others.weight[j])
-    neighbours = np.bincount(_pairs(own, others, DENSITY_RADIUS)[0], minlength=len(own.position))[i] + 1
-    peak_odds = (
-        MATCH_PRIOR / (1 - MATCH_PRIOR) * weight / (2 * np.pi) / (neighbours / (np.pi * DENSITY_RADIUS**2))
-    )
-
-    def odds(shift: complex) -> FloatArray:
-        return peak_odds * np.exp(-weight * np.abs(offset - shift) ** 2 / 2)
-
-    def evidence(shift: complex) -> float:
-        # The prior on the shift has long tails: most pointings are within their error, but some are far off.
-        return float(np.log1p(np.bincount(i, odds(shift))).sum() - 1.5 * np.log1p(abs(shift / prior) ** 2))
-
-    tries = [start] if start is not None else [0, *offset[np.argsort(-weight, kind="stable")[:100]]]
-    shift, probability = max(tries, key=evidence), peak_odds
-    for _ in range(12):
-        probability = odds(shift) / (1 + np.bincount(i, odds(shift))[i])
-        shift = (probability * weight) @ offset / (probability @ weight + 1e-300)
-    error = (probability @ weight + 1e-300) ** -0.5
-    # Chance coincidences give some evidence at any shift, so compare with that of distant shifts.
-    elsewhere = np.median([evidence(shift + 0.5 * SEARCH_RADIUS * prior * 1j ** (k / 2)) for k in range(8)])
-    if probability.sum() < MIN_MATCHES or error > prior or evidence(shift) - max(elsewhere, 0) < MIN_LOG_ODDS:
-        return None
-    # Shrink an uncertain shift towards zero: the original pointing is then the better guess.
-    return complex(shift / (1 + (error / (2 * prior)) ** 2)), float(error), float(probability.sum())
+def nearest_match(own: Places, others: Places, sigmas: float) -> IntArray:
+    """Return for each place the nearest of the others that lies within so many of their errors, or -1."""
+    i, j = pairs_within(own.at, sigmas * np.sqrt(own.variance + others.variance.max(initial=0)), others.at)
+    distance, match = np.abs(own.at[i] - others.at[j]), np.full(len(own.at), -1)
+    order = np.argsort(-distance, kind="stable")  # The nearest comes last, so the assignment keeps it.
+    order = order[(distance < sigmas * np.sqrt(own.variance[i] + others.variance[j]))[order]]
+    match[i[order]] = j[order]
+    return match

@@ -11,11 +11,11 @@ import numpy as np
 
 from xsifter._common.columns import MATCH_COLUMNS, build_table
 from xsifter._common.pointing import GAUSSIAN_95
+from xsifter._common.registration import MAX_SHIFT, MIN_LOG_ODDS, Places, Solution, local_axes, on_plane, tangent_plane
 from xsifter._lists.catalogue import Catalogue, SharedCatalogue
-from xsifter._plumbing import intervals
-from xsifter._plumbing.arrays import FloatArray
-from xsifter._stages.matching.likelihood import MAX_SHIFT, Matches, PlanePositions, match
-from xsifter._stages.reading.observation import sky_outlines
+from xsifter._plumbing.arrays import select
+from xsifter._stages.matching.likelihood import match
+from xsifter._stages.reading.observation import mean_date, sky_outlines
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -31,6 +31,7 @@ AnyFindings = TypeVar("AnyFindings", bound="Findings")
 MATCHED_TABLES = ("sources", "transients")
 MIN_PROBABILITY = 0.01  # A name would be taken for a match, so below this none is given.
 MIN_MATCHES = 2.5  # expected true ones; two may agree on a shift by chance
+UNKNOWN_YEARS = 10.0  # between the observation and a list without motions, if a source is known to move
 MARGIN = 0.1  # degrees around the field; the fastest star moves 5′ in 30 years
 
 
@@ -49,104 +50,93 @@ def with_counterparts(
         return result
     catalogue = catalogue if catalogue is not None else Catalogue.read(settings.match)
     log.info("Matching to %s", catalogue.label)
-    plane = _plane(observation.pointing)
+    plane = tangent_plane(observation.pointing)
     tables = {name: table for name in MATCHED_TABLES if (table := getattr(result, name)) is not None}
-    sources, reliable = _sources(tables, plane)
+    sources, reliable, speed = _sources(tables, plane)
     visits = result._visits or (observation,)
     radius = _field_radius(visits, plane, sources)
     near = catalogue.near(plane.ra, plane.dec, np.degrees(np.arctan(np.radians(radius / 3600))) + MARGIN)
     notes = list(near.notes)
-    objects = _objects(near, plane, _mean_date(visits), notes)
+    objects = _objects(near, plane, mean_date(visits), notes)
+    if "epoch" not in near.columns:
+        sources = sources._replace(variance=sources.variance + (UNKNOWN_YEARS * speed) ** 2)
     cards: dict[str, Any] = {"MATCHCAT": near.label} | ({"ALIGNED": False} if settings.align else {})
 
-    usable = np.flatnonzero(np.isfinite(sources.at.sum(axis=1) + sources.variance))
+    usable = np.flatnonzero(np.isfinite(sources.at + sources.variance))
     best, probability = np.full(len(reliable), -1), np.full(len(reliable), np.nan)
-    moved_by: FloatArray = np.zeros(2)
-    if not np.any(np.hypot(*objects.at.T) < radius):
+    applied = None
+    if not np.any(np.abs(objects.at) < radius):
         undone = "matched or aligned" if settings.align else "matched"
         notes.append(f"{near.label} has no object in this field, so nothing was {undone}.")
     elif not len(usable):
         notes += [f"There are no sources to align to {near.label}."] * settings.align
     else:
         error = observation.camera.pointing_error
-        places = PlanePositions(sources.at[usable], sources.variance[usable])
-        found = match(places, objects, reliable=reliable[usable], pointing_error=error)
+        found = match(select(sources, usable), objects, reliable=reliable[usable], pointing_error=error)
         best[usable] = np.where(found.probability >= MIN_PROBABILITY, found.best, -1)
         probability[usable] = np.where(best[usable] >= 0, found.probability, 0)
-        if _shift_is_reliable(found, error):
-            cards |= {"ALIGNED": settings.align, "NMATCH": round(found.count), "SHIFTERR": found.shift_error}
-            cards |= {"RA_SHIFT": float(found.shift[0]), "DE_SHIFT": float(found.shift[1])}
-            moved_by = found.shift * settings.align
+        fit = found.solution
+        is_real = fit.log_odds > MIN_LOG_ODDS and fit.matches >= MIN_MATCHES and fit.error < error
+        if is_real and not fit.fault:
+            cards |= {"ALIGNED": settings.align, "NMATCH": round(fit.matches), "SHIFTERR": fit.error}
+            cards |= {"RA_SHIFT": fit.east, "DE_SHIFT": fit.north, "ROTATION": fit.rotation, "SCALE": fit.scale}
+            applied = fit if settings.align else None
         elif settings.align:
-            notes.append(
-                f"Too few sources match {near.label} at any shift up to {MAX_SHIFT * error:g} arcsec, "
-                "so the positions were not aligned."
-            )
+            cause = f"Too few sources match {near.label} at any shift up to {MAX_SHIFT * error:g} arcsec"
+            cause = f"The best fit to {near.label} {fit.fault}" if is_real else cause
+            notes.append(f"{cause}, so the positions were not aligned.")
 
     has_match = best >= 0
     names, separation = np.full(len(best), "", object), np.full(len(best), np.nan)
     names[has_match] = near.names(best[has_match])
-    separation[has_match] = np.hypot(*(objects.at[best[has_match]] - sources.at[has_match] - moved_by).T)
+    separation[has_match] = np.abs(objects.at[best[has_match]] - (applied or Solution()).moved(sources.at[has_match]))
     values = {"MATCH_NAME": names.astype(str), "MATCH_SEP": separation, "MATCH_PROB": probability}
     result = _annotated(result, tables, build_table(MATCH_COLUMNS, values), cards)
     result = replace(result, warnings=(*result.warnings, *notes))
-    for table in _tables(result).values() if cards.get("ALIGNED") else ():
-        if "POS_ERR_STAT" in table.colnames:  # The error of the shift takes the place of the pointing's.
-            table["POS_ERR"][:] = np.hypot(table["POS_ERR_STAT"], GAUSSIAN_95 * cards["SHIFTERR"])
-    return _shifted(result, moved_by) if moved_by.any() else result
+    return _aligned(result, applied, plane) if applied else result
 
 
-def _shift_is_reliable(found: Matches, pointing_error: float) -> bool:
-    return found.count >= MIN_MATCHES and found.shift_error < pointing_error
+def _sources(tables: dict[str, Table], plane: Pointing) -> tuple[Places, np.ndarray, np.ndarray]:
+    """Return the rows of all tables in turn, which may fix the solution, and their speeds in arcsec a year.
 
-
-def _plane(pointing: Pointing) -> Pointing:
-    """Return the same projection with pixels of an arcsecond, whose x grows to the east."""
-    flipped = ((-1.0, 0.0), (0.0, 1.0))
-    return replace(pointing, reference_x=0.0, reference_y=0.0, pixel_size=1.0, matrix=flipped)
-
-
-def _project(plane: Pointing, ra: Any, dec: Any) -> FloatArray:
-    """Return rows of arcseconds east and north of the tangent point."""
-    return np.column_stack(plane.world_to_sky(np.asarray(ra, float), np.asarray(dec, float)))
-
-
-def _sources(tables: dict[str, Table], plane: Pointing) -> tuple[PlanePositions, np.ndarray]:
-    """Return the rows of all tables in turn, and which may fix the shift: the clean point sources."""
-    ra, dec, error = (
-        np.concatenate([np.asarray(table[name], float) for table in tables.values()])
-        for name in ("RA", "DEC", "POS_ERR_STAT")
+    Clean point sources that do not move may fix it. A flare of a moving star takes the star's place, since
+    that holds for the date to which the list is moved.
+    """
+    steady = tables["sources"]
+    at, error, star = (
+        np.concatenate([values(table) for table in tables.values()])
+        for values in (
+            lambda table: on_plane(plane, table["RA"], table["DEC"]),
+            lambda table: np.asarray(table["POS_ERR_STAT"], float),
+            lambda table: np.arange(len(table)) if table is steady else np.asarray(table["SOURCE"]) - 1,
+        )
     )
-    reliable, steady = np.zeros(len(ra), bool), tables["sources"]
+    speed, reliable = np.zeros(len(at)), np.zeros(len(at), bool)
+    if "PM_RA" in steady.colnames:
+        speed = np.r_[np.nan_to_num(np.hypot(steady["PM_RA"].data, steady["PM_DEC"].data)), 0][star] / 1000
+        at[speed > 0] = at[star[speed > 0]]
     reliable[: len(steady)] = np.asarray(steady["CLEAN"]) & ~(np.asarray(steady["EXTENT"]) > 0)
-    return PlanePositions(_project(plane, ra, dec), (error / GAUSSIAN_95) ** 2), reliable
+    return Places(at, (error / GAUSSIAN_95) ** 2), reliable & (speed == 0), speed
 
 
-def _field_radius(visits: Sequence[Observation], plane: Pointing, sources: PlanePositions) -> float:
+def _field_radius(visits: Sequence[Observation], plane: Pointing, sources: Places) -> float:
     """Return the arcseconds from the tangent point within which the chips and all sources lie."""
-    corners = _project(plane, *np.concatenate([sky_outlines(visit) for visit in visits]).reshape(-1, 2).T)
-    return float(np.nanmax(np.hypot(*np.concatenate([sources.at, np.zeros((1, 2)), corners]).T)))
+    corners = on_plane(plane, *np.concatenate([sky_outlines(visit) for visit in visits]).reshape(-1, 2).T)
+    return float(np.nanmax(np.abs(np.r_[sources.at, 0, corners])))
 
 
-def _mean_date(visits: Sequence[Observation]) -> float:
-    """Return the visits' mean date in years, weighted by exposure. Proper motions are applied up to it."""
-    seconds = [max(intervals.length(chip.good_times) for chip in visit.chips) for visit in visits]
-    return float(np.average([visit.date for visit in visits], weights=seconds))
-
-
-def _objects(near: Catalogue, plane: Pointing, date: float, notes: list[str]) -> PlanePositions:
+def _objects(near: Catalogue, plane: Pointing, date: float, notes: list[str]) -> Places:
     """Return the list's positions at the date of the observation."""
     columns = near.columns
-    ra, dec = columns["ra"], columns["dec"]
+    at = on_plane(plane, columns["ra"], columns["dec"])
     variance = np.square(columns.get("error", np.zeros(len(near))), dtype=float)
     if "epoch" in columns and not np.isfinite(date):
         notes.append(f"The observation has no date, so the proper motions in {near.label} were not applied.")
     elif "epoch" in columns:
         years = date - columns["epoch"].astype(float)
-        ra = ra + columns["pm_ra"] * years / 3600 / np.cos(np.radians(dec))
-        dec = dec + columns["pm_dec"] * years / 3600
+        at = at + (columns["pm_ra"] + 1j * columns["pm_dec"]) * years * local_axes(plane, columns["ra"])
         variance += (columns.get("pm_error", 0) * years) ** 2
-    return PlanePositions(_project(plane, ra, dec), variance)
+    return Places(at, variance)
 
 
 def _tables(result: Findings) -> dict[str, Table]:
@@ -171,29 +161,29 @@ def _annotated(
     return replace(result, **tables)
 
 
-def _shifted(result: AnyFindings, shift: FloatArray) -> AnyFindings:
-    """Move the tangent point east and north, as CIAO's ``wcs_update`` would. Tables change in place."""
-    old = result._observation.pointing
-    ra, dec = _plane(old).sky_to_world(shift[0], shift[1])
-    new = replace(old, ra=float(ra), dec=float(dec))
-
-    def moved(ra: Any, dec: Any) -> tuple[FloatArray, FloatArray]:
-        return new.sky_to_world(*old.world_to_sky(np.asarray(ra, float), np.asarray(dec, float)))
-
+def _aligned(result: AnyFindings, solution: Solution, plane: Pointing) -> AnyFindings:
+    """Apply a solution to every position and projection. Sky pixels stay. Tables change in place."""
     for table in _tables(result).values():
-        if {"RA", "DEC"} <= set(table.colnames):
-            table["RA"][:], table["DEC"][:] = moved(table["RA"], table["DEC"])
-        if {"RA_SHIFT", "DEC_SHIFT"} <= set(table.colnames):
-            table["RA_SHIFT"] += shift[0]
-            table["DEC_SHIFT"] += shift[1]
-    maps = {name: image.copy() for name, image in result.maps.items()}
-    for header in (image.header for image in maps.values()):
-        header["CRVAL1"], header["CRVAL2"] = map(float, moved(header["CRVAL1"], header["CRVAL2"]))
+        if not {"RA", "DEC"} <= set(table.colnames):
+            continue
+        at = on_plane(plane, table["RA"], table["DEC"])
+        moved = solution.moved(at)
+        table["RA"][:], table["DEC"][:] = plane.sky_to_world(moved.real, moved.imag)
+        if "POS_ERR_STAT" in table.colnames:  # The solution's error takes the place of the pointing's.
+            table["POS_ERR"][:] = np.hypot(table["POS_ERR_STAT"].data, GAUSSIAN_95 * solution.error_at(at))
+        if "RA_SHIFT" in table.colnames:
+            table["RA_SHIFT"] += (moved - at).real
+            table["DEC_SHIFT"] += (moved - at).imag
+            table["ROTATION"] += solution.rotation
+            table["SCALE"] *= solution.scale
 
     def repointed(visit: Observation) -> Observation:
-        ra, dec = moved(visit.pointing.ra, visit.pointing.dec)
-        return replace(visit, pointing=replace(visit.pointing, ra=float(ra), dec=float(dec)))
+        return replace(visit, pointing=solution.applied_to(visit.pointing, plane))
 
     longest = repointed(result._observation)
     visits = tuple(longest if visit is result._observation else repointed(visit) for visit in result._visits)
+    maps = {name: image.copy() for name, image in result.maps.items()}
+    for header in (image.header for image in maps.values()):
+        step = 1 / header["LTM1_1"]
+        header.update(longest.pointing.image_cards([(0.5 - header[f"LTV{n}"]) * step for n in (1, 2)], step))
     return replace(result, maps=maps, _observation=longest, _visits=visits)

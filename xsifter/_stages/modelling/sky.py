@@ -26,7 +26,7 @@ from xsifter._stages.modelling.model import Model, SourceIndex, Sources, pile_up
 from xsifter._stages.modelling.pile_up import Touching
 from xsifter._stages.modelling.spectra import Spectra, measure_spectra, template_spectra
 from xsifter._stages.modelling.stack_frame import Position, frame_around, project, projected, projection
-from xsifter._stages.reading.observation import Visit, visits_of
+from xsifter._stages.reading.observation import Visit, mean_date, visits_of
 
 
 class DataSetView(NamedTuple):
@@ -55,7 +55,10 @@ else:
 
 
 class SourcePositions(NamedTuple):
-    """The sources in the stack's frame, changed in place as they are fitted."""
+    """The sources in the stack's frame, changed in place as they are fitted.
+
+    A star that moves is here at `Sky.epoch`, and in each data set's `Sources` at that one's date.
+    """
 
     alive: BoolArray
     lib_x: FloatArray
@@ -102,10 +105,13 @@ def stamp_in(of_block: IntArray, lib_x: float, lib_y: float) -> int:
 
 @jit
 def move_source(views: DataSetViews, places: SourcePositions, n: int, lib_x: float, lib_y: float) -> None:
-    """Move source `n` a short way. It keeps its stamps."""
-    places.lib_x[n], places.lib_y[n] = lib_x, lib_y
+    """Move source `n` a short way. It keeps its stamps, and its proper motion."""
     for view in views:
-        view.model.sources.lib_x[n], view.model.sources.lib_y[n] = project(view.to_library, lib_x, lib_y)
+        old_x, old_y = project(view.to_library, places.lib_x[n], places.lib_y[n])
+        new_x, new_y = project(view.to_library, lib_x, lib_y)
+        sources = view.model.sources
+        sources.lib_x[n], sources.lib_y[n] = sources.lib_x[n] - old_x + new_x, sources.lib_y[n] - old_y + new_y
+    places.lib_x[n], places.lib_y[n] = lib_x, lib_y
 
 
 NO_POSITIONS = np.zeros(0)
@@ -147,8 +153,21 @@ class DataSetModel:
 
     @property
     def shift_error(self) -> float:
-        """The error of its visit's alignment along each axis, in the stack's working pixels."""
+        """The error of its visit's alignment on the optical axis, along each axis and in the stack's working pixels."""
         return self.visit.shift.error / self.field.frame.arcsec * self.pixel
+
+    def shift_error_at(self, lib_x: FloatArray, lib_y: FloatArray) -> FloatArray:
+        """Return the same at positions in the stack's frame, with the errors of rotation and scale."""
+        frame, pointing = self.field.frame, self.field.frame.pointing
+        x, y = frame.to_sky(*self.from_stack(lib_x, lib_y))
+        from_axis = (pointing.axis_x - x + 1j * (y - pointing.axis_y)) * pointing.pixel_size
+        return self.visit.shift.error_at(from_axis) / frame.arcsec * self.pixel
+
+    def positions_of(self, rows: IntArray, lib_x: FloatArray, lib_y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return `from_stack`, but for a row of the sky its place at this date. Row -1 stands for no row."""
+        (x, y), sources = self.from_stack(lib_x, lib_y), self.model.sources
+        x[rows >= 0], y[rows >= 0] = sources.lib_x[rows[rows >= 0]], sources.lib_y[rows[rows >= 0]]
+        return x, y
 
     @cached_property
     def stack_channel_of_bin(self) -> IntArray:
@@ -284,8 +303,14 @@ class Sky:
 
     @property
     def pointing_error(self) -> float:
-        """The usual error of the frame along each axis, in arcseconds. The finest camera sets the frame."""
-        return min(self.data_sets, key=lambda one: one.pixel).field.observation.camera.pointing_error
+        """The error of the frame along each axis, in arcseconds. The finest camera sets the frame."""
+        usual = min(self.data_sets, key=lambda one: one.pixel).field.observation.camera.pointing_error
+        return max(usual, *(visit.frame_error for visit in self.visits))
+
+    @cached_property
+    def epoch(self) -> float:
+        """The year for which `places` hold."""
+        return mean_date([data_set.field.observation for data_set in self.data_sets])
 
     def with_rows(
         self,
@@ -293,10 +318,12 @@ class Sky:
         lib_y: FloatArray = NO_POSITIONS,
         *,
         keep: BoolArray | None = None,
+        motion: np.ndarray | None = None,
     ) -> Sky:
         """Return a copy with the rows in `keep`, by default those alive, and a new row at each position.
 
-        The new rows come last. They have no flux and are not alive.
+        The new rows come last. They have no flux and are not alive. Their `motion` is ``lib_x + i lib_y``
+        in a year.
         """
         rows = np.flatnonzero(self.places.alive if keep is None else keep)
         places = SourcePositions._make(
@@ -309,7 +336,7 @@ class Sky:
                 model._replace(sources=Sources._make(np.concatenate([a[rows], b]) for a, b in columns))
             )
         unindexed = replace(self, places=places).with_models(models)
-        unindexed._reset_rows(slice(len(rows), None), np.asarray(lib_x, float), np.asarray(lib_y, float))
+        unindexed._reset_rows(slice(len(rows), None), np.asarray(lib_x, float), np.asarray(lib_y, float), motion)
         return unindexed.with_models(
             model._replace(source_index=SourceIndex.of(model.sources, model.psfs, data_set.field.frame.tiles))
             for model, data_set in zip(models, self.data_sets, strict=True)
@@ -336,12 +363,13 @@ class Sky:
         """
         self._reset_rows(slice(n, n + 1), np.array([lib_x], float), np.array([lib_y], float))
 
-    def _reset_rows(self, rows: slice, lib_x: FloatArray, lib_y: FloatArray) -> None:
+    def _reset_rows(self, rows: slice, lib_x: FloatArray, lib_y: FloatArray, motion: np.ndarray | None = None) -> None:
         """Give rows new positions and the stamps there. They have no flux yet, and are not alive."""
         weight, sharpness, reach = np.zeros((3, len(lib_x)))
         for data_set in self.data_sets:
             sources, psfs = data_set.model.sources, data_set.model.psfs
-            x, y = data_set.from_stack(lib_x, lib_y)
+            step = 0j if motion is None else motion * np.nan_to_num(data_set.visit.date - self.epoch)
+            x, y = data_set.from_stack(lib_x + step.real, lib_y + step.imag)
             stamp = stamp_at(data_set.field.stamps, x, y)
             sources.lib_x[rows], sources.lib_y[rows], sources.stamp[rows] = x, y, stamp
             sources.alive[rows], sources.rate[rows], sources.profile[rows] = False, 0, 1
