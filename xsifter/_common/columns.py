@@ -136,6 +136,14 @@ CHANGE_COLUMNS = {
     "EPOCH_FALSE_ALARMS": ColumnInfo("", "Sources that would differ this much between visits if constant"),
 }
 
+MOTION_COLUMNS = {
+    "PM_RA": ColumnInfo("mas / yr", "Proper motion to the east, on the sky; NaN if none was seen"),
+    "PM_DEC": ColumnInfo("mas / yr", "Proper motion to the north"),
+    "PM_RA_ERR": ColumnInfo("mas / yr", "Standard error of PM_RA"),
+    "PM_DEC_ERR": ColumnInfo("mas / yr", "Standard error of PM_DEC"),
+    "EPOCH": ColumnInfo("yr", "The date for which RA and DEC hold: the mean of the visits'"),
+}
+
 QUIESCENCE_COLUMNS = {
     "QUIET_SIGMA": ColumnInfo("", "Significance at its position in all visits, outside its transients"),
     "QUIET_UPPER_RATE": ColumnInfo("ct / s", "Upper limit on its rate then, at the confidence in CONFLEV"),
@@ -155,6 +163,8 @@ VISIT_COLUMNS = {
     "ROLL": ColumnInfo("deg", "The angle from the sky's axes to the focal plane's"),
     "RA_SHIFT": ColumnInfo("arcsec", "Added to its positions, to the east, as an angle on the sky"),
     "DEC_SHIFT": ColumnInfo("arcsec", "Added to its positions, to the north"),
+    "ROTATION": ColumnInfo("deg", "Added to its position angles, about the optical axis"),
+    "SCALE": ColumnInfo("", "Factor on its distances from the optical axis"),
     "SHIFT_ERR": ColumnInfo("arcsec", "Standard error of each shift, against the longest visit"),
     "SHIFT_SOURCES": ColumnInfo("", "Sources that tie it to the longest visit; 0 if none do"),
     "FILE": ColumnInfo("", "The event file"),

@@ -204,12 +204,14 @@ class Registration(NamedTuple):
         source, other = pairs_within(at, radius, objects)
         wide = np.flatnonzero(variance > LARGE_ERROR**2)
         centres, more = pairs_within(objects[wide], MAX_SIGMAS * np.sqrt(2 * variance[wide]), at)
-        return np.divmod(np.unique(np.r_[source, more] * len(objects) + np.r_[other, wide[centres]]), len(objects))
+        return np.divmod(
+            np.unique(np.r_[source, more] * len(objects) + np.r_[other, wide[centres]]), len(objects)
+        )
 
     def _weigh(
         self, solution: Solution, source: IntArray, other: IntArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return the pairs' probabilities and variances, ``[usual or outlier, s, pair]``, and each s's ln L."""
+        """Return the probabilities and variances ``[usual or outlier, s, pair]``, and ln L for each s."""
         at, own = self.sources
         widths, shares = np.array([[1, OUTLIER_WIDTH**2], [1 - OUTLIERS, OUTLIERS]])[:, :, None, None]
         variance = widths * own[source] + self.objects.variance[other] + (SCATTERS[:, None] * self.error) ** 2
@@ -252,7 +254,9 @@ class Registration(NamedTuple):
             fault = "lies at the edge of the range that is searched"
         elif log_likelihood.argmax() == len(SCATTERS) - 1:
             fault = f"leaves residuals of {SCATTERS[-1] * self.error:.1f} arcsec or more beyond the errors"
-        return solution._replace(log_odds=float(np.logaddexp.reduce(log_likelihood) + log_volume), fault=fault)
+        return solution._replace(
+            log_odds=float(np.logaddexp.reduce(log_likelihood) + log_volume), fault=fault
+        )
 
 
 def _slopes(at: np.ndarray) -> np.ndarray:
@@ -263,7 +267,9 @@ def _slopes(at: np.ndarray) -> np.ndarray:
 _PRIORS = np.array(list(product(SHIFT_PRIOR.items(), SCALE_PRIOR.items(), ROTATION_PRIOR.items())))
 
 
-def _with_priors(curvature: FloatArray, pull: FloatArray, error: float) -> tuple[FloatArray, FloatArray, float]:
+def _with_priors(
+    curvature: FloatArray, pull: FloatArray, error: float
+) -> tuple[FloatArray, FloatArray, float]:
     """Combine ``ln L = pull·p - p·curvature·p / 2`` with each of the Gaussian priors on the parameters p.
 
     Return p for the most probable prior, the covariance about it under all of them, and ln of the mean of L

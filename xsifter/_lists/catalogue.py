@@ -28,7 +28,9 @@ GAIA_EPOCH = 2016.0  # of its third release, from which most proper motions now 
 FASTEST_MOTION = 20.0  # arcsec a year, twice Barnard's star; more is a mark for a missing value
 MOTION_SIGMAS = 3.5  # A motion within so many of its errors may be noise, as 99.8% of pure noise is.
 USUAL_MOTION = 0.02  # arcsec a year along one axis: few stars are faster, and galaxies stand still
-SAME_OBJECT = 30.0  # arcsec; rows of one name that lie further from their first are other objects
+# Rows of one name are one object within so many arcseconds, plus so many of their errors. A name that is
+# shared further than that is a class, or a mark for no name.
+SAME_OBJECT, SAME_SIGMAS = 3.0, 5.0
 # Matching takes time and memory for each pair of a source and an object whose errors allow a match.
 MOST_OVERLAPS = 1000  # objects that may be candidates for one position because of their large errors
 CANDIDATE_RADIUS = 6.4  # in an object's standard errors: how far the match looks for sources around it
@@ -142,7 +144,8 @@ def _merged(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     if len(first) == len(names):
         return columns
     best, vectors = order[first[group]][np.argsort(order)], unit_vectors(np.c_[columns["ra"], columns["dec"]])
-    is_same = np.linalg.norm(vectors - vectors[best], axis=1) < np.radians(SAME_OBJECT / 3600)
+    apart = 3600 * np.degrees(np.linalg.norm(vectors - vectors[best], axis=1))
+    is_same = apart < SAME_OBJECT + SAME_SIGMAS * np.hypot(error, error[best])
     is_same &= np.array(as_texts(names)) != ""
     kept, group = np.unique(np.where(is_same, best, np.arange(len(names))), return_inverse=True)
     weight = 1 / (error.astype(float) ** 2 + 1e-6)

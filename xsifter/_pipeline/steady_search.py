@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import logging
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -21,9 +20,11 @@ from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.threads import thread_count, thread_map
 from xsifter._stages.cleaning.artefacts import Artefacts, find_artefacts
 from xsifter._stages.cleaning.background_flares import BackgroundCurve, background_curve
-from xsifter._stages.fitting.alignment import align
+from xsifter._stages.fitting.alignment import align, alignment_notes
+from xsifter._stages.fitting.aspect import steadied
 from xsifter._stages.fitting.extended_candidates import find_blobs
 from xsifter._stages.fitting.point_search import FirstLook, PointSearch, first_look, search_points
+from xsifter._stages.fitting.proper_motion import add_motions, moving_stars
 from xsifter._stages.layout.field import Field, lay_out
 from xsifter._stages.layout.response import require_unambiguous_arf
 from xsifter._stages.measuring.catalogue import source_table
@@ -105,8 +106,14 @@ def search_sky(observations: Sequence[Observation], settings: Settings) -> SkySe
     require_unambiguous_arf(observations, stores, settings)
     settings, notes = _within_energy_filters(settings, observations, stores)
 
-    def look_at(number: int, threads: int) -> tuple[FirstLook, Cleaning]:
-        field = lay_out(observations[number], stores[number], settings.energy_band, settings)
+    def look_at(number: int, threads: int) -> tuple[FirstLook, Cleaning, float]:
+        look, cleaning = clean(observations[number], number, threads)
+        if corrected := steadied(look):
+            return *clean(corrected[0], number, threads), corrected[1]
+        return look, cleaning, 0.0
+
+    def clean(observation: Observation, number: int, threads: int) -> tuple[FirstLook, Cleaning]:
+        field = lay_out(observation, stores[number], settings.energy_band, settings)
         artefacts = find_artefacts(field)
         field = field.without_events(artefacts.group >= 0)
         curve = background_curve(field)
@@ -117,13 +124,15 @@ def search_sky(observations: Sequence[Observation], settings: Settings) -> SkySe
         field.forget_counts()
         return look, Cleaning(artefacts, curve)
 
-    looks, cleanings = zip(*by_visit("Cleaning", look_at, len(observations), settings.threads), strict=True)
+    looks, cleanings, doubts = zip(
+        *by_visit("Cleaning", look_at, len(observations), settings.threads), strict=True
+    )
     ranks = [(look.data_set.field.frame.arcsec, -look.data_set.field.live_time) for look in looks]
     reference = ranks.index(min(ranks))
-    aligned = align(looks, reference)
+    aligned = align(looks, reference, doubts[reference])
     del looks
     log.info("Searching for sources")
-    points = search_points(aligned, reference, settings)
+    points = search_points(aligned, reference, settings, moving_stars(aligned, reference))
     extended: list[ExtendedSource] = []
     blobs = find_blobs(points)
     if blobs or settings.extended:
@@ -189,6 +198,7 @@ def survey(
         from xsifter._stages.measuring.epochs import epoch_table
 
         log.info("Measuring each visit")
+        add_motions(sky, rows.row, sources)
         table = epoch_table(sky, sources, rows, found.extended, settings.threads)
     return Survey(**vars(found), sources=sources, rows=rows, epochs=table)
 
@@ -210,7 +220,6 @@ def by_visit(step: str, work: Callable[[int, int], Outcome], size: int, threads:
 
 
 MOST_NAMED = 6  # data sets in one warning
-FAR_OFF = 10.0  # pointing errors, beyond which a shift means that one of the two files is wrong
 
 
 def run_cards(found: SkySearch) -> dict[str, Any]:
@@ -250,18 +259,12 @@ def assumptions(found: SkySearch) -> tuple[str, ...]:
         return tuple(_of_data_set(data_sets[0].field))
     about: dict[str, list[str]] = {}
     for data_set in data_sets:
-        notes, shift = _of_data_set(data_set.field), data_set.visit.shift
-        observation, off = data_set.field.observation, math.hypot(shift.east, shift.north)
-        if data_set.visit is not data_sets[found.reference].visit and not shift.matches:
-            notes.append(
-                "Too few sources are shared to fit a shift against the longest visit, "
-                "so the pointing was trusted, and its likely error widens the PSF and POS_ERR."
-            )
-        if off > FAR_OFF * observation.camera.pointing_error:
-            notes.append(
-                f"Its sources lay {off:.1f} arcsec from those of the longest visit, and were moved there. "
-                "If the longest is the wrong one, so is every position; check with --match."
-            )
+        observation, is_reference = (
+            data_set.field.observation,
+            data_set.visit is data_sets[found.reference].visit,
+        )
+        notes = _of_data_set(data_set.field)
+        notes += alignment_notes(data_set.visit, observation.camera.pointing_error, is_reference=is_reference)
         for note in notes:
             about.setdefault(note, []).append(observation.label)
     return (*found.notes, *(f"{_named(labels)}: {note}" for note, labels in about.items()))

@@ -73,6 +73,7 @@ VISIT_COLUMNS = {
     "ROLL": ".1f",
     "RA_SHIFT": "+.2f",
     "DEC_SHIFT": "+.2f",
+    "ROTATION": "+.3f",
     "SHIFT_ERR": ".2f",
     "SHIFT_SOURCES": "d",
 }

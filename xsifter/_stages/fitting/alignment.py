@@ -37,8 +37,8 @@ from xsifter._stages.reading.observation import Visit
 CENTRING_ERROR = 0.04  # of r50: the systematic error that the PSF model leaves in a position
 CRATER_ERROR = 1.0  # working pixels: the error of the centre of a pile-up crater
 BRIGHT_SIGMA = 7.0  # so significant a source is no noise peak, and a visit that covers it should see it too
-# A bright source ties a visit from these ln odds. Two transients may appear side by side, as in the core of a
-# cluster, so the odds allow for one unrelated source within `CROWDING` pointing errors, however empty the sky.
+# A bright source ties a visit from these ln odds. Two transients may appear side by side, as in a cluster's
+# core, so the odds allow for one unrelated source within `CROWDING` pointing errors, however empty the sky.
 BRIGHT_LOG_ODDS, CROWDING = 1.5, 85.0
 SAME_SIGMAS = 3.5  # two positions within so many of their errors are one source
 REFIT_PASSES = 2  # times that each visit is fitted again to all the others
@@ -46,21 +46,24 @@ MIN_BLUR = 0.3  # pixels; a smaller error of a solution does not widen the PSF n
 FAR_OFF = 10.0  # pointing errors, beyond which a shift means that a file is wrong
 
 
-def align(looks: Sequence[FirstLook], reference: int) -> list[FirstLook]:
+def align(looks: Sequence[FirstLook], reference: int, frame_error: float = 0.0) -> list[FirstLook]:
     """Return the data sets with their astrometry corrected to one frame, which number `reference` is in.
 
     Each `Visit` gets its solution. If that is uncertain, the visit's PSFs are also widened by its error.
+    `frame_error` is what a jump of its pointing has left in the reference, as in `Visit`.
     """
     sky = Sky.of([look.data_set for look in looks], reference)
     if len(sky.visits) == 1:
-        return list(looks)
+        visit = replace(sky.visits[0], frame_error=frame_error)
+        return [replace(look, sky=look.sky.only(replace(look.data_set, visit=visit))) for look in looks]
     plane, numbers = tangent_plane(sky.frame.pointing), sky.visit_numbers()
     members = [np.flatnonzero(numbers == n).tolist() for n in range(len(sky.visits))]
     observations = [looks[own[0]].data_set.field.observation for own in members]
     errors = np.array([one.camera.pointing_error for one in observations])
     axes = np.array([axis_on_plane(one.pointing, plane) for one in observations])
     lists, bright = (
-        [visit_sources([looks[k] for k in own], plane, sigma) for own in members] for sigma in (0, BRIGHT_SIGMA)
+        [visit_sources([looks[k] for k in own], plane, sigma) for own in members]
+        for sigma in (0, BRIGHT_SIGMA)
     )
     priors = np.hypot(errors, errors[numbers[reference]])
     solutions, anchors = _solve(lists, bright, axes, priors, numbers[reference])
@@ -72,19 +75,26 @@ def align(looks: Sequence[FirstLook], reference: int) -> list[FirstLook]:
         for n, solution in zip(group, agreed, strict=True):
             solutions[n] = solution
 
-    aligned, blurred, frame_error = [], dict[int, FloatArray](), float(doubts[numbers[reference]])
+    if np.sum(anchors == numbers[reference]) > 1:
+        frame_error = float(doubts[numbers[reference]])
+
+    aligned, blurred = [], dict[int, FloatArray]()
     for n, (visit, own, solution) in enumerate(zip(sky.visits, members, solutions, strict=True)):
         blur = solution.error  # That at the axis: further out the PSF widens far faster than the error grows.
         if anchors[n] != numbers[reference]:  # Its group has a pointing error against the reference's.
             apart = Solution.unknown(math.hypot(priors[n], doubts[n])).covariance
             solution = solution._replace(covariance=solution.covariance + apart, matches=0.0)
             blur = blur or priors[n]
-        visit = replace(visit, shift=solution, frame_error=max(frame_error, visit.frame_error))
+        visit = replace(visit, shift=solution, frame_error=frame_error)
         for k in own:
             field = looks[k].data_set.field
             pointing = solution.applied_to(field.frame.pointing, plane, axes[n])
             observation, frame = (replace(one, pointing=pointing) for one in (field.observation, field.frame))
-            field = field if pointing is field.frame.pointing else replace(field, observation=observation, frame=frame)
+            field = (
+                field
+                if pointing is field.frame.pointing
+                else replace(field, observation=observation, frame=frame)
+            )
             data_set = _widened(replace(looks[k].data_set, visit=visit, field=field), blur, blurred)
             aligned.append(replace(looks[k], sky=looks[k].sky.only(data_set)))
     return aligned
@@ -95,10 +105,16 @@ def alignment_notes(visit: Visit, pointing_error: float, *, is_reference: bool) 
     solution, notes = visit.shift, []
     if not (is_reference or solution.matches):
         cause = "Too few sources are shared to fit a shift against the longest visit"
-        cause = f"The best fit of its sources to the other visits' {solution.fault}" if solution.fault else cause
-        notes.append(f"{cause}, so the pointing was trusted, and its likely error widens the PSF and POS_ERR.")
+        cause = (
+            f"The best fit of its sources to the other visits' {solution.fault}" if solution.fault else cause
+        )
+        notes.append(
+            f"{cause}, so the pointing was trusted, and its likely error widens the PSF and POS_ERR."
+        )
     if (off := math.hypot(solution.east, solution.north)) > FAR_OFF * pointing_error:
-        notes.append(f"Its sources lay {off:.1f} arcsec from those of the other visits, and were moved there.")
+        notes.append(
+            f"Its sources lay {off:.1f} arcsec from those of the other visits, and were moved there."
+        )
     if visit.frame_error:
         notes.append(
             "The pointings disagree by more than their usual error, and nothing shows which is right. "
@@ -109,7 +125,9 @@ def alignment_notes(visit: Visit, pointing_error: float, *, is_reference: bool) 
 
 def axis_on_plane(pointing: Pointing, plane: Pointing) -> complex:
     """Return the place of the optical axis, about which a visit turns."""
-    return complex(on_plane(plane, *pointing.sky_to_world(np.array(pointing.axis_x), np.array(pointing.axis_y))))
+    return complex(
+        on_plane(plane, *pointing.sky_to_world(np.array(pointing.axis_x), np.array(pointing.axis_y)))
+    )
 
 
 def place_variance(sky: Sky, rows: IntArray) -> FloatArray:
@@ -123,14 +141,20 @@ def visit_sources(looks: Sequence[FirstLook], plane: Pointing, sigma: float) -> 
     """Return the sources of one visit's data sets that have this significance, each once."""
     catalogue = _MergedSources()
     for number, look in enumerate(looks):
-        rows, frame, sources = np.flatnonzero(look.sigma >= sigma), look.data_set.field.frame, look.data_set.model.sources
-        at = on_plane(plane, *frame.pointing.sky_to_world(*frame.to_sky(sources.lib_x[rows], sources.lib_y[rows])))
+        rows, frame, sources = (
+            np.flatnonzero(look.sigma >= sigma),
+            look.data_set.field.frame,
+            look.data_set.model.sources,
+        )
+        at = on_plane(
+            plane, *frame.pointing.sky_to_world(*frame.to_sky(sources.lib_x[rows], sources.lib_y[rows]))
+        )
         catalogue.add(number, Places(at, place_variance(look.sky, rows) * frame.arcsec**2))
     return catalogue.without(None)
 
 
 def _widened(data_set: DataSetModel, error: float, known: dict[int, FloatArray]) -> DataSetModel:
-    """Return the data set with its PSFs blurred by an error in arcseconds. Visits share the `known` stamps."""
+    """Return the data set with its PSFs blurred by an error in arcseconds. Visits share `known` stamps."""
     psfs, blur = data_set.model.psfs, round(error / data_set.field.frame.arcsec, 1)
     if blur <= MIN_BLUR:
         return data_set
@@ -214,7 +238,10 @@ def _agreed(
     shifts, turns = np.array([(complex(one.east, one.north), one.turn) for one in solutions]).T
     apart = np.abs(shifts - shifts[:, None]) + reach * np.abs(turns - turns[:, None])
     central = np.argmin(apart @ weights)
-    shifts, turns = (shifts - turns[central] * axes) / (1 + turns[central]), (turns - turns[central]) / (1 + turns[central])
+    shifts, turns = (
+        (shifts - turns[central] * axes) / (1 + turns[central]),
+        (turns - turns[central]) / (1 + turns[central]),
+    )
     middle = shifts[central]
     for _ in range(100):  # Weiszfeld's steps, which stop on a pointing that is itself the median
         pulls = np.divide(weights, np.abs(shifts - middle), out=0 * weights, where=shifts != middle)

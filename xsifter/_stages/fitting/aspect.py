@@ -1,8 +1,8 @@
 """Jumps and drifts of the pointing within one data set, found from the photons of its bright sources.
 
 An error of the aspect solution moves all sources alike. A flare of one member of a close pair moves only that
-pair, so the sources that show an offset best are left out of its test. The offset is modelled as steps in time,
-and steps are added while one is significant: a drift becomes a staircase. Offsets are ``lib_x + i lib_y``.
+pair, so the sources that show an offset best are left out of its test. The offset, ``lib_x + i lib_y``, is
+modelled as steps in time. Steps are added while one is significant, so a drift becomes a staircase.
 """
 
 from __future__ import annotations
@@ -22,7 +22,9 @@ from xsifter._stages.reading.observation import Observation
 REACH = 40  # working pixels around a source from which its photons are taken: the largest jump that is found
 MOST_SOURCES, MOST_PHOTONS = 32, 400  # More sources, or more photons of each, add only time.
 LEAST_COUNTS = 15.0  # of a source that takes part
-LEAST_INFORMATION = 0.02  # Counts over r50², relative to the second best source: a poorer one adds only noise.
+LEAST_INFORMATION = (
+    0.02  # Counts over r50², relative to the second best source: a poorer one adds only noise.
+)
 TIME_BINS = 48  # of equal counts; every run of them is tested
 STEP_SIGMA = 5.0  # With all those runs, noise reaches this in fewer than 1 in 1,000 data sets.
 LEAST_OFFSET = 0.6  # pointing errors; good aspect solutions wander by less, and the PSF allows for that
@@ -64,7 +66,11 @@ def steadied(look: FirstLook) -> tuple[Observation, float] | None:
 
     central = np.argmin(apart @ share)
     origin, ends = np.zeros(1), steps - steps[central]
-    times, events, dither = (photons.time[starts[1:]] + photons.time[starts[1:] - 1]) / 2, observation.events, observation.dither
+    times, events, dither = (
+        (photons.time[starts[1:]] + photons.time[starts[1:] - 1]) / 2,
+        observation.events,
+        observation.dither,
+    )
     dx, dy = np.subtract(frame.to_sky(ends.real, ends.imag), frame.to_sky(origin, origin))
     du, dv = np.subtract(frame.to_focal(ends.real, ends.imag), frame.to_focal(origin, origin))
     step = np.searchsorted(times, events.time, side="right")
@@ -102,7 +108,9 @@ def _source_photons(look: FirstLook) -> _SourcePhotons | None:
     around = (i + 1j * j)[np.argsort(-np.hypot(i, j), kind="stable")]
     cells = around[np.abs(around) <= REACH, None] + at[rows]
     owner = np.full(field.frame.cells, -1, np.int8)
-    owner[field.frame.cell_of(cells.real.ravel(), cells.imag.ravel())] = np.tile(np.arange(len(rows)), len(cells))
+    owner[field.frame.cell_of(cells.real.ravel(), cells.imag.ravel())] = np.tile(
+        np.arange(len(rows)), len(cells)
+    )
     source = owner[field.frame.cell_of(field.lib_x, field.lib_y)]
     events = np.flatnonzero((source >= 0) & field.kept)
     source = source[events].astype(int)
@@ -128,7 +136,10 @@ def _offset_run(photons: _SourcePhotons, residual: np.ndarray) -> tuple[int, int
     score /= np.sqrt(np.bincount(source, np.abs(score) ** 2) / (2 * counts) + 1e-12)[source]
     cell = source * (TIME_BINS + 1) + np.arange(len(source)) * TIME_BINS // len(source) + 1
     first, stop = np.triu_indices(TIME_BINS, 1)  # The runs that reach the end are the others' complements.
-    total, number = (_sums(cell, one, size * (TIME_BINS + 1)).reshape(size, -1).cumsum(axis=1) for one in (score, np.ones(len(cell))))
+    total, number = (
+        _sums(cell, one, size * (TIME_BINS + 1)).reshape(size, -1).cumsum(axis=1)
+        for one in (score, np.ones(len(cell)))
+    )
     number = (number[:, stop] - number[:, first]).real
     spread = np.sqrt(number * (1 - number / counts[:, None]))
     sigmas = (total[:, stop] - total[:, first]) / np.maximum(spread, 0.5)

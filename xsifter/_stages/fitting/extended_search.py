@@ -33,7 +33,13 @@ from xsifter._stages.fitting.point_fit import fit_source
 from xsifter._stages.fitting.point_search import EXTENDED_SIGMA, PointSearch, significance_and_extent
 from xsifter._stages.layout.exposure import LEAST_COVERAGE
 from xsifter._stages.layout.frame import CELL, WINDOW_AREA, smooth
-from xsifter._stages.modelling.background import OCTAVES, background_counts, estimate_diffuse, far_wings
+from xsifter._stages.modelling.background import (
+    OCTAVES,
+    all_wings,
+    background_counts,
+    estimate_diffuse,
+    far_wings,
+)
 from xsifter._stages.modelling.model import Maps, Model
 from xsifter._stages.modelling.sky import DataSetModel
 from xsifter.pmf.filter import excess_sigma
@@ -111,7 +117,7 @@ class LargeScaleBackground:
     def update_wings(self) -> None:
         """Compute the map of far PSF wings again, after point sources were dropped."""
         model = self.data_set.model
-        maps = model.maps._replace(wings=far_wings(self.data_set.field, model))
+        maps = model.maps._replace(wings=all_wings(self.data_set.field, model, self.data_set.outside))
         self.data_set, self._maps = replace(self.data_set, model=model._replace(maps=maps)), {}
 
     def _light(self, fit: ExtendedFit, cutout: Cutout) -> tuple[tuple[slice, slice], FloatArray]:

@@ -116,14 +116,23 @@ class Fitter:
         )
         return self.changed[j, i] >= self.round - rounds
 
-    def add(self, lib_x: FloatArray, lib_y: FloatArray, sigma: float, *, provisional: bool) -> int:
+    def add(
+        self,
+        lib_x: FloatArray,
+        lib_y: FloatArray,
+        sigma: float,
+        *,
+        provisional: bool,
+        motion: np.ndarray | None = None,
+    ) -> int:
         """Fit candidates in the given order, add those that reach `sigma`, and return their number.
 
         Each is tested against a model that holds those added before it. With `provisional`, a candidate on a
-        structured background needs only `PROVISIONAL_SIGMA`.
+        structured background needs only `PROVISIONAL_SIGMA`. `motion` is as for `Sky.with_rows`.
         """
         parts = chunks(len(lib_x), CANDIDATE_ROWS // len(self.sky.data_sets) + 1)
-        return sum(self._add(lib_x[part], lib_y[part], sigma, provisional) for part in parts)
+        motion = np.zeros(len(lib_x)) if motion is None else motion
+        return sum(self._add(lib_x[part], lib_y[part], motion[part], sigma, provisional) for part in parts)
 
     def split(self, min_sigma: float) -> int:
         """Split the sources that fit better as close pairs, and return the number of sources added.
@@ -153,7 +162,7 @@ class Fitter:
 
     def update_background(self) -> bool:
         """Estimate the background again in data sets whose sources changed enough. Return whether any did."""
-        fresh = self.background == 0
+        fresh, flux = self.background == 0, self.sky.fluxes()
 
         def update(data_set: DataSetModel) -> DataSetModel:
             maps = data_set.model.maps
@@ -161,6 +170,8 @@ class Fitter:
             on_structure = (data_set.at_sources(maps.roughness) > UPDATE_ROUGHNESS) & (counts > MIN_COUNTS)
             background = max(len(data_set.field.photons.bins) - counts.sum(), 1)
             changed = abs(counts.sum() - data_set.masked_counts) / background > UPDATE_FRACTION
+            if (outside := data_set.outside_sources(flux)) or data_set.outside:
+                return replace(data_set, outside=outside).with_fresh_background()
             return data_set.with_fresh_background() if changed or np.any(on_structure & fresh) else data_set
 
         before = self.sky.data_sets
@@ -198,9 +209,11 @@ class Fitter:
         self._renumber()
         return len(dropped)
 
-    def _add(self, lib_x: FloatArray, lib_y: FloatArray, sigma: float, provisional: bool) -> int:
+    def _add(
+        self, lib_x: FloatArray, lib_y: FloatArray, motion: np.ndarray, sigma: float, provisional: bool
+    ) -> int:
         """Do the work of `add` for one batch of candidates."""
-        rows = self._renumber(lib_x, lib_y)
+        rows = self._renumber(lib_x, lib_y, motion)
         sky, places = self.sky, self.sky.places
         # Only the first candidate in each square of this size is tried.
         step = np.maximum(places.r50[rows].astype(int), 1)
@@ -278,14 +291,19 @@ class Fitter:
         self.sigma[n] = sigma_of(self.sky, n)
         return bool(self.sigma[n] >= min_sigma)
 
-    def _renumber(self, lib_x: FloatArray = NO_POSITIONS, lib_y: FloatArray = NO_POSITIONS) -> IntArray:
+    def _renumber(
+        self,
+        lib_x: FloatArray = NO_POSITIONS,
+        lib_y: FloatArray = NO_POSITIONS,
+        motion: np.ndarray | float = 0.0,
+    ) -> IntArray:
         """Remove the dropped sources, append a row for each position, and return the new rows' indices.
 
         This changes the indices of the remaining sources.
         """
         alive = self.sky.places.alive
         if len(lib_x) or not alive.all():
-            self.sky = self.sky.with_rows(lib_x, lib_y)
+            self.sky = self.sky.with_rows(lib_x, lib_y, motion=motion)
             self.sigma, self.background = (
                 np.r_[old[alive], np.zeros(len(lib_x))] for old in (self.sigma, self.background)
             )

@@ -167,8 +167,13 @@ def first_look(field: Field, visit: Visit, threads: int | None) -> FirstLook:
     return FirstLook(fitter.sky, fitter.sigma)
 
 
-def search_points(looks: Sequence[FirstLook], reference: int, settings: Settings) -> PointSearch:
-    """Find and fit the point sources of all data sets together, in the frame of the `reference` data set."""
+def search_points(
+    looks: Sequence[FirstLook], reference: int, settings: Settings, moving: Sequence[np.ndarray] = ()
+) -> PointSearch:
+    """Find and fit the point sources of all data sets together, in the frame of the `reference` data set.
+
+    `moving` has the places and the motions of the stars that move between them.
+    """
     threads, candidates = settings.threads, Candidates(settings.threads)
     sky = looks[0].sky if len(looks) == 1 else Sky.of([look.data_set for look in looks], reference)
     fitter, tiles = Fitter(sky, threads), SkyTiles.of(sky, threads=threads)
@@ -180,6 +185,8 @@ def search_points(looks: Sequence[FirstLook], reference: int, settings: Settings
         ]
         order = np.argsort(-np.concatenate([look.sigma for look in looks]), kind="stable")
         lib_x, lib_y = np.hstack(seeds)[:, order]
+        if moving:
+            fitter.add(moving[0], moving[1], modelled, provisional=True, motion=moving[2])
         fitter.add(lib_x, lib_y, modelled, provisional=True)
     for number in range(MAX_ROUNDS):
         peaks, fresh = candidates.for_sigma(fitter.sky, tiles, modelled)

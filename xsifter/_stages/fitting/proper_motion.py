@@ -1,8 +1,8 @@
 """Stars that move between the visits of a stack.
 
 Such a star is a bright source that one visit has and another lacks, while that one has another nearby. The
-pair is one star if its motion is far more likely than two sources that came and went. Every further visit with
-a source on the same track adds to those odds. The star is then one row, whose place differs between data sets.
+pair is one star if its motion is far more likely than two sources that came and went. Each further visit with
+a source on that track adds to the odds. The star is then one row, whose place differs between the data sets.
 """
 
 from __future__ import annotations
@@ -14,9 +14,23 @@ import numpy as np
 
 from xsifter._common.columns import MOTION_COLUMNS, build_table
 from xsifter._common.pointing import GAUSSIAN_95
-from xsifter._common.registration import OUTLIERS, Places, density_at, local_axes, on_plane, pairs_within, tangent_plane
+from xsifter._common.registration import (
+    OUTLIERS,
+    Places,
+    density_at,
+    local_axes,
+    on_plane,
+    pairs_within,
+    tangent_plane,
+)
 from xsifter._plumbing.arrays import FloatArray, IntArray, select
-from xsifter._stages.fitting.alignment import BRIGHT_SIGMA, axis_on_plane, nearest_match, place_variance, visit_sources
+from xsifter._stages.fitting.alignment import (
+    BRIGHT_SIGMA,
+    axis_on_plane,
+    nearest_match,
+    place_variance,
+    visit_sources,
+)
 from xsifter._stages.fitting.point_search import FirstLook
 from xsifter._stages.modelling.sky import Sky
 
@@ -34,11 +48,10 @@ STILL_SIGMAS = 4.5  # a source that another visit has within so many errors has 
 BLEND_WIDTH = 2.0  # times its error, by which an outlier among the sources that stand still is off
 
 
-def moving_stars(looks: Sequence[FirstLook], reference: int) -> tuple[FloatArray, FloatArray, np.ndarray]:
+def moving_stars(looks: Sequence[FirstLook], reference: int) -> tuple[np.ndarray, ...]:
     """Return the places and motions of the moving stars of aligned visits, as `Sky.with_rows` takes them."""
-    tracks = np.zeros((0, 2), complex)
     if len({look.data_set.visit for look in looks if np.isfinite(look.data_set.visit.date)}) < 2:
-        return tracks[:, 0].real, tracks[:, 0].imag, tracks[:, 1]
+        return ()
     sky = Sky.of([look.data_set for look in looks], reference)
     frame, plane, lists, bright = sky.frame, tangent_plane(sky.frame.pointing), [], []
     visits = [visit for visit in sky.visits if np.isfinite(visit.date)]
@@ -83,7 +96,9 @@ def find_tracks(lists: Sequence[Places], bright: Sequence[np.ndarray], years: Fl
             seen = select(lists[n], members[:, n])
             # A source there speaks for the track only as far as it is not one of the two that stand still.
             still = sum(_gaussian(seen.at - one.at, seen.variance + one.variance) for one in (start, end))
-            odds = _gaussian(seen.at - due.at, seen.variance + due.variance) / (still + density_at(due.at, lists[n].at))
+            odds = _gaussian(seen.at - due.at, seen.variance + due.variance) / (
+                still + density_at(due.at, lists[n].at)
+            )
             log_odds += np.log(VANISHING + odds * (members[:, n] >= 0))
         found += [(log_odds[k], members[k]) for k in np.flatnonzero(log_odds > MOVING_LOG_ODDS)]
 
@@ -101,15 +116,19 @@ def add_motions(sky: Sky, rows: IntArray, sources: Table) -> None:
     """Add the columns of motion to the table of some rows of the sky, and its error to their positions'."""
     frame, plane = sky.frame, tangent_plane(sky.frame.pointing)
     years = np.nan_to_num([one.visit.date - sky.epoch for one in sky.data_sets])
-    lib_x, lib_y = np.stack([one.to_stack(one.model.sources.lib_x, one.model.sources.lib_y) for one in sky.data_sets], 1)
-    moves = np.r_[np.hypot(np.ptp(lib_x, axis=0), np.ptp(lib_y, axis=0)) > 1e-3, False][rows]
+    lib_x, lib_y, moves = sky.tracks().real, sky.tracks().imag, np.isin(rows, sky.moving_rows())
     motion, error = np.full(len(rows), complex(np.nan, np.nan)), np.full(len(rows), np.nan)
     for k, n in zip(np.flatnonzero(moves), rows[moves], strict=True):
         at = on_plane(plane, *frame.pointing.sky_to_world(*frame.to_sky(lib_x[:, n], lib_y[:, n])))
         variance = np.full(len(at), np.inf)
         for one in (one for one in sky.covering(n) if one.model.sources.rate[n].any()):
-            own = place_variance(sky.only(one), np.array([n])) + one.shift_error_at(lib_x[:1, n], lib_y[:1, n]) ** 2
-            variance[sky.number_of(one)] = own[0] * frame.arcsec**2 + one.field.observation.camera.astrometric_floor**2
+            own = (
+                place_variance(sky.only(one), np.array([n]))
+                + one.shift_error_at(lib_x[:1, n], lib_y[:1, n]) ** 2
+            )
+            variance[sky.number_of(one)] = (
+                own[0] * frame.arcsec**2 + one.field.observation.camera.astrometric_floor**2
+            )
         track, covariance = _fit_track(years, at, variance)
         motion[k], error[k] = track[1] / local_axes(plane, sources["RA"][k]), np.sqrt(covariance[1, 1])
         # The position was measured at the mean date of the star's photons, and is given for the epoch.
@@ -117,7 +136,9 @@ def add_motions(sky: Sky, rows: IntArray, sources: Table) -> None:
         for name in ("POS_ERR", "POS_ERR_STAT"):
             sources[name][k] = np.hypot(sources[name][k], carried)
     values = {"PM_RA": motion.real, "PM_DEC": motion.imag, "PM_RA_ERR": error, "PM_DEC_ERR": error}
-    values = {name: 1000 * column for name, column in values.items()} | {"EPOCH": np.full(len(rows), sky.epoch)}
+    values = {name: 1000 * column for name, column in values.items()} | {
+        "EPOCH": np.full(len(rows), sky.epoch)
+    }
     columns = list(build_table(MOTION_COLUMNS, values).itercols())
     sources.add_columns(columns, [sources.colnames.index("VAR_PROB")] * len(columns), copy=False)
 
@@ -130,4 +151,4 @@ def _fit_track(years: FloatArray, at: np.ndarray, variance: FloatArray) -> tuple
 
 
 def _gaussian(offset: np.ndarray, variance: FloatArray) -> FloatArray:
-    return np.exp(-np.abs(offset) ** 2 / (2 * variance)) / (2 * np.pi * variance)
+    return np.exp(-(np.abs(offset) ** 2) / (2 * variance)) / (2 * np.pi * variance)

@@ -11,7 +11,15 @@ import numpy as np
 
 from xsifter._common.columns import MATCH_COLUMNS, build_table
 from xsifter._common.pointing import GAUSSIAN_95
-from xsifter._common.registration import MAX_SHIFT, MIN_LOG_ODDS, Places, Solution, local_axes, on_plane, tangent_plane
+from xsifter._common.registration import (
+    MAX_SHIFT,
+    MIN_LOG_ODDS,
+    Places,
+    Solution,
+    local_axes,
+    on_plane,
+    tangent_plane,
+)
 from xsifter._lists.catalogue import Catalogue, SharedCatalogue
 from xsifter._plumbing.arrays import select
 from xsifter._stages.matching.likelihood import match
@@ -79,7 +87,12 @@ def with_counterparts(
         is_real = fit.log_odds > MIN_LOG_ODDS and fit.matches >= MIN_MATCHES and fit.error < error
         if is_real and not fit.fault:
             cards |= {"ALIGNED": settings.align, "NMATCH": round(fit.matches), "SHIFTERR": fit.error}
-            cards |= {"RA_SHIFT": fit.east, "DE_SHIFT": fit.north, "ROTATION": fit.rotation, "SCALE": fit.scale}
+            cards |= {
+                "RA_SHIFT": fit.east,
+                "DE_SHIFT": fit.north,
+                "ROTATION": fit.rotation,
+                "SCALE": fit.scale,
+            }
             applied = fit if settings.align else None
         elif settings.align:
             cause = f"Too few sources match {near.label} at any shift up to {MAX_SHIFT * error:g} arcsec"
@@ -89,7 +102,9 @@ def with_counterparts(
     has_match = best >= 0
     names, separation = np.full(len(best), "", object), np.full(len(best), np.nan)
     names[has_match] = near.names(best[has_match])
-    separation[has_match] = np.abs(objects.at[best[has_match]] - (applied or Solution()).moved(sources.at[has_match]))
+    separation[has_match] = np.abs(
+        objects.at[best[has_match]] - (applied or Solution()).moved(sources.at[has_match])
+    )
     values = {"MATCH_NAME": names.astype(str), "MATCH_SEP": separation, "MATCH_PROB": probability}
     result = _annotated(result, tables, build_table(MATCH_COLUMNS, values), cards)
     result = replace(result, warnings=(*result.warnings, *notes))

@@ -131,7 +131,8 @@ def _positions(sky: Sky, rows: MeasuredSources, r50: FloatArray) -> dict[str, Fl
     """Return the columns of position and position error, with the systematic errors added in quadrature."""
     frame, pointing = sky.frame, sky.frame.pointing
     where = frame.columns(rows.lib_x, rows.lib_y)
-    misalignment = np.linalg.norm(rows.share * [one.shift_error for one in sky.data_sets], axis=1)
+    shift_errors = np.transpose([one.shift_error_at(rows.lib_x, rows.lib_y) for one in sky.data_sets])
+    misalignment = np.linalg.norm(rows.share * shift_errors, axis=1)
     floor = rows.share @ [one.field.observation.camera.astrometric_floor for one in sky.data_sets]
     floor = np.hypot(floor, np.hypot(STAMP_SHIFT * r50, misalignment) * frame.arcsec)
     covariance = _in_sky(frame, rows.error[:, 1:])

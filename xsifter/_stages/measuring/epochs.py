@@ -155,12 +155,14 @@ def epoch_table(
 
 def visit_table(visits: Sequence[DataSetModel]) -> Table:
     """Return a row for each visit."""
-    east, north, error, matches = np.transpose([one.visit.shift for one in visits])
+    solutions = [one.visit.shift for one in visits]
     values = {
-        "RA_SHIFT": east,
-        "DEC_SHIFT": north,
-        "SHIFT_ERR": error,
-        "SHIFT_SOURCES": matches.astype(np.int32),
+        "RA_SHIFT": [one.east for one in solutions],
+        "DEC_SHIFT": [one.north for one in solutions],
+        "ROTATION": [one.rotation for one in solutions],
+        "SCALE": [one.scale for one in solutions],
+        "SHIFT_ERR": [one.error for one in solutions],
+        "SHIFT_SOURCES": np.int32([round(one.matches) for one in solutions]),
     }
     return build_table(VISIT_COLUMNS, _describe(visits) | values)
 

@@ -10,6 +10,7 @@ Each update also draws the sources' streaks, and the scattering wings of bright 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -173,6 +174,7 @@ def _ramp(value: FloatArray, span: tuple[float, float]) -> FloatArray:
 
 
 FAINTEST_WING = 0.03  # of the background; a fainter wing is treated as background
+OUTSIDE_PRIOR = 3.0  # the weight, in counts, of the other visits' flux for a source that lies off the chips
 LEAST_WING_COUNTS = 30.0  # a source with fewer counts has about one photon in its far wings
 
 
@@ -186,7 +188,10 @@ def far_wings(field: Field, model: Model, *, subtract_from: FloatArray | None = 
     radii = stamps.wing_radii
     middle = np.sqrt(radii[1:] * radii[:-1])
     rows, columns = field.frame.cell_of(sources.lib_x, sources.lib_y)
-    counts = sources.rate.sum(axis=1) * model.maps.seconds[rows, columns] * sources.profile[:, -1]
+    seconds = model.maps.seconds[rows, columns]
+    counts = (
+        sources.rate.sum(axis=1) * np.where(seconds > 0, seconds, field.live_time) * sources.profile[:, -1]
+    )
     drawn = False
     for n in np.flatnonzero(sources.alive & (counts > LEAST_WING_COUNTS)):
         stamp = sources.stamp[n]
@@ -214,6 +219,36 @@ def far_wings(field: Field, model: Model, *, subtract_from: FloatArray | None = 
     return np.maximum(subtract_from - wings, 0) if drawn else subtract_from
 
 
+def all_wings(field: Field, model: Model, outside: Sequence[Sources]) -> FloatArray:
+    """Return `far_wings`, with all the light of some sources that lie off the chips.
+
+    The brightness of each is fitted to the photons here, since it may differ from that in the other visits.
+    """
+    wings, points, maps = far_wings(field, model), field.photons.points, model.maps
+    if not outside:
+        return wings
+    at = points.channel, *field.frame.cell_of(points.lib_x, points.lib_y)
+    # The background near such a source has absorbed its light, so the field's usual level stands in.
+    level = np.median(maps.diffuse[:, maps.seconds > 0][:, ::16], axis=1)[points.channel]
+    without = model._replace(maps=maps._replace(wings=wings))
+    others = level + _source_density_at_photons(
+        without, field.photons, 0, field.frame.cells[1], 0, field.frame.cells[0]
+    )
+    for source in outside:
+        alone = model._replace(
+            sources=source, source_index=SourceIndex.of(source, model.psfs, field.frame.tiles)
+        )
+        light = far_wings(field, alone)
+        _add_sources_to_cells(alone, light, 0, 0)
+        own, due, factor = light[at], np.sum(light * maps.seconds) * CELL**2, 1.0
+        for _ in range(10):
+            counts = points.weight @ (factor * own / (factor * own + others))
+            factor = float((counts + OUTSIDE_PRIOR) / (due + OUTSIDE_PRIOR))
+        wings += factor * light
+        others += factor * own
+    return wings
+
+
 def _sky_level(model: Model, row: int, column: int) -> float:
     """Return the lowest background density around a source, whose light may have raised the nearest cells."""
     around = model.maps.diffuse[
@@ -236,12 +271,14 @@ def first_model(field: Field) -> Model:
     return Model(maps, field.exposure.edges, psfs, sources, visible_streaks(field), index, flare)
 
 
-def update_background(field: Field, model: Model) -> tuple[Model, FloatArray]:
+def update_background(
+    field: Field, model: Model, outside: Sequence[Sources] = ()
+) -> tuple[Model, FloatArray]:
     """Return the model with its wings, streaks and background computed again for its present sources.
 
-    The second result is the density of those sources at each of the field's photons.
+    The second result is the density of those sources at each photon. `outside` is as for `all_wings`.
     """
-    maps = model.maps._replace(wings=far_wings(field, model))
+    maps = model.maps._replace(wings=all_wings(field, model, outside))
     model = model._replace(maps=maps, streaks=predicted_streaks(field, model))
     source_density = _source_density_at_photons(
         model, field.photons, 0, field.frame.cells[1], 0, field.frame.cells[0]

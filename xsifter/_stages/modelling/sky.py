@@ -20,8 +20,8 @@ from xsifter._plumbing.jit import jit
 from xsifter._stages.layout.field import Field
 from xsifter._stages.layout.frame import LibraryFrame
 from xsifter._stages.layout.photons import SortedPhotons, sort_photons
-from xsifter._stages.layout.stamps import BLOCK, stamp_at
-from xsifter._stages.modelling.background import first_model, update_background
+from xsifter._stages.layout.stamps import BLOCK, enclosed_fraction, stamp_at
+from xsifter._stages.modelling.background import LEAST_WING_COUNTS, first_model, update_background
 from xsifter._stages.modelling.model import Model, SourceIndex, Sources, pile_up_level, piled_up
 from xsifter._stages.modelling.pile_up import Touching
 from xsifter._stages.modelling.spectra import Spectra, measure_spectra, template_spectra
@@ -110,11 +110,17 @@ def move_source(views: DataSetViews, places: SourcePositions, n: int, lib_x: flo
         old_x, old_y = project(view.to_library, places.lib_x[n], places.lib_y[n])
         new_x, new_y = project(view.to_library, lib_x, lib_y)
         sources = view.model.sources
-        sources.lib_x[n], sources.lib_y[n] = sources.lib_x[n] - old_x + new_x, sources.lib_y[n] - old_y + new_y
+        sources.lib_x[n], sources.lib_y[n] = (
+            sources.lib_x[n] - old_x + new_x,
+            sources.lib_y[n] - old_y + new_y,
+        )
     places.lib_x[n], places.lib_y[n] = lib_x, lib_y
 
 
 NO_POSITIONS = np.zeros(0)
+LEAST_OUTSIDE_COUNTS = (
+    10.0  # in the wings of a source beyond its distance from the chips; few of them land there
+)
 FIT_MARGIN = 4.0  # half-power radii beyond its stamp, within which the fit of a source may read or write
 
 
@@ -139,6 +145,8 @@ class DataSetModel:
     """The counts of the sources that were in the model when the background was last estimated."""
     selected: SortedPhotons | None = None
     """The photons of some times, if `during` made this; otherwise those of the summed image count."""
+    outside: tuple[Sources, ...] = ()
+    """As `outside_sources` gave them. Their light is in the map of wings."""
 
     @classmethod
     def of(cls, field: Field, visit: Visit | None = None) -> DataSetModel:
@@ -153,7 +161,7 @@ class DataSetModel:
 
     @property
     def shift_error(self) -> float:
-        """The error of its visit's alignment on the optical axis, along each axis and in the stack's working pixels."""
+        """The error along x or y of its visit's alignment at the aimpoint, in the stack's working pixels."""
         return self.visit.shift.error / self.field.frame.arcsec * self.pixel
 
     def shift_error_at(self, lib_x: FloatArray, lib_y: FloatArray) -> FloatArray:
@@ -163,7 +171,9 @@ class DataSetModel:
         from_axis = (pointing.axis_x - x + 1j * (y - pointing.axis_y)) * pointing.pixel_size
         return self.visit.shift.error_at(from_axis) / frame.arcsec * self.pixel
 
-    def positions_of(self, rows: IntArray, lib_x: FloatArray, lib_y: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def positions_of(
+        self, rows: IntArray, lib_x: FloatArray, lib_y: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
         """Return `from_stack`, but for a row of the sky its place at this date. Row -1 stands for no row."""
         (x, y), sources = self.from_stack(lib_x, lib_y), self.model.sources
         x[rows >= 0], y[rows >= 0] = sources.lib_x[rows[rows >= 0]], sources.lib_y[rows[rows >= 0]]
@@ -213,13 +223,39 @@ class DataSetModel:
 
         The maps are changed in place. Otherwise a stack would need memory for two copies of them all.
         """
-        model, source_density = update_background(self.field, self.model)
+        model, source_density = update_background(self.field, self.model, self.outside)
         for old, new in zip(self.model.maps[1:], model.maps[1:], strict=True):
             old[...] = new
         model = model._replace(maps=self.model.maps)
         spectra = measure_spectra(self.field, model.maps, self.spectra.source, source_density)
         counts = model.sources.rate.sum(axis=1) @ (self.at_sources(model.maps.seconds) * model.sources.alive)
         return replace(self, model=model, spectra=spectra, masked_counts=float(counts))
+
+    def outside_sources(self, flux: FloatArray) -> tuple[Sources, ...]:
+        """Return a row for each source that lies off its chips, but whose wings may fall on them.
+
+        `flux` is as `Sky.fluxes` gives it. Such a source takes the stamp of the nearest exposed place.
+        """
+        stamps, sources, found = self.field.stamps, self.model.sources, []
+        flux = flux[:, self.stack_channel] * (self.at_sources(self.model.maps.seconds) == 0)[:, None]
+        j, i = np.nonzero(stamps.of_block >= 0)
+        for n in np.flatnonzero(
+            flux @ self.response(stamps.of_block[j[0], i[0]]) * self.field.live_time > LEAST_WING_COUNTS
+        ):
+            distance = np.hypot((i + 0.5) * BLOCK - sources.lib_x[n], (j + 0.5) * BLOCK - sources.lib_y[n])
+            stamp = stamps.of_block[j, i][distance.argmin()]
+            rate = flux[n] * self.response(stamp)
+            beyond = 1 - enclosed_fraction(
+                stamps, stamp, self.field.spectrum, max(distance.min() - BLOCK / 2, 0)
+            )
+            if (
+                distance.min() < stamps.wing_radii[-1]
+                and beyond * rate.sum() * self.field.live_time > LEAST_OUTSIDE_COUNTS
+            ):
+                row = Sources.blank(1, self.model.psfs)
+                row.alive[0], row.stamp[0], row.rate[0] = True, stamp, rate
+                found.append(row._replace(lib_x=sources.lib_x[[n]], lib_y=sources.lib_y[[n]]))
+        return tuple(found)
 
     def view(self, visit: int) -> DataSetView:
         """Return its arrays for compiled code, as a part of the visit with this number."""
@@ -318,7 +354,7 @@ class Sky:
         lib_y: FloatArray = NO_POSITIONS,
         *,
         keep: BoolArray | None = None,
-        motion: np.ndarray | None = None,
+        motion: np.ndarray | float = 0.0,
     ) -> Sky:
         """Return a copy with the rows in `keep`, by default those alive, and a new row at each position.
 
@@ -336,7 +372,9 @@ class Sky:
                 model._replace(sources=Sources._make(np.concatenate([a[rows], b]) for a, b in columns))
             )
         unindexed = replace(self, places=places).with_models(models)
-        unindexed._reset_rows(slice(len(rows), None), np.asarray(lib_x, float), np.asarray(lib_y, float), motion)
+        unindexed._reset_rows(
+            slice(len(rows), None), np.asarray(lib_x, float), np.asarray(lib_y, float), motion
+        )
         return unindexed.with_models(
             model._replace(source_index=SourceIndex.of(model.sources, model.psfs, data_set.field.frame.tiles))
             for model, data_set in zip(models, self.data_sets, strict=True)
@@ -363,12 +401,14 @@ class Sky:
         """
         self._reset_rows(slice(n, n + 1), np.array([lib_x], float), np.array([lib_y], float))
 
-    def _reset_rows(self, rows: slice, lib_x: FloatArray, lib_y: FloatArray, motion: np.ndarray | None = None) -> None:
+    def _reset_rows(
+        self, rows: slice, lib_x: FloatArray, lib_y: FloatArray, motion: np.ndarray | float = 0.0
+    ) -> None:
         """Give rows new positions and the stamps there. They have no flux yet, and are not alive."""
         weight, sharpness, reach = np.zeros((3, len(lib_x)))
         for data_set in self.data_sets:
             sources, psfs = data_set.model.sources, data_set.model.psfs
-            step = 0j if motion is None else motion * np.nan_to_num(data_set.visit.date - self.epoch)
+            step = motion * np.nan_to_num(data_set.visit.date - self.epoch) if np.any(motion) else 0j
             x, y = data_set.from_stack(lib_x + step.real, lib_y + step.imag)
             stamp = stamp_at(data_set.field.stamps, x, y)
             sources.lib_x[rows], sources.lib_y[rows], sources.stamp[rows] = x, y, stamp
@@ -402,6 +442,40 @@ class Sky:
             for one in self.data_sets
         ]
         return np.sum(counts, axis=0)
+
+    def tracks(self) -> np.ndarray:
+        """Return ``[data set, row]``: each source's place at that date, as ``lib_x + i lib_y`` of the stack."""
+        places = (one.to_stack(one.model.sources.lib_x, one.model.sources.lib_y) for one in self.data_sets)
+        return np.array([lib_x + 1j * lib_y for lib_x, lib_y in places])
+
+    def moving_rows(self) -> IntArray:
+        """Return the rows that have a proper motion."""
+        tracks = self.tracks()
+        return np.flatnonzero(np.abs(tracks - tracks[0]).max(axis=0) > 1e-3)  # more than rounding
+
+    def followed(self, lib_x: FloatArray, lib_y: FloatArray, reach: FloatArray) -> tuple[np.ndarray, ...]:
+        """Return positions and their motions. One on the path of a moving star becomes that star's.
+
+        `reach` is each row's distance from its path within which that holds.
+        """
+        at, motion, tracks = lib_x + 1j * lib_y, np.zeros(len(lib_x), complex), self.tracks()
+        years = np.nan_to_num([one.visit.date - self.epoch for one in self.data_sets])
+        for n in self.moving_rows():
+            speed, middle = np.polyfit(years, tracks[:, n], 1)
+            when = np.clip(((at - middle) / speed).real, years.min(), years.max())
+            on_path = np.abs(middle + speed * when - at) < reach[n]
+            at[on_path], motion[on_path] = middle, speed
+        return at.real.copy(), at.imag.copy(), motion
+
+    def fluxes(self) -> FloatArray:
+        """Return ``[row, channel]``: each source's mean flux, in units of `Spectra.source`."""
+        counts, due = np.zeros((2, len(self), len(self.edges) - 1))
+        for one in self.data_sets:
+            sources, in_stack = one.model.sources, one.stack_channel[:, None] == range(counts.shape[1])
+            seconds = (one.at_sources(one.model.maps.seconds) * sources.alive)[:, None]
+            counts += sources.rate * seconds @ in_stack
+            due += one.response(sources.stamp) * seconds @ in_stack
+        return counts / (due + 1e-300)
 
     def largest(self, values_of: Callable[[DataSetModel], np.ndarray]) -> np.ndarray:
         """Return for each row the largest of the values that the data sets give it."""

@@ -26,6 +26,7 @@ from xsifter._cameras.eventfile import ALL_ENERGIES, InputFiles
 from xsifter._common.chips import Chip, Dither, Events, any_good_time
 from xsifter._common.clock import mid_exposure_year
 from xsifter._common.pointing import Pointing
+from xsifter._common.registration import Solution
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 
@@ -78,17 +79,6 @@ class Observation:
         return any_good_time(self.chips)
 
 
-class Shift(NamedTuple):
-    """What was added to a visit's positions."""
-
-    east: float = 0.0
-    north: float = 0.0
-    error: float = 0.0
-    """Arcseconds; the error is along one axis."""
-    matches: int = 0
-    """The number of matched sources that gave the shift; 0 if the visit kept its pointing."""
-
-
 @dataclass(frozen=True, eq=False)
 class Visit:
     """One look at the sky. Its data sets share this very object, and with it one astrometric solution."""
@@ -96,7 +86,17 @@ class Visit:
     label: str
     date: float
     """Those of its longest data set."""
-    shift: Shift = field(default_factory=Shift)
+    shift: Solution = field(default_factory=Solution)
+    """What was added to its positions, about its optical axis. It has no matches if the visit is not tied."""
+    frame_error: float = 0.0
+    """Arcseconds along each axis, if it is in doubt which of several pointings is right; else 0."""
+
+
+def mean_date(observations: Sequence[Observation]) -> float:
+    """Return the mean date in years, weighted by exposure, of the data sets that have one; or NaN."""
+    dated = [one for one in observations if np.isfinite(one.date)]
+    seconds = [intervals.length(one.good_times) for one in dated]
+    return float(np.average([one.date for one in dated], weights=seconds)) if dated else np.nan
 
 
 def visits_of(observations: Sequence[Observation]) -> list[Visit]:

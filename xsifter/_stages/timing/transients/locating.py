@@ -210,7 +210,9 @@ def counterparts(sky: Sky, listed: MeasuredSources, all_located: Sequence[Locate
     systematic = np.hypot(floor / sky.frame.arcsec, np.linalg.norm(listed.share * shift_errors, axis=1))
     errors = np.nan_to_num(np.hypot(listed.error[:, 0], GAUSSIAN_95 * systematic))
     for n, one in enumerate(all_located):
-        distance = np.hypot(listed.lib_x - one.lib_x, listed.lib_y - one.lib_y)
+        data_set = sky.data_sets[one.data_set]
+        lib_x, lib_y = data_set.to_stack(*data_set.positions_of(listed.row, listed.lib_x, listed.lib_y))
+        distance = np.hypot(lib_x - one.lib_x, lib_y - one.lib_y)
         reach = SAME_PLACE_ERRORS * np.hypot(np.minimum(errors, one.r50), one.error)
         near = distance < np.maximum(reach, SAME_SOURCE_RADII * one.r50)
         if near.any():

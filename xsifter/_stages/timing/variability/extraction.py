@@ -55,7 +55,7 @@ def extract_event_lists(
         return
     sky, sources = SteadySky([stack.data_sets[n] for n in numbers]), listed.row[rows].tolist()
     extractors = [_Extractor(one, stack.visits[visit]) for one in sky.data_sets]
-    lib_x, lib_y = sky.lead.from_stack(listed.lib_x[rows], listed.lib_y[rows])
+    lib_x, lib_y = sky.lead.positions_of(listed.row[rows], listed.lib_x[rows], listed.lib_y[rows])
     rate = listed.measurement.counts.best / listed.measurement.seconds
     ra, dec = stack.frame.pointing.sky_to_world(*stack.frame.to_sky(listed.lib_x, listed.lib_y))
     varying: dict[int, SourceRegion] = {}
