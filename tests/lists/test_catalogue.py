@@ -146,3 +146,28 @@ def test_large_errors_are_refused_only_where_many_overlap(tmp_path):
     assert len(Catalogue.read(tmp_path / "survey.fits")) == rows
     with pytest.raises(InputError, match=r"errors of about 70 arcsec .* the limit is 1,000"):
         Catalogue.read(tmp_path / "field.fits")
+
+
+def test_rows_of_one_name_and_place_are_one_object(tmp_path):
+    east = np.array([-0.5, 0.1, 0.4, 100, 200, 200.5])
+    names = ["a", "a", "a", "a", "", ""]
+    Table({"name": names, "ra": east / 3600 % 360, "dec": 0 * east, "error": 0 * east + 1}).write(
+        tmp_path / "list.fits"
+    )
+    near = Catalogue.read(tmp_path / "list.fits").merged()
+    assert near.names(np.arange(len(near))) == ["a", "a", "5", "6"]
+    assert (near.columns["ra"] + 180) % 360 - 180 == pytest.approx(np.r_[0, east[3:]] / 3600, abs=1e-9)
+
+
+def test_a_motion_within_its_errors_is_not_applied(tmp_path):
+    columns = {
+        "ra": [1.0, 2],
+        "dec": [0.0, 0],
+        "pmra": [400.0, 2000],
+        "pmdec": [-300.0, 0],
+        "epoch": [2010.5] * 2,
+    }
+    Table(columns | {"sigpmra": [300.0] * 2, "sigpmdec": [300.0] * 2}).write(tmp_path / "list.fits")
+    read = Catalogue.read(tmp_path / "list.fits").columns
+    assert read["pm_ra"] == pytest.approx([0, 2]) and not read["pm_dec"].any()
+    assert read["pm_error"][0] < 0.05 and read["pm_error"][1] == pytest.approx(0.3)

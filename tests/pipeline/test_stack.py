@@ -143,7 +143,7 @@ def test_a_folder_of_visits_gives_their_limits_too(visits, tmp_path):
     assert xsifter.limit(tmp_path, *PLACES[-1])["OBS_ID"].tolist() == ["all", "1", "2"]
 
 
-@pytest.mark.filterwarnings("ignore:.*from those of the longest visit")
+@pytest.mark.filterwarnings("ignore:.*from those of the other visits", "ignore:.*pointings disagree")
 @pytest.mark.parametrize(("dec", "error"), [(89.95, 3.0), (40.0, 20.0)])
 def test_visits_are_aligned_at_a_pole_and_from_far_off(dec, error):
     frame = SkyCoord(0, dec, unit="deg").skyoffset_frame()
@@ -160,7 +160,7 @@ def test_visits_are_aligned_at_a_pole_and_from_far_off(dec, error):
     apart = SkyCoord(result.sources["RA"], result.sources["DEC"]).match_to_catalog_sky(truth)[1].arcsec
     assert apart.max() < 0.3
     assert result.observations["RA_SHIFT"].min() == pytest.approx(-error, abs=0.15)
-    assert any("from those of the longest" in note for note in result.warnings) == (error > 5)
+    assert any("from those of the other" in note for note in result.warnings) == (error > 5)
 
 
 def test_soft_background_does_not_raise_an_extended_flux_behind_thick_contamination():

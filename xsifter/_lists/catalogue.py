@@ -75,13 +75,46 @@ class Catalogue:
         return cls(label, columns, tuple(notes))
 
     def near(self, ra: float, dec: float, radius: float) -> Catalogue:
-        """Return the objects within `radius` of a position, all in degrees, each in one row."""
+        """Return the objects within `radius` of a position, all in degrees."""
         band = np.flatnonzero(np.abs(self.columns["dec"] - dec) <= radius)
         delta_ra, decs = np.radians(self.columns["ra"][band] - ra), np.radians(self.columns["dec"][band])
         centre = np.radians(dec)
         cosine = np.sin(decs) * np.sin(centre) + np.cos(decs) * np.cos(centre) * np.cos(delta_ra)
         inside = band[cosine >= np.cos(np.radians(radius))]
-        return replace(self, columns=_merged({key: values[inside] for key, values in self.columns.items()}))
+        return replace(self, columns={key: values[inside] for key, values in self.columns.items()})
+
+    def merged(self) -> Catalogue:
+        """Return the list with one row for those of one name and place, such as the detections in 4XMM.
+
+        It has their weighted mean position and epoch, and all else of the most precise one. Its error is not
+        made smaller, since the rows may share most of theirs.
+        """
+        from xsifter._lists.positions import as_texts
+
+        columns = self.columns
+        names, error = columns["name"], columns.get("error", np.zeros(len(columns["ra"])))
+        order = np.lexsort([columns["row"], error])
+        _, first, group = np.unique(names[order], return_index=True, return_inverse=True)
+        if len(first) == len(names):
+            return self
+        best, vectors = (
+            order[first[group]][np.argsort(order)],
+            unit_vectors(np.c_[columns["ra"], columns["dec"]]),
+        )
+        apart = 3600 * np.degrees(np.linalg.norm(vectors - vectors[best], axis=1))
+        is_same = apart < SAME_OBJECT + SAME_SIGMAS * np.hypot(error, error[best])
+        is_same &= np.array(as_texts(names)) != ""
+        kept, group = np.unique(np.where(is_same, best, np.arange(len(names))), return_inverse=True)
+        weight = 1 / (error.astype(float) ** 2 + 1e-6)
+        weight /= np.bincount(group, weight)[group]
+        merged = {key: values[kept] for key, values in columns.items()}
+        x, y, z = (np.bincount(group, weight * axis) for axis in vectors.T)
+        merged["ra"], merged["dec"] = np.degrees(
+            [np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))]
+        )
+        if "epoch" in columns:
+            merged["epoch"] = np.bincount(group, weight * columns["epoch"])
+        return replace(self, columns=merged)
 
     def names(self, which: IntArray) -> list[str]:
         """Return the names of some objects; one that has none is named by its row."""
@@ -128,32 +161,6 @@ class SharedCatalogue:
             )
             strip = {key: read(key, start, stop) for key in self.types}
         return Catalogue(self.label, strip, self.notes).near(ra, dec, radius)
-
-
-def _merged(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Return one row for the rows that have one name and one place, as the detections of a source in 4XMM.
-
-    It has their weighted mean position and epoch, and all else of the most precise one. Its error is not made
-    smaller, since the rows may share most of theirs.
-    """
-    from xsifter._lists.positions import as_texts
-
-    names, error = columns["name"], columns.get("error", np.zeros(len(columns["ra"])))
-    order = np.lexsort([columns["row"], error])
-    _, first, group = np.unique(names[order], return_index=True, return_inverse=True)
-    if len(first) == len(names):
-        return columns
-    best, vectors = order[first[group]][np.argsort(order)], unit_vectors(np.c_[columns["ra"], columns["dec"]])
-    apart = 3600 * np.degrees(np.linalg.norm(vectors - vectors[best], axis=1))
-    is_same = apart < SAME_OBJECT + SAME_SIGMAS * np.hypot(error, error[best])
-    is_same &= np.array(as_texts(names)) != ""
-    kept, group = np.unique(np.where(is_same, best, np.arange(len(names))), return_inverse=True)
-    weight = 1 / (error.astype(float) ** 2 + 1e-6)
-    weight /= np.bincount(group, weight)[group]
-    merged = {key: values[kept] for key, values in columns.items()}
-    x, y, z = (np.bincount(group, weight * axis) for axis in vectors.T)
-    merged["ra"], merged["dec"] = np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))])
-    return merged | ({"epoch": np.bincount(group, weight * columns["epoch"])} if "epoch" in columns else {})
 
 
 def _errors(rows: PositionList, label: str, notes: list[str]) -> dict[str, np.ndarray]:

@@ -170,7 +170,8 @@ class Fitter:
             on_structure = (data_set.at_sources(maps.roughness) > UPDATE_ROUGHNESS) & (counts > MIN_COUNTS)
             background = max(len(data_set.field.photons.bins) - counts.sum(), 1)
             changed = abs(counts.sum() - data_set.masked_counts) / background > UPDATE_FRACTION
-            if (outside := data_set.outside_sources(flux)) or data_set.outside:
+            outside = data_set.outside_sources(flux)
+            if len(outside) != len(data_set.outside) or (outside and fresh.any()):
                 return replace(data_set, outside=outside).with_fresh_background()
             return data_set.with_fresh_background() if changed or np.any(on_structure & fresh) else data_set
 

@@ -64,7 +64,7 @@ def with_counterparts(
     visits = result._visits or (observation,)
     radius = _field_radius(visits, plane, sources)
     near = catalogue.near(plane.ra, plane.dec, np.degrees(np.arctan(np.radians(radius / 3600))) + MARGIN)
-    notes = list(near.notes)
+    near, notes = near.merged(), list(near.notes)
     objects = _objects(near, plane, mean_date(visits), notes)
     if "epoch" not in near.columns:
         sources = sources._replace(variance=sources.variance + (UNKNOWN_YEARS * speed) ** 2)

@@ -143,7 +143,8 @@ class Positions(NamedTuple):
     @classmethod
     def added_to(cls, sky: Sky, lib_x: FloatArray, lib_y: FloatArray) -> Positions:
         """Add positions in the stack's frame to a copy of the sky."""
-        sky = sky.with_rows(lib_x, lib_y)
+        lib_x, lib_y, motion = sky.followed(lib_x, lib_y, same_source_radius(sky))
+        sky = sky.with_rows(lib_x, lib_y, motion=motion)
         rows, places = np.arange(len(sky) - len(lib_x), len(sky)), sky.places
         for data_set in sky.data_sets:
             sources = data_set.model.sources

@@ -132,7 +132,8 @@ def _of_sources(
     for index in np.unique(on.extended):
         k = on.extended == index
         for data_set in sky.data_sets if index < 0 else without_it(sky, extended[index]):
-            circles[sky.number_of(data_set), k] = _circles(data_set, on.lib_x[k], on.lib_y[k], on.row[k])
+            then = data_set.to_stack(*data_set.positions_of(on.row[k], on.lib_x[k], on.lib_y[k]))
+            circles[sky.number_of(data_set), k] = _circles(data_set, *then, on.row[k])
     return _with_counts(forced, circles)
 
 
@@ -248,6 +249,7 @@ def _listed_at(
     sky: Sky, listed: MeasuredSources, lib_x: FloatArray, lib_y: FloatArray
 ) -> tuple[IntArray, IntArray]:
     """Return for each position the listed source that it is, and else the one that it lies beside; or -1."""
+    lib_x, lib_y, _ = sky.followed(lib_x, lib_y, same_source_radius(sky))
     error = POSITION_ERRORS * listed.error[:, 0]
     wide = np.flatnonzero(listed.extended >= 0)
     with_wide = sky.with_rows(listed.lib_x[wide], listed.lib_y[wide], keep=np.ones(len(sky), bool))

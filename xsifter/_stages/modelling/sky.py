@@ -118,9 +118,7 @@ def move_source(views: DataSetViews, places: SourcePositions, n: int, lib_x: flo
 
 
 NO_POSITIONS = np.zeros(0)
-LEAST_OUTSIDE_COUNTS = (
-    10.0  # in the wings of a source beyond its distance from the chips; few of them land there
-)
+LEAST_OUTSIDE_COUNTS = 1.0  # that a source off the chips adds within 2 r50 of a neighbour at their edge
 FIT_MARGIN = 4.0  # half-power radii beyond its stamp, within which the fit of a source may read or write
 
 
@@ -232,26 +230,25 @@ class DataSetModel:
         return replace(self, model=model, spectra=spectra, masked_counts=float(counts))
 
     def outside_sources(self, flux: FloatArray) -> tuple[Sources, ...]:
-        """Return a row for each source that lies off its chips, but whose wings may fall on them.
+        """Return a row for each source that lies off its chips, but whose wings matter on them.
 
         `flux` is as `Sky.fluxes` gives it. Such a source takes the stamp of the nearest exposed place.
         """
-        stamps, sources, found = self.field.stamps, self.model.sources, []
-        flux = flux[:, self.stack_channel] * (self.at_sources(self.model.maps.seconds) == 0)[:, None]
-        j, i = np.nonzero(stamps.of_block >= 0)
-        for n in np.flatnonzero(
-            flux @ self.response(stamps.of_block[j[0], i[0]]) * self.field.live_time > LEAST_WING_COUNTS
-        ):
+        field, stamps, sources, found = self.field, self.field.stamps, self.model.sources, []
+        flux, (j, i) = flux[:, self.stack_channel], np.nonzero(stamps.of_block >= 0)
+        is_bright = flux @ self.response(stamps.of_block[j[0], i[0]]) * field.live_time > LEAST_WING_COUNTS
+        for n in np.flatnonzero(is_bright & (self.at_sources(self.model.maps.seconds) == 0)):
             distance = np.hypot((i + 0.5) * BLOCK - sources.lib_x[n], (j + 0.5) * BLOCK - sources.lib_y[n])
             stamp = stamps.of_block[j, i][distance.argmin()]
-            rate = flux[n] * self.response(stamp)
-            beyond = 1 - enclosed_fraction(
-                stamps, stamp, self.field.spectrum, max(distance.min() - BLOCK / 2, 0)
+            rate, width = flux[n] * self.response(stamp), 2 * stamps.r50[stamp]
+            core = (
+                stamps.core[stamp] * stamps.scale[stamp] * (sources.stamp[n] >= 0)
+            )  # Its own row fits that.
+            ring = max(distance.min() - BLOCK / 2, core, width) + np.array([0, width])
+            share = (
+                np.ptp(enclosed_fraction(stamps, stamp, field.spectrum, ring)) * width**2 / np.ptp(ring**2)
             )
-            if (
-                distance.min() < stamps.wing_radii[-1]
-                and beyond * rate.sum() * self.field.live_time > LEAST_OUTSIDE_COUNTS
-            ):
+            if share * rate.sum() * field.live_time > LEAST_OUTSIDE_COUNTS:
                 row = Sources.blank(1, self.model.psfs)
                 row.alive[0], row.stamp[0], row.rate[0] = True, stamp, rate
                 found.append(row._replace(lib_x=sources.lib_x[[n]], lib_y=sources.lib_y[[n]]))
