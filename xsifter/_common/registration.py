@@ -247,10 +247,11 @@ class Registration(NamedTuple):
                 doubt = np.sum(chance * np.abs(miss / variance) ** 2) - np.sum(np.square(mean))
                 kept = np.clip(1 - doubt / (2 * weight.sum() + 1e-300), 0.1, 1)
                 best, covariance, log_volume = _with_priors(kept * curvature, kept * pull, self.error)
-                solution = Solution(*best[:2].tolist(), complex(*best[2:]), covariance, float(chance.sum()))
+                east, north, stretch, twist = best.tolist()
+                solution = Solution(east, north, complex(stretch, twist), covariance, float(chance.sum()))
         log_likelihood = self._weigh(solution._replace(covariance=np.zeros((4, 4))), source, other)[2]
         fault = ""
-        if np.hypot(*best[:2]) > 1.05 * MAX_SHIFT * self.error or abs(solution.turn) > MAX_TURN:
+        if np.hypot(east, north) > 1.05 * MAX_SHIFT * self.error or abs(solution.turn) > MAX_TURN:
             fault = "lies at the edge of the range that is searched"
         elif log_likelihood.argmax() == len(SCATTERS) - 1:
             fault = f"leaves residuals of {SCATTERS[-1] * self.error:.1f} arcsec or more beyond the errors"

@@ -72,7 +72,7 @@ def align(looks: Sequence[FirstLook], reference: int, frame_error: float = 0.0) 
         reach = max(np.abs(lists[n].at - axes[n]).max(initial=0) for n in group)
         weights = (1 + 1e-3 * (group == anchors[group])) / errors[group] ** 2  # The anchor breaks a tie.
         agreed, doubts[group] = _agreed([solutions[n] for n in group], axes[group], weights, reach)
-        for n, solution in zip(group, agreed, strict=True):
+        for n, solution in zip(group.tolist(), agreed, strict=True):
             solutions[n] = solution
 
     if np.sum(anchors == numbers[reference]) > 1:
@@ -89,12 +89,12 @@ def align(looks: Sequence[FirstLook], reference: int, frame_error: float = 0.0) 
         for k in own:
             field = looks[k].data_set.field
             pointing = solution.applied_to(field.frame.pointing, plane, axes[n])
-            observation, frame = (replace(one, pointing=pointing) for one in (field.observation, field.frame))
-            field = (
-                field
-                if pointing is field.frame.pointing
-                else replace(field, observation=observation, frame=frame)
-            )
+            if pointing is not field.frame.pointing:
+                observation, frame = (
+                    replace(field.observation, pointing=pointing),
+                    replace(field.frame, pointing=pointing),
+                )
+                field = replace(field, observation=observation, frame=frame)
             data_set = _widened(replace(looks[k].data_set, visit=visit, field=field), blur, blurred)
             aligned.append(replace(looks[k], sky=looks[k].sky.only(data_set)))
     return aligned

@@ -28,6 +28,7 @@ from xsifter._stages.modelling.sky import DataSetModel, Sky
 
 if TYPE_CHECKING:
     from astropy.table import Table
+    from numpy.typing import ArrayLike
 
     from xsifter._stages.fitting.extended_search import ExtendedSource
 
@@ -156,13 +157,13 @@ def epoch_table(
 def visit_table(visits: Sequence[DataSetModel]) -> Table:
     """Return a row for each visit."""
     solutions = [one.visit.shift for one in visits]
-    values = {
+    values: dict[str, ArrayLike] = {
         "RA_SHIFT": [one.east for one in solutions],
         "DEC_SHIFT": [one.north for one in solutions],
         "ROTATION": [one.rotation for one in solutions],
         "SCALE": [one.scale for one in solutions],
         "SHIFT_ERR": [one.error for one in solutions],
-        "SHIFT_SOURCES": np.int32([round(one.matches) for one in solutions]),
+        "SHIFT_SOURCES": np.array([round(one.matches) for one in solutions], np.int32),
     }
     return build_table(VISIT_COLUMNS, _describe(visits) | values)
 

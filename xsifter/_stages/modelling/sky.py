@@ -441,7 +441,7 @@ class Sky:
         return np.sum(counts, axis=0)
 
     def tracks(self) -> np.ndarray:
-        """Return ``[data set, row]``: each source's place at that date, as ``lib_x + i lib_y`` of the stack."""
+        """Return ``[data set, row]``: each source's place then, as ``lib_x + i lib_y`` of the stack."""
         places = (one.to_stack(one.model.sources.lib_x, one.model.sources.lib_y) for one in self.data_sets)
         return np.array([lib_x + 1j * lib_y for lib_x, lib_y in places])
 
