@@ -67,7 +67,7 @@ def test_the_frame_is_what_the_visits_agree_on_and_else_the_errors_hold_both():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("stars", "error", "rows"), [(1, 2.0, 1), (2, 25.0, 2), (1, 6.0, 2)])
+@pytest.mark.parametrize(("stars", "error", "rows"), [(1, 3.5, 1), (2, 25.0, 2), (1, 6.0, 2)])
 def test_one_or_two_bright_sources_tie_a_visit_unless_chance_explains_them(stars, error, rows):
     result = stack(
         visit(n, STARS[4 : 4 + stars], exposure=9000 - n, error=(0, error * (n - 1))) for n in (1, 2)
@@ -171,3 +171,14 @@ def test_the_wings_of_a_source_off_the_chips_make_no_source_and_no_change(factor
 
     result = stack([seen(1, 3e-11 * factor, 0), seen(2, 3e-11, -6)])
     assert len(result.sources) == 2 and not len(changed(result))
+
+
+@pytest.mark.slow
+def test_a_jump_is_removed_from_a_camera_without_dither():
+    stars = [Source(counts=300, position=position(2 * east, 2 * north)) for east, north in np.ndindex(2, 2)]
+    hdus = simulate(camera="MOS", sources=stars, exposure=10_000, seed=1).hdus
+    events = hdus["EVENTS"].data
+    events["X"][len(events) * 9 // 10 :] += 200  # 10 arcsec
+    result = xsifter.detect(hdus, threads=1, transient_false_alarms=0.1)
+    assert says(result, "moved together") and not result.transients["CLEAN"].any()
+    assert max(nearest(result.sources, star.position)[1] for star in stars) < 1

@@ -39,7 +39,7 @@ CRATER_ERROR = 1.0  # working pixels: the error of the centre of a pile-up crate
 BRIGHT_SIGMA = 7.0  # so significant a source is no noise peak, and a visit that covers it should see it too
 # A bright source ties a visit from these ln odds. Two transients may appear side by side, as in a cluster's
 # core, so the odds allow for one unrelated source within `CROWDING` pointing errors, however empty the sky.
-BRIGHT_LOG_ODDS, CROWDING = 1.5, 85.0
+BRIGHT_LOG_ODDS, CROWDING = 0.5, 85.0
 SAME_SIGMAS = 3.5  # two positions within so many of their errors are one source
 REFIT_PASSES = 2  # times that each visit is fitted again to all the others
 MIN_BLUR = 0.3  # pixels; a smaller error of a solution does not widen the PSF noticeably
