@@ -54,7 +54,8 @@ def centre_on_crater(sky: Sky, n: int, pixel: float) -> bool:
         if data_set.pile_up_level[cell] and (
             centre := _crater_centre(points_within(data_set.field.photons, *peak, CRATER_REACH), *peak)
         ):
-            craters.append((data_set.model, cell, data_set.to_stack(*np.array(centre))))
+            step = np.subtract(data_set.to_stack(*np.array(centre)), data_set.to_stack(*peak))
+            craters.append((data_set.model, cell, start + step))  # A moving star's `peak` is not at `start`.
     if not craters:
         return False
     sky.move(n, *np.median([centre for _, _, centre in craters], axis=0))
