@@ -79,6 +79,7 @@ def test_a_region_and_a_time_are_measured(run, events, star, tmp_path):
         ("# Region file format: DS9\n", [], "no shape"),
         ("-circle(4096,4096,9)", [], "only excluded"),
         ("circle(4096,4096,0)", [], "no area"),
+        ("point(4096,4096)", [], "no area"),
         ("circle(4096,4096,9)\n-circle(4096,4096,20)", [], "all excluded"),
         ("circle(100,100,9)", [], "off the chips"),
         ("image;circle(100,100,9)", [], "image"),

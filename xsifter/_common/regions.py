@@ -75,7 +75,7 @@ class SampledRegion(NamedTuple):
         low, high = region._bounds()
         box = float(np.prod((high - low).clip(0))) if np.isfinite([low, high]).all() else 0.0
         tried = np.arange(int(np.clip(box * _PER_PIXEL, 4096, _TRIED)) if box else 0)
-        x, y = (low + (high - low) * ((0.5 + tried[:, None] / [_PLASTIC, _PLASTIC**2]) % 1)).T
+        x, y = (low + (high - low) * (tried[:, None] / [_PLASTIC, _PLASTIC**2] % 1)).T
         inside = np.flatnonzero(region.contains(x, y))
         kept, used = inside[:_KEPT], inside[_KEPT] if len(inside) > _KEPT else len(tried)
         return cls(region, x[kept], y[kept], box / used if len(kept) else 0.0)

@@ -82,8 +82,8 @@ class RegionSample(NamedTuple):
         """Return the sums over some of the sample."""
         stamps, _, bins = data_set.spectra.source.shape
         stamp = self.stamp[which].clip(0)
-        counts = np.bincount(stamp * bins + self.bins[which], self.weight[which], stamps * bins)
-        return _Sums(np.bincount(stamp, self.area[which], stamps), counts.reshape(stamps, bins))
+        counts = totals(stamp * bins + self.bins[which], self.weight[which], stamps * bins)
+        return _Sums(totals(stamp, self.area[which], stamps), counts.reshape(stamps, bins))
 
 
 class _Sums(NamedTuple):
