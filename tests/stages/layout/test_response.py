@@ -141,7 +141,7 @@ def test_an_arf_without_a_date_is_refused_if_the_dates_matter(tmp_path):
 def test_an_rmf_serves_at_its_energies_and_its_efficiency_goes_with_an_arf(tmp_path):
     path, edges = rmf(tmp_path / "a.rmf", total=0.5), np.array([0.2, 1, 2.5, 3.5, 12])
     own = response(rmf=path)[0]
-    chance = own.recorded(edges)[np.searchsorted(own.energy, [0.7, 3, 6, 10])]
+    chance = own.recorded(edges, own.zone[0])[np.searchsorted(own.energy, [0.7, 3, 6, 10])]
     assert chance == pytest.approx(np.eye(4), abs=0.03) and own.area == pytest.approx(response()[0].area)
     assert response(rmf=path, arf=arf(tmp_path / "a.arf"))[0].map_area[0] == pytest.approx(50)
 

@@ -145,16 +145,11 @@ class Response:
         share = np.interp(MAP_ENERGY, self.energy[above - 1 : above + 1], (0, 1))
         return self.area[:, above - 1 : above + 1] @ np.array([1 - share, share])
 
-    @cached_property
-    def _central_zone(self) -> int:
-        return int(_zones(self.area_map.observation, self.redistribution, np.zeros(1), np.zeros(1))[0])
-
-    def recorded(self, edges: FloatArray, zone: int | None = None) -> FloatArray:
+    def recorded(self, edges: FloatArray, zone: int) -> FloatArray:
         """Return ``[true energy, measured bin]``: the chance that a photon is among the events of each bin.
 
-        It is 0 for the measured energies that a filter has removed. The default `zone` is the aimpoint's.
+        It is 0 for the measured energies that a filter has removed.
         """
-        zone = self._central_zone if zone is None else zone
         chance = np.zeros((len(self.energy), len(edges) - 1))
         for low, high in self.area_map.observation.energies:
             chance += self.redistribution.matrix(zone, self.edges, np.clip(edges, low, high))

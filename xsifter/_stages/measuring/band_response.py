@@ -93,26 +93,23 @@ def is_searched(field: Field, bands: FloatArray) -> BoolArray:
 
 def band_response(field: Field, response: Response, bins: FloatArray) -> BandResponse:
     """Return the response of a part for each row of ``response.area``. `bins` are the edges of the bins."""
-    (ranges, selection), edges, area = (
-        _selections(field.settings),
-        response.edges,
-        response.area.astype(float),
-    )
+    (ranges, selection), edges, parts = _selections(field.settings), response.edges, len(response.area)
     reference = unit_flux(power_law(response.energy, *REFERENCE), edges, response.flux_band)
     photons, inside = reference[:, None] * overlap(edges, BANDS), np.clip(edges, ranges[:, :1], ranges[:, 1:])
-    width, erg, recorded = np.diff(inside), ERG_PER_KEV * np.diff(inside**2) / 2, response.recorded(bins)
+    width, erg = np.diff(inside), ERG_PER_KEV * np.diff(inside**2) / 2
     counted = np.vstack([np.diff(edges), width * is_searched(field, ranges)[:, None]]).T
-    rates = np.tensordot(area, np.einsum("es,ej,eb->esjb", counted, recorded, photons), 1)
-    stated = np.tensordot(area * response.spectrum, counted[:, :, None] * recorded[:, None], 1)
+    spectra = counted[:, :, None] * np.column_stack([photons, response.spectrum])[:, None]
+    folded = response.folded(spectra, bins).swapaxes(1, 2)
+    rates, stated = folded[..., :-1], folded[..., -1]
     unabsorbed = erg[0] @ (response.spectrum / transmission(response.energy, field.settings.nh))
     return BandResponse(
         rates=rates[:, 0],
         selected=rates[:, 1:],
-        flux=np.tile(np.stack([erg, width], axis=1) @ photons, (len(area), 1, 1, 1)),
+        flux=np.tile(np.stack([erg, width], axis=1) @ photons, (parts, 1, 1, 1)),
         stated=stated[:, 0],
         stated_selected=stated[:, 1:].sum(axis=2) / np.maximum(erg @ response.spectrum, 1e-300),
-        intrinsic=np.tile([unabsorbed, unabsorbed * field.settings.sphere], (len(area), 1)),
+        intrinsic=np.tile([unabsorbed, unabsorbed * field.settings.sphere], (parts, 1)),
         area=response.map_area,
-        edges=np.tile(bins, (len(area), 1)),
-        selection=np.tile(selection, (len(area), 1)),
+        edges=np.tile(bins, (parts, 1)),
+        selection=np.tile(selection, (parts, 1)),
     )
