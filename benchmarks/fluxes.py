@@ -13,15 +13,25 @@ from reference import DATA, detect
 import xsifter
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from tests.flux_fields import measured, visit
+from tests.flux_fields import covered, measured, true_bands, visit
 
 LEAST_COUNTS = 20
 SPECTRA = ((1.7, 3e20), (3, 1e20), (0.5, 1e21), (1.7, 3e22), (1.7, 3e23), (4, 1e22), (7, 1e21))
 
 
 def summary(columns, flux):
-    covered = np.mean((columns["FLUX_LO"] <= flux) & (flux <= columns["FLUX_HI"]))
-    return f"median {np.median(columns['FLUX'] / flux):.2f}, covered {covered:.0%}"
+    return f"median {np.median(columns['FLUX'] / flux):.2f}, covered {covered(columns, 'FLUX', flux):.0%}"
+
+
+def band_summary(columns, flux, index, nh):
+    bands, ratios = true_bands(flux, index, nh)
+    median, cover = np.median(columns["BAND_FLUX"], axis=0) / bands, covered(columns, "BAND_FLUX", bands)
+    parts = [f"band {median[n]:.2f}, {cover[n]:.0%}" for n in range(3)]
+    for name, ratio in ratios.items():
+        parts.append(f"{name} {np.median(columns[name]) - ratio:+.2f}, {covered(columns, name, ratio):.0%}")
+    errors = np.linalg.norm((columns["BAND_FLUX_HI"] - columns["BAND_FLUX_LO"])[:, :3], axis=1) / 2
+    excess = columns["BAND_FLUX"][:, :3].sum(axis=1) - columns["FLUX"]
+    return "; ".join([*parts, f"the bands add up for {np.mean(np.abs(excess) < errors):.0%}"])
 
 
 def ray_traced():
@@ -63,12 +73,13 @@ def simulated():
         for index, nh in SPECTRA:
             options = {"photon_index": index, "nh": nh, "date": date}
             counts_per_flux = np.median(visit(1e-16, exposure=300, **options)[1]["counts"]) * 1e18
-            print(f"{date}, index {index}, column {nh:g}:", end="")
+            print(f"{date}, index {index}, column {nh:g}:")
             for counts in (5, 25, 300):
                 flux = counts / counts_per_flux
                 columns = measured(visit(flux, seed=counts, **options))
-                print(f"  {counts} counts: {summary(columns, flux)};", end="")
-            print()
+                print(
+                    f"  {counts} counts: {summary(columns, flux)}; {band_summary(columns, flux, index, nh)}"
+                )
 
 
 if __name__ == "__main__":

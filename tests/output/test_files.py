@@ -17,6 +17,7 @@ from regions import Regions
 
 from tests.output.tools import verify_fits
 from xsifter import Flag, Settings, __version__, read_result
+from xsifter._common.columns import BAND_COLUMNS, build_table
 from xsifter._output import fits_tables
 from xsifter._output.result_folder import file_names
 from xsifter._output.tables import write_fits, write_table_file
@@ -26,7 +27,10 @@ EVERYTHING = Settings(report=False, formats=("csv", "ecsv", "votable"), energy_b
 
 @pytest.fixture(scope="module")
 def folder(result, tmp_path_factory):
-    return replace(result, settings=EVERYTHING).write(tmp_path_factory.mktemp("out") / "a résult")
+    bands = build_table(BAND_COLUMNS, {name: [1] for name in BAND_COLUMNS})
+    return replace(result, settings=EVERYTHING, bands=bands).write(
+        tmp_path_factory.mktemp("out") / "a résult"
+    )
 
 
 @pytest.fixture(scope="module")

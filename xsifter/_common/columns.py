@@ -35,15 +35,49 @@ FLUX_COLUMNS = {
     "FLUX": ColumnInfo(FLUX_UNIT, "As observed in the flux band, from the source's own photons"),
     "FLUX_LO": ColumnInfo(FLUX_UNIT, "Lower end of the 68% interval of FLUX, without calibration"),
     "FLUX_HI": ColumnInfo(FLUX_UNIT, "Upper end of the 68% interval of FLUX, without calibration"),
-    "FLUX_MODEL": ColumnInfo(FLUX_UNIT, "The flux of the stated power law that gives as many counts"),
+    "FLUX_MODEL": ColumnInfo(FLUX_UNIT, "The flux of the stated spectrum that gives as many counts"),
     "FLUX_MODEL_LO": ColumnInfo(FLUX_UNIT, "Lower end of the 68% interval of FLUX_MODEL"),
     "FLUX_MODEL_HI": ColumnInfo(FLUX_UNIT, "Upper end of the 68% interval of FLUX_MODEL"),
+    "FLUX_UNABSORBED": ColumnInfo(FLUX_UNIT, "FLUX_MODEL without the stated absorption"),
+    "LUMINOSITY": ColumnInfo("erg / s", "FLUX_UNABSORBED times 4 pi d^2; NaN unless a distance is given"),
     "PHOTON_FLUX": ColumnInfo("ph / (s cm2)", "Photons in the flux band, from the source's own spectrum"),
     "EFFECTIVE_EXPOSURE": ColumnInfo("cm2 s", "Effective area at 2.3 keV times live time"),
 }
 
+
+def _with_interval(name: str, text: str) -> dict[str, ColumnInfo]:
+    return {
+        name: ColumnInfo("", text),
+        f"{name}_ERR": ColumnInfo("", f"Half of the 68% interval of {name}"),
+        f"{name}_LO": ColumnInfo("", f"Lower end of the 68% interval of {name}"),
+        f"{name}_HI": ColumnInfo("", f"Upper end of the 68% interval of {name}"),
+    }
+
+
+HARDNESS_COLUMNS = _with_interval("HARDNESS", "(H - S) / (H + S) of photon fluxes: 2-7 keV against 0.5-2")
+COLOUR_COLUMNS = {
+    **HARDNESS_COLUMNS,
+    **_with_interval("HARDNESS_SOFT", "(H - S) / (H + S) of photon fluxes: 1.2-2 keV against 0.5-1.2"),
+    "MEDIAN_ENERGY": ColumnInfo("keV", "Of the source's photons, as detected"),
+}
+
+BAND_VALUES = {
+    "NET_COUNTS": ColumnInfo("ct", "Source counts from the band's photons, with wings"),
+    "FLUX": ColumnInfo(FLUX_UNIT, "As observed in the band, from the source's own photons"),
+    **{name: FLUX_COLUMNS[name] for name in ("FLUX_LO", "FLUX_HI")},
+    "UPPER_FLUX": ColumnInfo(FLUX_UNIT, "Upper limit for the stated spectrum, or its own if higher"),
+}
+BAND_COLUMNS = {
+    "COMPONENT": ColumnInfo("", "The source's row in sources.fits"),
+    "BAND": ColumnInfo("", "The band's name"),
+    "ENERGY_LO": ColumnInfo("keV", "Start of the band"),
+    "ENERGY_HI": ColumnInfo("keV", "End of the band"),
+    **BAND_VALUES,
+}
+
 SOURCE_COLUMNS = {
     "COMPONENT": ColumnInfo("", "Row number, from 1, in order of significance"),
+    "NAME": ColumnInfo("", "From RA and DEC, truncated as the IAU asks"),
     "RA": ColumnInfo("deg", "Right ascension"),
     "DEC": ColumnInfo("deg", "Declination"),
     "X": ColumnInfo("pix", "Sky x of the event file"),
@@ -69,10 +103,7 @@ SOURCE_COLUMNS = {
     "SIGMA_CHANNEL": ColumnInfo("", "Significance in each channel; 0 where there is no excess"),
     "NET_COUNTS_CHANNEL": ColumnInfo("ct", "NET_COUNTS in each channel"),
     "NET_COUNTS_CHANNEL_ERR": ColumnInfo("ct", "Standard error of NET_COUNTS_CHANNEL"),
-    "HARDNESS": ColumnInfo("", "(H - S) / (H + S): the top channel against all below it"),
-    "HARDNESS_ERR": ColumnInfo("", "Standard error of HARDNESS"),
-    "HARDNESS_SOFT": ColumnInfo("", "(H - S) / (H + S): the second channel against the first"),
-    "HARDNESS_SOFT_ERR": ColumnInfo("", "Standard error of HARDNESS_SOFT"),
+    **COLOUR_COLUMNS,
     "APER_RADIUS": ColumnInfo("pix", "Radii: 5, 10 and 15 pixels, and 1 and 2 Gaussian widths"),
     "APER_COUNTS": ColumnInfo("ct", "All counts in each aperture"),
     "APER_BKG": ColumnInfo("ct", "Background and neighbours' counts in each aperture"),
@@ -115,8 +146,13 @@ LIMIT_COLUMNS = {
     "UPPER_COUNTS": ColumnInfo("ct", "Upper limit on NET_COUNTS, at the confidence in CONFLEV"),
     "UPPER_RATE": ColumnInfo("ct / s", "UPPER_COUNTS over EXPOSURE; not corrected for vignetting"),
     "FLAGS": SOURCE_COLUMNS["FLAGS"],
-    "UPPER_FLUX": ColumnInfo(FLUX_UNIT, "Upper limit for the stated spectrum, or its own if higher"),
+    "UPPER_FLUX": BAND_VALUES["UPPER_FLUX"],
     **FLUX_COLUMNS,
+    **COLOUR_COLUMNS,
+    **{
+        f"BAND_{name}": ColumnInfo(unit, f"{name} in each band; the keywords BANDn name them")
+        for name, (unit, _) in BAND_VALUES.items()
+    },
     "COMPONENT": ColumnInfo("", "The listed source that this position is, and whose values it has; or 0"),
     "NEIGHBOUR": ColumnInfo("", "Else the COMPONENT of a listed source close beside it; or 0"),
     "SOURCE_RA": ColumnInfo("deg", "Right ascension of that source or neighbour"),
@@ -147,7 +183,7 @@ MOTION_COLUMNS = {
 QUIESCENCE_COLUMNS = {
     "QUIET_SIGMA": ColumnInfo("", "Significance at its position in all visits, outside its transients"),
     "QUIET_UPPER_RATE": ColumnInfo("ct / s", "Upper limit on its rate then, at the confidence in CONFLEV"),
-    "QUIET_UPPER_FLUX": ColumnInfo(FLUX_UNIT, "The same as the flux of the stated power law"),
+    "QUIET_UPPER_FLUX": ColumnInfo(FLUX_UNIT, "The same as the flux of the stated spectrum"),
 }
 
 VISIT_COLUMNS = {
@@ -204,7 +240,7 @@ MATCH_COLUMNS = {
 }
 
 SKY_AREA_COLUMNS = {
-    "FLUX": ColumnInfo(FLUX_UNIT, "Of the stated power law, in the flux band"),
+    "FLUX": ColumnInfo(FLUX_UNIT, "Of the stated spectrum, in the flux band"),
     "AREA": ColumnInfo("deg2", "Sky in which at least half of the sources of that flux are found"),
     "FRACTION": ColumnInfo("", "AREA over all that was searched"),
 }

@@ -32,6 +32,7 @@ log = logging.getLogger("xsifter")
 
 TABLES = {
     "sources": {"SRCLIST": "sources", "BKGCURVE": "background_curve"},
+    "bands": {"BANDS": "bands"},
     "transients": {
         "TRANSIENTS": "transients",
         "PHOTONS": "transient_photons",
@@ -47,7 +48,7 @@ MAPS = ("significance", "background", "exposure", "sensitivity", "limiting_flux"
 PHOTONS, REPORT = "photons.fits.gz", "report.html"
 ROWS = "rows.npz"
 """In a batch, the tables once more as arrays. The merge runs on one core, and reads these far faster."""
-ROWS_OF = {name: name for name in ("sources", "transients", "epochs", "observations")}
+ROWS_OF = {name: name for name in ("sources", "bands", "transients", "epochs", "observations")}
 ROWS_OF["curves"] = "transient_light_curves"
 _REGION_FRAMES: dict[str, regions.Frame] = {".reg": "icrs", "_physical.reg": "physical"}
 # Cards that describe one HDU or its columns, and are made anew each time that a table is written.
@@ -80,7 +81,7 @@ def result_folder(folder: str | os.PathLike[str], *, overwrite: bool, inputs: In
 def file_names(settings: Settings, *, stack: bool = False) -> list[str]:
     """Return the files that a run with these settings writes, to check for them before the work."""
     stems = {"sources": True, "transients": settings.transients, "sub_exposures": settings.sub_exposure}
-    stems |= {"epochs": stack, "observations": stack, "sky_area": settings.maps}
+    stems |= {"bands": True, "epochs": stack, "observations": stack, "sky_area": settings.maps}
     suffixes = [SUFFIXES[format] for format in ("fits", *settings.formats)]
     names = [stem + suffix for stem, wanted in stems.items() if wanted for suffix in suffixes]
     for stem in ("sources", "transients"):

@@ -86,7 +86,7 @@ def as_meta(keywords: Keywords) -> dict[str, Any]:
 
 
 # The VO's standard deprecates the erg, and astropy warns of it. These are the same units by other names.
-VO_UNITS = {"erg / (s cm2)": "mW / m2", "erg / cm2": "mJ / m2"}
+VO_UNITS = {"erg / (s cm2)": "mW / m2", "erg / cm2": "mJ / m2", "erg / s": "1e-7 W"}
 UCDS = {
     "RA": "pos.eq.ra;meta.main",
     "DEC": "pos.eq.dec;meta.main",

@@ -26,6 +26,8 @@ class Findings:
 
     sources: Table
     """One row per source in the summed image."""
+    bands: Table | None = None
+    """One row per source and band; ``None`` in a folder of format 1 or 2."""
     transients: Table | None = None
     """One row per transient."""
     transient_photons: Table | None = None

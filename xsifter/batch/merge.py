@@ -27,7 +27,7 @@ from xsifter._plumbing.disk import Inputs
 from xsifter.batch.results import Job, Outcome
 
 HDUS = {"sources": "SRCLIST", "transients": "TRANSIENTS", "status": "STATUS"}
-HDUS |= {"epochs": "EPOCHS", "observations": "VISITS"}
+HDUS |= {"bands": "BANDS", "epochs": "EPOCHS", "observations": "VISITS"}
 INDEX = "index.html"
 CHUNK = 20_000  # rows
 
@@ -94,7 +94,8 @@ class StreamedTable:
 
 def file_names(settings: Settings, *, stack: bool) -> list[str]:
     """Return the files that a batch with these settings writes beside its results."""
-    stems = ["status", "sources", *["transients"] * settings.transients, *["epochs", "observations"] * stack]
+    stems = ["status", "sources", "bands", *["transients"] * settings.transients]
+    stems += ["epochs", "observations"] * stack
     suffixes = [".fits", ".parquet", *(SUFFIXES[format] for format in settings.formats)]
     return [*(stem + suffix for stem in stems for suffix in suffixes), INDEX, MANIFEST]
 

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xsifter._common.columns import SOURCE_COLUMNS, build_table
+from xsifter._common.columns import BAND_COLUMNS, BAND_VALUES, SOURCE_COLUMNS, build_table
 from xsifter._common.flags import NOT_CLEAN, Flag
 from xsifter._common.pointing import GAUSSIAN_95
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._stages.layout.stamps import stamp_at
+from xsifter._stages.measuring.band_response import HARDNESS_BANDS, is_searched
 from xsifter._stages.measuring.flagging import grating_and_motion_flags, place_on_chips
-from xsifter._stages.measuring.measurement import Measurement
+from xsifter._stages.measuring.measurement import CONFIDENCE, Measurement
 from xsifter._stages.measuring.sources import REGION_WIDTHS, MeasuredSources
 from xsifter._stages.modelling.sky import Sky
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 
 STAMP_SHIFT = 0.02  # of r50: the position error from using the nearest sector's stamp
+MOST_DIGITS = 2  # decimals of an arcsecond in a name
 ANY_VISIT = Flag.GRATING  # set if any visit has it, since that visit's counts are part of the row's
 
 
@@ -43,10 +45,48 @@ def measured_columns(measurement: Measurement) -> dict[str, FloatArray]:
         "UPPER_COUNTS": counts.upper,
         "UPPER_RATE": counts.upper / seconds,
         "UPPER_FLUX": measurement.upper_flux,
+        "FLUX_UNABSORBED": measurement.intrinsic[:, 0],
+        "LUMINOSITY": measurement.intrinsic[:, 1],
+        "MEDIAN_ENERGY": measurement.median_energy,
+        **hardness_columns("HARDNESS", measurement.hardness[:, 0]),
+        **hardness_columns("HARDNESS_SOFT", measurement.hardness[:, 1]),
+        **{f"BAND_{name}": own for name, own in zip(BAND_VALUES, measurement.bands, strict=True)},
     }
     for name, own in (("NET_COUNTS", counts), ("FLUX", flux), ("FLUX_MODEL", measurement.model_flux)):
         columns |= {name: own.best, f"{name}_LO": own.low, f"{name}_HI": own.high}
     return columns
+
+
+def hardness_columns(name: str, ratios: FloatArray) -> dict[str, FloatArray]:
+    """Return the columns of a hardness ratio, from rows of its median and the ends of its interval."""
+    median, low, high = ratios.T
+    return {name: median, f"{name}_ERR": (high - low) / 2, f"{name}_LO": low, f"{name}_HI": high}
+
+
+def band_table(sky: Sky, measurement: Measurement) -> Table:
+    """Return a row for each of the listed sources in each of the user's bands."""
+    bands, size = sky.data_sets[0].field.settings.named_bands, len(measurement.seconds)
+    low, high = np.tile(np.transpose(list(bands.values())), size)
+    values = {
+        "COMPONENT": np.arange(1, size + 1, dtype=np.int32).repeat(len(bands)),
+        "BAND": np.tile(list(bands), size),
+        "ENERGY_LO": low,
+        "ENERGY_HI": high,
+        **{name: own.ravel() for name, own in zip(BAND_VALUES, measurement.bands, strict=True)},
+    }
+    table = build_table(BAND_COLUMNS, values)
+    table.meta["CONFLEV"] = CONFIDENCE
+    return table
+
+
+def band_warnings(sky: Sky) -> list[str]:
+    """Return a warning if no data set that gives fluxes has any photon of some of the bands."""
+    fields = [one.field for one in sky.data_sets if one.field.response is not None]
+    named = sky.data_sets[0].field.settings.named_bands
+    meanings = [*["HARDNESS"] * 2, *["HARDNESS_SOFT"] * 2, *(f"the band {name}" for name in named)]
+    searched = [is_searched(field, np.array([*HARDNESS_BANDS, *named.values()])) for field in fields]
+    lost = dict.fromkeys(meanings[n] for n in np.flatnonzero(~np.any(searched, axis=0))) if fields else {}
+    return [f"These are NaN, because their energies are not searched: {', '.join(lost)}."] * bool(lost)
 
 
 def source_table(sky: Sky, rows: MeasuredSources) -> tuple[Table, IntArray]:
@@ -54,7 +94,6 @@ def source_table(sky: Sky, rows: MeasuredSources) -> tuple[Table, IntArray]:
     frame, measurement, size = sky.frame, rows.measurement, len(rows.lib_x)
     flags, best_data_set = on_the_chips(sky, rows.lib_x, rows.lib_y, rows.share, rows.extent[:, 0])
     flags = (rows.flags | flags).astype(np.int32)
-    counts, variance, searched = measurement.channel_counts, measurement.channel_variance, np.diff(sky.edges)
     diffuse, neighbours, _ = measurement.densities.T
     counting, structure, psf, _ = measurement.errors.T
     density_error = np.hypot(diffuse * np.hypot(counting, structure), neighbours * psf)
@@ -74,8 +113,6 @@ def source_table(sky: Sky, rows: MeasuredSources) -> tuple[Table, IntArray]:
         "SIGMA_JOINT": rows.sigma[:, 1],
         "SIGMA_QUADRATURE": np.linalg.norm(rows.sigma[:, 2:], axis=1),
         "SIGMA_CHANNEL": rows.sigma[:, 2:],
-        **_hardness("HARDNESS", counts, variance, searched, len(searched) - 1),
-        **_hardness("HARDNESS_SOFT", counts[:, :2], variance[:, :2], searched[:2], 1),
         "APER_RADIUS": radius * frame.unit,
         "APER_COUNTS": observed,
         "APER_BKG": expected,
@@ -88,6 +125,7 @@ def source_table(sky: Sky, rows: MeasuredSources) -> tuple[Table, IntArray]:
         "SRC_SIGNIFICANCE": measurement.counts.best / _gehrels(rows.background),
         **_regions(frame, rows.moments),
     }
+    values["NAME"] = iau_names(values["RA"], values["DEC"])
     columns = {name: np.array(values[name], order="C") for name in SOURCE_COLUMNS}
     return build_table(SOURCE_COLUMNS, columns), flags
 
@@ -164,19 +202,34 @@ def _in_sky(frame: LibraryFrame, moments: FloatArray) -> FloatArray:
     return turn @ moments[:, [[0, 2], [2, 1]]] @ turn.T
 
 
-def _hardness(
-    name: str, counts: FloatArray, variance: FloatArray, searched: FloatArray, split: int
-) -> dict[str, FloatArray]:
-    """Return the hardness ratio ``(H - S) / (H + S)`` and its error, where H is the channels from `split` up.
+def iau_names(ra: FloatArray, dec: FloatArray) -> np.ndarray:
+    """Return names from positions in degrees, truncated as the IAU asks.
 
-    It is NaN without counts, and if the energy band excludes all of H or of S.
+    Names that would be equal get more digits, and a letter if that does not help.
+
+    Examples
+    --------
+    >>> iau_names(np.array([83.81872, 10, 10]), np.array([-5.38969, 1.00001, 1.00015])).tolist()
+    ['J053516.4-052322', 'J004000.00+010000.0', 'J004000.00+010000.5']
     """
-    soft, hard = counts[:, :split].sum(axis=1), counts[:, split:].sum(axis=1)
-    total = np.where((soft + hard > 0) & searched[:split].any() & searched[split:].any(), soft + hard, np.nan)
-    # A band without photons still has an error of one count.
-    soft_variance, hard_variance = (np.maximum(part.sum(axis=1), 1) for part in np.hsplit(variance, [split]))
-    error = 2 * np.sqrt(soft**2 * hard_variance + hard**2 * soft_variance) / total**2
-    return {name: (hard - soft) / total, f"{name}_ERR": np.minimum(error, 1)}
+    names, open_rows = np.zeros(len(ra), "U24"), np.arange(len(ra))
+    for digits in range(MOST_DIGITS + 1):
+        names[open_rows] = [
+            f"J{_sexagesimal(hours, digits + 1)}{'-+'[delta >= 0]}{_sexagesimal(abs(delta), digits)}"
+            for hours, delta in zip((ra[open_rows] % 360 / 15).tolist(), dec[open_rows].tolist(), strict=True)
+        ]
+        _, which, times = np.unique(names, return_inverse=True, return_counts=True)
+        open_rows = np.flatnonzero(times[which] > 1)
+    for n in open_rows[::-1]:
+        names[n] += chr(ord("a") + np.count_nonzero(names[:n] == names[n]))
+    return names
+
+
+def _sexagesimal(angle: float, digits: int) -> str:
+    # The small addition keeps an exact 16.4 from becoming 16.3 through rounding.
+    seconds, fraction = divmod(int(angle * 3600 * 10**digits + 1e-6), 10**digits)
+    whole = f"{seconds // 3600:02}{seconds // 60 % 60:02}{seconds % 60:02}"
+    return f"{whole}.{fraction:0{digits}}" if digits else whole
 
 
 def _gehrels(counts: FloatArray) -> FloatArray:

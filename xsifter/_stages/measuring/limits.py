@@ -209,7 +209,8 @@ def _table(found: ListedSky, targets: PlacedTargets, measured: Sequence[_Rows], 
         own = {"COVERED": covered, "SIGMA": forced.sigma, "FLAGS": forced.flags.astype(np.int32)}
         own |= {"OFF_AXIS": angle, "COUNTS": counts, "BKG_COUNTS": background}
         rows.append(place | measured_columns(forced.measurement) | own)
-    joined = {name: np.column_stack([values[name] for values in rows]).ravel() for name in columns}
+    stacked = {name: np.stack([values[name] for values in rows], axis=1) for name in columns}
+    joined = {name: values.reshape(-1, *values.shape[2:]) for name, values in stacked.items()}
     if len(rows) == 1:
         return build_table(columns, joined)
     labels = np.tile([JOINT_LABEL, *(one.field.observation.label for one in sky.data_sets)], len(ra))
