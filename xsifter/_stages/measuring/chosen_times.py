@@ -51,6 +51,8 @@ def in_times(
     sky = sky.with_rows(keep=np.arange(len(sky)) < size)
     sky = sky.with_models(
         one.model._replace(maps=one.model.maps._replace(wings=far_wings(one.field, one.model)))
+        if one.field.exposure.chips
+        else one.model
         for one in sky.data_sets
     )
 
