@@ -130,8 +130,9 @@ def test_preflush(run):
 @pytest.mark.parametrize("long_frames", [1, 4])
 def test_interleaved_short_frames(cases, long_frames):
     hdus = cases["interleaved_short_frames"](long_frames)
-    with pytest.warns(xsifter.XSifterWarning, match="interleaved"):
+    with pytest.warns(xsifter.XSifterWarning):
         result = xsifter.detect(hdus, transients=False, threads=1)
+    assert "interleaved" in " ".join(result.warnings)
     assert result.sources.meta["EXPOSURE"] == pytest.approx(hdus[1].header["LIVETIME"], rel=1e-3)
 
 
@@ -142,3 +143,12 @@ def test_a_strip_along_a_grating_arm_is_no_chain_of_sources(shared, obsid):
             shared / f"data/real/sgra-flares/{obsid}.fits.gz", transients=False, threads=1
         )
     assert 1 <= len(clean(result.sources)) <= 10
+
+
+@pytest.mark.parametrize(("x", "y", "half"), [(860, 950, 45), (860, 950, 20)])
+def test_a_small_window_over_a_star(cases, x, y, half):
+    hdus, events, _ = cases["_acis"](29128)
+    lost = (events["ccd_id"] == 3) & (abs(events["chipx"] - x) < half) & (abs(events["chipy"] - y) < half)
+    with pytest.warns(xsifter.XSifterWarning):
+        result = xsifter.detect(cases["_keep"](hdus, ~lost), threads=1)
+    assert not new_transients(result) and "has an area without events" in " ".join(result.warnings)

@@ -269,7 +269,7 @@ def _in_good_time(file: EventFile, chips: Sequence[Chip]) -> BoolArray:
     good = np.zeros(len(time), bool)
     for part in chunks(len(time), _BLOCK):
         for chip in chips:
-            own = ccd[part] == chip.ccd
+            own = np.flatnonzero(ccd[part] == chip.ccd)
             good[part][own] = contains(chip.good_times, time[part][own])
     return good
 

@@ -34,14 +34,15 @@ def mark_dead_pixels(
     found: dict[str, float] = defaultdict(float)
     expected: dict[str, float] = defaultdict(float)
     for chip, sets, hit in zip(chips, suspects, hits, strict=True):
-        density = np.count_nonzero(hit) / max(int(np.count_nonzero(chip.live)), 1)
+        live = chip.live
+        density = np.count_nonzero(hit) / max(int(np.count_nonzero(live)), 1)
         for pixels in sets:
             found[pixels.kind] += np.count_nonzero(hit.ravel()[pixels.index])
-            expected[pixels.kind] += density * np.count_nonzero(chip.live.ravel()[pixels.index])
+            expected[pixels.kind] += density * np.count_nonzero(live.ravel()[pixels.index])
 
     marked = []
     for chip, sets, hit in zip(chips, suspects, hits, strict=True):
-        live, bad = chip.live.copy(), np.zeros(chip.live.shape, bool)
+        live, bad = chip.live.copy(), np.zeros(hit.shape, bool)
         for pixels in sets:
             if found[pixels.kind] <= _DISCARDED_BELOW * expected[pixels.kind]:
                 live.ravel()[pixels.index] = False
@@ -63,7 +64,7 @@ def _hit_pixels(chip: Chip, events: Events | None) -> BoolArray:
     """Return the pixels with any event. Counting pixels, not events, gives a hot pixel little weight."""
     hit = np.zeros(chip.live.shape, bool)
     if events is not None:
-        own = events.ccd == chip.ccd
+        own = np.flatnonzero(events.ccd == chip.ccd)
         hit[events.chip_y[own] - 1, events.chip_x[own] - 1] = True
     return hit
 

@@ -37,6 +37,7 @@ _MOST_OUTAGES = 6  # On one CCD; each can double its number of live periods.
 # Blocks along the rows and columns of a CCD. Windows of 2 × 2 are halves, nodes, subarrays and squares.
 _GRIDS = ((2, 4), (4, 2), (2, 8), (8, 2), (16, 2), (2, 16), (8, 8), (16, 16), (32, 32))
 _SHORTEST_PERIOD = 11.0  # s. A shorter one may be that of the frames, whatever the header says.
+_FOLDED_EVENTS = 2000  # To find a period. Ten times as many refine it.
 _FEWEST_CYCLES = 30  # With fewer, the gaps are long enough to be found one by one.
 
 
@@ -154,9 +155,10 @@ class _OutageSearch:
     ) -> None:
         self.chip, self.events, self.everywhere, self.area, self.frame = chip, events, background, area, frame
         self.background = select(background, np.flatnonzero(background.ccd == chip.ccd))
+        self.shape = chip.live.shape
 
     def findings(self, *, in_parts: bool) -> Iterator[Outage]:
-        whole = np.s_[0 : self.chip.live.shape[0], 0 : self.chip.live.shape[1]]
+        whole = np.s_[0 : self.shape[0], 0 : self.shape[1]]
         if len(lost := self._lost_times(whole)):
             self.chip = replace(self.chip, good_times=intervals.subtract(self.chip.good_times, lost))
             yield Outage(whole, lost)
@@ -172,15 +174,14 @@ class _OutageSearch:
 
     def _best_windows(self) -> Iterator[tuple[float, Outage]]:
         """Yield the window and the time that lack most counts on each grid, outside the known outages."""
-        (time, _, x, y), (rows, columns) = self.background, self.chip.live.shape
-        x, y, rank = x.astype(int) - 1, y.astype(int) - 1, np.arange(len(time))
+        (time, _, x, y), (rows, columns) = self.background, self.shape
+        x, y, rank = x.astype(np.int32) - 1, y.astype(np.int32) - 1, np.arange(len(time))
         for high, wide in _GRIDS:
             # Slices of time hold equal counts of the CCD, so a window's counts are due equally in each.
             slices = len(time) // (2 * high * wide) + 2
             index = (y * high // rows * wide + x * wide // columns) * slices + rank * slices // len(time)
-            counts = (
-                np.bincount(index, minlength=high * wide * slices).astype(np.float32).reshape(high, wide, -1)
-            )
+            counts = np.bincount(index, minlength=high * wide * slices).astype(np.float32)
+            counts = counts.reshape(high, wide, slices)
             counts = counts[1:, 1:] + counts[1:, :-1] + counts[:-1, 1:] + counts[:-1, :-1]
             ratio = log_ratio(counts, counts.mean(axis=2, keepdims=True), STRAY_FRACTION)
             edges = time[np.arange(slices + 1) * (len(time) - 1) // slices]
@@ -190,7 +191,7 @@ class _OutageSearch:
                     for side, n, size in zip(known, (high, wide), (rows, columns), strict=True)
                 )
                 ratio[*touched, np.diff(intervals.elapsed(lost, edges)) > 0] = 0
-            passed = np.pad(ratio, [(0, 0), (0, 0), (1, 0)]).cumsum(axis=2)
+            passed = np.dstack([0 * ratio[:, :, :1], ratio]).cumsum(axis=2)
             best = passed - np.minimum.accumulate(passed, axis=2)
             j, i, stop = map(int, np.unravel_index(best.argmax(), best.shape))
             box = np.s_[
@@ -206,7 +207,7 @@ class _OutageSearch:
             cores = intervals.intersect(good, lost + np.diff(lost) * [0.1, -0.1])  # The ends are less sure.
             during, share = intervals.contains(cores, time), intervals.length(cores) / intervals.length(good)
             # What each pixel gave at the other times is due, from sources and background alike.
-            due = np.zeros(self.chip.live.shape, np.float32)
+            due = np.zeros(self.shape, np.float32)
             np.add.at(due, (y[~during], x[~during]), share / (1 - share))
             box = CountsImage(x[during], y[during], due, 1).grown(box)[0]
             if not len(lost := self._lost_times(box)):
@@ -217,9 +218,9 @@ class _OutageSearch:
         chip, live = self.chip, self.chip.live
         pixels, area = int(np.count_nonzero(live[box])), int(np.count_nonzero(live))
         others, area = (self.everywhere, self.area) if pixels == area else (self.background, area)
-        own, time = others.inside(chip.ccd, box), self.events.time[self.events.inside(chip.ccd, box)]
-        rest = others.time[~own], pixels / max(area - pixels, 1)
-        return _pauses(chip.good_times, others.time[own], time, self.frame, rest)
+        own, time = others.inside(chip.ccd, box), self.events.time.compress(self.events.inside(chip.ccd, box))
+        rest = others.time.compress(~own), pixels / max(area - pixels, 1)
+        return _pauses(chip.good_times, others.time.compress(own), time, self.frame, rest)
 
 
 def _phase_gaps(good: FloatArray, background: FloatArray, time: FloatArray, frame: float) -> FloatArray:
@@ -241,19 +242,18 @@ def _phase_gaps(good: FloatArray, background: FloatArray, time: FloatArray, fram
     if not strong.any() or np.median(np.diff(good)) * peak < 1:
         return none
     # If little of the cycle was kept, the peak may be a harmonic.
-    frequency = max(_widest(time, peak / n, 0.5 / span / n, 2000) for n in (1, 2, 3, 4))[1]
-    frequency = _widest(time, frequency, 0.04 / span, 20_000)[1]
+    width, frequency = max(_widest(time, peak / n, 0.5 / span / n, _FOLDED_EVENTS) for n in (1, 2, 3, 4))
+    if width * min(len(time), _FOLDED_EVENTS) < needed(len(background)) + counts_due.CLUMP:
+        return none
+    frequency = _widest(time, frequency, 0.04 / span, 10 * _FOLDED_EVENTS)[1]
     phases = np.sort(time * frequency % 1)
     phases = np.r_[phases, phases + 1]
     first, last, ratio = silences(np.diff(phases) * len(background))
     if ratio.max(initial=0) < needed(len(background)):
         return none
     gap = phases[[first[ratio.argmax()], last[ratio.argmax()] + 1]] / frequency + [1e-3, -1e-3]
-    return (
-        start + np.arange(-2, span * frequency + 1)[:, None] / frequency + gap
-        if np.ptp(gap) > frame
-        else none
-    )
+    cycles = np.arange(-2, span * frequency + 1)[:, None]
+    return start + cycles / frequency + gap if np.ptp(gap) > frame else none
 
 
 def _widest(time: FloatArray, frequency: float, reach: float, events: int) -> tuple[float, float]:
