@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache, lru_cache
 from pathlib import Path
@@ -18,12 +19,13 @@ from astropy.io import fits
 import calibration_store
 from calibration_store import Store
 from calibration_store.area import AreaModel
+from calibration_store.errors import public_url
 from calibration_store.schema import area_checksums
 from xsifter._cameras.acis import NOMINAL_SIM, Acis
 from xsifter._cameras.mos import Mos
 from xsifter._common.clock import clock_of
 from xsifter._common.columns import SOURCE_COLUMNS
-from xsifter._common.input_names import split_filter
+from xsifter._common.input_names import file_name, split_filter
 from xsifter._common.pointing import GAUSSIAN_95
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.disk import Listing, listing, read_json
@@ -136,6 +138,27 @@ def add_pointing_error(table: Table) -> None:
         table.add_column(table["POS_ERR"], table.colnames.index("POS_ERR") + 1, "POS_ERR_STAT")
         table["POS_ERR"][:] = np.hypot(table["POS_ERR_STAT"], GAUSSIAN_95 * error)
         table["POS_ERR"].description = SOURCE_COLUMNS["POS_ERR"].description
+
+
+def forget_password(manifest: dict[str, Any], headers: Iterable[Any], files: dict[str, bytes]) -> None:
+    """Take the password or token of a store's URL out of a result. Before format 3, its files repeated it.
+
+    `headers` are those of its tables and maps, and `files` the contents that are written again as they are.
+    """
+    if not (store := manifest["settings"].get("store")) or store == public_url(store):
+        return
+    from markupsafe import escape
+
+    public = {text: public_url(text) for text in (*manifest["warnings"], store)}
+    for name in files:
+        for text, shown in public.items():
+            files[name] = files[name].replace(escape(text).encode(), escape(shown).encode())
+    for header in headers:
+        for key in set(filter(re.compile(r"(OPT|WARN)\d+").fullmatch, header)):  # Writing makes them anew.
+            del header[key]
+        header["STORE"] = file_name(store)
+    manifest["warnings"] = [public[text] for text in manifest["warnings"]]
+    manifest["settings"]["store"] = public[store]
 
 
 def _entries_of_format_3(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:

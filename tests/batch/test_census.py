@@ -156,9 +156,10 @@ def test_obsids_are_searched_as_they_are_fetched(run, small, tmp_path, monkeypat
     assert set(finished) == {(1, 0), (2, 1)}
 
 
-def test_both_mos_cameras_count(run, shared):
+def test_both_mos_cameras_are_one_visit(run, shared):
     status = run(shared / "data/real/xmm-0201903501", transients=False)
-    assert list(status["STATUS"]) == ["done"] * 2
+    assert list(status["STATUS", "OBS_ID", "VISITS"].iterrows()) == [("done", "0201903501", 1)]
+    assert status["GOOD_TIME"][0] < 14_700  # From the start of the observation to its end.
 
 
 def test_merged_rows_say_which_clock_they_are_on(run, small, tmp_path):

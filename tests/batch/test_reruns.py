@@ -7,11 +7,14 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.table import Table
 
 import xsifter
 from tests.archive_server import serving
+from tests.mos_visits import write_pair
 from xsifter import InputError
 
 pytestmark = pytest.mark.slow
@@ -164,6 +167,45 @@ def test_a_result_whose_input_is_gone_stays_in_the_merge(run, data, tmp_path, st
     status = run(*data, stack=stack, sigma=6, overwrite=True)
     assert "is gone, and its result had other settings" in status["REASON"][-1]
     assert len(list((tmp_path / "out").glob("observations/*/sources.fits"))) == rows
+
+
+def test_a_result_whose_input_is_gone_is_merged_only_under_the_arf_that_made_it(run, data, tmp_path):
+    def write_arf(area):
+        edges = np.linspace(0.1, 12, 120)
+        columns = {"ENERG_LO": edges[:-1], "ENERG_HI": edges[1:], "SPECRESP": np.full(119, area)}
+        fits.BinTableHDU(Table(columns), name="SPECRESP").writeto(arf, overwrite=True)
+
+    arf = tmp_path / "own.arf"
+    write_arf(300.0)
+    folder = tmp_path / "out/observations" / run(*data, arf=arf)["OBSERVATION"][1]
+    before = files_of(folder)
+    data[1].unlink()
+    write_arf(150.0)
+    status = run(*data, arf=arf)
+    assert list(status["STATUS"]) == ["done", "failed"] and "own.arf was edited" in status["REASON"][1]
+    assert set(Table.read(tmp_path / "out/sources.parquet")["OBS_ID"]) == {"1"} and files_of(folder) == before
+    write_arf(300.0)
+    assert reused(run(*data, arf=arf)) == [False, True]
+
+
+@pytest.mark.parametrize("has_digests", [True, False])
+def test_separate_results_of_two_cameras_give_way_to_one_of_their_visit(run, tmp_path, has_digests):
+    files = write_pair(tmp_path / "xmm")
+    for file in files:
+        run(file, transients=False)
+    manifests = list(tmp_path.glob("out/observations/*/xsifter.json"))
+    assert len(manifests) == 2
+    for path in () if has_digests else manifests:  # As an earlier format is read: with its input alone.
+        manifest = json.loads(path.read_text())
+        (exposure,) = manifest["batch"]["exposures"]
+        manifest["batch"]["exposures"] = [{key: exposure[key] for key in ("input", "name")}]
+        path.write_text(json.dumps(manifest))
+    for number, gone in enumerate([[], [], files[1:], files[:1], [], []]):
+        for file in gone:
+            file.unlink()
+        assert reused(run(tmp_path / "xmm", transients=False)) == [number > 0]
+        counts = Table.read(tmp_path / "out/sources.parquet")["NET_COUNTS"]
+        assert list(counts[counts > 100]) == pytest.approx([600] * 3, rel=0.1)
 
 
 def test_a_stack_with_a_deleted_visit_is_not_replaced_when_another_is_edited(run, data, small, tmp_path):

@@ -1,11 +1,14 @@
 """No input and no file of the user's is replaced, and nothing private is in what is sent on."""
 
 import gzip
+import html
 import json
 import re
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
+import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
@@ -116,6 +119,23 @@ def test_catalogues_and_pages_name_files_and_not_folders(field, tmp_path):
     assert {"sources.fits", "report.html"} <= holding(tmp_path / "out", "stars.csv")
     assert command("limit", name, 150, 2, "--store", store, "-o", tmp_path / "limit/a.fits").exit_code == 0
     assert not holding(tmp_path / "limit", home.name)
+
+
+@pytest.mark.parametrize("store", ["https://al:secret@host/a.zarr", "https://host/a.zarr?user=al&key=secret"])
+def test_a_result_of_format_2_loses_the_password_of_its_store_when_written_anew(store, tmp_path):
+    old = shutil.copytree(Path(__file__).parent / "format-2", tmp_path / "old")
+    manifest, warning = json.loads((old / "xsifter.json").read_text()), f"The store {store} has no area."
+    manifest["settings"] |= {"store": store, "report": True, "maps": True}
+    manifest |= {"warnings": [warning], "files": [*manifest["files"], "report.html", "exposure.fits"]}
+    (old / "xsifter.json").write_text(json.dumps(manifest))
+    (old / "report.html").write_text(html.escape(f"{warning} Store: {store}"))
+    cards = {"OPT17": f"store={json.dumps(store)}", "WARN1": warning, "STORE": store.rpartition("/")[2]}
+    fits.writeto(old / "exposure.fits", np.ones((2, 2), "f4"), fits.Header(cards))
+    with fits.open(old / "sources.fits", "update") as hdus:
+        hdus[1].header.update(cards)
+    assert len(holding(old, "secret")) == 4
+    new = xsifter.read_result(old).write(tmp_path / "new")
+    assert not holding(new, "secret") and {"report.html", "exposure.fits"} <= holding(new, "a.zarr")
 
 
 def test_no_file_holds_the_password_of_a_store(events, tmp_path, monkeypatch):

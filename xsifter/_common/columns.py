@@ -94,7 +94,7 @@ SOURCE_COLUMNS = {
     "BKG_COUNTS_ERR": ColumnInfo("ct", "Standard error of BKG_COUNTS"),
     "NET_RATE": ColumnInfo("ct / s", "NET_COUNTS over EXPOSURE; not corrected for vignetting"),
     "NET_RATE_ERR": ColumnInfo("ct / s", "Standard error of NET_RATE"),
-    "EXPOSURE": ColumnInfo("s", "Live time at the source, weighted by the PSF"),
+    "EXPOSURE": ColumnInfo("s", "Live time at the source, weighted by the PSF; cameras add"),
     "FLAGS": ColumnInfo("", "Bit mask of xsifter.Flag"),
     "CLEAN": ColumnInfo("", "False if the row is probably not astrophysical"),
     "VAR_PROB": ColumnInfo("", "Probability that the source varied during the observation"),
@@ -188,11 +188,11 @@ QUIESCENCE_COLUMNS = {
 
 VISIT_COLUMNS = {
     "OBS_ID": ColumnInfo("", "The visit's ObsID, with a suffix if it has several parts"),
-    "INSTRUME": ColumnInfo("", "The camera"),
+    "INSTRUME": ColumnInfo("", "The cameras, joined by +"),
     "MJD": ColumnInfo("d", "The middle of the visit"),
     "T_START": ColumnInfo("s", "Start of its good time, counted from MJDREF"),
     "T_STOP": ColumnInfo("s", "End of its good time"),
-    "EXPOSURE": ColumnInfo("s", "Live time kept, on the CCD with most"),
+    "EXPOSURE": ColumnInfo("s", "Live time kept, on the CCD with most; once for all cameras"),
     "NEVENTS": ColumnInfo("", "Events searched"),
     "RA": ColumnInfo("deg", "Right ascension of the optical axis, with the shift"),
     "DEC": ColumnInfo("deg", "Declination of the optical axis, with the shift"),
@@ -203,12 +203,12 @@ VISIT_COLUMNS = {
     "SCALE": ColumnInfo("", "Factor on its distances from the optical axis"),
     "SHIFT_ERR": ColumnInfo("arcsec", "Standard error of each shift, against the longest visit"),
     "SHIFT_SOURCES": ColumnInfo("", "Sources that tie it to the longest visit; 0 if none do"),
-    "FILE": ColumnInfo("", "The event file"),
+    "FILE": ColumnInfo("", "The event file of each camera"),
 }
 
 EPOCH_COLUMNS = {
     "COMPONENT": ColumnInfo("", "The source's row in sources.fits"),
-    **{name: VISIT_COLUMNS[name] for name in ("OBS_ID", "MJD")},
+    **{name: VISIT_COLUMNS[name] for name in ("OBS_ID", "INSTRUME", "MJD")},
     **_as_for_sources("SIGMA", "NET_COUNTS", "NET_COUNTS_ERR", "NET_COUNTS_LO", "NET_COUNTS_HI"),
     **_as_for_sources("FLUX", "FLUX_LO", "FLUX_HI", "FLUX_MODEL", "FLUX_MODEL_LO", "FLUX_MODEL_HI"),
     **{name: LIMIT_COLUMNS[name] for name in ("UPPER_COUNTS", "UPPER_FLUX", "EXPOSURE")},

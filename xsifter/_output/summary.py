@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xsifter._common.flags import Flag
+from xsifter._stages.reading.observation import by_visits
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
     from xsifter._stages.findings import Findings
-    from xsifter._stages.reading.observation import Observation
+    from xsifter._stages.reading.observation import Observation, Visit
 
 
 def plural(number: int, noun: str) -> str:
@@ -32,20 +33,26 @@ def flag_names(flags: int) -> list[str]:
 
 def title(result: Findings) -> str:
     """Return the target and the ObsID, or else the file's name."""
-    header = result._observation.header
+    header = result.sources.meta
     target, obsid = (str(header.get(key, "")).strip() for key in ("OBJECT", "OBS_ID"))
-    which = plural(len(result._visits), "visit") if len(result._visits) > 1 else obsid and f"ObsID {obsid}"
+    which = plural(count, "visit") if (count := len(visits(result))) > 1 else obsid and f"ObsID {obsid}"
     return ", ".join(filter(None, [target, which])) or result._observation.name
 
 
-def visits(result: Findings) -> tuple[Observation, ...]:
-    """Return the observations of a stack, or the only one."""
-    return result._visits or (result._observation,)
+def visits(result: Findings) -> dict[Visit, list[Observation]]:
+    """Return the data sets of each visit."""
+    return by_visits(result._visits or (result._observation,))
+
+
+def events(result: Findings) -> int:
+    """Return the number of events that were read."""
+    return sum(len(one.events) for one in result._visits or (result._observation,))
 
 
 def moment(result: Findings, time: float) -> str:
     """Return a time as counted from the start of its visit, which is named if there are several."""
-    spans = [(visit.good_times[0, 0], visit.good_times[-1, 1], visit.label) for visit in visits(result)]
+    good = {visit: np.vstack([one.good_times for one in own]) for visit, own in visits(result).items()}
+    spans = [(times.min(), times.max(), visit.label) for visit, times in good.items()]
     start, _, label = min(spans, key=lambda span: max(span[0] - time, time - span[1]))
     return duration(max(time - start, 0)) + f" in {label}" * (len(spans) > 1)
 

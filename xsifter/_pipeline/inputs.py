@@ -18,12 +18,12 @@ from xsifter._common.input_names import split_filter
 from xsifter._common.pointing import polygons_overlap, unit_vectors
 from xsifter._common.settings import Settings
 from xsifter._plumbing import intervals
-from xsifter._plumbing.errors import InputError, SeveralVisitsError
+from xsifter._plumbing.errors import InputError, SeveralObservationsError, SeveralVisitsError
 from xsifter._stages.reading import find_observations, read_observation, read_visits
 from xsifter._stages.reading.filters import region_files
 from xsifter._stages.reading.input_files import file_on_disk
 from xsifter._stages.reading.loading import exposure_files
-from xsifter._stages.reading.observation import Observation, sky_outlines
+from xsifter._stages.reading.observation import Observation, by_visits, sky_outlines
 from xsifter._stages.reading.pieces import with_visit
 
 log = logging.getLogger("xsifter")
@@ -45,11 +45,16 @@ def is_several(inputs: Any) -> bool:
     return isinstance(inputs, Iterable) and not (is_table or isinstance(inputs, str | bytes | os.PathLike))
 
 
-def resolved(inputs: Iterable[Any], *, url: str | None = None, cache: str | None = None) -> list[Any]:
-    """Return some inputs with lists replaced by their entries, and ObsIDs by their downloads."""
+def _entries(inputs: Any) -> list[Any]:
+    """Return one input or several, with lists replaced by their entries."""
     from xsifter._lists.observations import entries
 
-    return [archive.resolve(entry, url=url, cache=cache) for input in inputs for entry in entries(input)]
+    return [entry for input in (inputs if is_several(inputs) else [inputs]) for entry in entries(input)]
+
+
+def resolved(inputs: Iterable[Any], *, url: str | None = None, cache: str | None = None) -> list[Any]:
+    """Return some inputs with lists replaced by their entries, and ObsIDs by their downloads."""
+    return [archive.resolve(entry, url=url, cache=cache) for entry in _entries(inputs)]
 
 
 def input_paths(inputs: Iterable[Any], settings: Settings) -> list[Path | str]:
@@ -73,8 +78,10 @@ def input_paths(inputs: Iterable[Any], settings: Settings) -> list[Path | str]:
 
 
 def read_one(input: Any, settings: Settings) -> Inputs:
-    """Return one observation, or the visits of a merged file."""
-    input = archive.resolve(input)
+    """Return one observation with all its cameras, or the visits of a merged file."""
+    if len(named := _entries(input)) != 1:
+        return read_stack(named, settings, one_obs_id=True)
+    input = archive.resolve(named[0])
     log.info("Reading the events")
     with contextlib.suppress(SeveralVisitsError):
         observation = read_observation(input, roll=settings.roll, pointing=settings.pointing)
@@ -83,17 +90,21 @@ def read_one(input: Any, settings: Settings) -> Inputs:
     return read_stack([input], settings)
 
 
-def read_stack(inputs: Any, settings: Settings) -> Inputs:
-    """Return every data set that some inputs hold, each once and in order of date."""
-    inputs = resolved(inputs if is_several(inputs) else [inputs])
-    if not inputs:
+def read_stack(inputs: Any, settings: Settings, *, one_obs_id: bool = False) -> Inputs:
+    """Return every data set that some inputs hold, each once, and visit by visit in order of date."""
+    if not (inputs := _entries(inputs)):
         raise InputError("there is nothing to stack; give at least one observation")
     data_sets: list[Observation] = []
     notes, files = list[str](), []
     for number, input in enumerate(inputs):
         log.info("Reading input %d of %d", number + 1, len(inputs), extra={"progress": (number, len(inputs))})
-        for new in read_visits(input, roll=settings.roll, pointing=settings.pointing):
+        for new in read_visits(archive.resolve(input), roll=settings.roll, pointing=settings.pointing):
             files.append(new.read_from)
+            if one_obs_id and data_sets and new.obs_id != data_sets[0].obs_id:
+                raise SeveralObservationsError(
+                    f"{data_sets[0].name} and {new.name} are of different observations; "
+                    "give one, or use `xsifter stack` or `xsifter batch`"
+                )
             if data_sets and new.camera != data_sets[0].camera:
                 raise InputError(
                     f"{new.name} was taken with {new.camera.description} and {data_sets[0].name} with "
@@ -106,6 +117,7 @@ def read_stack(inputs: Any, settings: Settings) -> Inputs:
         ]
         data_sets = [one for one in data_sets if len(one.events)]
     data_sets = _labelled(sorted(data_sets, key=lambda one: 0 if math.isnan(one.date) else one.date))
+    data_sets = [one for together in by_visits(data_sets).values() for one in together]
     _require_overlap(data_sets)
     return Inputs(data_sets, notes, files)
 

@@ -19,7 +19,7 @@ from astropy.io import fits
 
 from xsifter._common.pointing import Pointing
 from xsifter._common.settings import Settings
-from xsifter._migrations import MANIFEST, read_manifest
+from xsifter._migrations import MANIFEST, forget_password, read_manifest
 from xsifter._output import light_curve_files
 from xsifter._output.fits_tables import RECORD, as_rows
 from xsifter._output.result_folder import (
@@ -258,7 +258,8 @@ class Result(Findings, SourceCurves):
 
     def __repr__(self) -> str:
 
-        name = self._observation.name if self.observations is None else f"{len(self.observations)} visits"
+        visits = self.observations
+        name = self._observation.name if visits is None else plural(len(visits), "visit")
         return f"<Result of {name}: {'; '.join(counts(self))}>"
 
     def _repr_html_(self) -> str:
@@ -336,9 +337,13 @@ def read_result(folder: str | PathLike[str]) -> Result:
         known = {option.name for option in fields(Settings)}
         kept = [folder / name for name in (PHOTONS, REPORT) if name in files]
         contents = {path.name: path.read_bytes() for path in kept if path.exists()}
+        tables = read_tables(folder, files)
+        maps = {name: _read_image(folder / f"{name}.fits") for name in MAPS if f"{name}.fits" in files}
+        headers = [*(table.meta for table in tables.values()), *(image.header for image in maps.values())]
+        forget_password(manifest, headers, contents)
         result = StoredResult(
-            **read_tables(folder, files),
-            maps={name: _read_image(folder / f"{name}.fits") for name in MAPS if f"{name}.fits" in files},
+            **tables,
+            maps=maps,
             settings=Settings(**{key: value for key, value in manifest["settings"].items() if key in known}),
             warnings=tuple(manifest["warnings"]),
             fingerprint=manifest["fingerprint"],

@@ -36,6 +36,7 @@ def detect(input: Any, **options: Any) -> Result:
     ----------
     input
         An event file, an observation's folder or tar file, an ObsID, or an astropy HDU list or table.
+        Cameras that observed together are one visit: give their folder, or a list of their files.
         A merged file is searched as by `stack`, unless `roll` is given.
     **options
         The fields of `Settings`.

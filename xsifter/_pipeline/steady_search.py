@@ -28,6 +28,7 @@ from xsifter._stages.fitting.proper_motion import add_motions, moving_stars
 from xsifter._stages.layout.field import Field, lay_out
 from xsifter._stages.layout.response import require_unambiguous_arf
 from xsifter._stages.measuring.catalogue import source_table
+from xsifter._stages.measuring.epochs import describe_visits, epoch_table
 from xsifter._stages.measuring.sources import (
     MeasuredSources,
     measure_artefacts,
@@ -37,7 +38,7 @@ from xsifter._stages.measuring.sources import (
 from xsifter._stages.modelling.model import Model
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.reading.energies import describe
-from xsifter._stages.reading.observation import Observation, visits_of
+from xsifter._stages.reading.observation import Observation, instruments, visits_of
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -195,8 +196,6 @@ def survey(
     (sources, flags), table = source_table(sky, rows), None
     rows = rows._replace(flags=flags)
     if epochs:
-        from xsifter._stages.measuring.epochs import epoch_table
-
         log.info("Measuring each visit")
         add_motions(sky, rows.row, sources)
         table = epoch_table(sky, sources, rows, found.extended, settings.threads)
@@ -225,15 +224,10 @@ MOST_NAMED = 6  # data sets in one warning
 def run_cards(found: SkySearch) -> dict[str, Any]:
     """Return the FITS keywords that describe the data sets and what was made of them."""
     field, fields = found.field, [one.field for one in found.sky.data_sets]
-    good = [max(one.exposure.chips, key=lambda part: part.live_time).chip.good_times for one in fields]
-    left = (intervals.subtract(own, one.cut) for own, one in zip(good, fields, strict=True))
-    kept = sum(map(intervals.length, left))
+    visits = describe_visits(found.sky.data_sets)
     cards = {
         **field.observation.header,
-        "EXPOSURE": sum(one.live_time for one in fields),
-        "ONTIME": kept,
-        "FLARECUT": sum(map(intervals.length, good)) - kept,
-        "NEVENTS": sum(int(one.kept.sum()) for one in fields),
+        **{key: visits[key].sum().item() for key in ("EXPOSURE", "ONTIME", "FLARECUT", "NEVENTS")},
         "SIGMACUT": float(found.points.cut),
         **{f"EDGE{n}": float(edge) for n, edge in enumerate(field.edges)},
         "STORE": file_name(field.store.location),
@@ -244,7 +238,11 @@ def run_cards(found: SkySearch) -> dict[str, Any]:
     if errors := [one.response.flux_error() for one in fields if one.response]:
         cards["FLUXSYS"] = round(max(errors), 3)
     if len(fields) > 1:
-        cards |= {"OBS_ID": "Merged", "NVISITS": len(fields), "REFVISIT": field.observation.label}
+        label, count = found.sky.data_sets[found.reference].visit.label, len(found.sky.visits)
+        cards |= {"OBS_ID": "Merged" if count > 1 else label, "NVISITS": count, "REFVISIT": label}
+        cards["INSTRUME"] = instruments(one.observation for one in fields)
+        if filters := {str(one.observation.header.get("FILTER", "")) for one in fields} - {""}:
+            cards["FILTER"] = "+".join(sorted(filters))
         for key, pick in (("TSTART", min), ("TSTOP", max), ("DATE-OBS", min), ("DATE-END", max)):
             if key in cards:
                 stated = [value for one in fields if (value := one.observation.header.get(key)) is not None]

@@ -13,11 +13,11 @@ class InputError(ValueError):
 
 
 class SeveralVisitsError(InputError):
-    """One observation was asked for, and the file is merged from several. It can be read as a stack."""
+    """One data set was asked for, and the input is merged or has several cameras. It is read as a stack."""
 
 
 class SeveralObservationsError(InputError):
-    """The same of a folder or a tar file. Whether they belong together is for the user to say."""
+    """An input holds several ObsIDs. Whether they belong together is for the user to say."""
 
 
 class XSifterWarning(UserWarning):

@@ -1,4 +1,4 @@
-"""The census of a batch: its inputs, its exposures, each counted once, and the fields of its stacks."""
+"""The census of a batch: its inputs, its exposures, each counted once, and their visits and fields."""
 
 from __future__ import annotations
 
@@ -32,6 +32,7 @@ from xsifter._stages.reading.locating import (
     walk,
     without_by_products,
 )
+from xsifter._stages.reading.observation import Exposed, group_by_visit
 from xsifter.archive import as_obsid, cache_folder
 
 Named = str | int | os.PathLike[str]
@@ -215,6 +216,18 @@ def folder_name(input: Input, data_set: DataSet | None = None) -> str:
 def short_digest(value: Any, length: int = 8) -> str:
     """Return the first digits of the SHA-256 of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
+
+
+def visits_among(exposures: Sequence[FoundExposure]) -> list[tuple[FoundExposure, ...]]:
+    """Return the exposures of each visit. One that shows no sky, or is under another filter, stays apart."""
+    described = [
+        Exposed(file.obs_id + one.selection, file.instrument, np.reshape(file.times, (-1, 2)))
+        if (file := one.data_set) and file.shows_sky and file.obs_id
+        else Exposed(one.content, "", np.empty((0, 2)))
+        for one in exposures
+    ]
+    visits = ([exposures[number] for number in group] for group in group_by_visit(described))
+    return [tuple(sorted(visit, key=lambda one: one.name)) for visit in visits]
 
 
 def fields_of(exposures: Sequence[FoundExposure]) -> list[tuple[FoundExposure, ...]]:

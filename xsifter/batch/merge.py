@@ -63,7 +63,7 @@ STATUS = ORIGIN | {
     "TRANSIENTS": ColumnInfo("", "Clean transients; NaN if they were not searched for"),
     "RUN_TIME": ColumnInfo("s", "Time that its worker took"),
     "REUSED": ColumnInfo("", "Kept from an earlier run"),
-    "VISITS": ColumnInfo("", "Exposures that were searched together"),
+    "VISITS": ColumnInfo("", "Visits that were searched together"),
     "WARNINGS": ColumnInfo("", "What had to be assumed"),
     "VERSION": ColumnInfo("", "Of the X-Sifter that searched it"),
 }

@@ -16,14 +16,14 @@ from xsifter._common.settings import FILE_SETTINGS, Settings
 from xsifter._migrations import FORMAT_VERSION, MANIFEST, read_manifest
 from xsifter._output.result_folder import REPORT, ROWS, ROWS_OF
 from xsifter._plumbing.disk import is_unchanged, listing, undo_interrupted
-from xsifter.batch.census import FoundExposure, Input, count_once, fields_of, short_digest
+from xsifter.batch.census import FoundExposure, Input, count_once, fields_of, short_digest, visits_among
 
 SUPERSEDED, NOT_GIVEN = "superseded", "not given"
 """Why a result was left out of a merge: another holds its events now, or the run did not name its input."""
 _MERGED_FILES = {ROWS, *(f"{stem}.fits" for stem in ROWS_OF)}
 
 Group = tuple[FoundExposure, ...]
-"""What is searched together: one exposure, or those of one field."""
+"""What is searched together: the exposures of one visit, or of one field."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,7 +104,7 @@ class Finished:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """One exposure, or one stack of them, and the name of its result folder."""
+    """One visit, or one stack of them, and the name of its result folder."""
 
     name: str
     exposures: Group
@@ -146,13 +146,15 @@ def _parsed_settings(text: str) -> Mapping[str, Any]:
     return batch_settings(Settings(**known), digests, stack=stack)
 
 
-def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    """Name each setting that differs. A file that was edited, or only renamed, is the same setting."""
+def differences(old: Mapping[str, Any], new: Mapping[str, Any], *, edits: bool = False) -> list[str]:
+    """Name each setting that differs. A renamed file does not, and an edited one only with `edits`."""
     found = []
     for name, now in new.items():
         before = old.get(name, now)
         if name in FILE_SETTINGS:
             if before and now and (before[0] == now[0] or before[1] == now[1]):
+                # An earlier format recorded no digest, so there an edit cannot be seen.
+                found += [f"{now[0]} was edited"] * (edits and before[1] not in (None, now[1]))
                 continue
             before, now = before and before[0], now and now[0]
         if before != now:
@@ -175,12 +177,12 @@ def plan(
     # The files that are gone take part in the census: a later processing of one takes its place.
     counted, notes = count_once([*exposures, *chain.from_iterable(lost.values())])
     kept = _results_to_keep(lost, counted)
-    # A stack that is kept still holds those of its exposures that are at hand.
+    # A visit or a stack that is kept still holds those of its exposures that are at hand.
     in_kept = _keys(one for result in kept for one in result.exposures)
     counted_set = set(counted)
     waiting = [one for one in exposures if one in counted_set and in_kept.isdisjoint(_keys([one]))]
     usable = [one for one in waiting if not one.problem]
-    groups = fields_of(usable) if stack else [(one,) for one in usable]
+    groups = fields_of(usable) if stack else visits_among(usable)
 
     earlier = _earlier_folders(groups, [result for result in own if result not in lost], is_at_hand)
     jobs, taken = [], {*results, *occupied}
@@ -222,11 +224,16 @@ def _lost_exposures(
 
 
 def _results_to_keep(results: Iterable[Finished], counted: Iterable[FoundExposure]) -> list[Finished]:
-    """Return the results all of whose exposures count. Of a folder and a copy of it, the first is kept."""
-    free, kept = {one.content for one in counted}, []
-    for result in results:
-        if all(one.content in free or not one.digests for one in result.exposures):
-            free -= {one.content for one in result.exposures}
+    """Return the results all of whose exposures count. Of two that share one, the larger or else the first.
+
+    A result of an earlier format knows its exposures by their places alone.
+    """
+    free, places, kept = {one.content for one in counted}, set[str](), []
+    for result in sorted(results, key=lambda result: -len(result.exposures)):
+        own = result.exposures
+        if all(one.content in free if one.digests else str(one.input) not in places for one in own):
+            free -= {one.content for one in own}
+            places |= {str(one.input) for one in own if one.digests}
             kept.append(result)
     return kept
 

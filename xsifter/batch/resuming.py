@@ -103,6 +103,10 @@ class Batch:
             occupied=self._foreign,
             is_at_hand=lambda input: input.is_at_hand(setup.cache),
         )
+        # Only the status table named the input of a result of an earlier format, and it has left that table.
+        for name in plan.left_out:
+            if not any(one.input.place for one in self._results[name].exposures):
+                plan.left_out[name] = self._memory.get("left_out", {}).get(name, plan.left_out[name])
         self._remember(plan)
         self._search(plan.jobs)
         return plan
@@ -222,9 +226,12 @@ class Batch:
         at_hand = (one.input.is_at_hand(self._setup.cache) for one in job.exposures)
         if result is None or (reason and all(at_hand)):
             return Outcome(reason=reason)
-        if not result.can_be_merged or results.differences(result.settings, self._settings):
-            fault = "had other settings" if result.can_be_merged else "is damaged"
-            remedy = f"restore the input, or delete observations/{job.name}"
+        changes = "; ".join(results.differences(result.settings, self._settings, edits=True))
+        if changes or not result.can_be_merged:
+            fault = f"had other settings ({changes})" if result.can_be_merged else "is damaged"
+            remedy = (
+                f"restore the input{' or those settings' * bool(changes)}, or delete observations/{job.name}"
+            )
             return Outcome(reason=reason or f"{job}: is gone, and its result {fault}; {remedy}")
         warnings = " ".join(filter(None, (result.outcome.warnings, job.note)))
         return replace(result.outcome, reused=result.run != self._setup.run, warnings=warnings)

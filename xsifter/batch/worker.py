@@ -1,4 +1,4 @@
-"""What a worker does: search an exposure or a field, and write its result."""
+"""What a worker does: search a visit or a field, and write its result."""
 
 from __future__ import annotations
 
@@ -76,7 +76,7 @@ class Task(ABC, Generic[Given, Made]):
 
 
 class Search(Task[Job, Finished]):
-    """Search an exposure or a stack, and write its folder."""
+    """Search a visit or a stack, and write its folder."""
 
     def _work(self, job: Job) -> Finished:
         from xsifter._pipeline.running import read_and_search  # The driver has no need of the stages.
@@ -91,8 +91,7 @@ class Search(Task[Job, Finished]):
             place = replace(place, listed=lambda _: dict.fromkeys(names))
         place.check(names)
         inputs = [f"{setup.fetch(one.input)}{one.input.filter}" for one in job.exposures]
-        searched = inputs if setup.stack else inputs[0]
-        result = read_and_search(searched, settings, setup.catalogue, setup.digests, is_stack=setup.stack)
+        result = read_and_search(inputs, settings, setup.catalogue, setup.digests, is_stack=setup.stack)
         record = {"run": setup.run, "stack": setup.stack, "exposures": list(map(asdict, job.exposures))}
         record["outcome"] = _sum_up(result, time.perf_counter() - started)
         with replace(place, inputs=result._inputs).writing() as staging:
@@ -133,11 +132,11 @@ def _sum_up(result: Findings, seconds: float) -> dict[str, Any]:
     return {
         "obs_id": ",".join(labels if len(labels) <= MOST_LABELS else [*labels[: MOST_LABELS - 1], "..."]),
         "target": str(result._observation.header.get("OBJECT", "")),
-        "instrument": str(result._observation.header.get("INSTRUME", "")),
+        "instrument": str(result.sources.meta.get("INSTRUME", "")),
         "visits": len(visits),
-        "events": sum(len(visit.events) for visit in visits),
+        "events": summary.events(result),
         "good_time": summary.times(result)[0],
         "seconds": seconds,
         "warnings": " ".join(result.warnings),
-        "clocks": {visit.label: clock_of(visit.header) for visit in visits},
+        "clocks": {visit.label: clock_of(own[0].header) for visit, own in visits.items()},
     }

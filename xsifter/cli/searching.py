@@ -17,15 +17,16 @@ if TYPE_CHECKING:
 
 
 @click.command(short_help="Find the sources and transients in one observation.")
-@click.argument("input")
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @options.result_options
-def detect(input: str, **given: Any) -> None:
+def detect(inputs: tuple[str, ...], **given: Any) -> None:
     """Find the sources and transients in one observation.
 
     INPUT is an event file, an observation's folder or tar file, or a Chandra ObsID to download.
+    Cameras that observed together are one visit: give their folder, or the file of each.
     A merged file is split into its visits and searched as by 'xsifter stack'.
     """
-    _search(input, **given)
+    _search(inputs, is_stack=False, **given)
 
 
 @click.command(short_help="Search all visits to a field together.")
@@ -37,26 +38,28 @@ def stack(inputs: tuple[str, ...], **given: Any) -> None:
     INPUTS are event files, merged files, tar files, folders of one or many observations, ObsIDs,
     and text files that list these. They may have any pointings, rolls and dates, if they overlap.
     """
-    _search(inputs, **given)
+    _search(inputs, is_stack=True, **given)
 
 
-def _search(inputs: str | Sequence[str], *, out: str, overwrite: bool, quiet: bool, **given: Any) -> None:
+def _search(
+    inputs: Sequence[str], *, is_stack: bool, out: str, overwrite: bool, quiet: bool, **given: Any
+) -> None:
     import xsifter
     from xsifter._output.result_folder import file_names, result_folder
     from xsifter._pipeline.inputs import input_paths, resolved
     from xsifter.archive import resolve
 
     archive, verbose = {"url": given.pop("archive_url"), "cache": given.pop("cache")}, given.pop("verbose")
-    settings, is_stack = options.given(given), not isinstance(inputs, str)
+    settings = options.given(given)
     checked, folder = xsifter.Settings(**settings), Path(out)
     # Finding the inputs' files takes time, and only an earlier output can be one of them.
-    read = input_paths(inputs if is_stack else [inputs], checked) if overwrite and folder.exists() else []
+    read = input_paths(inputs, checked) if overwrite and folder.exists() else []
     result_folder(folder, overwrite=overwrite, inputs=read).check(file_names(checked, stack=is_stack))
     with reporting(quiet=quiet, verbose=verbose):
-        if isinstance(inputs, str):
-            result = xsifter.detect(resolve(inputs, **archive), **settings)
-        else:
+        if is_stack:
             result = xsifter.stack(resolved(inputs, **archive), **settings)
+        else:  # A list is left closed, so that one of many ObsIDs is refused before they are all fetched.
+            result = xsifter.detect([resolve(input, **archive) for input in inputs], **settings)
         result.write(folder, overwrite=overwrite)
     if not quiet:
         echo_summary(result, folder)
@@ -70,7 +73,7 @@ def echo_summary(result: Result, folder: Path) -> None:
     from xsifter._output import summary
 
     good, cut = summary.times(result)
-    events = summary.plural(sum(len(visit.events) for visit in summary.visits(result)), "event")
+    events = summary.plural(summary.events(result), "event")
     flares = f", {summary.duration(cut)} of it cut for background flares" if cut else ""
     heading = f"{summary.title(result)}: {events} in {summary.duration(good)}{flares}"
     click.secho(printable(heading), bold=True)
@@ -96,7 +99,7 @@ def echo_summary(result: Result, folder: Path) -> None:
 def _echo_changes(result: Result) -> None:
     from xsifter._output import summary
 
-    if result.epochs is None:
+    if result.epochs is None or len(summary.visits(result)) == 1:
         return
     found = _significant(result, "EPOCH_FALSE_ALARMS")
     click.echo(f"  {summary.plural(len(found), 'source')} changed between visits")

@@ -92,6 +92,7 @@ def render_report(result: Findings) -> str:
         "curves": curve_data(result, visits),
     }
     days = [] if result.observations is None else list(filter(None, dates(result.observations)))
+    curves = [pair for visit in visits for pair in visit.backgrounds]
     with_card = {card.row["TRANSIENT"] for card in cards}
     numbers = [] if result.transients is None else result.transients["TRANSIENT"].tolist()
     return render(
@@ -99,13 +100,14 @@ def render_report(result: Findings) -> str:
         result.settings,
         **_overview(result),
         header=observation.header,
-        name=observation.name,
-        instruments=sorted({str(one.observation.header.get("INSTRUME", "")) for one in visits}),
+        name=", ".join(one.name for one, _ in curves) if len(visits) == 1 else observation.name,
         days=sorted({min(days), max(days)}) if days else [],
         ccds=[chip.ccd for chip in observation.chips],
         bands=band_edges(result),
         viewer=viewer,
-        backgrounds=[(visit.label, _background_plot(visit, small=len(visits) > 1)) for visit in visits],
+        backgrounds=[
+            (one.label, _background_plot(one.good_times, rows, small=len(curves) > 1)) for one, rows in curves
+        ],
         visits=_visit_listing(result.observations),
         visit_links=[f"#visit-{n + 1}" for n in range(len(visits))],
         changes=listing(change_table(listed), CHANGE_COLUMNS),
@@ -146,7 +148,7 @@ def _overview(result: Findings) -> dict[str, Any]:
     good_time, flare_time = summary.times(result)
     return {
         "title": summary.title(result),
-        "events": sum(len(visit.events) for visit in summary.visits(result)),
+        "events": summary.events(result),
         "good_time": good_time,
         "flare_time": flare_time,
         "counts": summary.counts(result),
@@ -224,9 +226,8 @@ def _columns(table: Table | None) -> list[dict[str, Any]]:
     return columns
 
 
-def _background_plot(visit: DrawnVisit, *, small: bool) -> Markup:
-    """Plot a visit's background rate, with its gaps and the cut flares shaded."""
-    good, curve = visit.good, visit.background
+def _background_plot(good: np.ndarray, curve: Table, *, small: bool) -> Markup:
+    """Plot a data set's background rate, with its gaps and the cut flares shaded."""
     first, rate, cut = good[0, 0], np.asarray(curve["RATE"], float), np.asarray(curve["FLARE"], bool)
     # A bin can span a gap, so draw only its good parts.
     edges = np.unique([*curve["T_START"], *curve["T_STOP"], *good.ravel()])

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xsifter._output import summary
-from xsifter._plumbing.arrays import FloatArray, IntArray
-from xsifter._plumbing.intervals import contains
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
+from xsifter._plumbing.intervals import contains, union
 from xsifter._stages.reading.observation import chip_outlines
 
 if TYPE_CHECKING:
@@ -31,6 +31,8 @@ class PlottedEvents:
     x: FloatArray
     y: FloatArray
     band: IntArray
+    is_summed: BoolArray
+    """Whether it lies outside its camera's background flares."""
 
     def around(self, x: float, y: float, reach: float) -> PlottedEvents:
         """Return the events within a square of half-width `reach` about a position."""
@@ -39,54 +41,63 @@ class PlottedEvents:
 
     def select(self, which: np.ndarray) -> PlottedEvents:
         """Return the events that a mask or increasing indices pick."""
-        return PlottedEvents(self.time[which], self.x[which], self.y[which], self.band[which])
+        return PlottedEvents(*(column[which] for column in vars(self).values()))
 
 
 @dataclass(frozen=True)
 class DrawnVisit:
-    """What the report draws of one observation. A result that is not a stack has one of these."""
+    """What the report draws of one visit. A result that is not a stack has one of these."""
 
+    label: str
     observation: Observation
+    """Its first data set."""
     good: FloatArray
     """The ``(start, stop)`` rows during which any CCD took data."""
     photons: PlottedEvents
+    """Of all its cameras."""
     chips: dict[int, FloatArray]
-    """The corners of each CCD."""
-    background: Table
-    """Its rows of the background curve."""
-
-    @property
-    def label(self) -> str:
-        return self.observation.label
+    """The corners of each CCD of the first data set."""
+    backgrounds: list[tuple[Observation, Table]]
+    """Each data set, with its rows of the background curve."""
 
     def outside_flares(self) -> PlottedEvents:
         """Return the photons that the summed image keeps."""
-        curve = self.background
-        flares = np.column_stack([curve["T_START"], curve["T_STOP"]])[np.asarray(curve["FLARE"], bool)]
-        return self.photons.select(~contains(flares, self.photons.time)) if len(flares) else self.photons
+        return self.photons.select(self.photons.is_summed)
 
 
 def drawn_visits(result: Findings) -> list[DrawnVisit]:
     """Return the visits, in the order of `Result.observations`."""
-    observations, edges, curve = summary.visits(result), band_edges(result), result.background_curve
-    # `_observation` has been shifted by `align` and the visits have not, so use the pointing of the visit
-    # with the same label.
-    frame = next(one.pointing for one in observations if one.label == result._observation.label)
-    owner, visits = visit_numbers(curve, [one.label for one in observations]), []
-    for number, one in enumerate(observations):
-        events = one.events
-        kept = np.flatnonzero((events.energy >= edges[0]) & (events.energy <= edges[-1]))
-        x, y = _reprojected(events.x[kept], events.y[kept], one.pointing, frame)
-        order = np.argsort(x)
-        kept = kept[order]
-        band = np.searchsorted(edges[1:3], events.energy[kept], side="right").astype(np.int8)
+    groups, edges, curve = summary.visits(result), band_edges(result), result.background_curve
+    labels = [one.label for own in groups.values() for one in own]
+    # The reference data set, as `_visits` holds it, gives the sky pixels.
+    frame = next(
+        one for own in groups.values() for one in own if one.label == result._observation.label
+    ).pointing
+    owner, visits = visit_numbers(curve, labels), []
+    for visit, own in groups.items():
+        backgrounds = [(one, curve[owner == labels.index(one.label)]) for one in own]
+        parts = [_event_columns(one, rows, edges, frame) for one, rows in backgrounds]
+        photons = PlottedEvents(*map(np.concatenate, zip(*parts, strict=True)))
+        photons = photons.select(np.argsort(photons.x))
         chips = {
-            ccd: np.column_stack(_reprojected(corners[:, 0], corners[:, 1], one.pointing, frame))
-            for ccd, corners in chip_outlines(one).items()
+            ccd: np.column_stack(_reprojected(corners[:, 0], corners[:, 1], own[0].pointing, frame))
+            for ccd, corners in chip_outlines(own[0]).items()
         }
-        photons = PlottedEvents(events.time[kept], x[order], y[order], band)
-        visits.append(DrawnVisit(one, one.good_times, photons, chips, curve[owner == number]))
+        good = union(np.vstack([one.good_times for one in own]))
+        visits.append(DrawnVisit(visit.label, own[0], good, photons, chips, backgrounds))
     return visits
+
+
+def _event_columns(
+    data_set: Observation, curve: Table, edges: tuple[float, ...], frame: Pointing
+) -> tuple[np.ndarray, ...]:
+    """Return the fields of `PlottedEvents` for one data set, whose background curve is given."""
+    events = data_set.events
+    events = events.select((events.energy >= edges[0]) & (events.energy <= edges[-1]))
+    x, y = _reprojected(events.x, events.y, data_set.pointing, frame)
+    band = np.searchsorted(edges[1:3], events.energy, side="right").astype(np.int8)
+    flares = np.column_stack([curve["T_START"], curve["T_STOP"]])[np.asarray(curve["FLARE"], bool)]
+    return events.time, x, y, band, ~contains(flares, events.time)
 
 
 def band_edges(result: Findings) -> tuple[float, ...]:

@@ -3,7 +3,7 @@
 Two likelihood-ratio tests share the false alarms. One compares all visits with a common flux. The other
 compares the most deviant visit with the rest, and so finds a single outburst among many quiet visits. A
 visit's counts are scaled down until their Poisson error includes the systematic error of its effective area
-for that source's spectrum.
+for that source's spectrum, and whatever the cameras of one visit disagree by.
 """
 
 from __future__ import annotations
@@ -15,16 +15,18 @@ import numpy as np
 from scipy.special import chdtrc, log_ndtr
 
 from xsifter._common.columns import CHANGE_COLUMNS, EPOCH_COLUMNS, VISIT_COLUMNS, build_table
+from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray, IntArray, join, select
 from xsifter._plumbing.threads import thread_map
 from xsifter._stages.layout.exposure import LEAST_COVERAGE
 from xsifter._stages.measuring.catalogue import measured_columns
 from xsifter._stages.measuring.cutouts import Cutouts, cut_out, totals
-from xsifter._stages.measuring.forced import in_data_set
+from xsifter._stages.measuring.forced import in_visit
 from xsifter._stages.measuring.measurement import CONFIDENCE, batches, likeliest_factors
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.measuring.spectrum_fit import fit_spectra
 from xsifter._stages.modelling.sky import DataSetModel, Sky
+from xsifter._stages.reading.observation import instruments
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -38,6 +40,7 @@ POSITION_AREA_ERROR = 0.03  # from the vignetting and the PSF at the source
 EDGE_ERROR = 0.15  # per unit of dead time over live time, from chip edges and bad pixels
 UNKNOWN_AREA_ERROR = 0.3  # where the store has no areas, and only the vignetting is allowed for
 MAX_DEVIANCE_EXCESS = 1 / 6  # the most by which the mean of a Poisson deviance exceeds 1, at about one count
+DISAGREEMENT_SIGMA = 3.0  # cameras that differ by less are taken to agree, or noise would widen the errors
 MJD_2000, YEAR = 51544.5, 365.25
 
 
@@ -53,10 +56,13 @@ def log_p_constant_flux(
     best = likeliest_factors(target, sources, cutouts.observed, signal, others)
     expected = best[target, None, None] * signal
     information = np.sum(expected**2 / (others + expected), axis=(1, 2))
-    scale = 1 / (1 + (area_error**2 + spectrum_error**2 + cutouts.pile_up.error**2) * information)
-    counts, signal, others = np.array([cutouts.observed, signal, others]) * scale[:, None, None]
     pairs, epoch = np.unique(np.column_stack([target, visit]), axis=0, return_inverse=True)
     source, epoch, size = pairs[:, 0], epoch.ravel(), len(pairs)
+    variance = area_error**2 + spectrum_error**2 + cutouts.pile_up.error**2
+    if size < len(target):
+        variance += _disagreement(cutouts, signal, epoch, variance, sources)[target]
+    scale = 1 / (1 + variance * information)
+    counts, signal, others = np.array([cutouts.observed, signal, others]) * scale[:, None, None]
     each, visits = np.arange(size), np.bincount(source, minlength=sources)
 
     def delta_lnl(group: IntArray, groups: int) -> FloatArray:
@@ -84,6 +90,27 @@ def log_p_constant_flux(
     log_p_one = log_ndtr(-np.sqrt(split)) + np.log(2 * np.maximum(visits, 1))
     log_p = np.where(visits > 2, np.minimum(log_p_all, log_p_one) + np.log(2), log_p_all)
     return np.where(visits > 1, np.minimum(log_p, 0), np.nan)
+
+
+def _disagreement(
+    cutouts: Cutouts, signal: FloatArray, epoch: IntArray, variance: FloatArray, sources: int
+) -> FloatArray:
+    """Return for each source the fractional variance between the cameras of one visit, beyond their errors.
+
+    They saw the same sky, so this is an error of the areas, and a visit with other cameras may have it too.
+    It is the excess of their χ² about each visit's flux, over what a unit of variance would add to it.
+    """
+    target, size, parts = cutouts.target, epoch.max() + 1, np.arange(len(epoch))
+    own = likeliest_factors(parts, len(parts), cutouts.observed, signal, cutouts.others)
+    shared = likeliest_factors(epoch, size, cutouts.observed, signal, cutouts.others)[epoch] + 1e-300
+    expected = shared[:, None, None] * signal
+    information = np.sum(expected**2 / (cutouts.others + expected), axis=(1, 2))
+    weight, ratio = information / (1 + variance * information), np.where(information > 0, own, 0) / shared
+    share = weight / (totals(epoch, weight, size)[epoch] + 1e-300)
+    chi2 = totals(target, weight * (ratio - totals(epoch, share * ratio, size)[epoch]) ** 2, sources)
+    freedom = totals(target, 1 - 1 / np.bincount(epoch)[epoch], sources)
+    excess = np.where(chi2 > freedom + DISAGREEMENT_SIGMA * np.sqrt(2 * freedom) + 1e-6, chi2 - freedom, 0)
+    return excess / (totals(target, weight * (1 - share), sources) + 1e-6)
 
 
 def _rates_for_spectrum(cutouts: Cutouts, sources: int) -> tuple[FloatArray, FloatArray]:
@@ -126,13 +153,15 @@ def epoch_table(
     sky: Sky, sources: Table, listed: MeasuredSources, extended: Sequence[ExtendedSource], threads: int | None
 ) -> Table:
     """Return the table of epochs, and add the columns of the constancy test to `sources`."""
-    count = len(sky.data_sets)
-    forced = join([in_data_set(sky, n, listed, extended, CONFIDENCE, threads) for n in range(count)])
+    count = len(sky.visits)
+    forced = join([in_visit(sky, n, listed, extended, CONFIDENCE, threads) for n in range(count)])
     component, which = np.nonzero(np.isfinite(forced.measurement.seconds).reshape(count, -1).T)
-    forced, off_axis = select(forced, which * len(sources) + component), np.zeros((count, len(sources)))
-    for data_set, angle in zip(sky.data_sets, off_axis, strict=True):
+    forced = select(forced, which * len(sources) + component)
+    off_axis = np.full((count, len(sources)), np.inf)
+    for data_set, visit in zip(sky.data_sets, sky.visit_numbers(), strict=True):
         frame = data_set.field.frame
-        angle[:] = frame.pointing.off_axis(*frame.to_sky(*data_set.from_stack(listed.lib_x, listed.lib_y)))
+        angle = frame.pointing.off_axis(*frame.to_sky(*data_set.from_stack(listed.lib_x, listed.lib_y)))
+        off_axis[visit] = np.minimum(off_axis[visit], angle)
 
     log_p = np.full(len(sources), np.nan)
     log_p[listed.row >= 0] = _test_constancy(sky, listed.row[listed.row >= 0], threads)
@@ -142,7 +171,7 @@ def epoch_table(
     }
     columns = list(build_table(CHANGE_COLUMNS, change).itercols())
     sources.add_columns(columns, [sources.colnames.index("VAR_PROB")] * len(columns), copy=False)
-    values = {name: column[which] for name, column in _describe(sky.data_sets).items()}
+    values = {name: column[which] for name, column in describe_visits(sky.data_sets).items()}
     values |= measured_columns(forced.measurement) | {
         "COMPONENT": (component + 1).astype(np.int32),
         "SIGMA": forced.sigma,
@@ -154,9 +183,9 @@ def epoch_table(
     return table
 
 
-def visit_table(visits: Sequence[DataSetModel]) -> Table:
+def visit_table(data_sets: Sequence[DataSetModel]) -> Table:
     """Return a row for each visit."""
-    solutions = [one.visit.shift for one in visits]
+    solutions = [visit.shift for visit in dict.fromkeys(one.visit for one in data_sets)]
     values: dict[str, ArrayLike] = {
         "RA_SHIFT": [one.east for one in solutions],
         "DEC_SHIFT": [one.north for one in solutions],
@@ -165,29 +194,39 @@ def visit_table(visits: Sequence[DataSetModel]) -> Table:
         "SHIFT_ERR": [one.error for one in solutions],
         "SHIFT_SOURCES": np.array([round(one.matches) for one in solutions], np.int32),
     }
-    return build_table(VISIT_COLUMNS, _describe(visits) | values)
+    return build_table(VISIT_COLUMNS, describe_visits(data_sets) | values)
 
 
-def _describe(visits: Sequence[DataSetModel]) -> dict[str, np.ndarray]:
-    """Return the columns that identify each visit: its ObsID, times, exposure, pointing and file."""
+def describe_visits(data_sets: Sequence[DataSetModel]) -> dict[str, np.ndarray]:
+    """Return the columns that identify each visit, and its ``ONTIME`` and ``FLARECUT``.
+
+    A time counts once, however many cameras were on. The pointing is that of the longest data set.
+    """
     rows = []
-    for visit in visits:
-        field, observation, pointing = visit.field, visit.field.observation, visit.field.observation.pointing
-        good = observation.good_times
+    for visit in dict.fromkeys(one.visit for one in data_sets):
+        fields = [one.field for one in data_sets if one.visit is visit]
+        observations = [field.observation for field in fields]
+        pointing = max(fields, key=lambda field: field.live_time).observation.pointing
+        good = [max(one.exposure.chips, key=lambda part: part.live_time).chip.good_times for one in fields]
+        kept = [intervals.subtract(own, one.cut) for own, one in zip(good, fields, strict=True)]
+        all_good, all_kept = (intervals.length(intervals.union(np.vstack(times))) for times in (good, kept))
+        once = all_kept / max(sum(map(intervals.length, kept)), 1e-9)
         ra, dec = pointing.sky_to_world(np.array(pointing.axis_x), np.array(pointing.axis_y))
         rows.append(
             {
-                "OBS_ID": observation.label,
-                "INSTRUME": str(observation.header.get("INSTRUME", observation.camera.name)),
-                "MJD": MJD_2000 + (observation.date - 2000) * YEAR,
-                "T_START": good[0, 0],
-                "T_STOP": good[-1, 1],
-                "EXPOSURE": field.live_time,
-                "NEVENTS": np.int32(field.kept.sum()),
+                "OBS_ID": visit.label,
+                "INSTRUME": instruments(observations),
+                "MJD": MJD_2000 + (visit.date - 2000) * YEAR,
+                "T_START": min(one.good_times[0, 0] for one in observations),
+                "T_STOP": max(one.good_times[-1, 1] for one in observations),
+                "EXPOSURE": once * sum(field.live_time for field in fields),
+                "ONTIME": all_kept,
+                "FLARECUT": all_good - all_kept,
+                "NEVENTS": np.int32(sum(field.kept.sum() for field in fields)),
                 "RA": float(ra),
                 "DEC": float(dec),
                 "ROLL": pointing.roll % 360,
-                "FILE": observation.name,
+                "FILE": ", ".join(one.name for one in observations),
             }
         )
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}

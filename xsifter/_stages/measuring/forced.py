@@ -61,7 +61,7 @@ def remeasured(
     return measurement
 
 
-def in_data_set(
+def in_visit(
     sky: Sky,
     number: int,
     listed: MeasuredSources,
@@ -69,10 +69,12 @@ def in_data_set(
     confidence: float,
     threads: int | None,
 ) -> Forced:
-    """Measure in data set `number` alone the listed sources that it covers, or has a large share of."""
-    data_set = sky.data_sets[number]
-    alone, covered = sky.only(data_set), listed.share[:, number] > listed.share.max(axis=1) / 2
-    covered |= data_set.field.covers(*data_set.from_stack(listed.lib_x, listed.lib_y))
+    """Measure in visit `number` alone the listed sources that it covers, or has a large share of."""
+    own = np.flatnonzero(sky.visit_numbers() == number)
+    alone = sky.only(*(sky.data_sets[n] for n in own))
+    covered = listed.share[:, own].max(axis=1) > listed.share.max(axis=1) / 2
+    for data_set in alone.data_sets:
+        covered |= data_set.field.covers(*data_set.from_stack(listed.lib_x, listed.lib_y))
     listed = listed._replace(row=np.where(covered, listed.row, -1))
     return in_selection(alone, listed, extended, confidence, threads)
 

@@ -19,8 +19,8 @@ from xsifter._stages.measuring.forced import (
     Forced,
     ListedSky,
     Positions,
-    in_data_set,
     in_selection,
+    in_visit,
     nearest,
     remeasured,
     same_source_radius,
@@ -29,6 +29,7 @@ from xsifter._stages.measuring.forced import (
 from xsifter._stages.measuring.region_cutouts import cut_out_regions, measure_regions, point_sources
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.sky import DataSetModel, Sky
+from xsifter._stages.reading.observation import instruments
 from xsifter._stages.reading.targets import TargetRegions
 
 if TYPE_CHECKING:
@@ -98,7 +99,7 @@ def limit_table(
     confidence: float,
     threads: int | None,
 ) -> tuple[Table, list[str]]:
-    """Return a row for each target, observed or not, and warnings. In a stack, each data set's follows it.
+    """Return a row for each target, observed or not, and warnings. In a stack, each visit's follows it.
 
     `times` and `usable` are as for `in_times`. `pointing_error` is in arcseconds along each axis.
     """
@@ -120,21 +121,21 @@ def limit_table(
 def _of_sources(
     found: ListedSky, sources: IntArray, all_times: bool, confidence: float, threads: int | None
 ) -> list[_Rows]:
-    """Measure listed sources in all data sets and, in a stack, in each."""
+    """Measure listed sources in all data sets and, in a stack, in each visit."""
     sky, on, extended = found.sky, select(found.listed, sources), found.extended
     if all_times:
         forced = [Forced(remeasured(sky, on, extended, confidence, threads), on.sigma[:, 0], on.flags)]
     else:
         own = in_selection(sky, on, extended, confidence, threads)
         forced = [own._replace(flags=own.flags | on.flags & ~int(Flag.PILED_UP | Flag.EDGE))]
-    forced += [in_data_set(sky, n, on, extended, confidence, threads) for n in _visit_rows(sky)]
+    forced += [in_visit(sky, n, on, extended, confidence, threads) for n in range(len(_visit_rows(sky)))]
     circles = np.zeros((len(sky.data_sets), len(sources), 2))
     for index in np.unique(on.extended):
         k = on.extended == index
         for data_set in sky.data_sets if index < 0 else without_it(sky, extended[index]):
             then = data_set.to_stack(*data_set.positions_of(on.row[k], on.lib_x[k], on.lib_y[k]))
             circles[sky.number_of(data_set), k] = _circles(data_set, *then, on.row[k])
-    return _with_counts(forced, circles)
+    return _with_counts(sky, forced, circles)
 
 
 def _of_positions(
@@ -147,34 +148,40 @@ def _of_positions(
 ) -> list[_Rows]:
     """The same for positions that are no listed source."""
     free, in_extended = Positions.added_to(found.sky, lib_x, lib_y), np.zeros(len(lib_x), bool)
-    skies = [free.sky, *(free.sky.only(free.sky.data_sets[n]) for n in _visit_rows(free.sky))]
+    skies = [
+        free.sky,
+        *(free.sky.only(*(free.sky.data_sets[n] for n in own)) for own in _visit_rows(free.sky)),
+    ]
     forced = [free.measure(sky, confidence, blur, threads) for sky in skies]
     for fit in (one.fit for one in found.extended):
         in_extended |= np.hypot(lib_x - fit.lib_x, lib_y - fit.lib_y) < 2 * fit.template.radius
     for own in forced:
         own.flags[in_extended & np.isfinite(own.measurement.seconds)] |= Flag.EXTENDED
     return _with_counts(
-        forced, np.array([_circles(one, lib_x, lib_y, free.skip) for one in free.sky.data_sets])
+        free.sky, forced, np.array([_circles(one, lib_x, lib_y, free.skip) for one in free.sky.data_sets])
     )
 
 
 def _of_regions(found: ListedSky, regions: TargetRegions, confidence: float) -> tuple[list[_Rows], list[str]]:
     """The same for regions, with warnings."""
     (parts, notes), size = cut_out_regions(found, regions), len(regions.shapes)
-    chosen = [parts, *(select(parts, parts.cutouts.data_set == n) for n in _visit_rows(found.sky))]
+    chosen = [parts, *(select(parts, np.isin(parts.cutouts.data_set, own)) for own in _visit_rows(found.sky))]
     counts = (totals(own.cutouts.target, own.counts, size) for own in chosen)
     return [_Rows(measure_regions(own, size, confidence), next(counts)) for own in chosen], notes
 
 
-def _visit_rows(sky: Sky) -> range:
-    """Return the data sets that get rows of their own."""
-    return range(len(sky.data_sets) if len(sky.data_sets) > 1 else 0)
+def _visit_rows(sky: Sky) -> list[IntArray]:
+    """Return the data sets of each visit that gets rows of its own."""
+    numbers, count = sky.visit_numbers(), len(sky.visits)
+    return [np.flatnonzero(numbers == n) for n in range(count) if count > 1]
 
 
-def _with_counts(forced: Sequence[Forced], circles: FloatArray) -> list[_Rows]:
-    """Add the `_circles` of each data set, and their sum over those that saw each target."""
-    circles = circles * np.isfinite([own.measurement.seconds for own in forced[1:] or forced])[:, :, None]
-    return [_Rows(*own) for own in zip(forced, [circles.sum(axis=0), *circles], strict=False)]
+def _with_counts(sky: Sky, forced: Sequence[Forced], circles: FloatArray) -> list[_Rows]:
+    """Add the sums of the data sets' `_circles`: over the visits that saw each target, and over each."""
+    seen = np.isfinite([own.measurement.seconds for own in forced[1:] or forced])
+    circles = circles * seen[sky.visit_numbers(), :, None]
+    sums = [circles.sum(axis=0), *(circles[own].sum(axis=0) for own in _visit_rows(sky))]
+    return [_Rows(*own) for own in zip(forced, sums, strict=True)]
 
 
 def _table(found: ListedSky, targets: PlacedTargets, measured: Sequence[_Rows], pointing: Pointing) -> Table:
@@ -203,7 +210,9 @@ def _table(found: ListedSky, targets: PlacedTargets, measured: Sequence[_Rows], 
 
     pointings = [data_set.field.frame.pointing for data_set in sky.data_sets]
     off_axis, rows = [one.off_axis(*one.world_to_sky(ra, dec)) for one in pointings], []
-    for (forced, circle), angle in zip(measured, [np.min(off_axis, axis=0), *off_axis], strict=False):
+    groups = [np.arange(len(sky.data_sets)), *_visit_rows(sky)]
+    for (forced, circle), members in zip(measured, groups, strict=True):
+        angle = np.array(off_axis)[members].min(axis=0)
         covered = np.isfinite(forced.measurement.seconds)
         counts, background = np.where(covered[:, None], circle, np.nan).T
         own = {"COVERED": covered, "SIGMA": forced.sigma, "FLAGS": forced.flags.astype(np.int32)}
@@ -213,8 +222,10 @@ def _table(found: ListedSky, targets: PlacedTargets, measured: Sequence[_Rows], 
     joined = {name: values.reshape(-1, *values.shape[2:]) for name, values in stacked.items()}
     if len(rows) == 1:
         return build_table(columns, joined)
-    labels = np.tile([JOINT_LABEL, *(one.field.observation.label for one in sky.data_sets)], len(ra))
-    return build_table({"OBS_ID": VISIT_COLUMNS["OBS_ID"], **columns}, joined | {"OBS_ID": labels})
+    cameras = [instruments(sky.data_sets[n].field.observation for n in members) for members in groups]
+    labels = {"OBS_ID": [JOINT_LABEL, *(visit.label for visit in sky.visits)], "INSTRUME": cameras}
+    joined |= {name: np.tile(values, len(ra)) for name, values in labels.items()}
+    return build_table({name: VISIT_COLUMNS[name] for name in labels} | columns, joined)
 
 
 def _encircled(

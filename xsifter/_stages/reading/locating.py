@@ -12,7 +12,7 @@ from pathlib import Path, PurePath
 
 from calibration_store.errors import public_url
 from xsifter._cameras.eventfile import Block
-from xsifter._plumbing.errors import InputError, SeveralObservationsError
+from xsifter._plumbing.errors import InputError, SeveralObservationsError, SeveralVisitsError
 from xsifter._stages.reading.data_sets import (
     Choice,
     DataSet,
@@ -138,6 +138,8 @@ def _choose(path: Path, members: list[FitsFile]) -> tuple[FitsFile, list[str]]:
     # With nothing sound and supported, reading the first will say what is wrong with it.
     usable = [file for file in files if file.shows_sky] or [file for file in files if file.camera][:1]
     observations = {file.observation: file.path for file in usable[::-1]}
+    if len(observations) > 1 and len({obs_id for obs_id, _ in observations}) == 1:
+        raise SeveralVisitsError(f"{path}: holds the events of several cameras; give one event file")
     if len(observations) > 1:
         names = ", ".join(sorted(os.path.relpath(file, path) for file in observations.values()))
         raise SeveralObservationsError(
@@ -168,7 +170,7 @@ def _choices(members: list[FitsFile], stop_at: int | None = None) -> list[Choice
                 continue
             header = Block.empty()
         files.append(file := DataSet.of(member, header))
-        observations |= {file.observation} if file.shows_sky else set()
+        observations |= {file.observation[0]} if file.shows_sky else set()
         if len(observations) == stop_at:
             break
     by_path = {str(member.path): member for member in members}

@@ -15,7 +15,8 @@ focal
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -64,6 +65,16 @@ class Observation:
         return str(self.header.get("OBS_ID", "")).strip()
 
     @property
+    def obs_id(self) -> str:
+        """The label without the part that tells the exposures of one observation apart."""
+        return self.label.partition("_")[0]
+
+    @property
+    def instrument(self) -> str:
+        """The ``INSTRUME``, which tells cameras of one design apart."""
+        return str(self.header.get("INSTRUME", self.camera.name))
+
+    @property
     def grating(self) -> str:
         """The name of the grating that was in the beam, or nothing."""
         return str(self.header.get("GRATING", "")).strip().upper().removeprefix("NONE")
@@ -85,7 +96,7 @@ class Visit:
 
     label: str
     date: float
-    """Those of its longest data set."""
+    """Those of its longest data set; but several cameras together have their plain ObsID, if it is free."""
     shift: Solution = field(default_factory=Solution)
     """What was added to its positions, about its optical axis. It has no matches if the visit is not tied."""
     frame_error: float = 0.0
@@ -99,27 +110,55 @@ def mean_date(observations: Sequence[Observation]) -> float:
     return float(np.average([one.date for one in dated], weights=seconds)) if dated else np.nan
 
 
+class Exposed(NamedTuple):
+    """What decides the visit of a data set. A header gives it too, so a batch need not read the events."""
+
+    obs_id: str
+    instrument: str
+    times: FloatArray
+    """``(start, stop)`` rows."""
+
+
+def group_by_visit(data_sets: Sequence[Exposed]) -> list[list[int]]:
+    """Return the indices of each visit's data sets, in the order of its first.
+
+    Two data sets are of one visit if different cameras took them at the same time, under one ObsID.
+    """
+    by_obs_id: dict[str, list[list[int]]] = {}
+    for number, new in enumerate(data_sets):
+        groups = by_obs_id.setdefault(new.obs_id, [])
+        met = [group for group in groups if any(_taken_together(new, data_sets[old]) for old in group)]
+        groups[:] = [group for group in groups if group not in met]
+        groups.append(sorted([number, *(old for group in met for old in group)]))
+    return sorted(group for groups in by_obs_id.values() for group in groups)
+
+
+def _taken_together(one: Exposed, other: Exposed) -> bool:
+    return one.instrument != other.instrument and len(intervals.intersect(one.times, other.times)) > 0
+
+
 def visits_of(observations: Sequence[Observation]) -> list[Visit]:
-    """Return the visit of each data set. They must be in order of date, so that those of one visit adjoin."""
-    groups: list[list[Observation]] = []
-    for new in observations:
-        if not (groups and any(_taken_together(new, old) for old in groups[-1])):
-            groups.append([])
-        groups[-1].append(new)
-    visits = []
+    """Return the visit of each data set."""
+    groups = group_by_visit([Exposed(one.obs_id, one.instrument, one.good_times) for one in observations])
+    uses, visits = Counter(observations[group[0]].obs_id for group in groups), {}
     for group in groups:
-        longest = max(group, key=lambda one: intervals.length(one.good_times))
-        visits += [Visit(longest.label, longest.date)] * len(group)
-    return visits
+        longest = max((observations[n] for n in group), key=lambda one: intervals.length(one.good_times))
+        label = longest.obs_id if len(group) > 1 and uses[longest.obs_id] == 1 else longest.label
+        visits |= dict.fromkeys(group, Visit(label, longest.date))
+    return [visits[number] for number in range(len(observations))]
 
 
-def _taken_together(one: Observation, other: Observation) -> bool:
-    """Return whether two cameras took these at the same time, under one ObsID."""
-    return (
-        one.header.get("INSTRUME") != other.header.get("INSTRUME")
-        and one.label.partition("_")[0] == other.label.partition("_")[0]
-        and len(intervals.intersect(one.good_times, other.good_times)) > 0
-    )
+def by_visits(observations: Sequence[Observation]) -> dict[Visit, list[Observation]]:
+    """Return the data sets of each visit."""
+    groups: dict[Visit, list[Observation]] = {}
+    for visit, observation in zip(visits_of(observations), observations, strict=True):
+        groups.setdefault(visit, []).append(observation)
+    return groups
+
+
+def instruments(observations: Iterable[Observation]) -> str:
+    """Return the cameras of some data sets as ``INSTRUME`` names them, such as ``EMOS1+EMOS2``."""
+    return "+".join(sorted({one.instrument for one in observations}))
 
 
 class ChipPlace(NamedTuple):

@@ -135,10 +135,14 @@ def background_table(sky: Sky, curves: Sequence[BackgroundCurve], *, cut: bool, 
 def _labelled_table(
     sky: Sky, columns: Mapping[str, ColumnInfo], values: Mapping[str, Any], data_set: IntArray | None
 ) -> Table:
-    """Build a table. With each row's `data_set` it gets ``OBS_ID``, first or after ``TRANSIENT``."""
+    """Build a table. With each row's `data_set` it gets ``OBS_ID``, first or after ``TRANSIENT``.
+
+    That is the visit's, but in the background curve, which each camera has for itself.
+    """
     if data_set is None:
         return build_table(columns, values)
-    labels = np.array([one.field.observation.label for one in sky.data_sets])
+    owners = (one.field.observation if columns is BACKGROUND_COLUMNS else one.visit for one in sky.data_sets)
+    labels = np.array([one.label for one in owners])
     first = {name: columns[name] for name in columns.keys() & {"TRANSIENT"}}
     return build_table(
         {**first, "OBS_ID": VISIT_COLUMNS["OBS_ID"], **columns}, {**values, "OBS_ID": labels[data_set]}
