@@ -2,6 +2,7 @@
 
 usage: transient_false_alarms.py check [FIELDS]          simulations with steady sources only
        transient_false_alarms.py redraw INPUT [COPIES]   a real observation with its times redrawn
+       transient_false_alarms.py cameras [FIELDS]        steady visits of two MOS cameras
        transient_false_alarms.py pieces [FIELDS]         sub-exposures of empty fields
 
 Each search runs once, with a budget of 10, and its rows are counted at every smaller budget.
@@ -14,11 +15,11 @@ from dataclasses import replace
 import numpy as np
 
 from xsifter._common.settings import Settings
-from xsifter._pipeline.running import survey
+from xsifter._pipeline.running import search, survey
 from xsifter._stages.cleaning.artefacts import find_artefacts
 from xsifter._stages.reading import read_observation
 from xsifter._stages.timing.transients.stacks import search_visit, time_tables
-from xsifter.simulation import redraw_times, simulate
+from xsifter.simulation import Source, redraw_times, simulate
 
 BUDGETS = np.array([0.1, 1, 10])
 SETTINGS = Settings(transient_false_alarms=BUDGETS[-1], threads=1)
@@ -121,6 +122,20 @@ def redraw(path, copies=100):
     report(found.field.observation.name, counts, int(copies))
 
 
+def cameras(fields=20):
+    counts = 0
+    for seed in range(CHECK_SEEDS, CHECK_SEEDS + int(fields)):
+        rng, visit = np.random.default_rng(seed), []
+        places = np.array([150.0, 2.0]) + rng.uniform(-0.15, 0.15, (60, 2))
+        sources = [Source(counts=3 / rng.uniform(0.003, 1), position=tuple(place)) for place in places]
+        options = {"camera": "MOS", "exposure": rng.uniform(3e3, 2e4), "sources": sources, "obs_id": 1}
+        for n, gaps in enumerate(([], [(1000, 1500)])):
+            one = simulate(roll=90 * n, seed=2 * seed + n, gaps=gaps, **options).observation
+            visit.append(replace(one, header=dict(one.header) | {"INSTRUME": f"EMOS{n + 1}"}))
+        counts += within_budgets(search(visit, SETTINGS).transients)
+    report("MOS1 with MOS2", counts, int(fields))
+
+
 def pieces(fields=200):
     counts = Counter()
     for seed in range(PIECE_SEEDS, PIECE_SEEDS + int(fields)):
@@ -133,7 +148,7 @@ def pieces(fields=200):
 
 
 if __name__ == "__main__":
-    modes = {mode.__name__: mode for mode in (check, redraw, pieces)}
+    modes = {mode.__name__: mode for mode in (check, redraw, cameras, pieces)}
     if len(sys.argv) < 2 or sys.argv[1] not in modes:
         sys.exit(__doc__)
     modes[sys.argv[1]](*sys.argv[2:])

@@ -19,6 +19,7 @@ MAX_STEPS = 100_003  # a prime, so that the steps do not beat with the dither
 GAIN_ERROR = 0.03  # fractional change of a steady source's rate as it dithers over an uneven chip
 # Fractional error of the exposure lost at an edge or dead column, since sky positions are blurred.
 LOSS_ERROR = 0.1
+LONGEST_DITHER = 2000.0  # seconds: the longest dither period to allow for
 POSITION_SAMPLES = 32  # photon positions that represent a source when its exposure is computed
 _ANGLES = np.arange(POSITION_SAMPLES) * math.pi * (3 - math.sqrt(5))
 # Offsets in chip pixels that mimic the blur between an event's pixel and its sky position.

@@ -31,10 +31,12 @@ BIN_EVENTS = 25  # background events in a time bin, on average
 MIN_BIN_FRAMES = 8
 MAX_BINS = 20_000
 QUIET_BINS = 16  # bins that are summed to find the quiescent level
-RISE_SIGMA = 4.0  # significance from which a rise counts as a flare
+RISE_SIGMA = 4.0  # significance from which the background counts as having risen
 # An event counts as background if its probability to come from a source is below this.
 MAX_SOURCE_PROBABILITY = 1 / 3
-LEAK_MARGIN = 1.5  # safety factor on the source photons that leak into the background sample
+CONTAMINATION_MARGIN = (
+    1.5  # safety factor on the light that a source puts elsewhere, for the errors of its PSF
+)
 MAX_RUN_BINS = 256  # bins; a rise too slight to show in so many changes no significance
 
 
@@ -83,7 +85,7 @@ def measure_flaring(
     # The wings of a flaring star reach every part of a chip, and follow the light curve of its core.
     source_counts = np.histogram(field.events.time[usable & ~background], edges)[0]
     leak = (
-        LEAK_MARGIN
+        CONTAMINATION_MARGIN
         * source_probability[background].sum()
         / max(source_counts.sum(), 1)
         * np.maximum(source_counts - np.median(source_counts), 0)

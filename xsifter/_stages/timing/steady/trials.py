@@ -24,7 +24,7 @@ Values = FloatArray | float
 # The factors on the theoretical trials. ``benchmarks/time_factors.py`` fits all four, and prints them.
 # The first two also give half of the transients' false alarms to each of their searches.
 AT_SOURCES = 3.1
-IN_FIELD = 22.0
+IN_FIELD = 18.0
 IN_PIECES = 4.2
 OF_DIPS = 0.35
 # Where a PSF holds little background in the whole visit, a clump of noise is too few photons to show that it
@@ -116,9 +116,12 @@ class TransientTrials:
         return math.log(AT_SOURCES * max(self.sources, 1)) + self._sliding(duration, counts, due, 0.0)
 
     def at_undetected_sources(self, duration: float, counts: float, due: float) -> float:
-        """Return the log trials at the steady sources that are too faint for the summed image."""
+        """Return the log trials at the steady sources that are too faint for the summed image.
+
+        Their positions are not known, so a window's is fitted within the inner half of such a source's PSF.
+        """
         places = AT_SOURCES * (self.sources + EXTRA_UNDETECTED_SOURCES)
-        return math.log(self._can_pass * places) + self._sliding(duration, counts, due, 0.0)
+        return math.log(self._can_pass * places) + self._sliding(duration, counts, due, 0.5)
 
     def in_field(self, duration: float, counts: float, due: float, psf_area: float) -> float:
         """Return the log trials over the whole field, for a PSF of this noise-equivalent area."""

@@ -410,14 +410,16 @@ class SourceRegion:
         expected = np.bincount(np.rint(kernel / step).astype(int), steady * points.weight, LEVELS + 1)
         maps = [(place.data_set.model.maps, place.cell) for place in self.places]
         variance = max(np.mean(one.variance[..., *cell] + one.roughness[cell] ** 2) for one, cell in maps)
-        log_p_value = log_tail(expected, int(weights.sum()), float(variance) + MIN_BACKGROUND_ERROR**2)
+        log_p_value = log_tail(
+            expected.astype(float), int(weights.sum()), float(variance) + MIN_BACKGROUND_ERROR**2
+        )
         return WindowSignificance.of(log_p_value, weights, float(expected @ np.arange(LEVELS + 1)))
 
     def _densities(self, points: Points) -> FloatArray:
         both = self.sky.evaluate(
             lambda place, own: place.data_set.densities_at(own, self.source), self.places, points, 2
         )
-        return np.maximum(both, [[MIN_DENSITY], [0]])
+        return np.maximum(both, np.array([[MIN_DENSITY], [0]]))
 
     def _with_flares(self, steady: list[TimeDistribution], error: float) -> TimeDistribution:
         """Mix the places' `steady` curves and those of their background flares, by their photons.

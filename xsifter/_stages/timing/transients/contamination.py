@@ -14,12 +14,11 @@ import numpy as np
 
 from xsifter._plumbing.arrays import BoolArray
 from xsifter._stages.layout.photons import Points
-from xsifter._stages.timing.steady.sky import SteadySky
+from xsifter._stages.timing.steady.sky import CONTAMINATION_MARGIN, RISE_SIGMA, SteadySky
 from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Window, light_of
 from xsifter._stages.timing.transients.photometry import Quiescence, excess
 from xsifter.pmf.filter import excess_sigma
 
-CONTAMINATION_MARGIN = 1.5  # safety factor on the contamination, for the errors of the PSF and of the counts
 OUTSKIRTS = 0.6  # of a region's radius, beyond which few photons pile up
 OUTSKIRTS_SIGMA = 2.0  # by which they must exceed what the core predicts, to be taken in its place
 NEGLIGIBLE_COUNTS = 0.01  # contamination of a region by fewer counts changes no test
@@ -75,7 +74,6 @@ def explained_by_wings(
 
 # Widths of the surroundings that are tried, in working pixels beyond the region.
 SURROUNDING_WIDTHS = (40.0, 100.0, 250.0)
-RISE_SIGMA = 4.0  # significance from which the surroundings count as having risen
 MIN_RISE_PHOTONS = 6  # a rise of fewer photons may be one faint burst or afterglow nearby
 ERROR_MARGIN = 2.0  # standard errors, added to the fraction that the surroundings show
 # Likelier source photons are left out: a neighbour's flare is no rise of the chip.

@@ -18,16 +18,14 @@ from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.timing.bayesian_blocks import block_edge_indices
 from xsifter._stages.timing.light_curves import FULL_LEVEL, SourceEventList, TimeDistribution
-from xsifter._stages.timing.steady.exposure import GAIN_ERROR
+from xsifter._stages.timing.steady.exposure import GAIN_ERROR, LONGEST_DITHER
+from xsifter._stages.timing.steady.sky import CONTAMINATION_MARGIN
 from xsifter._stages.timing.steady.trials import OF_DIPS, log_trials
 
 MIN_DIP_PHOTONS = 12  # with fewer, even a gap of half the time has a p-value above 1%
 MAX_DIP_FRACTION = 0.5  # fraction of the exposure; a longer low state is the source's usual one
 COUNT_RATIO = 1.4  # between successive numbers of photons in a window
 LOSS_ERROR = 0.3  # fractional error of the exposure lost at an edge or a dead column
-# Fractional error of what a neighbour's flare adds: the photons tested hold less of it than the whole list.
-NEIGHBOUR_ERROR = 0.5
-LONGEST_DITHER = 2000.0  # seconds: the longest dither period to allow for
 # The photons outside a window are grouped into so many cells, since Bayesian blocks have a quadratic cost.
 CELLS = 96
 # Each side alone must give this fraction of a dip's log p-value, and a faint side all of it.
@@ -103,7 +101,10 @@ def _exposure_lower_bound(event_list: SourceEventList, steady: TimeDistribution)
     kept = _CERTAIN_FRACTION[event_list.level]
     if event_list.flare_share or len(event_list.neighbours.edges):  # `steady` has more steps than `level`
         kept = kept[np.searchsorted(event_list.live().time[1:-1], steady.time[:-1], side="right")]
-        kept *= 1 - NEIGHBOUR_ERROR * np.maximum(1 - 1 / event_list.neighbours.at(steady.time[1:]), 0)
+        # The photons that are tested hold less of a neighbour's flare than the whole list does.
+        kept *= 1 - (CONTAMINATION_MARGIN - 1) * np.maximum(
+            1 - 1 / event_list.neighbours.at(steady.time[1:]), 0
+        )
     share = np.zeros(len(steady.time))
     share[1:] = ((steady.share[1:] - steady.share[:-1]) * kept).cumsum()
     return TimeDistribution(steady.time, share)

@@ -17,6 +17,7 @@ import numpy as np
 from xsifter._common.clock import calendar_date, is_barycentred
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.timing.light_curves import EventListsBySource, SourceEventList, VisitTiming
+from xsifter._stages.timing.steady.sky import CONTAMINATION_MARGIN
 from xsifter._stages.timing.variability.dips import MIN_DIP_PHOTONS, emptiest_windows
 
 DITHER_STEP = 4.0  # seconds, in which the dither moves less than a pixel
@@ -167,7 +168,6 @@ MIN_SAMPLE_WEIGHT = 0.8  # a photon of this weight or more is unlikely to come f
 MAX_SAMPLE = 100
 MIN_SOURCES = 5  # with no more sources in a visit, a common signal cannot be judged
 SHARED_SIGMA = 3.0  # significance from which the other sources count as sharing a modulation
-CONTAMINATION_MARGIN = 1.5  # safety factor for the errors of a depth and of the PSF wings
 
 
 class FieldSample:

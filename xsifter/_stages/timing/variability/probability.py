@@ -10,13 +10,13 @@ import numpy as np
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.timing.light_curves import NO_CHANGE
+from xsifter._stages.timing.steady.exposure import LONGEST_DITHER
 from xsifter._stages.timing.steady.neighbours import VaryingSource, rate_factor
 from xsifter._stages.timing.steady.trials import SHORTEST_WINDOW
 from xsifter._stages.timing.steady.windows import SourceRegion
 
 MIN_SOURCE_WEIGHT = 0.5  # a photon with a lower `SourceRegion.weights` probably does not come from the source
 VARYING_LOG_ODDS = 2.0  # from these odds on, a source's neighbours take out its light curve and not its mean
-DITHER_PERIOD = 1500.0  # seconds, roughly
 MILD_DIRICHLET = 25.0  # the Dirichlet parameter of light curves that vary by about 20%
 MAX_MILD_BINS = 32  # in more bins than this, the counting noise of any source would hide such changes
 
@@ -38,7 +38,7 @@ def variability_odds(region: SourceRegion, neighbours: Sequence[VaryingSource] =
         max(int(math.log2(sky.seconds / SHORTEST_WINDOW)), 1),
         max(float(curves.bound.share[-1]) for curves in region.curves) - 1,
         sky.frame_time / sky.seconds * float(factor.value.max()),
-        DITHER_PERIOD / sky.seconds,
+        LONGEST_DITHER / sky.seconds,
     )
 
 
