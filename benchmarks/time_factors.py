@@ -22,8 +22,10 @@ from xsifter._stages.timing.transients.sub_exposures import SubExposureSearch
 from xsifter._stages.timing.variability.dips import find_dip
 from xsifter.simulation import redraw_times
 
-BUDGETS = np.array([1.0, 3.0, 10.0])
-FITTED_AT = 1  # the index of the budget that the factors are fitted to
+BUDGETS = np.array([0.1, 1.0, 3.0, 10.0])
+# The index of the budget that each factor is fitted to. The false alarms of pieces rise more slowly than
+# their budget, so they are fitted to the smallest.
+FITTED_AT = {"AT_SOURCES": 2, "IN_FIELD": 2, "IN_PIECES": 0, "OF_DIPS": 2}
 SETTINGS = Settings(transient_false_alarms=BUDGETS[-1], threads=1)
 FIRST_SEED = 1_000
 PIECE_LENGTHS = 100.0, 1000.0, 10_000.0
@@ -66,9 +68,9 @@ def fit(fields=20, copies=3):
             counts[name] += found
             due[name] += budgets * BUDGETS
     for name, found in counts.items():
-        ratio = found / due[name]
+        factor = getattr(trials, name) * (found / due[name])[FITTED_AT[name]]
         cells = "; ".join(f"{n} found of {d:.0f}" for n, d in zip(found, due[name], strict=True))
-        print(f"{name} = {getattr(trials, name) * ratio[FITTED_AT]:.2f}  # at budgets of {BUDGETS}: {cells}")
+        print(f"{name} = {factor:.2f}  # at budgets of {BUDGETS}: {cells}")
 
 
 if __name__ == "__main__":

@@ -25,8 +25,8 @@ Values = FloatArray | float
 # The first two also give half of the transients' false alarms to each of their searches.
 AT_SOURCES = 3.1
 IN_FIELD = 18.0
-IN_PIECES = 4.2
-OF_DIPS = 0.35
+IN_PIECES = 2.5
+OF_DIPS = 0.45
 # Where a PSF holds little background in the whole visit, a clump of noise is too few photons to show that it
 # is not steady, so few of the field's trials can pass. At so many counts in a PSF, half of them can.
 SPARSE_COUNTS = 0.3
@@ -38,12 +38,20 @@ EXTRA_UNDETECTED_SOURCES = 20
 
 
 def log_trials(
-    counts: Values, due: Values, *, slides: Values = 0.0, frames: Values = math.inf, areas: Values = 0.0
+    counts: Values,
+    due: Values,
+    *,
+    lengths: float = 1.0,
+    slides: Values = 0.0,
+    frames: Values = math.inf,
+    areas: Values = 0.0,
 ) -> Any:
-    """Return the log of the trials that windows of one length make, if one has `counts` where `due` are due.
+    """Return the log of the trials that some windows make, if one has `counts` where `due` are due.
 
     Parameters
     ----------
+    lengths
+        The number of separate lengths that are tried.
     slides
         By how many of its lengths the window can slide; 0 if its times are fixed.
     frames
@@ -61,9 +69,9 @@ def log_trials(
     snr_squared = np.maximum((counts - due) ** 2 / np.maximum(np.maximum(counts, due), 1e-9), 1.0)
     trials = (1 + slides / (1 / snr_squared + 1 / frames)) * (1 + snr_squared * areas)
     # Counts are whole, so each further photon divides the p-value of an excess by about n / μ. The highest
-    # p-value that passes a threshold is then below it, on average by this factor.
-    step = np.log(np.maximum(counts / np.maximum(due, 1e-9), 1.001))
-    return np.log(trials * -np.expm1(-step) / step)
+    # p-value that passes a threshold is then below it, so the lengths count for less, but never for under 1.
+    step = np.log(np.maximum(counts / np.maximum(due, 1e-9), 1 + 1e-6))
+    return np.log(trials * np.maximum(lengths * -np.expm1(-step) / step, 1))
 
 
 def window_durations(durations: tuple[float, ...] | None, seconds: float, frame_time: float) -> FloatArray:
@@ -136,4 +144,4 @@ class TransientTrials:
 
     def _sliding(self, duration: Values, counts: Values, due: Values, areas: float) -> Any:
         slides, frames = np.maximum(self.seconds / duration - 1, 0), duration / self.frame_time
-        return math.log(self._lengths) + log_trials(counts, due, slides=slides, frames=frames, areas=areas)
+        return log_trials(counts, due, lengths=self._lengths, slides=slides, frames=frames, areas=areas)

@@ -204,8 +204,8 @@ def emptiest_windows(
     counts = np.array(held)
     first, length, log_p_value = _longest_windows(opens, closes, counts)
     due = np.maximum(photons * length, counts + 1.0)
-    trials = log_trials(counts, due, slides=np.maximum(photons / due - 1, 0))
-    return first, counts, log_p_value, trials + math.log(max(OF_DIPS * len(held), 1))
+    trials = log_trials(counts, due, lengths=OF_DIPS * len(held), slides=np.maximum(photons / due - 1, 0))
+    return first, counts, log_p_value, trials
 
 
 @jit
