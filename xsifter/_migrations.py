@@ -39,7 +39,15 @@ FORMAT_VERSION = 3
 MANIFEST = "xsifter.json"
 SIMULATION_MANIFEST = "xsifter-simulation.json"
 REDEFINED: dict[int, dict[str, tuple[str, ...]]] = {
-    3: {"sources": ("PERIOD", "PERIOD_ERR"), "epochs": ("UPPER_FLUX",), "transients": ("QUIET_UPPER_FLUX",)}
+    3: {
+        "sources": ("PERIOD", "PERIOD_ERR", "HARDNESS", "HARDNESS_ERR", "HARDNESS_SOFT", "HARDNESS_SOFT_ERR"),
+        "epochs": ("UPPER_FLUX",),
+        "transients": (
+            "QUIET_UPPER_FLUX",
+            "HARDNESS",
+            *(f"HARDNESS_{half}{end}" for half in ("EARLY", "LATE") for end in ("", "_ERR")),
+        ),
+    }
 }
 """Format → table → the columns whose meaning that format changed, and that cannot be worked out anew.
 

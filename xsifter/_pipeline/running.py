@@ -23,6 +23,7 @@ from xsifter._pipeline.result import FittedSky, Result, check_confidence
 from xsifter._pipeline.steady_search import Survey, assumptions, by_visit, run_cards, survey
 from xsifter._plumbing.errors import SeveralObservationsError, XSifterWarning
 from xsifter._stages.matching import Catalogue, SharedCatalogue, with_counterparts
+from xsifter._stages.measuring.catalogue import band_table, band_warnings, iau_names
 from xsifter._stages.reading.observation import Observation
 from xsifter._stages.reading.targets import Targets
 
@@ -103,6 +104,9 @@ def read_and_search(
         tables = {"sources": found.sources, "background_curve": Table()}
         result = _result(found, settings, tables, warnings=(*notes, *assumptions(found)))
     result = with_counterparts(result, catalogue)
+    if settings.align:
+        names = iau_names(result.sources["RA"].data, result.sources["DEC"].data)
+        result.sources["NAME"][:] = names
     store, paths = open_store(settings.store, visits[0].camera.name), _paths(read, settings)
     return replace(
         result,
@@ -177,7 +181,10 @@ def search_for(targets: Targets, input: Any, settings: Settings) -> Result:
 
 
 def _result(found: Survey, settings: Settings, tables: Mapping[str, Table], **more: Any) -> Result:
-    cards = run_cards(found)
+    cards, tables = run_cards(found), {**tables, "bands": band_table(found.sky, found.rows.measurement)}
+    for number, (name, (low, high)) in enumerate(settings.named_bands.items(), 1):
+        cards[f"BAND{number}"] = f"{name} {low:g}:{high:g}"
+    more["warnings"] += band_warnings(found.sky)
     for table in tables.values():
         table.meta = cards | dict(table.meta)
     return Result(

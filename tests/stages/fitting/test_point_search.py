@@ -80,7 +80,8 @@ def test_sources_in_one_end_of_the_band_are_found(spectrum):
 
 def test_the_energy_band_drops_photons():
     simulation = one_chip(sources=[Source(counts=200, offset=(2, 2), spectrum=(1, 0, 1))], poisson=False)
-    source = detected(simulation, energy_band=(2, 10))[0]
+    with pytest.warns(UserWarning, match="not searched: HARDNESS"):
+        source = detected(simulation, energy_band=(2, 10))[0]
     assert source["NET_COUNTS"] == pytest.approx(100, abs=25)
     assert source["NET_COUNTS_CHANNEL"][0] == 0
     assert np.isnan(source["HARDNESS_SOFT"])

@@ -197,6 +197,7 @@ def test_a_stated_energy_filter_is_known_unless_stale(field, path, rebuild):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:These are NaN, because their energies")
 def test_an_energy_filter_gives_the_limit_of_that_band(field, clean, path):
     ra, dec = clean.pointing.sky_to_world(*np.array(centre(field), float))
     filtered = xsifter.limit(f"{path}[energy=2000:9000]", ra, dec, threads=1)

@@ -79,14 +79,14 @@ def band_table(sky: Sky, measurement: Measurement) -> Table:
     return table
 
 
-def band_warnings(sky: Sky) -> list[str]:
+def band_warnings(sky: Sky) -> tuple[str, ...]:
     """Return a warning if no data set that gives fluxes has any photon of some of the bands."""
     fields = [one.field for one in sky.data_sets if one.field.response is not None]
     named = sky.data_sets[0].field.settings.named_bands
     meanings = [*["HARDNESS"] * 2, *["HARDNESS_SOFT"] * 2, *(f"the band {name}" for name in named)]
     searched = [is_searched(field, np.array([*HARDNESS_BANDS, *named.values()])) for field in fields]
     lost = dict.fromkeys(meanings[n] for n in np.flatnonzero(~np.any(searched, axis=0))) if fields else {}
-    return [f"These are NaN, because their energies are not searched: {', '.join(lost)}."] * bool(lost)
+    return (f"These are NaN, because their energies are not searched: {', '.join(lost)}.",) * bool(lost)
 
 
 def source_table(sky: Sky, rows: MeasuredSources) -> tuple[Table, IntArray]:

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 
+from tests.flux_fields import true_bands
 from tests.helpers import nearest, one_chip
 from xsifter._stages.timing.transients.pulse_fit import PhotonBins, Pulses, sample_pulses
 from xsifter.simulation import Source
@@ -29,7 +30,7 @@ def test_the_chain_finds_a_known_pulse_on_a_background():
         assert abs(draws.mean() - true) < 3 * draws.std() < true
 
 
-def test_a_long_tail_counts_and_a_change_of_colour_shows(transients_of):
+def test_a_long_tail_counts(transients_of):
     hard = Source(counts=200, offset=(2, 2), duration=500, start=3000, spectrum="hard")
     soft = Source(counts=200, offset=(2, 2), duration=6000, start=3500, spectrum="soft", shape="fred")
     field = one_chip(exposure=20_000, sources=[hard, soft, Source(counts=100, offset=(2, 2))], poisson=False)
@@ -39,8 +40,17 @@ def test_a_long_tail_counts_and_a_change_of_colour_shows(transients_of):
     assert row["T90_ERR"] < 0.2 * row["T90"]
     assert row["T90_START"] - field.truth["t_start"][0] == pytest.approx(50, abs=40)
     assert row["TOTAL_COUNTS"] == pytest.approx(400, rel=0.1)
-    assert row["HARDNESS_EARLY"] == pytest.approx(0.5, abs=3 * row["HARDNESS_EARLY_ERR"])
-    assert row["HARDNESS_LATE"] == pytest.approx(-0.8, abs=3 * row["HARDNESS_LATE_ERR"])
+
+
+def test_a_change_of_colour_shows(transients_of):
+    hard = Source(counts=200, offset=(2, 2), duration=500, start=3000, nh=3e22)
+    soft = Source(counts=200, offset=(2, 2), duration=3000, start=3500, nh=3e21, shape="fred")
+    (row,) = transients_of(
+        one_chip(sources=[hard, soft], date=2010, poisson=False).hdus, transient_false_alarms=0.01
+    )
+    for name, nh in (("HARDNESS_EARLY", 3e22), ("HARDNESS_LATE", 3e21)):
+        assert row[name] == pytest.approx(true_bands(1, 1.7, nh)[1]["HARDNESS"], abs=3 * row[f"{name}_ERR"])
+    assert row["HARDNESS_EARLY_LO"] > row["HARDNESS"] > row["HARDNESS_LATE_HI"]
 
 
 @pytest.mark.slow

@@ -80,6 +80,8 @@ class MeasuredTransient(NamedTuple):
     """From its start to its stop."""
     whole: Measurement
     """In all the time of its pulse, which gives its flux per count."""
+    halves: list[Measurement]
+    """Before and after the middle of its pulse; empty without one."""
 
 
 def search_transients(
@@ -109,12 +111,11 @@ def search_transients(
     )
     all_located = with_chain_flags(steady, [located for located, _, _ in found], listed)
     measured = iter(measure_each([one for _, _, cutouts in found for one in cutouts]))
-    return [
-        MeasuredTransient(
-            located, description, window := next(measured), next(measured) if cutouts[1:] else window
-        )
-        for located, (_, description, cutouts) in zip(all_located, found, strict=True)
-    ], search.trials.durations
+    results = []
+    for located, (_, description, cutouts) in zip(all_located, found, strict=True):
+        window, *others = (next(measured) for _ in cutouts)
+        results.append(MeasuredTransient(located, description, window, [*others, window][0], others[1:]))
+    return results, search.trials.durations
 
 
 def _describe(
@@ -127,7 +128,7 @@ def _describe(
 ) -> tuple[LocatedDetection, Description, list[Cutouts]]:
     """Describe the transient that is a `row` of the sky.
 
-    Also return its cut-out from start to stop, and that of its whole pulse if this lasts longer.
+    Also return its cut-out from start to stop, and those of its whole pulse and of each half of it.
     """
     host, start, stop, flags = (
         transient.detection.region,
@@ -173,8 +174,13 @@ def _describe(
     if pulse and pulse.cut_off:
         flags |= Flag.CUT_OFF
     whole = (min(start, pulse.start), max(stop, pulse.stop)) if pulse else (start, stop)
-    if whole != (start, stop):
-        cutouts.append(cut_out(during(sky, host, *whole, varying), rows))
+    if pulse:
+        cutouts.append(
+            cut_out(selected if whole == (start, stop) else during(sky, host, *whole, varying), rows)
+        )
+    if pulse and whole[0] < pulse.middle < whole[1]:
+        halves = (whole[0], pulse.middle), (pulse.middle, whole[1])
+        cutouts += [cut_out(during(sky, host, *half, varying), rows) for half in halves]
 
     if host.source >= 0:  # Its light here was measured at the other times, so the PSF's error cancels.
         photons = max(quiet.counts * host.live.within(times), 1.0)

@@ -1,4 +1,4 @@
-"""A transient's T90, counts, peak rate, rise time and hardness change, from a Bayesian fit of a pulse.
+"""A transient's T90, counts, peak rate and rise time, from a Bayesian fit of a pulse.
 
 A pulse rises linearly, stays level, and decays exponentially; any of the three parts may vanish. Its
 posterior is sampled by a Metropolis chain with a fixed seed, so that a run repeats exactly. Times may be
@@ -154,7 +154,7 @@ def _chain(
                 draws[(sweep - BURN_IN) // THINNING, j] = pulse[j]
 
 
-ESTIMATED = ("T90", "TOTAL_COUNTS", "PEAK_RATE", "RISE_TIME", "HARDNESS_EARLY", "HARDNESS_LATE")
+ESTIMATED = ("T90", "TOTAL_COUNTS", "PEAK_RATE", "RISE_TIME")
 """The columns of which a `PulseFit` may have an estimate."""
 # The fit reaches so many durations of the transient before its start and after its stop.
 FIT_BEFORE, FIT_AFTER = 3.0, 8.0
@@ -183,6 +183,8 @@ class PulseFit(NamedTuple):
     start: float
     stop: float
     """The ends of T90."""
+    middle: float
+    """When half of its counts had come."""
     correction: float
     """The ratio of good time to live time during the transient."""
     cut_off: bool
@@ -216,19 +218,13 @@ def fit_pulse(transient: Transient, region: SourceRegion, others: FloatArray) ->
     rise = RISE_PART * np.diff(live.time_of(pulses.onset + pulses.rise * [0, 1]))
     thinned = Pulses(*(column[:: len(time) // 200 + 1] for column in pulses))
     weight = _membership(thinned, unbinned).mean(axis=0)
-    late = np.cumsum(weight) - weight / 2 > weight.sum() / 2
-    hardest = sky.first_channel[1:] - 1
-    hard = np.isin(region.channel[photons], hardest)
-    has_both_bands = sky.spectrum[hardest].any() and np.delete(sky.spectrum, hardest).any()
+    middle = float(time[np.searchsorted(np.cumsum(weight), weight.sum() / 2)] + half)
     estimates = {
         "T90": _estimate(np.diff(ends)),
         "TOTAL_COUNTS": total,
         "PEAK_RATE": height,
         "RISE_TIME": ValueWithError(float(np.median(rise)), max(float(rise.std()), half)),
     }
-    if has_both_bands:
-        estimates["HARDNESS_EARLY"] = _hardness(weight[~late], hard[~late])
-        estimates["HARDNESS_LATE"] = _hardness(weight[late], hard[late])
     begins, finishes = np.median(ends, axis=0)
     # The fluence is corrected for dead time and dead pixels, but not for gaps in the good time.
     interval = np.array([begins - half, finishes + half])
@@ -239,7 +235,7 @@ def fit_pulse(transient: Transient, region: SourceRegion, others: FloatArray) ->
         pulses.passed(edge) - pulses.passed(0.0), pulses.passed(1.0) - pulses.passed(1 - edge)
     )
     cut_off = np.mean(at_ends > CUT_OFF_LEVEL * CUT_OFF_WIDTHS) >= CUT_OFF_CHANCE
-    return PulseFit(estimates, float(begins), float(finishes), correction, bool(cut_off))
+    return PulseFit(estimates, float(begins), float(finishes), middle, correction, bool(cut_off))
 
 
 def _fit_interval(transient: Transient) -> tuple[float, float]:
@@ -314,14 +310,3 @@ def _estimate(draws: FloatArray) -> ValueWithError:
     """Return the median of posterior draws, and half the width of their central 68%."""
     low, middle, high = np.sort(draws, axis=None)[(np.array(ONE_SIGMA) * draws.size).astype(int)].tolist()
     return ValueWithError(middle, (high - low) / 2)
-
-
-def _hardness(weight: FloatArray, hard: np.ndarray) -> ValueWithError:
-    """Return the hardness ratio ``(hard - soft) / (hard + soft)`` of weighted photons, with its error."""
-    total = float(weight.sum())
-    if total < 0.5:
-        return ValueWithError(math.nan, math.nan)
-    hard_fraction = float(weight @ hard) / total
-    # Laplace's rule: the error is not 0 for an empty band.
-    smoothed = (hard_fraction * total + 1) / (total + 2)
-    return ValueWithError(2 * hard_fraction - 1, min(2 * math.sqrt(smoothed * (1 - smoothed) / total), 1.0))

@@ -25,7 +25,7 @@ from xsifter._common.columns import (
 from xsifter._common.flags import NOT_CLEAN, Flag
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._stages.cleaning.background_flares import BackgroundCurve
-from xsifter._stages.measuring.catalogue import position_errors
+from xsifter._stages.measuring.catalogue import hardness_columns, position_errors
 from xsifter._stages.measuring.flagging import place_on_chips
 from xsifter._stages.measuring.measurement import CONFIDENCE, Measurement
 from xsifter._stages.measuring.sources import MeasuredSources
@@ -60,14 +60,16 @@ def transient_tables(
     data_set, component = np.array([one.data_set for one in all_located], int), (rows + 1).astype(np.int32)
     sigma = np.array([one.quiet_sigma for one in descriptions], float)
     is_flare = (component > 0) & (np.fmax(sigma, 0 if quiet is None else quiet[:, 0]) >= QUIESCENT_SIGMA)
-    channels = [one.measurement.channel_counts for one in found]
+    ratios = np.full((len(found), 3, 3), np.nan)
+    for own, one in zip(ratios, found, strict=True):
+        own[: 1 + len(one.halves)] = [part.hardness[0] for part in (one.measurement, *one.halves)]
     values |= {
         "TRANSIENT": np.arange(1, len(found) + 1, dtype=np.int32),
         "T_PEAK": np.array([one.peak for one in descriptions], float),
         "EXPECTED_COUNTS": values["BKG_COUNTS"],
-        "HARDNESS": np.array(
-            [2 * own[-1] / own.sum() - 1 if own.any() else np.nan for own in channels], float
-        ),
+        **hardness_columns("HARDNESS", ratios[:, 0]),
+        **hardness_columns("HARDNESS_EARLY", ratios[:, 1]),
+        **hardness_columns("HARDNESS_LATE", ratios[:, 2]),
         "KIND": np.where(is_flare, "flare", "new").astype("U5"),
         "SOURCE": component * is_flare,
         "IMAGE_SOURCE": component,
@@ -201,7 +203,7 @@ def _pulse_values(found: Sequence[MeasuredTransient]) -> dict[str, FloatArray]:
     """Return the columns that describe the pulses, with their errors; NaN for rows that are not clean."""
     names = [f"{name}{end}" for name in (*ESTIMATED, "FLUENCE", "PEAK_FLUX") for end in ("", "_ERR")]
     values = {name: np.full(len(found), np.nan) for name in ("T90_START", *names)}
-    for n, (located, description, _, whole) in enumerate(found):
+    for n, (located, description, _, whole, _) in enumerate(found):
         if (pulse := description.pulse) is None or located.flags & NOT_CLEAN:
             continue
         values["T90_START"][n] = pulse.start
