@@ -85,7 +85,7 @@ def _hole_in_chip(observation: Observation, chip: Chip) -> BoolArray:
     total, in_boxes, in_fixed = (np.bincount(patches.flat, (sky.due * on).flat) for on in (1, boxed, of_chip))
     # Beside a straight border the discs gain a little by chance. With dither a missed corner does more harm.
     least, label = needed(len(x)), patches.repeat(_CELL, 0).repeat(_CELL, 1)
-    is_round = total - in_boxes > 2 * np.sqrt(total).clip(max=least if path.any() else None)
+    is_round = total - in_boxes > 2 * np.sqrt(total).clip(max=least if path.any() else np.inf)
     hole = _mask(fixed, shape) & (label > 0) & (path.any() | ~is_round[label])
     if path.any() and (chosen := is_round & (in_fixed > in_boxes / 2))[1:].any():
         # In whole cells the hole is too small, and a star that dithers over its border would seem to vary.

@@ -135,7 +135,7 @@ def _pauses(
         # One silence may be far too long for chance, or far too many may be rather long.
         order, seen = np.argsort(-ratio), np.arange(1, len(ratio) + 1)
         by_chance = len(background) * np.exp(-ratio[order].clip(max=100))
-        too_many = log_ratio(seen, by_chance, seen / by_chance) > needed(1)
+        too_many = log_ratio(seen.astype(float), by_chance, seen / by_chance) > needed(1)
         found = order[: seen[too_many & (by_chance < counts_due.MOST_STRAYS * seen)].max(initial=0)]
         if not len(found):
             return np.empty((0, 2))
@@ -186,18 +186,19 @@ class _OutageSearch:
             ratio = log_ratio(counts, counts.mean(axis=2, keepdims=True), STRAY_FRACTION)
             edges = time[np.arange(slices + 1) * (len(time) - 1) // slices]
             for known, lost in self.chip.outages:
-                touched = (
+                down, across = (
                     slice(max(side.start * n // size - 1, 0), -(-side.stop * n // size))
                     for side, n, size in zip(known, (high, wide), (rows, columns), strict=True)
                 )
-                ratio[*touched, np.diff(intervals.elapsed(lost, edges)) > 0] = 0
+                ratio[down, across, np.diff(intervals.elapsed(lost, edges)) > 0] = 0
             passed = np.dstack([0 * ratio[:, :, :1], ratio]).cumsum(axis=2)
             best = passed - np.minimum.accumulate(passed, axis=2)
             j, i, stop = map(int, np.unravel_index(best.argmax(), best.shape))
+            start = int(passed[j, i, : stop + 1].argmin())
             box = np.s_[
                 j * rows // high : (j + 2) * rows // high, i * columns // wide : (i + 2) * columns // wide
             ]
-            yield float(best.max()), Outage(box, edges[None, [passed[j, i, : stop + 1].argmin(), stop]])
+            yield float(best.max()), Outage(box, edges.take([[start, stop]]))
 
     def _grown(self, box: Box, lost: FloatArray) -> Outage:
         """Return the outage around a seed. Its box and its times are refined in turn."""
