@@ -81,6 +81,7 @@ def test_centaurus_a_has_one_nucleus_and_no_chain_along_its_streak(shared):
     clean = sources[sources["CLEAN"]]
     nucleus = clean[clean["NET_COUNTS"].argmax()]
     assert nucleus["FLAGS"] & Flag.PILED_UP
+    assert 3 < nucleus["NET_RATE"] / (1 - nucleus["PILE_UP"]) < 5.5  # Its streak has about 4 counts/s.
     assert np.sum(np.hypot(clean["X"] - nucleus["X"], clean["Y"] - nucleus["Y"]) < 10) == 1
     assert (
         np.sum((clean["CCD_ID"] == nucleus["CCD_ID"]) & (np.abs(clean["CHIPX"] - nucleus["CHIPX"]) < 5)) <= 3

@@ -41,6 +41,7 @@ FLUX_COLUMNS = {
     "FLUX_UNABSORBED": ColumnInfo(FLUX_UNIT, "FLUX_MODEL without the stated absorption"),
     "LUMINOSITY": ColumnInfo("erg / s", "FLUX_UNABSORBED times 4 pi d^2; NaN unless a distance is given"),
     "PHOTON_FLUX": ColumnInfo("ph / (s cm2)", "Photons in the flux band, from the source's own spectrum"),
+    "PILE_UP": ColumnInfo("", "Fraction of the events that pile-up took; fluxes allow for it, counts do not"),
     "EFFECTIVE_EXPOSURE": ColumnInfo("cm2 s", "Effective area at 2.3 keV times live time"),
 }
 
@@ -212,7 +213,7 @@ EPOCH_COLUMNS = {
     **_as_for_sources("SIGMA", "NET_COUNTS", "NET_COUNTS_ERR", "NET_COUNTS_LO", "NET_COUNTS_HI"),
     **_as_for_sources("FLUX", "FLUX_LO", "FLUX_HI", "FLUX_MODEL", "FLUX_MODEL_LO", "FLUX_MODEL_HI"),
     **{name: LIMIT_COLUMNS[name] for name in ("UPPER_COUNTS", "UPPER_FLUX", "EXPOSURE")},
-    **_as_for_sources("EFFECTIVE_EXPOSURE", "OFF_AXIS", "FLAGS"),
+    **_as_for_sources("EFFECTIVE_EXPOSURE", "PILE_UP", "OFF_AXIS", "FLAGS"),
 }
 
 SIGNIFICANT = 0.1
@@ -282,6 +283,7 @@ TRANSIENT_COLUMNS = {
     **_with_error("RISE_TIME", "s", "From 10% to 90% of that peak"),
     **_with_interval("HARDNESS_EARLY", "HARDNESS of the first half of the counts"),
     **_with_interval("HARDNESS_LATE", "HARDNESS of the second half of the counts"),
+    **_as_for_sources("PILE_UP"),
     **_with_error("FLUENCE", "erg / cm2", "Energy of the whole pulse in the flux band, as observed"),
     **_with_error("PEAK_FLUX", FLUX_UNIT, "PEAK_RATE as a flux, for the pulse's mean spectrum"),
 }

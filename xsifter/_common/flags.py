@@ -23,7 +23,7 @@ class Flag(IntFlag):
     CONFUSED = 32
     """Other sources put more than a tenth of its own light under it."""
     PILED_UP = 64
-    """Above 0.1 counts per frame for a sharp ACIS source (1.3 for MOS), or a crater."""
+    """``PILE_UP`` is above 0.05. Fluxes are corrected for it; counts, rates and light curves are not."""
     EXTENDED = 128
     """``EXTENT_SIGMA`` is at least 3."""
     WING = 256
@@ -55,7 +55,7 @@ MEANINGS = {
     Flag.EDGE: "near the edge of the exposed area, or in a gap",
     Flag.STREAK: "could be a bright source's streak, or noise along a row",
     Flag.CONFUSED: "shares its photons with a neighbour",
-    Flag.PILED_UP: "bright enough for pile-up: counts are too low",
+    Flag.PILED_UP: "piled up: counts and rates are too low",
     Flag.EXTENDED: "wider than the PSF",
     Flag.WING: "could be PSF structure of a bright neighbour",
     Flag.DIFFUSE: "could be a knot of the diffuse emission around it",

@@ -57,7 +57,7 @@ def test_a_very_bright_source_makes_no_others_and_hides_none(offset):
     found = detected(simulation, false_alarms=0.1)
     assert found["CLEAN"].sum() == 2
     assert nearest(found[found["CLEAN"]], simulation.truth)[1].max() < 2
-    assert found["FLAGS"][0] & Flag.PILED_UP
+    assert found["PILE_UP"][0] == 0  # The simulator was not asked for any.
 
 
 def test_a_pile_up_crater_is_one_source_at_its_centre():

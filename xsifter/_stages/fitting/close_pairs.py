@@ -15,7 +15,6 @@ from xsifter._stages.modelling.model import (
     add_source,
     densities,
     has_crater,
-    piled_up,
     seconds_at_each,
     sources_near,
 )
@@ -113,7 +112,7 @@ def _is_separate(views: DataSetViews, n: int, radius: float) -> bool:
 
 def crater_radii(sky: Sky) -> FloatArray:
     """Return for each piled-up source `CRATER_RADIUS` in the stack's pixels, and 0 for the others."""
-    return CRATER_RADIUS * sky.largest(lambda one: one.pixel * piled_up(one.field, one.model))
+    return CRATER_RADIUS * sky.largest(lambda one: one.pixel * one.piled_up())
 
 
 def fit_pair(sky: Sky, first: int, second: int) -> None:

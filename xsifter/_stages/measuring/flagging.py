@@ -94,14 +94,14 @@ def _look_up(image: np.ndarray, x: FloatArray, y: FloatArray) -> np.ndarray:
 def neighbour_flags(
     search: PointSearch, rows: IntArray, densities: FloatArray, roughness: FloatArray
 ) -> IntArray:
-    """Return the flags for pile-up and confusion, and for sources that may be errors of the model.
+    """Return the flags for confusion, and for sources that may be errors of the model.
 
     A source that fails the cautious test is flagged `DIFFUSE`, `STREAK` or `WING`, by the likely cause.
     `densities` are as in `Measurement`, and `roughness` is the background's fractional error from structure.
     Both are means over the visits.
     """
     sky, (diffuse, neighbours, own) = search.sky, densities.T
-    flags = sky.piled_up()[rows] * int(Flag.PILED_UP) | (neighbours > CONFUSION * own) * int(Flag.CONFUSED)
+    flags = (neighbours > CONFUSION * own) * int(Flag.CONFUSED)
     background_error = roughness * diffuse
     psf_error = sky.psf_error * neighbours
     counts = sky.counts()

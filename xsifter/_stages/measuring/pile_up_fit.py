@@ -18,8 +18,8 @@ from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._stages.filtering.significance import patch_of
 from xsifter._stages.fitting.point_fit import BRIGHT_COUNTS
 from xsifter._stages.layout.field import TYPICAL_ENERGY, TYPICAL_SPREAD, Field
-from xsifter._stages.modelling.model import CRATER_PROFILE, piled_up, seconds_in_core
-from xsifter._stages.modelling.pile_up import in_islands, island_side, merged_spectrum, surviving
+from xsifter._stages.modelling.model import CRATER_PROFILE, seconds_in_core
+from xsifter._stages.modelling.pile_up import core_circle, in_islands, island_side, merged_spectrum, surviving
 from xsifter._stages.modelling.sky import DataSetModel
 from xsifter._stages.modelling.streaks import streak_counts
 from xsifter.pmf.flux import maximum_likelihood_fluxes
@@ -30,6 +30,7 @@ LOAD_ERROR = 0.2  # of ln(load) at a given rate: the real PSF may be sharper or 
 FITTED_FROM = 0.08  # the mean load from which the rate is fitted; the fit would hardly change a smaller loss
 STREAK_FROM = 0.2  # the same for the streak, which is noisier than the core until that saturates
 LEAST_FLARE = 20.0  # counts; fewer cannot show that they came in a short time
+FLARE_TIME = 100.0  # s, in which a photon's companions are counted: many frames, and less than most flares
 FLAGGED_FROM = 0.05  # the loss from which a target is flagged, which is a flux's systematic error
 TRIAL_RATES = np.geomspace(0.5, 1000, 64)  # over the detected rate, in steps that are finer than `LOAD_ERROR`
 TRIAL_WINGS = np.linspace(-2, 2, 7)  # errors of the PSF by which its wings are raised
@@ -96,15 +97,17 @@ def fit_pile_up(
     # The chance that two photons share an island is its area times their mean density, unless that nears 1.
     diffuse, neighbours, density = densities.T * len(field.spectrum)
     shared = -np.expm1(-(island_side(field) ** 2) * density) * seconds
-    own = shared * rates * (1 - 1 / counts.clip(1))
+    own, bunching = shared * rates * (1 - 1 / counts.clip(1)), np.ones(len(rates))
     if points is not None and data_set.selected is None:
-        # A flare has more load than its mean rate gives, and so more events that touch in consecutive frames.
         for k in np.flatnonzero((counts > LEAST_FLARE) & (rates * density > diffuse + 3 * neighbours)):
-            pairs = np.sum(data_set.touching.votes(*_circle(data_set, points[k, 0])) > 0)
-            bunching = max(
-                (pairs - 2 * np.sqrt(pairs)) / (counts[k] * own[k] * in_band) - 1.5 * LOAD_ERROR, 1
-            )
-            own[k], seconds[k] = own[k] * bunching, seconds[k] * bunching
+            circle, steady = core_circle(data_set.model, points[k, 0]), counts[k] * own[k] * in_band
+            # Looking up the times is slow. A faint source needs it only if many of its events touch.
+            if (
+                own[k] > FITTED_FROM
+                or np.sum(data_set.touching.votes(*circle) > 0) > steady + steady**0.5 + 1
+            ):
+                bunching[k] = _bunching(field, *circle, exposure[k].max())
+    own, seconds = own * bunching, seconds * bunching
     beside = 2 * shared * (diffuse + neighbours) / (density + 1e-300)  # Such a pair spoils both its photons.
     load = (own / surviving(own, MIGRATIONS.mean()) + beside).clip(0, 1) * data_set.touching.show_pile_up()
     kept, single = surviving(load, MIGRATIONS.mean())[:, None], np.exp(-load)[:, None]
@@ -114,18 +117,21 @@ def fit_pile_up(
     if points is None:
         return recorded, PileUp(lost, error)
 
-    has_crater = (sources.profile[points[:, 1], 0] < CRATER_PROFILE) & (counts > 1)
-    fitted = np.flatnonzero(has_crater | (own > FITTED_FROM))
+    has_crater = sources.profile[points[:, 1], 0] < CRATER_PROFILE
+    if data_set.selected is not None:  # A flare darkens its star's core, so the excess may not show its load.
+        own = shared * observed.sum(axis=(1, 2)) / (exposure.max(axis=1) + 1e-300)
+    heavy = has_crater | (own > STREAK_FROM) | (bunching > 2)
+    fitted = np.flatnonzero((heavy | (own > FITTED_FROM)) & (counts > 1))
     wings = wings_of_stars(data_set) if len(fitted) else np.ones(1)
     for k in fitted:
         n, skip = points[k].tolist()
         recorded[k], lost[k], error[k] = 1, 0, 0
-        if has_crater[k] or data_set.touching.show_pile_up(*_circle(data_set, n)):
+        if has_crater[k] or data_set.touching.show_pile_up(*core_circle(data_set.model, n)):
             rings = Rings.around(data_set, n, skip, rates[k] * spectrum[k], seconds[k])
             rings = rings._replace(signal=rings.with_wings(wings))
             streak = np.zeros(4)
             # A selection of times has only the photons nearby.
-            if data_set.selected is None and (has_crater[k] or own[k] > STREAK_FROM):
+            if data_set.selected is None and heavy[k]:
                 streak = streak_counts(field, data_set.model, n, spectrum[k] @ _between_channels(field))
             for _ in range(2):  # The PSF depends on the spectrum, which is too hard at first.
                 fit = rings.fit(streak, rates[k], load_error)
@@ -138,10 +144,12 @@ def fit_pile_up(
     return recorded, PileUp(lost, error)
 
 
-def _circle(data_set: DataSetModel, n: int) -> tuple[float, float, float]:
-    """Return the position of row `n`, and the radius that holds its core or its crater."""
-    sources, psfs = data_set.model.sources, data_set.model.psfs
-    return sources.lib_x[n], sources.lib_y[n], psfs.core[sources.stamp[n]] * psfs.scale[sources.stamp[n]]
+def _bunching(field: Field, lib_x: float, lib_y: float, radius: float, seconds: float) -> float:
+    """Return the rate in a circle at the times of its photons, over its mean in `seconds` of live time."""
+    near = field.kept & ((field.lib_x - lib_x) ** 2 + (field.lib_y - lib_y) ** 2 < radius**2)
+    time = field.events.time[near]
+    pairs = np.sum(time.searchsorted(time + 1.1 * FLARE_TIME) - time.searchsorted(time + 0.1 * FLARE_TIME))
+    return max((pairs - 2 * np.sqrt(pairs)) * seconds / (len(time) ** 2 * FLARE_TIME + 1e-30), 1.0)
 
 
 def wings_of_stars(data_set: DataSetModel) -> FloatArray:
@@ -151,7 +159,7 @@ def wings_of_stars(data_set: DataSetModel) -> FloatArray:
     """
     field, sources, spectra = data_set.field, data_set.model.sources, data_set.spectra
     counts = sources.rate.sum(axis=1) * data_set.at_sources(data_set.model.maps.seconds) * sources.alive
-    usable = np.flatnonzero((counts >= BRIGHT_COUNTS) & ~piled_up(field, data_set.model))
+    usable = np.flatnonzero((counts >= BRIGHT_COUNTS) & ~data_set.piled_up())
     order = np.argsort(field.stamps.r50[sources.stamp[usable]] ** 2 / counts[usable])
     observed, expected = np.zeros((2, len(spectra.channel)))
     for n in usable[order[:MOST_STARS]].tolist() if data_set.selected is None else ():
@@ -162,8 +170,11 @@ def wings_of_stars(data_set: DataSetModel) -> FloatArray:
         weight = ~core * own.sum(axis=1) / (own.sum(axis=1) + noise + 1e-30)
         observed, expected = observed + weight @ net, expected + weight @ own
     overall = (max(observed.sum(), 0) + WING_PHOTONS) / (expected.sum() + WING_PHOTONS)
-    prior = WING_PHOTONS / len(expected)
-    return (observed.clip(0) + prior * overall) / (expected + prior)
+    # A bin has few photons, so it shares those of its neighbours.
+    nearby = np.exp(-(np.subtract.outer(*2 * [np.arange(len(expected))]) ** 2) / 4)
+    return (np.maximum(nearby @ observed, 0) + WING_PHOTONS / 2 * overall) / (
+        nearby @ expected + WING_PHOTONS / 2
+    )
 
 
 class RateFit(NamedTuple):

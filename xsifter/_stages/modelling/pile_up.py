@@ -16,6 +16,7 @@ from scipy.special import exprel
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.layout.field import Field
+from xsifter._stages.modelling.model import Model
 
 ISLAND = 3
 """Chip pixels along the side of an island: an event is a pixel that is brighter than its 8 neighbours."""
@@ -63,6 +64,12 @@ def piled_radius(field: Field, stamp: int, per_frame: float, load: float = 0.05)
     scale, psf = field.stamps.scale[stamp], np.tensordot(field.spectrum, field.stamps.model[stamp], 1)
     piled = np.argwhere(per_frame * in_islands(psf, island_side(field) / scale) > load) - len(psf) // 2
     return float(scale * (np.hypot(*piled.T) + 0.5).max(initial=0))
+
+
+def core_circle(model: Model, n: int) -> tuple[float, float, float]:
+    """Return the position of source `n`, and the radius that holds its core or its crater."""
+    sources, stamp = model.sources, model.sources.stamp[n]
+    return sources.lib_x[n], sources.lib_y[n], model.psfs.core[stamp] * model.psfs.scale[stamp]
 
 
 # Without pile-up, touching events are half as common within a frame as in consecutive frames. With it there

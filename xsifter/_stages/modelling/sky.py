@@ -22,8 +22,8 @@ from xsifter._stages.layout.frame import LibraryFrame
 from xsifter._stages.layout.photons import SortedPhotons, sort_photons
 from xsifter._stages.layout.stamps import BLOCK, enclosed_fraction, stamp_at
 from xsifter._stages.modelling.background import LEAST_WING_COUNTS, first_model, update_background
-from xsifter._stages.modelling.model import Model, SourceIndex, Sources, pile_up_level, piled_up
-from xsifter._stages.modelling.pile_up import Touching
+from xsifter._stages.modelling.model import LEAST_COUNTS, Model, SourceIndex, Sources, pile_up_level, piled_up
+from xsifter._stages.modelling.pile_up import Touching, core_circle
 from xsifter._stages.modelling.spectra import Spectra, measure_spectra, template_spectra
 from xsifter._stages.modelling.stack_frame import Position, frame_around, project, projected, projection
 from xsifter._stages.reading.observation import Visit, mean_date, visits_of
@@ -119,6 +119,7 @@ def move_source(views: DataSetViews, places: SourcePositions, n: int, lib_x: flo
 
 NO_POSITIONS = np.zeros(0)
 LEAST_OUTSIDE_COUNTS = 1.0  # that a source off the chips adds within 2 r50 of a neighbour at their edge
+FLARING_LOAD = 0.06  # of a source's events touch one of the frame before, where pile-up flattens its core
 FIT_MARGIN = 4.0  # half-power radii beyond its stamp, within which the fit of a source may read or write
 
 
@@ -279,6 +280,14 @@ class DataSetModel:
     def stamp_at(self, lib_x: float, lib_y: float) -> int:
         """Return the stamp at a position in the stack's frame, or -1."""
         return int(stamp_at(self.field.stamps, *self.from_stack(np.asarray(lib_x), np.asarray(lib_y))))
+
+    def piled_up(self) -> BoolArray:
+        """Return which rows may have a flat core: by their mean rate, or by their events in a flare."""
+        sources, piled = self.model.sources, piled_up(self.field, self.model)
+        counts = sources.rate.sum(axis=1) * self.at_sources(self.model.maps.seconds)
+        for n in np.flatnonzero(~piled & (counts > LEAST_COUNTS)):
+            piled[n] = np.sum(self.touching.votes(*core_circle(self.model, n)) > 0) > FLARING_LOAD * counts[n]
+        return piled
 
     def at_sources(self, image: np.ndarray) -> np.ndarray:
         """Return a map's value at each source, along the last axis; 0 for a source outside this data set."""
@@ -480,7 +489,7 @@ class Sky:
 
     def piled_up(self) -> BoolArray:
         """Return which rows are piled up in some data set."""
-        return self.largest(lambda data_set: piled_up(data_set.field, data_set.model))
+        return self.largest(lambda data_set: data_set.piled_up())
 
     def number_of(self, data_set: DataSetModel) -> int:
         """Return the index of a data set in `data_sets`, even if its model has been replaced."""

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 # The flags that a row takes from the steady source at its position. A sub-exposure lists that source itself.
-INHERITED_FLAGS = Flag.CONFUSED | Flag.PILED_UP
+INHERITED_FLAGS = Flag.CONFUSED
 PIECE_FLAGS = INHERITED_FLAGS | Flag.STREAK | Flag.WING | Flag.DIFFUSE
 
 
@@ -75,6 +75,7 @@ def transient_tables(
         "IMAGE_SOURCE": component,
         "AFTERGLOW_LOG_ODDS": np.array([one.log_odds for one in descriptions], float),
         "WINDOW": np.array([one.window for one in descriptions], float),
+        "PILE_UP": np.array([one.whole.pile_up.lost for one in found], float),
         **_pulse_values(found),
     }
     for name in ("START", "STOP", "PEAK"):
@@ -165,6 +166,7 @@ def _shared_values(
         name: np.array([getattr(one, name) for one in all_located], kind) for name, kind in kinds.items()
     }
     flags = (found["flags"] | np.r_[listed.flags, 0][rows] & int(inherited)).astype(np.int32)
+    flags |= np.array([one.pile_up.flags for one in measurements], np.int32)
     off_axis, ccd = np.zeros(len(rows)), np.zeros(len(rows), np.int16)
     for number in np.unique(found["data_set"]).tolist():
         own, data_set = found["data_set"] == number, sky.data_sets[number]
@@ -215,8 +217,10 @@ def _pulse_values(found: Sequence[MeasuredTransient]) -> dict[str, FloatArray]:
         of_flux, of_counts = ((one.high - one.low) / (2 * one.best) for one in (whole.flux, whole.counts))
         per_count = whole.flux.best * description.seconds / whole.counts.best
         spread = np.sqrt(np.maximum(of_flux**2 - of_counts**2, 0))
+        # Where pile-up takes most events, the rest say little, and the fluence is that of the measurement.
+        measured = whole.counts.best / pulse.estimates["TOTAL_COUNTS"][0]
         for name, basis, factor in (
-            ("FLUENCE", "TOTAL_COUNTS", pulse.correction),
+            ("FLUENCE", "TOTAL_COUNTS", np.interp(whole.pile_up.lost, (0, 1), (pulse.correction, measured))),
             ("PEAK_FLUX", "PEAK_RATE", 1),
         ):
             value, error = np.multiply(pulse.estimates[basis], factor * per_count)

@@ -1,0 +1,129 @@
+"""Pile-up is undone in the fluxes. The simulator merges events, and shares no formula with the fit."""
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from scipy import stats
+
+import xsifter
+from calibration_store import default_path, open_store
+from xsifter import Flag
+from xsifter._stages.layout.field import lay_out
+from xsifter._stages.layout.stamps import stamp_at
+from xsifter._stages.modelling.pile_up import merged_spectrum, piled_radius, surviving
+from xsifter.simulation import Source, simulate
+
+S3 = {"aimpoint": "S", "ccds": [7], "date": 2008, "exposure": 10_000}
+FLUXES = (3e-11, 6e-12, 1.2e-12, 2e-13)
+STARS = [Source(flux=flux, offset=(0.7 * k, 1.5 - k), photon_index=1.7) for k, flux in enumerate(FLUXES)]
+
+
+def rows_at(table, truth):
+    apart = np.hypot(
+        table["RA"].data[:, None] - truth["ra"].data, table["DEC"].data[:, None] - truth["dec"].data
+    )
+    return table[apart.argmin(axis=0)]
+
+
+def errors_off(rows, flux):
+    best = rows["FLUX"].data
+    return np.abs(flux - best) / np.where(flux > best, rows["FLUX_HI"] - best, best - rows["FLUX_LO"])
+
+
+def test_the_surviving_events_are_the_sum_over_the_photons_in_an_island():
+    photons = np.arange(1, 200)
+    for load, migration in ((1e-6, 0.5), (0.3, 0.2), (20.0, 0.7)):
+        events = stats.poisson.pmf(photons, load) @ migration ** (photons - 1.0)
+        assert surviving(np.array(load), migration) == pytest.approx(events / load)
+    assert merged_spectrum(np.array([1.0, 0, 0, 0]), np.array([1, 1.5, 2, 3, 4])) == pytest.approx(
+        [0, 0, 1, 0]
+    )
+
+
+@pytest.mark.parametrize("migration", [0.3, 0.8])
+def test_fluxes_are_true_and_counts_stay_as_detected(migration):
+    field = simulate(sources=STARS, pile_up=migration, **S3)
+    result, events, truth = (
+        xsifter.detect(field.hdus, transients=False),
+        field.observation.events,
+        field.truth,
+    )
+    rows = rows_at(result.sources, truth)
+    near = np.hypot(events.x[:, None] - truth["x"].data, events.y[:, None] - truth["y"].data) < 40
+    detected = np.sum(near & (events.energy[:, None] < 8), axis=0)
+    assert rows["NET_COUNTS"][1:].data == pytest.approx(detected[1:], rel=0.1)
+    assert rows["PILE_UP"].data == pytest.approx(1 - detected / truth["photons"].data, abs=0.08)
+    assert 0.01 < rows["PILE_UP"][3] < 0.05
+    assert (rows["FLAGS"] & Flag.PILED_UP > 0).tolist() == [True, True, True, False]
+    assert rows["FLUX"].data / FLUXES == pytest.approx(1, abs=0.25)
+    assert rows["FLUX_MODEL"].data / FLUXES == pytest.approx(1, abs=0.25)
+    assert errors_off(rows, np.array(FLUXES)).max() < 2.5
+    # Merged events would make the bright ones much harder than the faintest.
+    assert rows["HARDNESS"][:3].data == pytest.approx(rows["HARDNESS"][3], abs=0.15)
+
+    limits = xsifter.limit(field.hdus, truth["ra"], truth["dec"])
+    assert limits["FLUX"].data / rows["FLUX"].data == pytest.approx(1)
+    assert np.all(limits["UPPER_FLUX"] > limits["FLUX_HI"])
+
+
+def test_bright_sources_that_are_not_piled_up_are_not_corrected():
+    field = simulate(sources=STARS[1:], **S3)
+    rows = rows_at(xsifter.detect(field.hdus, transients=False).sources, field.truth)
+    assert not rows["PILE_UP"].any() and not np.any(rows["FLAGS"] & Flag.PILED_UP)
+    assert errors_off(rows, np.array(FLUXES[1:])).max() < 3
+
+
+def test_few_photons_pile_up_beyond_the_piled_radius():
+    plain, singles = (simulate(sources=STARS[:1], pile_up=migration, **S3) for migration in (None, 0))
+    field, (star,) = lay_out(plain.observation, open_store(default_path("ACIS"))), plain.truth
+    stamp = stamp_at(field.stamps, *field.frame.from_sky(plain.truth["x"].data, plain.truth["y"].data))[0]
+    radius = piled_radius(field, stamp, star["photons"] * 3.24 / S3["exposure"])
+    before, after = (
+        np.histogram(np.hypot(events.x - star["x"], events.y - star["y"]), radius * np.array([0.5, 1, 2]))[0]
+        for events in (plain.observation.events, singles.observation.events)
+    )
+    assert after[0] < 0.9 * before[0] and after[1] > 0.95 * before[1]
+    assert piled_radius(field, stamp, 0.01) == 0
+
+
+def test_mos_piles_up_too():
+    star = Source(flux=6e-11, offset=(1, 1), photon_index=1.7)
+    field = simulate(sources=[star], camera="MOS", ccds=[1], exposure=1500, pile_up=0.5)
+    (row,) = rows_at(xsifter.detect(field.hdus, transients=False).sources, field.truth)
+    assert row["PILE_UP"] > 0.15
+    assert row["FLUX"] / star.flux == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:.*Too few sources are shared")
+def test_pile_up_neither_hides_a_change_between_visits_nor_makes_one():
+    places = [(150.0, 2.0), (150.015, 2.01), (149.985, 2.02)]
+    visits = [
+        simulate(
+            sources=[Source(flux=flux, position=place) for flux, place in zip(fluxes, places, strict=True)],
+            **S3 | {"pile_up": 0.5, "frame_time": frame_time, "seed": n, "obs_id": n + 1, "date": 2008 + n},
+        ).hdus
+        for n, (fluxes, frame_time) in enumerate(
+            [((5e-13, 2e-11, 6e-12), 3.2), ((1.7e-13, 4e-12, 6e-12), 0.8)]
+        )
+    ]
+    truth = Table(rows=places, names=["ra", "dec"])
+    alarms = rows_at(xsifter.stack(visits, transients=False).sources, truth)["EPOCH_FALSE_ALARMS"]
+    assert alarms[:2].max() < 1e-3 and alarms[2] > 0.1
+
+
+@pytest.mark.parametrize("counts", [1000, 5000])
+def test_a_flare_that_piles_up_is_one_clean_transient_with_its_true_fluence(counts):
+    star = {"offset": (0.2, 0.1), "photon_index": 1.7}
+    flare = Source(flux=counts * 4.3e-15, start=6000, duration=1500, **star)
+    field = simulate(sources=[Source(flux=5e-13, **star), flare], pile_up=0.5, **S3)
+    (row,) = xsifter.detect(field.hdus).transients
+    assert row["CLEAN"] and row["TOTAL_COUNTS"] < 0.6 * field.truth["photons"][1]
+    assert abs(row["FLUENCE"] - flare.flux * 1500) < 2 * row["FLUENCE_ERR"] < 0.8 * row["FLUENCE"]
+
+
+def test_the_sources_that_marx_piled_up(shared):
+    folder = shared / "data" / "simulated" / "piled"
+    truth = Table.read(folder / "truth.csv")
+    rows = rows_at(xsifter.detect(folder, transients=False).sources, truth)
+    assert np.sum(np.abs(rows["FLUX"].data / truth["flux"].data - 1) < 0.2) >= 7
+    assert errors_off(rows, truth["flux"].data).max() < 2
