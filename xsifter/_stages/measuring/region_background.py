@@ -24,7 +24,10 @@ from xsifter.pmf.filter import excess_sigma
 VIGNETTED = np.linspace(0, 1, 21)  # the trial fractions of the background that came through the mirror
 BRIGHT_SKY = 2.0  # times a CCD's floor: a brighter place holds some other emission, and is not blank
 LEAST_COUNTS, LEAST_POINTS = 100.0, 200  # in the first ring, to measure its brightness and its area
-OUTER_SHARE = 0.25  # of the blank sky: if the emission reaches farther, this outermost part is used
+# A ring that is brighter by fewer errors is blank. Going farther out for less would cost more than it
+# gains, since the pattern is then fitted to the rim of the field alone.
+EMISSION_SIGMA = 2.0
+OUTER_SHARE = 0.5  # of the blank sky: if the emission reaches farther, this outermost part is used
 
 
 class RegionSample(NamedTuple):
@@ -150,9 +153,10 @@ class BlankSky:
             if radius == last:
                 return near, far
             if near.area.any():
-                density, (counting, _) = self._scaled(near, far, ring.area)
+                density, errors = self._scaled(near, far, ring.area)
                 expected = ring.area @ density.sum(axis=1)
-                if ring.counts.sum() - expected <= np.sqrt(expected + (counting * expected) ** 2):
+                error = np.sqrt(expected + np.square(errors).sum() * expected**2)
+                if ring.counts.sum() - expected <= EMISSION_SIGMA * error:
                     return near, far
             inner, radius = radius, radius * np.sqrt(2)
 
