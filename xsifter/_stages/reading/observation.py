@@ -140,7 +140,7 @@ def _taken_together(one: Exposed, other: Exposed) -> bool:
 def visits_of(observations: Sequence[Observation]) -> list[Visit]:
     """Return the visit of each data set."""
     groups = group_by_visit([Exposed(one.obs_id, one.instrument, one.good_times) for one in observations])
-    uses, visits = Counter(observations[group[0]].obs_id for group in groups), {}
+    uses, visits = Counter(observations[group[0]].obs_id for group in groups), dict[int, Visit]()
     for group in groups:
         longest = max((observations[n] for n in group), key=lambda one: intervals.length(one.good_times))
         label = longest.obs_id if len(group) > 1 and uses[longest.obs_id] == 1 else longest.label
