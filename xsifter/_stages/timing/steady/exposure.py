@@ -82,10 +82,11 @@ class ExposureTimeline:
         self._without_losses: dict[tuple[int, ...], ExposureCurves] = {}
         self._seconds: dict[tuple[int, ...], FloatArray] = {}
         every = tuple(range(len(self._motions)))
-        self._whole_field, self._live = self._always_live(every), self._seconds_during(every)
-        self.live_seconds = float(self._live[-1])
-        self.mean_flare = float(np.diff(self._live) @ self.flare / self.live_seconds)
+        steps = np.diff(self._seconds_during(every))
+        self.live_seconds = float(steps.sum())
+        self.mean_flare = float(steps @ self.flare / self.live_seconds)
         """The mean height of the background flares."""
+        self._whole_field = self._always_live(every)
 
     def seconds(self, start: float, stop: float) -> tuple[float, float]:
         """Return the live time of a position that is always on a chip, and that times the flares' height."""
@@ -150,9 +151,9 @@ class ExposureTimeline:
         """Normalise a cumulative exposure. `lossless` is `live` if edges and dead pixels took nothing."""
         scale = (1 + GAIN_ERROR) / live[-1]
         bound = live * ((1 - LOSS_ERROR) * scale) + lossless * (LOSS_ERROR * scale)
-        live = live / live[-1]
-        flare = np.r_[0, np.cumsum(np.diff(live) * self.flare)] if self.flare.any() else live
-        flare = flare / flare[-1] if flare[-1] > 0 else live
+        live = flare = live / live[-1]
+        if self.mean_flare > 0 and (flared := np.cumsum(np.diff(live) * self.flare))[-1] > 0:
+            flare = np.r_[0, flared / flared[-1]]
         return ExposureCurves(*(TimeDistribution(self.knots, share) for share in (live, bound, flare)))
 
     def _seconds_during(self, motions: tuple[int, ...]) -> FloatArray:

@@ -65,7 +65,8 @@ def find_dip(event_lists: Sequence[SourceEventList], limit: float) -> Dip | None
     )
     steady, half = TimeDistribution.mixed(due, photons), max(one.visit.frame_time for one in event_lists) / 2
     certain = TimeDistribution.mixed(list(map(_exposure_lower_bound, event_lists, due)), photons)
-    starts, stops = np.r_[steady.time[0], time + half], np.r_[time - half, steady.time[-1]]
+    starts = np.concatenate([steady.time[:1], time + half])
+    stops = np.concatenate([time - half, steady.time[-1:]])
     opens, closes = certain.at(starts), certain.at(stops)
     unsure = (one for one in event_lists if one.visit.dither is not None and not one.visit.dither.known)
     closes -= LONGEST_DITHER * max(
