@@ -129,7 +129,7 @@ def fit_pile_up(
         if has_crater[k] or data_set.touching.show_pile_up(*core_circle(data_set.model, n)):
             rings = Rings.around(data_set, n, skip, rates[k] * spectrum[k], seconds[k])
             rings = rings._replace(signal=rings.with_wings(wings))
-            streak = np.zeros(4)
+            streak: FloatArray = np.zeros(4)
             # A selection of times has only the photons nearby.
             if data_set.selected is None and heavy[k]:
                 streak = streak_counts(field, data_set.model, n, spectrum[k] @ _between_channels(field))
@@ -227,12 +227,14 @@ class Rings(NamedTuple):
         observed = np.zeros((RINGS, len(channel)))
         np.add.at(observed, (ring[patch.pixel], patch.bins), patch.weight * weight[patch.pixel])
         light = area * images[0, live]
+        load, other_load = loads @ light.T / (light.sum(axis=1) + 1e-300)
         return cls(
             observed,
             area @ psf.T,
             (area @ others.T)[:, channel] * data_set.spectra.sky_shape,
             area @ np.sum((patch.diffuse - diffuse) / 2 + BACKGROUND_ERROR * others, axis=0),
-            *(loads @ light.T / (light.sum(axis=1) + 1e-300)),
+            load,
+            other_load,
             shape,
             field.observation.camera.psf_error,
         )

@@ -285,7 +285,7 @@ class DataSetModel:
         """Return which rows may have a flat core: by their mean rate, or by their events in a flare."""
         sources, piled = self.model.sources, piled_up(self.field, self.model)
         counts = sources.rate.sum(axis=1) * self.at_sources(self.model.maps.seconds)
-        for n in np.flatnonzero(~piled & (counts > LEAST_COUNTS)):
+        for n in np.flatnonzero(~piled & (counts > LEAST_COUNTS)).tolist():
             piled[n] = np.sum(self.touching.votes(*core_circle(self.model, n)) > 0) > FLARING_LOAD * counts[n]
         return piled
 

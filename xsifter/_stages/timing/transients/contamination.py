@@ -46,7 +46,7 @@ def _emitted(region: SourceRegion, window: Window, quiet: Quiescence) -> float:
     inside = region.inside(*window[:2])[region.distance > OUTSKIRTS * region.radius]
     fraction = region.due.within(window[:2])
     steady = np.sum(~inside) * fraction / max(1 - fraction, 1e-9)
-    if excess_sigma(np.sum(inside), steady + counts * share + 1e-9) > OUTSKIRTS_SIGMA:
+    if excess_sigma(np.array(inside.sum(), float), steady + counts * share + 1e-9) > OUTSKIRTS_SIGMA:
         counts = (np.sum(inside) - steady) / share
     return float(counts * max(share / plain_share, 1))
 

@@ -218,7 +218,7 @@ def _pulse_values(found: Sequence[MeasuredTransient]) -> dict[str, FloatArray]:
         per_count = whole.flux.best * description.seconds / whole.counts.best
         spread = np.sqrt(np.maximum(of_flux**2 - of_counts**2, 0))
         # Where pile-up takes most events, the rest say little, and the fluence is that of the measurement.
-        measured = whole.counts.best / pulse.estimates["TOTAL_COUNTS"][0]
+        measured = float(whole.counts.best / pulse.estimates["TOTAL_COUNTS"][0])
         for name, basis, factor in (
             ("FLUENCE", "TOTAL_COUNTS", np.interp(whole.pile_up.lost, (0, 1), (pulse.correction, measured))),
             ("PEAK_FLUX", "PEAK_RATE", 1),
