@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from xsifter.simulation import Source, redraw_times, simulate
-from xsifter.simulation.drawing import record_photons
+from xsifter.simulation.recording import record_photons
 
 
 def test_the_image_stays_and_each_photon_is_one_that_a_chip_would_record():

@@ -62,6 +62,11 @@ _EDGES = _CORNERS[:, 1:] - _CORNERS[:, :1]
 _EDGES /= np.linalg.norm(_EDGES, axis=-1, keepdims=True)
 _PIXEL_MM = 0.023987
 _BACK_ILLUMINATED = (5, 7)
+# For each CCD, TDETX + i TDETY = origin + turn × (CHIPX + i CHIPY).
+_TILED_ORIGINS = np.r_[
+    3061 + 5132j, 5132 + 4107j, 3061 + 4086j, 5132 + 3061j, 791 + 1702j + 1042 * np.arange(6)
+]
+_TILED_TURNS = np.r_[-1j, 1j, -1j, 1j, np.ones(6)]
 
 _FULL_FRAME = 3.2  # s
 _LIVE_FRACTION_TOLERANCE = 0.05  # EXPOSURE is that of one CCD, and the others differ a little.
@@ -421,6 +426,7 @@ class Acis(Camera):
     ) -> tuple[list[fits.Column], list[fits.BinTableHDU]]:
         from astropy.io.fits import Column
 
+        tiled = _TILED_ORIGINS[events.ccd] + _TILED_TURNS[events.ccd] * (events.chip_x + 1j * events.chip_y)
         columns = [
             Column("ccd_id", "I", array=events.ccd),
             Column("chipx", "I", unit="pixel", array=events.chip_x),
@@ -429,6 +435,9 @@ class Acis(Camera):
             Column("dety", "E", unit="pixel", array=det_v + self.reference_pixel),
             Column("energy", "E", unit="eV", array=events.energy * 1000),
             Column("pi", "J", unit="chan", array=(events.energy / self.channels.width).astype(int) + 1),
+            Column("node_id", "I", array=(events.chip_x - 1) * 4 // self.chip_size),
+            Column("tdetx", "I", unit="pixel", array=tiled.real),
+            Column("tdety", "I", unit="pixel", array=tiled.imag),
         ]
         tables = [good_time_table("GTI", chip.good_times, EXTVER=chip.ccd, CCD_ID=chip.ccd) for chip in chips]
         return columns, tables

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import click
@@ -35,6 +36,7 @@ class Numbers(click.ParamType):
 @click.command(short_help="Draw an event file with sources of your choice.")
 @click.option("-o", "--out", required=True, metavar="FOLDER", help="Where evt2.fits.gz and truth.csv go.")
 @click.option("--overwrite", is_flag=True, help="Replace an earlier simulation there.")
+@click.option("--into", metavar="INPUT", help="Add to a copy of this real observation, given as to detect.")
 @click.option("--exposure", type=float, metavar="S", help="[default: 20000]")
 @click.option("--source", type=Numbers(3), multiple=True, metavar="RA,DEC,COUNTS", help="A steady source.")
 @click.option(
@@ -105,6 +107,7 @@ def simulate(
     Positions are in degrees, and times in seconds from the start. The options that add a source, a flare
     or a gap may be repeated. Without sources the field is background alone. The stated spectrum is that of
     the sources given; '--bands' and '--distance' add fluxes and luminosities to their truth.
+    With '--into', the real observation sets the camera, the pointing, the times and the background.
     """
     from xsifter import simulation
     from xsifter.simulation import Source
@@ -129,9 +132,14 @@ def simulate(
         if row["counts"] >= 10 and not row["photons"]:
             click.echo(
                 f"warning: the source at {row['ra']:.5f}, {row['dec']:+.5f} is off the chips or outside "
-                "the good time; see --pointing",
+                f"the good time{'' if settings['into'] else '; see --pointing'}",
                 err=True,
             )
     kinds = ", ".join(f"{n} {kind.replace('_', ' ')}" for kind, n in Counter(field.truth["kind"]).items())
-    click.echo(printable(f"Wrote {path}: {len(field.observation.events):,} events"))
-    click.echo(printable(f"Wrote {path.with_name('truth.csv')}: {kinds or 'background only'}"))
+    added = f"{field.truth['photons'].sum():,} photons added"
+    click.echo(
+        printable(
+            f"Wrote {path}: {added if settings['into'] else f'{len(field.observation.events):,} events'}"
+        )
+    )
+    click.echo(printable(f"Wrote {Path(out, 'truth.csv')}: {kinds or 'background only'}"))

@@ -10,69 +10,18 @@ import numpy as np
 
 from calibration_store import Store
 from xsifter._cameras.backgrounds import BAND, background_spectrum
-from xsifter._common.chips import Chip, Events
+from xsifter._common.chips import Chip, Events, any_good_time
 from xsifter._common.settings import Settings
+from xsifter._common.spectra import Spectrum
 from xsifter._lists.spectrum_table import with_table
-from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
+from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.intervals import contains, intersect
-from xsifter._stages.layout.response import response_at
+from xsifter._stages.layout.response import EDGES, Response, response_at
 from xsifter._stages.reading.fitsfile import MOST_ROWS
-from xsifter._stages.reading.observation import Observation
+from xsifter._stages.reading.observation import ChipPlace, Observation
+from xsifter.simulation.recording import draw_times, frame_times, in_order, is_live, record_photons
 from xsifter.simulation.source import Source
-
-
-def pixels_on(
-    chip: Chip, time: FloatArray, u: FloatArray, v: FloatArray
-) -> tuple[IntArray, IntArray, IntArray]:
-    """Return the indices of the photons that a chip records, and their chip x and y.
-
-    `u` and `v` are their focal positions with the dither subtracted.
-    """
-    x, y = chip.pixel_at(u, v)
-    rows, columns = chip.live.shape
-    index = np.flatnonzero((x > 0.5) & (x < columns + 0.5) & (y > 0.5) & (y < rows + 0.5))
-    chip_x, chip_y = np.rint(x[index]).astype(np.int32), np.rint(y[index]).astype(np.int32)
-    recorded = chip.live[chip_y - 1, chip_x - 1] & contains(chip.good_times, time[index])
-    for box, times in chip.outages:
-        out = np.zeros_like(chip.live)
-        out[box] = True
-        recorded &= ~(out[chip_y - 1, chip_x - 1] & contains(times, time[index]))
-    return index[recorded], chip_x[recorded], chip_y[recorded]
-
-
-def record_photons(
-    observation: Observation, time: FloatArray, x: FloatArray, y: FloatArray, energy: FloatArray
-) -> tuple[Events, BoolArray]:
-    """Return the events recorded from photons at these sky pixels, and which of the photons they are."""
-    u, v = observation.pointing.sky_to_focal(x, y)
-    du, dv = observation.dither.at(time)
-    u, v = u - du, v - dv
-    ccd, chip_x, chip_y = np.full((3, len(time)), -1, np.int32)
-    for chip in observation.chips:
-        index, on_x, on_y = pixels_on(chip, time, u, v)
-        if chip.sky is not None:
-            kept = chip.sky.contains(x[index], y[index])
-            index, on_x, on_y = index[kept], on_x[kept], on_y[kept]
-        ccd[index], chip_x[index], chip_y[index] = chip.ccd, on_x, on_y
-    recorded = ccd >= 0
-    return Events(time, x, y, energy, ccd, chip_x, chip_y).select(recorded), recorded
-
-
-def draw_times(rng: np.random.Generator, good_times: FloatArray, count: int) -> FloatArray:
-    """Draw times uniformly from sorted, disjoint intervals."""
-    elapsed = np.cumsum(np.diff(good_times))
-    clock = rng.random(count) * elapsed[-1]
-    interval = np.searchsorted(elapsed, clock)
-    return good_times[interval, 1] - (elapsed[interval] - clock)
-
-
-def concatenate(parts: list[Events]) -> Events:
-    """Join lists of events."""
-    return Events(
-        *(np.concatenate(columns) for columns in zip(*(vars(part).values() for part in parts), strict=True))
-    )
-
 
 _HIGHEST_EVENT = 15.0  # keV: a camera takes more charge than this for a particle
 
@@ -145,6 +94,8 @@ _AFTERGLOW_EVENTS = (3, 8)  # the fewest and the most events in an afterglow
 # A hot pixel has about `_HOT_PIXEL_COUNTS` events, plus this many per second.
 _HOT_PIXEL_RATE = 1e-3
 _HOT_PIXEL_COUNTS = 15
+_PROBES = 4096  # Random places that stand for a source or a chip. They give a mean area to about 0.3%.
+_AREA_CELL = 32  # working pixels that share an effective area: the dither averages over as many
 
 
 @dataclass(frozen=True)
@@ -169,19 +120,20 @@ def check_size(events: float) -> None:
 
 
 class FieldSampler:
-    """Collects the events and the truth of one field. All its chips share their good times and frames."""
+    """Collects the events that are added to one observation, which may be empty, and their truth."""
 
     def __init__(self, blank: Observation, start: float, stop: float, rng: np.random.Generator) -> None:
         self.blank, self.start, self.stop, self.rng = blank, start, stop, rng
-        self.good_times, self.frame_time = blank.chips[0].good_times, blank.chips[0].frame_time
-        self.parts = [blank.events]
+        self.good_times, self.frame_time = any_good_time(blank.chips), blank.chips[0].frame_time
+        self.parts = [blank.events.select(np.empty(0, int))]
         self.truth_rows: list[TruthRow] = []
         self._windows = {chip.ccd: chip.window for chip in blank.chips}
+        # keV: the bins in which measured energies are drawn. None lies across the end of a filter.
+        self._edges = np.unique(np.r_[EDGES, blank.energies.ravel()].clip(BAND[0] + 1e-5, BAND[1] - 1e-5))
 
     def events(self) -> Events:
         """Return all events drawn so far, in order of time."""
-        events = concatenate(self.parts)
-        return events.select(np.argsort(events.time, kind="stable"))
+        return in_order(*self.parts)
 
     def expected_background(self, level: float, times: FloatArray) -> float:
         """Return a little more than the counts that `background` will draw."""
@@ -197,7 +149,7 @@ class FieldSampler:
             counts = self.rng.poisson(level * self._rates(chip) * np.diff(times).sum())
             bands = np.repeat(np.arange(len(counts)), counts)
             energy = background_spectrum(self.blank.camera, chip.ccd).draw(self.rng, bands)
-            time = self._frames(draw_times(self.rng, times, len(energy)))
+            time = frame_times(self.blank, chip, draw_times(self.rng, times, len(energy)))
             x, y = self._in_window(chip, len(energy))
             events = self._on_chip(chip, time, x, y, energy)
             if vignetted:
@@ -219,7 +171,9 @@ class FieldSampler:
         chip, x, y = self._live_pixel()
         count = int(self.rng.integers(_AFTERGLOW_EVENTS[0], _AFTERGLOW_EVENTS[1] + 1))
         frames = np.cumsum(self.rng.geometric(0.6, count))
-        time = self._frames(draw_times(self.rng, self.good_times, 1) + frames * self.frame_time)
+        time = frame_times(
+            self.blank, chip, draw_times(self.rng, self.good_times, 1) + frames * chip.frame_time
+        )
         energy = 0.55 + self.rng.uniform(1, 5) * np.exp(-np.arange(count) / self.rng.uniform(1, 3))
         self._artefact("afterglow", chip, x, y, time, energy, (time[0], time[-1]))
 
@@ -228,13 +182,14 @@ class FieldSampler:
         chip, x, y = self._live_pixel()
         usual = _HOT_PIXEL_COUNTS + _HOT_PIXEL_RATE * np.diff(self.good_times).sum()
         expected = usual * self.rng.uniform(0.5, 2)
-        time = np.unique(self._frames(draw_times(self.rng, self.good_times, self.rng.poisson(expected))))
+        time = draw_times(self.rng, self.good_times, self.rng.poisson(expected))
+        time = np.unique(frame_times(self.blank, chip, time))
         energy = self.rng.uniform(0.5, 0.9, len(time))
         self._artefact("hot_pixel", chip, x, y, time, energy, (self.start, self.stop))
 
     def sources(self, sources: Sequence[Source], store: Store, *, poisson: bool, streaks: bool) -> None:
         """Draw the sources' photons through the store's PSFs, and add the sources to the truth."""
-        sources = [self._with_pixel_and_start(source) for source in sources]
+        sources = [self.placed(source) for source in sources]
         centres = np.array([complex(*source.pixel or ()) for source in sources])
         cells, own_cell = np.unique(self._cells(store, centres), return_inverse=True)
         stamps = store.stamps(cells)
@@ -246,17 +201,19 @@ class FieldSampler:
         ):
             count = self.rng.poisson(mean) if poisson else round(mean)
             if spectrum is None:
-                energy = self._energies(self.rng.choice(len(source.shares), count, p=source.shares))
+                energy = self._energies(source, count)
+                point = centre + self._extent(source, count)
+            elif source.radius:
+                point, energy = self._spread(source, centre, count, store)
             else:
-                energy = np.interp(self.rng.random(count), *spectrum)
+                point, energy = np.full(count, centre), np.interp(self.rng.random(count), *spectrum)
             channels = np.searchsorted(store.channel_edges[1:-1], energy)
-            point = centre + self._extent(source, count)
             for channel in np.unique(channels):
                 own, psf, wings = channels == channel, stamps.psf[cell, channel], stamps.wings[cell, channel]
                 point[own] += turn * draw_offsets(
                     self.rng, own.sum(), psf, stamps.scale[cell], wings, store.wing_radii
                 )
-            times.append(self._frames(self._arrivals(source, count)))
+            times.append(self._arrivals(source, len(point)))
             points.append(point)
             energies.append(energy)
         point = np.concatenate(points)
@@ -291,28 +248,62 @@ class FieldSampler:
         if not folded:
             return counts, spectra
         focal = self.blank.pointing.sky_to_focal(centres[folded].real, centres[folded].imag)
-        response, notes = response_at(self.blank, store, *focal, Settings())
+        response = self._response(store, *focal)
+        rates = {law: self._detected(response, law) for law in {sources[n].stated for n in folded}}
+        place = ChipPlace.nearest(self.blank.camera, self.blank.chips, *focal)
+        live_fractions = {chip.ccd: chip.live_fraction for chip in self.blank.chips}
+        for row, n in enumerate(folded):
+            source = sources[n]
+            cumulative = rates[source.stated][row]
+            if source.radius:
+                probes = centres[n] + self._extent(source, _PROBES)
+                at_places, own = self._detected_at(probes, source, store)
+                cumulative = at_places[own].mean(axis=0)
+            spectra[n] = np.array([cumulative / cumulative[-1], self._edges])
+            if source.flux is not None:
+                duration = source.duration or np.diff(self.good_times).sum()
+                counts[n] = float(source.flux * cumulative[-1] * (duration * live_fractions[place.ccd[row]]))
+        check_size(sum(counts))
+        return counts, spectra
+
+    def _response(self, store: Store, u: FloatArray, v: FloatArray) -> Response:
+        response, notes = response_at(self.blank, store, u, v, Settings())
         if response is None:
             raise InputError(
                 f"a source with a flux or a power law cannot be simulated. {notes[0].split(';')[0]}"
             )
-        edges = np.unique(np.clip(response.edges, BAND[0] + 1e-5, BAND[1] - 1e-5))
-        rates = {
-            law: response.detected(with_table(law).of_unit_flux(response.edges, response.flux_band), edges)
-            for law in {sources[n].stated for n in folded}
-        }
-        for row, n in enumerate(folded):
-            source = sources[n]
-            cumulative = np.r_[0, np.cumsum(rates[source.stated][row])]
-            spectra[n] = np.array([cumulative / cumulative[-1], edges])
-            if source.flux is not None:
-                duration = source.duration or np.diff(self.good_times).sum()
-                seconds = duration * self.blank.chips[0].live_fraction
-                counts[n] = float(source.flux * cumulative[-1] * seconds)
-        check_size(sum(counts))
-        return counts, spectra
+        return response
 
-    def _with_pixel_and_start(self, source: Source) -> Source:
+    def _detected(self, response: Response, law: Spectrum) -> FloatArray:
+        """Return ``[place, edge]``: the counts per second below each of `_edges`, for a unit flux."""
+        rates = response.detected(
+            with_table(law).of_unit_flux(response.edges, response.flux_band), self._edges
+        )
+        return np.pad(np.cumsum(rates, axis=1), ((0, 0), (1, 0)))
+
+    def _detected_at(self, points: np.ndarray, source: Source, store: Store) -> tuple[FloatArray, IntArray]:
+        """Return `_detected` of the places where some sky pixels ``x + iy`` lie, and the place of each."""
+        size = _AREA_CELL * self.blank.camera.grid_pixel
+        places, own = np.unique(np.round(points / size) * size, return_inverse=True)
+        response = self._response(store, *self.blank.pointing.sky_to_focal(places.real, places.imag))
+        return self._detected(response, source.stated), own
+
+    def _spread(
+        self, source: Source, centre: complex, count: int, store: Store
+    ) -> tuple[np.ndarray, FloatArray]:
+        """Draw the places and energies of an extended source's photons, each with the area at its place."""
+        tries, kept = count + _PROBES, np.empty(0, int)
+        while len(kept) < max(count, 1):
+            points = centre + self._extent(source, tries := 2 * tries)
+            cumulative, own = self._detected_at(points, source, store)
+            total = cumulative[:, -1]
+            kept = np.flatnonzero(self.rng.random(tries) * total.max() <= total[own])
+        kept = kept[:count]
+        steps = cumulative / total[:, None].clip(1e-300) + np.arange(len(total))[:, None]
+        quantile = own[kept] + self.rng.random(count)
+        return points[kept], np.interp(quantile, steps.ravel(), np.tile(self._edges, len(total)))
+
+    def placed(self, source: Source) -> Source:
         """Return the source at a sky pixel, drawing at random any position or start time that it lacks."""
         pointing, start = self.blank.pointing, source.start
         pixel: Any
@@ -323,6 +314,8 @@ class FieldSampler:
             pixel = pointing.focal_to_sky(*np.array(source.offset) * 60 / pointing.pixel_size)
         elif source.pixel:
             pixel = source.pixel
+        elif any(chip.sky for chip in self.blank.chips):
+            pixel = self._inside_filter()
         else:
             chip, x, y = self._live_pixel()
             pixel = pointing.focal_to_sky(
@@ -416,22 +409,35 @@ class FieldSampler:
             if chip.live[y - 1, x - 1]:
                 return chip, x, y
 
-    def _energies(self, bands: IntArray) -> FloatArray:
-        """Draw a log-uniform energy just inside each of `bands`, so that no rounding crosses an edge."""
-        edges = np.log(self.blank.camera.background_edges)
-        return np.exp(self.rng.uniform(edges[bands] + 1e-5, edges[bands + 1] - 1e-5))
+    def _inside_filter(self) -> tuple[float, float]:
+        """Draw a sky pixel that has exposure, though a filter may have kept only a small part of the sky."""
+        energy, tried = np.full(_PROBES, self.blank.energies[0, 0]), self.parts[0]
+        while not len(tried):
+            time = draw_times(self.rng, self.good_times, _PROBES)
+            chips = self.blank.chips
+            tried = in_order(
+                *(self._on_chip(one, time, *self._in_window(one, _PROBES), energy) for one in chips)
+            )
+        return tried.x[0], tried.y[0]
 
-    def _frames(self, time: FloatArray) -> FloatArray:
-        """Return the middle of the frame in which each time falls."""
-        return self.start + (np.floor((time - self.start) / self.frame_time) + 0.5) * self.frame_time
+    def _energies(self, source: Source, count: int) -> FloatArray:
+        """Draw log-uniform energies in a source's bands, as far as the observation's filters keep those."""
+        edges = np.array(self.blank.camera.background_edges)
+        low, high = np.log(np.clip(self.blank.energies.T[:, :, None], edges[:-1], edges[1:])).reshape(2, -1)
+        shares = (high - low) * np.tile(source.shares / np.diff(np.log(edges)), len(self.blank.energies))
+        if not shares.any():
+            raise InputError(f"{self.blank.name}: its filter keeps none of a source's energies; give a flux")
+        part = self.rng.choice(len(shares), count, p=shares / shares.sum())
+        return np.exp(self.rng.uniform(low[part] + 1e-5, high[part] - 1e-5))  # No rounding crosses an edge.
 
     def _on_chip(
         self, chip: Chip, time: FloatArray, x: FloatArray, y: FloatArray, energy: FloatArray
     ) -> Events:
-        """Return the events at these fractional chip pixels, less those in dead pixels or bad time."""
+        """Return the events at these fractional chip pixels, less those that would not be recorded."""
         chip_x, chip_y = np.rint(x).astype(np.int32), np.rint(y).astype(np.int32)
         (ux, uy, u0), (vx, vy, v0) = chip.to_focal
         du, dv = self.blank.dither.at(time)
         sky = self.blank.pointing.focal_to_sky(ux * x + uy * y + u0 + du, vx * x + vy * y + v0 + dv)
         events = Events(time, *sky, energy, np.full(len(time), chip.ccd, np.int32), chip_x, chip_y)
-        return events.select(chip.live[chip_y - 1, chip_x - 1] & contains(chip.good_times, time))
+        kept = is_live(chip, time, chip_x, chip_y) & contains(self.blank.energies, energy)
+        return events.select(kept if chip.sky is None else kept & chip.sky.contains(*sky))

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from xsifter._common.chips import Chip, Events, any_good_time
-from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._common.chips import Events, any_good_time
+from xsifter._plumbing.arrays import IntArray
 from xsifter._plumbing.intervals import contains
 from xsifter._stages.reading.observation import Observation
-from xsifter.simulation.drawing import draw_times, pixels_on
+from xsifter.simulation.outcome import Simulation
+from xsifter.simulation.real_files import read_real_files
+from xsifter.simulation.recording import draw_times, frame_times, in_order, pixels_on
+from xsifter.simulation.simulating import truth_table
 
 __all__ = ["redraw_times"]
 
@@ -18,14 +22,35 @@ _MAX_TRIES = 2000  # for each photon: one that needs more lies where there is al
 _TRIES_AT_ONCE = 50_000  # the number of tries made at once when few photons are left
 
 
-def redraw_times(observation: Observation, seed: int | None = 0) -> Observation:
+def redraw_times(observation: Any, seed: int | None = 0) -> Any:
     """Return the observation with each photon's time drawn from the exposure at its sky position.
 
     The photon's CCD and chip pixel follow from that time and the dither. The sky image stays as it
     was and nothing in it varies, so every transient found in the result is a false alarm. Shuffling
     the times would not do: it breaks their link with the dither.
+
+    Parameters
+    ----------
+    observation
+        What `xsifter.detect` takes as one observation. The result is then a `Simulation` with an empty truth.
+        A `Simulation.observation` gives another of its kind.
+    seed
+        The same seed gives the same times.
     """
     rng = np.random.default_rng(seed)
+    if isinstance(observation, Observation):
+        return replace(observation, events=in_order(_redrawn(rng, observation)))
+    files = read_real_files(observation)
+    first, events = files[0].observation, [_redrawn(rng, file.observation) for file in files]
+    return Simulation(
+        observation=replace(first, events=in_order(events[0])),
+        truth=truth_table([], first.pointing),
+        _copies=[(file, file.with_moved(own)) for file, own in zip(files, events, strict=True)],
+    )
+
+
+def _redrawn(rng: np.random.Generator, observation: Observation) -> Events:
+    """Return the events with new times, in their old order."""
     old = observation.events
     new = replace(
         old, time=old.time.copy(), ccd=old.ccd.copy(), chip_x=old.chip_x.copy(), chip_y=old.chip_y.copy()
@@ -40,15 +65,9 @@ def redraw_times(observation: Observation, seed: int | None = 0) -> Observation:
     for chip in observation.chips:
         own = left[old.ccd[left] == chip.ccd]
         time = draw_times(rng, chip.good_times, len(own))
-        framed = _frame_times(chip, time)
+        framed = frame_times(observation, chip, time)
         new.time[own] = np.where(contains(chip.good_times, framed), framed, time)
-    return replace(observation, events=new.select(np.argsort(new.time, kind="stable")))
-
-
-def _frame_times(chip: Chip, time: FloatArray) -> FloatArray:
-    """Return the middle of the chip's frame in which each time falls."""
-    start = chip.good_times[0, 0]
-    return start + (np.floor((time - start) / chip.frame_time) + 0.5) * chip.frame_time
+    return new
 
 
 def _try_times(
@@ -67,7 +86,7 @@ def _try_times(
     ccd, chip_x, chip_y = np.full((3, len(photons)), -1, np.int32)
     framed = np.empty(len(photons))
     for chip in chips:
-        frame = _frame_times(chip, time)
+        frame = frame_times(observation, chip, time)
         index, on_x, on_y = pixels_on(chip, frame, u - du, v - dv)
         ccd[index] = np.where(uniform[index] < chip.live_fraction, chip.ccd, -1)
         chip_x[index], chip_y[index], framed[index] = on_x, on_y, frame[index]

@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import astuple, fields, replace
 from datetime import datetime, timedelta
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from calibration_store import Store
 from xsifter._cameras import CAMERAS, Camera
 from xsifter._cameras.camera import Lissajous, Setup
 from xsifter._cameras.eventfile import Block, EventFile
-from xsifter._common.chips import Dither, Events
+from xsifter._common.chips import Dither, Events, any_good_time
 from xsifter._common.pointing import Pointing
 from xsifter._common.settings import Settings
 from xsifter._common.spectra import ERG_PER_KEV, transmission
@@ -26,7 +27,7 @@ from xsifter._lists.spectrum_table import with_table
 from xsifter._migrations import open_store
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError
-from xsifter._plumbing.intervals import complement, intersect, union
+from xsifter._plumbing.intervals import subtract, union
 from xsifter._stages.layout.response import EDGES, ENERGY
 from xsifter._stages.reading.assembling import copied_cards
 from xsifter._stages.reading.attitude import sample_times
@@ -35,6 +36,8 @@ from xsifter._stages.reading.observation import Observation
 from xsifter._version import __version__
 from xsifter.simulation.drawing import FieldSampler, TruthRow, check_size, pile_up_events
 from xsifter.simulation.outcome import EVENT_FILE, Simulation
+from xsifter.simulation.real_files import read_real_files
+from xsifter.simulation.recording import in_order
 from xsifter.simulation.source import SPECTRA, Source
 
 __all__ = ["simulate"]
@@ -44,6 +47,10 @@ _EPOCHS = (8.2e8, 4.5e8)
 _MISSION_START = datetime(1998, 1, 1)
 _YEARS = (1999, 2100)
 _LONGEST = 1e7  # s
+_OF_THE_OBSERVATION = (
+    *("exposure", "background", "dead_columns", "camera", "aimpoint", "ccds", "pointing", "roll", "dither"),
+    *("subarray", "frame_time", "gaps", "date", "obs_id"),
+)
 _RANDOM_COUNTS = (3.0, 3000.0)
 _COUNT_SLOPE = 0.7  # Of log N against log S, as for the faint extragalactic sky.
 _BURST_COUNTS = (5.0, 50.0)
@@ -52,12 +59,13 @@ _BURST_SECONDS = (30.0, 3000.0)
 
 def simulate(
     *,
-    exposure: float = 20_000.0,
+    into: Any = None,
+    exposure: float | None = None,
     sources: Sequence[Source] = (),
     random_sources: int = 0,
     random_bursts: int = 0,
     poisson: bool = True,
-    background: float = 1.0,
+    background: float | None = None,
     vignetted: float = 0.0,
     flares: Sequence[tuple[float, float, float]] = (),
     afterglows: int = 0,
@@ -68,8 +76,8 @@ def simulate(
     camera: str | None = None,
     aimpoint: str | None = None,
     ccds: Sequence[int] | None = None,
-    pointing: tuple[float, float] = (150.0, 2.0),
-    roll: float = 0.0,
+    pointing: tuple[float, float] | None = None,
+    roll: float | None = None,
     dither: str | None = None,
     subarray: tuple[int, int] | None = None,
     frame_time: float | None = None,
@@ -85,8 +93,11 @@ def simulate(
 
     Parameters
     ----------
+    into
+        A real observation to add to, as `xsifter.detect` takes it. Times then count from its first good time.
+        It sets the camera, pointing, times and background, so the arguments for those cannot be given.
     exposure
-        Seconds from start to end, `gaps` included.
+        Seconds from start to end, `gaps` included; 20,000 by default.
     sources
         Chosen sources. They are the first rows of the truth table, in this order.
     random_sources, random_bursts
@@ -95,7 +106,7 @@ def simulate(
     poisson
         If false, each source sends exactly its `counts`, rounded.
     background
-        The level, as a multiple of each CCD's quiet one.
+        The level, as a multiple of each CCD's quiet one; 1 by default.
     vignetted
         The fraction of the on-axis background that comes through the mirror, and so is vignetted.
     flares
@@ -113,6 +124,7 @@ def simulate(
         By default the first camera, its first aimpoint, and the usual CCDs.
     pointing, roll
         Degrees: RA and Dec of the optical axis, and the observatory's roll or position angle.
+        By default (150, 2) and 0.
     dither
         "none", or one of the camera's patterns, "old" and "new"; by default that of `date`,
         or the present one.
@@ -141,8 +153,19 @@ def simulate(
     >>> bool(45 <= field.truth["photons"][0] <= 50)
     True
     """
-    identity = zlib.crc32(repr([value for name, value in locals().items() if name != "store"]).encode())
+    given = {name: value for name, value in locals().items() if name not in ("store", "into")}
     wanted = Settings(bands="csc" if bands is None else bands, distance=distance)
+    for name in _OF_THE_OBSERVATION if into is not None else ():
+        _require(
+            given[name] is None or (name in ("dead_columns", "gaps") and not np.any(given[name])),
+            f"{name} cannot be given with into, since the real observation sets it; leave it out",
+        )
+    exposure, background = (
+        20_000.0 if exposure is None else exposure,
+        1.0 if background is None else background,
+    )
+    pointing, roll = (150.0, 2.0) if pointing is None else pointing, roll or 0.0
+    given |= {"exposure": exposure, "background": background, "pointing": pointing, "roll": roll}
     _require(0 < exposure <= _LONGEST, f"exposure must be above 0 and at most {_LONGEST:g} s, not {exposure}")
     _require(0 <= background < math.inf, f"background must be a number from 0 up, not {background}")
     _require(0 <= vignetted <= 1, f"vignetted must be from 0 to 1, not {vignetted}")
@@ -161,48 +184,80 @@ def simulate(
             "a flare needs a start, a duration above 0 and a factor from 1 up",
         )
 
-    model = _choose("camera", camera and camera.upper(), CAMERAS)
-    setup = _setup(model, aimpoint, ccds, roll, frame_time, subarray)
-    patterns = dict(reversed(list(model.dithers.items()))) | {"none": None}
-    pattern = _choose("dither", dither, patterns)
-    start = next((time for time in _EPOCHS if model.usual_dither(time) == pattern), _EPOCHS[0])
-    if date is not None:
-        start = _mission_time(date)
-        pattern = pattern if dither else model.usual_dither(start)
-    good_times = start + intersect(np.array([[0, exposure]]), complement(union(np.reshape(gaps, (-1, 2)))))
-    _require(len(good_times) > 0, "the gaps leave no good time")
-    cards = model.cards(setup) | _common_cards(start, start + exposure, good_times, pointing, identity)
-    cards["OBS_ID"] = cards["OBS_ID"] if obs_id is None else str(obs_id)
-
     # Each component has its own random stream, so that adding one leaves the others as they were.
     layout, population, *streams = np.random.default_rng(seed).spawn(7)
-    blank = _blank(model, setup, cards, good_times, pattern, dead_columns, layout)
-    sampler = FieldSampler(blank, start, start + exposure, streams[0])
+    files, cards = [] if into is None else read_real_files(into), {}
+    if files:
+        observations = [file.observation for file in files]
+        good_times = any_good_time(chip for one in observations for chip in one.chips)
+        start, exposure = good_times[0, 0], good_times[-1, 1] - good_times[0, 0]
+    else:
+        model = _choose("camera", camera and camera.upper(), CAMERAS)
+        setup = _setup(model, aimpoint, ccds, roll, frame_time, subarray)
+        start, pattern = _start_and_dither(model, date, dither)
+        good_times = start + subtract(np.array([[0, exposure]]), union(np.reshape(gaps, (-1, 2))))
+        _require(len(good_times) > 0, "the gaps leave no good time")
+        identity = zlib.crc32(repr(list(given.values())).encode())
+        cards = model.cards(setup) | _common_cards(start, start + exposure, good_times, pointing, identity)
+        cards["OBS_ID"] = cards["OBS_ID"] if obs_id is None else str(obs_id)
+        observations = [_blank(model, setup, cards, good_times, pattern, dead_columns, layout)]
+
+    samplers = [FieldSampler(one, start, start + exposure, streams[0]) for one in observations]
+    first, quiet = samplers[0], 0.0 if files else background
     sources = [*sources, *_population(population, random_sources, random_bursts, exposure)]
-    expected = sum(source.counts or 0 for source in sources)
-    expected += sampler.expected_background(background, good_times)
+    expected = sum(source.counts or 0 for source in sources) + first.expected_background(quiet, good_times)
     expected += sum(
-        sampler.expected_background(background * f, np.array([[0, min(d, exposure)]])) for _, d, f in flares
+        first.expected_background(background * f, np.array([[0, min(d, exposure)]])) for _, d, f in flares
     )
     check_size(expected)
-    if sources:
-        sampler.sources(sources, _store(store, model), poisson=poisson, streaks=streaks)
-    sampler.rng = streams[1]
-    sampler.background(background, vignetted, good_times)
-    sampler.rng = streams[2]
-    for onset, duration, factor in flares:
-        sampler.flare(onset, duration, background * (factor - 1), vignetted)
-    sampler.rng = streams[3]
-    for draw in [sampler.afterglow] * afterglows + [sampler.hot_pixel] * hot_pixels:
-        draw()
-    events = sampler.events()
-    if pile_up is not None and len(events):
-        events = pile_up_events(streams[4], events, sampler.frame_time, pile_up)
-    observation = replace(blank, events=events)
-    truth = _truth(sampler.truth_rows, blank.pointing)
+    sources, added = [first.placed(source) for source in sources], []
+    for sampler in samplers:
+        if sources:
+            own = [_share(source, first.blank, sampler.blank, len(samplers)) for source in sources]
+            sampler.sources(own, _store(store, sampler.blank.camera), poisson=poisson, streaks=streaks)
+        sampler.rng = streams[1]
+        sampler.background(quiet, vignetted, good_times)
+        sampler.rng = streams[2]
+        for onset, duration, factor in flares:
+            sampler.flare(onset, duration, background * (factor - 1), vignetted)
+        sampler.rng = streams[3]
+        for draw in (
+            [first.afterglow] * afterglows + [first.hot_pixel] * hot_pixels if sampler is first else ()
+        ):
+            draw()
+        events = sampler.events()
+        if pile_up is not None and len(events):
+            events = pile_up_events(streams[4], events, sampler.frame_time, pile_up)
+        added.append(events)
+
+    truth, *others = (truth_table(sampler.truth_rows, first.blank.pointing) for sampler in samplers)
+    for other, name in product(others, ("photons", "counts")):
+        truth[name][: len(other)] += other[name]
     if bands is not None or distance is not None:
         _add_fluxes(truth, sources, wanted)
-    return Simulation(observation=observation, truth=truth, _cards=cards)
+    return Simulation(
+        observation=replace(first.blank, events=in_order(first.blank.events, added[0])),
+        truth=truth,
+        _cards=cards,
+        _copies=[(file, file.with_added(events)) for file, events in zip(files, added, strict=False)],
+    )
+
+
+def _share(source: Source, first: Observation, own: Observation, cameras: int) -> Source:
+    """Return a source at a sky pixel of the first camera as one of several cameras sees it."""
+    if own is not first:
+        ra, dec = first.pointing.sky_to_world(*np.array(source.pixel))
+        source = replace(source, pixel=None, position=(float(ra), float(dec)))
+    return replace(source, counts=source.counts / cameras) if source.counts else source
+
+
+def _start_and_dither(camera: Camera, date: float | str | None, dither: str | None) -> tuple[float, Any]:
+    """Return the mission time of the start, and the dither's pattern. Each is the other's default."""
+    pattern = _choose("dither", dither, dict(reversed(list(camera.dithers.items()))) | {"none": None})
+    if date is None:
+        return next((time for time in _EPOCHS if camera.usual_dither(time) == pattern), _EPOCHS[0]), pattern
+    start = _mission_time(date)
+    return start, pattern if dither else camera.usual_dither(start)
 
 
 def _require(condition: bool, message: str) -> None:
@@ -362,7 +417,7 @@ def _store(store: str | os.PathLike[str] | Store | None, camera: Camera) -> Stor
     return store
 
 
-def _truth(truth_rows: list[TruthRow], pointing: Pointing) -> Table:
+def truth_table(truth_rows: list[TruthRow], pointing: Pointing) -> Table:
     """Return the truth table, with RA, Dec, off-axis angles and units added."""
     names = [field.name for field in fields(TruthRow)]
     table = Table(

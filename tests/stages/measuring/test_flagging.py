@@ -7,7 +7,7 @@ from tests.helpers import nearest, one_chip
 from xsifter import Flag, detect
 from xsifter._common.chips import Events
 from xsifter.simulation import Source, simulate
-from xsifter.simulation.drawing import pixels_on
+from xsifter.simulation.recording import pixels_on
 
 # Period in Å and angle in degrees; the Rowland circle is 8,632 mm across and a pixel 0.023987 mm.
 GRATINGS = {"HETG": [(2000.81, 5.235), (4001.95, -4.725)], "LETG": [(9912.16, -0.07)]}

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from itertools import takewhile
+from itertools import repeat, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from xsifter._lists.columns import ARCSEC, angle_unit
 REGION_COLUMNS = frozenset({"shape", "r", "rotang", "component"})
 MOST_SHAPES = 20_000  # The deepest fields have a few thousand sources to cut out.
 MOST_CORNERS = 10_000  # Of one polygon. A contour from DS9 has up to a few thousand.
+_FAR = 1e7  # pixels: in a text, this stands for an open end
 
 _SYNONYMS = {"rotbox": "box", "rotrectangle": "rectangle", "rhombus": "diamond", "rotdiamond": "diamond"}
 # In a FITS table, the regions package has names of its own for shapes that are excluded.
@@ -86,6 +87,28 @@ def parse_region(
         steps.append((operator, Outside(part) if negation else part))
         at = token.end()
     return _combine(steps)
+
+
+def region_text(region: Region) -> str:
+    """Return a region as `parse_region` and CIAO read it: a union of intersections of shapes."""
+    return "|".join("&".join(shapes) for shapes in _intersections(region, inside=True))
+
+
+def _intersections(region: Region, *, inside: bool) -> list[list[str]]:
+    """Return the shapes of each intersection in the union that is a region, or else all but that region."""
+    if isinstance(region, Shape):
+        numbers = ",".join(f"{number:.4f}" for number in np.clip(region.numbers, -_FAR, _FAR))
+        return [[f"{'' if inside else '!'}{region.name}({numbers})"]]
+    if isinstance(region, Outside):
+        return _intersections(region.region, inside=not inside)
+    if isinstance(region, AllOf):  # What is left when the outside of each part is taken from the plane.
+        return _intersections(AnyOf(tuple(map(Outside, region.parts))), inside=not inside)
+    assert isinstance(region, Layers | AnyOf)
+    union: list[list[str]] = [] if inside else [[]]
+    for part, is_added in region.layers if isinstance(region, Layers) else zip(region.parts, repeat(True)):
+        own = _intersections(part, inside=is_added == inside)
+        union = union + own if is_added == inside else [old + new for old in union for new in own]
+    return union
 
 
 def named_files(text: str) -> list[str]:
