@@ -41,7 +41,7 @@ def log_trials(
     counts: Values,
     due: Values,
     *,
-    lengths: float = 1.0,
+    lengths: Values = 1.0,
     slides: Values = 0.0,
     frames: Values = math.inf,
     areas: Values = 0.0,
@@ -100,48 +100,47 @@ def tuned_counts(expected: Values) -> FloatArray:
 class TransientTrials:
     """The extent of a search with sliding windows. Its methods return the logarithm of a number of trials.
 
-    Each duration, each source and each square pixel gets an equal part of the false alarms.
+    Each duration, each source and each square pixel gets an equal part of the false alarms. A plan of many
+    observations has arrays for `seconds`, `sources` and `background`, and a row of `durations` for each.
     """
 
     durations: FloatArray
-    seconds: float
+    seconds: Any
     """The good time."""
     frame_time: float
     area: float
     """The field's area in square working pixels."""
-    sources: int
+    sources: Values
     """The number of steady sources."""
-    background: float = math.inf
+    background: Values = math.inf
     """The mean counts of background in a PSF, in the whole visit."""
 
     @cached_property
-    def _lengths(self) -> float:
+    def _lengths(self) -> Values:
         """The number of separate durations: those that differ by a factor of 2 count in full."""
-        return 1 + float(np.minimum(np.diff(np.log2(self.durations)), 1).sum())
+        return 1 + np.minimum(np.diff(np.log2(self.durations)), 1).sum(axis=-1)
 
     def at_sources(self, duration: Values, counts: Values, due: Values) -> Any:
         """Return the log trials at the positions of all the steady sources."""
-        return math.log(AT_SOURCES * max(self.sources, 1)) + self._sliding(duration, counts, due, 0.0)
+        return np.log(AT_SOURCES * np.maximum(self.sources, 1)) + self._sliding(duration, counts, due, 0.0)
 
-    def at_undetected_sources(self, duration: float, counts: float, due: float) -> float:
+    def at_undetected_sources(self, duration: Values, counts: Values, due: Values) -> Any:
         """Return the log trials at the steady sources that are too faint for the summed image.
 
         Their positions are not known, so a window's is fitted within the inner half of such a source's PSF.
         """
         places = AT_SOURCES * (self.sources + EXTRA_UNDETECTED_SOURCES)
-        return math.log(self._can_pass * places) + self._sliding(duration, counts, due, 0.5)
+        return np.log(self._can_pass * places) + self._sliding(duration, counts, due, 0.5)
 
-    def in_field(self, duration: float, counts: float, due: float, psf_area: float) -> float:
+    def in_field(self, duration: Values, counts: Values, due: Values, psf_area: Values) -> Any:
         """Return the log trials over the whole field, for a PSF of this noise-equivalent area."""
-        return math.log(self._can_pass * IN_FIELD) + self._sliding(
-            duration, counts, due, self.area / psf_area
-        )
+        return np.log(self._can_pass * IN_FIELD) + self._sliding(duration, counts, due, self.area / psf_area)
 
     @property
-    def _can_pass(self) -> float:
+    def _can_pass(self) -> Values:
         """The fraction of the field's trials that can pass. It stays level in the emptiest fields."""
-        return max(1 - SPARSE_COUNTS / (self.background + SPARSE_COUNTS), 0.15)
+        return np.maximum(1 - SPARSE_COUNTS / (self.background + SPARSE_COUNTS), 0.15)
 
-    def _sliding(self, duration: Values, counts: Values, due: Values, areas: float) -> Any:
+    def _sliding(self, duration: Values, counts: Values, due: Values, areas: Values) -> Any:
         slides, frames = np.maximum(self.seconds / duration - 1, 0), duration / self.frame_time
         return log_trials(counts, due, lengths=self._lengths, slides=slides, frames=frames, areas=areas)

@@ -1,0 +1,1 @@
+"""What could have been found: the chance of detection, and the maps, areas and counts that follow from it."""
