@@ -6,7 +6,6 @@ area and energy response, and leaves its stamps as they are.
 """
 
 import os
-import shutil
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -16,6 +15,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from calib_builder.backgrounds import typical_background
 from calib_builder.contamination import read_caldb
 from calib_builder.layout import Layout, Row
 from calib_builder.recipe import Recipe, Surrogate, background_grid, parse_spectrum
@@ -30,12 +30,11 @@ from calib_builder.writing import (
     store_files,
     store_folder,
     working_folder,
-    write_area,
-    write_response,
+    write_small_cubes,
     write_store,
 )
-from calibration_store import default_path, open_store
-from calibration_store.schema import CUBES
+from calibration_store import Store, default_path, open_store
+from calibration_store.schema import COORDINATES, CUBES
 from xsifter._plumbing.disk import Inputs
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.reading import read_observation
@@ -123,12 +122,24 @@ def _subset(kind: str, wanted: tuple[Label, ...], known: tuple[Label, ...], owne
     return tuple(label for label in known if label in wanted or not wanted)
 
 
-def put_area(path: Path, source: PsfSource, model: AreaModel) -> None:
-    """Write the area into a store that nobody else is reading, in place of any that it has."""
-    store = open_store(path)
-    chip_xy = store.chip_positions(source.chip_to_focal, source.camera.chip_size)
-    stored = model.for_sectors(source.camera.ccds, store.ccds, chip_xy)
-    write_area(path, stored.arrays, stored.attrs | {"content_digest": store.content_digest})
+def put_small_cubes(
+    path: Path, source: PsfSource, area: AreaModel | None, response: AreaModel | None
+) -> None:
+    """Write the area, the energy response and the background into a store that nobody else is reading."""
+    store, camera = open_store(path), source.camera
+    model = typical_background(camera).for_ccds(camera.ccds, store.ccds)
+    if area:
+        chip_xy = store.chip_positions(source.chip_to_focal, camera.chip_size)
+        model |= area.for_sectors(camera.ccds, store.ccds, chip_xy)
+    write_small_cubes(path, model | response if response else model)
+
+
+def copy_cubes(path: Path, store: Store) -> None:
+    """Write a store's stamps and tables at `path`, in today's format."""
+    coordinates = {name: store.read(name) for name in COORDINATES}
+    write_store(
+        path, coordinates, lambda at: {name: store.read_block(name, at) for name in CUBES}, store.attrs
+    )
 
 
 def add_area(
@@ -140,7 +151,7 @@ def add_area(
     rmfs: Sequence[RmfFile] = (),
     overwrite: bool = False,
 ) -> None:
-    """Give the store at ``path`` its area and energy response.
+    """Give the store at ``path`` its area, energy response and typical background.
 
     If there is no store there, it starts as a copy of the shipped one.
     The work is done on a copy, whose files replace the store's own once it is whole.
@@ -166,12 +177,8 @@ def add_area(
             f"there is no model of the effective area of {store.instrument}; use --arf to detect"
         )
     with working_folder(path, keep_rows=True), folder.writing() as draft:
-        for name in store_files(original):  # One by one, so that a read-only store's copy can be written.
-            (draft / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(original / name, draft / name)
-        put_area(draft, source, model)
-        if response:
-            write_response(draft, response.arrays, response.attrs)
+        copy_cubes(draft, store)
+        put_small_cubes(draft, source, model, response)
 
 
 # How many tables a build checks by simulation: as many as it has stamps, within these limits.
@@ -257,10 +264,7 @@ def build(
             coordinates = _coordinates(source, recipe, layout)
             write_store(draft, coordinates, partial(_join_rows, tables, layout), attrs)
             add_attributes(draft, _self_check(draft, recipe, checked_cells))
-            if area:
-                put_area(draft, source, area)
-            if response:
-                write_response(draft, response.arrays, response.attrs)
+            put_small_cubes(draft, source, area, response)
     return cpu_seconds
 
 
@@ -314,8 +318,8 @@ def _coordinates(source: PsfSource, recipe: Recipe, layout: Layout) -> Arrays:
         "x": offsets,
         "radius": source.wing_radii,
         "background": recipe.backgrounds,
-        "sigma": recipe.sigma_levels,
-        "gamma": np.exp(log_gamma_from_sigma(recipe.sigma_levels)),
+        "score_sigma": recipe.sigma_levels,
+        "score_gamma": np.exp(log_gamma_from_sigma(recipe.sigma_levels)),
         "energy_low": recipe.channel_edges[:-1],
         "energy_high": recipe.channel_edges[1:],
         "cube": range(len(CUBES)),

@@ -85,7 +85,7 @@ def fitted_layers(energy: FloatArray, fit: Fit) -> Arrays:
     ]
     forecast = _FORECAST_ERROR * np.maximum(date - LAST_ANCHOR, 0)
     return {
-        "date": date,
+        "area_date": date,
         **_PATTERN_AXES,
         "opacity": np.array([opacity for _ in _CCDS]),
         "depth": np.array([[early, late] for _ in _CCDS]),
@@ -149,7 +149,7 @@ def read_caldb(path: Path, energy: FloatArray) -> tuple[Arrays, float]:
     # The error of a forecast is shared among the layers as their last depths are.
     at_one_kev = arrays["opacity"].mean(axis=0)[:, np.searchsorted(energy, 1)] @ depth[:, -1]
     forecast = _FORECAST_ERROR * np.maximum(date - anchor, 0) * depth[:, -1:] / max(at_one_kev, 1e-9)
-    arrays |= {"date": date, **_PATTERN_AXES, "depth_error": _DEPTH_ERROR * depth + forecast}
+    arrays |= {"area_date": date, **_PATTERN_AXES, "depth_error": _DEPTH_ERROR * depth + forecast}
     return arrays, round(float(anchor), 2)
 
 

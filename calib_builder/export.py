@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from calib_builder.derived import derived_arrays, dimension_sizes
 from calib_builder.lookup import Sector, area_curve, check_channel
 from calib_builder.sources.base import ENERGY, ENERGY_EDGES
 from calibration_store import Store, schema
@@ -28,11 +29,13 @@ def export_hdf5(store: Store, path: Path, *, overwrite: bool = False) -> None:
         file.attrs.update(format_version=schema.FORMAT_VERSION, content_digest=store.content_digest)
         if store.area_digest:
             file.attrs["area_digest"] = store.area_digest
-        variables = schema.variables(store.attrs)
-        for name, spec in variables.items():
-            if name not in schema.CUBES:
-                values = store.read(name)
-                file[name] = np.array(values.tolist(), h5py.string_dtype()) if spec.dtype == "str" else values
+        file.attrs["dimension_sizes"] = dimension_sizes(store)
+        arrays = {
+            name: store.read(name) for name in schema.variables(store.attrs) if name not in schema.CUBES
+        }
+        for name, values in (arrays | derived_arrays(store)).items():
+            is_text = schema.ALL[name].dtype == "str"
+            file[name] = np.array(values.tolist(), h5py.string_dtype()) if is_text else values
         for name, spec in schema.CUBES.items():
             shape = tuple(len(file[dim]) for dim in spec.dims)
             cube = file.create_dataset(
@@ -40,7 +43,7 @@ def export_hdf5(store: Store, path: Path, *, overwrite: bool = False) -> None:
             )
             for block in np.ndindex(shape[:2]):
                 cube[block] = store.read_block(name, block)
-        _label(file, variables)
+        _label(file, {name: schema.ALL[name] for name in file})
 
 
 def _label(file: Any, variables: dict[str, schema.Variable]) -> None:

@@ -113,7 +113,8 @@ def response_cube(fitted: Sequence[FittedRmf], camera: Camera) -> AreaModel:
             mean.peak_width[:] = np.hypot(ideal, (slope @ added)[:, None] * rows[:, None])
             mean.wing_fraction[:] = (slope @ each.wing_fraction)[:, None] * rows[:, None]
     cube[_FRACTIONS] /= cube[_FRACTIONS].sum(axis=0).clip(1)
-    arrays = {"kind": np.array(kinds), "response_date": DATES, "row": rows, "true_energy": TRUE_ENERGY}
+    arrays = {"kind": np.array(kinds), "response_date": DATES}
+    arrays |= {"response_row": rows, "response_energy": TRUE_ENERGY}
     files = [
         one.file._asdict()
         | {"path": one.file.path.name, "creator": one.creator, "digest": content_digest(one.file.path)}

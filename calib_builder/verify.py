@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from calib_builder.derived import derived_arrays
 from calib_builder.lookup import sector_of
 from calib_builder.stamps import Arrays
 from calib_builder.tables import SCORE_STEP, TOLERANCE, compare_with_simulation
@@ -60,9 +62,27 @@ def verify_store(store: Store, *, samples: int = 50, seed: int | None = None) ->
         yield Check("effective area", summary, list(_area_faults(store)))
     if "response_source" in store.attrs:
         yield Check("energy response", f"{len(schema.RESPONSE)} arrays", list(_response_faults(store)))
+    if store.attrs["format_version"] >= 3:
+        yield Check("background and labels", "the arrays without a checksum", list(_other_faults(store)))
     if samples and not any(found.values()):
         seed = int(np.random.default_rng().integers(10**6)) if seed is None else seed
         yield _simulate(store, samples, seed)
+
+
+def _other_faults(store: Store) -> Iterator[str]:
+    try:
+        if (
+            "background_source" in store.attrs
+            and not store.background_model.arrays["typical_background"].any()
+        ):
+            yield "the typical background is zero"
+        for name, values in derived_arrays(store).items():
+            stored = schema.typed(name, store.read(name))
+            is_same = np.array_equal if values.dtype.kind == "U" else partial(np.allclose, rtol=1e-3)
+            if stored.shape != values.shape or not is_same(stored, values):
+                yield f"'{name}' does not follow from the other arrays"
+    except StoreError as error:
+        yield str(error)
 
 
 def _response_faults(store: Store) -> Iterator[str]:
@@ -116,7 +136,7 @@ def _schema_faults(store: Store) -> Iterator[str]:
         return
     size = len(values["x"])
     expected = {
-        "gamma": np.exp(pmf.log_gamma_from_sigma(store.sigma_levels)),
+        "score_gamma": np.exp(pmf.log_gamma_from_sigma(store.sigma_levels)),
         "off_axis": np.hypot(values["u"], values["v"]) * store.pixel_size / 60,
         "energy_high": store.channel_edges[1:],
         **dict.fromkeys("xy", np.arange(size) - (size - 1) / 2),

@@ -19,9 +19,11 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.errors import ZarrUserWarning
 
+from calib_builder.derived import derived_arrays, dimension_sizes
 from calib_builder.layout import Row
 from calib_builder.stamps import Arrays
-from calibration_store import schema
+from calibration_store import Store, schema
+from calibration_store.area import AreaModel
 from calibration_store.schema import UNFINISHED_SUFFIX
 from xsifter._plumbing import disk
 from xsifter._plumbing.errors import InputError
@@ -39,7 +41,7 @@ def store_files(folder: Path) -> dict[str, None]:
     manifest = disk.read_json(folder / _MANIFEST)
     if not {"format_version", *schema.REQUIRED_ATTRIBUTES} <= set(manifest.get("attributes") or ()):
         return {}
-    arrays = set(schema.ALL)
+    arrays = {*schema.ALL, *schema.FORMER_NAMES.values()}
     if consolidated := manifest.get("consolidated_metadata"):  # xarray can save a store without the list.
         arrays &= set(consolidated["metadata"])
     files = [_MANIFEST]
@@ -63,10 +65,13 @@ def store_folder(path: Path, *, overwrite: bool, inputs: disk.Inputs) -> disk.Fo
 def write_store(
     path: Path, coordinates: Arrays, block: Callable[[tuple[int, int]], Arrays], attrs: Mapping[str, Any]
 ) -> None:
-    """Write a store whose cubes come from ``block``, one (aimpoint, ccd) pair of indices at a time."""
+    """Write a store whose cubes come from ``block``, one (aimpoint, ccd) pair of indices at a time.
+
+    `write_small_cubes` finishes it.
+    """
     group = zarr.open_group(path, mode="w", zarr_format=3)
     sizes = {name: len(values) for name, values in coordinates.items()}
-    coordinates = {name: coordinates[name].astype(spec.dtype) for name, spec in schema.COORDINATES.items()}
+    coordinates = {name: schema.typed(name, coordinates[name]) for name in schema.COORDINATES}
     for name, spec in schema.COORDINATES.items():
         _create(group, name, spec, sizes)[...] = coordinates[name]
     cubes = {name: _create(group, name, spec, sizes) for name, spec in schema.CUBES.items()}
@@ -79,33 +84,25 @@ def write_store(
             checksums[aimpoint, ccd, number] = schema.checksum(values, start)
     _create(group, "checksum", schema.CHECKSUM, sizes)[...] = checksums
     digest = schema.digest(checksums)
-    attrs = {name: value for name, value in attrs.items() if not name.startswith(("area_", "response_"))}
-    add_attributes(path, {"format_version": schema.FORMAT_VERSION, **attrs, "content_digest": digest})
+    of_small_cubes = ("area_", "response_", "background_", "dimension_sizes")
+    attrs = {name: value for name, value in attrs.items() if not name.startswith(of_small_cubes)}
+    add_attributes(path, attrs | {"format_version": schema.FORMAT_VERSION, "content_digest": digest})
 
 
-def write_area(path: Path, arrays: Arrays, attrs: Mapping[str, Any]) -> None:
-    """Write the arrays of `schema.AREA` into a store, in place of any that it has."""
-    arrays = _typed(arrays, schema.AREA)
-    checksums = schema.area_checksums(arrays)
-    _replace(path, {**arrays, "area_checksum": checksums}, {**attrs, "area_digest": schema.digest(checksums)})
-
-
-def write_response(path: Path, arrays: Arrays, attrs: Mapping[str, Any]) -> None:
-    """Write the arrays of `schema.RESPONSE` into a store, in place of any that it has."""
-    arrays = _typed(arrays, schema.RESPONSE)
-    _replace(path, arrays, {**attrs, "response_digest": schema.response_digest(arrays)})
-
-
-def _typed(arrays: Arrays, specs: Mapping[str, schema.Variable]) -> Arrays:
-    return {name: np.array(np.asarray(arrays[name]).tolist(), spec.dtype) for name, spec in specs.items()}
-
-
-def _replace(path: Path, arrays: Arrays, attrs: Mapping[str, Any]) -> None:
+def write_small_cubes(path: Path, model: AreaModel) -> None:
+    """Write an area, energy response or background into a store, and what follows from all its arrays."""
+    arrays, attrs = {name: schema.typed(name, one) for name, one in model.arrays.items()}, dict(model.attrs)
+    if arrays.keys() >= schema.AREA.keys():
+        arrays["area_checksum"] = schema.area_checksums(arrays)
+        attrs["area_digest"] = schema.digest(arrays["area_checksum"])
+    if arrays.keys() >= schema.RESPONSE.keys():
+        attrs["response_digest"] = schema.response_digest(arrays)
+    store = Store(path, AreaModel(arrays, attrs))
     group = zarr.open_group(path, mode="r+", use_consolidated=False)
-    for name, values in arrays.items():
+    for name, values in (arrays | derived_arrays(store)).items():
         spec = schema.ALL[name]
         _create(group, name, spec, dict(zip(spec.dims, values.shape, strict=True)))[...] = values
-    add_attributes(path, {"format_version": schema.FORMAT_VERSION, **attrs})
+    add_attributes(path, attrs | {"dimension_sizes": dimension_sizes(store)})
 
 
 def add_attributes(path: Path, attrs: Mapping[str, Any]) -> None:

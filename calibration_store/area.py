@@ -17,7 +17,7 @@ Floats = NDArray[np.floating[Any]]
 
 @dataclass(frozen=True)
 class AreaModel:
-    """Arrays of `schema.AREA` or `schema.RESPONSE`, and the attributes that say where they came from."""
+    """Some of a store's small arrays, such as `schema.AREA`, and the attributes that give their source."""
 
     arrays: dict[str, NDArray[Any]]
     attrs: dict[str, Any]
@@ -25,25 +25,24 @@ class AreaModel:
     def __or__(self, other: "AreaModel") -> "AreaModel":
         return AreaModel(self.arrays | other.arrays, self.attrs | other.attrs)
 
-    def for_sectors(self, ccds: Sequence[int], wanted: Sequence[int], chip_xy: Floats) -> "AreaModel":
-        """Return the area as a store holds it, from a model for all of a camera's `ccds`.
-
-        `wanted` are the store's CCDs, and `chip_xy` is what its `Store.chip_positions` returns.
-        """
-        rows = [ccds.index(ccd) for ccd in wanted]
-        own = {"chip_x": chip_xy[0], "chip_y": chip_xy[1], "layer": range(len(self.arrays["depth_error"]))}
-        arrays = {}
-        for name, spec in schema.AREA.items():
-            values = np.asarray(own[name] if name in own else self.arrays[name])
-            if "ccd" in spec.dims and name not in own:
-                values = values.take(rows, spec.dims.index("ccd"))
-            arrays[name] = np.array(values.tolist(), spec.dtype)
+    def for_ccds(self, ccds: Sequence[int], wanted: Sequence[int]) -> "AreaModel":
+        """Return the part for a store's CCDs, `wanted`, of a model for `ccds`."""
+        rows, arrays = [ccds.index(ccd) for ccd in wanted], dict(self.arrays)
+        for name, values in arrays.items():
+            if "ccd" in (dims := schema.ALL[name].dims):
+                arrays[name] = np.take(values, rows, dims.index("ccd"))
         return AreaModel(arrays, self.attrs)
+
+    def for_sectors(self, ccds: Sequence[int], wanted: Sequence[int], chip_xy: Floats) -> "AreaModel":
+        """Return the area as a store holds it. `chip_xy` is what its `Store.chip_positions` returns."""
+        own = {"chip_x": chip_xy[0], "chip_y": chip_xy[1], "layer": range(len(self.arrays["depth_error"]))}
+        arrays = self.for_ccds(ccds, wanted).arrays | own
+        return AreaModel({name: schema.typed(name, arrays[name]) for name in schema.AREA}, self.attrs)
 
 
 @dataclass(frozen=True)
 class Area:
-    """The factors of a store, by the names of `schema.AREA`, and their product.
+    """The factors of a store, as in `schema.AREA`, and their product.
 
     ``area = mirror_area × vignetting × efficiency × exp(−Σ opacity × (depth + gradient × pattern))``,
     summed over the layers of contamination. Tables are interpolated linearly. Past the last date
@@ -83,7 +82,7 @@ class Area:
         if not (np.isfinite(energy).all() and np.isfinite(date).all()):
             raise StoreError("the energy, in keV, and the date, a decimal year, must be finite")
         row, at_energy, angle = self._rows(ccd), between(self.energy, energy), between(self.angle, off_axis)
-        depths = self._depths(row, chip_x, chip_y, date)
+        depths = self.depths(row, chip_x, chip_y, date)
         tau = sum(interpolate(self.opacity[:, n], row, at_energy) * depth for n, depth in enumerate(depths))
         area = (
             np.interp(energy, self.energy, self.mirror_area, left=0, right=0)
@@ -106,7 +105,7 @@ class Area:
         row = self._rows(ccd)
         below, share = between(self.angle, off_axis)
         vignetting = self.vignetting[below] + share[..., None] * np.diff(self.vignetting, axis=0)[below]
-        depths = self._depths(row, chip_x, chip_y, date)
+        depths = self.depths(row, chip_x, chip_y, date)
         tau = sum(self.opacity[row, n] * depth[..., None] for n, depth in enumerate(depths))
         return self.mirror_area * vignetting * self.efficiency[self._filter(filter), row] * np.exp(-tau)
 
@@ -125,7 +124,7 @@ class Area:
         }
         return replace(self, energy=(edges[1:] + edges[:-1]) / 2, **means)
 
-    def _depths(self, row: NDArray[Any], x: ArrayLike, y: ArrayLike, date: ArrayLike) -> list[Floats]:
+    def depths(self, row: NDArray[Any], x: ArrayLike, y: ArrayLike, date: ArrayLike) -> list[Floats]:
         """Return the depth of each layer of contamination at chip pixels (x, y) of the CCDs in `row`."""
         when, place = self._between_dates(date), (between(self.pattern_y, y), between(self.pattern_x, x))
         return [

@@ -94,7 +94,7 @@ class LineShape(NamedTuple):
 
 @dataclass(frozen=True)
 class LineShapes:
-    """The cube of a store: a `LineShape` whose fields are ``[kind, response_date, row, true_energy]``."""
+    """The cube of a store: a `LineShape` whose fields are ``[kind, date, row, true energy]``."""
 
     kind: tuple[str, ...]
     response_date: Floats
@@ -107,7 +107,7 @@ class LineShapes:
         """Return the cube whose arrays have the names of `schema.RESPONSE`."""
         kinds = tuple(kind.decode() if isinstance(kind, bytes) else str(kind) for kind in arrays["kind"])
         shapes = LineShape(*(arrays[name] for name in LineShape._fields))
-        return cls(kinds, arrays["response_date"], arrays["row"], arrays["true_energy"], shapes)
+        return cls(kinds, arrays["response_date"], arrays["response_row"], arrays["response_energy"], shapes)
 
     def at(self, kind: str, row: float, *, date: float, energy: Floats) -> LineShape:
         """Return the response of a kind of CCD at a chip row. It is constant past the ends of each axis."""

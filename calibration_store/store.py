@@ -3,11 +3,12 @@
 Stamps are returned as stored, or rotated to another roll.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -137,6 +138,7 @@ class Store:
         self.location = public_url(os.fspath(path_or_url))
         self.attrs: Mapping[str, Any] = MappingProxyType(reader.attrs | self._supplied.attrs)
         self._check_format()
+        reader.check_selection({dim for spec in schema.variables(reader.attrs).values() for dim in spec.dims})
         self.instrument = str(self.attrs["instrument"])
         self.reference_roll = float(self.attrs["reference_roll"])
         self.pixel_size = float(self.attrs["pixel_size"])
@@ -147,7 +149,7 @@ class Store:
         self._checksums = reader.read("checksum")
         self._check_coordinates()
         self.backgrounds: Floats = self._coordinates["background"]
-        self.sigma_levels: Floats = self._coordinates["sigma"]
+        self.sigma_levels: Floats = self._coordinates["score_sigma"]
         self.wing_radii: Floats = self._coordinates["radius"]
         low, high = self._coordinates["energy_low"], self._coordinates["energy_high"]
         self.channel_edges: Floats = np.append(low, high[-1])
@@ -309,6 +311,7 @@ class Store:
             return None
         arrays: dict[str, Any] = {**self.area_arrays, "ccd": self.ccds}
         arrays["filter"] = _labels(arrays["filter"])
+        arrays |= {axis: arrays[f"area_{axis}"] for axis in ("energy", "angle", "date")}
         return Area(**{part.name: arrays[part.name] for part in fields(Area)})
 
     @cached_property
@@ -349,21 +352,59 @@ class Store:
             raise self._reader.damaged("response_digest", "shows that the energy response is damaged")
         return AreaModel(arrays, attrs)
 
+    def typical_background(self, ccd: int, edges: ArrayLike) -> Floats:
+        """Return a CCD's quiet background between neighbouring `edges`, in counts per second and sky pixel.
+
+        The edges are measured energies in keV. The shipped stores have no background outside 0.2 to 8 keV.
+
+        Examples
+        --------
+        >>> store = open_store()
+        >>> (1e7 * store.typical_background(3, store.channel_edges)).round(2)
+        array([0.14, 0.5 , 1.05])
+        """
+        row = self._block_of(self.aimpoints[0], ccd)
+        energy, density = (self.background_model.arrays[name] for name in schema.BACKGROUND)
+        step = energy[1] - energy[0]
+        below = np.cumsum(density[row], dtype=float) * step * self.pixel_size**2
+        bin_edges = np.append(energy - step / 2, energy[-1] + step / 2)
+        return np.diff(np.interp(np.asarray(edges, float), bin_edges, np.append(0, below)))
+
+    @cached_property
+    def background_model(self) -> AreaModel:
+        """The arrays of `schema.BACKGROUND`, checked, and their attributes."""
+        if "background_source" not in self.attrs:
+            raise StoreError(
+                f"{self.location}: the store has no typical background; "
+                "add it with `xsifter-calib build --area-only`, or use the shipped store"
+            )
+        arrays = {name: self.read(name) for name in schema.BACKGROUND}
+        for name, values in arrays.items():
+            if not (values >= 0).all():  # A missing chunk reads as NaN.
+                raise self._reader.damaged(name, "has missing or negative values")
+        return AreaModel(
+            arrays, {name: self.attrs[name] for name in ("background_source", "background_bands")}
+        )
+
     def chip_positions(self, chip_to_focal: Callable[..., Any], chip_size: int) -> Floats:
         """Return the chip x and y of the sectors' centres, as ``[2, aimpoint, ccd, sector]``.
 
-        ``chip_to_focal(aimpoint, ccd, x, y, detector_offset)`` is the camera's geometry. It gives (u, v),
-        and is inverted as a linear map through three corners of each CCD.
+        ``chip_to_focal(aimpoint, ccd, x, y, detector_offset)`` is the camera's geometry, which gives (u, v).
+        A column of sectors gets one x and a row one y, so that xarray can unstack them into a map.
         """
         centres = self.centres.reshape(len(self.aimpoints), len(self.ccds), -1, 2)
-        offset = tuple(self.attrs.get("detector_offset", (0, 0, 0)))
+        offset, side = tuple(self.attrs.get("detector_offset", (0, 0, 0))), math.isqrt(self._sectors)
         corners = np.array([0.0, chip_size, 0]), np.array([0.0, 0, chip_size])
-        positions = np.empty_like(centres)
+        positions = np.empty((2, *centres.shape[:3]))
         for aimpoint, ccd in np.ndindex(centres.shape[:2]):
-            focal = np.array(chip_to_focal(self.aimpoints[aimpoint], self.ccds[ccd], *corners, offset))
-            edges, from_corner = focal[:, 1:] - focal[:, :1], centres[aimpoint, ccd] - focal[:, 0]
-            positions[aimpoint, ccd] = chip_size * np.linalg.solve(edges, from_corner.T).T
-        return np.moveaxis(positions, -1, 0)
+            to_focal = partial(chip_to_focal, self.aimpoints[aimpoint], self.ccds[ccd])
+            focal, chip = np.array(to_focal(*corners, offset)), np.zeros((2, self._sectors))
+            for _ in range(3):  # The map is nearly linear, so each step gains three digits.
+                miss = centres[aimpoint, ccd].T - to_focal(*chip, offset)
+                chip += chip_size * np.linalg.solve(focal[:, 1:] - focal[:, :1], miss)
+            x, y = chip.reshape(2, side, side)
+            positions[:, aimpoint, ccd] = np.tile(x.mean(axis=0), side), np.repeat(y.mean(axis=1), side)
+        return positions.round(2)
 
     def read(self, name: str) -> NDArray[Any]:
         """Read a whole array of `schema.variables`, without checking it. For a cube, use `read_block`."""
@@ -385,7 +426,7 @@ class Store:
         expected = self._checksums[aimpoint, ccd, list(schema.CUBES).index(name)]
         if schema.checksum(values, schema.grid_checksum(self._coordinates, (aimpoint, ccd))) != expected:
             where = f"CCD {self.ccds[ccd]} at aimpoint {self.aimpoints[aimpoint]}"
-            raise self._reader.damaged(name, f"of {where} is missing or fails its checksum")
+            raise self._reader.damaged(name, f"of {where} is missing or changed: it fails its checksum")
         return values
 
     def _interpolate(

@@ -60,18 +60,18 @@ def open_store(location: str | os.PathLike[str] | None, camera: str) -> Store:
     """Open the calibration store at a path or URL or, without one, the store shipped for `camera`.
 
     A user's store is opened anew each time, since it may have been rebuilt. A shipped one stays open.
-    Format 1 has no effective area, and format 2 no energy response. They get the shipped ones, in memory.
+    Format 1 has no effective area, and format 2 no energy response or typical background. They get the
+    shipped ones, in memory.
     """
     if not location:
         return _shipped_store(camera.upper())
     store = Store(location)
-    if "response_source" in store.attrs or store.instrument not in (Acis.name, Mos.name):
+    if store.attrs["format_version"] >= 3 or store.instrument not in (Acis.name, Mos.name):
         return store
-    supplied = _shipped_store(store.instrument).response_model
-    assert supplied is not None
-    return Store(
-        location, supplied | _shipped_area(store) if store.attrs["format_version"] == 1 else supplied
-    )
+    shipped = _shipped_store(store.instrument)
+    assert shipped.response_model is not None
+    background = shipped.background_model.for_ccds(shipped.ccds, store.ccds)
+    return Store(location, _area_of_format_3(store) | shipped.response_model | background)
 
 
 @cache
@@ -79,8 +79,8 @@ def _shipped_store(camera: str) -> Store:
     return Store(calibration_store.default_path(camera))
 
 
-def _shipped_area(store: Store) -> AreaModel:
-    """Return the shipped effective area, for the CCDs and sectors of a store of format 1."""
+def _area_of_format_3(store: Store) -> AreaModel:
+    """Return a store's own effective area, or else the shipped one, with its sectors on a regular grid."""
 
     def chip_to_focal(aimpoint: str, ccd: int, x: Any, y: Any, offset: Any) -> tuple[FloatArray, FloatArray]:
         if store.instrument == Mos.name:
@@ -88,13 +88,12 @@ def _shipped_area(store: Store) -> AreaModel:
         sim = [nominal + shift for nominal, shift in zip(NOMINAL_SIM[aimpoint], offset, strict=True)]
         return Acis().chip_to_focal(ccd, x, y, sim)
 
-    shipped = _shipped_store(store.instrument)
-    attrs = {name: value for name, value in shipped.attrs.items() if name.startswith("area_")}
-    attrs["area_source"] += " (as shipped)"
+    owner = store if "area_source" in store.attrs else _shipped_store(store.instrument)
+    attrs = {name: value for name, value in owner.attrs.items() if name.startswith("area_")}
+    attrs["area_source"] += "" if owner is store else " (as shipped)"
     del attrs["area_digest"]
-    chip_size = (Mos if store.instrument == Mos.name else Acis).chip_size
-    model = AreaModel(shipped.area_arrays, attrs)
-    area = model.for_sectors(shipped.ccds, store.ccds, store.chip_positions(chip_to_focal, chip_size))
+    chip_xy = store.chip_positions(chip_to_focal, (Mos if store.instrument == Mos.name else Acis).chip_size)
+    area = AreaModel(owner.area_arrays, attrs).for_sectors(owner.ccds, store.ccds, chip_xy)
     return area | AreaModel({"area_checksum": area_checksums(area.arrays)}, {})
 
 

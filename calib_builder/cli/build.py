@@ -88,7 +88,7 @@ def _ccds(context: click.Context, option: click.Parameter, texts: tuple[str, ...
 @click.option(
     "--area-only",
     is_flag=True,
-    help="Trace no stamps: renew the area and energy response of OUTPUT, or of a copy of the shipped store.",
+    help="Keep the stamps of OUTPUT, or copy the shipped ones, and renew area, response and background.",
 )
 @click.option("--note", help="A remark for the store's provenance.")
 @click.option(
@@ -133,7 +133,9 @@ def build(
             raise click.UsageError("--area-only keeps the stamps; leave out the options that describe them")
         add_area(output, contamination=contamination, rmfs=rmf_files, overwrite=overwrite, **used)
         if not quiet:
-            click.echo(f"Added the effective area and the energy response to {output}.")
+            click.echo(
+                f"Added the effective area, the energy response and the typical background to {output}."
+            )
         return
     source, recipe, layout = plan(**options)
     if contamination and "contamination" in source.unused_options:

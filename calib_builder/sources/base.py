@@ -34,6 +34,8 @@ class PsfSource(ABC):
 
     camera: ClassVar[Camera]
     aimpoints: ClassVar[tuple[str, ...]]
+    ccd_names: ClassVar[dict[int, str]] = {}
+    """The observatory's names for its CCDs, where they are not just the numbers."""
     wing_radii: ClassVar[tuple[float, ...]]
     """Sky pixels."""
     defaults: ClassVar[Recipe]

@@ -72,14 +72,14 @@ def mos_area(shapes: LineShapes | None) -> AreaModel:
         areas.append(area)
     greatest, ccds = np.max(areas, axis=0), len(camera.ccds)
     arrays = {
-        "energy": energy,
-        "angle": _ANGLES,
+        "area_energy": energy,
+        "area_angle": _ANGLES,
         "filter": np.array(list(_FACTORS)),
         "mirror_area": greatest,
         "vignetting": camera.vignetting(_ANGLES[:, None], energy),
         "efficiency": np.repeat((areas / greatest)[:, None], ccds, axis=1),
         "area_error": np.interp(energy, list(_ERROR), list(_ERROR.values())),
-        "date": np.array([2000.0, 2030.0]),
+        "area_date": np.array([2000.0, 2030.0]),
         **dict.fromkeys(("pattern_y", "pattern_x"), np.array([1.0, camera.chip_size])),
         "opacity": np.zeros((ccds, 1, len(energy))),
         **dict.fromkeys(("depth", "gradient"), np.zeros((ccds, 1, 2))),

@@ -37,7 +37,7 @@ ANGLES = (0.0, 2.0, 4.0, 6.0, 8.0, 10.0, 13.0, 16.0, 20.0, 25.0, 30.0)  # arcmin
 _RAYS_PER_PHOTON, _RAYS = 50, (250_000, 1_000_000)
 _AREA_ERROR = 0.04  # The scatter of CIAO's areas and exposure maps about the model, above 2 keV.
 _BACK_LIT = (5, 7)
-_CLEAN = ("energy", "angle", "filter", "mirror_area", "vignetting", "efficiency")
+_CLEAN = ("area_energy", "area_angle", "filter", "mirror_area", "vignetting", "efficiency")
 _APERTURE = 1145.0  # cm², roughly: it only turns a number of rays into an exposure.
 _EXPOSURE = 1e5  # s
 _ON_AXIS_FACTOR = 6  # more rays on axis, where the curve keeps its fine structure
@@ -150,6 +150,7 @@ class Marx(PsfSource):
 
     camera: ClassVar[Acis] = Acis()
     aimpoints = tuple(NOMINAL_SIM)
+    ccd_names: ClassVar = {ccd: f"I{ccd}" if ccd < 4 else f"S{ccd - 4}" for ccd in Acis.ccds}
     wing_radii = tuple(2 ** (third / 3) for third in range(-3, 31))
     defaults = Recipe(
         surrogate=Surrogate("29128", ra=83.82421695311, dec=-5.3941221911809, roll=354.19383296104),

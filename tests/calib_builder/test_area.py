@@ -12,8 +12,9 @@ from astropy.io import fits
 from calib_builder.contamination import read_caldb
 from calib_builder.sources.base import ENERGY, ENERGY_EDGES
 from calib_builder.sources.marx import ANGLES, trace_mirror
-from calib_builder.writing import write_area
+from calib_builder.writing import write_small_cubes
 from calibration_store import default_path, open_store
+from calibration_store.area import AreaModel
 from xsifter._stages.reading.arf_and_template import read_arf
 
 FORMAT_1 = Path(__file__).parents[1] / "calibration_store" / "data" / "format-1.zarr"
@@ -102,7 +103,7 @@ def test_verify_fails_an_impossible_area(calib, small, tmp_path):
         "filter": np.array(store.area.filter),
         "efficiency": 2 * store.area.efficiency,
     }
-    write_area(path, arrays, {})
+    write_small_cubes(path, AreaModel(arrays, {}))
     result = calib("verify --samples 0", path)
     assert result.exit_code == 1 and "efficiency is above 1" in result.stdout
 

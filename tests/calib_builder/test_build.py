@@ -30,7 +30,7 @@ def test_the_options_shape_the_store(calib, tmp_path):
     data = xr.open_zarr(tmp_path / "s", chunks=None)
     assert data.ccd.values.tolist() == [2] and data.energy_high.values.tolist() == [2, 7]
     assert data.background.values.tolist() == [1e-7, 1e-6, 1e-5]
-    assert np.array_equal(data.score.sel(sigma=4.6), data.s_th)
+    assert np.array_equal(data.score.sel(score_sigma=4.6), data.s_th)
     np.testing.assert_allclose(data.psf_fraction, 0.7, atol=0.01)
     assert (data.attrs["seed"], data.attrs["spectrum"]) == (9, "power law, photon index 2")
     assert [path.name for path in tmp_path.iterdir()] == ["s"]

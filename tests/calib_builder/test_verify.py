@@ -7,8 +7,9 @@ import pytest
 import xarray as xr
 import zarr
 
-from calib_builder.writing import write_store
+from calib_builder.writing import write_small_cubes, write_store
 from calibration_store import schema
+from calibration_store.area import AreaModel
 
 
 def rewrite(source, target, change):
@@ -20,6 +21,7 @@ def rewrite(source, target, change):
     write_store(
         target, coordinates, lambda block: {name: arrays[name][block] for name in schema.CUBES}, data.attrs
     )
+    write_small_cubes(target, AreaModel({}, {}))
 
 
 def scale(name, index, factor):
@@ -50,7 +52,7 @@ def test_the_shipped_stores_pass(calib, instrument):
 @pytest.mark.parametrize(
     ("change", "check"),
     [
-        (scale("gamma", 9, 2), "schema"),
+        (scale("score_gamma", 9, 2), "schema"),
         (scale("psf", (0, 1, 2, 0), 0.9), "normalisation"),
         (scale("r50", (0, 1, 2, 0), 2), "normalisation"),
         (scale("score", (0, 1, 2, 0, 3, 20), np.nan), "normalisation"),

@@ -64,12 +64,14 @@ def test_the_area_broadcasts_and_only_ever_falls(acis):
 
 def test_plain_xarray_multiplies_the_factors(acis):
     cell = xr.open_zarr(default_path(), chunks=None).sel(
-        aimpoint="I", ccd=1, sector=20, filter="OBF", date=2019
+        aimpoint="I", ccd=1, sector=20, filter="OBF", area_date=2019
     )
-    cell = cell.sel(energy=1.205, method="nearest")
+    cell = cell.sel(area_energy=1.205, method="nearest")
     pattern = cell.pattern.interp(pattern_x=cell.chip_x, pattern_y=cell.chip_y)
     depth = (cell.opacity * (cell.depth + cell.gradient * pattern)).sum("layer")
-    area = cell.mirror_area * cell.vignetting.interp(angle=cell.off_axis) * cell.efficiency * np.exp(-depth)
+    area = (
+        cell.mirror_area * cell.vignetting.interp(area_angle=cell.off_axis) * cell.efficiency * np.exp(-depth)
+    )
     assert float(area) == pytest.approx(acis.effective_area(256 + 20, energy=1.205, date=2019), rel=1e-4)
     assert (float(cell.chip_x), float(cell.chip_y)) == pytest.approx((288.5, 96.5), abs=1)
 

@@ -51,9 +51,14 @@ def test_the_area_supplied_to_format_1_is_the_one_that_the_builder_adds(tmp_path
 def test_an_acis_store_of_format_1_gives_the_fluxes_of_the_shipped_one(tmp_path):
     data = xr.open_zarr(default_path(), chunks=None).sel(aimpoint=["S"], ccd=[7])
     data.to_zarr(tmp_path / "new", consolidated=False)
-    data = data.drop_vars([*schema.AREA, "area_checksum", *schema.RESPONSE])
+    data = data.drop_vars(
+        [*schema.AREA, "area_checksum", *schema.RESPONSE, *schema.BACKGROUND, *schema.DERIVED]
+    )
+    data = data.rename(score_sigma="sigma", score_gamma="gamma")
     data.attrs = {
-        name: value for name, value in data.attrs.items() if not name.startswith(("area_", "response_"))
+        name: value
+        for name, value in data.attrs.items()
+        if not name.startswith(("area_", "response_", "background_", "dimension_"))
     }
     data.assign_attrs(format_version=1).to_zarr(tmp_path / "old", consolidated=False)
     old, new = (_migrations.open_store(tmp_path / name, "ACIS") for name in ("old", "new"))
@@ -78,5 +83,8 @@ def test_a_selection_of_ccds_has_digests_of_its_own(tmp_path):
     data = xr.open_zarr(default_path("MOS"), chunks=None)
     for ccd in (1, 2):
         data.sel(ccd=[ccd]).to_zarr(tmp_path / str(ccd), consolidated=False)
-    stores = map(open_store, (default_path("MOS"), tmp_path / "1", tmp_path / "2"))
-    assert len({digest for store in stores for digest in digests(store)}) == 6
+    whole, one, two = (
+        digests(open_store(path)) for path in (default_path("MOS"), tmp_path / "1", tmp_path / "2")
+    )
+    assert len({whole[0], one[0], two[0]}) == 3
+    assert whole[1] != one[1] == two[1]  # MOS's CCDs share one area.

@@ -17,8 +17,8 @@ def test_a_shipped_store_is_small_labelled_and_open_to_xarray(instrument, megaby
     assert len(files) < 400 and sum(path.stat().st_size for path in files) < megabytes * 1e6
     data = xr.open_zarr(default_path(instrument))
     assert data.psf.dims == ("aimpoint", "ccd", "sector", "channel", "y", "x")
-    assert data.score.dims == ("aimpoint", "ccd", "sector", "channel", "background", "sigma")
-    assert {"gamma", "off_axis", "u", "v", "energy_low", "energy_high"} <= set(data.score.coords)
+    assert data.score.dims == ("aimpoint", "ccd", "sector", "channel", "background", "score_sigma")
+    assert {"score_gamma", "off_axis", "u", "v", "energy_low", "energy_high"} <= set(data.score.coords)
     assert all({"units", "long_name"} <= set(data[name].attrs) for name in data.variables)
     assert data.attrs["simulation_check_max_sigma"] < 0.1
 

@@ -36,7 +36,7 @@ def test_the_lines_are_those_of_ciao(acis, shared, name, kind, row, date):
 
 
 def test_plain_xarray_selects_a_width_that_grows_with_the_row(acis):
-    width = xr.open_zarr(default_path(), chunks=None).peak_width.sel(response_date=2010, true_energy=6)
+    width = xr.open_zarr(default_path(), chunks=None).peak_width.sel(response_date=2010, response_energy=6)
     front, back = (width.sel(kind=f"{side}-illuminated").values for side in ("front", "back"))
     assert (np.diff(front) > 0).all() and np.ptp(back) == 0
     shape = acis.line_shapes.at("front-illuminated", 1024, date=2010, energy=np.array([6.0]))

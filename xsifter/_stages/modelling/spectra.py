@@ -123,10 +123,11 @@ def measure_spectra(field: Field, maps: Maps, source: FloatArray, source_density
         ccd * size + photons.bins, weight * (of_floor > DOMINANT_FRACTION), len(floor) * size
     )
     counts = counts.reshape(-1, size)
-    usual = np.array([camera.background_rates(n).sum() if n in camera.ccds else 0 for n in range(len(floor))])
-    usual[[chip.ccd for chip in field.observation.chips if chip.is_noisy]] *= -1  # They are a kind apart.
+    noisy = {chip.ccd for chip in field.observation.chips if chip.is_noisy}  # They are a kind apart.
+    kinds = [(camera.ccd_kind(n), n in noisy) if n in camera.ccds else None for n in range(len(floor))]
+    kind = np.array([kinds.index(one) for one in kinds])
     of_same_kind = bins.shape(
-        (usual[:, None] == usual) @ counts + PRIOR_COUNTS * bins.shape(_kept_widths(field))
+        (kind[:, None] == kind) @ counts + PRIOR_COUNTS * bins.shape(_kept_widths(field))
     )
     sky = np.bincount(photons.bins, weight * (of_floor < 1 - DOMINANT_FRACTION), size)
     sky = sky + PRIOR_COUNTS * bins.shape(source[:, 0].sum(axis=0))

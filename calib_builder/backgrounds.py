@@ -1,0 +1,99 @@
+"""The cameras' quiet backgrounds, which are mostly particles: a store's `schema.BACKGROUND`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibration_store.area import AreaModel
+from xsifter._cameras import Camera
+from xsifter._plumbing.arrays import FloatArray
+
+_EDGES = np.linspace(0.2, 8, 7801)  # keV. The edges of the measured bands are among them.
+_NOISE = 0.035  # keV, the least width of a line
+
+
+@dataclass(frozen=True)
+class _Background:
+    """A continuum with fluorescence lines, scaled in each band to the rate that was measured there."""
+
+    rates: tuple[float, ...]
+    """Counts per second and sky pixel in each band."""
+    continuum: dict[float, float]
+    """Counts per keV at some energies, joined by straight lines."""
+    lines: dict[float, float]
+    """The counts of the line at each energy."""
+    broadening: float
+    """keV: a line's variance grows by this times its energy."""
+
+    def counts(self, bands: tuple[float, ...]) -> FloatArray:
+        """Return counts per second and sky pixel between `_EDGES`. The outer bands reach to their ends."""
+        grid = _EDGES[::5]
+        density = np.interp(grid, list(self.continuum), list(self.continuum.values()))
+        for energy, counts in self.lines.items():
+            variance = _NOISE**2 + self.broadening * energy
+            density += (
+                counts * np.exp(-((grid - energy) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
+            )
+        below = np.cumsum(density) - density / 2
+        scale = self.rates / np.diff(np.interp(bands, grid, below))
+        band = np.searchsorted(bands[1:-1], (_EDGES[1:] + _EDGES[:-1]) / 2)
+        return np.diff(np.interp(_EDGES, grid, below)) * scale[band]
+
+
+# The lines are those of Al, Si, Au and Ni.
+_FRONT_ILLUMINATED = _Background(
+    (0.14e-7, 0.5e-7, 1.05e-7),
+    {0.2: 0.6, 0.3: 1.79, 0.5: 2.09, 1: 1.58, 2: 1.67, 3: 1.01, 5: 1, 7: 1.14, 8: 1.47},
+    {1.49: 0.05, 1.74: 0.09, 2.15: 0.08, 7.47: 0.2},
+    0.0016,
+)
+_BACK_ILLUMINATED = _Background(
+    (1.3e-7, 0.84e-7, 1.73e-7),
+    {
+        0.2: 6.2,
+        0.29: 43.6,
+        0.36: 12.1,
+        0.44: 5.4,
+        0.56: 2.43,
+        1: 1.69,
+        2: 2.04,
+        3: 1.01,
+        5: 1,
+        6.5: 1.05,
+        8: 3,
+    },
+    {1.49: 0.01, 1.77: 0.37, 2.15: 0.03, 7.47: 0.12},
+    0.001,
+)
+_MOS = _Background(
+    (2.5e-10, 4.2e-10, 6.6e-10),
+    {0.2: 6.57, 0.4: 4.11, 0.8: 2.76, 1.3: 2.56, 2: 1.57, 3: 1.2, 5: 1, 8: 0.74},
+    {1.49: 1.58, 1.74: 0.09},
+    0.0005,
+)
+# For each camera: what was measured, the edges of the bands in keV, and the background of each kind of CCD.
+_MEASURED = {
+    "ACIS": (
+        "ObsIDs 28964 and 30892 without their sources: 7,300 events on front-illuminated CCDs, 11,600 on S3",
+        (0.2, 0.684, 2.339, 8.0),
+        {"front-illuminated": _FRONT_ILLUMINATED, "back-illuminated": _BACK_ILLUMINATED},
+    ),
+    "MOS": (
+        "observation 0201903501, 9 to 14 arcmin off axis; the spectrum from 21,000 events on the outer CCDs",
+        (0.5, 1.2, 2.0, 7.0),
+        {"front-illuminated": _MOS},
+    ),
+}
+
+
+def typical_background(camera: Camera) -> AreaModel:
+    """Return the arrays for all of a camera's CCDs; none for a camera whose background is not known."""
+    if camera.name not in _MEASURED:
+        return AreaModel({}, {})
+    source, bands, kinds = _MEASURED[camera.name]
+    counts = np.array([kinds[camera.ccd_kind(ccd)].counts(bands) for ccd in camera.ccds])
+    arrays = {
+        "background_energy": (_EDGES[1:] + _EDGES[:-1]) / 2,
+        "typical_background": counts / np.diff(_EDGES) / camera.pixel_size**2,
+    }
+    return AreaModel(arrays, {"background_source": source, "background_bands": list(bands)})
