@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from calibration_store import Store
-from xsifter._cameras.backgrounds import BAND, background_spectrum
 from xsifter._common.chips import Chip, Events, any_good_time
 from xsifter._common.settings import Settings
 from xsifter._common.spectra import Spectrum
 from xsifter._lists.spectrum_table import with_table
+from xsifter._migrations import open_store
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
 from xsifter._plumbing.intervals import contains, intersect
@@ -23,6 +23,8 @@ from xsifter._stages.reading.observation import ChipPlace, Observation
 from xsifter.simulation.recording import draw_times, frame_times, in_order, is_live, record_photons
 from xsifter.simulation.source import Source
 
+BAND = (0.2, 8.0)  # keV: what is simulated, and what the shipped stores search
+_BACKGROUND_EDGES = np.linspace(*BAND, 7801)  # keV: as fine as the store's table
 _HIGHEST_EVENT = 15.0  # keV: a camera takes more charge than this for a particle
 
 
@@ -122,8 +124,10 @@ def check_size(events: float) -> None:
 class FieldSampler:
     """Collects the events that are added to one observation, which may be empty, and their truth."""
 
-    def __init__(self, blank: Observation, start: float, stop: float, rng: np.random.Generator) -> None:
-        self.blank, self.start, self.stop, self.rng = blank, start, stop, rng
+    def __init__(
+        self, blank: Observation, store: Store, start: float, stop: float, rng: np.random.Generator
+    ) -> None:
+        self.blank, self.store, self.start, self.stop, self.rng = blank, store, start, stop, rng
         self.good_times, self.frame_time = any_good_time(blank.chips), blank.chips[0].frame_time
         self.parts = [blank.events.select(np.empty(0, int))]
         self.truth_rows: list[TruthRow] = []
@@ -148,7 +152,9 @@ class FieldSampler:
         for chip in self.blank.chips if len(times) else ():
             counts = self.rng.poisson(level * self._rates(chip) * np.diff(times).sum())
             bands = np.repeat(np.arange(len(counts)), counts)
-            energy = background_spectrum(self.blank.camera, chip.ccd).draw(self.rng, bands)
+            below, limits = self._background_spectrum(chip)
+            drawn = self.rng.uniform(limits[bands], limits[bands + 1])
+            energy = np.interp(drawn, below, _BACKGROUND_EDGES).clip(BAND[0] + 1e-5, BAND[1] - 1e-5)
             time = frame_times(self.blank, chip, draw_times(self.rng, times, len(energy)))
             x, y = self._in_window(chip, len(energy))
             events = self._on_chip(chip, time, x, y, energy)
@@ -187,15 +193,15 @@ class FieldSampler:
         energy = self.rng.uniform(0.5, 0.9, len(time))
         self._artefact("hot_pixel", chip, x, y, time, energy, (self.start, self.stop))
 
-    def sources(self, sources: Sequence[Source], store: Store, *, poisson: bool, streaks: bool) -> None:
+    def sources(self, sources: Sequence[Source], *, poisson: bool, streaks: bool) -> None:
         """Draw the sources' photons through the store's PSFs, and add the sources to the truth."""
         sources = [self.placed(source) for source in sources]
         centres = np.array([complex(*source.pixel or ()) for source in sources])
-        cells, own_cell = np.unique(self._cells(store, centres), return_inverse=True)
-        stamps = store.stamps(cells)
+        cells, own_cell = np.unique(self._cells(centres), return_inverse=True)
+        store, stamps = self.store, self.store.stamps(cells)
         turn = np.exp(1j * np.radians(store.reference_roll - self.blank.pointing.roll))
         times, points, energies = [], [], []
-        expected, spectra = self._fold_spectra(sources, centres, store)
+        expected, spectra = self._fold_spectra(sources, centres)
         for source, centre, cell, mean, spectrum in zip(
             sources, centres, own_cell, expected, spectra, strict=True
         ):
@@ -204,7 +210,7 @@ class FieldSampler:
                 energy = self._energies(source, count)
                 point = centre + self._extent(source, count)
             elif source.radius:
-                point, energy = self._spread(source, centre, count, store)
+                point, energy = self._spread(source, centre, count)
             else:
                 point, energy = np.full(count, centre), np.interp(self.rng.random(count), *spectrum)
             channels = np.searchsorted(store.channel_edges[1:-1], energy)
@@ -235,7 +241,7 @@ class FieldSampler:
             self.truth_rows.append(row if source.flux is None else replace(row, flux=source.flux))
 
     def _fold_spectra(
-        self, sources: Sequence[Source], centres: np.ndarray, store: Store
+        self, sources: Sequence[Source], centres: np.ndarray
     ) -> tuple[list[float], list[FloatArray | None]]:
         """Return each source's expected counts and its spectrum, folded through the response.
 
@@ -248,7 +254,7 @@ class FieldSampler:
         if not folded:
             return counts, spectra
         focal = self.blank.pointing.sky_to_focal(centres[folded].real, centres[folded].imag)
-        response = self._response(store, *focal)
+        response = self._response(*focal)
         rates = {law: self._detected(response, law) for law in {sources[n].stated for n in folded}}
         place = ChipPlace.nearest(self.blank.camera, self.blank.chips, *focal)
         live_fractions = {chip.ccd: chip.live_fraction for chip in self.blank.chips}
@@ -257,7 +263,7 @@ class FieldSampler:
             cumulative = rates[source.stated][row]
             if source.radius:
                 probes = centres[n] + self._extent(source, _PROBES)
-                at_places, own = self._detected_at(probes, source, store)
+                at_places, own = self._detected_at(probes, source)
                 cumulative = at_places[own].mean(axis=0)
             spectra[n] = np.array([cumulative / cumulative[-1], self._edges])
             if source.flux is not None:
@@ -266,8 +272,8 @@ class FieldSampler:
         check_size(sum(counts))
         return counts, spectra
 
-    def _response(self, store: Store, u: FloatArray, v: FloatArray) -> Response:
-        response, notes = response_at(self.blank, store, u, v, Settings())
+    def _response(self, u: FloatArray, v: FloatArray) -> Response:
+        response, notes = response_at(self.blank, self.store, u, v, Settings())
         if response is None:
             raise InputError(
                 f"a source with a flux or a power law cannot be simulated. {notes[0].split(';')[0]}"
@@ -281,21 +287,19 @@ class FieldSampler:
         )
         return np.pad(np.cumsum(rates, axis=1), ((0, 0), (1, 0)))
 
-    def _detected_at(self, points: np.ndarray, source: Source, store: Store) -> tuple[FloatArray, IntArray]:
+    def _detected_at(self, points: np.ndarray, source: Source) -> tuple[FloatArray, IntArray]:
         """Return `_detected` of the places where some sky pixels ``x + iy`` lie, and the place of each."""
         size = _AREA_CELL * self.blank.camera.grid_pixel
         places, own = np.unique(np.round(points / size) * size, return_inverse=True)
-        response = self._response(store, *self.blank.pointing.sky_to_focal(places.real, places.imag))
+        response = self._response(*self.blank.pointing.sky_to_focal(places.real, places.imag))
         return self._detected(response, source.stated), own
 
-    def _spread(
-        self, source: Source, centre: complex, count: int, store: Store
-    ) -> tuple[np.ndarray, FloatArray]:
+    def _spread(self, source: Source, centre: complex, count: int) -> tuple[np.ndarray, FloatArray]:
         """Draw the places and energies of an extended source's photons, each with the area at its place."""
         tries, kept = count + _PROBES, np.empty(0, int)
         while len(kept) < max(count, 1):
             points = centre + self._extent(source, tries := 2 * tries)
-            cumulative, own = self._detected_at(points, source, store)
+            cumulative, own = self._detected_at(points, source)
             total = cumulative[:, -1]
             kept = np.flatnonzero(self.rng.random(tries) * total.max() <= total[own])
         kept = kept[:count]
@@ -327,7 +331,7 @@ class FieldSampler:
             source, position=None, offset=None, pixel=(float(pixel[0]), float(pixel[1])), start=start
         )
 
-    def _cells(self, store: Store, centres: np.ndarray) -> IntArray:
+    def _cells(self, centres: np.ndarray) -> IntArray:
         """Return the store's PSF cell for each source. One off the chips gets the nearest edge's."""
         u, v = self.blank.pointing.sky_to_focal(centres.real, centres.imag)
         places = []
@@ -338,7 +342,7 @@ class FieldSampler:
         nearest = np.argmin([np.hypot(place[0] - u, place[1] - v) for place in places], axis=0)
         u, v = np.array(places)[nearest, :, np.arange(len(u))].T
         ccd = np.array([chip.ccd for chip in self.blank.chips])[nearest]
-        return store.locate(u, v, aimpoint=self.blank.aimpoint, ccd=ccd)
+        return self.store.locate(u, v, aimpoint=self.blank.aimpoint, ccd=ccd)
 
     def _extent(self, source: Source, count: int) -> np.ndarray:
         """Draw offsets ``x + iy``, in sky pixels, from the source's intrinsic brightness profile."""
@@ -393,8 +397,17 @@ class FieldSampler:
     def _rates(self, chip: Chip) -> FloatArray:
         """Return the background's counts per second in each band, in the rectangle around the live pixels."""
         area = np.prod(np.diff(self._windows[chip.ccd]) + 1) * abs(np.linalg.det(chip.to_focal[:, :2]))
-        camera = self.blank.camera
-        return area * camera.background_rates(chip.ccd) * background_spectrum(camera, chip.ccd).widening
+        return area * np.diff(self._background_spectrum(chip)[1])
+
+    def _background_spectrum(self, chip: Chip) -> tuple[FloatArray, FloatArray]:
+        """Return the rate per sky pixel below each of `_BACKGROUND_EDGES`, and below each edge of a band.
+
+        A store of only some CCDs leaves the others to the shipped one.
+        """
+        store = self.store if chip.ccd in self.store.ccds else open_store(None, self.store.instrument)
+        below = np.append(0, store.typical_background(chip.ccd, _BACKGROUND_EDGES).cumsum())
+        bands = BAND[0], *store.attrs["background_bands"][1:-1], BAND[1]
+        return below, np.interp(bands, _BACKGROUND_EDGES, below)
 
     def _in_window(self, chip: Chip, count: int) -> FloatArray:
         """Draw fractional chip x and y uniformly from the rectangle around the chip's live pixels."""

@@ -140,7 +140,7 @@ def simulate(
     obs_id
         By default a number that follows from the other arguments.
     store
-        By default the one shipped for the camera. A field without sources needs none.
+        By default the one shipped for the camera. It gives the PSFs, the area and the background.
     seed
         The same arguments and seed give the same events. Give each visit to one sky a seed of its own.
     bands, distance
@@ -202,7 +202,10 @@ def simulate(
         cards["OBS_ID"] = cards["OBS_ID"] if obs_id is None else str(obs_id)
         observations = [_blank(model, setup, cards, good_times, pattern, dead_columns, layout)]
 
-    samplers = [FieldSampler(one, start, start + exposure, streams[0]) for one in observations]
+    samplers = [
+        FieldSampler(one, _store(store, one.camera), start, start + exposure, streams[0])
+        for one in observations
+    ]
     first, quiet = samplers[0], 0.0 if files else background
     sources = [*sources, *_population(population, random_sources, random_bursts, exposure)]
     expected = sum(source.counts or 0 for source in sources) + first.expected_background(quiet, good_times)
@@ -214,7 +217,7 @@ def simulate(
     for sampler in samplers:
         if sources:
             own = [_share(source, first.blank, sampler.blank, len(samplers)) for source in sources]
-            sampler.sources(own, _store(store, sampler.blank.camera), poisson=poisson, streaks=streaks)
+            sampler.sources(own, poisson=poisson, streaks=streaks)
         sampler.rng = streams[1]
         sampler.background(quiet, vignetted, good_times)
         sampler.rng = streams[2]
