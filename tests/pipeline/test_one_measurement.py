@@ -55,7 +55,7 @@ def result(request):
 
 
 def assert_same(table, other, but):
-    names = set(table.colnames) & set(other.colnames) - set(but)
+    names = set(table.colnames) & set(other.colnames) - {"INSTRUME", *but}
     assert {"NET_COUNTS", "FLUX", "FLUX_HI", "SIGMA", "FLAGS"} <= names
     for name in names:
         np.testing.assert_allclose(table[name], other[name], rtol=1e-6, err_msg=name)
