@@ -286,6 +286,19 @@ TRANSIENT_COLUMNS = {
     **_as_for_sources("PILE_UP"),
     **_with_error("FLUENCE", "erg / cm2", "Energy of the whole pulse in the flux band, as observed"),
     **_with_error("PEAK_FLUX", FLUX_UNIT, "PEAK_RATE as a flux, for the pulse's mean spectrum"),
+    "FLUENCE_MODEL": ColumnInfo("erg / cm2", "The fluence of the stated spectrum that gives as many counts"),
+}
+
+COMPLETENESS_COLUMNS = {
+    "COMPLETENESS": ColumnInfo("", "Chance of finding a burst of these counts and length, there and then"),
+}
+
+TRANSIENT_EXPOSURE_COLUMNS = {
+    "DURATION": ColumnInfo("s", "Of a burst of constant brightness"),
+    "FLUENCE": ColumnInfo("erg / cm2", "Of the stated spectrum, in the flux band"),
+    "AREA_TIME": ColumnInfo("deg2 s", "Area times good time, weighted by the chance of finding that burst"),
+    "AREA_TIME_100": ColumnInfo("deg2 s", "The same if 100 times fewer false alarms are allowed"),
+    "AREA_TIME_10000": ColumnInfo("deg2 s", "The same for 10,000 times fewer"),
 }
 
 PHOTON_COLUMNS = {

@@ -38,6 +38,7 @@ TABLES = {
         "PHOTONS": "transient_photons",
         "LIGHTCURVES": "transient_light_curves",
     },
+    "transient_exposure": {"AREATIME": "transient_exposure"},
     "sub_exposures": {"SRCLIST": "sub_exposures"},
     "epochs": {"EPOCHS": "epochs"},
     "observations": {"VISITS": "observations"},
@@ -49,7 +50,7 @@ PHOTONS, REPORT = "photons.fits.gz", "report.html"
 ROWS = "rows.npz"
 """In a batch, the tables once more as arrays. The merge runs on one core, and reads these far faster."""
 ROWS_OF = {name: name for name in ("sources", "bands", "transients", "epochs", "observations")}
-ROWS_OF["curves"] = "transient_light_curves"
+ROWS_OF |= {"curves": "transient_light_curves", "transient_exposure": "transient_exposure"}
 _REGION_FRAMES: dict[str, regions.Frame] = {".reg": "icrs", "_physical.reg": "physical"}
 # Cards that describe one HDU or its columns, and are made anew each time that a table is written.
 _OWN_CARDS = re.compile(r"EXTNAME|HDUNAME|CONTENT|HDUCLAS.|RADESYS|M(TYPE|FORM)\d|T(COMM|CNA|CROT|P\d+_)\d+")

@@ -34,6 +34,8 @@ class Findings:
     """The photons around each transient, keyed by ``TRANSIENT``."""
     transient_light_curves: Table | None = None
     """The Bayesian blocks of each transient, keyed by ``TRANSIENT``."""
+    transient_exposure: Table | None = None
+    """With `maps`, the area × time searched against a burst's duration and fluence."""
     sub_exposures: Table | None = None
     """The detections in each fixed piece of the observation."""
     background_curve: Table

@@ -28,6 +28,7 @@ from xsifter.batch.results import Job, Outcome
 
 HDUS = {"sources": "SRCLIST", "transients": "TRANSIENTS", "status": "STATUS"}
 HDUS |= {"bands": "BANDS", "epochs": "EPOCHS", "observations": "VISITS"}
+SUMMED = {"transient_exposure": "AREATIME", "transient_rates": "RATES"}
 INDEX = "index.html"
 CHUNK = 20_000  # rows
 
@@ -95,7 +96,7 @@ class StreamedTable:
 def file_names(settings: Settings, *, stack: bool) -> list[str]:
     """Return the files that a batch with these settings writes beside its results."""
     stems = ["status", "sources", "bands", *["transients"] * settings.transients]
-    stems += ["epochs", "observations"] * stack
+    stems += ["epochs", "observations"] * stack + list(SUMMED) * (settings.maps and settings.transients)
     suffixes = [".fits", ".parquet", *(SUFFIXES[format] for format in settings.formats)]
     return [*(stem + suffix for stem in stems for suffix in suffixes), INDEX, MANIFEST]
 
@@ -109,8 +110,9 @@ def write_merged(
     without their folders.
     """
     from xsifter._output.report import render_index
+    from xsifter.batch.rates import at_cut, in_words, rate_tables
 
-    outcomes, curves = dict(outcomes), {}
+    outcomes, curves, area_time, counted, rate = dict(outcomes), {}, np.zeros(()), 0, ""
     with ExitStack() as files:
         joined = {}
         for stem in (stem for stem in HDUS if stem != "status"):
@@ -120,6 +122,8 @@ def write_merged(
             own = read_rows(results / job.name, outcomes[job].format)
             clean = {stem: int(own[stem]["CLEAN"].sum()) for stem in ("sources", "transients") if stem in own}
             outcomes[job], curves[job.name] = replace(outcomes[job], **clean), own.get("curves")  # type: ignore[arg-type]
+            if "transient_exposure" in own and own["transient_exposure"]["AREA_TIME"].any():
+                area_time, counted = area_time + at_cut(own["transient_exposure"], len(done)), counted + 1
             for stem in own.keys() & joined.keys():
                 joined[stem].add(own[stem], results / job.name, outcomes[job])
         status = _status_table(outcomes, has_transients=settings.transients)
@@ -131,10 +135,25 @@ def write_merged(
             ranked = _rank(tables["transients"].table(), observations=len(done))
             tables["transients"] = StreamedTable.of(ranked)
         keywords = run_keywords(settings) | {"N_OBS": (len(done), "Observations searched")}
+        keywords["GOODTIME"] = (float(status["GOOD_TIME"].sum()), "[s] Their good time, with flares")
+        if ranked is not None and counted:
+            cut = settings.transient_false_alarms
+            summed = rate_tables(area_time, ranked, cut, cut * counted / len(done))
+            tables |= {stem: StreamedTable.of(table) for stem, table in summed.items()}
+            keywords["N_RATE"] = (counted, "Those that the rates count")
+            rate = in_words(summed["transient_rates"])
+        if settings.maps and ranked is not None and counted < len(done):
+            lacking = f"{len(done) - counted:,} of {len(done):,} results have no area × time"
+            rate += f"; {lacking}, and their transients are not counted" if rate else f"No rate: {lacking}"
         for stem, rows in tables.items():
             path = folder / f"{stem}.fits"
             stream_table(
-                path, rows.columns, rows.chunks(), length=rows.length, name=HDUS[stem], keywords=keywords
+                path,
+                rows.columns,
+                rows.chunks(),
+                length=rows.length,
+                name=(HDUS | SUMMED)[stem],
+                keywords=keywords,
             )
             _write_parquet(folder / f"{stem}.parquet", rows, keywords)
             for format in settings.formats:
@@ -142,8 +161,9 @@ def write_merged(
     shown = status.copy()
     shown["REASON"] = [_valid(_public(row.reason, job, [results, *private])) for job, row in outcomes.items()]
     reports = {job.name for job, outcome in outcomes.items() if outcome.has_report}
-    page = render_index(shown, ranked, changing, settings, curves, reports)
+    page = render_index(shown, ranked, changing, settings, curves, reports, rate)
     (folder / INDEX).write_text(page, encoding="utf-8", errors="replace")
+    status.meta["RATE"] = rate
     return status
 
 

@@ -61,4 +61,6 @@ def batch(inputs: tuple[str, ...], *, out: str, quiet: bool, verbose: bool, **se
     click.echo(f"  {plural(sum(status['SOURCES']), 'source')}")
     if settings["transients"] is not False:
         click.echo(f"  {plural(sum(status['TRANSIENTS']), 'transient')}")
+    if status.meta["RATE"]:
+        click.echo(printable(f"  {status.meta['RATE']}"))
     click.echo(printable(f"Wrote {out}; start with {Path(out, 'index.html')}"))

@@ -67,10 +67,12 @@ def render_index(
     settings: Settings,
     curves: Mapping[str, Any],
     reports: Collection[str],
+    rate: str = "",
 ) -> str:
     """Return ``index.html``.
 
     `curves` has the Bayesian blocks of each observation's transients, and `reports` those that have a report.
+    `rate` is that of the transients, in words.
     """
     done, failed = (status[status["STATUS"] == word] for word in ("done", "failed"))
     has_stacks = bool(np.any(done["VISITS"] > 1))
@@ -105,6 +107,7 @@ def render_index(
         source_count=int(np.sum(done["SOURCES"])),
         candidate_count=candidate_count,
         flagged_count=0 if ranked is None else len(ranked) - int(np.sum(ranked["CLEAN"])),
+        rate=rate,
         candidates=candidates,
         candidate_links=links,
         sparklines=sparklines,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from xsifter._stages.modelling.stack_frame import frame_corners
 from xsifter._stages.sensitivity.threshold import (
     OCTAVES,
     Burst,
+    BurstBackground,
     ContrastClasses,
     PsfParts,
     Threshold,
@@ -32,7 +34,8 @@ SIDE = TILE // CELL
 AREA_STEP = 16  # working pixels, over which the area changes by about 1%
 # The cells of a tile share a threshold if they agree to these steps in ln(background) and in its error.
 BACKGROUND_STEP, ERROR_STEP = 0.1, 0.04
-BURST_CELLS = 1500  # the area for bursts is that of a sample of so many cells, which is good to 1%
+BURST_CELLS = 233  # the area for bursts is that of a sample of so many cells, which is good to 2%
+CROSSING_TIME = 500.0  # s that the dither keeps a place off a chip, as a rule
 FLUX_STEP, SHAPE_STEP = 0.02, 0.1  # of the logarithms in which thresholds are binned, to add up an area
 
 
@@ -41,6 +44,8 @@ class BurstSearch(NamedTuple):
 
     trials: TransientTrials
     false_alarms: float
+    background: BurstBackground = BurstBackground()
+    """For each burst, or for each of the `BURST_CELLS`."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,8 @@ class FieldSensitivity:
     """These two are for each tile."""
     seconds: FloatArray
     """Live time, summed over the data sets."""
+    on_chip: FloatArray
+    """The fraction of the live time that a cell spends on a chip, in the data set where that is highest."""
     background: FloatArray
     """Counts per square working pixel."""
     error: FloatArray
@@ -79,10 +86,12 @@ class FieldSensitivity:
         maps, searched = np.zeros((5, len(tiles.lib_x), SIDE**2)), np.zeros((len(tiles.lib_x), SIDE**2), bool)
         classes = np.zeros((3, len(tiles.lib_x), tiles.flux.shape[1] + 1, OCTAVES))
         counts, psf_area = np.zeros(len(tiles.lib_x)), np.full(len(tiles.lib_x), np.inf)
+        on_chip = np.zeros(searched.shape)
         for data_set in data_sets:
             own = _DataSetTiles.of(data_set, tiles.lib_x, tiles.lib_y, sky.psf_error)
             maps[:, own.tiles] += own.maps
             searched[own.tiles] |= own.searched
+            on_chip[own.tiles] = np.maximum(on_chip[own.tiles], own.maps[0] / data_set.field.live_time)
             classes[:, own.tiles] += own.classes
             counts[own.tiles] += own.counts
             psf_area[own.tiles] = np.minimum(psf_area[own.tiles], own.psf_area)
@@ -98,6 +107,7 @@ class FieldSensitivity:
             ContrastClasses(*classes).trimmed(counts).with_background(1 / mean.clip(1e-30)),
             psf_area,
             seconds,
+            on_chip.ravel(),
             background,
             np.sqrt(shared**2 + variance) / background.clip(1e-30),
             counts_per_flux,
@@ -122,7 +132,7 @@ class FieldSensitivity:
 
     def area(self, flux: FloatArray) -> FloatArray:
         """Return the square degrees for steady sources of each flux, weighted by the chance of detection."""
-        cells = self._with_fluxes()
+        cells = self._with_fluxes
         threshold, group = self._thresholds(cells)
         return self._area(select(threshold, group), self.counts_per_flux[cells], flux)
 
@@ -131,31 +141,27 @@ class FieldSensitivity:
 
         A burst is constant while it lasts, and lies wholly within the good time.
         """
-        cells = self._with_fluxes()
+        if not len(cells := self._with_fluxes):
+            return np.zeros(len(fluence))
         # Steps of the golden ratio keep the sample from falling on the same places of each tile.
-        cells = cells[(np.arange(BURST_CELLS) * (5**0.5 - 1) / 2 % 1 * len(cells)).astype(int)[: len(cells)]]
-        threshold = self._threshold(cells, search, duration)
-        return self._area(threshold, self.counts_per_flux[cells] / self.good_seconds, fluence)
+        cells = cells[(np.arange(BURST_CELLS) * (5**0.5 - 1) / 2 % 1 * len(cells)).astype(int)]
+        # Where the dither takes a place on and off a chip, a short burst is seen whole or not at all.
+        seen = self.on_chip[cells] ** (1 / (1 + duration / CROSSING_TIME))
+        counts = fluence[:, None] * (self.counts_per_flux[cells] / (self.good_seconds * seen))
+        return self._threshold(cells, search, duration).chance(counts) @ seen * self.whole_area / len(cells)
 
     def burst_chance(
-        self,
-        search: BurstSearch,
-        lib_x: FloatArray,
-        lib_y: FloatArray,
-        duration: FloatArray,
-        counts: FloatArray,
+        self, search: BurstSearch, cells: IntArray, duration: FloatArray, counts: FloatArray
     ) -> FloatArray:
-        """Return the chance of finding each of some bursts, from its expected counts; NaN if not searched."""
-        cells, chance = self.cell_at(lib_x, lib_y), np.full(len(lib_x), np.nan)
-        known = (cells >= 0) & self.searched[cells]
-        chance[known] = self._threshold(cells[known], search, duration[known]).chance(counts[known])
-        return chance
+        """Return the chance of finding each of some bursts in searched cells, from its expected counts."""
+        return self._threshold(cells, search, duration).chance(counts)
 
     @property
     def whole_area(self) -> float:
         """The square degrees that were searched, and that have an effective area."""
-        return len(self._with_fluxes()) * (CELL * self.frame.arcsec / 3600) ** 2
+        return len(self._with_fluxes) * (CELL * self.frame.arcsec / 3600) ** 2
 
+    @cached_property
     def _with_fluxes(self) -> IntArray:
         return np.flatnonzero(self.searched & (self.counts_per_flux > 0))
 
@@ -164,7 +170,14 @@ class FieldSensitivity:
     ) -> Threshold:
         tiles = cells // SIDE**2
         classes = select(self.classes, tiles).with_background(self.background[cells].clip(1e-30))
-        burst = search and Burst(duration, *search, self.psf_area[tiles], self.good_seconds)
+        burst = search and Burst(
+            duration,
+            search.trials,
+            search.false_alarms,
+            self.psf_area[tiles],
+            self.good_seconds,
+            search.background,
+        )
         sigma = self.modelled_sigma if search else self.sigma
         return detection_threshold(classes, sigma, error=self.error[cells], burst=burst)
 

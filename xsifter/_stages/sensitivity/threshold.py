@@ -208,6 +208,17 @@ def detection_threshold(
     return Threshold.of(photons)
 
 
+class BurstBackground(NamedTuple):
+    """What background flares do to bursts."""
+
+    level: Values = 1.0
+    """The background's rate during each burst, over its mean in all the good time."""
+    mean: float = 1.0
+    """That mean, over the rate in the summed image."""
+    in_image: Values = 1.0
+    """Whether the summed image has the burst's time."""
+
+
 class Burst(NamedTuple):
     """Bursts of constant brightness, and the search that looks for them."""
 
@@ -218,6 +229,7 @@ class Burst(NamedTuple):
     """Noise-equivalent, in the unit of the trials' area."""
     image_seconds: Values
     """The good time of the summed image."""
+    background: BurstBackground = BurstBackground()
 
 
 def _photons_of_burst(
@@ -236,7 +248,9 @@ def _photons_of_burst(
         tried[:, 0], tried[:, -1]
     )
     inside, part = np.minimum(window / duration[:, 0], 1), window / trials.seconds * (1 + GAIN_ERROR)
-    whole = classes.with_background(np.broadcast_to(trials.seconds / burst.image_seconds, len(steady)))
+    level_then, mean, in_image = burst.background
+    part, steady = (part * level_then).clip(max=0.99), np.where(np.reshape(in_image, (-1, 1)), steady, NEVER)
+    whole = classes.with_background(np.broadcast_to(mean * trials.seconds / burst.image_seconds, len(steady)))
 
     def level(log_trials: Callable[..., FloatArray], *more: FloatArray) -> Level:
         return lambda counts, due: budget - log_trials(window, counts, due, *more)

@@ -204,23 +204,30 @@ def _shared_values(
 def _pulse_values(found: Sequence[MeasuredTransient]) -> dict[str, FloatArray]:
     """Return the columns that describe the pulses, with their errors; NaN for rows that are not clean."""
     names = [f"{name}{end}" for name in (*ESTIMATED, "FLUENCE", "PEAK_FLUX") for end in ("", "_ERR")]
-    values = {name: np.full(len(found), np.nan) for name in ("T90_START", *names)}
+    values = {name: np.full(len(found), np.nan) for name in ("T90_START", "FLUENCE_MODEL", *names)}
     for n, (located, description, _, whole, _) in enumerate(found):
         if (pulse := description.pulse) is None or located.flags & NOT_CLEAN:
             continue
         values["T90_START"][n] = pulse.start
         for name, estimate in pulse.estimates.items():
             values[name][n], values[f"{name}_ERR"][n] = estimate
-        if not (whole.counts.best > 0 and whole.flux.best > 0):
+        if not whole.counts.best > 0:
+            continue
+        # Where pile-up takes most events, the rest say little, and the fluence is that of the measurement.
+        total = pulse.estimates["TOTAL_COUNTS"][0]
+        correction = np.interp(whole.pile_up.lost, (0, 1), (pulse.correction, whole.counts.best / total))
+        seconds_per_count = description.seconds / whole.counts.best
+        values["FLUENCE_MODEL"][n] = whole.model_flux.best * total * correction * seconds_per_count
+        if not whole.flux.best > 0:
             continue
         # What the error of the flux has beyond that of the counts is the error of the spectrum.
         of_flux, of_counts = ((one.high - one.low) / (2 * one.best) for one in (whole.flux, whole.counts))
-        per_count = whole.flux.best * description.seconds / whole.counts.best
-        spread = np.sqrt(np.maximum(of_flux**2 - of_counts**2, 0))
-        # Where pile-up takes most events, the rest say little, and the fluence is that of the measurement.
-        measured = float(whole.counts.best / pulse.estimates["TOTAL_COUNTS"][0])
+        spread, per_count = (
+            np.sqrt(np.maximum(of_flux**2 - of_counts**2, 0)),
+            whole.flux.best * seconds_per_count,
+        )
         for name, basis, factor in (
-            ("FLUENCE", "TOTAL_COUNTS", np.interp(whole.pile_up.lost, (0, 1), (pulse.correction, measured))),
+            ("FLUENCE", "TOTAL_COUNTS", correction),
             ("PEAK_FLUX", "PEAK_RATE", 1),
         ):
             value, error = np.multiply(pulse.estimates[basis], factor * per_count)

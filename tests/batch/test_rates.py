@@ -1,0 +1,78 @@
+"""The rate of transients: from the area × time, through a batch's cut, to events on the sky."""
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from scipy import stats
+
+from xsifter._stages.sensitivity.transients import DURATIONS, FLUENCES, STRICTER, exposure_table
+from xsifter.batch.rates import YEAR, at_cut, rate_tables
+
+PER_COUNT = 2e-11  # erg/cm²
+
+
+def five_photons_suffice():
+    """Return the area × time of a square degree and a year, in which five photons are a detection."""
+    chance = stats.poisson.sf(4, FLUENCES / PER_COUNT)
+    return np.broadcast_to(YEAR * chance[:, None], (len(DURATIONS), len(FLUENCES), len(STRICTER)))
+
+
+def found(counts, **changed):
+    same = {"CLEAN": True, "KIND": "new", "BATCH_FALSE_ALARMS": 1e-3, "COMPLETENESS": 0.5}
+    same |= {"T_START": 0.0, "T_STOP": 200.0} | changed
+    columns = {"NET_COUNTS": counts, "NET_COUNTS_ERR": np.sqrt(counts), "FLUENCE_MODEL": PER_COUNT * counts}
+    return Table(columns | {name: np.full(len(counts), value) for name, value in same.items()})
+
+
+def rates_of(transients, false_alarms=0.0):
+    rates = rate_tables(five_photons_suffice(), transients, 0.1, false_alarms)["transient_rates"]
+    return rates[rates["DURATION"] == 300]
+
+
+@pytest.mark.parametrize("slope", [0.7, 1.5, 2.2])
+def test_a_power_law_of_fluences_comes_back_down_to_a_completeness_of_a_fifth(slope):
+    rng, number = np.random.default_rng(0), round(4000 * 12**slope)
+    counts = rng.poisson(0.4 * (1 + rng.pareto(slope, number)))
+    rates = rates_of(found(counts[counts >= 5].astype(float)))[:5]
+    assert stats.poisson.sf(4, rates["FLUENCE"][0] / PER_COUNT) < 0.3
+    assert np.array(rates["RATE"]) == pytest.approx(
+        number * (rates["FLUENCE"] / PER_COUNT / 0.4) ** -slope, rel=0.06
+    )
+
+
+@pytest.mark.parametrize(("number", "low", "high"), [(0, 0, 1.841), (1, 0.173, 3.300), (10, 6.891, 14.27)])
+def test_bright_bursts_have_the_poisson_limits_that_gehrels_lists(number, low, high):
+    rates = rates_of(found(np.full(number, 900.0)))
+    row = rates[rates["FLUENCE"] > 50 * PER_COUNT][0]
+    assert list(row["TRANSIENTS", "RATE", "RATE_LO", "RATE_HI"]) == pytest.approx(
+        [number, number, low, high], rel=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"CLEAN": False},
+        {"KIND": "flare"},
+        {"BATCH_FALSE_ALARMS": 0.2},
+        {"COMPLETENESS": np.nan},
+        {"T_STOP": 400.0},
+    ],
+)
+def test_what_the_area_time_does_not_describe_is_not_counted(change):
+    assert not rates_of(found(np.full(3, 50.0), **change))["RATE"].any()
+
+
+def test_false_alarms_lower_the_rate_only_near_the_threshold():
+    bursts = found(np.r_[np.full(40, 5.0), np.full(10, 200.0)])
+    without, less = (rates_of(bursts, false_alarms) for false_alarms in (0.0, 20.0))
+    assert 0 < less["FALSE_ALARMS"][0] < 20
+    assert without["RATE"][0] - less["RATE"][0] > less["FALSE_ALARMS"][0]
+    assert less["RATE"][10] == pytest.approx(without["RATE"][10])
+
+
+@pytest.mark.parametrize("observations", [1, 7, 100, 25_000])
+def test_the_area_time_is_interpolated_to_the_cut_of_the_batch(observations):
+    area_time = five_photons_suffice() * STRICTER**-0.05
+    rows = exposure_table(area_time).as_array()
+    assert at_cut(rows, observations) == pytest.approx(area_time * observations**-0.05)
