@@ -6,8 +6,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.errors import InputError
 
 _NO_FLUX = 1e-9  # Counts.
+# The sum of a PSF. Rounding may take it past 1, and a stamp may lack the wings, but never most of the light.
+_LEAST_SUM, _GREATEST_SUM = 0.1, 1.02
+
+
+def checked_psf(psf: ArrayLike, *, least_sum: float = _LEAST_SUM) -> FloatArray:
+    """Return a PSF as an array, or raise if its values are not fractions of a source's photons."""
+    psf = np.asarray(psf, float)
+    if not (np.isfinite(psf).all() and (psf >= 0).all() and psf.any()):
+        raise InputError("the PSF must be finite, not negative, and positive somewhere")
+    if not least_sum <= psf.sum() <= _GREATEST_SUM:
+        raise InputError(
+            f"the PSF sums to {psf.sum():.3g}; give the fraction of the source's photons in each pixel, "
+            "such as psf / psf.sum()"
+        )
+    return psf
 
 
 def kernel(psf: ArrayLike, *, flux: ArrayLike, background: ArrayLike) -> FloatArray:
@@ -45,7 +61,12 @@ def estimate_flux(counts: ArrayLike, psf: ArrayLike, *, background: ArrayLike) -
     >>> round(estimate_flux(0.1 + 40 * psf, psf, background=0.1), 3)
     40.0
     """
-    psf = np.asarray(psf, float)
+    psf = checked_psf(psf, least_sum=0)  # At an edge, only a part of it lies on the data.
+    if np.shape(counts) != psf.shape or np.size(background) not in (1, psf.size):
+        raise InputError(
+            f"the counts have the shape {np.shape(counts)}, the background {np.shape(background)} and the "
+            f"PSF {psf.shape}; cut out the PSF's pixels about the source, or use filter_image"
+        )
     excess = np.subtract(counts, background, dtype=float)
 
     def estimate(flux: float) -> float:

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 
 LEVELS = 32
@@ -44,6 +44,38 @@ def log_tail(expected: FloatArray, score: int, variance: float) -> float:
         if tail > 1e-280:
             return min(math.log(tail), 0.0)
     return _saddlepoint(expected, mean, score, variance)
+
+
+@jit
+def image_log_tails(
+    places: IntArray, score: IntArray, levels: IntArray, background: FloatArray, variance: FloatArray
+) -> FloatArray:
+    """Return `log_tail` at each (row, column) of an image, for the kernel `levels` centred there.
+
+    It is 0 for a score that is not above its mean. `score`, `background` and `variance` are maps.
+    """
+    rows, columns = np.nonzero(levels)
+    result, expected, last = np.zeros(len(places)), np.zeros(LEVELS + 1), np.zeros(LEVELS + 1)
+    known = {0: 0.0}  # The tails by score, for as long as the background under the kernel stays the same.
+    for n in range(len(places)):
+        row, column = places[n]
+        expected[:], mean = 0.0, 0.0
+        for k in range(len(rows)):
+            j, i = row + rows[k] - levels.shape[0] // 2, column + columns[k] - levels.shape[1] // 2
+            if 0 <= j < score.shape[0] and 0 <= i < score.shape[1]:
+                expected[levels[rows[k], columns[k]]] += background[j, i]
+                mean += levels[rows[k], columns[k]] * background[j, i]
+        own = score[row, column]
+        if own <= mean:
+            continue
+        expected[0] = variance[row, column]  # No photon has level 0, so this only enters the comparison.
+        if (expected != last).any():
+            known.clear()
+            last[:] = expected
+        if own not in known:
+            known[own] = log_tail(expected, own, variance[row, column])
+        result[n] = known[own]
+    return result
 
 
 @jit

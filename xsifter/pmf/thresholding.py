@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from xsifter._plumbing.arrays import FloatArray
 from xsifter.pmf.exact import ExactNull
-from xsifter.pmf.filter import kernel
+from xsifter.pmf.filter import checked_psf, kernel
 from xsifter.pmf.null import Null, SaddlepointNull
 
 NullFactory = Callable[[FloatArray, FloatArray], Null]
@@ -44,9 +44,7 @@ class Relation:
     """The thresholding relation of one PSF, to be solved at any background."""
 
     def __init__(self, psf: ArrayLike, *, sigma: float) -> None:
-        psf = np.asarray(psf, float)
-        if not (np.isfinite(psf).all() and (psf >= 0).all() and psf.any()):
-            raise ValueError("the PSF must be finite, not negative, and positive somewhere")
+        psf = checked_psf(psf)
         if not 0 < sigma < math.inf:
             raise ValueError("the design significance must be positive")
         # Pixels of equal value act as one pixel with their summed background.
@@ -96,7 +94,7 @@ def thresholds(
     Parameters
     ----------
     psf
-        Fraction of the source's photons in each pixel.
+        Fraction of the source's photons in each pixel. It must sum to between 0.1 and 1.
     background
         Expected counts per pixel.
     sigma
