@@ -18,10 +18,13 @@ import numpy as np
 from calib_builder.backgrounds import typical_background
 from calib_builder.contamination import read_caldb
 from calib_builder.layout import Layout, Row
+from calib_builder.lookup import named_store
 from calib_builder.recipe import Recipe, Surrogate, background_grid, parse_spectrum
 from calib_builder.redistribution import RmfFile, energy_response
 from calib_builder.sources import SOURCES, PsfSource
-from calib_builder.sources.base import ENERGY, AreaModel
+from calib_builder.sources.base import ENERGY, AreaModel, CameraOf
+from calib_builder.sources.images import PsfImages
+from calib_builder.sources.stored import StoredStamps
 from calib_builder.stamps import STAMP_SIZE, Arrays, trace_row
 from calib_builder.tables import TOLERANCE, compare_with_simulation, describe_null, tabulate_row
 from calib_builder.writing import (
@@ -56,12 +59,23 @@ def plan(
     aimpoints: tuple[str, ...] = (),
     surrogate: str | None = None,
     for_observation: str | None = None,
+    psfs: Sequence[Path] = (),
+    psf_reach: float | None = None,
+    stamps_from: str | None = None,
     **options: Any,
 ) -> tuple[PsfSource, Recipe, Layout]:
     """Return what `build` needs. An option that is None or absent takes the instrument's default."""
     if surrogate and for_observation:
         raise InputError("--for-observation is its own surrogate; leave out --surrogate")
-    observation = None
+    if stamps_from and (psfs or surrogate or for_observation):
+        raise InputError("--stamps-from keeps the stamps; leave out --psf, --surrogate and --for-observation")
+    if psf_reach is not None and not psfs:
+        raise InputError("--psf-reach needs images; give them with --psf")
+    observation, store = None, named_store(stamps_from) if stamps_from else None
+    if store:
+        if instrument and instrument.upper() != store.instrument:
+            raise InputError(f"{store.location}: is for {store.instrument}; leave out --instrument")
+        instrument = store.instrument
     if path := surrogate or for_observation:
         observation = read_observation(path)
         if instrument and instrument.upper() != observation.camera.name:
@@ -73,23 +87,28 @@ def plan(
     if name not in SOURCES:
         raise InputError(f"--instrument {instrument}: there is a PSF source only for {' and '.join(SOURCES)}")
     source = SOURCES[name](marx)
+    if store or psfs:
+        source = StoredStamps(source, store) if store else PsfImages(source, psfs, psf_reach)
     recipe = _recipe(source, observation, {key: value for key, value in options.items() if value is not None})
     aimpoints = tuple(label.upper() for label in aimpoints)
     if observation is not None and for_observation:
         _subset("aimpoint", aimpoints, (observation.aimpoint,), for_observation)
         ccds = _subset("CCD", ccds, tuple(chip.ccd for chip in observation.chips), for_observation)
-        return source, recipe, source.layout_for(observation, recipe.sectors, ccds)
-    aimpoints = _subset("aimpoint", aimpoints, source.aimpoints, name)
-    ccds = _subset("CCD", ccds, source.camera.ccds, name)
-    return source, recipe, source.layout(recipe.sectors, aimpoints, ccds)
+        layout = source.layout_for(observation, recipe.sectors, ccds)
+    else:
+        owner = store.location if store else name
+        aimpoints = _subset("aimpoint", aimpoints, source.aimpoints, owner)
+        layout = source.layout(recipe.sectors, aimpoints, _subset("CCD", ccds, source.ccds, owner))
+    if isinstance(source, PsfImages):
+        source.check_use(layout.u + 1j * layout.v)
+    return source, recipe, layout
 
 
 def _recipe(source: PsfSource, observation: Observation | None, options: dict[str, Any]) -> Recipe:
     for name in source.unused_options:
         if name in options:
-            raise InputError(
-                f"--{name.replace('_', '-')} has no meaning for {source.camera.name}; leave it out"
-            )
+            owner = "these PSFs" if isinstance(source, CameraOf) else source.camera.name
+            raise InputError(f"--{name.replace('_', '-')} has no meaning for {owner}; leave it out")
     if "channels" in options:
         count = options.pop("channels")
         edges = options.get("channel_edges", source.defaults.channel_edges)
@@ -130,7 +149,7 @@ def put_small_cubes(
     model = typical_background(camera).for_ccds(camera.ccds, store.ccds)
     if area:
         chip_xy = store.chip_positions(source.chip_to_focal, camera.chip_size)
-        model |= area.for_sectors(camera.ccds, store.ccds, chip_xy)
+        model |= area.for_sectors(source.ccds, store.ccds, chip_xy)
     write_small_cubes(path, model | response if response else model)
 
 
@@ -233,7 +252,7 @@ def build(
     provenance = source.provenance(recipe)
     if contamination is not None:
         read_caldb(contamination, ENERGY)  # A bad file is better found before the tracing than after it.
-    response = energy_response(source.camera, rmfs)
+    response = source.response if source.response and not rmfs else energy_response(source.camera, rmfs)
     with working_folder(output, keep_rows=keep_work) as work:
         optics = (
             recipe.surrogate,
@@ -246,7 +265,11 @@ def build(
         stamps = SavedRows(work / "stamps", (_WORK_FORMAT, provenance, optics))
         tables = SavedRows(work / "tables", (__version__, provenance, recipe))
         rows = [row for block in layout.blocks for row in layout.rows(block)]
-        jobs = [_RowJob(row, stamps.load(row)) for row in rows if tables.load(row) is None]
+        jobs = [
+            _RowJob(row, source.stored_row(row) or stamps.load(row))
+            for row in rows
+            if tables.load(row) is None
+        ]
         per_row, finished, cpu_seconds = recipe.sectors * len(recipe.bands), len(rows) - len(jobs), 0.0
         progress(finished * per_row, len(rows) * per_row)
         with closing(_run(partial(_work, source, recipe), jobs, workers, scheduler)) as results:
@@ -258,7 +281,7 @@ def build(
                 progress(finished * per_row, len(rows) * per_row)
 
         area = source.area(recipe, contamination, response)
-        attrs = _attrs(source, recipe, layout) | provenance
+        attrs = {**_attrs(source, recipe, layout), **provenance}
         checked_cells = int(np.clip(len(rows) * per_row, *_CHECKED_CELLS))
         with folder.writing() as draft:
             coordinates = _coordinates(source, recipe, layout)

@@ -63,12 +63,12 @@ def export_response(
     sector: Sector,
     path: Path,
     *,
-    date: float | None,
+    date: str | None,
     filter: str | None,
     overwrite: bool = False,
-) -> None:
-    """Write a sector's OGIP RMF if the name ends so, and else its ARF, for all of the PSF on live pixels."""
-    area, date, filter = area_curve(store, sector.cell, ENERGY, date, filter)
+) -> float:
+    """Write a sector's OGIP RMF if the name ends so, and else its ARF. Return its date as a decimal year."""
+    area, year, filter = area_curve(store, sector.cell, ENERGY, date, filter)
     x, y = (float(store.area_arrays[name].flat[sector.cell]) for name in ("chip_x", "chip_y"))
     camera = CAMERAS[store.instrument]
     cards = {
@@ -77,7 +77,7 @@ def export_response(
         "FILTER": filter,
         "CCD_ID": sector.ccd,
         "THETA": (sector.off_axis_arcmin, "[arcmin] off-axis angle"),
-        "EPOCH": (date, "decimal year"),
+        "EPOCH": (year, "decimal year"),
         "CHIPX": (x, "[pixel]"),
         "CHIPY": (y, "[pixel]"),
     }
@@ -86,11 +86,12 @@ def export_response(
     elif store.line_shapes is None:
         raise InputError(f"{store.name}: has no energy response; add one with `xsifter-calib build --rmf`")
     else:
-        response = Redistribution(camera, store.line_shapes, date)
+        response = Redistribution(camera, store.line_shapes, year)
         matrix = response.on_channels(ENERGY_EDGES, np.array([sector.ccd]), np.array([y]))
         hdus = rmf_file(ENERGY_EDGES, matrix, camera.channels, cards)
     with writing_file(path, overwrite=overwrite, inputs=[store.location]) as draft:
         hdus.writeto(draft, checksum=True)
+    return year
 
 
 def export_stamp(

@@ -2,18 +2,27 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from calibration_store import Store
+from calibration_store.store import OFF_CHIP, SHIPPED
 from xsifter import pmf
-from xsifter._plumbing.arrays import FloatArray
+from xsifter._cameras import CAMERAS
+from xsifter._common.clock import decimal_year, mjd_of_text
+from xsifter._migrations import open_store
+from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
 
 # Backgrounds, in counts per pixel, for which `xsifter.pmf` can compute thresholds outside the grid.
 _COMPUTABLE = (1e-15, 1e6)
 _DATES = (1999, 2100)
 _ANY_DATE = 2010.0  # for an area that does not change
+_SIGMAS = (1, 50)
+# Degrees. Without an angle, these are tried in turn until a CCD lies there.
+_ANGLES = np.array(sorted(range(-175, 181, 5), key=abs))
 
 
 @dataclass(frozen=True)
@@ -52,7 +61,18 @@ class Entry:
     """Counts of a source that reaches ``s_th`` half of the time: near ``f_th``, unless that is a few."""
     limiting_counts_90: float
     computed: bool
-    """True if the background is outside the store's grid."""
+    """True if the background is outside the store's grid, or the significance is not its design's."""
+
+
+def named_store(name: str) -> Store:
+    """Open a store by its path or URL, or a shipped one by the name of its camera."""
+    return open_store(None if name.upper() in SHIPPED and not Path(name).exists() else name, name)
+
+
+def aimpoint_cells(store: Store, aimpoint: str | None, ccd: int | None = None) -> IntArray:
+    """Return the cells of an aimpoint, by default the store's first, or those of one CCD there."""
+    ccds = store.ccds if ccd is None else [ccd]
+    return np.concatenate([store.cells_of((aimpoint or store.aimpoints[0]).upper(), one) for one in ccds])
 
 
 def sector_of(store: Store, cell: int) -> Sector:
@@ -68,58 +88,60 @@ def find_sector(
     store: Store,
     *,
     off_axis: float | None = None,
-    angle: float = 0.0,
+    angle: float | None = None,
     focal: tuple[float, float] | None = None,
     chip: tuple[float, float] | None = None,
     ccd: int | None = None,
     aimpoint: str | None = None,
 ) -> Sector:
-    """Return the sector at a position given in polar form, in the focal plane, or on a chip."""
-    aimpoint = (aimpoint or store.aimpoints[0]).upper()
+    """Return the aimpoint's sector at a position given in polar form, in the focal plane, or on a chip."""
     if sum(position is not None for position in (off_axis, focal, chip)) != 1 or (chip and ccd is None):
         raise InputError("give one position: --off-axis ARCMIN, --focal U V, or --ccd N with --chip X Y")
-    if not np.isfinite([off_axis or 0, angle, *(focal or ()), *(chip or ())]).all():
+    if not np.isfinite([off_axis or 0, angle or 0, *(focal or ()), *(chip or ())]).all():
         raise InputError("the position must be finite")
-    if chip is not None and ccd is not None:
-        u, v = _chip_to_focal(store, aimpoint, ccd, chip)
-    elif focal is not None:
-        u, v = focal
-    else:
-        radius = (off_axis or 0) * 60 / store.pixel_size
-        u, v = radius * math.cos(math.radians(angle)), radius * math.sin(math.radians(angle))
-    if ccd is None:
-        own = store.aimpoints.index(aimpoint) if aimpoint in store.aimpoints else 0
-        centres = store.centres.reshape(len(store.aimpoints), len(store.ccds), -1, 2)[own]
-        ccd = store.ccds[np.linalg.norm(centres - (u, v), axis=-1).min(1).argmin()]
-    return sector_of(store, int(store.locate(u, v, aimpoint=aimpoint, ccd=ccd)))
-
-
-def _chip_to_focal(store: Store, aimpoint: str, ccd: int, chip: tuple[float, float]) -> tuple[float, float]:
-    from calib_builder.sources import SOURCES
-
-    source = SOURCES.get(store.instrument)
-    if source is None or ccd not in source.camera.ccds or aimpoint not in source.aimpoints:
+    cells = aimpoint_cells(store, aimpoint, ccd)
+    if chip is not None:
+        return _sector_on_chip(store, cells, chip)
+    angles = _ANGLES if angle is None else np.array([angle])
+    places = (
+        np.array([complex(*focal)])
+        if focal
+        else (off_axis or 0) * 60 / store.pixel_size * np.exp(1j * np.radians(angles))
+    )
+    distance = abs(places[:, None] - store.centres[cells] @ [1, 1j])
+    corner = store.attrs["sector_size"] / math.sqrt(2)
+    distance = distance[np.maximum(distance.min(axis=1), corner).argmin()]
+    sector = sector_of(store, int(cells[distance.argmin()]))
+    if distance.min() > corner + OFF_CHIP / store.pixel_size:
         raise InputError(
-            f"{store.instrument} has no CCD {ccd} at aimpoint {aimpoint}; check --ccd and --aimpoint"
+            f"no sector lies near that position; the nearest, {distance.min() * store.pixel_size / 60:.1f}′ "
+            f"away, is {sector}; give a position on a CCD{'' if angle is None else ', or leave out --angle'}"
         )
-    if not all(0.5 <= pixel <= source.camera.chip_size + 0.5 for pixel in chip):
-        raise InputError(f"--chip takes pixels from 1 to {source.camera.chip_size}")
-    offset = tuple(store.attrs.get("detector_offset", (0, 0, 0)))
-    u, v = source().chip_to_focal(aimpoint, ccd, np.array(chip[0]), np.array(chip[1]), offset)
-    return float(u), float(v)
+    return sector
+
+
+def _sector_on_chip(store: Store, cells: IntArray, chip: tuple[float, float]) -> Sector:
+    if not store.area or store.instrument not in CAMERAS:
+        raise InputError(f"{store.location}: the store has no chip positions; give --off-axis or --focal")
+    if not all(0.5 <= pixel <= CAMERAS[store.instrument].chip_size + 0.5 for pixel in chip):
+        raise InputError(f"--chip takes pixels from 1 to {CAMERAS[store.instrument].chip_size}")
+    x, y = (store.area_arrays[name].ravel()[cells] for name in ("chip_x", "chip_y"))
+    return sector_of(store, int(cells[np.hypot(x - chip[0], y - chip[1]).argmin()]))
 
 
 def area_curve(
-    store: Store, cell: int, energy: FloatArray, date: float | None, filter: str | None
+    store: Store, cell: ArrayLike, energy: ArrayLike, date: float | str | None, filter: str | None
 ) -> tuple[FloatArray, float, str]:
     """Return a cell's area in cm², its date (by default the last anchored) and its filter (the first)."""
-    if date is None:
-        date = float(store.attrs.get("area_anchored_until", _ANY_DATE))
-    if not _DATES[0] <= date <= _DATES[1]:
-        raise InputError(f"--date {date:g}: give a decimal year, such as 2018.3")
+    try:
+        year = float(store.attrs.get("area_anchored_until", _ANY_DATE) if date is None else date)
+    except ValueError:
+        year = round(decimal_year(mjd_of_text(str(date))), 4)
+    if not _DATES[0] <= year <= _DATES[1]:
+        raise InputError(f"--date {date}: give a decimal year or a date, such as 2018.3 or 2018-04-16")
     filters = {name.lower(): name for name in store.area.filter} if store.area else {}
     filter = next(iter(filters.values()), "") if filter is None else filters.get(filter.lower(), filter)
-    return store.effective_area(cell, energy=energy, date=date, filter=filter), date, filter
+    return store.effective_area(cell, energy=energy, date=year, filter=filter), year, filter
 
 
 def middle_channel(store: Store) -> int:
@@ -135,18 +157,20 @@ def check_channel(store: Store, channel: int) -> None:
         )
 
 
-def look_up(store: Store, cell: int, channel: int, background: float) -> Entry:
+def look_up(store: Store, cell: int, channel: int, background: float, sigma: float) -> Entry:
     """Return the PSF size and thresholds at a background in counts per sky pixel, on the grid or off it."""
     check_channel(store, channel)
     if not _COMPUTABLE[0] <= background <= _COMPUTABLE[1]:
         raise InputError(
             f"--background {background:g}: give counts per pixel, {_COMPUTABLE[0]:g} to {_COMPUTABLE[1]:g}"
         )
+    if not _SIGMAS[0] <= sigma <= _SIGMAS[1]:
+        raise InputError(f"--sigma {sigma:g}: give a significance from {_SIGMAS[0]} to {_SIGMAS[1]}")
     stamps = store.stamps(cell)
     psf, per_pixel = stamps.psf[channel].astype(float), background * float(stamps.scale) ** 2
-    computed = not store.backgrounds[0] <= background <= store.backgrounds[-1]
+    computed = sigma != store.design_sigma or not store.backgrounds[0] <= background <= store.backgrounds[-1]
     if computed:
-        solution = pmf.thresholds(psf, background=per_pixel, sigma=store.design_sigma)
+        solution = pmf.thresholds(psf, background=per_pixel, sigma=sigma)
         s_th, f_th = solution.s_th, solution.f_th
     else:
         s_th, f_th = map(float, store.thresholds(cell, channel, background))

@@ -8,9 +8,8 @@ from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from calib_builder.lookup import Sector, area_curve, check_channel, sector_of
+from calib_builder.lookup import Sector, aimpoint_cells, area_curve, check_channel, sector_of
 from calibration_store import Store
-from xsifter._plumbing.errors import InputError
 from xsifter.pmf import log_gamma_from_sigma
 
 _STAMPS_ACROSS = 18  # Of the focal plane's longer side, at the most.
@@ -26,12 +25,7 @@ _LINES = ("-", "--")
 def draw(store: Store, kind: str, *, channel: int, aimpoint: str | None, sector: Sector | None) -> Figure:
     """Return a figure of one kind, "stamps", "curves", "thresholds" or "area", or of "all"."""
     check_channel(store, channel)
-    aimpoint = (aimpoint or store.aimpoints[0]).upper()
-    if aimpoint not in store.aimpoints:
-        raise InputError(
-            f"{store.location}: no aimpoint {aimpoint}; choose from {', '.join(store.aimpoints)}"
-        )
-    cells = np.arange(len(store.centres)).reshape(len(store.aimpoints), -1)[store.aimpoints.index(aimpoint)]
+    cells = aimpoint_cells(store, aimpoint)
     off_axis = np.hypot(*store.centres[cells].T) * store.pixel_size / 60
     extremes = dict.fromkeys(cells[[off_axis.argmin(), abs(off_axis - _WIDE).argmin()]].tolist())
     sectors = [sector] if sector else [sector_of(store, cell) for cell in extremes]
@@ -46,7 +40,7 @@ def draw(store: Store, kind: str, *, channel: int, aimpoint: str | None, sector:
     axes = figure.subplot_mosaic(mosaic)
     low, high = store.channel_edges[channel : channel + 2]
     band = "" if kind == "area" else f", {low:.2f}–{high:.2f} keV"
-    figure.suptitle(f"{store.instrument}, aimpoint {aimpoint}{band}")
+    figure.suptitle(f"{store.instrument}, aimpoint {sectors[0].aimpoint}{band}")
     if "stamps" in axes:
         _stamps(axes["stamps"], store, cells, channel)
     if "curves" in axes:

@@ -57,7 +57,10 @@ def tabulate_row(traced: Arrays, recipe: Recipe, row: Row) -> Arrays:
     shape = traced["psf_scale"].shape
     stamps, fluxes, scores = [], [], []
     for column, channel in np.ndindex(shape):
-        stamps.append(finish_stamp(traced["counts"][column, channel], recipe.photons, recipe.crop))
+        if "psf" in traced:
+            stamps.append(traced["psf"][column, channel])
+        else:
+            stamps.append(finish_stamp(traced["counts"][column, channel], recipe.photons, recipe.crop))
         seed = stamp_seed(recipe.seed, row, column, channel)
         f_th, score = tabulate(stamps[-1], int(traced["psf_scale"][column, channel]), recipe, seed)
         fluxes.append(f_th)

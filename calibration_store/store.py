@@ -72,10 +72,10 @@ def rotate(psf: NDArray[np.float32], angle: float) -> NDArray[np.float32]:
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
-_SHIPPED = {"ACIS": "acis.zarr", "MOS": "mos.zarr"}
+SHIPPED = {"ACIS": "acis.zarr", "MOS": "mos.zarr"}
 
 # arcsec. Dither carries a CCD's photons this far past its edge, where its own sectors still serve.
-_OFF_CHIP = 32.0
+OFF_CHIP = 32.0
 # Where no sector covers a position, the nearest is used up to this distance: arcsec, plus a
 # fraction of the off-axis angle, because a wide PSF changes slowly.
 _SUBSTITUTE_DISTANCE = 120.0
@@ -86,9 +86,9 @@ _ROUNDING = 1e-6
 
 def default_path(instrument: str = "ACIS") -> Path:
     """Return the folder of the store that ships for an instrument, "ACIS" or "MOS"."""
-    if instrument.upper() not in _SHIPPED:
-        raise StoreError(f"no store ships for {instrument}; there is one for each of {', '.join(_SHIPPED)}")
-    return Path(__file__).parent / "data" / _SHIPPED[instrument.upper()]
+    if instrument.upper() not in SHIPPED:
+        raise StoreError(f"no store ships for {instrument}; there is one for each of {', '.join(SHIPPED)}")
+    return Path(__file__).parent / "data" / SHIPPED[instrument.upper()]
 
 
 def open_store(path_or_url: str | os.PathLike[str] | None = None) -> "Store":
@@ -185,6 +185,10 @@ class Store:
         """The same for the effective area, or None for a store without one."""
         return schema.digest(self.read("area_checksum")) if "area_source" in self.attrs else None
 
+    def cells_of(self, aimpoint: str, ccd: int) -> Indices:
+        """Return the cells of a CCD at an aimpoint, in the order of its sectors."""
+        return self._block_of(aimpoint, ccd) * self._sectors + np.arange(self._sectors)
+
     def locate(self, u: ArrayLike, v: ArrayLike, *, aimpoint: str, ccd: ArrayLike) -> Indices:
         """Return the cell whose PSF serves each focal-plane position.
 
@@ -198,11 +202,10 @@ class Store:
         distance = np.empty(len(points))
         labels = ccd.ravel()
         for label in set(labels.tolist()):
-            first = self._block_of(aimpoint, label) * self._sectors
-            own = labels == label
-            nearest, distance[own] = _nearest(points[own], self.centres[first : first + self._sectors])
-            cells[own] = first + nearest
-        reach = float(self.attrs["sector_size"]) / np.sqrt(2) + _OFF_CHIP / self.pixel_size
+            of_ccd, own = self.cells_of(aimpoint, label), labels == label
+            nearest, distance[own] = _nearest(points[own], self.centres[of_ccd])
+            cells[own] = of_ccd[nearest]
+        reach = float(self.attrs["sector_size"]) / np.sqrt(2) + OFF_CHIP / self.pixel_size
         off_chip = ~(distance <= reach)
         if off_chip.any():
             points = points[off_chip]

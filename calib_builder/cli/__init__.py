@@ -46,7 +46,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[build.build, inspect.verify, inspect.lookup, inspect.export, inspect.plot],
+    commands=[build.build, inspect.verify, inspect.info, inspect.lookup, inspect.export, inspect.plot],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="xsifter-calib")

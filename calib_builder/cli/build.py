@@ -32,6 +32,13 @@ def _ccds(context: click.Context, option: click.Parameter, texts: tuple[str, ...
     return tuple(sorted(ccds))
 
 
+def _images(context: click.Context, option: click.Parameter, paths: tuple[Path, ...]) -> tuple[Path, ...]:
+    found = [sorted(path.glob("*.fits*")) if path.is_dir() else [path] for path in paths]
+    if not all(found):
+        raise click.BadParameter("a folder holds no *.fits file")
+    return tuple(itertools.chain(*found))
+
+
 @click.command(short_help="Build a store.")
 @click.option(
     "-o", "--output", type=click.Path(path_type=Path), required=True, help="The zarr folder to make."
@@ -70,6 +77,18 @@ def _ccds(context: click.Context, option: click.Parameter, texts: tuple[str, ...
 @click.option("--seed", type=int, help="The same seed gives the same store.  [default: 0]")
 @click.option("--surrogate", metavar="EVT2", help="Take pointing and roll from this, not from ObsID 29128.")
 @click.option("--for-observation", metavar="EVT2", help="Model only this observation's CCDs, as they stood.")
+@click.option(
+    "--psf",
+    "psfs",
+    multiple=True,
+    callback=_images,
+    type=click.Path(exists=True, path_type=Path),
+    help="Take the PSFs from this FITS image, or from those in this folder; may be repeated.",
+)
+@click.option("--psf-reach", type=float, metavar="ARCMIN", help="How far each image serves.  [default: 1.5]")
+@click.option(
+    "--stamps-from", metavar="STORE", help="Make new tables for these stamps: a store, ACIS or MOS."
+)
 @click.option(
     "--contamination",
     type=click.Path(path_type=Path),
@@ -137,12 +156,14 @@ def build(
                 f"Added the effective area, the energy response and the typical background to {output}."
             )
         return
-    source, recipe, layout = plan(**options)
-    if contamination and "contamination" in source.unused_options:
-        raise click.UsageError(f"--contamination has no meaning for {source.camera.name}; leave it out")
     read = [contamination, *(options[name] for name in ("spectrum", "surrogate", "for_observation"))]
+    inputs = [name for name in read if name and Path(name).is_file()]
+    inputs += filter(None, [*options["psfs"], options["stamps_from"]])
     start = time.monotonic()
     with reporting(quiet=quiet):
+        source, recipe, layout = plan(**options)
+        if contamination and "contamination" in source.unused_options:
+            raise click.UsageError(f"--contamination has no meaning for {source.camera.name}; leave it out")
         cpu_seconds = build_store(
             output,
             source,
@@ -150,7 +171,7 @@ def build(
             layout,
             contamination=contamination,
             rmfs=rmf_files,
-            inputs=[name for name in read if name and Path(name).is_file()],
+            inputs=inputs,
             workers=workers,
             scheduler=scheduler,
             overwrite=overwrite,

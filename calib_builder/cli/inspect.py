@@ -1,7 +1,8 @@
-"""`xsifter-calib verify`, `lookup`, `export` and `plot`."""
+"""`xsifter-calib verify`, `info`, `lookup`, `export` and `plot`."""
 
 import json
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,10 @@ _position = together(
         "--off-axis", type=click.FloatRange(min=0), metavar="ARCMIN", help="Position: from the optical axis."
     ),
     click.option(
-        "--angle", type=float, default=0.0, metavar="DEG", help="With --off-axis: from DETX towards DETY."
+        "--angle",
+        type=float,
+        metavar="DEG",
+        help="From DETX towards DETY.  [default: the nearest to 0 that is on a CCD]",
     ),
     click.option(
         "--focal", type=(float, float), metavar="U V", help="Position: sky pixels from the optical axis."
@@ -32,10 +36,13 @@ _position = together(
 )
 _channel = click.option("--channel", type=int, help="The energy channel, counted from 0.")
 _epoch = together(
-    click.option("--date", type=float, metavar="YEAR", help="Of the area.  [default: the last one anchored]"),
+    click.option(
+        "--date", metavar="DATE", help="Of the area: 2018.3 or 2018-04-16.  [default: the last anchored]"
+    ),
     click.option("--filter", metavar="NAME", help="Of the area, for MOS.  [default: the store's first]"),
 )
 _ENERGIES = (0.5, 1.0, 1.5, 2.3, 4.0, 6.0)  # keV
+_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier file.")
 
 
@@ -77,11 +84,43 @@ def verify(samples: int, seed: int | None, **options: Any) -> None:
         raise click.exceptions.Exit(1)
 
 
+@click.command(short_help="Describe a store, or the differences between two.")
+@click.argument("name", metavar="[STORE]", default="ACIS")
+@click.argument("other", metavar="[OTHER]", required=False)
+@_json
+def info(name: str, other: str | None, as_json: bool) -> None:
+    """Print what a store holds and where that came from or, given two, how they differ.
+
+    ACIS and MOS name the shipped stores. Values are compared on the CCDs that both stores have.
+    """
+    from calib_builder.info import describe, differences, ratios
+    from calib_builder.lookup import named_store
+
+    stores = [named_store(one) for one in (name, other) if one]
+    found = {"differences": differences(*stores), "ratios": ratios(*stores)} if other else describe(*stores)
+    show = partial(json.dumps, ensure_ascii=False)  # It escapes any control character in a store's text.
+    if as_json:
+        click.echo(json.dumps(found, indent=2))
+    elif not other:
+        for key, value in found.items():
+            click.echo(f"{show(key)[1:-1]:27} {value if str(value).isprintable() else show(value)}")
+    elif not found["differences"]:
+        click.echo("The two stores are the same.")
+    else:
+        for key, (first, second) in found["differences"].items():
+            click.echo(f"{show(key)[1:-1]}\n  first:  {show(first)}\n  second: {show(second)}")
+        for key, (least, median, most) in found["ratios"].items():
+            click.echo(f"{key}, second over first: median {median:.3f}, from {least:.3f} to {most:.3f}")
+
+
 @click.command(short_help="Print the PSF size, thresholds and area at a position.")
 @_store
 @_position
 @_channel
 @click.option("--background", type=float, help="Counts per sky pixel in the channel, for the thresholds.")
+@click.option(
+    "--sigma", type=float, help="The significance of the thresholds.  [default: the store's design]"
+)
 @click.option(
     "--energy",
     type=click.FloatRange(0.1, 12, min_open=True, max_open=True),
@@ -90,49 +129,59 @@ def verify(samples: int, seed: int | None, **options: Any) -> None:
     help="Of the area; may be repeated.  [default: six from 0.5 to 6]",
 )
 @_epoch
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@_json
 def lookup(
     channel: int | None,
     background: float | None,
+    sigma: float | None,
     energy: tuple[float, ...],
-    date: float | None,
+    date: str | None,
     filter: str | None,
     as_json: bool,
     **options: Any,
 ) -> None:
     """Print the PSF size, S_th, F_th and limiting counts of one channel, or of each, and the effective area.
 
-    The limiting counts are those of a source that reaches the store's design significance in that
-    channel half of the time, and nine times in ten. Off the background grid, values are computed.
+    The limiting counts are those of a source that reaches the significance in that channel half of the time,
+    and nine times in ten. Values that the store does not tabulate are computed.
     """
-    import numpy as np
-
     from calib_builder.lookup import area_curve, find_sector, look_up
 
     store = _open(options)
-    sector = find_sector(store, **options)
+    if background is None and (sigma is not None or not store.area):
+        raise click.UsageError("give --background, for the thresholds")
+    sector, sigma = find_sector(store, **options), store.design_sigma if sigma is None else sigma
     area: dict[str, Any] = {}
     if energy or date is not None or filter or (store.area and (as_json or background is None)):
-        energy = energy or _ENERGIES
-        values, date, filter = area_curve(store, sector.cell, np.array(energy), date, filter)
-        area = {"date": date, "filter": filter, "energy": energy, "effective_area": values.tolist()}
-    if background is None:
-        if not area:
-            raise click.UsageError("give --background: this store has thresholds, but no effective area")
-        head = {"instrument": store.instrument} | asdict(sector)
-        click.echo(json.dumps(head | area, indent=2) if as_json else f"{store.instrument}, {sector}")
-        if not as_json:
-            _print_area(store, area)
-        return
+        values, year, filter = area_curve(store, sector.cell, energy or _ENERGIES, date, filter)
+        area = {
+            "date": year,
+            "filter": filter,
+            "energy": energy or _ENERGIES,
+            "effective_area": values.tolist(),
+        }
     channels = range(len(store.channel_edges) - 1) if channel is None else [channel]
-    entries = [look_up(store, sector.cell, number, background) for number in channels]
+    entries = (
+        [] if background is None else [look_up(store, sector.cell, n, background, sigma) for n in channels]
+    )
     if as_json:
-        head = {"instrument": store.instrument, "design_sigma": store.design_sigma, "background": background}
-        rows = [asdict(entry) for entry in entries]
-        found = {"channels": rows} if channel is None else rows[0]
-        click.echo(json.dumps(head | asdict(sector) | area | found, indent=2))
-        return
-    click.echo(f"{store.instrument}, {sector}; {background:g} counts per pixel; {store.design_sigma:g}σ")
+        found = {"instrument": store.instrument} | asdict(sector) | area
+        if rows := [asdict(entry) for entry in entries]:
+            found |= {"design_sigma": store.design_sigma, "sigma": sigma, "background": background}
+            found |= {"channels": rows} if channel is None else rows[0]
+        click.echo(json.dumps(found, indent=2))
+    else:
+        asked = f"; {background:g} counts per pixel; {sigma:g}σ" if entries else ""
+        click.echo(f"{store.instrument}, {sector}{asked}")
+        if entries:
+            _print_thresholds(entries)
+        if area:
+            _print_area(store, area)
+    if area:
+        _note_extrapolation(store, area["date"], to_stderr=as_json)
+
+
+def _print_thresholds(entries: list[Any]) -> None:
     line = "{:>7} {:>11} {:>9} {:>9} {:>9} {:>9} {:>12} {:>12}".format
     click.echo(line("channel", "keV", "r50 (″)", "r90 (″)", "S_th", "F_th", "limit (50%)", "limit (90%)"))
     for entry in entries:
@@ -141,21 +190,20 @@ def lookup(
         band = f"{entry.energy_low:.2f}–{entry.energy_high:.2f}"
         click.echo(line(entry.channel, band, *(f"{value:.2f}" for value in (*sizes, *limits))))
     if entries[0].computed:
-        click.echo("That background is outside the store's grid, so the thresholds were computed.")
-    if area:
-        _print_area(store, area)
+        click.echo("The store does not tabulate these thresholds, so they were computed.")
 
 
 def _print_area(store: Any, area: dict[str, Any]) -> None:
     pairs = zip(area["energy"], area["effective_area"], strict=True)
     when = f"in {area['date']:g}" if store.area.depth.any() else f"with the filter {area['filter']}"
     click.echo(f"Area {when}: " + ", ".join(f"{value:.3g} cm² at {energy:g} keV" for energy, value in pairs))
-    _note_extrapolation(store, area["date"])
 
 
-def _note_extrapolation(store: Any, date: float | None) -> None:
-    if date and date > store.attrs.get("area_anchored_until", date):
-        click.echo(f"The contamination is extrapolated from {store.attrs['area_anchored_until']:g}.")
+def _note_extrapolation(store: Any, date: float, *, to_stderr: bool = False) -> None:
+    if date > store.attrs.get("area_anchored_until", date):
+        click.echo(
+            f"The contamination is extrapolated from {store.attrs['area_anchored_until']:g}.", err=to_stderr
+        )
 
 
 @click.command(short_help="Write the store as HDF5, a stamp as FITS, an ARF or an RMF.")
@@ -172,7 +220,7 @@ def export(
     output: Path,
     channel: int | None,
     roll: float | None,
-    date: float | None,
+    date: str | None,
     filter: str | None,
     overwrite: bool,
     **options: Any,
@@ -186,12 +234,12 @@ def export(
     from calib_builder.lookup import find_sector, middle_channel
 
     store, suffixes = _open(options), {suffix.lower() for suffix in output.suffixes}
-    of_stamp = [channel, roll, *(value for name, value in options.items() if name != "angle")]
+    of_stamp = [channel, roll, *options.values()]
     if {".arf", ".rmf"} & suffixes:
         sector = find_sector(store, **options)
-        export_response(store, sector, output, date=date, filter=filter, overwrite=overwrite)
+        year = export_response(store, sector, output, date=date, filter=filter, overwrite=overwrite)
         if ".arf" in suffixes:
-            _note_extrapolation(store, date)
+            _note_extrapolation(store, year)
     elif (date, filter) != (None, None):
         raise click.UsageError("--date and --filter describe an area; name a FILE.arf or FILE.rmf")
     elif {".fits", ".fit", ".fts"} & suffixes:

@@ -1,13 +1,14 @@
 """The interface of a source of PSFs for a telescope: a ray tracer, or a published model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
+from typing import Any
 
 import numpy as np
 
-from calib_builder.layout import Layout, observed_layout, sector_centres
+from calib_builder.layout import Layout, Row, observed_layout, sector_centres
 from calib_builder.recipe import Recipe
 from calibration_store.area import AreaModel
 from xsifter._cameras import Camera
@@ -17,6 +18,8 @@ from xsifter._stages.reading.observation import Observation
 ENERGY_EDGES = np.linspace(0.1, 12, 1191)
 """keV: the effective area is tabulated in the middle of these bins, which follow the absorption edges."""
 ENERGY = (ENERGY_EDGES[1:] + ENERGY_EDGES[:-1]) / 2
+EVEN_STEPS = (0.7548776662466927, 0.5698402909980532)
+"""Steps of the R2 low-discrepancy sequence, which spreads photons evenly along two axes."""
 
 
 @dataclass(frozen=True)
@@ -32,20 +35,22 @@ class Site:
 class PsfSource(ABC):
     """Gives the photons of a point source. Instances are sent to the workers, so they must pickle."""
 
-    camera: ClassVar[Camera]
-    aimpoints: ClassVar[tuple[str, ...]]
-    ccd_names: ClassVar[dict[int, str]] = {}
+    camera: Camera
+    aimpoints: tuple[str, ...]
+    ccd_names: Mapping[int, str] = {}
     """The observatory's names for its CCDs, where they are not just the numbers."""
-    wing_radii: ClassVar[tuple[float, ...]]
+    wing_radii: tuple[float, ...]
     """Sky pixels."""
-    defaults: ClassVar[Recipe]
+    defaults: Recipe
     """The recipe of the shipped store."""
-    unused_options: ClassVar[tuple[str, ...]] = ()
+    unused_options: tuple[str, ...] = ()
     """Fields of `Recipe` that mean nothing to this source."""
+    response: AreaModel | None = None
+    """The energy response, if it is not the shipped one."""
 
     def __init__(self, program: str | None = None) -> None:
         """`program` is the path of an external program, if the source needs one."""
-        self.program = program
+        self.program, self.ccds = program, self.camera.ccds
 
     @abstractmethod
     def chip_to_focal(
@@ -72,6 +77,10 @@ class PsfSource(ABC):
     ) -> tuple[FloatArray, FloatArray]:
         """Return ``recipe.photons`` offsets from the true position, along the surrogate's sky X and Y."""
 
+    def stored_row(self, row: Row) -> dict[str, Any] | None:
+        """Return a row's finished stamps and radial profiles, if the source has them and needs no photons."""
+        return None
+
     def area(
         self, recipe: Recipe, contamination: Path | None = None, response: AreaModel | None = None
     ) -> AreaModel | None:
@@ -87,5 +96,31 @@ class PsfSource(ABC):
         """Return the sky pixels per stamp pixel for a PSF with this 90% radius."""
 
     @abstractmethod
-    def provenance(self, recipe: Recipe) -> dict[str, str]:
+    def provenance(self, recipe: Recipe) -> Mapping[str, Any]:
         """Return the attributes that say where the PSFs came from, or raise if the source cannot run."""
+
+
+class CameraOf(PsfSource):
+    """A source with PSFs of its own, which leaves the geometry and the area to a camera's `usual` source."""
+
+    def __init__(self, usual: PsfSource) -> None:
+        self.usual, self.camera, self.aimpoints = usual, usual.camera, usual.aimpoints
+        self.wing_radii, self.defaults = usual.wing_radii, usual.defaults
+        self.unused_options += usual.unused_options
+        super().__init__(usual.program)
+
+    def chip_to_focal(
+        self, aimpoint: str, ccd: int, x: FloatArray, y: FloatArray, offset: tuple[float, ...] = (0, 0, 0)
+    ) -> tuple[FloatArray, FloatArray]:
+        return self.usual.chip_to_focal(aimpoint, ccd, x, y, offset)
+
+    def layout_for(self, observation: Observation, sectors: int, ccds: tuple[int, ...]) -> Layout:
+        return self.usual.layout_for(observation, sectors, ccds)
+
+    def area(
+        self, recipe: Recipe, contamination: Path | None = None, response: AreaModel | None = None
+    ) -> AreaModel | None:
+        return self.usual.area(recipe, contamination, response)
+
+    def scale(self, r90: float) -> int:
+        return self.usual.scale(r90)

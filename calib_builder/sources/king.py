@@ -13,12 +13,11 @@ import json
 import math
 from itertools import pairwise
 from pathlib import Path
-from typing import ClassVar
 
 import numpy as np
 
 from calib_builder.recipe import Recipe, Surrogate, background_grid
-from calib_builder.sources.base import ENERGY, ENERGY_EDGES, AreaModel, PsfSource, Site
+from calib_builder.sources.base import ENERGY, ENERGY_EDGES, EVEN_STEPS, AreaModel, PsfSource, Site
 from calibration_store.redistribution import LineShapes
 from xsifter._cameras.mos import Mos
 from xsifter._common.spectra import power_law, unit_flux
@@ -98,8 +97,6 @@ _MAX_KEV = 8.0
 _MAX_ARCMIN = 15.0
 # The profile's integral converges too slowly to be trusted at large radii, so it is cut here.
 _EDGE_ARCSEC = 300.0
-# Steps of the R2 low-discrepancy sequence, which spreads the photons evenly in azimuth and in energy.
-_EVEN_STEPS = (0.7548776662466927, 0.5698402909980532)
 
 
 def _efficiency(energy: FloatArray) -> FloatArray:
@@ -110,7 +107,7 @@ def _efficiency(energy: FloatArray) -> FloatArray:
 class King(PsfSource):
     """One store serves both cameras: half of the photons follow each one's profile."""
 
-    camera: ClassVar[Mos] = Mos()
+    camera: Mos = Mos()
     aimpoints = ("MOS",)
     wing_radii = tuple(20 * 2 ** (third / 3) for third in range(26))
     defaults = Recipe(
@@ -135,7 +132,7 @@ class King(PsfSource):
     ) -> tuple[FloatArray, FloatArray]:
         # The model is known exactly, so photons are laid evenly and not at random.
         index = np.arange(recipe.photons)
-        turn, spectral = (index * step % 1 for step in _EVEN_STEPS)
+        turn, spectral = (index * step % 1 for step in EVEN_STEPS)
         energies, flux = recipe.spectrum.sample(band)
         cumulative = np.cumsum(flux * _efficiency(energies))
         kind = index % 2, np.searchsorted(cumulative, spectral * cumulative[-1])

@@ -14,7 +14,8 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -148,9 +149,9 @@ def _quantum_efficiency(energy: FloatArray) -> FloatArray:
 class Marx(PsfSource):
     """Runs `marx` and `marx2fits`, found in the folder ``program`` or on PATH."""
 
-    camera: ClassVar[Acis] = Acis()
+    camera: Acis = Acis()
     aimpoints = tuple(NOMINAL_SIM)
-    ccd_names: ClassVar = {ccd: f"I{ccd}" if ccd < 4 else f"S{ccd - 4}" for ccd in Acis.ccds}
+    ccd_names = MappingProxyType({ccd: f"I{ccd}" if ccd < 4 else f"S{ccd - 4}" for ccd in Acis.ccds})
     wing_radii = tuple(2 ** (third / 3) for third in range(-3, 31))
     defaults = Recipe(
         surrogate=Surrogate("29128", ra=83.82421695311, dec=-5.3941221911809, roll=354.19383296104),

@@ -34,6 +34,29 @@ def test_lookup_computes_beyond_the_grid(calib):
     assert beyond["f_th"] == pytest.approx(10 * edge["f_th"], rel=0.15)  # The Gaussian limit: F ∝ √B.
 
 
+@pytest.mark.parametrize(("aimpoint", "off_axis"), [("I", 9), ("I", 11), ("S", 9), ("S", 20)])
+def test_lookup_and_export_answer_for_the_aimpoint_and_the_angle_asked_for(
+    calib, tmp_path, aimpoint, off_axis
+):
+    place = f"--aimpoint {aimpoint} --off-axis {off_axis} --date 2031-07-02"
+    looked_up = calib("lookup --json --energy 1.005", place)
+    found, exported = json.loads(looked_up.stdout), calib("export", place, "-o", tmp_path / "a.arf")
+    assert found["aimpoint"] == aimpoint and found["off_axis_arcmin"] == pytest.approx(off_axis, abs=0.4)
+    assert (found["ccd"] < 4) == (aimpoint == "I") and found["date"] == pytest.approx(2031.5, abs=0.003)
+    arf = fits.getdata(tmp_path / "a.arf", memmap=False)
+    assert np.interp(1.005, arf["ENERG_LO"] + 0.005, arf["SPECRESP"]) == pytest.approx(
+        found["effective_area"][0], rel=1e-4
+    )
+    assert "extrapolated" in exported.output and "extrapolated" in looked_up.stderr
+
+
+def test_lookup_at_another_sigma_gives_a_score_of_that_significance(calib):
+    entry = json.loads(calib("lookup --off-axis 6 --channel 1 --background 0.05 --sigma 3 --json").stdout)
+    kernel = pmf.kernel(open_store().stamps(entry["cell"]).psf[1], flux=entry["f_th"], background=0.05)
+    scores = pmf.draw_scores(kernel, 0.05, draws=100_000, seed=0)
+    assert entry["sigma"] == 3 and np.mean(scores >= entry["s_th"]) == pytest.approx(0.00135, rel=0.25)
+
+
 def test_lookup_prints_a_row_for_each_channel(calib, small):
     lines = calib("lookup", small, "--focal -100 100 --background 1").stdout.splitlines()
     assert len(lines) == 5 and "F_th" in lines[1] and "computed" in lines[-1]
@@ -48,6 +71,10 @@ def test_lookup_prints_a_row_for_each_channel(calib, small):
         ("--background 1 --ccd 3 --chip 5 5000", "from 1 to 1024"),
         ("--background 1 --off-axis 1 --channel 3", "no channel 3"),
         ("--background 0 --off-axis 1", "--background 0"),
+        ("--background 1 --off-axis 1 --sigma nan", "--sigma nan"),
+        ("--aimpoint I --off-axis 11 --angle 0", "leave out --angle"),
+        ("--aimpoint S --ccd 7 --off-axis 15", "no sector lies near"),
+        ("--off-axis 1 --date 2018-14-01", "2018-04-16"),
     ],
 )
 def test_lookup_refuses_in_one_line(calib, options, message):
