@@ -10,6 +10,7 @@ from click.testing import CliRunner
 from calib_builder.cli import main
 from calibration_store import StoreError, default_path, open_store
 from xsifter import _migrations
+from xsifter._cameras.acis import NOMINAL_SIM, Acis
 
 DATA = Path(__file__).parent / "data"
 
@@ -40,8 +41,8 @@ def test_one_line_maps_a_chip(data, acis):
     chip = data.swap_dims(ccd="ccd_name").sel(aimpoint="S", ccd_name="S3", channel=1)
     image = chip.r50.set_index(sector=["chip_y", "chip_x"]).unstack()
     assert image.shape == (16, 16) and chip.ccd == 7
-    on_axis = acis.stamps(acis.locate(0, 0, aimpoint="S", ccd=7)).r50[1]
-    assert image.sel(chip_x=220, chip_y=490, method="nearest") == on_axis
+    cell = acis.locate(*Acis().chip_to_focal(7, 870, 290, NOMINAL_SIM["S"]), aimpoint="S", ccd=7)
+    assert image.sel(chip_x=870, chip_y=290, method="nearest") == acis.stamps(cell).r50[1]
 
 
 def test_one_line_gives_the_area(data, acis):
