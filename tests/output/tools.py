@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 from contextlib import contextmanager
+from importlib import import_module
 
 import pytest
 
@@ -14,8 +15,8 @@ def program(*names):
     return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{names[0]} is not installed")
 
 
-def verify_fits(folder):
-    paths = sorted(folder.glob("*.fits"))
+def verify_fits(folder, pattern="*.fits"):
+    paths = sorted(folder.glob(pattern))
     assert paths
     for path in paths:
         command = [program("fitsverify"), path.name]
@@ -45,3 +46,8 @@ def chromium(width=1280, height=900):
 def errors(browser):
     """Return the script errors and the blocked or failed requests since the last call."""
     return [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"]
+
+
+def client(module):
+    """Import a program that reads our files."""
+    return import_module(module) if os.environ.get("CI") else pytest.importorskip(module)

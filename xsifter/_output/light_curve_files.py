@@ -1,14 +1,15 @@
 """The files of light curves.
 
 ``photons.fits.gz`` keeps every source's photons and exposure, from which its light curves are made later.
-A single light curve is written as an OGIP rate file (OGIP/93-003), which stingray and XRONOS read.
+A single light curve is written as an OGIP rate file (OGIP/93-003), and a source's photons as an OGIP
+event list (OGIP/94-003). stingray and XRONOS read both.
 """
 
 from __future__ import annotations
 
 import gzip
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,11 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import DTypeLike
 
+from xsifter._cameras.camera import Channels
 from xsifter._common.columns import ColumnInfo, build_table
 from xsifter._output.fits_tables import Keywords, as_bytes, cards, meta_keywords, table_hdu
 from xsifter._plumbing import intervals
+from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.timing.light_curves import (
     BinnedLightCurve,
     EventListsBySource,
@@ -206,4 +209,29 @@ def rate_file(curve: BinnedLightCurve, visit: VisitTiming, source: Any) -> bytes
         table_hdu(table, name, cards(meta_keywords({"HDUCLASS": "OGIP"} | own | shared)))
         for name, table, own in hdus
     ]
+    return as_bytes(cards(meta_keywords(shared)), *blocks)
+
+
+def event_file(
+    time: FloatArray,
+    energy: FloatArray,
+    channels: Channels,
+    good: FloatArray,
+    shared: Mapping[str, Any],
+    weight: FloatArray | None = None,
+) -> bytes:
+    """Return the FITS file of photons with these energies in keV, `good` times, and cards for every HDU."""
+    order = np.argsort(time, kind="stable")
+    events = [
+        fits.Column("TIME", "D", "s", array=time[order]),
+        fits.Column("ENERGY", "E", "keV", array=energy[order]),
+        fits.Column("PI", "J", "chan", array=channels.first + channels.index_of(energy[order])),
+        *([] if weight is None else [fits.Column("WEIGHT", "E", array=weight[order])]),
+    ]
+    times = [fits.Column(name, "D", "s", array=ends) for name, ends in zip(GTI_COLUMNS, good.T, strict=True)]
+    shared = {**shared, "TIMEUNIT": "s", "TSTART": good[0, 0], "TSTOP": good[-1, 1], "LONGSTRN": "OGIP 1.0"}
+    blocks = []
+    for name, columns, kind in (("EVENTS", events, "ACCEPTED"), ("GTI", times, "STANDARD")):
+        own = cards(meta_keywords({"HDUCLASS": "OGIP", "HDUCLAS1": name, "HDUCLAS2": kind} | shared))
+        blocks.append(fits.BinTableHDU.from_columns(columns, fits.Header(own), name=name))
     return as_bytes(cards(meta_keywords(shared)), *blocks)

@@ -1,9 +1,9 @@
-"""Effective areas and energy responses as the OGIP files that Sherpa and XSPEC read (CAL/GEN/92-002).
+"""Spectra (OGIP/92-007), effective areas and energy responses (CAL/GEN/92-002), for Sherpa and XSPEC.
 
 The caller's `cards` say what a file is for: at least TELESCOP, INSTRUME and FILTER.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,21 @@ from xsifter._cameras.camera import Channels
 from xsifter._plumbing.arrays import FloatArray
 
 LEAST_PROBABILITY = 1e-6  # Smaller values at the ends of a row are left out of an RMF, as CIAO does.
+
+
+def pha_file(
+    counts: np.ndarray, channels: Channels, kind: str, backscal: float, cards: Iterable[fits.Card]
+) -> fits.HDUList:
+    """Return a spectrum of the `kind` TOTAL or BKG. The `cards` give its EXPOSURE, and name its files."""
+    number = channels.first + np.arange(channels.number)
+    columns = [fits.Column("CHANNEL", "J", array=number), fits.Column("COUNTS", "J", "count", array=counts)]
+    table = _table("SPECTRUM", columns, kind, "1.2.1", {"HDUCLAS1": "SPECTRUM", "HDUCLAS3": "COUNT"})
+    table.header.update(HDUCLAS4="TYPE:I", CHANTYPE="PI", DETCHANS=channels.number, LONGSTRN="OGIP 1.0")
+    table.header.update(TLMIN1=number[0], TLMAX1=number[-1], POISSERR=True, SYS_ERR=0, QUALITY=0, GROUPING=0)
+    table.header.update(AREASCAL=1.0, BACKSCAL=backscal, CORRSCAL=1.0)
+    table.header.update(dict.fromkeys(("BACKFILE", "CORRFILE", "RESPFILE", "ANCRFILE"), "none"))
+    table.header.extend(cards, update=True)
+    return fits.HDUList([fits.PrimaryHDU(), table])
 
 
 def arf_file(edges: FloatArray, area: FloatArray, cards: Mapping[str, Any]) -> fits.HDUList:
@@ -27,6 +42,7 @@ def rmf_file(
     """Return the RMF of a `matrix` of probabilities ``[true energy, channel]``, on its ARF's `edges`."""
     kept = matrix >= LEAST_PROBABILITY
     start, stop = kept.argmax(axis=1), channels.number - kept[:, ::-1].argmax(axis=1)
+    stop[~kept.any(axis=1)] = 1  # An empty row keeps one value.
     rows = [row[first:last].astype(np.float32) for row, first, last in zip(matrix, start, stop, strict=True)]
     columns = [
         *_energies(edges),

@@ -185,6 +185,12 @@ class FittedSky:
     def __reduce__(self) -> tuple[type[FittedSky], tuple[()]]:
         return FittedSky, ()
 
+    def for_call(self, name: str) -> Survey:
+        """Return the model, which the method of this name needs."""
+        if self.survey is None:
+            raise InputError(f"a stored result keeps no model of the sky; call xsifter.{name} on its input")
+        return self.survey
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Findings, SourceCurves):
@@ -217,8 +223,7 @@ class Result(Findings, SourceCurves):
         from xsifter._stages.measuring.forced import ListedSky
         from xsifter._stages.measuring.limits import limit_table, placed
 
-        if (found := self._fitted.survey) is None:
-            raise InputError("a stored result keeps no model of the sky; call xsifter.limit on its input")
+        found = self._fitted.for_call("limit")
         sky, cards = ListedSky(found.sky, found.rows, found.extended), self.sources.meta
         times, pointing = targets.times(self._visits), self._observation.pointing
         places, notes = placed(sky, targets.where(self._visits, self._observation), pointing)
@@ -237,6 +242,42 @@ class Result(Findings, SourceCurves):
         made_from = {**self.fingerprint, **targets.fingerprint()}
         table.meta.update(cards, CONFLEV=confidence, MADEFROM=json.dumps(made_from))
         return table
+
+    def extract(
+        self,
+        ra: Any = None,
+        dec: ArrayLike | None = None,
+        *,
+        out: str | PathLike[str],
+        region: str | PathLike[str] | None = None,
+        background_region: str | PathLike[str] | None = None,
+        keep_sources: bool = False,
+        time: Any = None,
+        overwrite: bool = False,
+    ) -> Table:
+        """Do what `xsifter.extract` does for this input, without a second search. Raises as `limit` does."""
+        targets = Targets.of(ra, dec, region, background_region, keep_sources, time)
+        return self._extract(targets, out, overwrite)
+
+    def _extract(self, targets: Targets, out: str | PathLike[str], overwrite: bool, *read: Path) -> Table:
+        from xsifter._output.spectrum_files import spectra_folder, write_spectra
+        from xsifter._stages.measuring.forced import ListedSky
+        from xsifter._stages.measuring.target_spectra import extract_spectra
+
+        found, inputs = self._fitted.for_call("extract"), (*self._inputs, *targets.files().values(), *read)
+        (folder := spectra_folder(out, overwrite=overwrite, inputs=inputs)).check([])
+        sky, artefacts = (
+            ListedSky(found.sky, found.rows, found.extended),
+            [c.artefacts for c in found.cleanings],
+        )
+        spectra, notes = extract_spectra(sky, artefacts, targets, self._observation)
+        for note in notes:
+            warnings.warn(note, XSifterWarning, stacklevel=3)
+        made_from = {**self.fingerprint, **targets.fingerprint()}
+        with folder.writing() as staging:
+            return write_spectra(
+                staging, found.sky, spectra, self.settings, (*self.warnings, *notes), made_from
+            )
 
     def write(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the result folder, whole or not at all, and return its path.

@@ -167,6 +167,39 @@ def limit_of(input: Any, targets: Targets, confidence: float, settings: Settings
     return search_for(targets, input, settings)._limit(targets, confidence)
 
 
+def extract(
+    input: Any,
+    ra: Any = None,
+    dec: ArrayLike | None = None,
+    *,
+    out: str | PathLike[str],
+    region: str | PathLike[str] | None = None,
+    background_region: str | PathLike[str] | None = None,
+    keep_sources: bool = False,
+    time: Any = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> Table:
+    """Write each target's OGIP spectrum, background, ARF, RMF and events. Return a row for each spectrum.
+
+    Target N, counted from 1, gets ``N.pha``, which names its other files. See also `Result.extract`.
+
+    Parameters
+    ----------
+    input, ra, dec, region, background_region, keep_sources, time, **options
+        As for `limit`.
+    out
+        The folder. It is written whole or not at all.
+    overwrite
+        Whether to replace earlier spectra there.
+    """
+    from xsifter._output.spectrum_files import spectra_folder
+
+    targets = Targets.of(ra, dec, region, background_region, keep_sources, time)
+    spectra_folder(out, overwrite=overwrite).check([])
+    return search_for(targets, input, Settings(**options))._extract(targets, out, overwrite)
+
+
 def search_for(targets: Targets, input: Any, settings: Settings) -> Result:
     """Search the summed image of one input or several, which is all that measuring given targets needs."""
     catalogue, files = Catalogue.read(settings.match) if settings.match else None, setting_digests(settings)

@@ -24,6 +24,7 @@ COMMANDS = {
     "detect": "searching",
     "stack": "searching",
     "limit": "limit",
+    "extract": "extract",
     "batch": "batch",
     "simulate": "simulate",
     "demo": "searching",

@@ -35,6 +35,8 @@ class Artefacts:
     `Flag.STREAK`, for all the streaks along a chip's rows together."""
     log_odds: FloatArray
     """For each event, the natural log of the odds that the detector made it and not the sky."""
+    in_observation: IntArray
+    """The indices of the artefacts' events among all the observation's, those outside the band too."""
 
     def members(self) -> list[IntArray]:
         """Return the events of each artefact, in order of time."""
@@ -48,7 +50,7 @@ def find_artefacts(field: Field) -> Artefacts:
     group = np.full(len(field.events), -1, np.int32)
     log_odds = np.full(len(field.events), -MOST_LOG_ODDS, np.float32)
     if not len(field.events):
-        return Artefacts(group, np.zeros(0, np.int32), log_odds)
+        return Artefacts(group, np.zeros(0, np.int32), log_odds, np.zeros(0, int))
     sky = SkyLikelihood.of(field)
     label, odds, kinds = _label(sky)
     suspects = np.flatnonzero(odds > -MOST_LOG_ODDS)
@@ -56,7 +58,8 @@ def find_artefacts(field: Field) -> Artefacts:
     log_odds[in_field] = np.minimum(odds[in_sky], MOST_LOG_ODDS)
     labelled = label[in_sky] >= 0
     present, group[in_field[labelled]] = np.unique(label[in_sky[labelled]], return_inverse=True)
-    return Artefacts(group, np.array(kinds, np.int32)[present], log_odds)
+    in_observation = np.flatnonzero(sky.judged(field))[label >= 0]
+    return Artefacts(group, np.array(kinds, np.int32)[present], log_odds, in_observation)
 
 
 def _label(sky: SkyLikelihood) -> tuple[IntArray, FloatArray, list[Flag]]:

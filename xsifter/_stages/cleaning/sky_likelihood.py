@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from xsifter._common.chips import Events
-from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._stages.layout.field import Field
 from xsifter._stages.layout.frame import CELL
 from xsifter._stages.layout.photons import EventIndex, index_events, psf_densities
@@ -68,10 +68,16 @@ class SkyLikelihood:
     @classmethod
     def of(cls, field: Field) -> SkyLikelihood:
         events, chips = field.observation.events, field.observation.chips
-        used = (events.energy > 0) & (events.energy < max(field.edges[-1], HIGHEST_ENERGY))
+        used = cls.judged(field)
         events = events if used.all() else events.select(used)
         chip = np.searchsorted([chip.ccd for chip in chips], events.ccd)
         return cls(field, events, *field.frame.from_sky(events.x, events.y), chip)
+
+    @staticmethod
+    def judged(field: Field) -> BoolArray:
+        """Return which of the observation's events are among `events`."""
+        energy = field.observation.events.energy
+        return (energy > 0) & (energy < max(field.edges[-1], HIGHEST_ENERGY))
 
     @cached_property
     def index(self) -> EventIndex:

@@ -26,6 +26,8 @@ from xsifter._stages.reading.observation import ChipPlace, Observation
 EDGES = np.r_[np.linspace(0.1, 0.5, 21)[:-1], np.geomspace(0.5, 12, 109)]
 """keV: bins no wider than a CCD resolves."""
 ENERGY = (EDGES[1:] + EDGES[:-1]) / 2
+SPECTRUM_EDGES = np.linspace(0.1, 12, 1191)
+"""keV: the store's own bins of 10 eV, in which an ARF shows its absorption edges."""
 MAP_ENERGY = 2.3  # keV, of the broad band's exposure map in CIAO's fluximage
 ARF_ERROR = 0.03  # fractional error of a user's ARF, after it is scaled to other positions
 ARF_SHORTFALL = 0.02  # keV by which a user's ARF may miss the flux band, since its bins are rounded
@@ -39,7 +41,7 @@ ERROR_MEMORY = 5.0
 
 @dataclass(frozen=True)
 class AreaMap:
-    """The effective area at any position in the focal plane, in the energy bins of `EDGES`."""
+    """The effective area at any position in the focal plane, in the energy bins between `edges`."""
 
     observation: Observation
     model: Area | None
@@ -48,9 +50,12 @@ class AreaMap:
     filter: str | None
     scale: FloatArray
     """A factor for each energy: for a selection of patterns, and for the user's ARF."""
+    edges: FloatArray
+    arf: Arf | None = None
+    """The user's, if it is in `scale`."""
 
     @classmethod
-    def of(cls, observation: Observation, store: Store) -> tuple[AreaMap, str]:
+    def of(cls, observation: Observation, store: Store, edges: FloatArray = EDGES) -> tuple[AreaMap, str]:
         """Return the store's area for an observation, and the reason if that gives no fluxes."""
         model, date, missing = store.area, observation.date, ""
         name = str(observation.header.get("FILTER", "")).strip()
@@ -64,8 +69,15 @@ class AreaMap:
             missing = "the file has no date, on which the effective area depends" * bool(model.depth.any())
         if observation.grating:
             missing = f"the store has no effective area behind the {observation.grating}"
-        share = (observation.camera.pattern_fractions(ENERGY).T * observation.patterns).sum(axis=1)
-        return cls(observation, model and model.binned(EDGES), date, filter, share), missing
+        shares = observation.camera.pattern_fractions((edges[1:] + edges[:-1]) / 2).T * observation.patterns
+        return cls(
+            observation, model and model.binned(edges), date, filter, shares.sum(axis=1), edges
+        ), missing
+
+    def for_spectra(self, store: Store) -> AreaMap:
+        """Return the same area in the bins of `SPECTRUM_EDGES`."""
+        fine = replace(self.of(self.observation, store, SPECTRUM_EDGES)[0], date=self.date)
+        return fine if self.arf is None else fine.scaled_to(self.arf)
 
     def __call__(self, u: FloatArray, v: FloatArray) -> FloatArray:
         """Return cm² ``[position, energy]`` at focal positions."""
@@ -76,7 +88,8 @@ class AreaMap:
 
     def _at(self, place: ChipPlace) -> FloatArray:
         if self.model is None:
-            return self.scale * self.observation.camera.vignetting(place.off_axis[:, None], ENERGY)
+            energy = (self.edges[1:] + self.edges[:-1]) / 2
+            return self.scale * self.observation.camera.vignetting(place.off_axis[:, None], energy)
         return self.scale * self.model.curves(*place, date=self.date, filter=self.filter)
 
     def in_place_of(self, arf: Arf) -> FloatArray:
@@ -85,19 +98,19 @@ class AreaMap:
             self,
             date=self.date if math.isnan(arf.date) else arf.date,
             filter=_filter_named(self.model, arf.table.word("FILTER")) or self.filter,
-            scale=np.ones(len(ENERGY)) if arf.is_exported else self.scale,  # An export has all patterns.
+            scale=np.ones_like(self.scale) if arf.is_exported else self.scale,  # An export has all patterns.
         )
         return stated._at(arf.place(self.observation))[0]
 
     def scaled_to(self, arf: Arf) -> AreaMap:
         """Return the area times an ARF's ratio to it. Where the ARF has no energies, the store's stays."""
-        integral = np.interp(EDGES, arf.edges, np.r_[0, np.cumsum(arf.area * np.diff(arf.edges))])
+        integral = np.interp(self.edges, arf.edges, np.r_[0, np.cumsum(arf.area * np.diff(arf.edges))])
         stored = self.in_place_of(arf).clip(1e-300)
         unknown = (UNSEEN_AREA * self._at(arf.place(self.observation))[0] - stored).clip(0)
-        ratio = (np.diff(integral) / np.diff(EDGES) + unknown) / (stored + unknown)
+        ratio = (np.diff(integral) / np.diff(self.edges) + unknown) / (stored + unknown)
         if self.model is not None:
-            ratio += (1 - overlap(EDGES, arf.edges[[0, -1]])[:, 0]) * stored / (stored + unknown)
-        return replace(self, scale=self.scale * ratio)
+            ratio += (1 - overlap(self.edges, arf.edges[[0, -1]])[:, 0]) * stored / (stored + unknown)
+        return replace(self, scale=self.scale * ratio, arf=arf)
 
 
 def _filter_named(model: Area | None, name: str) -> str | None:

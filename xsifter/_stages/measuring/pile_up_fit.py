@@ -132,7 +132,9 @@ def fit_pile_up(
             streak: FloatArray = np.zeros(4)
             # A selection of times has only the photons nearby.
             if data_set.selected is None and heavy[k]:
-                streak = streak_counts(field, data_set.model, n, spectrum[k] @ _between_channels(field))
+                streak = streak_counts(
+                    field, data_set.model, n, spectrum[k] @ between_channels(field, field.bins.edges)
+                )
             for _ in range(2):  # The PSF depends on the spectrum, which is too hard at first.
                 fit = rings.fit(streak, rates[k], load_error)
                 rings = rings._replace(shape=rings.spectrum(fit.loading, field.bins.edges))
@@ -209,7 +211,7 @@ class Rings(NamedTuple):
         place, scale = (model.sources.lib_x[n], model.sources.lib_y[n]), model.psfs.scale[stamp]
         reach, shape = int(min(WING_RADII * field.stamps.core[stamp], half - 1)), rates / rates.sum()
         patch = patch_of(model, data_set.photons, n, model.psfs.model[stamp], reach, False, skip)
-        psf = np.maximum(_between_channels(field) @ patch.psf, patch.psf[channel] / 4)
+        psf = np.maximum(between_channels(field, field.bins.edges) @ patch.psf, patch.psf[channel] / 4)
         # The map of the background takes up some of a bright source's wings, so it is read further out.
         around = complex(*place) + SKY_RADII * half * scale * np.exp(2j * np.pi * np.arange(16) / 16)
         sky = np.median(model.maps.diffuse[:, *field.frame.cell_of(around.real, around.imag)], axis=1)
@@ -316,12 +318,12 @@ class Rings(NamedTuple):
         return softmax(log_chance) @ spectra
 
 
-def _between_channels(field: Field) -> FloatArray:
-    """Return ``[bin, channel]``: the weights that give the PSF of each bin from those of the channels.
+def between_channels(field: Field, bins: FloatArray) -> FloatArray:
+    """Return ``[bin, channel]``: the weights that give the PSF of `bins`, in keV, from the channels'.
 
     The wings grow fast with energy, even within a channel. The PSF is taken as linear in ln(energy).
     """
-    edges, bins = np.log(field.store.channel_edges), np.log(field.bins.edges)
+    edges, bins = np.log(field.store.channel_edges), np.log(bins)
     energy = np.linspace(edges[:-1], edges[1:], 17)[1::2]
     typical = np.exp(-((energy - np.log(TYPICAL_ENERGY)) ** 2) / (2 * TYPICAL_SPREAD**2))
     middle, weights = np.average(energy, axis=0, weights=typical), np.eye(len(edges) - 1)

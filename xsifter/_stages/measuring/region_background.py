@@ -54,32 +54,40 @@ class RegionSample(NamedTuple):
         area = seconds_at_each(model, x, y) * region.area / (sky.frame.unit * data_set.pixel) ** 2
         at = photons.points.lib_x, photons.points.lib_y
         inside = region.region.contains(*sky.frame.to_sky(*data_set.to_stack(*at)))
-        x, y = np.r_[x, at[0][inside]], np.r_[y, at[1][inside]]
-        points, none = in_every_channel(x, y, len(model.flare)), np.zeros(len(area), int)
-        diffuse, removed, every = np.reshape(
-            [*densities(only, points, -1), densities(model, points, -1)[1]], (3, len(model.flare), -1)
-        ).swapaxes(1, 2)
-        lib_x, lib_y = data_set.to_stack(x, y)
-        return cls(
-            lib_x + 1j * lib_y,
-            stamp_at(data_set.field.stamps, x, y),
-            np.r_[area, np.zeros(inside.sum())],
-            np.r_[none, photons.points.weight[inside]],
-            np.r_[none, photons.bins[inside]],
-            diffuse,
-            removed,
-            every - removed,
+        none = np.zeros(len(area), int)
+        return cls.at(data_set, only, np.r_[x, at[0][inside]], np.r_[y, at[1][inside]])._replace(
+            area=np.r_[area, np.zeros(inside.sum())],
+            weight=np.r_[none, photons.points.weight[inside]],
+            bins=np.r_[none, photons.bins[inside]],
         )
+
+    @classmethod
+    def at(cls, data_set: DataSetModel, only: Model, x: FloatArray, y: FloatArray) -> RegionSample:
+        """Return the model at positions in the data set's own frame. They have no area and no weight."""
+        model, none = data_set.model, np.zeros(len(x))
+        points = in_every_channel(x, y, len(model.flare))
+        diffuse, removed, every = np.reshape(
+            [*densities(only, points, -1), densities(model, points, -1)[1]], (3, len(model.flare), len(x))
+        ).swapaxes(1, 2)
+        (lib_x, lib_y), stamp = data_set.to_stack(x, y), stamp_at(data_set.field.stamps, x, y)
+        return cls(lib_x + 1j * lib_y, stamp, none, none, none.astype(int), diffuse, removed, every - removed)
+
+    @property
+    def is_free(self) -> BoolArray:
+        """Where no source dominates."""
+        return ((self.removed + self.knots).sum(axis=1) < self.diffuse.sum(axis=1)) & (self.stamp >= 0)
+
+    def is_dim(self, data_set: DataSetModel) -> BoolArray:
+        """Return where there is no bright diffuse emission."""
+        cell = data_set.field.frame.cell_of(*data_set.from_stack(self.place.real, self.place.imag))
+        floor = data_set.spectra.floor[data_set.spectra.ccd[cell]]
+        return self.diffuse.sum(axis=1) < BRIGHT_SKY * floor.sum(axis=1)
 
     def without_sources(self, data_set: DataSetModel) -> RegionSample:
         """Return where no source dominates. A photon counts by its chance not to be a source's."""
-        sources, own = (
-            self.removed + self.knots,
-            (np.arange(len(self.bins)), data_set.spectra.channel[self.bins]),
-        )
-        weight = self.weight * self.diffuse[own] / (self.diffuse[own] + sources[own] + 1e-30)
-        free = (sources.sum(axis=1) < self.diffuse.sum(axis=1)) & (self.stamp >= 0)
-        return select(self._replace(weight=weight), free)
+        own = np.arange(len(self.bins)), data_set.spectra.channel[self.bins]
+        chance = self.diffuse[own] / ((self.diffuse + self.removed + self.knots)[own] + 1e-30)
+        return select(self._replace(weight=self.weight * chance), self.is_free)
 
     def by_stamp(self, data_set: DataSetModel, which: BoolArray | slice = slice(None)) -> _Sums:
         """Return the sums over some of the sample."""
@@ -103,6 +111,8 @@ class RegionBackground(NamedTuple):
     """``[stamp, bin]``."""
     errors: tuple[float, float]
     """Fractional, from counting and from the pattern."""
+    radius: float = 0.0
+    """It was measured from this distance of the region's centre to twice that; 0 if in a given region."""
 
 
 class BlankSky:
@@ -110,10 +120,8 @@ class BlankSky:
 
     def __init__(self, data_set: DataSetModel, field: RegionSample) -> None:
         field, spectra = field.without_sources(data_set), data_set.spectra
-        cell = data_set.field.frame.cell_of(*data_set.from_stack(field.place.real, field.place.imag))
-        ccd, camera = spectra.ccd[cell], data_set.field.observation.camera
-        self.data_set = data_set
-        self.sample = select(field, field.diffuse.sum(axis=1) < BRIGHT_SKY * spectra.floor[ccd].sum(axis=1))
+        self.data_set, camera = data_set, data_set.field.observation.camera
+        self.sample = select(field, field.is_dim(data_set))
         kinds = np.unique([camera.background_rates(n).sum() for n in camera.ccds], return_inverse=True)[1]
         j, i = np.nonzero(spectra.ccd >= 0)
         cells = np.zeros((len(spectra.source), kinds.max() + 1))
@@ -127,10 +135,13 @@ class BlankSky:
         data_set, sample, area = self.data_set, self.sample, region.by_stamp(self.data_set).area
         if given is not None and given.area.any():
             return self._scaled(given.by_stamp(data_set), self._beyond(region)[1], area)
-        return self._scaled(*self._beyond(region), area) if sample.area.any() else None
+        if not sample.area.any():
+            return None
+        near, far, radius = self._beyond(region)
+        return self._scaled(near, far, area)._replace(radius=radius)
 
-    def _beyond(self, region: RegionSample) -> tuple[_Sums, _Sums]:
-        """Return the nearest sky that is free of a region's emission, and all the sky from there outwards.
+    def _beyond(self, region: RegionSample) -> tuple[_Sums, _Sums, float]:
+        """Return the nearest sky that is free of a region's emission, all from there on, and that radius.
 
         Rings that double in area are followed outwards, until one is no brighter than the next two.
         """
@@ -138,7 +149,7 @@ class BlankSky:
         distance = np.abs(sample.place - centre)
         points = np.sort(distance[sample.area > 0])
         if not len(points):
-            return (sample.by_stamp(data_set),) * 2
+            return sample.by_stamp(data_set), sample.by_stamp(data_set), 0.0
         least = max(LEAST_POINTS, LEAST_COUNTS * len(points) / (sample.weight.sum() + 1))
         radius = max(
             np.sqrt(2) * np.abs(region.place - centre).max(), points[int(min(least, len(points) - 1))]
@@ -151,13 +162,13 @@ class BlankSky:
                 for low, high in ((inner, radius), (radius, 2 * radius), (radius, np.inf))
             )
             if radius == last:
-                return near, far
+                return near, far, radius
             if near.area.any():
-                density, errors = self._scaled(near, far, ring.area)
+                density, errors, _ = self._scaled(near, far, ring.area)
                 expected = ring.area @ density.sum(axis=1)
                 error = np.sqrt(expected + np.square(errors).sum() * expected**2)
                 if ring.counts.sum() - expected <= EMISSION_SIGMA * error:
-                    return near, far
+                    return near, far, radius
             inner, radius = radius, radius * np.sqrt(2)
 
     def _scaled(self, blank: _Sums, field: _Sums, area: FloatArray) -> RegionBackground:

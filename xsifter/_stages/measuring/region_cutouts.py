@@ -30,7 +30,7 @@ from xsifter._stages.measuring.forced import Forced, ListedSky
 from xsifter._stages.measuring.measurement import measure_groups
 from xsifter._stages.measuring.region_background import BlankSky, RegionBackground, RegionSample
 from xsifter._stages.modelling.background import far_wings
-from xsifter._stages.modelling.model import seconds_at_each
+from xsifter._stages.modelling.model import Model, seconds_at_each
 from xsifter._stages.modelling.sky import DataSetModel, Sky
 from xsifter._stages.reading.targets import TargetRegions
 from xsifter.pmf.filter import excess_sigma
@@ -52,6 +52,16 @@ class RegionCutouts(NamedTuple):
     """All its counts, and those of the background and the point sources."""
     seen: FloatArray
     """The fraction of the region on its chips."""
+
+
+class SeenRegion(NamedTuple):
+    """A region in one data set."""
+
+    data_set: DataSetModel
+    sample: RegionSample
+    background: RegionBackground
+    only: Model
+    """The model of the point sources that are taken out of it."""
 
 
 def point_sources(found: ListedSky, regions: TargetRegions) -> IntArray:
@@ -78,9 +88,24 @@ def _is_core(found: ListedSky) -> BoolArray:
 
 def cut_out_regions(found: ListedSky, regions: TargetRegions) -> tuple[RegionCutouts, list[str]]:
     """Return the parts of some regions, and warnings about their backgrounds."""
+    sky, (seen, notes) = found.sky, sample_regions(found, regions, np.full(len(regions.shapes), -1))
+    parts = [RegionCutouts(cut_out(sky, np.zeros(0, int)), np.zeros((0, 2)), np.zeros(0))]
+    for target, (shape, own) in enumerate(zip(regions.shapes, seen, strict=True)):
+        light = light_of(shape, own) if own else np.zeros(0)
+        parts += [_part(sky, target, light, *one[:3]) for one in own]
+    return join(parts), notes
+
+
+def sample_regions(
+    found: ListedSky, regions: TargetRegions, kept: IntArray
+) -> tuple[list[list[SeenRegion]], list[str]]:
+    """Return each region in the data sets that can measure it, and warnings.
+
+    `kept` is for each region a row of the sky that is not taken out of it, or -1.
+    """
     sky, notes = found.sky, []
     is_removed = np.isin(np.arange(len(sky)), found.listed.row[point_sources(found, regions)])
-    seen: list[list[tuple[DataSetModel, RegionSample, RegionBackground]]] = [[] for _ in regions.shapes]
+    seen: list[list[SeenRegion]] = [[] for _ in regions.shapes]
     for data_set in (one for one in sky.data_sets if one.field.exposure.chips and regions.shapes):
         label, given = data_set.field.observation.label, None
         only = data_set.model
@@ -93,27 +118,23 @@ def cut_out_regions(found: ListedSky, regions: TargetRegions) -> tuple[RegionCut
                 notes.append(
                     f"ObsID {label} has no blank sky in the background region, so it is not used there."
                 )
-        for shape, own in zip(regions.shapes, seen, strict=True):
-            sample = RegionSample.of(sky, data_set, only, shape)
+        for shape, own, row in zip(regions.shapes, seen, kept, strict=True):
+            alive = only.sources.alive & (np.arange(len(sky)) != row)
+            removed = only._replace(sources=only.sources._replace(alive=alive))
+            sample = RegionSample.of(sky, data_set, removed, shape)
             if sample.area.any() and (background := blank.under(sample, given)):
-                own.append((data_set, sample, background))
+                own.append(SeenRegion(data_set, sample, background, removed))
             elif sample.area.any():
                 notes.append(
                     f"ObsID {label} has no blank sky outside the regions, so it cannot measure them."
                 )
-    parts = [RegionCutouts(cut_out(sky, np.zeros(0, int)), np.zeros((0, 2)), np.zeros(0))]
-    for target, (shape, own) in enumerate(zip(regions.shapes, seen, strict=True)):
-        light = _light(shape, own) if own else np.zeros(0)
-        parts += [_part(sky, target, light, *one) for one in own]
-    return join(parts), list(dict.fromkeys(notes))
+    return seen, list(dict.fromkeys(notes))
 
 
-def _light(
-    shape: SampledRegion, seen: Sequence[tuple[DataSetModel, RegionSample, RegionBackground]]
-) -> FloatArray:
+def light_of(shape: SampledRegion, seen: Sequence[SeenRegion]) -> FloatArray:
     """Return each point's fraction of a region's flux, from all data sets; 0 where none saw it."""
     counts, exposure = np.zeros((2, len(shape.x)))
-    for data_set, sample, background in seen:
+    for data_set, sample, background, _ in seen:
         points, maps = select(sample, np.arange(len(shape.x))), data_set.model.maps
         density, area = (points.diffuse + points.knots).sum(axis=1), points.area
         if not area.all():

@@ -143,6 +143,14 @@ class Targets:
         self.where(observations, max(observations, key=lambda one: intervals.length(one.good_times)))
 
 
+def as_regions(
+    shapes: Sequence[Shape], observations: Sequence[Observation], reference: Observation
+) -> TargetRegions:
+    """Return shapes in the sky pixels of the `reference`, with the rest of the field for their background."""
+    rest = AllOf((_footprint(observations, reference), Outside(AnyOf(tuple(shapes)))))
+    return TargetRegions([SampledRegion.of(shape) for shape in shapes], None, SampledRegion.of(rest), False)
+
+
 def _degrees(ra: Any, dec: Any) -> tuple[FloatArray, FloatArray]:
     if hasattr(ra, "icrs") != (dec is None):
         raise InputError("give either ra and dec, or one SkyCoord")
