@@ -105,4 +105,4 @@ CASES = {
     "visits": visits,
     "MOS": lambda seed, _: point(star(1e-12, offset=(2, 2)), camera="MOS", seed=seed),
 }
-"""Each takes a seed and a folder, and returns what `point` does. Every target has the photon index `INDEX`."""
+"""Each takes a seed and a folder, and returns what `point` does. The photon index is always `INDEX`."""

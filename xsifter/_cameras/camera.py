@@ -88,7 +88,7 @@ class Channels:
         return self.width * np.arange(self.number + 1)
 
     def index_of(self, energy: FloatArray) -> IntArray:
-        """Return the event file's PI of energies in keV, less `first`. The last channel takes all above it."""
+        """Return the event file's PI of energies in keV, less `first`. The last channel has no top."""
         # An energy that is exactly on an edge must not fall below it by rounding.
         return np.clip(energy / self.width + 1e-9, 0, self.number - 1).astype(int)
 

@@ -18,7 +18,6 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import DTypeLike
 
-from xsifter._cameras.camera import Channels
 from xsifter._common.columns import ColumnInfo, build_table
 from xsifter._output.fits_tables import Keywords, as_bytes, cards, meta_keywords, table_hdu
 from xsifter._plumbing import intervals
@@ -186,6 +185,12 @@ SIZE_COLUMN = {"TIMEDEL": ColumnInfo("s", "Length of the bin")}  # only if they 
 GTI_COLUMNS = {"START": ColumnInfo("s", "Of a run of bins"), "STOP": ColumnInfo("s", "Its end")}
 
 
+def _source_cards(visit: VisitTiming, source: Any) -> dict[str, Any]:
+    shared: dict[str, Any] = {key: value for key, value in visit.header.items() if value != ""}
+    shared |= {"CREATOR": f"xsifter {__version__}", "SRC_ID": int(source["COMPONENT"])}
+    return shared | {"RA_OBJ": source["RA"], "DEC_OBJ": source["DEC"]}
+
+
 def rate_file(curve: BinnedLightCurve, visit: VisitTiming, source: Any) -> bytes:
     """Return the FITS file of the light curve of a row of the source table."""
     bins = np.column_stack([curve.start, curve.start + curve.size])
@@ -195,10 +200,7 @@ def rate_file(curve: BinnedLightCurve, visit: VisitTiming, source: Any) -> bytes
     if np.ptp(curve.size):
         rates.add_columns(list(build_table(SIZE_COLUMN, {"TIMEDEL": curve.size}).itercols()))
     times = build_table(GTI_COLUMNS, {"START": good[:, 0], "STOP": good[:, 1]})
-    shared = {key: value for key, value in visit.header.items() if value != ""}
-    shared |= {"CREATOR": f"xsifter {__version__}", "TIMEUNIT": "s"}
-    shared |= {"TSTART": good[0, 0], "TSTOP": good[-1, 1]}
-    shared |= {"RA_OBJ": source["RA"], "DEC_OBJ": source["DEC"], "SRC_ID": int(source["COMPONENT"])}
+    shared = _source_cards(visit, source) | {"TIMEUNIT": "s", "TSTART": good[0, 0], "TSTOP": good[-1, 1]}
     of_rates = {"HDUCLAS1": "LIGHTCURVE", "HDUCLAS2": "NET", "HDUCLAS3": "RATE", "TIMVERSN": "OGIP/93-003"}
     flags = {"BACKAPP": True, "DEADAPP": True, "VIGNAPP": False, "TIMEDEL": curve.size[0], "TIMEPIXR": 0.5}
     hdus = (
@@ -212,21 +214,24 @@ def rate_file(curve: BinnedLightCurve, visit: VisitTiming, source: Any) -> bytes
     return as_bytes(cards(meta_keywords(shared)), *blocks)
 
 
+def source_event_file(tracks: Sequence[SourceEventList], source: Any) -> bytes:
+    """Return the event list of a row of the source table, with each photon's weight."""
+    time, energy, weight = (
+        np.concatenate([getattr(one, key) for one in tracks]) for key in ("time", "energy", "weight")
+    )
+    good = intervals.union(np.vstack([one.good_times() for one in tracks]))
+    return event_file(time, energy, good, _source_cards(tracks[0].visit, source), WEIGHT=weight)
+
+
 def event_file(
-    time: FloatArray,
-    energy: FloatArray,
-    channels: Channels,
-    good: FloatArray,
-    shared: Mapping[str, Any],
-    weight: FloatArray | None = None,
+    time: FloatArray, energy: FloatArray, good: FloatArray, shared: Mapping[str, Any], **more: np.ndarray
 ) -> bytes:
-    """Return the FITS file of photons with these energies in keV, `good` times, and cards for every HDU."""
+    """Return the FITS file of photons with these energies in keV, `good` times, cards and `more` columns."""
     order = np.argsort(time, kind="stable")
     events = [
         fits.Column("TIME", "D", "s", array=time[order]),
         fits.Column("ENERGY", "E", "keV", array=energy[order]),
-        fits.Column("PI", "J", "chan", array=channels.first + channels.index_of(energy[order])),
-        *([] if weight is None else [fits.Column("WEIGHT", "E", array=weight[order])]),
+        *(fits.Column(key, "J" if key == "PI" else "E", array=own[order]) for key, own in more.items()),
     ]
     times = [fits.Column(name, "D", "s", array=ends) for name, ends in zip(GTI_COLUMNS, good.T, strict=True)]
     shared = {**shared, "TIMEUNIT": "s", "TSTART": good[0, 0], "TSTOP": good[-1, 1], "LONGSTRN": "OGIP 1.0"}

@@ -122,7 +122,8 @@ class _Writer:
             field.observation.events.select(one.events) for field, one in zip(fields, parts, strict=True)
         ]
         time, energy = (np.concatenate([getattr(one, key) for one in events]) for key in ("time", "energy"))
-        counts = np.bincount(channels.index_of(energy), minlength=channels.number)
+        channel = channels.index_of(energy)
+        counts = np.bincount(channel, minlength=channels.number)
         self._put(f"{name}.pha", pha_file(counts, channels, "TOTAL", 1.0, _header(described | links)))
         # A fit takes the background as Poisson counts with one scale. If its photons differ in their weights,
         # this scale keeps both the sum and its variance, and rounding the running sum keeps the shape.
@@ -130,7 +131,8 @@ class _Writer:
         scale = sum(one.variance for one in parts) / total if (total := background.sum()) > 0 else 1.0
         blank = np.diff(np.rint(np.cumsum(background) / scale), prepend=0)
         self._put(f"{name}.bkg", pha_file(blank, channels, "BKG", 1 / scale, _header(described)))
-        (self.folder / f"{name}.evt").write_bytes(event_file(time, energy, channels, times, described))
+        photons = event_file(time, energy, times, described, PI=channels.first + channel)
+        (self.folder / f"{name}.evt").write_bytes(photons)
 
         searched = overlap(channels.edges, fields[0].edges[[0, -1]])[:, 0] > 0.5
         share = sum(one.share * one.seconds for one in parts) / seconds

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
+import re
 import warnings
 import zlib
 from collections.abc import Sequence
@@ -56,6 +57,7 @@ class SourceCurves:
     """
 
     sources: Table
+    transient_photons: Table | None
     _event_lists: EventListsBySource | None
     _inputs: tuple[Path | str, ...]
 
@@ -66,24 +68,41 @@ class SourceCurves:
         """
         return light_curves.photon_table(self._event_lists_of(source))
 
-    def spectrum(self, source: Any, edges: ArrayLike | None = None) -> Table:
-        """Return a source's net counts in bins of detected energy.
+    def write_photons(self, source: Any, path: str | PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write `photons` as an OGIP event list with good times, whole or not at all, and return its path."""
+        content = light_curve_files.source_event_file(self._event_lists_of(source), self._row_of(source))
+        with writing_file(Path(path), overwrite=overwrite, inputs=self._inputs) as draft:
+            draft.write_bytes(content)
+        return Path(path)
+
+    def spectrum(self, source: Any, edges: ArrayLike | None = None, *, time: Any = None) -> Table:
+        """Return a source's or a transient's net counts in bins of detected energy.
 
         Parameters
         ----------
         source
-            A ``COMPONENT``, or a row.
+            A ``COMPONENT``, or a row of `sources` or of `transients`. A transient gives its excess over the
+            constant model, from ``T_START`` to ``T_STOP``.
         edges
             Of the bins, in keV or as a quantity; by default 16 bins across the band, even in logarithm.
+        time
+            For a source, only these times are used. They are given as for `xsifter.limit`.
         """
-        if edges is None:
-            return light_curves.spectrum_table(self._event_lists_of(source))
-        values = _numbers("edges", edges, "keV")
-        if values.ndim != 1 or len(values) < 2 or not np.all(np.diff(values) > 0):
-            raise InputError(f"edges must be two or more rising energies in keV, not {edges}")
-        return light_curves.spectrum_table(self._event_lists_of(source), values)
+        values = None if edges is None else _energies("edges", edges)
+        if "TRANSIENT" not in getattr(source, "colnames", ()):
+            tracks = self._event_lists_of(source)
+            good, header = [one.good_times() for one in tracks], tracks[0].visit.header
+            times = Targets.of(0, 0, None, None, False, time).times_among(good, header)
+            return light_curves.spectrum_table(tracks, values, times)
+        number, photons = source["TRANSIENT"], self.transient_photons
+        if time is not None or np.ndim(number) or photons is None or number not in photons["TRANSIENT"]:
+            raise InputError("give one row of this result's transients, and no time: a transient has its own")
+        if values is None:
+            band = [value for key, value in self.sources.meta.items() if re.fullmatch(r"EDGE\d+", key)]
+            values = np.geomspace(min(band), max(band), light_curves.SPECTRUM_BINS + 1)
+        return light_curves.transient_spectrum(source, photons[photons["TRANSIENT"] == number], values)
 
-    def light_curve(self, source: Any, bin_size: Any = None) -> BinnedTimeSeries:
+    def light_curve(self, source: Any, bin_size: Any = None, *, energy_band: Any = None) -> BinnedTimeSeries:
         """Return a source's rate, corrected for exposure and background, in the bins that have exposure.
 
         Parameters
@@ -92,12 +111,16 @@ class SourceCurves:
             A ``COMPONENT``, or a row.
         bin_size
             Seconds or a quantity, rounded to whole frames; by default what holds about 15 photons.
+        energy_band
+            Two detected energies, in keV or as a quantity; by default all that were searched.
         """
-        tracks = self._event_lists_of(source)
+        tracks = self._event_lists_of(source, energy_band)
         size = None if bin_size is None else _seconds("bin_size", bin_size)
         return light_curves.as_series(light_curves.binned(tracks, size), tracks[0].visit)
 
-    def folded_light_curve(self, source: Any, period: Any = None, *, bins: int = 16) -> BinnedTimeSeries:
+    def folded_light_curve(
+        self, source: Any, period: Any = None, *, bins: int = 16, energy_band: Any = None
+    ) -> BinnedTimeSeries:
         """Return a source's rate in bins of phase. Phase 0 is the start of its first visit.
 
         Parameters
@@ -109,8 +132,10 @@ class SourceCurves:
             only the visits in which that was found are folded, because it cannot keep the phase to others.
         bins
             In one cycle.
+        energy_band
+            As for `light_curve`.
         """
-        tracks = self._event_lists_of(source)
+        tracks = self._event_lists_of(source, energy_band)
         if not (isinstance(bins, Integral) and 1 <= bins <= light_curves.MAX_BINS):
             raise InputError(f"bins must be a whole number from 1 up, not {bins!r}")
         if period is None:
@@ -122,10 +147,16 @@ class SourceCurves:
         return light_curves.as_series(light_curves.folded(tracks, period, int(bins)), tracks[0].visit, period)
 
     def write_light_curve(
-        self, source: Any, path: str | PathLike[str], bin_size: Any = None, *, overwrite: bool = False
+        self,
+        source: Any,
+        path: str | PathLike[str],
+        bin_size: Any = None,
+        *,
+        energy_band: Any = None,
+        overwrite: bool = False,
     ) -> Path:
         """Write `light_curve` as an OGIP rate file, whole or not at all, and return its path."""
-        tracks = self._event_lists_of(source)
+        tracks = self._event_lists_of(source, energy_band)
         curve = light_curves.binned(tracks, None if bin_size is None else _seconds("bin_size", bin_size))
         with writing_file(Path(path), overwrite=overwrite, inputs=self._inputs) as draft:
             draft.write_bytes(light_curve_files.rate_file(curve, tracks[0].visit, self._row_of(source)))
@@ -141,7 +172,7 @@ class SourceCurves:
             )
         return self.sources[rows[0]]
 
-    def _event_lists_of(self, source: Any) -> Sequence[SourceEventList]:
+    def _event_lists_of(self, source: Any, energy_band: Any = None) -> Sequence[SourceEventList]:
         if self._event_lists is None:
             raise InputError(
                 "this result has no photons of its sources, as no folder of format 1 has; "
@@ -150,7 +181,15 @@ class SourceCurves:
         number = self._row_of(source)["COMPONENT"]
         if not (tracks := self._event_lists[number - 1]):
             raise InputError(f"source {number} lies outside every visit, so it has no photons")
-        return tracks
+        if energy_band is None:
+            return tracks
+        band, (low, high) = _energies("energy_band", energy_band), tracks[0].visit.channels[[0, -1]]
+        if len(band) != 2 or band[0] >= high or band[1] <= low:
+            raise InputError(
+                f"energy_band must be two energies that hold some of {low:g} to {high:g} keV, "
+                f"which were searched, not {energy_band}"
+            )
+        return [light_curves.in_band(one, band) for one in tracks]
 
 
 def _numbers(name: str, value: Any, unit: str) -> np.ndarray:
@@ -161,6 +200,13 @@ def _numbers(name: str, value: Any, unit: str) -> np.ndarray:
     if not np.isfinite(numbers).all():
         raise InputError(f"{name} must be finite, not {value}")
     return numbers
+
+
+def _energies(name: str, value: Any) -> np.ndarray:
+    values = _numbers(name, value, "keV")
+    if values.ndim != 1 or len(values) < 2 or not np.all(np.diff(values) > 0):
+        raise InputError(f"{name} must be two or more rising energies in keV, not {value}")
+    return values
 
 
 def _seconds(name: str, value: Any) -> float:

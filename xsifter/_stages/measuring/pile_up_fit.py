@@ -154,6 +154,15 @@ def _bunching(field: Field, lib_x: float, lib_y: float, radius: float, seconds: 
     return max((pairs - 2 * np.sqrt(pairs)) * seconds / (len(time) ** 2 * FLARE_TIME + 1e-30), 1.0)
 
 
+def sky_around(data_set: DataSetModel, n: int) -> FloatArray:
+    """Return the background in each channel, well away from row `n`: the map takes up some of its wings."""
+    model, sources = data_set.model, data_set.model.sources
+    radius = SKY_RADII * (model.psfs.model.shape[-1] // 2) * model.psfs.scale[sources.stamp[n]]
+    around = complex(sources.lib_x[n], sources.lib_y[n]) + radius * np.exp(2j * np.pi * np.arange(16) / 16)
+    sky = np.median(model.maps.diffuse[:, *data_set.field.frame.cell_of(around.real, around.imag)], axis=1)
+    return (sky + model.flare).clip(1e-30)
+
+
 def wings_of_stars(data_set: DataSetModel) -> FloatArray:
     """Return for each bin the light in the wings of the sharp stars that are not piled up, over the PSF's.
 
@@ -212,10 +221,7 @@ class Rings(NamedTuple):
         reach, shape = int(min(WING_RADII * field.stamps.core[stamp], half - 1)), rates / rates.sum()
         patch = patch_of(model, data_set.photons, n, model.psfs.model[stamp], reach, False, skip)
         psf = np.maximum(between_channels(field, field.bins.edges) @ patch.psf, patch.psf[channel] / 4)
-        # The map of the background takes up some of a bright source's wings, so it is read further out.
-        around = complex(*place) + SKY_RADII * half * scale * np.exp(2j * np.pi * np.arange(16) / 16)
-        sky = np.median(model.maps.diffuse[:, *field.frame.cell_of(around.real, around.imag)], axis=1)
-        diffuse = np.minimum(patch.diffuse, (sky + model.flare).clip(1e-30)[:, None])
+        diffuse = np.minimum(patch.diffuse, sky_around(data_set, n)[:, None])
         others, live = diffuse + patch.from_sources, seconds_in_core(model, *place, scale, reach) > 0
         images = np.zeros((2, *live.shape))
         images[:, live] = shape @ psf, others.sum(axis=0)

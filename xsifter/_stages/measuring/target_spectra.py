@@ -18,44 +18,27 @@ from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray, select
 from xsifter._plumbing.errors import InputError
 from xsifter._stages.cleaning.artefacts import Artefacts
-from xsifter._stages.filtering.significance import patch_of
 from xsifter._stages.fitting.bright_profiles import PROFILE_PRIOR
-from xsifter._stages.layout.photons import index_events, psf_densities
+from xsifter._stages.layout.photons import index_events
 from xsifter._stages.layout.response import SPECTRUM_EDGES
-from xsifter._stages.layout.stamps import enclosed_fraction, stamp_at
+from xsifter._stages.layout.stamps import stamp_at
 from xsifter._stages.measuring.chosen_times import in_times
-from xsifter._stages.measuring.cutouts import cut_out, in_every_channel, totals
+from xsifter._stages.measuring.cutouts import cut_out, totals
 from xsifter._stages.measuring.forced import ListedSky, Positions
 from xsifter._stages.measuring.limits import MOST_NAMED, placed
 from xsifter._stages.measuring.pile_up_fit import (
-    FLAGGED_FROM,
-    WING_RADII,
-    WINGS_FROM,
     between_channels,
     wings_of_stars,
 )
+from xsifter._stages.measuring.point_apertures import FEWEST_PHOTONS, point_aperture
 from xsifter._stages.measuring.region_background import RegionSample
 from xsifter._stages.measuring.region_cutouts import RESPONSE_PLACES, SeenRegion, light_of, sample_regions
-from xsifter._stages.modelling.model import PROFILE_STEPS, densities, seconds_at_each, seconds_in_core
-from xsifter._stages.modelling.pile_up import piled_radius
+from xsifter._stages.modelling.model import seconds_at_each
 from xsifter._stages.modelling.sky import DataSetModel, Sky
 from xsifter._stages.reading.observation import ChipPlace, Observation
 from xsifter._stages.reading.targets import TargetRegions, Targets, as_regions
-from xsifter.pmf.flux import maximum_likelihood_fluxes
 
-# An aperture ends where the target is fainter than its neighbours plus this share of the diffuse background,
-# which is far better known than they are. It always holds the pixels above a share of the best contrast.
-DIFFUSE_WEIGHT, LEAST_CONTRAST = 0.2, 0.25
-LEAST_COUNTS = 10.0  # a fainter target gets the aperture of one with so many, so that noise does not shape it
-OWN_LIGHT = 0.2  # of all else: the background is taken where the target is fainter
-# A point's background has so many photons, or so many times those of all else in the aperture.
-BACKGROUND_PHOTONS, BACKGROUND_RATIO = 400, 10.0
-BACKGROUND_REACH = 256.0  # working pixels beyond the aperture; farther out the sky may differ
-# The neighbours' share of the background may miss theirs in the aperture by this, or more for so few photons.
-MIXTURE_ERROR, FEWEST_PHOTONS = 0.05, 20
-# Photons per island and frame at the edge of a piled-up core. The rest then loses less than a source that is
-# not flagged. A lower load would cost most of the photons, and leave only the uncertain wings.
-CORE_LOAD = 2 * FLAGGED_FROM
+LEAST_SHAPE = 0.25  # of the mean share of the PSF, which is extrapolated to the ends of the energies
 ENERGIES = (SPECTRUM_EDGES[1:] + SPECTRUM_EDGES[:-1]) / 2
 EXTENDED_RADII = 2.0  # half-light radii of the circle that is taken for a listed extended source
 
@@ -198,71 +181,28 @@ class _Extractor:
     def point(
         self, target: int, data_set: DataSetModel, n: int, skip: int, lost: float
     ) -> Iterator[TargetSpectrum]:
-        """Yield the spectrum of row `n`, which pile-up took the fraction `lost` from, if any pixel is left."""
-        field, model, sources = self.field, data_set.model, data_set.model.sources
-        stamp, x, y = sources.stamp[n], sources.lib_x[n : n + 1], sources.lib_y[n : n + 1]
-        scale, core, images = model.psfs.scale[stamp], model.psfs.core[stamp], model.psfs.model[stamp]
-        is_piled, half = lost > FLAGGED_FROM, images.shape[-1] // 2
-        reach = max(core, min(WING_RADII * field.stamps.core[stamp], half - 1) * is_piled)
-        patch = patch_of(model, data_set.photons, n, images, reach, False, skip)
-        live = seconds_in_core(model, x[0], y[0], scale, reach) > 0
-        radius = np.hypot(*np.mgrid[-reach : reach + 1, -reach : reach + 1])
-        plain = images.sum(axis=0)[half - reach : half + reach + 1, half - reach : half + reach + 1]
-        profile = sources.profile[n, (np.minimum(radius, reach) * PROFILE_STEPS).astype(int)]
-        # As in the catalogue, the profile moves light within the core, and does not change the sum there.
-        psf = patch.psf * (profile / np.average(profile, weights=plain * (radius <= core)))[live]
-
-        own, diffuse, neighbours = field.spectrum @ psf, patch.diffuse.sum(0), patch.from_sources.sum(0)
-        contrast, due = own / (diffuse + neighbours + 1e-30), np.array([own @ patch.area])
-        (rate,) = maximum_likelihood_fluxes(0 * patch.pixel, patch.weight, contrast[patch.pixel], due)
-        per_frame = (
-            rate / (1 - lost) * field.exposure.frame_seconds_on(field.exposure.ccd[field.frame.cell_of(x, y)])
-        )
-        inner = piled_radius(field, stamp, per_frame[0], CORE_LOAD) if is_piled else 0.0
-        contrast = max(rate, LEAST_COUNTS / due[0]) * own / (neighbours + DIFFUSE_WEIGHT * diffuse + 1e-30)
-        contrast[radius[live] * scale < inner] = 0
-        if not (chosen := contrast > min(1, LEAST_CONTRAST * contrast.max())).any():
+        """Yield the spectrum of row `n`, which lost this fraction to pile-up, unless no pixel is left."""
+        field, sources = self.field, data_set.model.sources
+        if (aperture := point_aperture(data_set, n, skip, lost)) is None:
             return
-        aperture = np.pad(np.zeros_like(live), 1)
-        aperture[1:-1, 1:-1][live] = chosen
-
-        others = (diffuse + neighbours) @ (patch.area * chosen)
-        wanted = int(max(BACKGROUND_PHOTONS, BACKGROUND_RATIO * others))
-        beyond = np.sqrt(wanted / (np.pi * np.mean(diffuse * patch.area) + 1e-30)) * scale
-        near = self.index.near(x[0], y[0], (reach + 1) * scale + min(beyond, BACKGROUND_REACH))
-        dx, dy = self.lib_x[near] - x, self.lib_y[near] - y
-        pixel = np.clip(np.floor(np.array([dy, dx]) / scale + 0.5).astype(int) + reach + 1, 0, 2 * reach + 2)
-        inside = aperture[*pixel]
-
-        # A choice that depended on a photon's channel would change the spectrum, so all channels are added.
-        points = in_every_channel(self.lib_x[near], self.lib_y[near], len(psf))
-        light = psf_densities(
-            model.psfs.model, stamp, scale, points.channel, points.lib_x - x, points.lib_y - y
-        )
-        light *= rate / (1 - lost) * field.spectrum[points.channel]
-        light, sky, lit = np.reshape([light, *densities(model, points, skip)], (3, len(psf), len(near))).sum(
-            1
-        )
-        usable = ~inside & (light < OWN_LIGHT * (sky + lit)) & self._like(x, y)[self.ccd[near]]
-        order = np.flatnonzero(usable)[np.argsort(np.hypot(dx, dy)[usable], kind="stable")]
-        excess = (lit / (sky + lit + 1e-30))[order] - neighbours @ (patch.area * chosen) / (others + 1e-30)
-        around = near[order[_same_mixture(excess, wanted)]]
-
-        weights, seconds = self._scaled(around, others), psf @ (patch.area * chosen)
-        shape = np.maximum(self.to_energies @ seconds / (field.spectrum @ seconds), 0.25)
-        seconds = field.spectrum @ seconds
-        if is_piled:
+        x, y = sources.lib_x[n : n + 1], sources.lib_y[n : n + 1]
+        near = self.index.near(x[0], y[0], aperture.background_radius)
+        inside = aperture.contains(self.lib_x[near] - x, self.lib_y[near] - y)
+        inside, near = near[inside], near[~inside & self._like(x, y)[self.ccd[near]]]
+        around = near[aperture.background_among(data_set, self.lib_x[near], self.lib_y[near])]
+        weights, seconds = self._scaled(around, aperture.others), field.spectrum @ aperture.seconds
+        shape = np.maximum(self.to_energies @ aperture.seconds / seconds, LEAST_SHAPE)
+        if aperture.inner:
             # The share of the wings is less certain than the catalogue's rate, which also has the core and
             # the streak. So the model gives only its shape in energy, and the photons give its level.
-            within = enclosed_fraction(field.stamps, stamp, field.spectrum, radius[live][chosen] * scale)
-            shape *= self.wings ** np.average(np.interp(within, WINGS_FROM, (0, 1)), weights=own[chosen])
-            energy = self.energy[np.r_[near[inside], around]]
-            net = np.r_[np.ones(inside.sum()), -weights] * self._in_band(energy)
+            shape *= self.wings**aperture.in_wings
+            energy = self.energy[np.r_[inside, around]]
+            net = np.r_[np.ones(len(inside)), -weights] * self._in_band(energy)
             net = max(net @ np.interp(energy, ENERGIES, 1 / shape), 0)
-            seconds *= (net + PROFILE_PRIOR) / (rate * seconds + PROFILE_PRIOR)
+            seconds *= (net + PROFILE_PRIOR) / (aperture.rate * seconds + PROFILE_PRIOR)
         seconds *= 1 - lost  # from a share of the events to one of the photons
-        spectrum = self._spectrum(target, near[inside], around, weights, x, y, seconds * shape[None])
-        yield spectrum._replace(share=seconds / spectrum.seconds, core=inner * field.frame.arcsec)
+        spectrum = self._spectrum(target, inside, around, weights, x, y, seconds * shape[None])
+        yield spectrum._replace(share=seconds / spectrum.seconds, core=aperture.inner * field.frame.arcsec)
 
     def region(
         self, target: int, shape: Region, regions: TargetRegions, light: FloatArray, seen: SeenRegion
@@ -301,7 +241,7 @@ class _Extractor:
         return ChipPlace.nearest(camera, chips, *self.field.frame.to_focal(lib_x, lib_y)).ccd
 
     def _like(self, lib_x: FloatArray, lib_y: FloatArray) -> BoolArray:
-        """Return for each CCD number whether it is of a kind that these places are on, with its background."""
+        """Return for each CCD number whether these places are on a CCD of its kind."""
         camera = self.field.observation.camera
         kinds = {camera.ccd_kind(ccd) for ccd in set(self._ccds_at(lib_x, lib_y).tolist())}
         return np.array([camera.ccd_kind(ccd) in kinds for ccd in range(max(camera.ccds) + 1)])
@@ -343,15 +283,3 @@ class _Extractor:
             intervals.subtract(part.chip.good_times, field.cut),
             part.live_time,
         )
-
-
-def _same_mixture(excess: FloatArray, wanted: int) -> IntArray:
-    """Choose up to `wanted` photons among which the neighbours have the share that they have in the aperture.
-
-    The photons are in order of distance. `excess` is the chance that each is a neighbour's, less that share.
-    The nearest with too much and the nearest with too little are taken in turn, so that they cancel.
-    """
-    rank = np.where(excess > 0, np.cumsum(excess.clip(0)), np.cumsum(-excess.clip(max=0)))
-    order = np.argsort(rank, kind="stable")[:wanted]
-    is_even = np.abs(np.cumsum(excess[order])) <= 1 + MIXTURE_ERROR * np.arange(len(order))
-    return order[: max(np.flatnonzero(is_even).max(initial=0) + 1, FEWEST_PHOTONS)]

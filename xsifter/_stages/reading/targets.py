@@ -76,10 +76,14 @@ class Targets:
 
     def times(self, observations: Sequence[Observation]) -> FloatArray | None:
         """Return the chosen times as ``(start, stop)`` rows on the observations' clock; None for all."""
+        return self.times_among([one.good_times for one in observations], observations[0].header)
+
+    def times_among(self, good_times: Sequence[FloatArray], header: Header) -> FloatArray | None:
+        """Return the same for good times on the clock of a `header`."""
         if self.time is None:
             return None
-        good = intervals.union(np.vstack([one.good_times for one in observations]))
-        times = intervals.union(self._ranges(observations[0].header).clip(good[0, 0] - 1, good[-1, 1] + 1))
+        good = intervals.union(np.vstack(good_times))
+        times = intervals.union(self._ranges(header).clip(good[0, 0] - 1, good[-1, 1] + 1))
         if not len(intervals.intersect(times, good)):
             raise InputError(
                 f"the time {self.time} holds none of the good time, which lies within "

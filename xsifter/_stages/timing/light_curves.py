@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -23,6 +23,7 @@ from xsifter._common.columns import (
     build_table,
 )
 from xsifter._common.pointing import unit_vectors
+from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
 
@@ -199,6 +200,11 @@ class SourceEventList:
         share[1:] = (edges[1:] * self.level).cumsum()
         return TimeDistribution(self.visit.start + edges.cumsum(), share / share[-1])
 
+    def good_times(self) -> FloatArray:
+        """Return the ``(start, stop)`` rows in which the source was exposed."""
+        edges = self.live().time
+        return intervals.union(np.column_stack([edges[:-1], edges[1:]])[self.level > 0], bridge=TICK)
+
     def steady(self) -> TimeDistribution:
         """Return the same for all the photons in the list, with background flares and varying neighbours."""
         live = self.live()
@@ -331,40 +337,77 @@ def photon_table(event_lists: Sequence[SourceEventList]) -> Table:
     )
 
 
-def spectrum_table(event_lists: Sequence[SourceEventList], edges: FloatArray | None = None) -> Table:
+def spectrum_table(
+    event_lists: Sequence[SourceEventList], edges: FloatArray | None = None, times: FloatArray | None = None
+) -> Table:
     """Return the source's counts in bins of energy; by default even in its logarithm, across the band."""
     if edges is None:
         channels = event_lists[0].visit.channels
         edges = np.geomspace(channels[0], channels[-1], SPECTRUM_BINS + 1)
-    values = edges[:-1], edges[1:], *spectrum(event_lists, edges)
+    values = edges[:-1], edges[1:], *spectrum(event_lists, edges, times)
+    return build_table(SPECTRUM_COLUMNS, dict(zip(SPECTRUM_COLUMNS, values, strict=True)))
+
+
+def transient_spectrum(transient: Any, photons: Table, edges: FloatArray) -> Table:
+    """Return the spectrum of a row of the transients: its ``NET_COUNTS``, divided as its `photons` show.
+
+    What was there anyway has the spectrum of the photons at other times.
+    """
+    inside = np.asarray(photons["IN_WINDOW"], bool)
+    counts, others = (np.histogram(photons["ENERGY"][own], edges)[0] for own in (inside, ~inside))
+    total, before = max(inside.sum(), 1), max(np.sum(~inside), 1)
+    expected = total * transient["EXPECTED_COUNTS"] / max(transient["COUNTS"], 1) * (~inside).any() / before
+    scale = transient["NET_COUNTS"] / max(total - expected * before, 1)
+    error = scale * np.sqrt(np.maximum(counts, 1) + expected**2 * others)
+    values = edges[:-1], edges[1:], counts, scale * (counts - expected * others), error
     return build_table(SPECTRUM_COLUMNS, dict(zip(SPECTRUM_COLUMNS, values, strict=True)))
 
 
 def spectrum(
-    event_lists: Sequence[SourceEventList], edges: FloatArray
+    event_lists: Sequence[SourceEventList], edges: FloatArray, times: FloatArray | None = None
 ) -> tuple[np.ndarray, FloatArray, FloatArray]:
     """Return the photons, the net counts and their errors in the energy bins between `edges`, in keV.
 
-    Net counts are corrected for the photons that the weights and the extraction region lose.
+    `times` are the ``(start, stop)`` rows to use; by default all.
     """
-    bins, key = len(edges) - 1, tuple(edges.tolist())
+    bins = len(edges) - 1
     counts, net, variance = np.zeros((3, bins))
     for event_list in event_lists:
-        channels, weight = event_list.visit.channels, event_list.weight
-        channel = channels[1:-1].searchsorted(event_list.energy, side="right")
+        scaled, background = _in_counts(event_list, edges)
         where = edges.searchsorted(event_list.energy, side="right") - (event_list.energy == edges[-1])
-        sums, squares = (np.bincount(channel, power, len(channels) - 1) for power in (weight, weight**2))
-        loss_correction = (sums.sum() - event_list.background) * event_list.exposure / event_list.response
-        loss_correction = loss_correction / sums.sum() if loss_correction > 1e-6 else 1.0
-        # A weight depends on the channel, not on the exact energy. Within a channel, the background is given
-        # the spectrum of the blank sky.
-        scale = loss_correction * sums / np.where(squares > 0, squares, 1)
-        scaled, background = scale[channel] * weight, scale * (sums - squares)
+        if times is not None:
+            where[~intervals.contains(times, event_list.time)] = 0
+            live, steady = (curve.within(times) for curve in (event_list.live(), event_list.steady()))
+            background *= _background(event_list, live, steady) / max(event_list.background, 1e-30)
         counts += np.bincount(where, minlength=bins + 2)[1:-1]
-        from_background = background @ _background_shapes(event_list.visit, key)
-        net += np.bincount(where, scaled, bins + 2)[1:-1] - from_background
+        net += np.bincount(where, scaled, bins + 2)[1:-1] - background
         variance += np.bincount(where, scaled**2, bins + 2)[1:-1]
     return counts.astype(np.int64), net, np.sqrt(np.where(counts > 0, variance, 1))
+
+
+def in_band(event_list: SourceEventList, band: FloatArray) -> SourceEventList:
+    """Return the event list of a band in keV. Its light curve averages to that bin of the `spectrum`."""
+    scaled, (background,) = _in_counts(event_list, band)
+    own = (event_list.energy >= band[0]) & (event_list.energy < band[1])
+    photons = {"time": event_list.time[own], "energy": event_list.energy[own], "weight": scaled[own]}
+    return replace(event_list, **photons, response=event_list.exposure, background=float(background))
+
+
+def _in_counts(event_list: SourceEventList, edges: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the net counts that each photon stands for, and the background of those in some energy bins.
+
+    They are corrected for the photons that the weights and the extraction region lose.
+    """
+    channels, weight = event_list.visit.channels, event_list.weight
+    channel = channels[1:-1].searchsorted(event_list.energy, side="right")
+    sums, squares = (np.bincount(channel, power, len(channels) - 1) for power in (weight, weight**2))
+    loss_correction = (sums.sum() - event_list.background) * event_list.exposure / event_list.response
+    loss_correction = loss_correction / sums.sum() if loss_correction > 1e-6 else 1.0
+    # A weight depends on the channel, not on the exact energy. Within a channel, the background is given
+    # the spectrum of the blank sky.
+    scale = loss_correction * sums / np.where(squares > 0, squares, 1)
+    shapes = _background_shapes(event_list.visit, tuple(edges.tolist()))
+    return scale[channel] * weight, scale * (sums - squares) @ shapes
 
 
 def binned(event_lists: Sequence[SourceEventList], size: float | None = None) -> BinnedLightCurve:
@@ -476,11 +519,17 @@ def _sums(event_list: SourceEventList, where: np.ndarray, live: FloatArray, stea
             event_list.exposure * live,
             np.bincount(where, event_list.weight, bins),
             np.bincount(where, event_list.weight**2, bins),
-            np.maximum(total * steady - (total - event_list.background) * live, 0),
+            _background(event_list, live, steady),
             event_list.response * live,
             event_list.response * live * typical,
         ]
     )
+
+
+def _background(event_list: SourceEventList, live: Any, steady: Any) -> FloatArray:
+    """Return the weighted counts of all but the source, in times that have these fractions of `_sums`."""
+    total = event_list.weight.sum()
+    return np.maximum(total * steady - (total - event_list.background) * live, 0)
 
 
 def _rates(start: FloatArray, size: FloatArray, sums: FloatArray) -> BinnedLightCurve:
