@@ -15,6 +15,7 @@ import tempfile
 import time
 import timeit
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +24,7 @@ import numpy as np
 import reference
 from astropy.table import Table
 
+import xsifter
 from calibration_store import open_store
 from xsifter import Settings
 from xsifter._pipeline.running import survey
@@ -163,6 +165,20 @@ def extras() -> Rows:
     yield Row(f"--help: {ratio:.2f} × import numpy (≤ 3)")
 
 
+def spectra() -> Rows:
+    """Spectra of Orion's 100 brightest sources."""
+    if not ORION.exists():
+        yield Row("the spectra need the observation of Orion in ../shared")
+        return
+    result = xsifter.detect(ORION, transients=False)
+    stars = result.sources[np.argsort(-result.sources["NET_COUNTS"])[:100]]
+    folder = Path(SCRATCH.name, "spectra")
+    extract = partial(result.extract, stars["RA"], stars["DEC"], out=folder, overwrite=True)
+    seconds = statistics.median(timeit.repeat(extract, number=1, repeat=3))
+    megabytes = sum(path.stat().st_size for path in folder.iterdir()) / 1e6
+    yield Row(f"spectra of Orion's 100 brightest, after its search, {megabytes:.0f} MB", seconds, 0.3)
+
+
 def filters() -> Rows:
     """Filtering the summed image."""
     field = lay_out(read_observation(FIELD), open_store())
@@ -234,7 +250,7 @@ def gammapy() -> Rows:
     yield Row(f"  {theirs / ours:.0f} × our filtering, {theirs / search:.0f} × our source search (≥ 20)")
 
 
-USUAL, LONG = (whole, first, second, crowded, batch, extras, filters), (deep, gammapy)
+USUAL, LONG = (whole, first, second, crowded, batch, extras, spectra, filters), (deep, gammapy)
 
 
 def main() -> None:

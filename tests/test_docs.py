@@ -23,6 +23,7 @@ from astropy.table import Table
 import xsifter
 from docs.write_tables import rewritten
 from tests.archive_server import serving
+from tests.output.tools import client
 from xsifter import XSifterWarning
 from xsifter.simulation import Source, simulate
 
@@ -64,6 +65,8 @@ def run_example(language, code, names):
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p.read_text("utf-8"))], ids=lambda p: p.stem)
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
     blocks = examples(page.read_text("utf-8"))
+    if any("from sherpa" in code for _, code in blocks):
+        client("sherpa")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setenv("XSIFTER_CACHE", str(tmp_path / "cache"))

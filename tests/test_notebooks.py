@@ -5,6 +5,8 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from tests.output.tools import client
+
 ROOT = Path(__file__).resolve().parents[1]
 each_notebook = pytest.mark.parametrize(
     "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem
@@ -14,6 +16,8 @@ each_notebook = pytest.mark.parametrize(
 @pytest.mark.slow
 @each_notebook
 def test_it_runs_from_top_to_bottom(path, tmp_path, monkeypatch):
+    if "from sherpa" in path.read_text("utf-8"):
+        client("sherpa")
     # In a copy, so that what it writes stays out of the checkout, but with the same neighbours.
     folder = shutil.copytree(path.parent, tmp_path / "checkout" / "notebooks")
     for name in ("benchmarks", "docs"):

@@ -114,7 +114,8 @@ class _Writer:
         described |= clock_of(observation.header) | {"TSTART": times[0, 0], "TSTOP": times[-1, 1]}
 
         exposure = {(one.data_set, zone): area for one in parts for zone, area in one.exposure.items()}
-        self._put(f"{name}.arf", arf_file(SPECTRUM_EDGES, sum(exposure.values()) / seconds, camera))
+        area = np.sum(list(exposure.values()), axis=0) / seconds
+        self._put(f"{name}.arf", arf_file(SPECTRUM_EDGES, area, camera))
         links = {"BACKFILE": f"{name}.bkg", "ANCRFILE": f"{name}.arf"}
         links["RESPFILE"] = self._response(name, exposure, camera)
 
@@ -152,7 +153,7 @@ class _Writer:
             weight[:, None] * self.matrix(*key) for key, weight in zip(exposure, weights, strict=True)
         )
         channels = self.fields[first[0]].observation.camera.channels
-        self._put(name, rmf_file(SPECTRUM_EDGES, matrix, channels, camera))
+        self._put(name, rmf_file(SPECTRUM_EDGES, np.asarray(matrix), channels, camera))
         return name
 
     def _matrix(self, data_set: int, zone: int) -> FloatArray:

@@ -88,7 +88,7 @@ def extract_spectra(
         for number, one in enumerate(sky.data_sets)
         if one.field.exposure.chips and one.field.response is not None
     }
-    spectra, wide = [], np.arange(len(rows))
+    spectra, wide = list[TargetSpectrum](), np.arange(len(rows))
     if regions is None:
         points, added = np.flatnonzero(rows >= 0), Positions.added_to(sky, *free)
         spectra += _of_points(sky, extractors, points, rows[points], rows[points])
@@ -187,10 +187,10 @@ class _Extractor:
             return
         x, y = sources.lib_x[n : n + 1], sources.lib_y[n : n + 1]
         near = self.index.near(x[0], y[0], aperture.background_radius)
-        inside = aperture.contains(self.lib_x[near] - x, self.lib_y[near] - y)
-        inside, near = near[inside], near[~inside & self._like(x, y)[self.ccd[near]]]
+        is_in = aperture.contains(self.lib_x[near] - x, self.lib_y[near] - y)
+        inside, near = near[is_in], near[~is_in & self._like(x, y)[self.ccd[near]]]
         around = near[aperture.background_among(data_set, self.lib_x[near], self.lib_y[near])]
-        weights, seconds = self._scaled(around, aperture.others), field.spectrum @ aperture.seconds
+        weights, seconds = self._scaled(around, aperture.others), float(field.spectrum @ aperture.seconds)
         shape = np.maximum(self.to_energies @ aperture.seconds / seconds, LEAST_SHAPE)
         if aperture.inner:
             # The share of the wings is less certain than the catalogue's rate, which also has the core and
