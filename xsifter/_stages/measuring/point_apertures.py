@@ -79,7 +79,9 @@ class PointAperture(NamedTuple):
         own = psf_densities(model.psfs.model, stamp, self.scale, points.channel, dx, dy)
         light = own * self.rate * spectrum[points.channel], *densities(model, points, self.skip)
         own, diffuse, neighbours = np.reshape(light, (3, len(spectrum), len(lib_x))).sum(axis=1)
-        usable = np.flatnonzero(own < OWN_LIGHT * (self.sky + neighbours))
+        own /= OWN_LIGHT * (self.sky + neighbours) + 1e-30
+        # A small cut-out has no photons free of the target, so the freest are taken.
+        usable = np.argsort(own, kind="stable")[: max(np.sum(own < 1), FEWEST_PHOTONS)]
         usable = usable[np.argsort(np.hypot(dx[usable], dy[usable]), kind="stable")]
         excess = (neighbours / (diffuse + neighbours + 1e-30))[usable] - self.neighbours / self.others
         rank = np.where(excess > 0, np.cumsum(excess.clip(0)), np.cumsum(-excess.clip(max=0)))

@@ -117,6 +117,8 @@ def extract_spectra(
         )
     if len(missed := np.setdiff1d(np.arange(len(rows)), [one.target for one in spectra])):
         notes.append(f"{_named(missed)}: no spectrum, since it was not observed or is piled up throughout.")
+    if len(bare := np.unique([one.target for one in spectra if not one.variance])):
+        notes.append(f"{_named(bare)}: the file has no photons around it, so its background is empty.")
     return sorted(spectra, key=lambda one: one[:2]), notes
 
 
