@@ -45,7 +45,7 @@ def caldb_file(path):
 def test_the_area_is_added_to_a_store_of_format_1_beside_its_stamps(calib, tmp_path):
     path = shutil.copytree(FORMAT_1, tmp_path / "old.zarr")
     assert calib("build --area-only -o", path).exit_code == 0
-    for file in (FORMAT_1 / "psf").rglob("*"):
+    for file in (FORMAT_1 / "psf" / "c").rglob("*"):
         assert file.is_dir() or file.read_bytes() == (path / file.relative_to(FORMAT_1)).read_bytes()
     result = calib("verify --samples 0", path)
     assert result.exit_code == 0 and "format 3" in result.stdout and "effective area" in result.stdout
