@@ -100,7 +100,7 @@ def plan(
         aimpoints = _subset("aimpoint", aimpoints, source.aimpoints, owner)
         layout = source.layout(recipe.sectors, aimpoints, _subset("CCD", ccds, source.ccds, owner))
     if isinstance(source, PsfImages):
-        source.check_use(layout.u + 1j * layout.v)
+        source.serve(layout)
     return source, recipe, layout
 
 

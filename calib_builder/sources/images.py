@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+from calib_builder.layout import Layout
 from calib_builder.recipe import Recipe
 from calib_builder.sources.base import EVEN_STEPS, CameraOf, PsfSource, Site
 from xsifter._cameras.eventfile import Block
@@ -141,15 +142,19 @@ class PsfImages(CameraOf):
         self.images = [read_psf(path, self.camera.pixel_size, self.defaults.surrogate.roll) for path in paths]
         self.files = [{"path": path.name, "digest": content_digest(path)} for path in paths]
 
-    def check_use(self, places: np.ndarray) -> None:
-        """Say how the images will serve the sectors at these `places`, or raise if one serves none."""
+    def serve(self, layout: Layout) -> None:
+        """Let each image reach its own sector. Say how the images serve, or raise if one does not."""
+        places = layout.u + 1j * layout.v
+        self.reach = max(
+            self.reach, round(layout.sector_size / math.sqrt(2) * self.camera.pixel_size / 60, 2)
+        )
         served = np.zeros(places.shape, bool)
         for image, file in zip(self.images, self.files, strict=True):
             served |= (near := self._distance(image, places) <= self.reach)
             if not near.any():
                 raise InputError(
                     f"{file['path']}: no sector lies within {self.reach:g}′ of this PSF; "
-                    "give more --sectors, other --ccds, or a wider --psf-reach"
+                    "give other --ccds or --aimpoint, or a wider --psf-reach"
                 )
             if image.is_about_centroid:
                 log.warning("%s states no source position on it, so its centroid is used.", file["path"])
@@ -177,26 +182,30 @@ class PsfImages(CameraOf):
         image = min(
             (one for one in self.images if mismatch(one)[1] <= self.reach), key=mismatch, default=None
         )
-        shipped, wings = self._shipped(place, math.sqrt(band[0] * band[1]))
+        energy = math.sqrt(band[0] * band[1])
+        shipped, wings, r50 = self._shipped(place, energy)
         image, index = image or shipped, np.arange(recipe.photons)
         share, (along, across) = (index + 0.5) / recipe.photons, (index * step % 1 for step in EVEN_STEPS)
         offsets = image.offsets(share, along, across)
-        if image.is_about_centroid and image.place is not None:
-            offsets += shipped.centroid  # Off the axis, the centroid is not at the source.
+        if image.place is not None:
+            # Far off axis the PSF widens by a quarter in 1′, so the image is scaled as the shipped PSF is.
+            offsets *= r50 / self._shipped(image.place, energy)[2]
+            offsets += shipped.centroid if image.is_about_centroid else 0  # That is not at the source.
         # The light that the image lacks is in the wings of the shipped PSF.
         far = share > image.values.sum()
         offsets[far] = np.interp(share[far], wings, self.wing_radii) * np.exp(2j * np.pi * along[far])
         offsets *= np.exp(-1j * math.radians(recipe.surrogate.roll))
         return offsets.real, offsets.imag
 
-    def _shipped(self, place: complex, energy: float) -> tuple[PsfImage, FloatArray]:
-        """Return the shipped stamp that is nearest to a place and an energy, and its wings."""
+    def _shipped(self, place: complex, energy: float) -> tuple[PsfImage, FloatArray, float]:
+        """Return the shipped stamp that is nearest to a place and an energy, its wings and its r50."""
         store = open_store(None, self.camera.name)
         stamps = store.stamps(abs(store.centres @ [1, 1j] - place).argmin())
         channel = np.searchsorted(store.channel_edges[1:-1], energy)
         step = complex(stamps.scale * np.exp(1j * math.radians(store.reference_roll)))
         corner = -stamps.psf.shape[-1] / 2 * (1 + 1j) * step
-        return PsfImage(stamps.psf[channel].astype(float), corner, (step, 1j * step)), stamps.wings[channel]
+        image = PsfImage(stamps.psf[channel].astype(float), corner, (step, 1j * step))
+        return image, stamps.wings[channel], float(stamps.r50[channel])
 
     def provenance(self, recipe: Recipe) -> dict[str, str]:
         digest = open_store(None, self.camera.name).content_digest

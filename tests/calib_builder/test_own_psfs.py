@@ -64,6 +64,12 @@ def test_each_channel_takes_the_image_of_its_energy_and_other_places_keep_the_sh
     )
 
 
+def test_an_image_grows_with_the_off_axis_angle_as_the_shipped_psf_does(tmp_path):
+    path, store, further = gaussian(tmp_path / "a.fits"), open_store(), (600, 720)
+    r50 = store.stamps(store.locate(*np.transpose([PLACE, further]), aimpoint="I", ccd=3)).r50[:, 1]
+    assert photons([path], further).imag.std() == pytest.approx(3 * r50[1] / r50[0], rel=0.05)
+
+
 def test_an_exported_stamp_comes_back_at_its_place_with_its_wings(calib, tmp_path):
     calib("export --focal 900 900 --roll 80 -o", tmp_path / "a.fits")
     store = open_store()

@@ -150,9 +150,6 @@ class Acis(Camera):
     def ccd_kind(self, ccd: int) -> str:
         return "back-illuminated" if ccd in _BACK_ILLUMINATED else "front-illuminated"
 
-    def background_rates(self, ccd: int) -> FloatArray:
-        return 1e-7 * np.array([1.3, 0.84, 1.73] if ccd in _BACK_ILLUMINATED else [0.14, 0.5, 1.05])
-
     def recognises(self, events: Block) -> bool:
         if name := events.word("INSTRUME"):
             return name.startswith("ACIS") or bool(soxs.INSTRUMENT.fullmatch(name))

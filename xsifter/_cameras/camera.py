@@ -140,7 +140,7 @@ class Camera(ABC):
     """The CCDs that can be in an anomalous state, which adds events below `noise_energy`, in keV."""
     noise_energy: float = 0.0
     background_edges: tuple[float, ...] = (0.5, 1.2, 2.0, 7.0)
-    """keV: the bands of `background_rates`."""
+    """keV: the bands of the report's colours, and of a simulated source's `shares`."""
     dithers: Mapping[str, Lissajous] = {}
     """The usual dither patterns, the present one last; none for a telescope that does not dither."""
     event_files: str
@@ -177,10 +177,6 @@ class Camera(ABC):
     def ccd_kind(self, ccd: int) -> str:
         """Return the label under which a calibration store files the energy response of a CCD."""
         return "front-illuminated"
-
-    @abstractmethod
-    def background_rates(self, ccd: int) -> FloatArray:
-        """Return the quiet background in counts per sky pixel per second, in each band."""
 
     def pattern_fractions(self, energy_kev: FloatArray) -> FloatArray:
         """Return ``[pattern, energy]``: the fraction of the effective area that each event pattern gives."""

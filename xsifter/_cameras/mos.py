@@ -133,9 +133,6 @@ class Mos(Camera):
         unshaded = 1 + arcmin * (slope_u * u + slope_v * v)
         return arcmin * np.hypot(u - axis_u, v - axis_v), unshaded.clip(0)
 
-    def background_rates(self, ccd: int) -> FloatArray:
-        return 1e-10 * np.array([2.5, 4.2, 6.6])  # 9 to 14 arcmin off axis in observation 0201903501.
-
     def pattern_fractions(self, energy_kev: FloatArray) -> FloatArray:
         single, large = (np.interp(energy_kev, _PATTERN_KEV, table) for table in (_SINGLES, _LARGE_PATTERNS))
         return np.array([single, *[(1 - single - large) / 4] * 4, *[large / 8] * 8])

@@ -122,7 +122,7 @@ class BlankSky:
         field, spectra = field.without_sources(data_set), data_set.spectra
         self.data_set, camera = data_set, data_set.field.observation.camera
         self.sample = select(field, field.is_dim(data_set))
-        kinds = np.unique([camera.background_rates(n).sum() for n in camera.ccds], return_inverse=True)[1]
+        kinds = np.unique([camera.ccd_kind(n) for n in camera.ccds], return_inverse=True)[1]
         j, i = np.nonzero(spectra.ccd >= 0)
         cells = np.zeros((len(spectra.source), kinds.max() + 1))
         stamp = stamp_at(data_set.field.stamps, (i + 0.5) * CELL, (j + 0.5) * CELL)
