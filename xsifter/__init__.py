@@ -13,6 +13,7 @@ from xsifter._version import __version__
 
 if TYPE_CHECKING:
     from xsifter._common.settings import Settings
+    from xsifter._pipeline.planning import Plan, plan
     from xsifter._pipeline.result import Result, read_result
     from xsifter._pipeline.running import detect, extract, limit, stack
     from xsifter._stages.timing.light_curve_filter import FilteredLightCurve, filter_light_curve, fred
@@ -21,6 +22,7 @@ __all__ = [
     "FilteredLightCurve",
     "Flag",
     "InputError",
+    "Plan",
     "Result",
     "Settings",
     "XSifterWarning",
@@ -30,6 +32,7 @@ __all__ = [
     "filter_light_curve",
     "fred",
     "limit",
+    "plan",
     "read_result",
     "stack",
 ]
@@ -37,6 +40,7 @@ __all__ = [
 # These bring in numba and astropy, so they are imported on first use and `xsifter --help` stays instant.
 _HOMES = {"Result": "_pipeline.result", "Settings": "_common.settings", "read_result": "_pipeline.result"}
 _HOMES |= dict.fromkeys(("detect", "extract", "limit", "stack"), "_pipeline.running")
+_HOMES |= dict.fromkeys(("Plan", "plan"), "_pipeline.planning")
 _HOMES |= dict.fromkeys(
     ("FilteredLightCurve", "filter_light_curve", "fred"), "_stages.timing.light_curve_filter"
 )

@@ -42,6 +42,7 @@ REDEFINED: dict[int, dict[str, tuple[str, ...]]] = {
     3: {
         "sources": ("PERIOD", "PERIOD_ERR", "HARDNESS", "HARDNESS_ERR", "HARDNESS_SOFT", "HARDNESS_SOFT_ERR"),
         "epochs": ("UPPER_FLUX",),
+        "sky_area": ("AREA", "FRACTION"),
         "transients": (
             "QUIET_UPPER_FLUX",
             "HARDNESS",

@@ -12,9 +12,10 @@ from tests.pipeline.sky import PLACES, position, visit
 from xsifter import Settings
 from xsifter._pipeline.steady_search import search_sky
 from xsifter._stages.fitting.point_fit import position_error
-from xsifter._stages.measuring.maps import sky_maps
 from xsifter._stages.reading import read_observation
 from xsifter._stages.reading.observation import visits_of
+from xsifter._stages.sensitivity.field import FieldSensitivity
+from xsifter._stages.sensitivity.maps import sky_maps
 from xsifter.simulation import Source
 
 pytestmark = pytest.mark.slow
@@ -138,7 +139,8 @@ def test_nor_does_an_extended_source(in_two_frames):
 
 def test_nor_do_the_maps_and_the_number_of_trials(in_two_frames):
     def described(found):
-        maps, tiles, frame = sky_maps(found.points, threads=1)[0], found.points.tiles, found.sky.frame
+        maps = sky_maps(found.points, FieldSensitivity.of(found.points), threads=1)
+        tiles, frame = found.points.tiles, found.sky.frame
         x, y = np.rint(WCS(maps["exposure"].header).wcs_world2pix(*position(2.5, -2.5), 0)).astype(int)
         ra = frame.columns(tiles.lib_x, tiles.lib_y)["RA"]
         trials = (tiles.peaks * tiles.area)[ra < position(10, 0)[0]].sum()

@@ -242,8 +242,17 @@ MATCH_COLUMNS = {
 
 SKY_AREA_COLUMNS = {
     "FLUX": ColumnInfo(FLUX_UNIT, "Of the stated spectrum, in the flux band"),
-    "AREA": ColumnInfo("deg2", "Sky in which at least half of the sources of that flux are found"),
+    "AREA": ColumnInfo("deg2", "Sky searched, weighted by the chance of detection at that flux"),
     "FRACTION": ColumnInfo("", "AREA over all that was searched"),
+}
+
+NUMBER_COUNT_COLUMNS = {
+    "FLUX": SKY_AREA_COLUMNS["FLUX"],
+    "DENSITY": ColumnInfo("deg-2", "Sources above that true flux, corrected for Eddington's bias"),
+    "DENSITY_ERR": ColumnInfo("deg-2", "Standard error of DENSITY, without the area's calibration"),
+    "SOURCES": ColumnInfo("", "Listed sources above that flux, each weighted by the chance that it is"),
+    "AREA": SKY_AREA_COLUMNS["AREA"],
+    "FRACTION": SKY_AREA_COLUMNS["FRACTION"],
 }
 
 

@@ -85,6 +85,8 @@ class Settings:
     """A FITS image to use as the extended template instead. It turns `extended` on."""
     maps: bool = False
     """Whether to make the significance, background, exposure and sensitivity images."""
+    completeness: float = 0.5
+    """The fraction of the sources that are found at the limits in those images."""
     store: str | None = None
     """Path or URL of a calibration store; by default the one shipped for the camera."""
     roll: float | None = None
@@ -120,6 +122,7 @@ class Settings:
         self._set_number("sigma", "")
         if self.sigma is not None and self.sigma < LOWEST_SIGMA:
             raise InputError(f"sigma must be at least {LOWEST_SIGMA:g}, not {self.sigma:g}")
+        self._set_number("completeness", "", above=0, most=0.999)
         self._set_number("roll", "deg")
         if not (isinstance(self.sub_exposure, str) and self.sub_exposure == "auto"):
             self._set_number("sub_exposure", "s", above=0)
@@ -184,6 +187,8 @@ class Settings:
             notes.append("extended_sizes has no effect, because the template has its own size.")
         if self.model != usual.model and self.photon_index != usual.photon_index:
             notes.append("photon_index has no effect, because the model is no power law.")
+        if self.completeness != usual.completeness and not self.maps:
+            notes.append("completeness has no effect without maps.")
         if not self.transients:
             notes += [
                 f"{name} has no effect, because the search for transients is switched off."

@@ -43,6 +43,7 @@ TABLES = {
     "epochs": {"EPOCHS": "epochs"},
     "observations": {"VISITS": "observations"},
     "sky_area": {"SKYAREA": "sky_area"},
+    "number_counts": {"NUMCOUNTS": "number_counts"},
 }
 """File → HDU → attribute of `Result`. The first HDU is also written in the other formats."""
 MAPS = ("significance", "background", "exposure", "sensitivity", "limiting_flux")
@@ -83,6 +84,7 @@ def file_names(settings: Settings, *, stack: bool = False) -> list[str]:
     """Return the files that a run with these settings writes, to check for them before the work."""
     stems = {"sources": True, "transients": settings.transients, "sub_exposures": settings.sub_exposure}
     stems |= {"bands": True, "epochs": stack, "observations": stack, "sky_area": settings.maps}
+    stems["number_counts"] = settings.maps
     suffixes = [SUFFIXES[format] for format in ("fits", *settings.formats)]
     names = [stem + suffix for stem, wanted in stems.items() if wanted for suffix in suffixes]
     for stem in ("sources", "transients"):

@@ -258,10 +258,15 @@ def search(
         tables.update(epochs=found.epochs, observations=visit_table(sky.data_sets))
     maps: dict[str, Any] = {}
     if settings.maps:
-        from xsifter._stages.measuring.maps import sky_maps
+        from xsifter._stages.sensitivity.field import FieldSensitivity
+        from xsifter._stages.sensitivity.maps import area_tables, sky_maps
 
         log.info("Drawing the maps")
-        maps, tables["sky_area"] = sky_maps(found.points, threads=settings.threads)
+        sensitivity = FieldSensitivity.of(found.points)
+        maps = sky_maps(
+            found.points, sensitivity, completeness=settings.completeness, threads=settings.threads
+        )
+        tables |= area_tables(sensitivity, sources)
     notes = (*notes, *settings.without_effect(), *assumptions(found))
     return _result(found, settings, tables, maps=maps, warnings=notes, _event_lists=tracks)
 

@@ -45,7 +45,9 @@ class Findings:
     observations: Table | None = None
     """In a stack, one row per visit."""
     sky_area: Table | None = None
-    """With `maps`, the area searched against the limiting flux."""
+    """With `maps`, the area searched at each flux, weighted by the chance of detection."""
+    number_counts: Table | None = None
+    """With `maps`, the log N–log S of the clean point sources."""
     maps: Mapping[str, ImageHDU] = field(default_factory=dict)
     """With a WCS: ``significance``, ``background``, ``exposure``, ``sensitivity``, ``limiting_flux``."""
     settings: Settings

@@ -26,6 +26,7 @@ COMMANDS = {
     "limit": "limit",
     "extract": "extract",
     "batch": "batch",
+    "plan": "plan",
     "simulate": "simulate",
     "demo": "searching",
 }

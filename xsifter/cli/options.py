@@ -36,7 +36,7 @@ def _switch(flag: str, name: str, value: bool, help: str) -> Callable[[Command],
     return click.option(flag, name, is_flag=True, help=help, callback=lambda _, __, on: value if on else None)
 
 
-search_options = together(
+cut_options = together(
     click.option(
         "--false-alarms",
         type=float,
@@ -52,6 +52,10 @@ search_options = together(
         metavar="N",
         help="Noise events to allow among the transients.  [default: 0.1]",
     ),
+)
+
+search_options = together(
+    cut_options,
     _switch("--no-transients", "transients", False, "Search the summed image only."),
     click.option(
         "--durations",
@@ -76,6 +80,12 @@ search_options = together(
     click.option("--match", metavar="FILE", help="A table of positions in which to look for counterparts."),
     _switch("--align", "align", True, "Move all positions into the frame of the --match table."),
     _switch("--maps", "maps", True, "Write significance, background, exposure and sensitivity images."),
+    click.option(
+        "--completeness",
+        type=float,
+        metavar="P",
+        help="The fraction of sources found at the limits in those images.  [default: 0.5]",
+    ),
     _switch("--no-report", "report", False, "Write no report.html."),
     click.option(
         "--format",
@@ -88,12 +98,7 @@ search_options = together(
     ),
 )
 
-spectrum_options = together(
-    click.option(
-        "--bands",
-        metavar="csc|xmm|swift|LOW:HIGH,...",
-        help="More bands to give fluxes in: a catalogue's, or your own in keV.  [default: csc]",
-    ),
+model_options = together(
     click.option(
         "--model",
         metavar="NAME|FILE",
@@ -103,10 +108,19 @@ spectrum_options = together(
     click.option("--photon-index", type=float, metavar="GAMMA", help="Of the power law.  [default: 1.7]"),
     click.option("--kt", type=float, metavar="KEV", help="Of the blackbody or the bremsstrahlung."),
     click.option("--nh", type=float, metavar="CM-2", help="The column that absorbs it.  [default: 3e20]"),
+)
+
+spectrum_options = together(
+    click.option(
+        "--bands",
+        metavar="csc|xmm|swift|LOW:HIGH,...",
+        help="More bands to give fluxes in: a catalogue's, or your own in keV.  [default: csc]",
+    ),
+    model_options,
     click.option("--distance", metavar="LENGTH", help="For luminosities, as in 414pc or 1Mpc."),
 )
 
-data_options = together(
+band_options = together(
     click.option(
         "--energy-band",
         type=Words(),
@@ -116,13 +130,21 @@ data_options = together(
     click.option(
         "--flux-band", type=Words(), metavar="LOW:HIGH", help="Of the fluxes, in keV.  [default: 0.5:7]"
     ),
+)
+
+store_option = click.option(
+    "--store", metavar="PATH_OR_URL", help="A calibration store.  [default: the one shipped]"
+)
+
+data_options = together(
+    band_options,
     spectrum_options,
     click.option("--arf", metavar="FILE", help="Your own effective area.  [default: the store's]"),
     click.option("--rmf", metavar="FILE", help="Your own energy response.  [default: the store's]"),
     _switch(
         "--keep-flares", "remove_flares", False, "Keep the time of background flares in the summed image."
     ),
-    click.option("--store", metavar="PATH_OR_URL", help="A calibration store.  [default: the one shipped]"),
+    store_option,
     click.option("--roll", type=float, metavar="DEG", help="The roll, for a file whose header has none."),
     click.option(
         "--pointing",

@@ -260,17 +260,3 @@ def log_chance(
         score += level * lattice[OBSERVED, level]
     variance = _variance(sums, kernel, counting, roughness, source_error)
     return log_tail(expected, int(score + 0.5), variance), gain
-
-
-def limiting_flux(sums: FloatArray, log_level: float) -> float:
-    """Return the flux at which a source's mean score has the false-alarm probability ``exp(log_level)``."""
-    lattice = _lattice(sums, _kernel(sums, tuned_flux(sums))[0])
-    expected, level = lattice[DIFFUSE] + lattice[SOURCES], np.arange(lattice.shape[1])
-    low = mean = level @ expected
-    high = (
-        mean + (math.sqrt(-2 * log_level) + 3) * math.sqrt(level**2 @ expected) + level[-1] * (2 - log_level)
-    )
-    for _ in range(11):
-        middle = (low + high) / 2
-        low, high = (middle, high) if log_tail(expected, int(middle), 0.0) > log_level else (low, middle)
-    return float((high - mean) / (level @ lattice[SIGNAL]))

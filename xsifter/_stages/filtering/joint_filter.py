@@ -87,15 +87,11 @@ class SkyTiles(NamedTuple):
 
 
 class TileMeans(NamedTuple):
-    """The mean properties of one tile. `r50`, `area` and `background` are as in `SkyTiles`."""
+    """The mean properties of one tile, as in `SkyTiles`."""
 
     r50: float
     area: float
     background: float
-    counts: float
-    """The background counts in one working pixel."""
-    typical: float
-    """The counts of a typical source of unit flux."""
 
 
 class DataSetTile(NamedTuple):
@@ -149,7 +145,7 @@ def data_set_tile(view: DataSetView, lib_x: float, lib_y: float, searched: BoolA
 def tile_histogram(views: DataSetViews, lib_x: float, lib_y: float) -> tuple[ContrastHistogram, TileMeans]:
     """Return the histogram of expected counts at a tile's mean exposure and background, and those means."""
     histogram, searched = empty_histogram(np.int64(SPECTRA)), np.zeros((SIDE, SIDE), np.bool_)
-    sharpest, background, area, counts, typical = np.inf, 0.0, 0.0, 0.0, 0.0
+    sharpest, background, area = np.inf, 0.0, 0.0
     for view in views:
         own, psfs = data_set_tile(view, lib_x, lib_y, searched), view.model.psfs
         if own.stamp < 0:
@@ -161,17 +157,14 @@ def tile_histogram(views: DataSetViews, lib_x: float, lib_y: float) -> tuple[Con
                 psfs.model, own.stamp, c, scale, core, r50, own.density[c], own.seconds, by_channel[c]
             )
             background += own.density[c] * own.seconds * math.pi * r50**2
-            counts += own.density[c] * own.seconds / view.pixel**2
             for z in range(CONTRASTS):
                 by_channel[c, z, SLOPE] /= view.pixel**2
-        for e in range(len(own.shapes.channel)):
-            typical += own.shapes.source[0, e] * own.seconds
         add_expected(histogram, by_channel, own.shapes, np.zeros(len(own.density)), 0.0)
         sharpest = min(sharpest, r50 * view.pixel)
     for row in range(SIDE):
         for column in range(SIDE):
             area += searched[row, column] * CELL**2
-    return histogram, TileMeans(sharpest, area, background, counts, typical)
+    return histogram, TileMeans(sharpest, area, background)
 
 
 @jit
@@ -208,7 +201,7 @@ def _histogram_of_stamp(
 def _tune(views: DataSetViews, lib_x: FloatArray, lib_y: FloatArray, values: FloatArray) -> None:
     """Fill a row of `values` for each tile with the fields of `SkyTiles`, from `flux` on."""
     for tile in range(len(lib_x)):
-        histogram, (r50, area, background, _, _) = tile_histogram(views, lib_x[tile], lib_y[tile])
+        histogram, (r50, area, background) = tile_histogram(views, lib_x[tile], lib_y[tile])
         if not r50 < np.inf:
             continue
         for t in range(SPECTRA):

@@ -63,11 +63,16 @@ class EffectiveTrials:
 
 def count_trials(sky: Sky, tiles: SkyTiles) -> EffectiveTrials:
     """Return the effective trials of the point-source search, summed over the tiles."""
+    peak_yield = max(data_set.field.observation.camera.peak_yield for data_set in sky.data_sets)
+    return trials_of(tiles.peaks * tiles.area, tiles.photons, peak_yield)
+
+
+def trials_of(peaks: FloatArray, photons: FloatArray, peak_yield: float) -> EffectiveTrials:
+    """Return the trials of tiles, from the theory's `peaks` over σ² in each and the `photons` in a peak."""
     level = SIGMAS / DESIGN_SIGMA
     # Tiles are binned by the photons in a peak, in steps of 2%.
-    photon_bin = np.rint(50 * np.log(tiles.photons.clip(0.1, 50) / 0.1)).astype(int)
-    theory = np.bincount(photon_bin, tiles.peaks * tiles.area, 1)
+    photon_bin = np.rint(50 * np.log(photons.clip(0.1, 50) / 0.1)).astype(int)
+    theory = np.bincount(photon_bin, peaks, 1)
     photons = 0.1 * np.exp(np.arange(len(theory)) / 50)[:, None] * level**2
     found = theory @ np.interp(photons, PEAK_PHOTONS, PEAK_RATIOS) * level**RATIO_SLOPE
-    peak_yield = max(data_set.field.observation.camera.peak_yield for data_set in sky.data_sets)
     return EffectiveTrials(np.maximum(peak_yield * found, 1e-3))

@@ -157,7 +157,7 @@ def lay_out(
     lib_x, lib_y = frame.from_sky(events.x, events.y)
     exposure = exposure_map(observation, frame, cut=cut)
     void = find_voids(frame.count(lib_x, lib_y), exposure)
-    edges = _fit_edges(store.channel_edges, band)
+    edges = fit_edges(store.channel_edges, band)
     spectrum = log_normal(TYPICAL_ENERGY, TYPICAL_SPREAD, edges, observation.energies)
     spectrum = spectrum / spectrum.sum() if spectrum.any() else np.diff(edges) / np.ptp(edges)
     stamps = load_stamps(store, frame, exposure, aimpoint=observation.aimpoint, spectrum=spectrum)
@@ -196,7 +196,7 @@ def lay_out(
     return replace(field, response=response, flux_warnings=notes, settings=settings)
 
 
-def _fit_edges(stored: FloatArray, band: tuple[float, float] | None) -> FloatArray:
+def fit_edges(stored: FloatArray, band: tuple[float, float] | None) -> FloatArray:
     """Return the store's channel edges, with the outer two moved to the ends of the band."""
     low, high = band or (stored[0], stored[-1])
     return np.r_[low, np.clip(stored[1:-1], low, high), high]

@@ -65,12 +65,12 @@ def load_stamps(
     if len(cells) > sectors:  # Whole CCDs, so that the visits of a stack share one copy.
         cells = (np.unique(cells // sectors)[:, None] * sectors + np.arange(sectors)).ravel()
     of_tile, of_block = (np.where(grid >= 0, np.searchsorted(cells, grid), -1) for grid in grids)
-    stamps = _stamps_of(store, tuple(cells.tolist()), frame.unit, tuple(spectrum.tolist()))
+    stamps = stamps_of(store, tuple(cells.tolist()), frame.unit, tuple(spectrum.tolist()))
     return stamps._replace(of_tile=of_tile, of_block=of_block)
 
 
 @lru_cache(maxsize=2)
-def _stamps_of(store: Store, cells: tuple[int, ...], unit: float, spectrum: tuple[float, ...]) -> PsfStamps:
+def stamps_of(store: Store, cells: tuple[int, ...], unit: float, spectrum: tuple[float, ...]) -> PsfStamps:
     """Read stamps from the store. The result has no `of_tile` or `of_block`, so visits can share it."""
     stored = store.stamps(cells)
     psf = np.require(stored.psf, np.float32, ["C", "W"])

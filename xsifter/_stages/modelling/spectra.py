@@ -18,6 +18,7 @@ from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.layout.field import Field
 from xsifter._stages.layout.photons import FINE_EDGES
+from xsifter._stages.layout.response import Response
 from xsifter._stages.modelling.model import Maps
 
 UNIT_AREA = 400.0  # cm², only to keep the numbers near 1
@@ -55,20 +56,23 @@ def template_spectra(field: Field) -> FloatArray:
     The unit is arbitrary, but the same at every place and date.
     """
     edges, response = field.bins.edges, field.response
-    rates = []
-    for template in _TEMPLATES:
-        if response is not None:
-            photons = power_law(response.energy, template.photon_index, template.nh)
-            counted = np.diff(response.edges) * (response.energy > FINE_EDGES[0])
-            rates.append(response.detected(photons / (photons @ counted * UNIT_AREA), edges))
-        else:
-            shares = log_normal(template.median, template.spread, edges, field.observation.energies)
-            off_axis = np.hypot(*field.store.centres[field.stamps.cell].T) * field.store.pixel_size / 60
-            vignetting = field.observation.camera.vignetting(off_axis[:, None], (edges[1:] + edges[:-1]) / 2)
-            rates.append(shares * vignetting)
-    spectra = np.stack(rates, axis=1).astype(float)
+    if response is not None:
+        spectra = folded_templates(response, edges)
+    else:
+        shares = [log_normal(one.median, one.spread, edges, field.observation.energies) for one in _TEMPLATES]
+        off_axis = np.hypot(*field.store.centres[field.stamps.cell].T) * field.store.pixel_size / 60
+        vignetting = field.observation.camera.vignetting(off_axis[:, None], (edges[1:] + edges[:-1]) / 2)
+        spectra = np.array(shares) * vignetting[:, None]
     flat = FLAT_FRACTION * spectra.sum(axis=2, keepdims=True) * _kept_widths(field) / np.ptp(edges)
     return np.ascontiguousarray(spectra + flat + 1e-9)
+
+
+def folded_templates(response: Response, edges: FloatArray) -> FloatArray:
+    """Return ``[place, spectrum, bin]``: the template spectra of unit flux, folded through a response."""
+    photons = np.array([power_law(response.energy, one.photon_index, one.nh) for one in _TEMPLATES]).T
+    photons *= np.diff(response.edges)[:, None]
+    unit = photons[response.energy > FINE_EDGES[0]].sum(axis=0) * UNIT_AREA
+    return response.folded(photons / unit, edges).swapaxes(1, 2)
 
 
 def _kept_widths(field: Field) -> FloatArray:

@@ -23,9 +23,10 @@ from xsifter._stages.timing.steady.exposure import GAIN_ERROR
 from xsifter._stages.timing.steady.trials import MIN_PHOTONS, TransientTrials, Values
 
 # What the search gains in ln L by fitting a position, and a window's start and length. Theory gives a half
-# for each coordinate. ``benchmarks/completeness.py fit`` fits both, and prints them.
-POSITION_GAIN = 1.0
-WINDOW_GAIN = 1.0
+# for each coordinate, less what the steps between the windows' lengths lose.
+# ``benchmarks/completeness.py fit`` fits both, and prints them.
+POSITION_GAIN = 1.2
+WINDOW_GAIN = 0.4
 WINDOW_MISFIT = 1.2  # a burst within this factor of a window's length is taken to fit it
 MIN_SOURCE_PHOTONS = 2  # one photon is never a source
 NEVER = 1e12  # photons that stand for a source that no brightness reveals
