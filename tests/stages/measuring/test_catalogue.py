@@ -116,7 +116,8 @@ def test_half_of_the_sources_at_the_sensitivity_limit_are_found():
     places = grid_of(0).truth
     rate = image.data[WCS(image.header).world_to_array_index_values(places["ra"], places["dec"])]
     sources = [
-        Source(counts=float(limit) * 2e5, offset=place) for limit, place in zip(rate, PLACES, strict=True)
+        Source(counts=float(limit) * 2e5, offset=place, photon_index=1.7)  # the stated spectrum
+        for limit, place in zip(rate, PLACES, strict=True)
     ]
     simulation = one_chip(exposure=2e5, sources=sources, seed=19)
     rows, distance = nearest(detected(simulation), simulation.truth)
