@@ -50,7 +50,7 @@ def followed(found, field):
     """Return the source table and the event lists of a survey's sources, in these events."""
     sources = found.sources.copy()
     sky = found.sky.only(replace(found.sky.data_sets[0], field=field))
-    return sources, search_variability(sky, found.rows, sources)
+    return sources, search_variability(sky, found.rows, sources)[0]
 
 
 def redrawn(found, copies):

@@ -19,6 +19,7 @@ from xsifter._pipeline.running import search, survey
 from xsifter._stages.cleaning.artefacts import find_artefacts
 from xsifter._stages.reading import read_observation
 from xsifter._stages.timing.transients.stacks import search_visit, time_tables
+from xsifter._stages.timing.witnesses import Witnesses
 from xsifter.simulation import Source, redraw_times, simulate
 
 BUDGETS = np.array([0.1, 1, 10])
@@ -78,7 +79,7 @@ def redrawn(found, seed):
 def tables_in_time(found, settings, sky=None, artefacts=None):
     """Return a survey's tables of transients and sub-exposures, or those of a redrawn copy."""
     sky = sky or found.sky
-    part = search_visit(sky, 0, [artefacts or found.artefacts], found.rows, settings)
+    part = search_visit(sky, 0, [artefacts or found.artefacts], found.rows, settings, Witnesses({}))
     return time_tables(sky, found.rows, [part], settings)
 
 

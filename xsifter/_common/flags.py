@@ -28,7 +28,7 @@ class Flag(IntFlag):
     """``EXTENT_SIGMA`` is at least 3."""
     WING = 256
     """Fails the cautious test beside a source at least 8 times brighter, or lies beside a hole cut in the
-    sky.
+    sky; or is a transient that a neighbour's change explains.
     """
     DIFFUSE = 512
     """Fails the cautious test on rough diffuse emission, or is a patch of a noisy CCD's soft events."""
@@ -41,11 +41,15 @@ class Flag(IntFlag):
     MOVING = 8192
     """Most of its photons follow a body that drifts over the sky."""
     SHARED_RISE = 16384
-    """A transient whose surroundings on the chip rose by enough to explain it."""
+    """A transient whose surroundings on the chip, or the other sources, rose by enough to explain it."""
     CUT_OFF = 32768
     """A transient that was under way at the start or the end of its visit. Its duration, counts and fluence
     are lower limits.
     """
+    ONE_CAMERA = 65536
+    """A transient that another camera of the visit should have seen, and did not."""
+    POINTING = 131072
+    """A transient that follows the dither, or whose photons only moved there from close by."""
 
 
 MEANINGS = {
@@ -63,12 +67,14 @@ MEANINGS = {
     Flag.DISPERSED: "part of a spectrum that a grating dispersed",
     Flag.GRATING: "seen through a grating: counts are those of the zeroth order",
     Flag.MOVING: "part of the track of a moving body",
-    Flag.SHARED_RISE: "its surroundings on the chip rose with it",
+    Flag.SHARED_RISE: "its surroundings or the other sources rose with it",
     Flag.CUT_OFF: "cut off by the visit's start or end: duration and fluence are lower limits",
+    Flag.ONE_CAMERA: "another camera should have seen it, and did not",
+    Flag.POINTING: "made by the dither or by a move of the pointing",
 }
 
 NOT_CLEAN = (
     Flag.HOT_PIXEL | Flag.AFTERGLOW | Flag.STREAK | Flag.WING | Flag.DIFFUSE
-    | Flag.DISPERSED | Flag.MOVING | Flag.SHARED_RISE
+    | Flag.DISPERSED | Flag.MOVING | Flag.SHARED_RISE | Flag.ONE_CAMERA | Flag.POINTING
 )  # fmt: skip
 """Any of these makes ``CLEAN`` false; the others only warn."""

@@ -242,11 +242,11 @@ def search(
     found = survey(visits, settings, epochs=is_stack)
     sky, sources = found.sky, found.sources
     log.info("Searching for dips and periods")
-    tracks = search_variability(sky, found.rows, sources, threads=settings.threads)
+    tracks, witnesses = search_variability(sky, found.rows, sources, threads=settings.threads)
 
     def within(number: int, threads: int) -> FoundInTime:
         own, artefacts = replace(settings, threads=threads), [one.artefacts for one in found.cleanings]
-        return search_visit(sky, number, artefacts, found.rows, own, in_stack=is_stack)
+        return search_visit(sky, number, artefacts, found.rows, own, witnesses, in_stack=is_stack)
 
     parts = by_visit("Searching for transients", within, len(sky.visits), settings.threads)
     tables = {"sources": sources, **time_tables(sky, found.rows, parts, settings, in_stack=is_stack)}

@@ -36,7 +36,7 @@ def chances(fluxes, background, area_error=0.0, sources=6000):
         np.zeros((size, 4)),
         PileUp(*np.zeros((2, size))),
     )
-    return np.exp(log_p_constant_flux(cutouts, visit, sources, np.full(size, area_error)))
+    return np.exp(log_p_constant_flux(cutouts, visit, sources, np.full(size, area_error))[0])
 
 
 @pytest.mark.parametrize(

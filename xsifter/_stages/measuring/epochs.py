@@ -3,7 +3,8 @@
 Two likelihood-ratio tests share the false alarms. One compares all visits with a common flux. The other
 compares the most deviant visit with the rest, and so finds a single outburst among many quiet visits. A
 visit's counts are scaled down until their Poisson error includes the systematic error of its effective area
-for that source's spectrum, and whatever the cameras of one visit disagree by.
+for that source's spectrum. That error includes what the witnesses show: a change that most sources of the
+visit share, a change of the background around the source, cameras that disagree, and an uncertain position.
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ from xsifter._stages.measuring.measurement import CONFIDENCE, batches, likeliest
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.measuring.spectrum_fit import fit_spectra
 from xsifter._stages.modelling.sky import DataSetModel, Sky
+from xsifter._stages.reading.counts_due import WITNESS, common_odds, log_ratio
 from xsifter._stages.reading.observation import instruments
 
 if TYPE_CHECKING:
@@ -46,9 +48,10 @@ MJD_2000, YEAR = 51544.5, 365.25
 
 def log_p_constant_flux(
     cutouts: Cutouts, visit: IntArray, sources: int, area_error: FloatArray
-) -> FloatArray:
+) -> tuple[FloatArray, FloatArray]:
     """Return for each source ln of the p-value of a constant flux; NaN if it has only one visit.
 
+    Also return two rows: the Poisson counts that are worth as much as each part's, and those that are due.
     `visit` and `area_error` give each part's visit, and the fractional error of its effective area.
     """
     rates, spectrum_error = _rates_for_spectrum(cutouts, sources)
@@ -59,9 +62,16 @@ def log_p_constant_flux(
     pairs, epoch = np.unique(np.column_stack([target, visit]), axis=0, return_inverse=True)
     source, epoch, size = pairs[:, 0], epoch.ravel(), len(pairs)
     variance = area_error**2 + spectrum_error**2 + cutouts.pile_up.error**2
+    variance += _background_change(cutouts, signal) ** 2
     if size < len(target):
         variance += _disagreement(cutouts, signal, epoch, variance, sources)[target]
     scale = 1 / (1 + variance * information)
+    votes = scale * np.array(
+        [
+            np.sum(expected * (cutouts.observed - others) / (others + expected), axis=(1, 2)).clip(0),
+            information,
+        ]
+    )
     counts, signal, others = np.array([cutouts.observed, signal, others]) * scale[:, None, None]
     each, visits = np.arange(size), np.bincount(source, minlength=sources)
 
@@ -89,7 +99,31 @@ def log_p_constant_flux(
     split = np.maximum(totals(source, 2 * (apart - steady), sources), 0) / np.r_[inflation, 1][most_deviant]
     log_p_one = log_ndtr(-np.sqrt(split)) + np.log(2 * np.maximum(visits, 1))
     log_p = np.where(visits > 2, np.minimum(log_p_all, log_p_one) + np.log(2), log_p_all)
-    return np.where(visits > 1, np.minimum(log_p, 0), np.nan)
+    return np.where(visits > 1, np.minimum(log_p, 0), np.nan), votes
+
+
+def _background_change(cutouts: Cutouts, signal: FloatArray) -> FloatArray:
+    """Return the fraction by which each part's cells of background miss their counts, or 0 if by chance."""
+    parts = np.arange(len(signal))
+    light = (
+        likeliest_factors(parts, len(parts), cutouts.observed, signal, cutouts.others)[:, None, None] * signal
+    )
+    blank = light + cutouts.neighbours < cutouts.diffuse
+    seen, due = (
+        np.sum(one * blank, axis=(1, 2)) + 1e-9 for one in (cutouts.observed, light + cutouts.others)
+    )
+    return np.where(log_ratio(seen, due, seen / due) > WITNESS, np.log((seen + 1) / (due + 1)), 0)
+
+
+def _common_change(seen: FloatArray, due: FloatArray) -> FloatArray:
+    """Return the fraction by which most sources change in each data set, from counts ``[data set, row]``."""
+    total, shares = seen.sum(axis=0), due / (due.sum(axis=0) + 1e-12)
+    changes = []
+    for own, share in zip(seen, shares, strict=True):
+        compared = total * (share > 0) * (share < 1 - 1e-6)
+        odds = max(common_odds(own, share, compared), common_odds(total - own, 1 - share, compared))
+        changes.append(np.log(odds) * (1 - share))
+    return np.array(changes)
 
 
 def _disagreement(
@@ -126,27 +160,42 @@ def _rates_for_spectrum(cutouts: Cutouts, sources: int) -> tuple[FloatArray, Flo
 def _test_constancy(sky: Sky, rows: IntArray, threads: int | None) -> FloatArray:
     """Return `log_p_constant_flux` for some rows of the sky."""
     years = np.nan_to_num(np.ptp([one.field.observation.date for one in sky.data_sets]), nan=np.inf)
-    error = np.array([_area_error(data_set, rows, years) for data_set in sky.data_sets])
+    error = np.array([_area_error(sky, data_set, rows, years) for data_set in sky.data_sets])
     if any(data_set.field.response is not None for data_set in sky.data_sets):
         error[[data_set.field.response is None for data_set in sky.data_sets]] = np.nan
+
+    votes = np.zeros((2, *error.shape))
 
     def work(part: slice) -> FloatArray:
         cutouts = cut_out(sky, rows[part])
         own = error[:, part][cutouts.data_set, cutouts.target]
         cutouts, own = select(cutouts, np.isfinite(own)), own[np.isfinite(own)]
-        return log_p_constant_flux(cutouts, sky.visit_numbers()[cutouts.data_set], len(rows[part]), own)
+        log_p, votes[..., part][:, cutouts.data_set, cutouts.target] = log_p_constant_flux(
+            cutouts, sky.visit_numbers()[cutouts.data_set], len(rows[part]), own
+        )
+        return log_p
 
-    return np.concatenate(thread_map(work, batches(sky, len(rows)), threads))
+    log_p = thread_map(work, batches(sky, len(rows)), threads)
+    if (common := _common_change(*votes)).any():
+        error = np.hypot(error, common)
+        log_p = thread_map(work, batches(sky, len(rows)), threads)
+    return np.concatenate(log_p)
 
 
-def _area_error(data_set: DataSetModel, rows: IntArray, years: float) -> FloatArray:
+def _area_error(sky: Sky, data_set: DataSetModel, rows: IntArray, years: float) -> FloatArray:
     """Return the area's fractional error at each row, among visits within `years`; NaN if it has none."""
     field, coverage = data_set.field, data_set.at_sources(data_set.field.exposure.coverage)[rows]
     if field.response is None and field.observation.grating:
         return np.full(len(rows), np.nan)
     error = UNKNOWN_AREA_ERROR if field.response is None else field.response.flux_error(years)
     edge = EDGE_ERROR * (1 / np.where(coverage >= LEAST_COVERAGE, np.minimum(coverage, 1), np.nan) - 1)
-    return np.sqrt(error**2 + POSITION_AREA_ERROR**2 + edge**2)
+    # The PSF is blurred by the alignment's error at the aimpoint. Any more takes light out of the fit.
+    shift, blur = (
+        data_set.shift_error_at(sky.places.lib_x[rows], sky.places.lib_y[rows]),
+        data_set.shift_error,
+    )
+    missed = np.maximum(shift**2 - blur**2, 0) / (shift**2 + sky.places.r50[rows] ** 2)
+    return np.sqrt(error**2 + POSITION_AREA_ERROR**2 + edge**2 + missed**2)
 
 
 def epoch_table(

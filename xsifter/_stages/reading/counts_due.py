@@ -1,7 +1,8 @@
 """The one test for exposure that was lost or added: the counts in a box against the counts due there.
 
 A box is a range of time, of phase, or of pixels in the frame of a chip or of the sky. `log_ratio` weighs it,
-`needed` counts the trials, and `silences` puts its borders along each axis in turn.
+`needed` counts the trials, and `silences` puts its borders along each axis in turn. Where only the share
+of a total is due, `share_ratio` weighs it, and `common_odds` asks whether many witnesses agree on it.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +24,9 @@ CLUMP = 4  # So many events close together are no strays: they show a live place
 SEED = 1 / 3  # The part of a box's evidence that a window on a coarse grid is sure to hold.
 SEEDS_TRIED = 4  # If the best few windows grow into no finding, the others are chance too.
 BORDER_EVENTS = 8  # Beyond a side of a box, whose distance gives the density there.
+WITNESS = 5.0  # The `log_ratio` from which a witness speaks: 3.2σ. It is asked about one given box.
+MOST_VOTES = 100  # A witness with more counts has only the weight of so many, so that none dominates.
+MARGIN = 2.0  # Standard errors, added to the share that witnesses show.
 
 Box = tuple[slice, slice]
 """Rows and columns."""
@@ -34,6 +39,45 @@ def log_ratio(seen: FloatArray | float, due: FloatArray, factor: FloatArray | fl
     whether some was added, and ``seen / due`` gives the largest ratio of either sign.
     """
     return np.asarray(seen * np.log(factor, dtype=due.dtype) - (factor - 1) * due)
+
+
+def share_ratio(seen: Any, share: Any, total: Any) -> Any:
+    """Return the `log_ratio` of a box with `seen` of `total` counts, where this `share` of them is due.
+
+    It is that of the box and of the rest together, and is negative for a deficit.
+    """
+    due = np.clip(share, 1e-9, 1 - 1e-9) * np.asarray(total, float) + 1e-12
+    parts = (seen, due), (total - seen, total + 2e-12 - due)
+    return np.sign(seen - due) * sum(log_ratio(n, mean, (n + 1e-12) / mean) for n, mean in parts)
+
+
+def best_run(seen: FloatArray, due: FloatArray) -> tuple[int, int, float]:
+    """Return the first bin, the length and the `share_ratio` of the brightest run of bins on a circle."""
+    first, length = np.indices((len(seen), len(seen))).reshape(2, -1)
+    passed = np.cumsum(np.c_[[0, 0], np.tile([seen, due / due.sum()], 2)], axis=1)
+    ratios = share_ratio(*(passed[:, first + length] - passed[:, first]).clip(0, seen.sum()), seen.sum())
+    return int(first[ratios.argmax()]), int(length[ratios.argmax()]), float(ratios.max())
+
+
+def common_odds(seen: FloatArray, share: FloatArray, total: FloatArray) -> float:
+    """Return the factor by which many witnesses together raise the odds of a box, or 1 if they do not.
+
+    Each has the arguments of `share_ratio`. One may have changed for reasons of its own, so the clearest is
+    left out, and so is each further one that stands out from the rest.
+    """
+    counts = np.array([seen, share * total, total])[:, total > 0]
+    counts *= np.minimum(MOST_VOTES / counts[2], 1)
+    seen, due, total = counts.sum(axis=1)
+    if counts.shape[1] < 3 or share_ratio(seen, due / total, total) < WITNESS:
+        return 1.0
+    counts = counts[:, np.argsort(share_ratio(counts[0], counts[1] / counts[2], counts[2]), kind="stable")]
+    seen, due, total = np.cumsum(counts, axis=1)[:, 1:-1]
+    most = np.clip(seen + MARGIN * np.sqrt(np.maximum(seen * (1 - seen / total), 1)), 0, total * (1 - 1e-6))
+    odds = np.maximum(most / (total - most) * (total - due) / (due + 1e-9), 1)
+    own, expected, size = counts[:, 2:]
+    agrees = share_ratio(own, expected * odds / (size + expected * (odds - 1)), size) < WITNESS
+    last = np.flatnonzero(agrees).max(initial=0)
+    return float(odds[last]) if share_ratio(seen, due / total, total)[last] > WITNESS else 1.0
 
 
 def needed(events: float) -> float:

@@ -93,13 +93,13 @@ class ExposureTimeline:
         live, _, flare = (curve.within((start, stop)) * self.live_seconds for curve in self._whole_field)
         return live, flare * self.mean_flare
 
-    def at_pixels(self, ccd: int, x: IntArray, y: IntArray, start: float, stop: float) -> FloatArray:
-        """Return `seconds` as two rows, for pixels of a CCD, given its outages."""
+    def at_pixels(self, ccd: int, x: IntArray, y: IntArray, times: FloatArray) -> FloatArray:
+        """Return `seconds` in some ``(start, stop)`` rows, for pixels of a CCD, given its outages."""
         seconds = np.zeros((2, len(x)))
         for n, motion in enumerate(self._motions):
             if motion.ccd == ccd:
                 curves = self._seconds_during((n,)), np.r_[0, np.cumsum(motion.seconds * self.flare)]
-                spans = [np.ptp(np.interp((start, stop), self.knots, curve)) for curve in curves]
+                spans = [np.diff(np.interp(times, self.knots, curve)).sum() for curve in curves]
                 seconds += np.outer(spans, motion.live[y - 1, x - 1])
         return seconds
 

@@ -44,6 +44,7 @@ from xsifter._stages.timing.transients.photometry import before_a_tail, quiescen
 from xsifter._stages.timing.transients.pulse_fit import PulseFit, fit_pulse
 from xsifter._stages.timing.transients.screening import SAME_SOURCE_RADII
 from xsifter._stages.timing.transients.search import Transient, TransientSearch
+from xsifter._stages.timing.witnesses import Witnesses
 
 MAX_IN_ONE_FRAME = 0.75  # a larger fraction of the events in a single frame marks the debris of a cosmic ray
 STORED = "time", "x", "y", "energy", "ccd", "chip_x", "chip_y"  # the columns of the events that are stored
@@ -90,6 +91,7 @@ def search_transients(
     artefacts: Sequence[Artefacts],
     listed: MeasuredSources,
     settings: Settings,
+    witnesses: Witnesses,
     *,
     in_stack: bool,
 ) -> tuple[list[MeasuredTransient], FloatArray]:
@@ -97,7 +99,7 @@ def search_transients(
 
     Return the transients, and the durations of the windows that were tried.
     """
-    search = TransientSearch(steady, settings)
+    search = TransientSearch(steady, settings, witnesses)
     transients = [*search.transients(), *search.artefact_transients(artefacts)]
     regions = [transient.detection.region for transient in transients]
     varying = [region for region in dict.fromkeys(regions) if region.source >= 0]

@@ -19,14 +19,11 @@ from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import IntArray
 from xsifter._plumbing.threads import thread_map
 from xsifter._stages.cleaning.artefacts import Artefacts
+from xsifter._stages.timing.light_curves import TimeDistribution
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.trials import MIN_PHOTONS, TransientTrials, window_durations
 from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Spans, Window
-from xsifter._stages.timing.transients.contamination import (
-    contaminates,
-    emitters_during,
-    shared_rise_fraction,
-)
+from xsifter._stages.timing.transients.contamination import contaminates, emitters_during
 from xsifter._stages.timing.transients.photometry import (
     Quiescence,
     extent,
@@ -35,10 +32,12 @@ from xsifter._stages.timing.transients.photometry import (
     with_margins,
 )
 from xsifter._stages.timing.transients.screening import TransientCandidate, fit_candidate, screen
+from xsifter._stages.timing.witnesses import Arrivals, Witnesses
 
 APPROXIMATION_MARGIN = 7.0  # the approximate test may overstate ln(p-value) by this much
 EXACT_TESTS = 3  # so many of a region's best windows get the exact test
 MAX_TRANSIENTS = 50  # in one region
+CORE_RADII = 2.5  # half-power radii, within which a transient's photons face the witnesses
 NO_FLAGS = Flag(0)
 SEED_EVENTS = 4  # a hot pixel is tested at the so many of its events that are closest in time
 
@@ -69,7 +68,8 @@ class Transient:
 class TransientSearch:
     """The transient search of one visit, with the window durations and false alarms of the settings."""
 
-    def __init__(self, sky: SteadySky, settings: Settings) -> None:
+    def __init__(self, sky: SteadySky, settings: Settings, witnesses: Witnesses | None = None) -> None:
+        self.witnesses = witnesses or Witnesses({})
         durations = window_durations(settings.durations, sky.seconds, sky.frame_time)
         self.sky, self.threads, self.max_false_alarms = sky, settings.threads, settings.transient_false_alarms
         self.trials = TransientTrials(
@@ -106,8 +106,7 @@ class TransientSearch:
                 ]
 
             found[turn] = self._transients_in_region(first, stronger)
-        transients = [one for own in found for one in own]
-        return [self._witnessed(one, transients) for one in transients]
+        return [self._witnessed(one) for own in found for one in own]
 
     def detections(self) -> list[WindowDetection]:
         """Return each source's most significant window, and then the detections elsewhere in the field."""
@@ -117,7 +116,9 @@ class TransientSearch:
             return self._test_in_field(SourceRegion(sky, one.lib_x, one.lib_y), one.window)
 
         best = thread_map(
-            lambda n: self._best_at_source(SourceRegion.of(sky, n)), sky.sources.tolist(), threads
+            lambda n: self._best_at_source(self._with_pulses(SourceRegion.of(sky, n))),
+            sky.sources.tolist(),
+            threads,
         )
         known = [(one.region, one.window) for one in best if one]
         candidates = screen(sky, self.trials, self.max_false_alarms, self.threads, known)
@@ -136,14 +137,33 @@ class TransientSearch:
             if detection := self._test_in_field(region, window):
                 yield Transient(replace(detection, flags=kind), *extent(region, window, quiet), quiet)
 
-    def _witnessed(self, transient: Transient, transients: Sequence[Transient]) -> Transient:
-        """Flag a transient that is insignificant if a rise of its surroundings is one of exposure."""
+    def _witnessed(self, transient: Transient) -> Transient:
+        """Flag a transient that is insignificant against the share of the photons that a witness gives it."""
         region, window = transient.detection.region, transient.detection.window
-        others = [one.detection.region for one in transients if _overlap((one.start, one.stop), window)]
-        fraction = shared_rise_fraction(region, window, transient.quiet, others)
-        if fraction is None or self._test_at_source(region, window, min_fraction=fraction):
+        claim, core = [], region.distance < CORE_RADII * region.r50
+        for place, curves in zip(region.places, region.curves, strict=True):
+            own, observation = core & (region.data_set == place.number), place.data_set.field.observation
+            camera = str(observation.header.get("INSTRUME", ""))
+            due = region.due if len(region.places) == 1 else curves.live
+            response = (
+                region.spectrum[self.sky.of_channel == place.number].sum()
+                * place.data_set.field.exposure.seconds[place.cell]
+            )
+            arrivals = Arrivals(region.time[own], due, response, 1.0, camera, observation.dither, place)
+            claim.append((arrivals, np.array([[window.start, region.last_time(window.stop)]])))
+        said = self.witnesses.explain(claim)
+        if said is None or self._test_at_source(region, window, min_fraction=said[0]):
             return transient
-        return replace(transient, detection=replace(transient.detection, flags=Flag.SHARED_RISE))
+        return replace(transient, detection=replace(transient.detection, flags=said[1]))
+
+    def _with_pulses(self, region: SourceRegion) -> SourceRegion:
+        """Return a source's region, with its pulses among what is due if it has a period."""
+        key = id(region.places[0].data_set.field), region.source
+        if pulses := self.witnesses.pulses.get(key):
+            time, share = pulses.applied_to(region.bound)
+            mean = pulses.mean(region.bound, np.array([[-np.inf, np.inf]]))
+            region.bound = TimeDistribution(time, share * mean * region.bound.share[-1])
+        return region
 
     def _best_at_source(self, region: SourceRegion, masked: Spans = ()) -> WindowDetection | None:
         """Return a region's most significant window outside the `masked` intervals, if it passes."""

@@ -27,6 +27,7 @@ from xsifter._stages.timing.transients.describing import MeasuredTransient, sear
 from xsifter._stages.timing.transients.locating import LocatedDetection
 from xsifter._stages.timing.transients.sub_exposures import PieceDetection, sub_exposures
 from xsifter._stages.timing.transients.tables import piece_table, transient_tables
+from xsifter._stages.timing.witnesses import Witnesses
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -50,6 +51,7 @@ def search_visit(
     artefacts: Sequence[Artefacts],
     listed: MeasuredSources,
     settings: Settings,
+    witnesses: Witnesses,
     *,
     in_stack: bool = False,
 ) -> FoundInTime:
@@ -80,7 +82,7 @@ def search_visit(
         )
 
     transients, durations = (
-        search_transients(alone, steady, artefacts, listed, settings, in_stack=in_stack)
+        search_transients(alone, steady, artefacts, listed, settings, witnesses, in_stack=in_stack)
         if settings.transients
         else ([], np.zeros(0))
     )

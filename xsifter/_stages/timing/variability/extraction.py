@@ -25,7 +25,7 @@ from xsifter._stages.timing.light_curves import (
 )
 from xsifter._stages.timing.steady.exposure import ExposureCurves
 from xsifter._stages.timing.steady.neighbours import VaryingSource, rate_factor, varying_neighbours
-from xsifter._stages.timing.steady.sky import SteadyDataSet, SteadySky
+from xsifter._stages.timing.steady.sky import CameraPlace, SteadyDataSet, SteadySky
 from xsifter._stages.timing.steady.windows import SourceRegion
 from xsifter._stages.timing.variability.probability import VARYING_LOG_ODDS, variability_odds
 
@@ -41,11 +41,13 @@ BRIGHT_COUNTS = 300  # weighted counts from which the exposure is stored at ever
 COARSE_STEPS = 4  # so many steps are merged for fainter sources
 QUANTILES = 65  # that describe the background's spectrum
 
+Extracted = tuple[int, dict[SourceEventList, CameraPlace], float]
+
 
 def extract_event_lists(
     stack: Sky, visit: int, listed: MeasuredSources, threads: int | None = 1
-) -> Iterator[tuple[int, list[SourceEventList], float]]:
-    """Yield the index, event lists and log odds of variability of each listed source in a visit.
+) -> Iterator[Extracted]:
+    """Yield the index, event lists with their places, and log odds of variability of a visit's sources.
 
     Only the good times and the events of the summed image are used.
     """
@@ -60,9 +62,9 @@ def extract_event_lists(
     ra, dec = stack.frame.pointing.sky_to_world(*stack.frame.to_sky(listed.lib_x, listed.lib_y))
     varying: dict[int, SourceRegion] = {}
 
-    def extract(k: int, neighbours: Sequence[VaryingSource] = ()) -> tuple[int, list[SourceEventList], float]:
+    def extract(k: int, neighbours: Sequence[VaryingSource] = ()) -> Extracted:
         row, region = int(rows[k]), SourceRegion(sky, lib_x[k], lib_y[k], sources[k])
-        log_odds, event_lists = variability_odds(region, neighbours), []
+        log_odds, event_lists = variability_odds(region, neighbours), {}
         if log_odds > VARYING_LOG_ODDS and sources[k] >= 0:
             varying[k] = region
         if extended := listed.extended[row] >= 0:
@@ -76,9 +78,8 @@ def extract_event_lists(
                     if extended
                     else _point(region, n, len(stack.data_sets) > 1)
                 )
-                event_lists.append(
-                    extractors[place.number].event_list(region, weighted, neighbours, ra[row], dec[row])
-                )
+                one = extractors[place.number].event_list(region, weighted, neighbours, ra[row], dec[row])
+                event_lists[one] = place
         return row, event_lists, log_odds
 
     # The first pass shows which sources vary, and those that their light reaches are then done again.

@@ -20,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray
-from xsifter._stages.timing.light_curves import SourceEventList, fold_curve
-from xsifter._stages.timing.variability.false_signals import FieldSample, dither_amplitude, doppler_error
+from xsifter._stages.timing.light_curves import SourceEventList, Steps, fold_curve
+from xsifter._stages.timing.variability.false_signals import dither_amplitude, doppler_error
 from xsifter._stages.timing.variability.periodogram import (
     MAX_HARMONICS,
     FrequencyBand,
@@ -37,10 +37,7 @@ SCATTER_SIGMA = 2.3  # significance from which the scatter between cycles is mor
 # The fractional differences between the cycles within a longer period; each is taken as equally likely.
 CYCLE_DIFFERENCES = np.array([0.03, 0.1, 0.3, 1.0])
 LONGER_PERIOD_ODDS = 0.3  # the prior odds of a period n times as long are this over n²
-BEYOND_DOUBT = -7.0  # a log p-value so far below the limit is a thousand times better than is needed
 FEW_CYCLES = 24  # with fewer cycles, the scatter of their total counts also counts as a sign of red noise
-# If the other sources show this fraction of a modulation, their part is taken as instrumental.
-SHARED_FRACTION = 0.3
 ALIAS_STEPS = 1 << 10  # at most so many frequencies are tried for the aliases from gaps between visits
 PHASES = 64  # bins in a cycle
 MAX_ROWS = 128  # cycles are grouped so that about this many rows, at most, have exposure
@@ -102,9 +99,7 @@ def fold(
     return FoldedCounts(observed[used], expected[used], variance[used], used * float(cycles), cycles)
 
 
-def find_period(
-    event_lists: Sequence[SourceEventList], band: FrequencyBand, limit: float, field_sample: FieldSample
-) -> Period:
+def find_period(event_lists: Sequence[SourceEventList], band: FrequencyBand, limit: float) -> Period:
     """Return the most significant period. It is measured only if its log p-value is below `limit`."""
     best, found = 0.0, None
     for peak in periodogram_peaks(event_lists, band):
@@ -116,7 +111,7 @@ def find_period(
             while harmonics > 1 and harmonics * frequency > band.limit:
                 harmonics //= 2
             folded = fold(event_lists, frequency, band.start)
-            value, scatter = _test_profile(event_lists, band, folded, frequency, harmonics, field_sample)
+            value, scatter = _test_profile(event_lists, band, folded, frequency, harmonics)
             if value < best:
                 best, found = value, (folded, frequency, harmonics, scatter)
     if found is None or best >= limit:
@@ -130,26 +125,27 @@ def find_period(
     return Period(best, 1 / frequency, error / frequency**2, _pulsed_fraction(event_lists, folded, harmonics))
 
 
-def confirm_period(
-    period: Period,
-    event_lists: Sequence[SourceEventList],
-    band: FrequencyBand,
-    limit: float,
-    field_sample: FieldSample,
-) -> Period:
-    """Return the period of what is left of some event lists, after suspect times were cut from them.
+def phase_times(event_list: SourceEventList, period: float, epoch: float, phases: FloatArray) -> FloatArray:
+    """Return the times in the file at which the pulses have these phases, as ``[cycle, phase]``."""
+    visit, knots = event_list.visit, event_list.visit.earth[0]
+    first, last = (event_list.at_barycentre(np.array([visit.start, visit.stop])) - epoch) // period
+    times = epoch + period * (np.arange(first - 1, last + 1)[:, None] + phases)
+    return np.interp(times, event_list.at_barycentre(knots), knots)
 
-    Such gaps follow the dither, and give a real signal sidebands and harmonics. So a `period` that was
-    measured before the cut stands, if it is still clearly there.
+
+def pulse_curve(event_lists: Sequence[SourceEventList], period: float) -> Steps:
+    """Return the most that the pulses can multiply the rate by, at each time of one visit's event lists.
+
+    Each phase gets the rate of the brightest beside it, since a pulse may begin anywhere within a bin.
     """
-    found, frequency = find_period(event_lists, band, limit, field_sample), 1 / period.period
-    if found.log_p_value >= limit:
-        return found
-    folded = fold(event_lists, frequency, band.start)
-    counts = [1, *(n for n in (2, 4, 8) if n <= band.harmonics and n * frequency <= band.limit)]
-    value = min(_test_profile(event_lists, band, folded, frequency, n, field_sample)[0] for n in counts)
-    is_there = value < min(limit, max(limit + BEYOND_DOUBT, found.log_p_value / 2))
-    return period._replace(log_p_value=value) if is_there else found
+    one = event_lists[0]
+    epoch = min(float(own.at_barycentre(own.visit.start)) for own in event_lists)
+    phases = min(int(2 * period / one.visit.frame_time), PHASES)
+    folded = fold(event_lists, 1 / period, epoch, phases)
+    rate = (folded.observed.sum(axis=0) + 1) / (folded.expected.sum(axis=0) + 1)
+    rate = np.max([np.roll(rate, step) for step in (-1, 0, 1)], axis=0)
+    edges = phase_times(one, period, epoch, np.arange(1, phases + 1) / phases)
+    return Steps(edges.ravel(), np.r_[np.tile(rate, len(edges)), 1])
 
 
 def _fundamental(
@@ -273,11 +269,10 @@ def _test_profile(
     folded: FoldedCounts,
     frequency: float,
     harmonics: int,
-    field_sample: FieldSample,
 ) -> tuple[float, float]:
     """Return the log p-value of a folded profile, and the variance between cycles over the counting variance.
 
-    Slow trends, errors of the exposure and any modulation that the other sources share are allowed for.
+    Slow trends and errors of the exposure are allowed for.
     """
     observed, expected, waves = folded.observed, folded.expected, _WAVES[1 : harmonics + 1]
     effective_counts, rows = folded.variance.sum(), len(observed)
@@ -299,13 +294,6 @@ def _test_profile(
     template = (amplitudes.conj() @ waves).real
     template /= max(np.abs(template).max(), 1e-12)
     score = float((observed - expected).sum(axis=0) @ template)
-    shared = (
-        field_sample.shared(event_lists, template, frequency, band.start) * observed.sum()
-        if rows >= FEW_CYCLES
-        else 0.0
-    )
-    if shared > SHARED_FRACTION * score:
-        score = max(score - shared, 0.0)
     evidence, slope = _photon_evidence(event_lists, expected.sum(axis=0), template, score)
     mean_square_order = float(powers @ orders**2 / powers.sum())
 

@@ -1,0 +1,239 @@
+"""The cheaper explanations that a transient, a dip or a period must survive.
+
+Every claim has one form: at one place, some times hold more of its photons than are due. For a dip these are
+all the other times, and for a period the bright phases. Each witness says which share of the photons those
+times could hold if the source were steady, and the claim is tested again against the largest.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from xsifter._common.chips import Dither
+from xsifter._common.flags import Flag
+from xsifter._plumbing import intervals
+from xsifter._plumbing.arrays import FloatArray
+from xsifter._stages.fitting.aspect import REACH
+from xsifter._stages.layout.photons import Points
+from xsifter._stages.reading.counts_due import WITNESS, best_run, common_odds, log_ratio, share_ratio
+from xsifter._stages.timing.light_curves import SourceEventList, Steps, TimeDistribution
+from xsifter._stages.timing.steady.exposure import TIME_STEP
+from xsifter._stages.timing.steady.sky import (
+    CONTAMINATION_MARGIN,
+    MAX_SOURCE_PROBABILITY,
+    PSF_AREA,
+    CameraPlace,
+)
+
+SURROUNDINGS = np.array([40.0, 100.0, 250.0])  # their widths, in working pixels beyond the PSF
+OTHER_SOURCES = 30  # so many are asked, the bright and near ones first; more would add only time
+OFFSETS, PASSES = 64, 8  # the bins along an axis of the dither, and the parts of a visit that must agree
+DITHER_EVIDENCE = 0.8  # Of a claim's own. One offset shows less of a true period that fits into the dither's.
+
+
+class Arrivals(NamedTuple):
+    """The photons of one place in one data set, and their distribution in time if nothing varies."""
+
+    time: FloatArray
+    due: TimeDistribution
+    response: float
+    """The counts of a source of unit rate."""
+    background: float
+    """The fraction of them that may be the light of other sources."""
+    camera: str
+    dither: Dither | None
+    place: CameraPlace | None
+
+    def counts(self, times: FloatArray) -> tuple[int, float, int]:
+        """Return how many lie in some ``(start, stop)`` rows, the share due there, and the number of all."""
+        return int(np.diff(self.time.searchsorted(times)).sum()), self.due.within(times), len(self.time)
+
+
+Claim = Sequence[tuple[Arrivals, FloatArray]]
+"""For each data set, the photons and the times that hold too many of them."""
+
+
+class Witnesses:
+    """All the sources' event lists, each with its place in its data set if that is known."""
+
+    def __init__(self, places: Mapping[SourceEventList, CameraPlace | None]) -> None:
+        self.places, self.arrivals = places, cache(self._arrivals)
+        self.pulses: dict[tuple[int, int], Steps] = {}
+        """The `pulse_curve` of each pulsar, by the identity of a data set's field and the row of the sky."""
+        self._sources: dict[int, list[SourceEventList]] = {}
+        for one in places:
+            self._sources.setdefault(_data_set(places[one], one.visit.dither), []).append(one)
+        self._columns = {
+            key: np.array([(one.effective_counts, _position(places[one])) for one in own]).T
+            for key, own in self._sources.items()
+        }
+
+    def explain(self, claim: Claim) -> tuple[float, Flag] | None:
+        """Return the largest share that a witness gives the claim's times, and its flag, if any speaks."""
+        seen, due, total = np.array([own.counts(times) for own, times in claim]).T
+        shares: dict[Flag, FloatArray] = {}
+        for n, (own, times) in enumerate(claim):
+            for share, flag in (
+                *self._other_sources(own, times),
+                *_follows_dither(own, times),
+                *_surroundings(own, times),
+            ):
+                shares.setdefault(flag, due.copy())[n] = max(shares.get(flag, due)[n], share)
+        if _one_camera_alone(claim, seen, due, total):
+            return 1.0, Flag.ONE_CAMERA
+        said = ((float(share @ total / max(total.sum(), 1)), flag) for flag, share in shares.items())
+        return max(said, default=None)
+
+    def retested(self, claim: Claim, log_p_value: float) -> float:
+        """Return the log p-value that is left of a claim. Each photon in each interval is a trial."""
+        if (said := self.explain(claim)) is None:
+            return log_p_value
+        seen, _, total = np.sum([own.counts(times) for own, times in claim], axis=0)
+        trials = math.log(total * sum(len(times) for _, times in claim))
+        return min(max(log_p_value, trials - float(share_ratio(seen, said[0], total))), 0.0)
+
+    def _arrivals(self, one: SourceEventList) -> Arrivals:
+        background, camera = one.background / max(one.weight.sum(), 1e-9), str(one.visit.header["INSTRUME"])
+        return Arrivals(
+            one.source_times,
+            one.steady(),
+            one.response,
+            background,
+            camera,
+            one.visit.dither,
+            self.places[one],
+        )
+
+    def _other_sources(self, own: Arrivals, times: FloatArray) -> Iterator[tuple[float, Flag]]:
+        """Yield the share that the sources have in common, and that which a neighbour's change gives."""
+        if (key := _data_set(own.place, own.dither)) not in self._sources:
+            return
+        counts, position = self._columns[key]
+        distance = np.nan_to_num(np.abs(position - _position(own.place)), nan=REACH)
+        rank = counts.real / (distance + REACH) * (distance > (own.place.r50 / 2 if own.place else 0))
+        asked = np.argsort(-rank, kind="stable")[: min(OTHER_SOURCES, np.count_nonzero(rank))]
+        others = [self.arrivals(self._sources[key][k]) for k in asked]
+        others = [one for one in others if one is not own]
+        seen, due, total = np.reshape([one.counts(times) for one in others], (-1, 3)).T
+        _, own_due, own_total = mine = own.counts(times)
+        if (odds := common_odds(seen, due, total)) > 1:
+            yield _with_odds(own_due, odds), Flag.SHARED_RISE
+        for k in np.flatnonzero(share_ratio(seen, due, total) > max(share_ratio(*mine), WITNESS)):
+            light = own.background
+            if own.place and (there := others[k].place):
+                channel = own.place.data_set.field.spectrum.argmax(keepdims=True)
+                here = Points(np.array([own.place.lib_x]), np.array([own.place.lib_y]), channel, np.ones(1))
+                area = PSF_AREA * (own.place.r50 / own.place.data_set.pixel) ** 2
+                light = min(total[k] * there.spread(here)[0] * area / max(own_total, 1), light)
+            change = CONTAMINATION_MARGIN * light * (seen[k] / total[k] - due[k])
+            if change**2 * own_total > own_due * (1 - own_due) / 4:  # more than half the counting error
+                yield own_due + change, Flag.WING
+
+
+def _data_set(place: CameraPlace | None, dither: Dither | None) -> int:
+    return id(place.data_set.field if place else dither)
+
+
+def _position(place: CameraPlace | None) -> complex:
+    return complex(place.lib_x, place.lib_y) if place else complex("nan")
+
+
+def _with_odds(share: float, odds: float) -> float:
+    return share * odds / (share * odds + 1 - share)
+
+
+def _surroundings(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, Flag]]:
+    """Yield the share of the photons if they only moved, and those of the background nearby on the chip.
+
+    At each width, four half circles along the chip's axes are tried: at the border of a faulty area, one of
+    them lies wholly on the source's side. Their parts are squares that hold a PSF.
+    """
+    if (place := own.place) is None:
+        return
+    data_set, (claimed, share, photons) = place.data_set, own.counts(times)
+    field, radius, r50 = data_set.field, place.radius / data_set.pixel, place.r50 / data_set.pixel
+    events = data_set.index.near(place.lib_x, place.lib_y, radius + SURROUNDINGS[-1])
+    events = events[data_set.usable[events]]
+    offset = (field.lib_x[events] + 1j * field.lib_y[events] - _position(place)) / place.readout[0]
+    distance, inside = np.abs(offset), intervals.contains(times, field.events.time[events])
+    # After a jump of the pointing, a ring around the core lacks what the core gained.
+    core = distance < 1.5 * r50
+    for near in distance < REACH / 2.0 ** np.arange(4)[:, None]:
+        ring, whole = near & ~core, near | core
+        lacking = -share_ratio(inside[ring].sum(), share, ring.sum())
+        if lacking > WITNESS > 2 * abs(share_ratio(inside[whole].sum(), share, whole.sum())):
+            yield claimed / max(photons, 1), Flag.POINTING
+    if not (core & inside).any():
+        return
+
+    ccd = int(np.bincount(field.events.ccd[events[core & inside]]).argmax())
+    blank = (distance > radius) & (data_set.source_probability[events] < MAX_SOURCE_PROBABILITY)
+    blank &= field.events.ccd[events] == ccd
+    events, offset, distance, inside = events[blank], offset[blank], distance[blank], inside[blank]
+    pixels = ccd, field.events.chip_x[events], field.events.chip_y[events]
+    densities = np.array([data_set.density[events], data_set.flare_density[events]])
+    always, then = (
+        np.sum(densities * data_set.timeline.at_pixels(*pixels, span), axis=0)
+        for span in (np.array([[-np.inf, np.inf]]), times)
+    )
+    due = np.divide(then, always, np.full(len(then), share), where=always > 0)  # A pixel may be misplaced.
+    square = np.unique(np.round(offset / (2 * radius)), return_inverse=True)[1]
+    for half in offset.real > 0, offset.real < 0, offset.imag > 0, offset.imag < 0:
+        for part in half & (distance < radius + SURROUNDINGS[:, None]):
+            seen, expected, total = (np.bincount(square, part * value) for value in (inside, due, 1))
+            if (odds := common_odds(seen, expected / np.maximum(total, 1), total)) > 1:
+                yield _with_odds(share, odds), Flag.SHARED_RISE
+
+
+def _follows_dither(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, Flag]]:
+    """Yield the share that the photons' rate at each offset of the dither gives, if that rate is uneven.
+
+    Chips lie along the axes of the dither, so a dead column or an edge dims a source whenever one offset is
+    in some range. That range must show all through the visit, and about as clearly as the claim does.
+    """
+    if own.dither is None or not own.dither.known or not len(own.time):
+        return
+    start, stop = own.due.time[[0, -1]]
+    edges = np.linspace(start, stop, int((stop - start) / TIME_STEP) + 2)
+    passed, photons = own.due.at(edges), np.diff(own.time.searchsorted(edges))
+    due, part = np.diff(passed), np.minimum(passed[:-1] * PASSES, PASSES - 1).astype(int)
+    least = max(DITHER_EVIDENCE * share_ratio(*own.counts(times)), WITNESS)
+    for offset in own.dither.at((edges[1:] + edges[:-1]) / 2):
+        at = ((offset - offset.min()) * (OFFSETS / max(np.ptp(offset) + 1e-6, OFFSETS / 2))).astype(int)
+        seen, expected = np.bincount(at, photons, OFFSETS), np.bincount(at, due, OFFSETS)
+        first, length, evidence = best_run(seen, expected)
+        bright = (at - first) % OFFSETS < length
+        on, due_on, due_all, total = (
+            np.bincount(part, one) for one in (photons * bright, due * bright, due, photons)
+        )
+        if evidence > least and common_odds(on, due_on / (due_all + 1e-12), total) > 1:
+            rate = np.r_[0, np.cumsum(due * (seen / (expected + 1e-12))[at])]
+            yield TimeDistribution(edges, rate / max(rate[-1], 1)).within(times), Flag.POINTING
+
+
+def _one_camera_alone(claim: Claim, seen: FloatArray, share: FloatArray, total: FloatArray) -> bool:
+    """Return whether a camera shows nothing of a change, though it should have its part of it."""
+    names, camera = np.unique([own.camera for own, _ in claim], return_inverse=True)
+    if len(names) < 2:
+        return False
+    response = np.array([own.response for own, _ in claim])
+    shown = share_ratio(*_pooled(camera, seen, share, total))
+    if share.mean() > 0.5:  # The longer times give the usual rate.
+        seen, share = total - seen, 1 - share
+    usual = (total - seen) * share / np.maximum(1 - share, 1e-3)
+    due = usual + np.sum(seen - usual) * response * share / (response @ share + 1e-12)
+    seen, due = np.bincount(camera, seen) + 1e-9, np.maximum(np.bincount(camera, due), 0.1)
+    disagreement = log_ratio(seen, due, seen / due).sum() * (1 - share.mean())
+    return bool(disagreement > WITNESS > shown.min())
+
+
+def _pooled(
+    group: np.ndarray, seen: FloatArray, share: FloatArray, total: FloatArray
+) -> tuple[FloatArray, ...]:
+    seen, due, total = (np.bincount(group, one) for one in (seen, share * total, total))
+    return seen, due / np.maximum(total, 1), total
