@@ -31,6 +31,7 @@ from xsifter._stages.timing.steady.sky import (
 )
 
 SURROUNDINGS = np.array([40.0, 100.0, 250.0])  # their widths, in working pixels beyond the PSF
+OUTSKIRTS = 0.6  # of a region's radius, beyond which few photons pile up
 OTHER_SOURCES = 30  # so many are asked, the bright and near ones first; more would add only time
 OFFSETS, PASSES = 64, 8  # the bins along an axis of the dither, and the parts of a visit that must agree
 DITHER_EVIDENCE = 0.8  # Of a claim's own. One offset shows less of a true period that fits into the dither's.
@@ -126,10 +127,10 @@ class Witnesses:
         for k in np.flatnonzero(share_ratio(seen, due, total) > max(share_ratio(*mine), WITNESS)):
             light = own.background
             if own.place and (there := others[k].place):
-                channel = own.place.data_set.field.spectrum.argmax(keepdims=True)
-                here = Points(np.array([own.place.lib_x]), np.array([own.place.lib_y]), channel, np.ones(1))
                 area = PSF_AREA * (own.place.r50 / own.place.data_set.pixel) ** 2
-                light = min(total[k] * there.spread(here)[0] * area / max(own_total, 1), light)
+                light = min(
+                    total[k] * _light(there, _position(own.place))[0] * area / max(own_total, 1), light
+                )
             change = CONTAMINATION_MARGIN * light * (seen[k] / total[k] - due[k])
             if change**2 * own_total > own_due * (1 - own_due) / 4:  # more than half the counting error
                 yield own_due + change, Flag.WING
@@ -141,6 +142,13 @@ def _data_set(place: CameraPlace | None, dither: Dither | None) -> int:
 
 def _position(place: CameraPlace | None) -> complex:
     return complex(place.lib_x, place.lib_y) if place else complex("nan")
+
+
+def _light(place: CameraPlace, positions: complex | np.ndarray) -> FloatArray:
+    """Return the density at some positions of one count from a place, in the channel with most photons."""
+    at = np.atleast_1d(positions)
+    channel = np.full(len(at), place.data_set.field.spectrum.argmax())
+    return place.spread(Points(at.real.copy(), at.imag.copy(), channel, np.ones(len(at)))) + 1e-300
 
 
 def _with_odds(share: float, odds: float) -> float:
@@ -171,6 +179,15 @@ def _surroundings(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, Fla
     if not (core & inside).any():
         return
 
+    # Pile-up hides a flare's core, so the light in its wings and its streak is scaled from its outskirts.
+    outskirts = (distance > OUTSKIRTS * radius) & (distance <= radius)
+    emitted = max(inside[outskirts].sum() - share * outskirts.sum(), 0) / (1 - share + 1e-3)
+    emitted /= (
+        math.pi
+        * radius**2
+        * (1 - OUTSKIRTS**2)
+        * _light(place, _position(place) + (1 + OUTSKIRTS) / 2 * radius * place.readout[0])
+    )
     ccd = int(np.bincount(field.events.ccd[events[core & inside]]).argmax())
     blank = (distance > radius) & (data_set.source_probability[events] < MAX_SOURCE_PROBABILITY)
     blank &= field.events.ccd[events] == ccd
@@ -182,6 +199,9 @@ def _surroundings(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, Fla
         for span in (np.array([[-np.inf, np.inf]]), times)
     )
     due = np.divide(then, always, np.full(len(then), share), where=always > 0)  # A pixel may be misplaced.
+    wings = CONTAMINATION_MARGIN * emitted * _light(place, field.lib_x[events] + 1j * field.lib_y[events])
+    wings *= field.spectrum[field.channel[events]] / np.maximum(always, data_set.density[events])
+    due = (due + wings) / (1 + wings)
     square = np.unique(np.round(offset / (2 * radius)), return_inverse=True)[1]
     for half in offset.real > 0, offset.real < 0, offset.imag > 0, offset.imag < 0:
         for part in half & (distance < radius + SURROUNDINGS[:, None]):

@@ -12,9 +12,9 @@ from xsifter._stages.layout.photons import Points
 from xsifter._stages.timing.steady.sky import CONTAMINATION_MARGIN, SteadySky
 from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Window, light_of
 from xsifter._stages.timing.transients.photometry import Quiescence, excess
+from xsifter._stages.timing.witnesses import OUTSKIRTS
 from xsifter.pmf.filter import excess_sigma
 
-OUTSKIRTS = 0.6  # of a region's radius, beyond which few photons pile up
 OUTSKIRTS_SIGMA = 2.0  # by which they must exceed what the core predicts, to be taken in its place
 NEGLIGIBLE_COUNTS = 0.01  # contamination of a region by fewer counts changes no test
 BRIGHT_TRANSIENT_COUNTS = 300  # a transient with more counts may explain a candidate without a full test
