@@ -50,6 +50,7 @@ BENCHMARKS = {
         "transient_false_alarms.py cameras": "",
         "transient_false_alarms.py pieces": "",
         "time_factors.py": "",
+        "instrument_faults.py": "",
         "transient_false_alarms.py redraw DATA/real/29128": "real/29128",
         "transient_afterglows.py survival": "",
         "transient_afterglows.py real DATA/real/30892 DATA/real/28964": "real/30892 real/28964",

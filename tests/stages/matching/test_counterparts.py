@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
@@ -155,3 +156,19 @@ def test_our_own_tables_are_lists_in_every_format(field, tmp_path):
             error = np.median(catalogue.columns["error"])
             assert error == pytest.approx(np.median(rows["POS_ERR_STAT"]) / 2.45, rel=0.15), path
             assert catalogue.names([0, 1]) == ["1", "2"] and not catalogue.notes, path
+
+
+@pytest.mark.parametrize(("dec", "arcsec"), [(89.9, 3), (-89.95, 8), (10, 25)])
+def test_a_list_is_aligned_to_near_a_pole_and_from_far_off(dec, arcsec, tmp_path):
+    stars = [
+        Source(counts=100, offset=(1 + 3 * u, 1 + 3 * v)) for u, v in np.random.default_rng(1).random((20, 2))
+    ]
+    field = simulate(exposure=3000, ccds=[3], pointing=(150, dec), sources=stars, seed=1)
+    frame = SkyCoord(150, dec, unit="deg").skyoffset_frame()
+    true = SkyCoord(field.truth["ra"][:20], field.truth["dec"][:20], unit="deg").transform_to(frame)
+    listed = SkyCoord(true.lon.deg + arcsec / 3600, true.lat.deg, unit="deg", frame=frame).icrs
+    Table({"ra": listed.ra.deg, "dec": listed.dec.deg}).write(tmp_path / "list.csv")
+    with warnings.catch_warnings(action="ignore", category=XSifterWarning):
+        rows = xsifter.detect(field.hdus, match=tmp_path / "list.csv", align=True, transients=False).sources
+    apart = listed.match_to_catalog_sky(SkyCoord(rows["RA"], rows["DEC"]))[1]
+    assert np.median(apart.arcsec) < 0.25

@@ -61,7 +61,7 @@ def log_p_constant_flux(
     information = np.sum(expected**2 / (others + expected), axis=(1, 2))
     pairs, epoch = np.unique(np.column_stack([target, visit]), axis=0, return_inverse=True)
     source, epoch, size = pairs[:, 0], epoch.ravel(), len(pairs)
-    variance = area_error**2 + spectrum_error**2 + cutouts.pile_up.error**2
+    variance = area_error**2 + spectrum_error**2 + cutouts.pile_up.error**2 + cutouts.errors[:, 3] ** 2
     variance += _background_change(cutouts, signal) ** 2
     if size < len(target):
         variance += _disagreement(cutouts, signal, epoch, variance, sources)[target]

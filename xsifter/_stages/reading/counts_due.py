@@ -25,7 +25,7 @@ SEED = 1 / 3  # The part of a box's evidence that a window on a coarse grid is s
 SEEDS_TRIED = 4  # If the best few windows grow into no finding, the others are chance too.
 BORDER_EVENTS = 8  # Beyond a side of a box, whose distance gives the density there.
 WITNESS = 5.0  # The `log_ratio` from which a witness speaks: 3.2σ. It is asked about one given box.
-MOST_VOTES = 100  # A witness with more counts has only the weight of so many, so that none dominates.
+MOST_VARIANCE = 25.0  # counts². A brighter witness has only the weight of one with this, so none dominates.
 MARGIN = 2.0  # Standard errors, added to the share that witnesses show.
 
 Box = tuple[slice, slice]
@@ -66,7 +66,7 @@ def common_odds(seen: FloatArray, share: FloatArray, total: FloatArray) -> float
     left out, and so is each further one that stands out from the rest.
     """
     counts = np.array([seen, share * total, total])[:, total > 0]
-    counts *= np.minimum(MOST_VOTES / counts[2], 1)
+    counts *= MOST_VARIANCE / np.maximum(counts[1] * (1 - counts[1] / counts[2]), MOST_VARIANCE)
     seen, due, total = counts.sum(axis=1)
     if counts.shape[1] < 3 or share_ratio(seen, due / total, total) < WITNESS:
         return 1.0
@@ -129,9 +129,13 @@ class CountsImage:
     def grown(self, seed: Box) -> tuple[Box, float]:
         """Return the lost box around a `seed`, and its `log_ratio`, which is 0 if there is none."""
         box, ratio = list(seed), 0.0
-        for axis in (0, 1) * 3:
+        for turn, axis in enumerate((0, 1) * 4):
             along, across = (self.x, self.y) if axis else (self.y, self.x)
             side, band, cells = box[axis], box[1 - axis], self.cells((box[0], box[1]))[1 - axis]
+            # Where the band is a little too wide, its rim catches the wings of a star that lies on a side.
+            # So the last turns leave the rim out, and move only a side up to which the events crowd.
+            rim = (band.stop - band.start) // 8 * (turn >= 6)
+            band = slice(band.start + rim, band.stop - rim)
             profile = (self.due if axis else self.due.T)[cells].mean(axis=0, dtype=float)
             profile = profile.repeat(self.cell) * (band.stop - band.start) / self.cell**2
             passed = np.r_[0, np.cumsum(profile)]
@@ -139,8 +143,8 @@ class CountsImage:
             first, last, ratios = silences(passed[ends[1:]] - passed[ends[:-1] + 1])
             shared = np.minimum(ends[last + 1], side.stop) - np.maximum(ends[first] + 1, side.start)
             if shared.max(initial=0) <= 0:
-                return seed, 0.0
-            low, high, ratio = first[shared.argmax()], last[shared.argmax()] + 1, ratios[shared.argmax()]
+                return ((box[0], box[1]), float(ratio)) if rim else (seed, 0.0)
+            low, high = first[shared.argmax()], last[shared.argmax()] + 1
             # So few events between a border and the image's edge are strays too.
             low, high = low * (low >= CLUMP), high if high < len(ends) - CLUMP else len(ends) - 1
             # The silence reaches past each true border by one mean step between events.
@@ -148,7 +152,11 @@ class CountsImage:
             steps = (np.abs(ends[[low, high]] - beyond) // BORDER_EVENTS).clip(
                 0, (ends[high] - ends[low]) // 4
             )
-            box[axis] = slice(int(ends[low] + 1 + steps[0]), int(ends[high] - steps[1]))
+            sides = np.array([ends[low] + 1 + steps[0], ends[high] - steps[1]])
+            if rim:
+                crowded = (np.abs(ends[[low, high]] - beyond) <= 1) & [low > 0, high < len(ends) - 1]
+                sides = np.where(crowded, sides, [side.start, side.stop])
+            box[axis], ratio = slice(*sides.tolist()), ratio if rim else ratios[shared.argmax()]
         return (box[0], box[1]), float(ratio)
 
     def lost_boxes(self) -> Iterator[Box]:

@@ -17,7 +17,7 @@ import numpy as np
 from xsifter._common.chips import Dither
 from xsifter._common.flags import Flag
 from xsifter._plumbing import intervals
-from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.arrays import BoolArray, FloatArray
 from xsifter._stages.fitting.aspect import REACH
 from xsifter._stages.layout.photons import Points
 from xsifter._stages.reading.counts_due import WITNESS, best_run, common_odds, log_ratio, share_ratio
@@ -64,8 +64,7 @@ class Witnesses:
 
     def __init__(self, places: Mapping[SourceEventList, CameraPlace | None]) -> None:
         self.places, self.arrivals = places, cache(self._arrivals)
-        self.pulses: dict[tuple[int, int], Steps] = {}
-        """The `pulse_curve` of each pulsar, by the identity of a data set's field and the row of the sky."""
+        self._due: dict[tuple[int, int], Steps] = {}
         self._sources: dict[int, list[SourceEventList]] = {}
         for one in places:
             self._sources.setdefault(_data_set(places[one], one.visit.dither), []).append(one)
@@ -87,6 +86,8 @@ class Witnesses:
                 shares.setdefault(flag, due.copy())[n] = max(shares.get(flag, due)[n], share)
         if _one_camera_alone(claim, seen, due, total):
             return 1.0, Flag.ONE_CAMERA
+        if any(share.max() == 1 for share in shares.values()):
+            return 1.0, Flag.POINTING
         said = ((float(share @ total / max(total.sum(), 1)), flag) for flag, share in shares.items())
         return max(said, default=None)
 
@@ -97,6 +98,15 @@ class Witnesses:
         seen, _, total = np.sum([own.counts(times) for own, times in claim], axis=0)
         trials = math.log(total * sum(len(times) for _, times in claim))
         return min(max(log_p_value, trials - float(share_ratio(seen, said[0], total))), 0.0)
+
+    def expect(self, event_lists: Sequence[SourceEventList], factor: Steps) -> None:
+        """Make a `factor` on a source's rate part of what is due in the search for transients."""
+        for place in filter(None, map(self.places.get, event_lists)):
+            self._due[_data_set(place, None), place.source] = factor
+
+    def expected(self, place: CameraPlace) -> Steps | None:
+        """Return the factor that is due at a source, if it has pulses or a dip of the instrument's making."""
+        return self._due.get((_data_set(place, None), place.source))
 
     def _arrivals(self, one: SourceEventList) -> Arrivals:
         background, camera = one.background / max(one.weight.sum(), 1e-9), str(one.visit.header["INSTRUME"])
@@ -163,19 +173,16 @@ def _surroundings(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, Fla
     """
     if (place := own.place) is None:
         return
-    data_set, (claimed, share, photons) = place.data_set, own.counts(times)
+    data_set, share = place.data_set, own.due.within(times)
     field, radius, r50 = data_set.field, place.radius / data_set.pixel, place.r50 / data_set.pixel
     events = data_set.index.near(place.lib_x, place.lib_y, radius + SURROUNDINGS[-1])
     events = events[data_set.usable[events]]
     offset = (field.lib_x[events] + 1j * field.lib_y[events] - _position(place)) / place.readout[0]
-    distance, inside = np.abs(offset), intervals.contains(times, field.events.time[events])
-    # After a jump of the pointing, a ring around the core lacks what the core gained.
-    core = distance < 1.5 * r50
-    for near in distance < REACH / 2.0 ** np.arange(4)[:, None]:
-        ring, whole = near & ~core, near | core
-        lacking = -share_ratio(inside[ring].sum(), share, ring.sum())
-        if lacking > WITNESS > 2 * abs(share_ratio(inside[whole].sum(), share, whole.sum())):
-            yield claimed / max(photons, 1), Flag.POINTING
+    distance, time = np.abs(offset), field.events.time[events]
+    inside = intervals.contains(times, time)
+    if _only_moved(distance / r50, own.due.at(time), inside, share, REACH / r50):
+        yield 1.0, Flag.POINTING
+    core = distance < 2 * r50
     if not (core & inside).any():
         return
 
@@ -210,11 +217,29 @@ def _surroundings(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, Fla
                 yield _with_odds(share, odds), Flag.SHARED_RISE
 
 
+def _only_moved(radii: FloatArray, passed: FloatArray, inside: BoolArray, share: float, reach: float) -> bool:
+    """Return whether the photons around a place are steady, and a ring lacks what its core gained.
+
+    Distances are in half-power radii, and `passed` is the share that is due before each photon. A source that
+    brightens puts more than half as many into the ring. A neighbour that flared at another time is lacking
+    there too, but then the sum is not steady at all times.
+    """
+    gained = np.sum(inside[radii < 1] - share)
+    for outer in np.geomspace(3, max(reach, 3), 4):
+        whole, ring = inside[radii < outer], inside[(radii >= 1) & (radii < outer)]
+        lacking = -share_ratio(ring.sum(), share + gained / 2 / max(len(ring), 1), len(ring))
+        if gained > 0 and lacking > WITNESS > 2 * abs(share_ratio(whole.sum(), share, len(whole))):
+            counts = np.histogram(passed[radii < outer], 2 * PASSES, (0, 1))[0].astype(float)
+            return best_run(counts, np.ones(len(counts)))[2] < 2 * WITNESS
+    return False
+
+
 def _follows_dither(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, Flag]]:
     """Yield the share that the photons' rate at each offset of the dither gives, if that rate is uneven.
 
     Chips lie along the axes of the dither, so a dead column or an edge dims a source whenever one offset is
-    in some range. That range must show all through the visit, and about as clearly as the claim does.
+    in some range. That range must show in most parts of the visit, also without the best, and in all
+    about as clearly as the claim does.
     """
     if own.dither is None or not own.dither.known or not len(own.time):
         return
@@ -222,7 +247,7 @@ def _follows_dither(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, F
     edges = np.linspace(start, stop, int((stop - start) / TIME_STEP) + 2)
     passed, photons = own.due.at(edges), np.diff(own.time.searchsorted(edges))
     due, part = np.diff(passed), np.minimum(passed[:-1] * PASSES, PASSES - 1).astype(int)
-    least = max(DITHER_EVIDENCE * share_ratio(*own.counts(times)), WITNESS)
+    least = DITHER_EVIDENCE * share_ratio(*own.counts(times))
     for offset in own.dither.at((edges[1:] + edges[:-1]) / 2):
         at = ((offset - offset.min()) * (OFFSETS / max(np.ptp(offset) + 1e-6, OFFSETS / 2))).astype(int)
         seen, expected = np.bincount(at, photons, OFFSETS), np.bincount(at, due, OFFSETS)
@@ -231,9 +256,14 @@ def _follows_dither(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, F
         on, due_on, due_all, total = (
             np.bincount(part, one) for one in (photons * bright, due * bright, due, photons)
         )
-        if evidence > least and common_odds(on, due_on / (due_all + 1e-12), total) > 1:
+        parts = np.sort(share_ratio(on, due_on / (due_all + 1e-12), total))
+        if evidence > least and np.median(parts) > 0 and parts[:-1].sum() > WITNESS + math.log(OFFSETS):
+            # A part with a flare counts like the others, or the flare's offsets would seem brighter.
+            seen = np.bincount(
+                at, photons * np.minimum(np.median(total) / np.maximum(total, 1), 1)[part], OFFSETS
+            )
             rate = np.r_[0, np.cumsum(due * (seen / (expected + 1e-12))[at])]
-            yield TimeDistribution(edges, rate / max(rate[-1], 1)).within(times), Flag.POINTING
+            yield TimeDistribution(edges, rate / max(rate[-1], 1e-9)).within(times), Flag.POINTING
 
 
 def _one_camera_alone(claim: Claim, seen: FloatArray, share: FloatArray, total: FloatArray) -> bool:

@@ -158,8 +158,7 @@ class TransientSearch:
 
     def _with_pulses(self, region: SourceRegion) -> SourceRegion:
         """Return a source's region, with its pulses among what is due if it has a period."""
-        key = id(region.places[0].data_set.field), region.source
-        if pulses := self.witnesses.pulses.get(key):
+        if pulses := self.witnesses.expected(region.places[0]):
             time, share = pulses.applied_to(region.bound)
             mean = pulses.mean(region.bound, np.array([[-np.inf, np.inf]]))
             region.bound = TimeDistribution(time, share * mean * region.bound.share[-1])

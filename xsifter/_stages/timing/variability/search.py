@@ -12,7 +12,7 @@ from xsifter._common.columns import SIGNIFICANT, TIMING_COLUMNS, build_table
 from xsifter._plumbing import intervals
 from xsifter._plumbing.threads import each_row
 from xsifter._stages.reading.counts_due import best_run
-from xsifter._stages.timing.light_curves import EventListsBySource, SourceEventList, VisitTiming
+from xsifter._stages.timing.light_curves import EventListsBySource, SourceEventList, Steps, VisitTiming
 from xsifter._stages.timing.variability.dips import MIN_DIP_PHOTONS, Dip, find_dip
 from xsifter._stages.timing.variability.extraction import extract_event_lists
 from xsifter._stages.timing.variability.periodogram import FrequencyBand, frequency_band
@@ -65,10 +65,7 @@ def search_variability(
     for row in np.flatnonzero(found["PERIOD_FALSE_ALARMS"] <= SIGNIFICANT).tolist():
         for own in _by_visit(event_lists[row]):
             if found["PERIOD_START"][row] <= own[0].visit.start < found["PERIOD_STOP"][row]:
-                pulses = pulse_curve(own, found["PERIOD"][row])
-                witnesses.pulses |= {
-                    (id(places[one].data_set.field), int(listed.row[row])): pulses for one in own
-                }
+                witnesses.expect(own, pulse_curve(own, found["PERIOD"][row]))
     place = sources.colnames.index("VAR_PROB") + 1
     sources.add_columns(list(found.itercols()), [place] * len(TIMING_COLUMNS), copy=False)
     return event_lists, witnesses
@@ -165,7 +162,12 @@ def _dip(event_lists: Sequence[SourceEventList], witnesses: Witnesses, limit: fl
         return dip
     times = intervals.complement(np.array([[dip.start, dip.stop]]))
     value = witnesses.retested([(witnesses.arrivals(one), times) for one in event_lists], dip.log_p_value)
-    return dip._replace(log_p_value=value) if value < limit else Dip(value)
+    if value < limit:
+        return dip._replace(log_p_value=value)
+    # The times around a false dip are no flares.
+    mean = 1 - dip.depth * event_lists[0].live().within((dip.start, dip.stop))
+    witnesses.expect(event_lists, Steps(times.ravel()[1:3], np.array([1, 1 - dip.depth, 1]) / mean))
+    return Dip(value)
 
 
 def _period(
