@@ -40,8 +40,9 @@ def test_pulses_are_no_transients_but_a_flare_on_them_is(period, counts):
         field = one_chip(exposure=10_000, sources=[*sources, *pulsar(period, counts, offset=(2, 2))])
         result = search(field.observation, STRICT)
         assert result.sources["PERIOD"][0] == pytest.approx(period, rel=0.02)
-        starts = clean(result.transients)["T_START"] - field.observation.good_times[0, 0]
-        assert list(starts) == pytest.approx([6100] * len(sources), abs=150)
+        rows, middle = clean(result.transients), field.observation.good_times[0, 0] + 6200
+        assert list((rows["T_START"] < middle) & (rows["T_STOP"] > middle)) == [True] * len(sources)
+        assert np.all(rows["T_STOP"] - rows["T_START"] < 600)
 
 
 @pytest.mark.parametrize("counts", [12, 100])

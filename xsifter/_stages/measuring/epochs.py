@@ -27,7 +27,7 @@ from xsifter._stages.measuring.measurement import CONFIDENCE, batches, likeliest
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.measuring.spectrum_fit import fit_spectra
 from xsifter._stages.modelling.sky import DataSetModel, Sky
-from xsifter._stages.reading.counts_due import WITNESS, common_odds, log_ratio
+from xsifter._stages.reading.counts_due import WITNESS, common_odds, log_ratio, share_ratio
 from xsifter._stages.reading.observation import instruments
 
 if TYPE_CHECKING:
@@ -43,6 +43,7 @@ EDGE_ERROR = 0.15  # per unit of dead time over live time, from chip edges and b
 UNKNOWN_AREA_ERROR = 0.3  # where the store has no areas, and only the vignetting is allowed for
 MAX_DEVIANCE_EXCESS = 1 / 6  # the most by which the mean of a Poisson deviance exceeds 1, at about one count
 DISAGREEMENT_SIGMA = 3.0  # cameras that differ by less are taken to agree, or noise would widen the errors
+SAME_CORE = 3.0  # half-power radii, within which two rows may be one star
 MJD_2000, YEAR = 51544.5, 365.25
 
 
@@ -62,7 +63,7 @@ def log_p_constant_flux(
     pairs, epoch = np.unique(np.column_stack([target, visit]), axis=0, return_inverse=True)
     source, epoch, size = pairs[:, 0], epoch.ravel(), len(pairs)
     variance = area_error**2 + spectrum_error**2 + cutouts.pile_up.error**2 + cutouts.errors[:, 3] ** 2
-    variance += _background_change(cutouts, signal) ** 2
+    variance += _misfit(cutouts, signal) ** 2
     if size < len(target):
         variance += _disagreement(cutouts, signal, epoch, variance, sources)[target]
     scale = 1 / (1 + variance * information)
@@ -102,17 +103,23 @@ def log_p_constant_flux(
     return np.where(visits > 1, np.minimum(log_p, 0), np.nan), votes
 
 
-def _background_change(cutouts: Cutouts, signal: FloatArray) -> FloatArray:
-    """Return the fraction by which each part's cells of background miss their counts, or 0 if by chance."""
-    parts = np.arange(len(signal))
-    light = (
-        likeliest_factors(parts, len(parts), cutouts.observed, signal, cutouts.others)[:, None, None] * signal
+def _misfit(cutouts: Cutouts, signal: FloatArray) -> FloatArray:
+    """Return the fraction by which each part's background or PSF is significantly off, as it is in a hole.
+
+    For the PSF, the flux in the rings with its inner half is compared with the flux in the others.
+    """
+    parts, observed, others = np.arange(len(signal)), cutouts.observed, cutouts.others
+    rings = signal.sum(axis=1, keepdims=True)
+    inner = np.cumsum(rings, axis=2) - rings / 2 < rings.sum(axis=2, keepdims=True) / 2
+    whole, core, wings = (
+        likeliest_factors(parts, len(parts), observed * cells, signal * cells, others)[:, None, None]
+        for cells in (True, inner, ~inner)
     )
-    blank = light + cutouts.neighbours < cutouts.diffuse
-    seen, due = (
-        np.sum(one * blank, axis=(1, 2)) + 1e-9 for one in (cutouts.observed, light + cutouts.others)
-    )
-    return np.where(log_ratio(seen, due, seen / due) > WITNESS, np.log((seen + 1) / (due + 1)), 0)
+    due = others + whole * signal
+    gain = log_ratio(observed, due, (others + np.where(inner, core, wings) * signal) / due).sum(axis=(1, 2))
+    psf = (np.abs(core - wings) / (np.maximum(core, wings) + 1e-300)).ravel() * (gain > WITNESS)
+    seen, due = (np.sum(one * (due < 2 * cutouts.diffuse), axis=(1, 2)) + 1 for one in (observed, due))
+    return np.hypot(psf, np.log(seen / due) * (log_ratio(seen, due, seen / due) > WITNESS))
 
 
 def _common_change(seen: FloatArray, due: FloatArray) -> FloatArray:
@@ -179,7 +186,19 @@ def _test_constancy(sky: Sky, rows: IntArray, threads: int | None) -> FloatArray
     if (common := _common_change(*votes)).any():
         error = np.hypot(error, common)
         log_p = thread_map(work, batches(sky, len(rows)), threads)
-    return np.concatenate(log_p)
+    return _unless_moved(sky, rows, np.concatenate(log_p), votes)
+
+
+def _unless_moved(sky: Sky, rows: IntArray, log_p: FloatArray, votes: FloatArray) -> FloatArray:
+    """Test changed rows that share a PSF's core as one: a star may have moved by too little to be tracked."""
+    changed = np.flatnonzero(log_p < -WITNESS)
+    at, r50 = (sky.places.lib_x + 1j * sky.places.lib_y)[rows[changed]], sky.places.r50[rows[changed]]
+    blur = max(one.shift_error for one in sky.data_sets)
+    together = np.abs(at - at[:, None]) < SAME_CORE * np.hypot(r50, blur)[:, None]
+    seen, due = votes[..., changed] @ together.T
+    evidence = np.abs(share_ratio(seen, due / due.sum(axis=0), seen.sum(axis=0))).max(axis=0)
+    log_p[changed] = np.where(together.sum(axis=1) > 1, np.maximum(log_p[changed], -evidence), log_p[changed])
+    return log_p
 
 
 def _area_error(sky: Sky, data_set: DataSetModel, rows: IntArray, years: float) -> FloatArray:

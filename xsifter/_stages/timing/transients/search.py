@@ -140,7 +140,7 @@ class TransientSearch:
     def _witnessed(self, transient: Transient) -> Transient:
         """Flag a transient that is insignificant against the share of the photons that a witness gives it."""
         region, window = transient.detection.region, transient.detection.window
-        claim, core = [], region.distance < CORE_RADII * region.r50
+        photons, core = [], region.distance < CORE_RADII * region.r50
         for place, curves in zip(region.places, region.curves, strict=True):
             own, observation = core & (region.data_set == place.number), place.data_set.field.observation
             camera = str(observation.header.get("INSTRUME", ""))
@@ -149,12 +149,16 @@ class TransientSearch:
                 region.spectrum[self.sky.of_channel == place.number].sum()
                 * place.data_set.field.exposure.seconds[place.cell]
             )
-            arrivals = Arrivals(region.time[own], due, response, 1.0, camera, observation.dither, place)
-            claim.append((arrivals, np.array([[window.start, region.last_time(window.stop)]])))
-        said = self.witnesses.explain(claim)
-        if said is None or self._test_at_source(region, window, min_fraction=said[0]):
-            return transient
-        return replace(transient, detection=replace(transient.detection, flags=said[1]))
+            photons.append(Arrivals(region.time[own], due, response, 1.0, camera, observation.dither, place))
+        # A window may be only a part of the time in which the instrument was different.
+        for start, stop in window[:2], (min(transient.start, window.start), max(transient.stop, window.stop)):
+            if said := self.witnesses.explain(
+                [(one, np.array([[start, region.last_time(stop)]])) for one in photons]
+            ):
+                share = said[0] * region.due.within(window[:2]) / region.due.within((start, stop))
+                if not self._test_at_source(region, window, min_fraction=share):
+                    return replace(transient, detection=replace(transient.detection, flags=said[1]))
+        return transient
 
     def _with_pulses(self, region: SourceRegion) -> SourceRegion:
         """Return a source's region, with its pulses among what is due if it has a period."""
