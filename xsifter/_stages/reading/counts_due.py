@@ -55,7 +55,8 @@ def best_run(seen: FloatArray, due: FloatArray) -> tuple[int, int, float]:
     """Return the first bin, the length and the `share_ratio` of the brightest run of bins on a circle."""
     first, length = np.indices((len(seen), len(seen))).reshape(2, -1)
     passed = np.cumsum(np.c_[[0, 0], np.tile([seen, due / due.sum()], 2)], axis=1)
-    ratios = share_ratio(*(passed[:, first + length] - passed[:, first]).clip(0, seen.sum()), seen.sum())
+    inside, share = (passed[:, first + length] - passed[:, first]).clip(0, seen.sum())
+    ratios = share_ratio(inside, share, seen.sum())
     return int(first[ratios.argmax()]), int(length[ratios.argmax()]), float(ratios.max())
 
 

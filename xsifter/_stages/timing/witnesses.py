@@ -83,7 +83,8 @@ class Witnesses:
                 *_follows_dither(own, times),
                 *_surroundings(own, times),
             ):
-                shares.setdefault(flag, due.copy())[n] = max(shares.get(flag, due)[n], share)
+                shown = shares.setdefault(flag, due.copy())
+                shown[n] = max(shown[n], share)
         if _one_camera_alone(claim, seen, due, total):
             return 1.0, Flag.ONE_CAMERA
         if any(share.max() == 1 for share in shares.values()):
@@ -212,7 +213,9 @@ def _surroundings(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, Fla
     square = np.unique(np.round(offset / (2 * radius)), return_inverse=True)[1]
     for half in offset.real > 0, offset.real < 0, offset.imag > 0, offset.imag < 0:
         for part in half & (distance < radius + SURROUNDINGS[:, None]):
-            seen, expected, total = (np.bincount(square, part * value) for value in (inside, due, 1))
+            seen, expected, total = (
+                np.bincount(square, part * value).astype(float) for value in (inside, due, 1)
+            )
             if (odds := common_odds(seen, expected / np.maximum(total, 1), total)) > 1:
                 yield _with_odds(share, odds), Flag.SHARED_RISE
 
@@ -249,9 +252,11 @@ def _follows_dither(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, F
     due, part = np.diff(passed), np.minimum(passed[:-1] * PASSES, PASSES - 1).astype(int)
     least = DITHER_EVIDENCE * share_ratio(*own.counts(times))
     for offset in own.dither.at((edges[1:] + edges[:-1]) / 2):
-        at = ((offset - offset.min()) * (OFFSETS / max(np.ptp(offset) + 1e-6, OFFSETS / 2))).astype(int)
+        at = ((offset - offset.min()) * (OFFSETS / max(float(np.ptp(offset)) + 1e-6, OFFSETS / 2))).astype(
+            int
+        )
         seen, expected = np.bincount(at, photons, OFFSETS), np.bincount(at, due, OFFSETS)
-        first, length, evidence = best_run(seen, expected)
+        first, length, evidence = best_run(seen.astype(float), expected.astype(float))
         bright = (at - first) % OFFSETS < length
         on, due_on, due_all, total = (
             np.bincount(part, one) for one in (photons * bright, due * bright, due, photons)
@@ -285,5 +290,5 @@ def _one_camera_alone(claim: Claim, seen: FloatArray, share: FloatArray, total: 
 def _pooled(
     group: np.ndarray, seen: FloatArray, share: FloatArray, total: FloatArray
 ) -> tuple[FloatArray, ...]:
-    seen, due, total = (np.bincount(group, one) for one in (seen, share * total, total))
+    seen, due, total = (np.bincount(group, one).astype(float) for one in (seen, share * total, total))
     return seen, due / np.maximum(total, 1), total

@@ -53,9 +53,9 @@ def search_variability(
     odds: list[list[float]] = [[] for _ in event_lists]
     places: dict[SourceEventList, CameraPlace] = {}
     for visit in range(len(sky.visits)):
-        for row, own, log_odds in extract_event_lists(sky, visit, listed, threads):
-            event_lists[row] += own
-            places |= own
+        for row, placed, log_odds in extract_event_lists(sky, visit, listed, threads):
+            event_lists[row] += placed
+            places |= placed
             odds[row].append(log_odds)
     for own in event_lists:
         own.sort(key=lambda event_list: event_list.visit.start)
