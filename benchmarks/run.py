@@ -73,6 +73,11 @@ BENCHMARKS = {
         "effective_area.py --fit": f"real/effective-area real/responses {WAVDETECT}",
         "energy_response.py": "real/responses",
     },
+    "spectra": {
+        "spectra.py simulated": "",
+        "spectra.py orion": "real/29128",
+        "speed.py spectra": "real/29128",
+    },
     "counterparts": {"counterparts.py": RAY_TRACED},
     "store": {
         "calibration_open.py": "",
