@@ -85,6 +85,7 @@ def file_names(settings: Settings, *, stack: bool = False) -> list[str]:
     stems = {"sources": True, "transients": settings.transients, "sub_exposures": settings.sub_exposure}
     stems |= {"bands": True, "epochs": stack, "observations": stack, "sky_area": settings.maps}
     stems["number_counts"] = settings.maps
+    stems["transient_exposure"] = settings.maps and settings.transients
     suffixes = [SUFFIXES[format] for format in ("fits", *settings.formats)]
     names = [stem + suffix for stem, wanted in stems.items() if wanted for suffix in suffixes]
     for stem in ("sources", "transients"):

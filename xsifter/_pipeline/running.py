@@ -218,8 +218,15 @@ def _result(found: Survey, settings: Settings, tables: Mapping[str, Table], **mo
     for number, (name, (low, high)) in enumerate(settings.named_bands.items(), 1):
         cards[f"BAND{number}"] = f"{name} {low:g}:{high:g}"
     more["warnings"] += band_warnings(found.sky)
-    for table in tables.values():
-        table.meta = cards | dict(table.meta)
+    # The search for transients has the time of the background flares too.
+    whole = cards["ONTIME"] + cards["FLARECUT"]
+    uncut = cards | {
+        "ONTIME": whole,
+        "EXPOSURE": cards["EXPOSURE"] * whole / cards["ONTIME"],
+        "FLARECUT": 0.0,
+    }
+    for name, table in tables.items():
+        table.meta = (uncut if name.startswith("transient") else cards) | dict(table.meta)
     return Result(
         **tables,
         settings=settings,
@@ -260,6 +267,7 @@ def search(
     if settings.maps:
         from xsifter._stages.sensitivity.field import FieldSensitivity
         from xsifter._stages.sensitivity.maps import area_tables, sky_maps
+        from xsifter._stages.sensitivity.transients import burst_searches, transient_exposure
 
         log.info("Drawing the maps")
         sensitivity = FieldSensitivity.of(found.points)
@@ -267,6 +275,11 @@ def search(
             found.points, sensitivity, completeness=settings.completeness, threads=settings.threads
         )
         tables |= area_tables(sensitivity, sources)
+        if settings.transients:
+            searches = burst_searches(sky, [one.artefacts for one in found.cleanings], settings)
+            tables["transient_exposure"] = transient_exposure(
+                found.points, sensitivity, curves, searches, tables["transients"]
+            )
     notes = (*notes, *settings.without_effect(), *assumptions(found))
     return _result(found, settings, tables, maps=maps, warnings=notes, _event_lists=tracks)
 

@@ -8,12 +8,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xsifter._common.columns import COMPLETENESS_COLUMNS, TRANSIENT_EXPOSURE_COLUMNS, build_table
+from xsifter._common.settings import Settings
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray
+from xsifter._stages.cleaning.artefacts import Artefacts
 from xsifter._stages.cleaning.background_flares import BackgroundCurve
 from xsifter._stages.fitting.point_search import PointSearch
+from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.sensitivity.field import BURST_CELLS, BurstSearch, FieldSensitivity
 from xsifter._stages.sensitivity.threshold import BurstBackground
+from xsifter._stages.timing.steady.sky import SteadySky
+from xsifter._stages.timing.steady.trials import TransientTrials, window_durations
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -25,15 +30,30 @@ FLUENCES = np.logspace(-12, -7, 51)  # erg/cm²
 STRICTER = np.array([1.0, 100, 10_000])
 
 
+def burst_searches(sky: Sky, artefacts: Sequence[Artefacts], settings: Settings) -> list[BurstSearch]:
+    """Return the trials of each visit's search, and its part of the false alarms."""
+    searches, live = [], np.array([one.field.live_time for one in sky.data_sets])
+    for visit in range(len(sky.visits)):
+        own = np.flatnonzero(sky.visit_numbers() == visit).tolist()
+        steady = SteadySky([sky.data_sets[n] for n in own], [artefacts[n].group < 0 for n in own])
+        durations = window_durations(settings.durations, steady.seconds, steady.frame_time)
+        trials = TransientTrials(
+            durations, steady.seconds, steady.frame_time, steady.area, len(steady.sources), steady.psf_counts
+        )
+        searches.append(BurstSearch(trials, settings.transient_false_alarms * live[own].sum() / live.sum()))
+    return searches
+
+
 def transient_exposure(
     points: PointSearch,
+    whole: FieldSensitivity,
     curves: Sequence[BackgroundCurve],
     searches: Sequence[BurstSearch],
     transients: Table,
 ) -> Table:
     """Return the table of area × time, and add the `COMPLETENESS_COLUMNS` to the `transients`.
 
-    `curves` are for each data set, and `searches` for each visit.
+    `whole` is for all the visits together, `curves` for each data set, and `searches` for each visit.
     """
     sky, area_time = points.sky, np.zeros((len(DURATIONS), len(FLUENCES), len(STRICTER)))
     names = "X", "Y", "T_START", "T_STOP", "TOTAL_COUNTS", "NET_COUNTS"
@@ -42,7 +62,9 @@ def transient_exposure(
     chance = np.full(len(transients), np.nan)
     for visit, search in enumerate(searches):
         numbers = np.flatnonzero(sky.visit_numbers() == visit).tolist()
-        sensitivity = FieldSensitivity.of(points, [sky.data_sets[n] for n in numbers])
+        sensitivity = (
+            FieldSensitivity.of(points, [sky.data_sets[n] for n in numbers]) if searches[1:] else whole
+        )
         # The cameras of a visit see the same background flares, so the longest data set stands for all.
         longest = max(numbers, key=lambda n: sky.data_sets[n].field.live_time)
         curve, cut = curves[longest], sky.data_sets[longest].field.cut
