@@ -36,6 +36,7 @@ QUIET_FACTOR = 100  # an exposure of so many times a burst's length shows it as 
 HALVINGS = 6  # of the range of ln(exposure), after which a straight line is good to 0.1%
 USUAL_SOURCES = 35.0  # the steady sources in 10 ks of extragalactic sky. They grow as the root of the time.
 USUAL_MIGRATION = 0.5  # the grade migration α of pile-up
+BACKGROUND_ERROR = FLAT_FIELD_ERROR / math.sqrt(2)  # fractional; two channels hold most of a source
 WARNED_PILE_UP = 0.1
 CASES_AT_ONCE = 2500  # which bounds the memory
 
@@ -249,7 +250,7 @@ def _answer(
                 cases.duration, trials, settings.transient_false_alarms, places.psf.noise_area, exposure
             )
         sigma = cut(exposure, int(is_burst))
-        return detection_threshold(classes.with_background(depth), sigma, error=FLAT_FIELD_ERROR, burst=burst)
+        return detection_threshold(classes.with_background(depth), sigma, error=BACKGROUND_ERROR, burst=burst)
 
     def shining(exposure: FloatArray) -> FloatArray:
         return cases.duration if is_burst else exposure

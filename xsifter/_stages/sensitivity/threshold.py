@@ -25,8 +25,8 @@ from xsifter._stages.timing.steady.trials import MIN_PHOTONS, TransientTrials, V
 # What the search gains in ln L by fitting a position, and a window's start and length. Theory gives a half
 # for each coordinate, less what the steps between the windows' lengths lose.
 # ``benchmarks/completeness.py fit`` fits both, and prints them.
-POSITION_GAIN = 1.2
-WINDOW_GAIN = 0.4
+POSITION_GAIN = 1.0
+WINDOW_GAIN = 0.3
 WINDOW_MISFIT = 1.2  # a burst within this factor of a window's length is taken to fit it
 MIN_SOURCE_PHOTONS = 2  # one photon is never a source
 NEVER = 1e12  # photons that stand for a source that no brightness reveals
@@ -35,6 +35,9 @@ SAMPLES = 15  # a stamp's core is sampled at so many points on each side of its 
 RANKS = np.array([0, 1, 3, 6, 11, 20, 35, 60, 100, 160, 250, 400])  # the first sample in each part of it
 OCTAVES, LOWEST_OCTAVE = 60, -24  # the range of a photon's contrast, for templates of unit flux
 CLASSES = 16  # octaves that are kept; photons of lower contrast say nothing about the source
+# The variance of ln(contrast) within a class: that of an octave, and of a part of the PSF. The search weighs
+# those photons apart, which is worth as much as a background that is lower by this fraction.
+CLASS_SCATTER = 2 * math.log(2) ** 2 / 12
 STEPS = 4  # of Newton's method in logarithms, which then is good to 0.1%
 # Gauss-Hermite quadrature over the scatter of the photons that are needed.
 _DEVIATES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -167,7 +170,7 @@ class ContrastClasses(NamedTuple):
         for values in (self.background, template, self.source / counts[:, None, None].clip(1e-300)):
             kept.append(np.take_along_axis(values, top - np.arange(CLASSES), axis=-1))
             kept[-1][..., 0] += (values * (np.arange(OCTAVES) > top)).sum(axis=-1)
-        return ContrastClasses(kept[0].clip(1e-30), *kept[1:])
+        return ContrastClasses(kept[0].clip(1e-30) / (1 + CLASS_SCATTER), *kept[1:])
 
     def of_filter(self, number: int | IntArray) -> ContrastClasses:
         """Return the classes ``[case, class]`` of one filter, or of one for each case."""
