@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from xsifter import archive
 from xsifter._cameras.eventfile import ALL_ENERGIES
 from xsifter._common.chips import Events
 from xsifter._common.input_names import split_filter
-from xsifter._pipeline.inputs import is_several, resolved
+from xsifter._lists.observations import entries
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError, SeveralVisitsError
@@ -122,8 +123,8 @@ def camera_tables(observation: Observation, events: Events) -> tuple[list[fits.C
 
 def read_real_files(input: Any) -> list[RealFile]:
     """Read what `xsifter.detect` takes as one observation: a file for each of its cameras."""
-    files = []
-    for entry in resolved(input if is_several(input) else [input]):
+    files, is_list = [], isinstance(input, list | tuple) and not isinstance(input, fits.HDUList)
+    for entry in (archive.resolve(one) for part in (input if is_list else [input]) for one in entries(part)):
         try:
             files.append(_read(entry))
         except SeveralVisitsError:
