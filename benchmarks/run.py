@@ -33,7 +33,7 @@ BENCHMARKS = {
         "false_alarms.py --camera MOS --runs 60": "",
         "false_alarms.py --particles": WAVDETECT,
     },
-    "batch": {"batch.py": "", "batch.py rerun": "", "speed.py deep gammapy": ""},
+    "batch": {"batch.py": "", "batch.py rerun": "", "transient_rates.py": "", "speed.py deep gammapy": ""},
     "stacks": {
         "stacks.py reference": "simulated/stack ../score.py",
         "stacks.py real": "real/29128 real/xmm-0201903501 real/odd/merged.fits.gz",

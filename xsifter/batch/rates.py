@@ -68,7 +68,7 @@ def rate_tables(
     # Noise events lie just above the threshold, which is spread as the completeness is.
     # All durations get an equal share of them.
     whole = exposure[:, -1:].clip(1e-300)
-    share = false_alarms * (whole > 1e-300) / max(np.count_nonzero(exposure[:, -1]), 1)
+    share = false_alarms * (whole > 1e-300) / np.count_nonzero(exposure[:, -1])
     complete = (exposure / whole).clip(1e-300, 1)
     due, due_rate = (np.cumsum(share * one, axis=0) for one in (1 - complete, -np.log(complete) / whole))
     # The interval of a weighted sum of Poisson counts (Fay & Feuer 1997): the upper end allows for one more

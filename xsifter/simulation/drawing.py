@@ -427,10 +427,8 @@ class FieldSampler:
         energy, tried = np.full(_PROBES, self.blank.energies[0, 0]), self.parts[0]
         while not len(tried):
             time = draw_times(self.rng, self.good_times, _PROBES)
-            chips = self.blank.chips
-            tried = in_order(
-                *(self._on_chip(one, time, *self._in_window(one, _PROBES), energy) for one in chips)
-            )
+            places = ((chip, *self._in_window(chip, _PROBES)) for chip in self.blank.chips)
+            tried = in_order(*(self._on_chip(chip, time, x, y, energy) for chip, x, y in places))
         return tried.x[0], tried.y[0]
 
     def _energies(self, source: Source, count: int) -> FloatArray:

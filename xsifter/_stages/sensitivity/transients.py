@@ -79,11 +79,12 @@ def transient_exposure(
         label = sky.data_sets[longest].visit.label
         rows = np.flatnonzero(np.broadcast_to(transients.columns.get("OBS_ID", label) == label, len(x)))
         cells = sensitivity.cell_at(lib_x[rows], lib_y[rows])
-        rows, cells = (one[(cells >= 0) & sensitivity.searched[cells]] for one in (rows, cells))
+        searched = (cells >= 0) & sensitivity.searched[cells]
+        rows, cells = rows[searched], cells[searched]
         passed = np.linspace(0, 1, len(curve.edges))
         times, lasting = np.interp((start + stop)[rows] / 2, curve.edges, passed), (stop - start)[rows]
-        during = search._replace(background=_background(curve, cut, times, lasting))
-        chance[rows] = sensitivity.burst_chance(during, cells, lasting, counts[rows])
+        then = search._replace(background=_background(curve, cut, times, lasting))
+        chance[rows] = sensitivity.burst_chance(then, cells, lasting, counts[rows])
     transients.update(build_table(COMPLETENESS_COLUMNS, {"COMPLETENESS": chance}))
     return exposure_table(area_time)
 
