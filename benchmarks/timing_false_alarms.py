@@ -16,8 +16,10 @@ import numpy as np
 
 from xsifter._common.settings import Settings
 from xsifter._pipeline.running import survey
+from xsifter._stages.cleaning.artefacts import find_artefacts
 from xsifter._stages.layout.field import lay_out
 from xsifter._stages.reading import read_observation
+from xsifter._stages.timing.transients.stacks import first_look
 from xsifter._stages.timing.variability.search import search_dips_and_periods, search_variability
 from xsifter.simulation import Source, redraw_times, simulate
 
@@ -50,7 +52,10 @@ def followed(found, field):
     """Return the source table and the event lists of a survey's sources, in these events."""
     sources = found.sources.copy()
     sky = found.sky.only(replace(found.sky.data_sets[0], field=field))
-    return sources, search_variability(sky, found.rows, sources)[0]
+    look = first_look(
+        sky, 0, [found.artefacts if field is found.field else find_artefacts(field)], found.rows
+    )
+    return sources, search_variability(look.extracted, found.rows, sources)[0]
 
 
 def redrawn(found, copies):

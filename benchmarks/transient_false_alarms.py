@@ -18,7 +18,7 @@ from xsifter._common.settings import Settings
 from xsifter._pipeline.running import search, survey
 from xsifter._stages.cleaning.artefacts import find_artefacts
 from xsifter._stages.reading import read_observation
-from xsifter._stages.timing.transients.stacks import search_visit, time_tables
+from xsifter._stages.timing.transients.stacks import first_look, search_visit, time_tables
 from xsifter._stages.timing.witnesses import Witnesses
 from xsifter.simulation import Source, redraw_times, simulate
 
@@ -27,10 +27,10 @@ SETTINGS = Settings(transient_false_alarms=BUDGETS[-1], threads=1)
 CHECK_SEEDS, PIECE_SEEDS = 60_000, 95_000
 
 
-def steady_field(seed, sources=True):
-    """A field of 2 to 150 ks; some have flares, gaps, dead columns, a subarray or another camera."""
+def steady_field(seed, sources=True, shortest=2e3):
+    """A field of up to 150 ks; some have flares, gaps, dead columns, a subarray or another camera."""
     rng = np.random.default_rng(seed)
-    exposure = float(np.exp(rng.uniform(np.log(2e3), np.log(1.5e5))))
+    exposure = float(np.exp(rng.uniform(np.log(shortest), np.log(1.5e5))))
     options = {"exposure": exposure, "roll": rng.uniform(0, 360), "seed": seed}
     options["random_sources"] = sources * int(rng.uniform(0.3, 1.5) * 300 * np.sqrt(exposure / 1e5))
     if seed % 10 == 9:
@@ -79,7 +79,8 @@ def redrawn(found, seed):
 def tables_in_time(found, settings, sky=None, artefacts=None):
     """Return a survey's tables of transients and sub-exposures, or those of a redrawn copy."""
     sky = sky or found.sky
-    part = search_visit(sky, 0, [artefacts or found.artefacts], found.rows, settings, Witnesses({}))
+    look = first_look(sky, 0, [artefacts or found.artefacts], found.rows)
+    part = search_visit(look, found.rows, settings, Witnesses({}))
     return time_tables(sky, found.rows, [part], settings)
 
 

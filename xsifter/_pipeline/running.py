@@ -241,7 +241,7 @@ def search(
     visits: Observation | Sequence[Observation], settings: Settings, notes: Sequence[str] = ()
 ) -> Result:
     """Run every step that the settings ask for. A sequence of visits gets the tables of a stack too."""
-    from xsifter._stages.timing.transients.stacks import FoundInTime, search_visit, time_tables
+    from xsifter._stages.timing.transients.stacks import FoundInTime, first_look, search_visit, time_tables
     from xsifter._stages.timing.transients.tables import background_table
     from xsifter._stages.timing.variability.search import search_variability
 
@@ -249,11 +249,14 @@ def search(
     found = survey(visits, settings, epochs=is_stack)
     sky, sources = found.sky, found.sources
     log.info("Searching for dips and periods")
-    tracks, witnesses = search_variability(sky, found.rows, sources, threads=settings.threads)
+    artefacts = [one.artefacts for one in found.cleanings]
+    looks = [first_look(sky, n, artefacts, found.rows, settings.threads) for n in range(len(sky.visits))]
+    extracted = (one for look in looks for one in look.extracted)
+    tracks, witnesses = search_variability(extracted, found.rows, sources, threads=settings.threads)
 
     def within(number: int, threads: int) -> FoundInTime:
-        own, artefacts = replace(settings, threads=threads), [one.artefacts for one in found.cleanings]
-        return search_visit(sky, number, artefacts, found.rows, own, witnesses, in_stack=is_stack)
+        own = replace(settings, threads=threads)
+        return search_visit(looks[number], found.rows, own, witnesses, in_stack=is_stack)
 
     parts = by_visit("Searching for transients", within, len(sky.visits), settings.threads)
     tables = {"sources": sources, **time_tables(sky, found.rows, parts, settings, in_stack=is_stack)}

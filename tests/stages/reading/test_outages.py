@@ -7,7 +7,8 @@ from tests.helpers import field_of
 from xsifter._plumbing import intervals
 from xsifter._stages.cleaning.background_flares import background_curve
 from xsifter._stages.reading import read_observation
-from xsifter._stages.timing.steady.exposure import ExposureTimeline
+from xsifter._stages.timing.light_curves import NO_CHANGE
+from xsifter._stages.timing.steady.exposure import Timeline
 from xsifter.simulation import Source, simulate
 
 
@@ -56,7 +57,7 @@ def test_a_part_that_pauses(without, box, times):
 def test_maps_clocks_and_the_background_curve_share_an_outage(without):
     found, start = without(lambda ccd, x, y, t: (y <= 768) & (t > 5000))
     field = field_of(found)
-    chip, timeline = found.chips[1], ExposureTimeline(field, np.array([0, 1e15]), np.zeros(1), field.cut)
+    chip, timeline = found.chips[1], Timeline.of(field, NO_CHANGE)
     for row, seconds in ((300, 5000), (900, 20_000)):
         lib_x, lib_y = field.frame.from_focal(*(chip.to_focal @ [[400], [row], [1]]))
         assert field.exposure.seconds[field.frame.cell_of(lib_x, lib_y)] == pytest.approx(

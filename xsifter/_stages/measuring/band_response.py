@@ -87,8 +87,8 @@ def _selections(settings: Settings) -> tuple[FloatArray, IntArray]:
 
 def is_searched(field: Field, bands: FloatArray) -> BoolArray:
     """Return for rows of keV whether the field keeps the events of any of their energies."""
-    searched = intervals.intersect(np.array([field.edges[[0, -1]]]), field.observation.energies)
-    return np.array([intervals.length(intervals.intersect(searched, band[None])) > SLIVER for band in bands])
+    passed = intervals.elapsed(field.observation.energies, np.clip(bands, *field.edges[[0, -1]]))
+    return passed[:, 1] - passed[:, 0] > SLIVER
 
 
 def band_response(field: Field, response: Response, bins: FloatArray) -> BandResponse:

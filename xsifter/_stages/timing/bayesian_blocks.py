@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.jit import jit
 from xsifter._stages.timing.steady.windows import SourceRegion
 
 MAX_CELLS = 40  # before, during and after a transient, each: the algorithm's cost is quadratic
@@ -61,23 +63,22 @@ def block_edges(points: FloatArray, counts: FloatArray) -> FloatArray:
     """
     edges = np.r_[points[0], (points[1:] + points[:-1]) / 2, points[-1]]
     cost = 4 - np.log(73.53 * FALSE_CHANGE * len(points) ** -0.478)  # their prior for photon data
-    return edges[block_edge_indices(np.r_[0, np.cumsum(counts)], edges, cost)]
+    return edges[block_edge_indices(np.r_[0.0, np.cumsum(counts)], edges, cost, 1e-300)]
 
 
-def block_edge_indices(
-    counts: FloatArray | IntArray, edges: FloatArray, cost: float, shortest: float = 1e-300
-) -> IntArray:
+@jit
+def block_edge_indices(counts: FloatArray, edges: FloatArray, cost: float, shortest: float) -> IntArray:
     """Return which of the possible `edges` bound the Bayesian blocks, given the cumulative `counts` at each.
 
     Each block costs `cost` in log likelihood, and is taken to last at least the time `shortest`.
     """
-    inside = np.maximum(counts[:, None] - counts, 1e-300)
-    fitness = inside * np.log(inside / np.maximum(edges[:, None] - edges, shortest)) - cost
-    best, previous = np.zeros(len(edges)), [0]
+    best, previous = np.zeros(len(edges)), np.zeros(len(edges), np.int64)
     for stop in range(1, len(edges)):
-        totals = best[:stop] + fitness[stop, :stop]
-        previous.append(int(totals.argmax()))
-        best[stop] = totals[previous[-1]]
+        for start in range(stop):
+            inside = max(counts[stop] - counts[start], 1e-300)
+            total = best[start] + inside * math.log(inside / max(edges[stop] - edges[start], shortest)) - cost
+            if start == 0 or total > best[stop]:
+                best[stop], previous[stop] = total, start
     chosen = [len(edges) - 1]
     while chosen[-1]:
         chosen.append(previous[chosen[-1]])

@@ -1,6 +1,7 @@
 from tests.helpers import one_chip
 from xsifter import Flag, Settings
 from xsifter._pipeline.running import survey
+from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.transients.search import TransientSearch
 from xsifter.simulation import Source
@@ -15,7 +16,9 @@ def test_a_rise_that_the_chip_shares_is_not_clean_but_a_flare_beside_it_is():
     field = found.field
     # Half of the chip stops, and the exposure is not told.
     lost = (field.lib_x < field.lib_x.mean()) & (field.events.time > field.events.time[0] + 12_000)
-    transients = TransientSearch(SteadySky(found.sky.data_sets, [~lost]), settings).transients()
+    transients = TransientSearch(
+        Regions.of_sources(SteadySky(found.sky.data_sets, [~lost])), settings
+    ).transients()
     assert any(transient.detection.flags & Flag.SHARED_RISE for transient in transients)
     (real,) = (transient for transient in transients if not transient.detection.flags)
     assert real.start < simulated.truth["t_start"][2] + 150 < real.stop < real.start + 1000

@@ -11,8 +11,8 @@ from xsifter._common.clock import utc_strings
 from xsifter._common.columns import TRANSIENT_COLUMNS
 from xsifter._pipeline.running import search
 from xsifter._stages.reading import read_observation
+from xsifter._stages.timing.steady.regions import best_windows
 from xsifter._stages.timing.steady.trials import window_durations
-from xsifter._stages.timing.steady.windows import _best_windows
 from xsifter.simulation import Source, redraw_times, simulate
 
 BURSTS = [
@@ -107,7 +107,7 @@ def test_photons_and_light_curves_agree_with_the_rows(busy):
 
 
 def test_threads_change_nothing(busy, transients_of, monkeypatch):
-    monkeypatch.setattr("xsifter._stages.timing.steady.sky.THREADED_EVENTS", 0)
+    monkeypatch.setattr("xsifter._stages.timing.steady.regions.TASK_REGIONS", 5)
     _, field, found = busy
     again = transients_of(field.hdus, threads=3)
     assert again.as_array().tobytes() == found.transients.as_array().tobytes()
@@ -237,7 +237,7 @@ def test_the_best_windows_agree_with_trying_every_start():
     rng = np.random.default_rng(0)
     opens, classes, kernels = np.sort(rng.random(80)), rng.integers(4, size=80), rng.integers(1, 9, (3, 4))
     lengths = np.array([0.01, 0.1, 0.5])
-    _, best = _best_windows(opens, opens + 1e-3, classes, kernels, lengths)
+    _, (best,) = best_windows(np.array([0, 80]), opens, opens + 1e-3, classes, kernels[None], lengths)
     for kernel, length, score in zip(kernels, lengths, best, strict=True):
         assert score == max(
             kernel[classes[(opens >= start) & (opens + 1e-3 <= start + length)]].sum() for start in opens

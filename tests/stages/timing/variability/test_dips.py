@@ -7,7 +7,7 @@ from scipy.stats import binom
 
 from tests.stages.timing.variability.tools import event_list, flare, low, offsets, searched, sine, visit
 from xsifter._stages.timing.light_curves import binned
-from xsifter._stages.timing.variability.dips import _log_binomial_cdf, emptiest_windows, find_dip
+from xsifter._stages.timing.variability.dips import _log_deficit, emptiest_windows, find_dip
 from xsifter._stages.timing.variability.search import search_dips_and_periods
 
 VISIT = visit()
@@ -109,7 +109,7 @@ def test_steady_sources_dip_no_more_often_than_stated():
 
 
 def test_the_compiled_parts_agree_with_their_plain_twins():
-    assert _log_binomial_cdf(7, 200, 0.2) == pytest.approx(binom.logcdf(7, 200, 0.2), abs=1e-4)
+    assert _log_deficit(7, 200, 0.2) == pytest.approx(binom.logcdf(7, 200, 0.2), abs=1e-4)
     clock = np.r_[0, np.sort(np.random.default_rng(0).random(80)), 1]
     first, held, _, _ = emptiest_windows(clock[:-1], clock[1:])
     for start, k in zip(first, held, strict=True):

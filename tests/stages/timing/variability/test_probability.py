@@ -6,12 +6,12 @@ import pytest
 from tests.helpers import nearest, one_chip
 from xsifter import Settings, detect
 from xsifter._pipeline.running import survey
+from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import SteadySky
-from xsifter._stages.timing.steady.windows import SourceRegion
 from xsifter._stages.timing.variability.probability import (
     MILD_DIRICHLET,
     _log_odds,
-    variability_odds,
+    variability,
     variability_probability,
 )
 from xsifter.simulation import Source
@@ -39,8 +39,8 @@ def test_variable_sources_are_told_from_steady_ones_on_edges_and_in_flares():
 
 def test_a_place_without_photons_keeps_the_prior():
     found = survey(one_chip(exposure=100, background=0).observation, Settings())
-    region = SourceRegion(SteadySky(found.sky.data_sets), 500.0, 500.0)
-    assert variability_probability([variability_odds(region)]) == 0.5
+    regions = Regions.of_sources(SteadySky(found.sky.data_sets), ([500.0], [500.0]))
+    assert variability_probability(variability(regions).log_odds.tolist()) == 0.5
 
 
 def test_the_odds_of_two_bins_follow_the_closed_form():

@@ -11,9 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.timing.light_curves import Steps
-from xsifter._stages.timing.steady.windows import SourceRegion
+from xsifter._stages.timing.steady.regions import Regions
+from xsifter._stages.timing.steady.windows import SourceRegion, light_of
 
 NEGLIGIBLE_COUNTS = 0.2  # a neighbour that puts fewer counts under a PSF changes no test there
 # A neighbour's light curve has bins of so many of its photons, or of more if there would be too many bins.
@@ -33,7 +35,7 @@ class VaryingSource:
     def fitted(cls, region: SourceRegion, neighbours: Sequence[VaryingSource]) -> VaryingSource:
         """Measure a source's light curve, in bins that are short where it is bright."""
         sky = region.sky
-        own = np.cumsum(np.minimum(region.ratio * sky.live_seconds * region.model_rate.sum(), 1))
+        own = np.cumsum(np.minimum(region.record.ratio * sky.live_seconds * region.model_rate.sum(), 1))
         total = own.max(initial=0)
         levels = np.linspace(0, total, int(min(total / BIN_PHOTONS, MAX_BINS)) + 1)[1:-1]
         edges = np.unique(region.time[np.searchsorted(own, levels)]) + sky.frame_time / 2
@@ -88,23 +90,24 @@ def all_else(region: SourceRegion, neighbours: Sequence[VaryingSource]) -> Float
     return np.maximum(density, background) + (sky.rate[events] - sky.density[events])
 
 
-def rate_factor(region: SourceRegion, neighbours: Sequence[VaryingSource], weights: FloatArray) -> Steps:
-    """Return the factor by which its neighbours' changes multiply the rate of a region's weighted photons.
+def rate_factor(regions: Regions, n: int, neighbours: Sequence[VaryingSource], weights: FloatArray) -> Steps:
+    """Return the factor by which its neighbours' changes multiply the rate of region n's weighted photons.
 
     A bright neighbour's flare would show through even a small error of its PSF. So the amount of its light
     is fitted to the photons' times, within the error that the PSF may have.
     """
     edges = np.unique(np.concatenate([np.zeros(0), *(one.rate.edges for one in neighbours)]))
     factor, at_photons = np.ones(len(edges) + 1), np.ones(len(weights))
-    scales = np.exp(PSF_ERRORS * region.sky.lead.field.observation.camera.psf_error)
+    sky, own = regions.sky, regions.photons_of(n)
+    scales = np.exp(PSF_ERRORS * sky.lead.field.observation.camera.psf_error)
+    in_image = intervals.complement(sky.lead.field.cut)  # The model has the mean rates of these times.
     for one in neighbours:
-        change = one.rate._replace(
-            value=one.rate.value - one.rate.mean(region.live, np.array([[-np.inf, np.inf]]))
+        change = one.rate._replace(value=one.rate.value - one.rate.mean(one.region.live, in_image))
+        share = (
+            light_of([(one.region, sky.live_seconds)], sky.points(regions.events[own])) / regions.steady[own]
         )
-        share = one.region.spread(region.points) * one.region.spectrum[region.channel]
-        share *= region.sky.live_seconds / region.steady
-        added = share * change.at(region.time)
-        likelihood = [weights @ np.log(np.maximum(at_photons + scale * added, MIN_RATE)) for scale in scales]
+        added = share * change.at(regions.time[own])
+        likelihood = np.log(np.maximum(at_photons + scales[:, None] * added, MIN_RATE)) @ weights
         scale = scales[np.argmax(likelihood - PSF_ERRORS**2 / 2)]
         at_photons += scale * added
         factor += scale * (weights @ share) / max(weights.sum(), 1e-9) * change.at(np.r_[edges, np.inf])

@@ -7,6 +7,7 @@ each with its own PSF, background and exposure, so its scores add to those of th
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,7 @@ import numpy as np
 
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
+from xsifter._plumbing.jit import jit
 from xsifter._stages.layout.exposure import background_clock
 from xsifter._stages.layout.field import Field
 from xsifter._stages.layout.frame import CELL, TILE
@@ -24,7 +26,8 @@ from xsifter._stages.layout.stamps import BLOCK
 from xsifter._stages.modelling.model import PROFILE_STEPS, Model, densities
 from xsifter._stages.modelling.sky import DataSetModel, stamp_in
 from xsifter._stages.modelling.stack_frame import Position, projected
-from xsifter._stages.timing.steady.exposure import ExposureTimeline
+from xsifter._stages.timing.light_curves import Steps
+from xsifter._stages.timing.steady.exposure import Timeline
 from xsifter.pmf.filter import excess_sigma
 
 BIN_EVENTS = 25  # background events in a time bin, on average
@@ -42,12 +45,10 @@ MAX_RUN_BINS = 256  # bins; a rise too slight to show in so many changes no sign
 
 @dataclass(frozen=True)
 class BackgroundRise:
-    """Flares add ``height[bin] * density[ccd, channel]`` to the background, evenly over a chip."""
+    """Flares add ``height(time) * density[ccd, channel]`` to the background, evenly over a chip."""
 
-    edges: FloatArray
-    """The edges of the time bins."""
-    height: FloatArray
-    """The rise in each bin, as a multiple of the quiescent rate."""
+    height: Steps
+    """The rise at each time, as a multiple of the quiescent rate."""
     density: FloatArray
     """Counts per second and square working pixel. The last row, for CCD -1, is the chips' mean."""
     kept_height: float
@@ -60,10 +61,6 @@ class BackgroundRise:
         mean, the flares are taken to be fainter in proportion.
         """
         return np.maximum(diffuse - flare * self.kept_height, diffuse / (1 + self.kept_height))
-
-    def at(self, time: FloatArray) -> FloatArray:
-        """Return the height at these times."""
-        return self.height[np.clip(np.searchsorted(self.edges, time) - 1, 0, len(self.height) - 1)]
 
 
 def measure_flaring(
@@ -93,7 +90,7 @@ def measure_flaring(
     height = _heights(np.bincount(which, minlength=bins).astype(float), leak)
     density = np.zeros((ccds + 1, channels))
     if not height.any():
-        return BackgroundRise(edges, height, density, 0.0)
+        return BackgroundRise(Steps(edges[1:-1], height), density, 0.0)
 
     ccd_and_channel, raised = ccd * channels + field.channel[background], height[which] > 0
     during, outside = (
@@ -113,7 +110,7 @@ def measure_flaring(
         mean = weighted_sum / max(part.seconds.sum(), 1e-9)
         density[n] = response * mean / (1 + response * kept_height)
     density[-1] = density[[chip.ccd for chip in chips]].mean(axis=0)
-    return BackgroundRise(edges, height, density, kept_height)
+    return BackgroundRise(Steps(edges[1:-1], height), density, kept_height)
 
 
 def _heights(counts: FloatArray, leak: FloatArray) -> FloatArray:
@@ -142,8 +139,6 @@ def _heights(counts: FloatArray, leak: FloatArray) -> FloatArray:
 GROUP_SIDE = 4 * TILE  # side in pixels of the squares whose events are evaluated together
 # A short window holds so little background that photons in the wings of a small PSF count too.
 WING_RADII, WING_PIXELS = 4.0, 18.0  # largest radius of a source region, in 90% radii and in working pixels
-# Above either size, a region spends more time in numpy than in Python, so threads help.
-THREADED_EVENTS, THREADED_KNOTS = 400_000, 60_000
 MIN_DENSITY = 1e-12  # counts per second and square pixel; far below any camera's
 PSF_AREA = 12.0  # noise-equivalent area in square half-power radii, where a rough value is enough
 TYPICAL_PHOTONS = 5  # a source's spectrum is taken to be that of its own photons and of so many typical ones
@@ -152,16 +147,14 @@ TYPICAL_PHOTONS = 5  # a source's spectrum is taken to be that of its own photon
 class SteadyDataSet:
     """One camera's events and model, in its own frame and channels.
 
-    `usable` selects the events that count as photons, and `cut` are time intervals to leave out. The visit
-    has the frame of the data set `lead`. Densities are counts per second of live time and per square working
-    pixel, in the event's energy channel.
+    `usable` selects the events that count as photons. The visit has the frame of the data set `lead`.
+    Densities are counts per second of live time and per square working pixel, in the event's energy channel.
     """
 
-    def __init__(
-        self, data_set: DataSetModel, usable: BoolArray, cut: FloatArray, lead: DataSetModel
-    ) -> None:
+    def __init__(self, data_set: DataSetModel, usable: BoolArray, lead: DataSetModel) -> None:
         field = self.field = data_set.field
         self.model, self.usable, self.pixel = data_set.model, usable, data_set.pixel / lead.pixel
+        self.channel = field.channel.astype(np.int64)
         self._projection = None if data_set is lead else data_set.to_library @ np.linalg.inv(lead.to_library)
         self.jacobian = data_set.jacobian @ np.linalg.inv(lead.jacobian)
         """The matrix that takes a step in the visit's frame to one in its own."""
@@ -169,14 +162,16 @@ class SteadyDataSet:
         diffuse, from_sources = self._at_events()
         self.source_probability = from_sources / np.maximum(from_sources + diffuse, MIN_DENSITY)
         """The probability that each event comes from a source, not from the background."""
-        # Background flares are measured over all the time, since a cut interval would look like a low rate.
-        at_all_times = usable | intervals.contains(cut, field.events.time)
-        self.flaring = measure_flaring(field, self.model, at_all_times, self.source_probability)
+        self.flaring = measure_flaring(field, self.model, usable, self.source_probability)
         self.flare_density = self.flaring.density[field.events.ccd, field.channel]
         """The density that a background flare of unit height adds at each event."""
         self.density = np.maximum(self.flaring.quiet(diffuse, self.flare_density) + from_sources, MIN_DENSITY)
         """The density at each event outside background flares."""
-        self.timeline = ExposureTimeline(field, self.flaring.edges, self.flaring.height, cut)
+        timeline = self.timeline = Timeline.of(field, self.flaring.height)
+        self.steps = timeline.seconds.max(axis=0)
+        """The live time in each step of the timeline, at a position that is always on a chip."""
+        self.elapsed = timeline.elapsed(self.steps)
+        self.live_seconds, self.image_seconds = float(self.steps.sum()), float(self.steps @ timeline.in_image)
         self.rows = {chip.ccd: int(chip.live.any(axis=1).sum()) for chip in field.observation.chips}
         """The number of rows that each CCD reads."""
 
@@ -204,7 +199,7 @@ class SteadyDataSet:
 
     def _at_events(self) -> tuple[FloatArray, FloatArray]:
         """Return the model's densities of diffuse background and of sources at every event."""
-        lib_x, lib_y, channel = self.field.lib_x, self.field.lib_y, self.field.channel.astype(np.int64)
+        lib_x, lib_y, channel = self.field.lib_x, self.field.lib_y, self.channel
         columns = self.field.frame.tiles[1] * TILE // GROUP_SIDE + 1
         key = (lib_y / GROUP_SIDE).astype(np.int64) * columns + (lib_x / GROUP_SIDE).astype(np.int64)
         order, first = order_by(key, int(key.max(initial=0)) + 1)
@@ -214,6 +209,19 @@ class SteadyDataSet:
             points = Points(lib_x[own], lib_y[own], channel[own], np.ones(len(own)))
             diffuse[own], from_sources[own] = densities(self.model, points, -1)
         return diffuse, from_sources
+
+
+@jit
+def psf_of(
+    model: Model, stamp: int, source: int, channel: IntArray, lib_dx: FloatArray, lib_dy: FloatArray
+) -> FloatArray:
+    """Return a stamp's density at some offsets, with the radial profile of `source` unless that is -1."""
+    scale, profile = model.psfs.scale[stamp], model.sources.profile
+    psf = psf_densities(model.psfs.model, stamp, scale, channel, lib_dx, lib_dy)
+    for k in range(len(psf) if source >= 0 else 0):
+        step = int(math.sqrt(lib_dx[k] ** 2 + lib_dy[k] ** 2) * PROFILE_STEPS / scale)
+        psf[k] *= profile[source, min(step, profile.shape[1] - 1)]
+    return psf
 
 
 class CameraPlace(NamedTuple):
@@ -256,21 +264,9 @@ class CameraPlace(NamedTuple):
         )
 
     def psf(self, points: Points) -> FloatArray:
-        """Return the density at points of one count in each channel.
-
-        A source of the model has its fitted radial profile, on the model's own stamps. Those are wider than
-        the field's in a visit whose alignment is uncertain.
-        """
-        model, lib_dx, lib_dy = self.data_set.model, points.lib_x - self.lib_x, points.lib_y - self.lib_y
-        stamps = model.psfs if self.source >= 0 else self.data_set.field.stamps
-        psf = psf_densities(
-            stamps.model, self.stamp, stamps.scale[self.stamp], points.channel, lib_dx, lib_dy
-        )
-        if self.source >= 0:
-            profile = model.sources.profile[self.source]
-            step = (np.hypot(lib_dx, lib_dy) * (PROFILE_STEPS / stamps.scale[self.stamp])).astype(int)
-            psf *= profile[np.minimum(step, len(profile) - 1)]
-        return psf
+        """Return the density at points of one count in each channel."""
+        lib_dx, lib_dy = points.lib_x - self.lib_x, points.lib_y - self.lib_y
+        return psf_of(self.data_set.model, self.stamp, self.source, points.channel, lib_dx, lib_dy)
 
     def spread(self, points: Points) -> FloatArray:
         """Return `psf` with the far wings and the readout streak."""
@@ -288,19 +284,15 @@ class SteadySky:
     """The events of a visit's data sets in order of time, with the rates that are due if nothing varies.
 
     Positions and densities are in the frame of the first data set, and the channels of each data set follow
-    those of the one before. `usable` selects the events that count as photons, in all the good time. Without
-    it, the events and the times are those of the summed image.
+    those of the one before. `usable` selects the events that count as photons, in all the good time. By
+    default they are those of the summed image, and all those of the times that were cut from it.
     """
 
     def __init__(self, data_sets: Sequence[DataSetModel], usable: Sequence[BoolArray] | None = None) -> None:
         self.lead, fields = data_sets[0], [one.field for one in data_sets]
-        chosen = (
-            [(one.kept, one.cut) for one in fields]
-            if usable is None
-            else [(one, np.empty((0, 2))) for one in usable]
-        )
+        usable = usable or [one.kept | intervals.contains(one.cut, one.events.time) for one in fields]
         own = self.data_sets = [
-            SteadyDataSet(one, *pair, self.lead) for one, pair in zip(data_sets, chosen, strict=True)
+            SteadyDataSet(*pair, self.lead) for pair in zip(data_sets, usable, strict=True)
         ]
         self.first_channel = np.cumsum([0, *(len(field.spectrum) for field in fields)])
         self.of_channel = np.repeat(np.arange(len(own)), np.diff(self.first_channel))
@@ -324,29 +316,36 @@ class SteadySky:
 
         self.time, self.usable = merged(lambda one: one.field.events.time), merged(lambda one: one.usable)
         self.lib_x, self.lib_y = merged(lambda one: np.array(one.to_visit(one.field.lib_x, one.field.lib_y)))
-        self.channel = merged(lambda one: one.field.channel + self.first_channel[own.index(one)])
+        self.channel = merged(lambda one: one.channel + self.first_channel[own.index(one)])
+        self.in_image = merged(lambda one: one.field.kept)
+        """Which events the summed image has."""
         self.event = merged(lambda one: np.arange(len(one.usable)))
         """Each event's index in its own data set."""
         self.density = merged(lambda one: one.density / one.pixel**2)
         self.flare_density = merged(lambda one: one.flare_density / one.pixel**2)
         self.source_probability = merged(lambda one: one.source_probability)
         self.rate = self.density + self.flare_density * merged(
-            lambda one: one.flaring.at(one.field.events.time)
+            lambda one: one.flaring.height.at(one.field.events.time)
         )
         """The density at each event, including any background flare at the time of that event."""
-        self.mean_flare = np.array([one.timeline.mean_flare for one in own])[self.of_channel]
-        """The mean height of the background flares, for each channel."""
-        self.good_times = intervals.union(np.concatenate([one.timeline.good_times for one in own]))
+        heights = [
+            [np.average(one.timeline.flare, weights=one.steps * used) for used in (1, one.timeline.in_image)]
+            for one in own
+        ]
+        self.mean_flare, self.image_flare = np.array(heights)[self.of_channel].T
+        """For each channel, the mean height of the background flares in all the time, and in the image's."""
+        chips = [chip for field in fields for chip in field.observation.chips]
+        self.good_times = intervals.union(np.concatenate([chip.good_times for chip in chips]))
         self.seconds = intervals.length(self.good_times)
-        self.live_seconds = max(one.timeline.live_seconds for one in own)
-        self.live_fraction = max(chip.live_fraction for field in fields for chip in field.observation.chips)
-        self.frame_time = max(one.timeline.frame_time for one in own)
+        self.live_seconds = max(one.live_seconds for one in own)
+        self.live_fraction = max(chip.live_fraction for chip in chips)
+        self.frame_time = max(chip.frame_time for chip in chips)
         self.sources = np.flatnonzero(np.any([one.model.sources.alive for one in own], axis=0))
         """The rows of the model's sources that are in use."""
-        self.source_x, self.source_y = (
-            self.lead.model.sources.lib_x.copy(),
-            self.lead.model.sources.lib_y.copy(),
-        )
+        self.source_x, self.source_y = self.lead.model.sources.lib_x, self.lead.model.sources.lib_y
+        rate = np.hstack([one.model.sources.rate for one in own])
+        self.model_rates = np.vstack([rate, np.zeros(len(self.spectrum))])
+        """``[source, channel]``: the steady model's rates. The last row, for source -1, is 0."""
 
     @cached_property
     def area(self) -> float:
@@ -363,11 +362,6 @@ class SteadySky:
             stamps, counts = one.field.stamps, np.sum(1 - one.source_probability[one.usable])
             total += counts / np.mean((stamps.r50[stamps.of_block[stamps.of_block >= 0]] * one.pixel) ** -2.0)
         return PSF_AREA * total / self.area
-
-    def threads(self, allowed: int | None) -> int | None:
-        """Return how many threads should test regions: one if they would mostly wait for the GIL."""
-        knots = max(len(one.timeline.knots) for one in self.data_sets)
-        return allowed if len(self.time) > THREADED_EVENTS or knots > THREADED_KNOTS else 1
 
     def places(self, lib_x: float, lib_y: float, source: int = -1) -> list[CameraPlace]:
         """Return a position in each data set that covers it, or else in the first, with its nearest stamp."""
@@ -389,22 +383,14 @@ class SteadySky:
         """Return the half-power radius of the sharpest PSF at a position."""
         return min(place.r50 for place in self.places(lib_x, lib_y))
 
-    def spectrum_in(self, places: Sequence[CameraPlace], counts: FloatArray | float = 0.0) -> FloatArray:
-        """Return the spectrum of some `counts` and a few typical photons, in the cameras of these places.
+    def spectrum_in(self, covered: BoolArray, counts: FloatArray | float = 0.0) -> FloatArray:
+        """Return the spectra of some `counts` and a few typical photons, in the data sets that are `covered`.
 
         The cameras keep their typical shares, since the counts may be those of a time when one was off.
         """
-        spectrum = np.zeros(len(self.spectrum))
-        for own in (self.of_channel == place.number for place in places):
-            shape = (counts + TYPICAL_PHOTONS * self.spectrum)[own]
-            spectrum[own] = shape * (self.spectrum[own].sum() / shape.sum())
-        return spectrum / spectrum.sum()
-
-    def model_rate(self, source: int) -> FloatArray:
-        """Return the steady model's rate of a source in each channel; zeros for -1."""
-        if source < 0:
-            return np.zeros(len(self.spectrum))
-        return np.concatenate([one.model.sources.rate[source] for one in self.data_sets])
+        shape, camera = counts + TYPICAL_PHOTONS * self.spectrum, self.of_channel[:, None] == self.of_channel
+        spectrum = shape * (self.spectrum @ camera) / (shape @ camera) * covered[..., self.of_channel]
+        return spectrum / spectrum.sum(axis=-1, keepdims=True)
 
     def photons_near(
         self,
@@ -413,16 +399,17 @@ class SteadySky:
         span: Sequence[float] = (),
         also: IntArray | None = None,
     ) -> IntArray:
-        """Return the usable events near a position, in order of time. The events `also` count as usable.
-
-        `span` is a start and a stop.
-        """
+        """Return the usable events near a position, in order of time. `span` is a start and a stop."""
         near = [
             self.slots[number][one.index.near(lib_x, lib_y, radius / one.pixel, *span)]
             for number, one, lib_x, lib_y, *_ in places
         ]
         events = near[0] if len(near) == 1 else np.sort(np.concatenate(near))
-        return events[self.usable[events] if also is None else self.usable[events] | np.isin(events, also)]
+        return events[self.is_usable(events, also)]
+
+    def is_usable(self, events: IntArray, also: IntArray | None) -> BoolArray:
+        """Return which of some events count as photons, if the events `also` do."""
+        return self.usable[events] if also is None else self.usable[events] | np.isin(events, also)
 
     def joined(self, values: Sequence[np.ndarray], events: IntArray) -> np.ndarray:
         """Return the values of some of the visit's events, given those of all the events of each data set."""

@@ -18,10 +18,11 @@ from typing import Any
 import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray
+from xsifter._stages.timing.steady.exposure import GAIN_ERROR
 
 Values = FloatArray | float
 
-# The factors on the theoretical trials. ``benchmarks/time_factors.py`` fits all four, and prints them.
+# The factors on the theoretical trials. ``benchmarks/time_factors.py`` fits all five, and prints them.
 # The first two also give half of the transients' false alarms to each of their searches.
 AT_SOURCES = 3.1
 IN_FIELD = 18.0
@@ -30,6 +31,7 @@ OF_DIPS = 0.45
 # Where a PSF holds little background in the whole visit, a clump of noise is too few photons to show that it
 # is not steady, so few of the field's trials can pass. At so many counts in a PSF, half of them can.
 SPARSE_COUNTS = 0.3
+EMPTIEST_COUNTS = 0.01  # in a PSF, in the emptiest fields of the fit; no emptier one is given fewer trials
 
 MIN_PHOTONS = 3  # of a transient; pairs of events have too many other causes
 SHORTEST_WINDOW = 30.0  # seconds: the shortest default window
@@ -120,6 +122,11 @@ class TransientTrials:
         """The number of separate durations: those that differ by a factor of 2 count in full."""
         return 1 + np.minimum(np.diff(np.log2(self.durations)), 1).sum(axis=-1)
 
+    @property
+    def fractions(self) -> FloatArray:
+        """The lengths of the windows, as fractions of the upper bound on the counts that are due."""
+        return self.durations / self.seconds * (1 + GAIN_ERROR)
+
     def at_sources(self, duration: Values, counts: Values, due: Values) -> Any:
         """Return the log trials at the positions of all the steady sources."""
         return np.log(AT_SOURCES * np.maximum(self.sources, 1)) + self._sliding(duration, counts, due, 0.0)
@@ -138,8 +145,8 @@ class TransientTrials:
 
     @property
     def _can_pass(self) -> Values:
-        """The fraction of the field's trials that can pass. It stays level in the emptiest fields."""
-        return np.maximum(1 - SPARSE_COUNTS / (self.background + SPARSE_COUNTS), 0.15)
+        """The fraction of the field's trials that can pass."""
+        return 1 - SPARSE_COUNTS / (np.maximum(self.background, EMPTIEST_COUNTS) + SPARSE_COUNTS)
 
     def _sliding(self, duration: Values, counts: Values, due: Values, areas: Values) -> Any:
         slides, frames = np.maximum(self.seconds / duration - 1, 0), duration / self.frame_time

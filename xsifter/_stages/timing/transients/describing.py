@@ -26,6 +26,7 @@ from xsifter._stages.modelling.model import has_crater
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.timing.bayesian_blocks import BayesianBlocks, light_curve, peak_time
 from xsifter._stages.timing.steady.neighbours import VaryingSource, all_else, varying_neighbours
+from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.windows import SourceRegion, Window
 from xsifter._stages.timing.transients.locating import (
@@ -87,7 +88,7 @@ class MeasuredTransient(NamedTuple):
 
 def search_transients(
     sky: Sky,
-    steady: SteadySky,
+    sources: Regions,
     artefacts: Sequence[Artefacts],
     listed: MeasuredSources,
     settings: Settings,
@@ -99,7 +100,7 @@ def search_transients(
 
     Return the transients, and the durations of the windows that were tried.
     """
-    search = TransientSearch(steady, settings, witnesses)
+    search = TransientSearch(sources, settings, witnesses)
     transients = [*search.transients(), *search.artefact_transients(artefacts)]
     regions = [transient.detection.region for transient in transients]
     varying = [region for region in dict.fromkeys(regions) if region.source >= 0]
@@ -109,9 +110,9 @@ def search_transients(
     found = thread_map(
         lambda k: _describe(wider, len(sky) + k, transients[k], neighbours[k], artefacts, in_stack),
         range(len(transients)),
-        steady.threads(settings.threads),
+        settings.threads,
     )
-    all_located = with_chain_flags(steady, [located for located, _, _ in found], listed)
+    all_located = with_chain_flags(sources.sky, [located for located, _, _ in found], listed)
     measured = iter(measure_each([one for _, _, cutouts in found for one in cutouts]))
     results = []
     for located, (_, description, cutouts) in zip(all_located, found, strict=True):

@@ -59,7 +59,7 @@ def select_times(
     rates = {
         one.region.source: one.rate.mean(one.region.live, times) * one.region.spectrum for one in varying
     }
-    for place, curves, in_image in zip(region.places, region.curves, region.image_fractions, strict=True):
+    for place, curves in zip(region.places, region.curves, strict=True):
         data_set, own = place.data_set, sky.of_channel == place.number
         stamps, rate = data_set.field.stamps, data_set.model.sources.rate.copy()
         reach = stamps.psf.shape[-1] / 2 * stamps.scale[place.stamp] * data_set.pixel + MAX_MOVE * place.r50
@@ -71,9 +71,8 @@ def select_times(
         diffuse = data_set.model.maps.diffuse[:, *place.cell]
         flare = data_set.flaring.density[data_set.field.exposure.ccd[place.cell]]
         added = data_set.flaring.quiet(diffuse, flare) + flare * heights[own] - diffuse
-        selections[place.number] = TimeSelection(
-            sky.event[events], curves.live.within(times) / in_image, added, rate
-        )
+        live = curves.live.within(times) / curves.live_in_image.within((-np.inf, np.inf))
+        selections[place.number] = TimeSelection(sky.event[events], live, added, rate)
     most = max(one.live for one in selections.values())
     return {number: one for number, one in selections.items() if one.live > 1e-6 * most}
 

@@ -101,11 +101,11 @@ def screen(
         (row[0], row[1], Window(*row[2:]))
         for row in np.column_stack([lib_x, lib_y, start, start + length, length])[new].tolist()
     ]
-    fitted = thread_map(
-        lambda seed: fit_candidate(sky, trials, max_false_alarms, *seed),
-        [seed for seed in seeds if not explained_by_wings(sky, bright, *seed)],
-        sky.threads(threads),
-    )
+    fitted = [
+        fit_candidate(sky, trials, max_false_alarms, *seed)
+        for seed in seeds
+        if not explained_by_wings(sky, bright, *seed)
+    ]
     # Boxes overlap, so several seeds may have led to one candidate.
     taken = [(region.lib_x, region.lib_y, *window[:2]) for region, window in known]
     fitted = sorted((one for one in fitted if one.margin > -FIT_MARGIN), key=lambda one: -one.margin)
@@ -164,7 +164,8 @@ def fit_candidate(
         (durations < DURATION_RANGE * window.duration) & (durations * DURATION_RANGE > window.duration)
     ]
     channel = sky.channel[near]
-    rate = sky.rate[near] * (sky.live_fraction / thinning) / sky.spectrum_in(places)[channel]
+    spectrum = sky.spectrum_in(np.bincount([place.number for place in places], None, len(sky.data_sets)) > 0)
+    rate = sky.rate[near] * (sky.live_fraction / thinning) / spectrum[channel]
     flux = tuned_counts(len(near) / np.sum(1 / rate) * PSF_AREA * r50**2 * durations)
     state = np.array([0.0, 0.0, window.start, np.argmin(np.abs(durations - window.duration))])
     # Each channel has its camera's stamp, and the matrix that takes an offset to the pixels of that stamp.
@@ -285,15 +286,10 @@ def _best_of_boxes(
 @jit
 def _psf(images: FloatArray, to_stamp: FloatArray, channel: int, lib_dx: float, lib_dy: float) -> float:
     """Return the density of a channel's PSF at an offset in the visit's frame."""
-    xx, xy, yx, yy = (
-        to_stamp[channel, 0, 0],
-        to_stamp[channel, 0, 1],
-        to_stamp[channel, 1, 0],
-        to_stamp[channel, 1, 1],
-    )
-    return abs(xx * yy - xy * yx) * psf_at(
-        images, 0, channel, xx * lib_dx + xy * lib_dy, yx * lib_dx + yy * lib_dy
-    )
+    xx, xy = to_stamp[channel, 0, 0], to_stamp[channel, 0, 1]
+    yx, yy = to_stamp[channel, 1, 0], to_stamp[channel, 1, 1]
+    dx, dy = xx * lib_dx + xy * lib_dy, yx * lib_dx + yy * lib_dy
+    return abs(xx * yy - xy * yx) * psf_at(images, 0, channel, dx, dy)
 
 
 @jit

@@ -17,9 +17,9 @@ from xsifter._common.flags import Flag
 from xsifter._common.settings import Settings
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import IntArray
-from xsifter._plumbing.threads import thread_map
 from xsifter._stages.cleaning.artefacts import Artefacts
 from xsifter._stages.timing.light_curves import TimeDistribution
+from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.trials import MIN_PHOTONS, TransientTrials, window_durations
 from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Spans, Window
@@ -31,7 +31,7 @@ from xsifter._stages.timing.transients.photometry import (
     quiet_times,
     with_margins,
 )
-from xsifter._stages.timing.transients.screening import TransientCandidate, fit_candidate, screen
+from xsifter._stages.timing.transients.screening import fit_candidate, screen
 from xsifter._stages.timing.witnesses import Arrivals, Witnesses
 
 APPROXIMATION_MARGIN = 7.0  # the approximate test may overstate ln(p-value) by this much
@@ -68,7 +68,8 @@ class Transient:
 class TransientSearch:
     """The transient search of one visit, with the window durations and false alarms of the settings."""
 
-    def __init__(self, sky: SteadySky, settings: Settings, witnesses: Witnesses | None = None) -> None:
+    def __init__(self, sources: Regions, settings: Settings, witnesses: Witnesses | None = None) -> None:
+        self.sources, sky = sources, sources.sky
         self.witnesses = witnesses or Witnesses({})
         durations = window_durations(settings.durations, sky.seconds, sky.frame_time)
         self.sky, self.threads, self.max_false_alarms = sky, settings.threads, settings.transient_false_alarms
@@ -110,19 +111,15 @@ class TransientSearch:
 
     def detections(self) -> list[WindowDetection]:
         """Return each source's most significant window, and then the detections elsewhere in the field."""
-        sky, threads = self.sky, self.sky.threads(self.threads)
-
-        def in_field(one: TransientCandidate) -> WindowDetection | None:
-            return self._test_in_field(SourceRegion(sky, one.lib_x, one.lib_y), one.window)
-
-        best = thread_map(
-            lambda n: self._best_at_source(self._with_pulses(SourceRegion.of(sky, n))),
-            sky.sources.tolist(),
-            threads,
-        )
+        sky, source = self.sky, self.sources.source
+        rough = self.sources.brightest_windows(self.trials, [self.sources.due.bound] * 2)[1].min(axis=1)
+        chosen = rough < math.log(self.max_false_alarms) + APPROXIMATION_MARGIN
+        regions = (SourceRegion.of(sky, n) for n in source[chosen & (source >= 0)].tolist())
+        best = [self._best_at_source(self._with_pulses(region)) for region in regions]
         known = [(one.region, one.window) for one in best if one]
         candidates = screen(sky, self.trials, self.max_false_alarms, self.threads, known)
-        return list(filter(None, best + thread_map(in_field, candidates, threads)))
+        best += [self._test_in_field(SourceRegion(sky, *one[:2]), one.window) for one in candidates]
+        return list(filter(None, best))
 
     def artefact_transients(self, artefacts: Sequence[Artefacts]) -> Iterator[Transient]:
         """Yield the afterglows and hot pixels that would have passed as transients, with their flags."""

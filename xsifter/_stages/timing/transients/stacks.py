@@ -1,4 +1,4 @@
-"""The searches for transients and in sub-exposures, in each visit of a stack and then over all of them."""
+"""The searches in time, in each visit of a stack and then over all of them."""
 
 from __future__ import annotations
 
@@ -22,11 +22,15 @@ from xsifter._stages.measuring.measurement import CONFIDENCE
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.model import has_crater
 from xsifter._stages.modelling.sky import Sky
+from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import SteadySky
+from xsifter._stages.timing.steady.windows import SourceRegion
 from xsifter._stages.timing.transients.describing import MeasuredTransient, search_transients
 from xsifter._stages.timing.transients.locating import LocatedDetection
 from xsifter._stages.timing.transients.sub_exposures import PieceDetection, sub_exposures
 from xsifter._stages.timing.transients.tables import piece_table, transient_tables
+from xsifter._stages.timing.variability.extraction import Extracted, extract_event_lists
+from xsifter._stages.timing.variability.probability import variability
 from xsifter._stages.timing.witnesses import Witnesses
 
 if TYPE_CHECKING:
@@ -45,31 +49,51 @@ class FoundInTime(NamedTuple):
     piece_cards: dict[str, float]
 
 
+class FirstLook(NamedTuple):
+    """The record of one visit that all the searches in time read, and what it shows of the listed sources."""
+
+    sky: Sky
+    """Of this visit alone."""
+    numbers: list[int]
+    """Those of its data sets in the stack."""
+    share: float
+    """Its fraction of the stack's live time."""
+    artefacts: list[Artefacts]
+    sources: Regions
+    varying: list[SourceRegion]
+    extracted: list[Extracted]
+
+
+def first_look(
+    sky: Sky, visit: int, artefacts: Sequence[Artefacts], listed: MeasuredSources, threads: int | None = 1
+) -> FirstLook:
+    """Look at all the sources of one visit. `artefacts` are those of every data set of the stack."""
+    numbers = np.flatnonzero(sky.visit_numbers() == visit).tolist()
+    alone, own = (
+        _with_own_psf(sky.only(*(sky.data_sets[n] for n in numbers))),
+        [artefacts[n] for n in numbers],
+    )
+    steady, unmodelled = SteadySky(alone.data_sets, [one.group < 0 for one in own]), listed.row < 0
+    sources = Regions.of_sources(
+        steady, steady.lead.from_stack(listed.lib_x[unmodelled], listed.lib_y[unmodelled]), threads
+    )
+    varied, seconds = variability(sources), np.array([one.field.live_time for one in sky.data_sets])
+    extracted = extract_event_lists(sources, varied, sky, visit, listed)
+    return FirstLook(
+        alone, numbers, seconds[numbers].sum() / seconds.sum(), own, sources, varied.varying, extracted
+    )
+
+
 def search_visit(
-    sky: Sky,
-    visit: int,
-    artefacts: Sequence[Artefacts],
+    look: FirstLook,
     listed: MeasuredSources,
     settings: Settings,
     witnesses: Witnesses,
     *,
     in_stack: bool = False,
 ) -> FoundInTime:
-    """Search one visit. It gets a part of the allowed false alarms in proportion to its live time.
-
-    `artefacts` are those of every data set of the stack.
-    """
-    if not settings.transients and settings.sub_exposure is None:
-        return FoundInTime([], np.zeros(0), [], {})
-    numbers = np.flatnonzero(sky.visit_numbers() == visit).tolist()
-    alone, artefacts = (
-        _with_own_psf(sky.only(*(sky.data_sets[n] for n in numbers))),
-        [artefacts[n] for n in numbers],
-    )
-    steady = SteadySky(alone.data_sets, [one.group < 0 for one in artefacts])
-    share = sum(one.field.live_time for one in alone.data_sets) / sum(
-        one.field.live_time for one in sky.data_sets
-    )
+    """Search one visit. It gets a part of the allowed false alarms in proportion to its live time."""
+    alone, numbers, share, artefacts, sources, varying, _ = look
     settings = replace(
         settings,
         transient_false_alarms=settings.transient_false_alarms * share,
@@ -82,14 +106,14 @@ def search_visit(
         )
 
     transients, durations = (
-        search_transients(alone, steady, artefacts, listed, settings, witnesses, in_stack=in_stack)
+        search_transients(alone, sources, artefacts, listed, settings, witnesses, in_stack=in_stack)
         if settings.transients
         else ([], np.zeros(0))
     )
     pieces, cards = (
         ([], {})
         if settings.sub_exposure is None
-        else sub_exposures(alone, steady, artefacts, listed, settings)
+        else sub_exposures(alone, sources, varying, artefacts, listed, settings)
     )
     return FoundInTime(
         [one._replace(located=among_all(one.located)) for one in transients],

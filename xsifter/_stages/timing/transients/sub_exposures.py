@@ -9,7 +9,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,15 +24,15 @@ from xsifter._stages.measuring.measurement import MOST_TARGETS, Measurement
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.timing.steady.neighbours import all_else, varying_neighbours
-from xsifter._stages.timing.steady.sky import SteadySky
-from xsifter._stages.timing.steady.trials import IN_PIECES, TransientTrials, log_trials, tuned_counts
+from xsifter._stages.timing.steady.regions import Regions
+from xsifter._stages.timing.steady.sky import PSF_AREA, SteadySky
+from xsifter._stages.timing.steady.trials import IN_PIECES, TransientTrials, Values, log_trials, tuned_counts
 from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Window
 from xsifter._stages.timing.transients import locating
 from xsifter._stages.timing.transients.contamination import contaminates, emitters_during
 from xsifter._stages.timing.transients.photometry import Quiescence
 from xsifter._stages.timing.transients.screening import FIT_MARGIN, SAME_SOURCE_RADII, fit_candidate, screen
 from xsifter._stages.timing.transients.search import APPROXIMATION_MARGIN, WindowDetection, artefact_seeds
-from xsifter._stages.timing.variability.probability import VARYING_LOG_ODDS, variability_odds
 from xsifter.pmf.lattice import log_tail_of_sigma
 
 # From the paper: a sub-exposure is short enough if so many photons of background in a PSF are this rare.
@@ -57,17 +57,21 @@ def automatic_length(sky: SteadySky) -> float:
 
 
 def sub_exposures(
-    sky: Sky, steady: SteadySky, artefacts: Sequence[Artefacts], listed: MeasuredSources, settings: Settings
+    sky: Sky,
+    sources: Regions,
+    varying: Sequence[SourceRegion],
+    artefacts: Sequence[Artefacts],
+    listed: MeasuredSources,
+    settings: Settings,
 ) -> tuple[list[PieceDetection], dict[str, float]]:
     """Return the sources, steady or not, that each sub-exposure of one visit detects by itself.
 
-    Also return the header keywords that describe the sub-exposures.
+    Also return the header keywords that describe the sub-exposures. `varying` are those of the steady
+    `sources` that vary, the clearest first.
     """
-    search = SubExposureSearch(steady, settings)
+    search = SubExposureSearch(sources, settings)
     found = search.detections(artefacts)
     regions = list(dict.fromkeys(detection.region for detection in found))
-    odds = {region: variability_odds(region) for region in regions if region.source >= 0}
-    varying = sorted((one for one in odds if odds[one] > VARYING_LOG_ODDS), key=lambda one: -odds[one])
     lib_x, lib_y = np.reshape([(region.lib_x, region.lib_y) for region in regions], (-1, 2)).T
     beside = varying_neighbours(varying, lib_x, lib_y, [region.source for region in regions])
     around = {region: (near, all_else(region, near)) for region, near in zip(regions, beside, strict=True)}
@@ -82,8 +86,8 @@ def sub_exposures(
     def cut(k: int) -> Cutouts:
         region, row = found[k].region, rows.get(k, found[k].region.source)
         neighbours, others = around[region]
-        varying = [*neighbours, *locating.at_constant_rate(region, 0.0)]
-        selected = locating.during(wider, region, *found[k].window[:2], varying)
+        at_rates = [*neighbours, *locating.at_constant_rate(region, 0.0)]
+        selected = locating.during(wider, region, *found[k].window[:2], at_rates)
         error = locating.fit_position(selected, row) if k in rows else errors[row]
         all_located.append(locating.locate_detection(selected, row, found[k], others, error))
         return cut_out(selected, np.array([row]))
@@ -93,7 +97,7 @@ def sub_exposures(
     pieces = [
         PieceDetection(int(search.number(np.array(one.start + search.length / 2))) + 1, one, measurement)
         for one, measurement in zip(
-            locating.with_chain_flags(steady, all_located, listed), measurements, strict=True
+            locating.with_chain_flags(sources.sky, all_located, listed), measurements, strict=True
         )
     ]
     return pieces, {"PIECELEN": search.length, "NPIECES": search.count}
@@ -102,7 +106,8 @@ def sub_exposures(
 class SubExposureSearch:
     """The search in consecutive sub-exposures of `length` seconds, of which `count` have any good time."""
 
-    def __init__(self, sky: SteadySky, settings: Settings) -> None:
+    def __init__(self, sources: Regions, settings: Settings) -> None:
+        self.sources, sky = sources, sources.sky
         length = (
             automatic_length(sky) if settings.sub_exposure == "auto" else float(settings.sub_exposure or 0)
         )
@@ -144,7 +149,7 @@ class SubExposureSearch:
                 found.append(replace(one, flags=kind))
         return sorted(found, key=lambda one: (one.window.start, bool(one.flags & NOT_CLEAN), one.log_p_value))
 
-    def _log_trials(self, counts: float, due: float, psf_area: float) -> float:
+    def _log_trials(self, counts: float, due: float, psf_area: Values) -> Any:
         return math.log(IN_PIECES * self.count) + log_trials(counts, due, areas=self.sky.area / psf_area)
 
     def _log_p_threshold(self, log_trials: float) -> float:
@@ -162,18 +167,22 @@ class SubExposureSearch:
 
     def _at_sources(self) -> Iterator[WindowDetection | None]:
         """Yield the tests of the steady sources. A likelihood ratio picks the windows to test."""
-        for region in (SourceRegion.of(self.sky, n) for n in self.sky.sources.tolist()):
-            others = region.others * (self.length * self.sky.live_fraction)
-            numbers, which, counts = np.unique(
-                self.number(region.time), return_inverse=True, return_counts=True
-            )
-            flux = tuned_counts(np.median(others) * region.psf_area if len(others) else 0.0)
-            gains = np.bincount(which, np.log1p(flux * region.signal / others), len(numbers)) - np.minimum(
-                flux, counts
-            )
-            needed = -self._log_p_threshold(self._log_trials(1, 1, region.psf_area)) - APPROXIMATION_MARGIN
-            for number in numbers[(gains > needed) & (counts > 1)]:
-                yield self._test(region, self.window(number))
+        sources, sky = self.sources, self.sky
+        others = sources.others * (self.length * sky.live_fraction)
+        areas = PSF_AREA * np.array([min(place.r50 for place in own) for own in sources.places]) ** 2
+        # The photons crowd where the density is high, so its mean over a region is their harmonic mean.
+        flux = tuned_counts(np.diff(sources.first) / np.maximum(sources.total(1 / others), 1e-300) * areas)
+        pairs = sources.region + 1j * self.number(sources.time)
+        pairs, which, counts = np.unique(pairs, return_inverse=True, return_counts=True)
+        region, number = pairs.real.astype(int), pairs.imag.astype(int)
+        gains = np.bincount(which, np.log1p(flux[sources.region] * sources.signal / others), len(pairs))
+        needed = -self._log_p_threshold(self._log_trials(1, 1, areas[region])) - APPROXIMATION_MARGIN
+        chosen = (
+            (gains - np.minimum(flux[region], counts) > needed) & (counts > 1) & (sources.source[region] >= 0)
+        )
+        for n in np.unique(region[chosen]):
+            own = SourceRegion.of(sky, int(sources.source[n]))
+            yield from (self._test(own, self.window(k)) for k in number[chosen & (region == n)])
 
     def _fitted(
         self, lib_x: float, lib_y: float, number: int, artefact: IntArray | None = None

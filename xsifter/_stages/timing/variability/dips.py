@@ -18,14 +18,14 @@ from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.timing.bayesian_blocks import block_edge_indices
 from xsifter._stages.timing.light_curves import FULL_LEVEL, SourceEventList, TimeDistribution
-from xsifter._stages.timing.steady.exposure import GAIN_ERROR, LONGEST_DITHER
+from xsifter._stages.timing.steady.exposure import LONGEST_DITHER, bounded
 from xsifter._stages.timing.steady.sky import CONTAMINATION_MARGIN
 from xsifter._stages.timing.steady.trials import OF_DIPS, log_trials
+from xsifter.pmf.binomial import log_binomial_tail
 
 MIN_DIP_PHOTONS = 12  # with fewer, even a gap of half the time has a p-value above 1%
 MAX_DIP_FRACTION = 0.5  # fraction of the exposure; a longer low state is the source's usual one
 COUNT_RATIO = 1.4  # between successive numbers of photons in a window
-LOSS_ERROR = 0.3  # fractional error of the exposure lost at an edge or a dead column
 # The photons outside a window are grouped into so many cells, since Bayesian blocks have a quadratic cost.
 CELLS = 96
 # Each side alone must give this fraction of a dip's log p-value, and a faint side all of it.
@@ -36,9 +36,6 @@ SHORT_DIP_FRACTION = 1 / 6
 # constants have one value for a short window and one for a long one.
 BLOCK_COSTS = 5.5, 3.0  # penalty in log likelihood for each Bayesian block
 COMPARISON_FRACTIONS = 1 / 3, 0.1  # a dip is compared with at least this fraction of the exposure outside it
-_LOST_OVER_KEPT = FULL_LEVEL / np.arange(FULL_LEVEL + 1).clip(1) - 1
-# The fraction of the exposure that is certain, for each exposure level.
-_CERTAIN_FRACTION = np.maximum(1 - LOSS_ERROR * _LOST_OVER_KEPT, 0) * (1 - GAIN_ERROR)
 
 
 class Dip(NamedTuple):
@@ -99,7 +96,7 @@ def find_dip(event_lists: Sequence[SourceEventList], limit: float) -> Dip | None
 
 def _exposure_lower_bound(event_list: SourceEventList, steady: TimeDistribution) -> TimeDistribution:
     """Return a lower bound on the `steady` distribution: each step less its uncertainty."""
-    kept = _CERTAIN_FRACTION[event_list.level]
+    kept = bounded(1.0, FULL_LEVEL / event_list.level.clip(1) - 1, -1)
     if event_list.flare_share or len(event_list.neighbours.edges):  # `steady` has more steps than `level`
         kept = kept[np.searchsorted(event_list.live().time[1:-1], steady.time[:-1], side="right")]
         # The photons that are tested hold less of a neighbour's flare than the whole list does.
@@ -125,13 +122,13 @@ def _compare_with_faintest(
     groups = np.unique(np.r_[np.linspace(0, len(outside), CELLS).astype(np.int64), low])
     edges = np.r_[0, (outside[1:] + outside[:-1]) / 2, 1 - length][groups]
     edges[groups == low] = window[0]
-    cuts = block_edge_indices(groups, edges, BLOCK_COSTS[long], shortest=0.2 / len(outside))
+    cuts = block_edge_indices(groups.astype(float), edges, BLOCK_COSTS[long], 0.2 / len(outside))
     counts, spans = np.diff(groups[cuts]), np.maximum(np.diff(edges[cuts]), 1e-12)
     order = np.argsort(counts / spans)
     quiet = order[: np.searchsorted(np.cumsum(spans[order]), COMPARISON_FRACTIONS[long] * spans.sum()) + 1]
 
     def against(photons: int, span: float) -> float:
-        return _log_binomial_cdf(
+        return _log_deficit(
             high - low, int(photons) + high - low, certain / (certain + max(float(span), 0.0))
         )
 
@@ -161,30 +158,9 @@ def _refine_ends(opens: FloatArray, closes: FloatArray, low: int, high: int, rat
 
 
 @jit
-def _log_binomial_cdf(photons_inside: int, photons: int, probability: float) -> float:
-    """Return the log binomial probability that a window holds at most `photons_inside` of `photons`.
-
-    It is 0 unless that number is below the mean. Unlike scipy's, it does not underflow for a deep dip.
-    """
-    if not photons_inside < photons * probability < photons:
-        return 0.0
-    term, total = 1.0, 1.0
-    for k in range(photons_inside, 0, -1):
-        term *= k * (1 - probability) / ((photons - k + 1) * probability)
-        total += term
-        if term < 1e-6 * total:
-            break
-    ways = (
-        math.lgamma(photons + 1.0)
-        - math.lgamma(photons_inside + 1.0)
-        - math.lgamma(photons - photons_inside + 1.0)
-    )
-    return (
-        ways
-        + photons_inside * math.log(probability)
-        + (photons - photons_inside) * math.log1p(-probability)
-        + math.log(total)
-    )
+def _log_deficit(inside: int, photons: int, probability: float) -> float:
+    """Return the log binomial probability that a window holds at most so many of the photons `inside`."""
+    return log_binomial_tail(np.array([1]), np.array([photons]), 1 - probability, photons - inside)
 
 
 def emptiest_windows(
@@ -214,14 +190,10 @@ def _longest_windows(
     opens: FloatArray, closes: FloatArray, counts: IntArray
 ) -> tuple[IntArray, FloatArray, FloatArray]:
     """Return the first photon, length and log p-value of the longest window with each of the `counts`."""
-    first, longest, log_p_value = (
-        np.zeros(len(counts), np.int64),
-        np.zeros(len(counts)),
-        np.zeros(len(counts)),
-    )
+    first, longest, log_p_value = np.zeros_like(counts), np.zeros(len(counts)), np.zeros(len(counts))
     for n, k in enumerate(counts):
         for start in range(len(opens) - k):
             if longest[n] < closes[start + k] - opens[start] <= MAX_DIP_FRACTION:
                 first[n], longest[n] = start, closes[start + k] - opens[start]
-        log_p_value[n] = _log_binomial_cdf(k, len(opens) - 1, longest[n])
+        log_p_value[n] = _log_deficit(k, len(opens) - 1, longest[n])
     return first, longest, log_p_value

@@ -2,32 +2,22 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from xsifter._common.clock import clock_of
-from xsifter._plumbing.arrays import FloatArray, IntArray
-from xsifter._plumbing.threads import each_row
+from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.layout.field import Field
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.reading.observation import Visit
-from xsifter._stages.timing.light_curves import (
-    FULL_LEVEL,
-    NO_CHANGE,
-    TICK,
-    SourceEventList,
-    TimeDistribution,
-    VisitTiming,
-)
-from xsifter._stages.timing.steady.exposure import ExposureCurves
-from xsifter._stages.timing.steady.neighbours import VaryingSource, rate_factor, varying_neighbours
-from xsifter._stages.timing.steady.sky import CameraPlace, SteadyDataSet, SteadySky
-from xsifter._stages.timing.steady.windows import SourceRegion
-from xsifter._stages.timing.variability.probability import VARYING_LOG_ODDS, variability_odds
+from xsifter._stages.timing.light_curves import NO_CHANGE, SourceEventList, TimeDistribution, VisitTiming
+from xsifter._stages.timing.steady.neighbours import rate_factor
+from xsifter._stages.timing.steady.regions import Regions
+from xsifter._stages.timing.steady.sky import CameraPlace, SteadyDataSet
+from xsifter._stages.timing.variability.probability import Variability
+from xsifter.pmf.flux import maximum_likelihood_fluxes
 
 # A source with fewer counts in a visit has its photons weighted as if it had these.
 MIN_WEIGHTING_COUNTS = 3.0
@@ -35,190 +25,143 @@ MIN_WEIGHTING_COUNTS = 3.0
 MIN_RELATIVE_WEIGHT = 0.05
 # Rough fraction of a source's photons in its region; used only if it has too few to measure that.
 ENCLOSED = 0.9
-# The exposure is stored only as finely as N photons can resolve it: rounding it to 2 √N levels adds a Fourier
-# power of 0.005.
-BRIGHT_COUNTS = 300  # weighted counts from which the exposure is stored at every step of the timeline
-COARSE_STEPS = 4  # so many steps are merged for fainter sources
 QUANTILES = 65  # that describe the background's spectrum
 
-Extracted = tuple[int, dict[SourceEventList, CameraPlace], float]
+
+class Extracted(NamedTuple):
+    """What one visit shows of a listed source."""
+
+    row: int
+    event_lists: dict[SourceEventList, CameraPlace]
+    log_odds: float
+    """Those of variability."""
 
 
 def extract_event_lists(
-    stack: Sky, visit: int, listed: MeasuredSources, threads: int | None = 1
-) -> Iterator[Extracted]:
-    """Yield the index, event lists with their places, and log odds of variability of a visit's sources.
+    regions: Regions, variability: Variability, stack: Sky, visit: int, listed: MeasuredSources
+) -> list[Extracted]:
+    """Return the listed sources that a visit covers, with the events and the times of the summed image.
 
-    Only the good times and the events of the summed image are used.
+    `regions` are those of the model's sources, and then of the listed ones that it lacks.
     """
-    numbers = np.flatnonzero(stack.visit_numbers() == visit)
-    covered = listed.share[:, numbers] > 0
-    if not len(rows := np.flatnonzero(covered.any(axis=1))):
-        return
-    sky, sources = SteadySky([stack.data_sets[n] for n in numbers]), listed.row[rows].tolist()
-    extractors = [_Extractor(one, stack.visits[visit]) for one in sky.data_sets]
-    lib_x, lib_y = sky.lead.positions_of(listed.row[rows], listed.lib_x[rows], listed.lib_y[rows])
-    rate = listed.measurement.counts.best / listed.measurement.seconds
+    sky, covered = regions.sky, listed.share[:, stack.visit_numbers() == visit] > 0
+    index = np.searchsorted(sky.sources, listed.row)
+    index[listed.row < 0] = range(len(sky.sources), len(regions))
     ra, dec = stack.frame.pointing.sky_to_world(*stack.frame.to_sky(listed.lib_x, listed.lib_y))
-    varying: dict[int, SourceRegion] = {}
+    found = {
+        row: Extracted(row, {}, float(variability.log_odds[index[row]]))
+        for row in np.flatnonzero(covered.any(axis=1)).tolist()
+    }
 
-    def extract(k: int, neighbours: Sequence[VaryingSource] = ()) -> Extracted:
-        row, region = int(rows[k]), SourceRegion(sky, lib_x[k], lib_y[k], sources[k])
-        log_odds, event_lists = variability_odds(region, neighbours), {}
-        if log_odds > VARYING_LOG_ODDS and sources[k] >= 0:
-            varying[k] = region
-        if extended := listed.extended[row] >= 0:
-            radius = math.hypot(listed.extent[row, 0] / sky.lead.pixel, region.r50)
-            region = SourceRegion(sky, lib_x[k], lib_y[k], radius=radius)
-        for n, place in enumerate(region.places):
-            if covered[row, place.number]:
-                # A stack's model gives a steady source one flux in all visits, so its rate is fitted again.
-                weighted = (
-                    _extended(region, n, rate[row])
-                    if extended
-                    else _point(region, n, len(stack.data_sets) > 1)
-                )
-                one = extractors[place.number].event_list(region, weighted, neighbours, ra[row], dec[row])
-                event_lists[one] = place
-        return row, event_lists, log_odds
-
-    # The first pass shows which sources vary, and those that their light reaches are then done again.
-    found = each_row(extract, range(len(rows)), sky.threads(threads))
-    clearest = [varying[k] for k in sorted(varying, key=lambda k: (-found[k][2], k))]
-    for k, neighbours in enumerate(varying_neighbours(clearest, lib_x, lib_y, sources)):
-        yield extract(k, neighbours) if neighbours else found[k]
+    wide = np.flatnonzero(listed.extended >= 0)
+    centres = regions.lib_x[index[wide]], regions.lib_y[index[wide]]
+    radius = np.hypot(listed.extent[wide, 0] / sky.lead.pixel, list(map(sky.r50, *centres)))
+    extended = Regions(sky, *centres, np.full(len(wide), -1), radius=radius)
+    rate = (listed.measurement.counts.best / listed.measurement.seconds)[wide]
+    own_region = index.copy()
+    own_region[wide] = range(len(wide))
+    for number, data_set in enumerate(sky.data_sets):
+        timing, events = _describe(data_set, stack.visits[visit]), data_set.field.events
+        # A stack's model gives a steady source one flux in all visits, so its rate is fitted again.
+        kinds = _points(regions, number, len(stack.data_sets) > 1), _extended(extended, number, rate)
+        for row in np.flatnonzero(covered[:, number]).tolist():
+            (record, weight, values), n = kinds[int(listed.extended[row] >= 0)], own_region[row]
+            if not (place := [one for one in record.places[n] if one.number == number]):
+                continue
+            weight, near = weight[record.photons_of(n)], variability.neighbours[index[row]]
+            event = sky.event[record.events[record.photons_of(n)][weight > 0]]
+            factor = rate_factor(record, n, near, weight) if near else NO_CHANGE
+            photons = events.time[event], events.energy[event].astype(np.float32), weight[weight > 0]
+            one = SourceEventList(
+                timing, *photons, *record.due.intervals[number][n], *values[n], factor, ra[row], dec[row]
+            )
+            found[row].event_lists[one] = place[0]
+    return list(found.values())
 
 
 class _Weighted(NamedTuple):
-    """A source's photons in one camera: a `weight` for each of its region's, which is 0 for those left out.
+    """The photons of some regions in one data set. The `weight` is 0 for those that are left out."""
 
-    The other fields are as in `SourceEventList`.
-    """
-
+    regions: Regions
     weight: FloatArray
-    curves: ExposureCurves
-    exposure: float
-    response: float
-    background: float
+    values: list[list[float]]
+    """For each region, the fields of `SourceEventList` from `exposure` to `exposure_error`."""
+
+    @classmethod
+    def of(cls, regions: Regions, number: int, weight: FloatArray, *values: FloatArray) -> _Weighted:
+        """Add the share of flares and the error of the exposure to the three `values` before them."""
+        total = np.maximum(regions.total(weight), 1e-300)
+        flared = regions.total(weight * regions.flared / regions.steady) / total
+        columns = *values, flared * (flared > 1e-4), regions.due.error[number]
+        return cls(regions, weight, np.column_stack(columns).tolist())
 
 
-def _point(region: SourceRegion, n: int, refit: bool) -> _Weighted:
-    """Weight a point source's photons at its place `n`, each by the source's part of the density there."""
-    sky, number = region.sky, region.places[n].number
-    here, rates = region.data_set == number, region.model_rate
-    own = np.minimum(rates[region.channel] * region.psf * sky.live_seconds / region.steady, 1 - 1e-6)
-    contrast, rate = (
-        region.ratio / (1 - own),
-        float(rates.sum()),
-    )  # a source of one count, relative to all else
+def _points(regions: Regions, number: int, refit: bool) -> _Weighted:
+    """Weight the photons of point sources in one data set, each by the source's part of the density there."""
+    sky, region, rates = regions.sky, regions.region, regions.model_rate
+    per_rate = sky.live_seconds / regions.steady
+    own = np.minimum(rates[region, regions.channel] * regions.psf * per_rate, 1 - 1e-6)
+    # The density of a source of unit rate, relative to that of all else.
+    contrast = regions.signal * per_rate / (1 - own) * sky.in_image[regions.events]
     if refit:
-        rate = region.fit_counts(contrast * (sky.live_seconds / region.seconds)) / region.seconds
-        rates, own = rate * region.spectrum, 1 - 1 / (1 + rate * sky.live_seconds * contrast)
-    counts = max(rate * sky.live_seconds, MIN_WEIGHTING_COUNTS)
-    weight = counts * contrast / (counts * contrast + 1) * here
-    weight[weight < MIN_RELATIVE_WEIGHT * weight.max(initial=0)] = 0
-    exposure = _exposure(region, n, weight)
-    if counts > MIN_WEIGHTING_COUNTS and weight @ own > 0:
-        response = weight @ own / rates[sky.of_channel == number].sum()
-    else:
-        typical = np.average(weight, weights=contrast * (1 - own) * (weight > 0)) if weight.any() else 1
-        response = ENCLOSED * exposure * typical
-    return _Weighted(weight, region.curves[n], exposure, float(response), float(weight @ (1 - own)))
+        exposure = regions.coverage.sum(axis=1).prod(axis=0)
+        rate = maximum_likelihood_fluxes(region, np.ones(len(own)), contrast, exposure)
+        rates, own = rate[:, None] * regions.spectrum, 1 - 1 / (1 + rate[region] * contrast)
+    least = MIN_WEIGHTING_COUNTS / max(one.image_seconds for one in sky.data_sets)
+    weight = (1 - 1 / (np.maximum(rates.sum(axis=1), least)[region] * contrast + 1)) * (
+        regions.data_set == number
+    )
+    weight[weight < MIN_RELATIVE_WEIGHT * regions.highest(weight)[region]] = 0
+    exposure, signal = _exposure(regions, number, weight), regions.total(weight * own)
+    # Weighted by this, the photons that are there stand for those that a source would give.
+    as_source = contrast * (1 - own) * (weight > 0)
+    typical = (regions.total(weight * as_source) + 1e-300) / (regions.total(as_source) + 1e-300)
+    rate = np.maximum(rates @ (sky.of_channel == number), 1e-300)
+    measured = (rates.sum(axis=1) > least) & (signal > 0)
+    response = np.where(measured, signal / rate, ENCLOSED * exposure * typical)
+    return _Weighted.of(regions, number, weight, exposure, response, regions.total(weight) - signal)
 
 
-def _extended(region: SourceRegion, n: int, rate: float) -> _Weighted:
-    """Weight an extended source's photons at its place `n` equally. The region has its half-light radius."""
-    number, data_set, *_ = region.places[n]
-    here, field = region.data_set == number, data_set.field
-    events, exposure = region.sky.event[region.events[here]], _exposure(region, n, here.astype(float))
-    purity = float(np.clip(rate * exposure / 2 / max(len(events), 1), 1e-3, 1))
-    curves = data_set.timeline.exposure_curves(field.lib_x[events], field.lib_y[events], np.ones(len(events)))
-    response = purity**2 * len(events) / rate if rate > 0 and len(events) else purity * exposure / 2
-    return _Weighted(purity * here, curves, exposure, response, len(events) * purity * (1 - purity))
+def _extended(regions: Regions, number: int, rate: FloatArray) -> _Weighted:
+    """Weight the photons of extended sources in one data set equally. A region has the half-light radius."""
+    here = ((regions.data_set == number) & regions.sky.in_image[regions.events]).astype(float)
+    photons, exposure = regions.total(here), _exposure(regions, number, here)
+    purity = np.clip(rate * exposure / 2 / np.maximum(photons, 1), 1e-3, 1)
+    response = np.where(rate * photons > 0, purity * photons / np.maximum(rate, 1e-30), exposure / 2) * purity
+    weight = purity[regions.region] * here
+    return _Weighted.of(regions, number, weight, exposure, response, photons * purity * (1 - purity))
 
 
-def _exposure(region: SourceRegion, n: int, weight: FloatArray) -> float:
-    """Return the weighted mean of the exposure map at the photons of place `n`, or else at its centre."""
-    field, events = region.places[n].data_set.field, region.sky.event[region.events[weight > 0]]
-    if not len(events):
-        return max(float(field.exposure.seconds[region.places[n].cell]), 1e-3)
-    seconds = field.exposure.seconds[field.frame.cell_of(field.lib_x[events], field.lib_y[events])]
-    return max(float(weight[weight > 0] @ seconds / weight.sum()), 1e-3)
-
-
-class _Extractor:
-    """Makes the event lists of the sources in one data set."""
-
-    def __init__(self, data_set: SteadyDataSet, visit: Visit) -> None:
-        self.events, self.visit, knots = (
-            data_set.field.events,
-            _describe(data_set, visit),
-            data_set.timeline.knots,
-        )
-        edges = np.searchsorted(knots, data_set.timeline.good_times.ravel())
-        steps = np.arange(len(knots)), np.union1d(np.r_[: len(knots) : COARSE_STEPS, len(knots) - 1], edges)
-        self.fine, self.coarse = ((index, knots[index], 1 / np.diff(knots[index])) for index in steps)
-
-    def event_list(
-        self,
-        region: SourceRegion,
-        weighted: _Weighted,
-        neighbours: Sequence[VaryingSource],
-        ra: float,
-        dec: float,
-    ) -> SourceEventList:
-        """Return the event list of a region's `weighted` photons, with the changes of its neighbours."""
-        weight, curves = weighted[:2]
-        events, total = region.sky.event[region.events[weight > 0]], float(weight.sum())
-        flare_share = float(weight @ (region.flared / region.steady)) / max(total, 1e-300)
-        return SourceEventList(
-            self.visit,
-            self.events.time[events],
-            self.events.energy[events].astype(np.float32),
-            weight[weight > 0],
-            *self._exposure_intervals(curves, total),
-            *weighted[2:],
-            flare_share if flare_share > 1e-4 else 0.0,
-            float(curves.bound.share[-1] - 1),
-            rate_factor(region, neighbours, weight) if neighbours else NO_CHANGE,
-            float(ra),
-            float(dec),
-        )
-
-    def _exposure_intervals(self, curves: ExposureCurves, counts: float) -> tuple[FloatArray, IntArray]:
-        """Return the lengths and levels of the intervals in which the exposure rate is nearly constant."""
-        index, knots, per_second = self.fine if counts >= BRIGHT_COUNTS else self.coarse
-        live = curves.live.share[index]
-        rate = (live[1:] - live[:-1]) * per_second
-        top = rate.max()
-        step = np.ceil(rate * (min(2 * math.sqrt(counts) + 4, FULL_LEVEL) // 1 * (1 - 1e-3) / top))
-        changes = np.ones(len(knots), bool)
-        changes[1:-1] = step[1:] != step[:-1]
-        seconds = np.diff(knots[changes])
-        level = np.diff(live[changes]) / seconds * (FULL_LEVEL / top)
-        level = np.maximum(np.rint(level), level > 0).astype(np.uint8)
-        ticks = np.diff(np.rint((knots[changes] - knots[0]) / TICK))
-        return (ticks[ticks > 0] * TICK).astype(np.float32), level[ticks > 0]
+def _exposure(regions: Regions, number: int, weight: FloatArray) -> FloatArray:
+    """Return the weighted mean of a data set's exposure map at each region's photons, or at its centre."""
+    sky, data_set = regions.sky, regions.sky.data_sets[number]
+    at_photons, at_centres = (
+        data_set.field.exposure.seconds[data_set.field.frame.cell_of(*data_set.from_visit(*place))]
+        for place in (sky.points(regions.events)[:2], (regions.lib_x, regions.lib_y))
+    )
+    total = regions.total(weight)
+    mean = regions.total(weight * at_photons) / np.maximum(total, 1e-300)
+    return np.maximum(np.where(total > 0, mean, at_centres), 1e-3)
 
 
 def _describe(sky: SteadyDataSet, visit: Visit) -> VisitTiming:
     """Return the timing information that the sources of one data set share."""
-    field, knots = sky.field, sky.timeline.knots
+    field, knots = sky.field, sky.timeline.knots[sky.timeline.fine[[0, -1]]]
     given = field.observation.header
     header: dict[str, str | float] = {card: str(given.get(card, "")) for card in VisitTiming.CARDS[:4]}
     header |= clock_of(given)
     header["MJDREFI"], header["MJDREFF"] = divmod(float(header.pop("MJDREF")), 1)
-    edges, height = sky.flaring.edges, sky.flaring.height
+    edges, height = sky.timeline.knots, sky.timeline.flare
     changes = np.r_[True, height[1:] != height[:-1], True]
     flared = np.r_[0, np.cumsum(np.diff(edges) * height)][changes]
     flares = TimeDistribution(edges[changes], flared / max(flared[-1], 1e-300))
     diffuse = sky.model.maps.diffuse[field.channel, *field.frame.cell_of(field.lib_x, field.lib_y)]
-    blank = sky.usable & (sky.density <= 1.5 * diffuse)
+    blank = field.kept & (sky.density <= 1.5 * diffuse)
     energies = field.events.energy[blank][:: blank.sum() // 20_000 + 1] if blank.any() else field.edges
     quantiles = np.interp(
         np.linspace(0, len(energies) - 1, QUANTILES), range(len(energies)), np.sort(energies)
     )
-    frames = _frame_timing(field, sky.timeline.frame_time)
+    frames = _frame_timing(field)
     return VisitTiming(
         header,
         float(knots[0]),
@@ -233,9 +176,9 @@ def _describe(sky: SteadyDataSet, visit: Visit) -> VisitTiming:
     )
 
 
-def _frame_timing(field: Field, nominal: float) -> tuple[float, float]:
+def _frame_timing(field: Field) -> tuple[float, float]:
     """Return the true spacing of the frames, which barycentring stretches, and the time of one frame."""
-    events = field.events
+    events, nominal = field.events, max(chip.frame_time for chip in field.observation.chips)
     if not len(events):
         return nominal, 0.0
     time = events.time[events.ccd == np.bincount(events.ccd).argmax()]

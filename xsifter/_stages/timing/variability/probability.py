@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from xsifter._plumbing.arrays import FloatArray
+from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.jit import jit
-from xsifter._stages.timing.light_curves import NO_CHANGE
+from xsifter._stages.timing.light_curves import TimeDistribution
 from xsifter._stages.timing.steady.exposure import LONGEST_DITHER
-from xsifter._stages.timing.steady.neighbours import VaryingSource, rate_factor
+from xsifter._stages.timing.steady.neighbours import VaryingSource, rate_factor, varying_neighbours
+from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.trials import SHORTEST_WINDOW
 from xsifter._stages.timing.steady.windows import SourceRegion
 
@@ -21,25 +23,44 @@ MILD_DIRICHLET = 25.0  # the Dirichlet parameter of light curves that vary by ab
 MAX_MILD_BINS = 32  # in more bins than this, the counting noise of any source would hide such changes
 
 
-def variability_odds(region: SourceRegion, neighbours: Sequence[VaryingSource] = ()) -> float:
-    """Return the log odds that a source varies during one visit; 0 with fewer than two photons.
+class Variability(NamedTuple):
+    """Which of a visit's sources vary."""
+
+    log_odds: FloatArray
+    """For each region; 0 with fewer than two photons."""
+    neighbours: list[list[VaryingSource]]
+    """For each region, the varying sources whose light reaches it."""
+    varying: list[SourceRegion]
+    """All the varying sources, the clearest first."""
+
+
+def variability(regions: Regions) -> Variability:
+    """Find which sources vary in the times of the summed image.
 
     A constant rate is compared with light curves of 2, 4, 8, … bins of equal exposure, down to 30 s. There
     are three families of them: those that vary strongly, those that vary mildly, and a flare in one bin.
     """
-    own = region.weights >= MIN_SOURCE_WEIGHT
-    time, sky = region.time[own], region.sky
-    if len(time) < 2:
-        return 0.0
-    factor = rate_factor(region, neighbours, own.astype(float)) if neighbours else NO_CHANGE
-    steady = factor.applied_to(region.due)
-    return _log_odds(
-        np.clip(steady.at(time), 0, 1 - 1e-12),
-        max(int(math.log2(sky.seconds / SHORTEST_WINDOW)), 1),
-        max(float(curves.bound.share[-1]) for curves in region.curves) - 1,
-        sky.frame_time / sky.seconds * float(factor.value.max()),
-        LONGEST_DITHER / sky.seconds,
-    )
+    sky = regions.sky
+    own = (regions.weights >= MIN_SOURCE_WEIGHT) & sky.in_image[regions.events]
+    first, errors = np.r_[0, np.cumsum(own)][regions.first], regions.due.error.max(axis=0)
+    seconds = max(one.image_seconds for one in sky.data_sets) / sky.live_fraction
+    levels, frame = max(int(math.log2(seconds / SHORTEST_WINDOW)), 1), sky.frame_time / seconds
+    places, period = regions.due.in_image[own], LONGEST_DITHER / seconds
+    log_odds = _log_odds_of_each(first, places, levels, errors, frame, period)
+
+    # That shows which sources vary, and those that their light reaches are then done again.
+    clearest = np.argsort(-log_odds, kind="stable")[: np.sum(log_odds > VARYING_LOG_ODDS)]
+    varying = [SourceRegion.of(sky, source) for source in regions.source[clearest].tolist() if source >= 0]
+    neighbours = varying_neighbours(varying, regions.lib_x, regions.lib_y, regions.source.tolist())
+    for n in (n for n, near in enumerate(neighbours) if near and first[n + 1] - first[n] > 1):
+        used, curves = own[regions.photons_of(n)], [regions.curves(n, k) for k in range(len(sky.data_sets))]
+        factor = rate_factor(regions, n, neighbours[n], used.astype(float))
+        due = factor.applied_to(
+            TimeDistribution.mixed([one.due_in_image for one in curves], regions.shares[:, n])
+        )
+        places = due.at(regions.time[regions.photons_of(n)][used]) / due.share[-1]
+        log_odds[n] = _log_odds(places, levels, errors[n], frame * float(factor.value.max()), period)
+    return Variability(log_odds, neighbours, varying)
 
 
 def variability_probability(log_odds: Sequence[float]) -> float:
@@ -58,6 +79,17 @@ def variability_probability(log_odds: Sequence[float]) -> float:
 
 
 @jit
+def _log_odds_of_each(
+    first: IntArray, times: FloatArray, levels: int, errors: FloatArray, frame: float, period: float
+) -> FloatArray:
+    """Return the `_log_odds` of the sources whose photons start at `first`."""
+    log_odds = np.zeros(len(errors))
+    for n in np.flatnonzero(first[1:] - first[:-1] > 1):
+        log_odds[n] = _log_odds(times[first[n] : first[n + 1]], levels, errors[n], frame, period)
+    return log_odds
+
+
+@jit
 def _log_odds(times: FloatArray, levels: int, error: float, frame: float, period: float) -> float:
     """Return the log odds of the variable models against a constant rate.
 
@@ -67,6 +99,7 @@ def _log_odds(times: FloatArray, levels: int, error: float, frame: float, period
     are scaled down until their Poisson error covers both.
     """
     photons, top, total, weights = len(times), 0.0, 0.0, 0.0
+    times = np.minimum(times, 1 - 1e-12)
     for trial in range(2 * levels):
         bins, shift = 2 << (trial // 2), 0.5 * (trial % 2)
         scale = 1 / (1 + (error**2 * min(period * bins, 1.0) + (frame * bins) ** 2 / 6) * photons / bins)

@@ -14,7 +14,7 @@ from xsifter._plumbing.threads import each_row
 from xsifter._stages.reading.counts_due import best_run
 from xsifter._stages.timing.light_curves import EventListsBySource, SourceEventList, Steps, VisitTiming
 from xsifter._stages.timing.variability.dips import MIN_DIP_PHOTONS, Dip, find_dip
-from xsifter._stages.timing.variability.extraction import extract_event_lists
+from xsifter._stages.timing.variability.extraction import Extracted
 from xsifter._stages.timing.variability.periodogram import FrequencyBand, frequency_band
 from xsifter._stages.timing.variability.periods import (
     PHASES,
@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
     from xsifter._stages.measuring.sources import MeasuredSources
-    from xsifter._stages.modelling.sky import Sky
     from xsifter._stages.timing.steady.sky import CameraPlace
 
 
@@ -42,7 +41,7 @@ MAX_SPARSENESS = 6.0
 
 
 def search_variability(
-    sky: Sky, listed: MeasuredSources, sources: Table, *, threads: int | None = 1
+    extracted: Iterable[Extracted], listed: MeasuredSources, sources: Table, *, threads: int | None = 1
 ) -> tuple[EventListsBySource, Witnesses]:
     """Return the event lists of the `listed` sources, and write what they show into their table `sources`.
 
@@ -52,11 +51,10 @@ def search_variability(
     event_lists: list[list[SourceEventList]] = [[] for _ in listed.row]
     odds: list[list[float]] = [[] for _ in event_lists]
     places: dict[SourceEventList, CameraPlace] = {}
-    for visit in range(len(sky.visits)):
-        for row, placed, log_odds in extract_event_lists(sky, visit, listed, threads):
-            event_lists[row] += placed
-            places |= placed
-            odds[row].append(log_odds)
+    for row, placed, log_odds in extracted:
+        event_lists[row] += placed
+        places |= placed
+        odds[row].append(log_odds)
     for own in event_lists:
         own.sort(key=lambda event_list: event_list.visit.start)
     sources["VAR_PROB"][:] = [variability_probability(own) for own in odds]

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from xsifter._stages.timing.steady import windows
-from xsifter._stages.timing.steady.windows import log_binomial_tail
+from xsifter.pmf.binomial import _saddlepoint, log_binomial_tail
 
 
 @pytest.mark.parametrize("chance", [1e-5, 0.03, 0.5])
@@ -25,12 +24,11 @@ def test_bright_sources_follow_the_binomial_law(count, seen):
     assert found == pytest.approx(binom.logsf(seen - 1, count, 0.1), abs=0.02)
 
 
-def test_the_saddlepoint_takes_over_smoothly(monkeypatch):
+def test_the_saddlepoint_takes_over_smoothly():
     arguments = (np.arange(17), np.full(17, 40), 0.08, 900)
     exact = log_binomial_tail(*arguments)
-    monkeypatch.setattr(windows, "MAX_CONVOLVED_SCORE", 0)
     assert exact < -15
-    assert log_binomial_tail(*arguments) == pytest.approx(exact, abs=0.05)
+    assert _saddlepoint(*arguments) == pytest.approx(exact, abs=0.05)
 
 
 def test_a_chance_below_any_float_is_still_finite():

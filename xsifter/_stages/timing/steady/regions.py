@@ -1,0 +1,299 @@
+"""The record of the photons at many positions of a visit, in flat arrays, and the first look at them all.
+
+Every search in time reads this record. Only the few positions that show something in it get a `SourceRegion`,
+and exact tests.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.jit import jit
+from xsifter._plumbing.threads import chunks, thread_map
+from xsifter._stages.layout.photons import EventIndex, events_near
+from xsifter._stages.modelling.model import Model, seconds_at_each
+from xsifter._stages.reading.counts_due import share_ratio
+from xsifter._stages.timing.steady.exposure import ExposureCurves, exposure_of_each
+from xsifter._stages.timing.steady.sky import MIN_DENSITY, SteadySky, psf_of
+from xsifter._stages.timing.steady.trials import TransientTrials, tuned_counts
+
+# Photons are sorted into so many classes by the ratio of source density to steady density.
+WEIGHT_CLASSES = 24
+WEIGHT_CLASS_STEP = 0.35  # width of a class in the logarithm of that ratio
+MAX_WEIGHT = 16  # the matched filter is rounded to whole numbers up to this
+TASK_REGIONS = 32  # regions in one task of a thread
+
+
+class CountsDue(NamedTuple):
+    """Each photon's place in the cumulative counts that are due in its region, and each region's exposure."""
+
+    bound: FloatArray
+    """In the upper bound on those counts."""
+    in_image: FloatArray
+    """In the counts of the summed image's times. It is uniform from 0 to 1 if nothing varies."""
+    error: FloatArray
+    """``[data set, region]``: the fractional error of the exposure."""
+    intervals: list[list[tuple[FloatArray, IntArray]]]
+    """``[data set][region]``: `seconds` and `level` of a `SourceEventList`."""
+
+
+class Regions:
+    """The usable photons within the PSF of each of some positions, in order of region and then of time.
+
+    `source` is the model's source at each position, or -1. `artefact_events` are treated as photons too, and
+    the `counts` in each channel replace those of the source. Regions with a given `radius` are those of
+    extended sources, in which all photons weigh the same. `threads` changes no result.
+    """
+
+    def __init__(
+        self,
+        sky: SteadySky,
+        lib_x: FloatArray,
+        lib_y: FloatArray,
+        source: IntArray,
+        artefact_events: IntArray | None = None,
+        *,
+        radius: FloatArray | None = None,
+        counts: FloatArray | None = None,
+        threads: int | None = 1,
+    ) -> None:
+        self.sky, self.lib_x, self.lib_y, self.source, self.threads = sky, lib_x, lib_y, source, threads
+        self.places = [sky.places(*one) for one in zip(lib_x, lib_y, source.tolist(), strict=True)]
+        self.stamp = np.full((len(sky.data_sets), len(source)), -1)
+        """``[data set, region]``; -1 where the data set does not cover the position."""
+        for n, places in enumerate(self.places):
+            for place in places:
+                self.stamp[place.number, n] = place.stamp
+        of_psfs = np.array([max(one.radius for one in own) for own in self.places])
+        self.radius, found = of_psfs if radius is None else radius, []
+        for number, (one, slots) in enumerate(zip(sky.data_sets, sky.slots, strict=True)):
+            region, event, psf = _photons(one.index, one.channel, *self._in_data_set(number))
+            found.append((region, slots[event], psf / one.pixel**2))
+        region, events, psf = map(np.concatenate, zip(*found, strict=True))
+        order = np.argsort(region * len(sky.time) + events)
+        order = order[sky.is_usable(events[order], artefact_events)]
+        self.region, self.events, self.psf = region, events, psf = region[order], events[order], psf[order]
+        self.first = np.searchsorted(region, np.arange(len(source) + 1))
+        """Where each region's photons start, and then their number."""
+        self.time, self.channel = sky.time[events], sky.channel[events]
+        self.data_set = sky.of_channel[self.channel]
+        self.model_rate = sky.model_rates[source]
+        self.spectrum = sky.spectrum_in(
+            self.stamp.T >= 0, self.model_rate * sky.live_seconds if counts is None else counts
+        )
+        self.signal = psf * self.spectrum[region, self.channel]
+        """The density that a source of one count would give at each photon."""
+        density, flare = sky.density[events], sky.flare_density[events]
+        self.flared = flare * sky.image_flare[self.channel] * sky.live_seconds
+        self.steady = density * sky.live_seconds + self.flared
+        """The model's counts per square pixel at each photon in the whole visit; `flared` are of flares."""
+        self.ratio = np.maximum(self.signal / self.steady, 1e-300) if radius is None else np.ones(len(psf))
+        self._max_ratio = self.highest(self.ratio)
+        relative = self.ratio / self._max_ratio[region]
+        self.classes = np.minimum(0.5 - np.log(relative) / WEIGHT_CLASS_STEP, WEIGHT_CLASSES).astype(np.int64)
+        self.weights = np.sqrt(relative) * (self.classes < WEIGHT_CLASSES)
+        """Photon weights: a compromise between the matched filters of a short and of a long window."""
+        cameras = [self.weights * (self.data_set == number) for number in range(len(self.stamp))]
+        flare = flare * sky.mean_flare[self.channel]
+        self.shares = np.maximum([self.total(own) for own in cameras], 1e-9)
+        self.flare_shares = [self.total(own * flare / (density + flare)) for own in cameras] / self.shares
+        """``[data set, region]``: the summed weights, and the fraction of them from background flares."""
+
+    @classmethod
+    def of_sources(
+        cls, sky: SteadySky, more: Sequence[Sequence[float] | FloatArray] = ((), ()), threads: int | None = 1
+    ) -> Regions:
+        """Return the regions of all the model's sources, and then those at `more` lib_x and lib_y."""
+        lib_x, lib_y = np.r_[sky.source_x[sky.sources], more[0]], np.r_[sky.source_y[sky.sources], more[1]]
+        return cls(sky, lib_x, lib_y, np.r_[sky.sources, np.full(len(more[0]), -1)], threads=threads)
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def photons_of(self, n: int) -> slice:
+        """Return where the photons of one region are."""
+        return slice(self.first[n], self.first[n + 1])
+
+    def total(self, values: FloatArray) -> FloatArray:
+        """Return the sum of the photons' values in each region."""
+        return np.bincount(self.region, values, len(self))
+
+    def highest(self, values: FloatArray) -> FloatArray:
+        """Return the highest of the photons' values in each region; never 0."""
+        highest = np.full(len(self), 1e-300)
+        np.maximum.at(highest, self.region, values)
+        return highest
+
+    @cached_property
+    def others(self) -> FloatArray:
+        """The density at each photon of the background, without its flares, and of the other sources."""
+        density, own = self.sky.density[self.events], self.model_rate[self.region, self.channel] * self.psf
+        background = density * (1 - self.sky.source_probability[self.events])
+        return np.maximum(density - own, np.maximum(background, MIN_DENSITY))
+
+    @cached_property
+    def coverage(self) -> FloatArray:
+        """Two arrays ``[data set, region]``, for a source whose rate in all cameras together is 1.
+
+        They are its rate within the region, and its counts in the summed image with those outside the region.
+        """
+        sky, sums = self.sky, []
+        for number, one in enumerate(sky.data_sets):
+            spectrum = np.ascontiguousarray(self.spectrum[:, sky.of_channel == number])
+            enclosed, seconds = _over_psfs(spectrum, *self._in_data_set(number))
+            sums.append([enclosed, np.maximum(seconds, 0.01 * one.image_seconds) * spectrum.sum(axis=1)])
+        return np.swapaxes(sums, 0, 1)
+
+    @cached_property
+    def due(self) -> CountsDue:
+        """The counts that are due, added up over the cameras."""
+        places, found = np.zeros((len(self.stamp), 2, len(self.time))), []
+        tasks = [np.arange(len(self))[part] for part in chunks(len(self), TASK_REGIONS)]
+        for number, one in enumerate(self.sky.data_sets):
+            photons = self.first, self.flare_shares[number], self.time, *self._seen_by(number, slice(None))
+            work = partial(exposure_of_each, one.timeline, *photons, places[number])
+            found.append([own for part in thread_map(work, tasks, self.threads) for own in part])
+        error, ends = (np.array([[one[k] for one in own] for own in found]) for k in (2, 3))
+        totals = np.maximum([self.shares.sum(axis=0), (ends * self.shares).sum(axis=0)], 1e-300)
+        bound, in_image = (places * self.shares[:, None, self.region]).sum(axis=0) / totals[:, self.region]
+        return CountsDue(bound, in_image, error, [[one[:2] for one in own] for own in found])
+
+    def curves(self, n: int, number: int) -> ExposureCurves:
+        """Return the whole exposure of one region in one data set."""
+        photons = self._seen_by(number, self.photons_of(n))
+        return self.sky.data_sets[number].timeline.exposure_curves(*photons, self.flare_shares[number, n])
+
+    def kernels(self, durations: FloatArray) -> IntArray:
+        """Return the matched filters as whole numbers, ``[region, duration, class]``. They use no times."""
+        fraction = durations / self.sky.seconds
+        in_psf = self.total(self.ratio) ** 2 / np.maximum(self.total(self.ratio**2), 1e-300)
+        flux = tuned_counts(fraction * in_psf[:, None]) / fraction * self._max_ratio[:, None]
+        kernels = np.log1p(flux[..., None] * np.exp(-WEIGHT_CLASS_STEP * np.arange(WEIGHT_CLASSES + 1)))
+        kernels[..., -1] = 0
+        return np.rint(kernels * (MAX_WEIGHT / np.maximum(kernels[..., :1], 1e-300))).astype(np.int64)
+
+    def brightest_windows(
+        self,
+        trials: TransientTrials,
+        times: Sequence[FloatArray],
+        used: Any = True,
+        fraction_left: float = 1.0,
+    ) -> tuple[IntArray, FloatArray]:
+        """Return the first photon and the rough log false alarms of the best windows, ``[region, duration]``.
+
+        `times` are the ``opens`` and ``closes`` of `best_windows`. Only the photons of the mask `used` count,
+        and `fraction_left` of the counts are due in their times.
+        """
+        classes, kernels = np.where(used, self.classes, WEIGHT_CLASSES), self.kernels(trials.durations)
+        first, score = best_windows(self.first, times[0], times[1], classes, kernels, trials.fractions)
+        counts = np.bincount(self.region * (WEIGHT_CLASSES + 1) + classes, minlength=kernels[:, 0].size)
+        counts = counts.reshape(len(self), WEIGHT_CLASSES + 1, 1)
+
+        # The score is approximated by a binomial count of the same mean and variance.
+        total = np.maximum(kernels @ counts, 1)[..., 0]
+        unit = np.maximum(kernels**2 @ counts, 1)[..., 0] / total
+        observed, photons = score / unit, total / unit
+        share = np.minimum(trials.fractions / fraction_left, 0.999)
+        evidence = share_ratio(observed, share, photons)
+        log_false_alarms = trials.at_sources(trials.durations, observed, share * photons) - evidence
+        return first, np.where(evidence > 3, log_false_alarms, np.inf)
+
+    def _seen_by(self, number: int, photons: slice) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return some photons' positions in a data set's frame, and their weights; 0 for those of others."""
+        lib_x, lib_y = self.sky.data_sets[number].from_visit(*self.sky.points(self.events[photons])[:2])
+        return lib_x, lib_y, self.weights[photons] * (self.data_set[photons] == number)
+
+    def _in_data_set(
+        self, number: int
+    ) -> tuple[Model, FloatArray, FloatArray, FloatArray, IntArray, IntArray]:
+        """Return a data set's model, and the regions' positions, radii, stamps and sources in it."""
+        one = self.sky.data_sets[number]
+        lib_x, lib_y = one.from_visit(self.lib_x, self.lib_y)
+        return one.model, lib_x, lib_y, self.radius / one.pixel, self.stamp[number], self.source
+
+
+@jit
+def _photons(
+    index: EventIndex, channel: IntArray, model: Model, lib_x: FloatArray, lib_y: FloatArray,
+    radius: FloatArray, stamp: IntArray, source: IntArray,
+) -> tuple[IntArray, IntArray, FloatArray]:  # fmt: skip
+    """Return the region, the event and the PSF of each photon of one data set in some regions."""
+    region, events, psf = [], [], []
+    for n in np.flatnonzero(stamp >= 0):
+        own = events_near(index, lib_x[n], lib_y[n], radius[n], -np.inf, np.inf)
+        lib_dx, lib_dy = index.lib_x[own] - lib_x[n], index.lib_y[own] - lib_y[n]
+        for k, density in enumerate(psf_of(model, stamp[n], source[n], channel[own], lib_dx, lib_dy)):
+            region.append(n)
+            events.append(own[k])
+            psf.append(density)
+    return np.array(region), np.array(events), np.array(psf)
+
+
+@jit
+def _over_psfs(
+    spectrum: FloatArray, model: Model, lib_x: FloatArray, lib_y: FloatArray, radius: FloatArray,
+    stamp: IntArray, source: IntArray,
+) -> tuple[FloatArray, FloatArray]:  # fmt: skip
+    """Return the part of a `spectrum` that falls in each region, and the mean live time under its PSF."""
+    enclosed, seconds, psfs = np.zeros(len(source)), np.zeros(len(source)), model.psfs
+    for n in np.flatnonzero(stamp >= 0):
+        scale = psfs.scale[stamp[n]]
+        dx, dy, channel, area = disc(radius[n], scale, psfs.r50[stamp[n]], spectrum.shape[1])
+        plain = psf_of(model, stamp[n], -1, channel, dx, dy)
+        psf = psf_of(model, stamp[n], source[n], channel, dx, dy)
+        seconds[n] = (seconds_at_each(model, lib_x[n] + dx, lib_y[n] + dy) * psf).sum() / psf.sum()
+        for k in range(len(dx)):
+            # A profile averages to 1 over the core, but not on this grid, which is coarser.
+            in_core = math.hypot(dx[k], dy[k]) <= psfs.core[stamp[n]] * scale
+            enclosed[n] += (plain[k] if in_core else psf[k]) * spectrum[n, channel[k]] * area
+    return enclosed, seconds
+
+
+@jit
+def disc(
+    radius: float, scale: float, r50: float, channels: int
+) -> tuple[FloatArray, FloatArray, IntArray, float]:
+    """Return the x, y and channel of a grid that fills a circle in each channel, and the area of a point.
+
+    The grid is just fine enough for a PSF of half-power radius `r50`, whose stamp has pixels of size `scale`.
+    """
+    pixels, step, count = round(radius / scale), max(int(r50 / scale / 2), 1), 0
+    last = pixels // step * step
+    size = channels * (2 * last // step + 1) ** 2
+    x, y, channel = np.empty(size), np.empty(size), np.empty(size, np.int64)
+    for number in range(channels):
+        for j in range(-last, last + 1, step):
+            for i in range(-last, last + 1, step):
+                x[count], y[count], channel[count] = i * scale, j * scale, number
+                count += i * i + j * j <= pixels * pixels
+    return x[:count], y[:count], channel[:count], (step * scale) ** 2
+
+
+@jit
+def best_windows(
+    first: IntArray, opens: FloatArray, closes: FloatArray, classes: IntArray, kernels: IntArray,
+    lengths: FloatArray,
+) -> tuple[IntArray, IntArray]:  # fmt: skip
+    """Return the first photon and the score of the best window, as ``[region, length]``.
+
+    Times and `lengths` are in cumulative exposure. A window that begins with photon k starts at ``opens[k]``,
+    and holds photon j if it lasts until ``closes[j]``. A photon scores ``kernels[region, length, class]``.
+    """
+    starts, best = np.zeros(kernels.shape[:2], np.int64), np.zeros(kernels.shape[:2], np.int64)
+    for n in range(len(kernels)):
+        for window in range(len(lengths)):
+            kernel, end, last, score = kernels[n, window], first[n], first[n + 1], 0
+            for start in range(first[n], last):
+                while end < last and (end <= start or closes[end] <= opens[start] + lengths[window]):
+                    score += kernel[classes[end]]
+                    end += 1
+                if score > best[n, window] and kernel[classes[start]] > 0:
+                    starts[n, window], best[n, window] = start, score
+                score -= kernel[classes[start]]
+    return starts, best
