@@ -41,21 +41,18 @@ def within_budgets(log_false_alarms):
 
 def tallies(seed, copies):
     """Yield a factor's name, the false alarms at each budget, the budgets due, and the counts in a PSF."""
-    found, empty = (
-        survey(redraw_times(steady_field(seed, sources, SHORTEST), 0), SETTINGS) for sources in (True, False)
-    )
+    found = survey(redraw_times(steady_field(seed, shortest=SHORTEST), 0), SETTINGS)
     for copy in range(1, copies + 1):
-        search = TransientSearch(redrawn_sources(found, copy), SETTINGS)
+        sky, artefacts = redrawn(found, copy)
+        search = TransientSearch(
+            Regions.of_sources(SteadySky(sky.data_sets, [artefacts.group < 0])), SETTINGS
+        )
         background = search.trials.background
         detections = [one.detection for one in search.transients()]
         for name, at_source in (("AT_SOURCES", True), ("IN_FIELD", False)):
             own = [one.log_false_alarms for one in detections if (one.region.source >= 0) == at_source]
             yield name, within_budgets(own), 0.5, background
-        sources = redrawn_sources(empty, copy)
-        for length in (one for one in PIECE_LENGTHS if one < sources.sky.seconds / 2):
-            settings = replace(SETTINGS, sub_exposure=length, false_alarms=BUDGETS[-1])
-            pieces = SubExposureSearch(sources, settings).detections([])
-            yield "IN_PIECES", within_budgets([one.log_false_alarms for one in pieces]), 1.0, background
+        yield from piece_tallies(seed + copy * FIRST_SEED)
     event_lists = [own[0] for own in followed(found, found.field)[1]] * DIP_COPIES
     rng = np.random.default_rng(seed)
     limit = np.log(DIP_CHANCE * BUDGETS[-1])
@@ -64,9 +61,17 @@ def tallies(seed, copies):
     yield "OF_DIPS", within_budgets(chances), DIP_CHANCE * len(dips), background
 
 
-def redrawn_sources(found, copy):
-    sky, artefacts = redrawn(found, copy)
-    return Regions.of_sources(SteadySky(sky.data_sets, [artefacts.group < 0]))
+def piece_tallies(seed):
+    """Each field is new, since a redrawn copy has no background flares and keeps its clumps of noise."""
+    sources = Regions.of_sources(SteadySky(survey(steady_field(seed, sources=False), SETTINGS).sky.data_sets))
+    for length in PIECE_LENGTHS:
+        search = SubExposureSearch(sources, replace(SETTINGS, sub_exposure=length, false_alarms=BUDGETS[-1]))
+        yield (
+            "IN_PIECES",
+            within_budgets([one.log_false_alarms for one in search.detections([])]),
+            1.0,
+            np.inf,
+        )
 
 
 def excess(rows, name, sparse):

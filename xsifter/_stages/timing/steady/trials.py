@@ -24,13 +24,13 @@ Values = FloatArray | float
 
 # The factors on the theoretical trials. ``benchmarks/time_factors.py`` fits all five, and prints them.
 # The first two also give half of the transients' false alarms to each of their searches.
-AT_SOURCES = 3.1
-IN_FIELD = 18.0
+AT_SOURCES = 3.4
+IN_FIELD = 20.0
 IN_PIECES = 2.5
-OF_DIPS = 0.45
+OF_DIPS = 0.40
 # Where a PSF holds little background in the whole visit, a clump of noise is too few photons to show that it
 # is not steady, so few of the field's trials can pass. At so many counts in a PSF, half of them can.
-SPARSE_COUNTS = 0.3
+SPARSE_COUNTS = 0.54
 EMPTIEST_COUNTS = 0.01  # in a PSF, in the emptiest fields of the fit; no emptier one is given fewer trials
 
 MIN_PHOTONS = 3  # of a transient; pairs of events have too many other causes
