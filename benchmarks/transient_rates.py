@@ -53,4 +53,4 @@ if __name__ == "__main__":
     for own in ([], FLARES):
         print("With flares:" if own else "Without flares:")
         with tempfile.TemporaryDirectory() as scratch:
-            measure(Path(scratch), int(sys.argv[1]) if len(sys.argv) > 1 else 8, own)
+            measure(Path(scratch), int(sys.argv[1]) if len(sys.argv) > 1 else 4, own)

@@ -427,8 +427,9 @@ class FieldSampler:
         energy, tried = np.full(_PROBES, self.blank.energies[0, 0]), self.parts[0]
         while not len(tried):
             time = draw_times(self.rng, self.good_times, _PROBES)
-            places = ((chip, *self._in_window(chip, _PROBES)) for chip in self.blank.chips)
-            tried = in_order(*(self._on_chip(chip, time, x, y, energy) for chip, x, y in places))
+            for chip in self.blank.chips:
+                x, y = self._in_window(chip, _PROBES)
+                tried = in_order(tried, self._on_chip(chip, time, x, y, energy))
         return tried.x[0], tried.y[0]
 
     def _energies(self, source: Source, count: int) -> FloatArray:
