@@ -270,7 +270,7 @@ def search(
     if settings.maps:
         from xsifter._stages.sensitivity.field import FieldSensitivity
         from xsifter._stages.sensitivity.maps import area_tables, sky_maps
-        from xsifter._stages.sensitivity.transients import burst_searches, transient_exposure
+        from xsifter._stages.sensitivity.transients import transient_exposure
 
         log.info("Drawing the maps")
         sensitivity = FieldSensitivity.of(found.points)
@@ -279,9 +279,8 @@ def search(
         )
         tables |= area_tables(sensitivity, sources)
         if settings.transients:
-            searches = burst_searches(sky, [one.artefacts for one in found.cleanings], settings)
             tables["transient_exposure"] = transient_exposure(
-                found.points, sensitivity, curves, searches, tables["transients"]
+                found.points, sensitivity, curves, looks, settings, tables["transients"]
             )
     notes = (*notes, *settings.without_effect(), *assumptions(found))
     return _result(found, settings, tables, maps=maps, warnings=notes, _event_lists=tracks)

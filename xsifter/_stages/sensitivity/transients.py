@@ -11,14 +11,12 @@ from xsifter._common.columns import COMPLETENESS_COLUMNS, TRANSIENT_EXPOSURE_COL
 from xsifter._common.settings import Settings
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray
-from xsifter._stages.cleaning.artefacts import Artefacts
 from xsifter._stages.cleaning.background_flares import BackgroundCurve
 from xsifter._stages.fitting.point_search import PointSearch
-from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.sensitivity.field import BURST_CELLS, BurstSearch, FieldSensitivity
 from xsifter._stages.sensitivity.threshold import BurstBackground
-from xsifter._stages.timing.steady.sky import SteadySky
-from xsifter._stages.timing.steady.trials import TransientTrials, window_durations
+from xsifter._stages.timing.transients.search import TransientSearch
+from xsifter._stages.timing.transients.stacks import FirstLook
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -30,41 +28,27 @@ FLUENCES = np.logspace(-12, -7, 51)  # erg/cm²
 STRICTER = np.array([1.0, 100, 10_000])
 
 
-def burst_searches(sky: Sky, artefacts: Sequence[Artefacts], settings: Settings) -> list[BurstSearch]:
-    """Return the trials of each visit's search, and its part of the false alarms."""
-    searches, live = [], np.array([one.field.live_time for one in sky.data_sets])
-    for visit in range(len(sky.visits)):
-        own = np.flatnonzero(sky.visit_numbers() == visit).tolist()
-        steady = SteadySky([sky.data_sets[n] for n in own], [artefacts[n].group < 0 for n in own])
-        durations = window_durations(settings.durations, steady.seconds, steady.frame_time)
-        trials = TransientTrials(
-            durations, steady.seconds, steady.frame_time, steady.area, len(steady.sources), steady.psf_counts
-        )
-        searches.append(BurstSearch(trials, settings.transient_false_alarms * live[own].sum() / live.sum()))
-    return searches
-
-
 def transient_exposure(
     points: PointSearch,
     whole: FieldSensitivity,
     curves: Sequence[BackgroundCurve],
-    searches: Sequence[BurstSearch],
+    looks: Sequence[FirstLook],
+    settings: Settings,
     transients: Table,
 ) -> Table:
     """Return the table of area × time, and add the `COMPLETENESS_COLUMNS` to the `transients`.
 
-    `whole` is for all the visits together, `curves` for each data set, and `searches` for each visit.
+    `whole` is for all the visits together, `curves` for each data set, and `looks` for each visit.
     """
     sky, area_time = points.sky, np.zeros((len(DURATIONS), len(FLUENCES), len(STRICTER)))
     names = "X", "Y", "T_START", "T_STOP", "TOTAL_COUNTS", "NET_COUNTS"
     x, y, start, stop, total, net = (np.asarray(transients[name], float) for name in names)
     counts, (lib_x, lib_y) = np.where(total > 0, total, net).clip(0), sky.frame.from_sky(x, y)
     chance = np.full(len(transients), np.nan)
-    for visit, search in enumerate(searches):
-        numbers = np.flatnonzero(sky.visit_numbers() == visit).tolist()
-        sensitivity = (
-            FieldSensitivity.of(points, [sky.data_sets[n] for n in numbers]) if searches[1:] else whole
-        )
+    for look in looks:
+        trials, numbers = TransientSearch(look.sources, settings).trials, look.numbers
+        search = BurstSearch(trials, settings.transient_false_alarms * look.share)
+        sensitivity = FieldSensitivity.of(points, [sky.data_sets[n] for n in numbers]) if looks[1:] else whole
         # The cameras of a visit see the same background flares, so the longest data set stands for all.
         longest = max(numbers, key=lambda n: sky.data_sets[n].field.live_time)
         curve, cut = curves[longest], sky.data_sets[longest].field.cut
@@ -74,7 +58,7 @@ def transient_exposure(
             during = _background(curve, cut, times, duration)
             for n, factor in enumerate(STRICTER.tolist()):
                 stricter = search._replace(false_alarms=search.false_alarms / factor, background=during)
-                own[:, n] += search.trials.seconds * sensitivity.burst_area(stricter, duration, FLUENCES)
+                own[:, n] += trials.seconds * sensitivity.burst_area(stricter, duration, FLUENCES)
 
         label = sky.data_sets[longest].visit.label
         rows = np.flatnonzero(np.broadcast_to(transients.columns.get("OBS_ID", label) == label, len(x)))
