@@ -122,7 +122,7 @@ class Regions:
 
     def total(self, values: FloatArray) -> FloatArray:
         """Return the sum of the photons' values in each region."""
-        return np.bincount(self.region, values, len(self))
+        return np.bincount(self.region, values, len(self)).astype(float)
 
     def highest(self, values: FloatArray) -> FloatArray:
         """Return the highest of the photons' values in each region; never 0."""

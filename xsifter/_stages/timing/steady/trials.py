@@ -26,7 +26,7 @@ Values = FloatArray | float
 # The first two also give half of the transients' false alarms to each of their searches.
 AT_SOURCES = 3.4
 IN_FIELD = 20.0
-IN_PIECES = 2.5
+IN_PIECES = 2.5  # The fit gives 1.5 at a budget of 1, with which a budget of 0.1 was exceeded twofold.
 OF_DIPS = 0.40
 # Where a PSF holds little background in the whole visit, a clump of noise is too few photons to show that it
 # is not steady, so few of the field's trials can pass. At so many counts in a PSF, half of them can.

@@ -200,7 +200,8 @@ class SubExposureSearch:
         """Return the detections except duplicates, and those that the light of brighter ones explains."""
         index = {region: n for n, region in enumerate(dict.fromkeys(one.region for one in detections))}
         reached, kept = contaminates(list(index)), []
-        rivals, emitting = defaultdict(list), defaultdict[Window, list[tuple[SourceRegion, float]]](list)
+        rivals = defaultdict[Window, list[SourceRegion]](list)
+        emitting = defaultdict[Window, list[tuple[SourceRegion, float]]](list)
         for one in detections:
             rivals[one.window] += [one.region] * (one.region.source >= 0)
         for one in sorted(detections, key=lambda one: one.log_p_value):

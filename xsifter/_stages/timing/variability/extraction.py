@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,9 +72,8 @@ def extract_event_lists(
             event = sky.event[record.events[record.photons_of(n)][weight > 0]]
             factor = rate_factor(record, n, near, weight) if near else NO_CHANGE
             photons = events.time[event], events.energy[event].astype(np.float32), weight[weight > 0]
-            one = SourceEventList(
-                timing, *photons, *record.due.intervals[number][n], *values[n], factor, ra[row], dec[row]
-            )
+            fields: Any = *photons, *record.due.intervals[number][n], *values[n], factor, ra[row], dec[row]
+            one = SourceEventList(timing, *fields)
             found[row].event_lists[one] = place[0]
     return list(found.values())
 

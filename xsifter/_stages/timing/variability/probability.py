@@ -56,7 +56,7 @@ def variability(regions: Regions) -> Variability:
         used, curves = own[regions.photons_of(n)], [regions.curves(n, k) for k in range(len(sky.data_sets))]
         factor = rate_factor(regions, n, neighbours[n], used.astype(float))
         due = factor.applied_to(
-            TimeDistribution.mixed([one.due_in_image for one in curves], regions.shares[:, n])
+            TimeDistribution.mixed([one.due_in_image for one in curves], regions.shares[:, n].tolist())
         )
         places = due.at(regions.time[regions.photons_of(n)][used]) / due.share[-1]
         log_odds[n] = _log_odds(places, levels, errors[n], frame * float(factor.value.max()), period)
