@@ -188,6 +188,7 @@ def speed() -> None:
     rng = np.random.default_rng(0)
     cases = {"off_axis": rng.uniform(0, 10, 10_000), "date": rng.uniform(2001, 2022, 10_000)}
     exposure, flux = 10 ** rng.uniform(3, 6, 10_000), 10 ** rng.uniform(-15, -13, 10_000)
+    xsifter.plan(exposure=1e4)  # It imports the code and reads the store.
     for given in ({"exposure": exposure}, {"flux": flux}, {"exposure": exposure, "duration": 100}):
         start = time.process_time()
         xsifter.plan(**cases, **given)

@@ -117,6 +117,7 @@ def test_pile_up_is_that_of_simulated_photons():
         ({"exposure": [1e3, 1e4], "off_axis": [1, 2, 3]}, "broadcast"),
         ({"exposure": 1e4, "date": "next year"}, "date must be"),
         ({"exposure": 1e4, "camera": "MOS", "filter": "Foil"}, "filter Foil"),
+        ({"exposure": 1e4, "energy_band": (2, 10)}, "no typical background"),
         ({"exposure": 1e4, "maps": True}, "no option maps"),
     ],
 )

@@ -31,7 +31,7 @@ from xsifter.simulation import simulate
 SETTINGS = {"false_alarms", "transient_false_alarms", "energy_band", "flux_band", "store"}
 SETTINGS |= {"model", "photon_index", "kt", "nh"}
 EXPOSURES = 1.0, 1e7  # seconds: the range that is planned. The deepest field so far has 7 Ms.
-YEARS = 1999, 2100
+YEARS = 1999.6, 2099  # from the launch of the oldest camera
 QUIET_FACTOR = 100  # an exposure of so many times a burst's length shows it as well as any
 HALVINGS = 6  # of the range of ln(exposure), after which a straight line is good to 0.1%
 USUAL_SOURCES = 35.0  # the steady sources in 10 ks of extragalactic sky. They grow as the root of the time.
@@ -333,7 +333,12 @@ def _background(blank: Observation, store: Store, settings: Settings, input: Any
     bins = energy_bins(store, settings)
 
     def typical(ccd: int) -> FloatArray:
-        return store.typical_background(ccd, bins.edges).clip(1e-20) * blank.camera.grid_pixel**2
+        if not (rates := store.typical_background(ccd, bins.edges)).all():
+            raise InputError(
+                f"{store.name}: has no typical background for all of {bins.edges[0]:g} to "
+                f"{bins.edges[-1]:g} keV; give a narrower energy_band"
+            )
+        return rates * blank.camera.grid_pixel**2
 
     ratios = {}
     if input is not None:
@@ -397,4 +402,4 @@ def _years(date: Any) -> FloatArray:
         date = decimal_year(date.mjd)
     elif np.asarray(date).dtype.kind not in "iuf":
         date = np.frompyfunc(year, 1, 1)(np.asarray(date).astype(str))
-    return _numbers("date", date, "yr", YEARS[0], YEARS[1] - 1)
+    return _numbers("date", date, "yr", *YEARS)
