@@ -34,6 +34,13 @@ BENCHMARKS = {
         "false_alarms.py --particles": WAVDETECT,
     },
     "batch": {"batch.py": "", "batch.py rerun": "", "transient_rates.py": "", "speed.py deep gammapy": ""},
+    "sensitivity": {
+        "completeness.py plan --fields 3": "",
+        "completeness.py inject DATA/real/29128 --fields 4": "real/29128",
+        "completeness.py counts --fields 6": "",
+        "completeness.py speed": "",
+        "completeness.py fit": "",
+    },
     "stacks": {
         "stacks.py reference": "simulated/stack ../score.py",
         "stacks.py real": "real/29128 real/xmm-0201903501 real/odd/merged.fits.gz",

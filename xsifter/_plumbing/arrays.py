@@ -20,6 +20,6 @@ def join(records: Sequence[Record]) -> Record:
     return type(records[0])(*(join(c) if isinstance(c[0], tuple) else np.concatenate(c) for c in columns))
 
 
-def select(record: Record, which: IntArray | BoolArray | int) -> Record:
+def select(record: Record, which: IntArray | BoolArray | int | slice) -> Record:
     """Return a record with some of the items, or with the values of one."""
     return type(record)(*(select(c, which) if isinstance(c, tuple) else c[which] for c in record))

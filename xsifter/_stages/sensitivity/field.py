@@ -222,7 +222,7 @@ class _DataSetTiles(NamedTuple):
         j, i = field.frame.cell_of(lib_x, lib_y)
         searched = (field.exposure.coverage[j, i] >= LEAST_COVERAGE) & (maps.seconds[j, i] > 0)
         used = searched.any(axis=1)
-        lib_x, lib_y, j, i, searched = (values[used] for values in (lib_x, lib_y, j, i, searched))
+        lib_x, lib_y, j, i, searched = lib_x[used], lib_y[used], j[used], i[used], searched[used]
         seconds, scale = maps.seconds[j, i], maps.seconds[j, i] / data_set.pixel**2
         diffuse, wings = maps.diffuse[:, j, i], maps.wings[:, j, i]
         shared = np.hypot(maps.roughness[j, i] * diffuse.sum(axis=0), psf_error * wings.sum(axis=0))

@@ -66,7 +66,8 @@ def sky_maps(
     }
     cell, cards = sensitivity.cell_at(lib_x, lib_y), frame.pointing.image_cards(corner, step)
     images = {"significance": (sigma[pixel], "", "Approximate one-trial sigma, sources included")}
-    images |= {name: (values.astype(np.float32)[cell], *rest) for name, (values, *rest) in of_cells.items()}
+    for name, (values, unit, text) in of_cells.items():
+        images[name] = values.astype(np.float32)[cell], unit, text
     return {
         name: fits.ImageHDU(image, fits.Header([*cards, ("BUNIT", unit), ("COMMENT", text)]), name=name)
         for name, (image, unit, text) in images.items()

@@ -174,7 +174,7 @@ class ContrastClasses(NamedTuple):
 
     def of_filter(self, number: int | IntArray) -> ContrastClasses:
         """Return the classes ``[case, class]`` of one filter, or of one for each case."""
-        return self._make(values[np.arange(len(values)), number] for values in self)
+        return ContrastClasses._make(values[np.arange(len(values)), number] for values in self)
 
     def with_background(self, factor: FloatArray) -> ContrastClasses:
         """Return the classes with each case's background multiplied by a factor."""
