@@ -109,7 +109,8 @@ def fit_pile_up(
                 bunching[k] = _bunching(field, *circle, exposure[k].max())
     own, seconds = own * bunching, seconds * bunching
     beside = 2 * shared * (diffuse + neighbours) / (density + 1e-300)  # Such a pair spoils both its photons.
-    load = (own / surviving(own, MIGRATIONS.mean()) + beside).clip(0, 1) * data_set.touching.show_pile_up()
+    arriving = own / np.maximum(surviving(own, MIGRATIONS.mean()), 1e-30)  # None survive an extreme rate.
+    load = (arriving + beside).clip(0, 1) * data_set.touching.show_pile_up()
     kept, single = surviving(load, MIGRATIONS.mean())[:, None], np.exp(-load)[:, None]
     recorded = single + (kept - single) * merged_spectrum(spectrum, field.bins.edges) / (spectrum + 1e-30)
     lost = 1 - kept[:, 0]
