@@ -376,7 +376,8 @@ CURVE_COLUMNS = {
     "exposure": ColumnInfo(
         "s", "Live time at the source, less what the dither lost at edges and bad columns"
     ),
-    "rate": ColumnInfo("ct / s", "The source's rate, with wings, less background and neighbours"),
+    "rate": ColumnInfo("ct / s", "The source's rate before pile-up, with wings, less all else"),
     "rate_err": ColumnInfo("ct / s", "Standard error of the rate; that of one photon in an empty bin"),
     "background_rate": ColumnInfo("ct / s", "What was taken off the rate"),
+    "pile_up": ColumnInfo("", "Fraction of the events that pile-up took; the rate is corrected for it"),
 }

@@ -41,6 +41,10 @@ TRACK_NUMBERS = {
 }
 # Format 2 has none. Its periods are those at the telescope, and so are its folded curves.
 POSITION = {"RA": ColumnInfo("deg", "Of the source"), "DEC": ColumnInfo("deg", "Of the source")}
+STEPS = {
+    "NEIGHBOURS": "On the track's rate, from the changes of its neighbours",
+    "RECORDED": "Events for each photon, after pile-up",
+}
 LAYOUT = {
     "VISITS": {
         **{card: ColumnInfo("", "") for card in VisitTiming.CARDS},
@@ -67,10 +71,13 @@ LAYOUT = {
         "SECONDS": ColumnInfo("s", "From the visit's START on"),
         "LEVEL": ColumnInfo("", "Up to 255"),
     },
-    "NEIGHBOURS": {
-        "TRACK": ColumnInfo("", "Row of TRACKS, from 1; only those beside a source that varies"),
-        "STOP": ColumnInfo("s", "End of the step; infinite for a track's last"),
-        "FACTOR": ColumnInfo("", "On the track's rate, from the changes of its neighbours"),
+    **{
+        name: {
+            "TRACK": ColumnInfo("", "Row of TRACKS, from 1; only those whose factor is not always 1"),
+            "STOP": ColumnInfo("s", "End of the step; infinite for a track's last"),
+            "FACTOR": ColumnInfo("", meaning),
+        }
+        for name, meaning in STEPS.items()
     },
 }
 """HDU → columns. The rows of one track, or visit, follow those of the one before."""
@@ -81,7 +88,6 @@ def photon_file(tracks: EventListsBySource, keywords: Keywords) -> bytes:
     flat = [track for own in tracks for track in own]
     number = {visit: n for n, visit in enumerate(dict.fromkeys(track.visit for track in flat), 1)}
     visits = list(number)
-    steps = {n: track.neighbours for n, track in enumerate(flat, 1) if len(track.neighbours.edges)}
     weights = _joined([track.weight for track in flat], float)
     values = {
         "VISITS": {
@@ -109,12 +115,15 @@ def photon_file(tracks: EventListsBySource, keywords: Keywords) -> bytes:
             "SECONDS": _joined([track.seconds for track in flat], np.float32),
             "LEVEL": _joined([track.level for track in flat], np.uint8),
         },
-        "NEIGHBOURS": {
+    }
+    for name in STEPS:
+        every = enumerate((getattr(track, name.lower()) for track in flat), 1)
+        steps = {n: one for n, one in every if len(one.edges) or one.value[0] != 1}
+        values[name] = {
             "TRACK": _joined([np.full(len(one.value), n) for n, one in steps.items()], np.int32),
             "STOP": _joined([np.r_[one.edges, np.inf] for one in steps.values()], float),
             "FACTOR": _joined([one.value for one in steps.values()], np.float32),
-        },
-    }
+        }
     hdus = [table_hdu(build_table(columns, values[name]), name) for name, columns in LAYOUT.items()]
     return as_bytes(cards(keywords | {"SOURCES": (len(tracks), "")}), *hdus)
 
@@ -148,11 +157,11 @@ def read_photons(path: Path) -> EventListsBySource:
         *(rows[name].tolist() for name in TRACK_NUMBERS),
     )
     flat = [SourceEventList(*parts) for parts in zip(*columns, strict=False)]
-    for table in steps:  # A file without this table takes all neighbours to be steady.
+    for field, table in zip(STEPS, steps, strict=False):  # Without its table, a factor is always 1.
         numbers, lengths = np.unique(table["TRACK"], return_counts=True)
         stops, factors = (_split(table[name], lengths, float) for name in ("STOP", "FACTOR"))
         for n, stop, factor in zip(numbers.tolist(), stops, factors, strict=False):
-            flat[n - 1] = replace(flat[n - 1], neighbours=Steps(stop[:-1], factor))
+            flat[n - 1] = replace(flat[n - 1], **{field.lower(): Steps(stop[:-1], factor)})  # type: ignore[arg-type]
     tracks: list[list[SourceEventList]] = [[] for _ in range(sources)]
     ra, dec = (rows[name] if name in rows.names else np.full(len(rows), np.nan) for name in POSITION)
     for n, component in enumerate(rows["COMPONENT"].tolist()):
@@ -175,7 +184,7 @@ def _split(values: np.ndarray, lengths: np.ndarray, dtype: DTypeLike) -> list[np
 
 RATE_COLUMNS = {
     "TIME": ColumnInfo("s", "Middle of the bin"),
-    "RATE": ColumnInfo("ct / s", "Net rate, corrected for exposure"),
+    "RATE": ColumnInfo("ct / s", "Net rate, corrected for exposure and pile-up"),
     "ERROR": ColumnInfo("ct / s", "Standard error of RATE"),
     # Not FRACEXP, by which stingray would divide the rate once more.
     "EXPOSURE": ColumnInfo("s", "Live time at the source"),

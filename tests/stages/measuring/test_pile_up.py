@@ -127,3 +127,32 @@ def test_the_sources_that_marx_piled_up(shared):
     rows = rows_at(xsifter.detect(folder, transients=False).sources, truth)
     assert np.sum(np.abs(rows["FLUX"].data / truth["flux"].data - 1) < 0.2) >= 7
     assert errors_off(rows, truth["flux"].data).max() < 2
+
+
+@pytest.mark.parametrize(("quiet", "factor"), [(5e-13, 10), (3e-12, 4)])
+def test_a_light_curve_has_the_rates_before_pile_up(quiet, factor, tmp_path):
+    star = {"offset": (0.2, 0.1), "photon_index": 1.7}
+    flare = Source(flux=(factor - 1) * quiet, start=5000, duration=3000, **star)
+    field = simulate(sources=[Source(flux=quiet, **star), flare], pile_up=0.5, **S3)
+    result, start = xsifter.detect(field.hdus), field.truth["t_start"][1]
+    curve = result.light_curve(1, bin_size=250)
+    true = field.truth["photons"].data / [S3["exposure"], flare.duration]
+    before, within = curve["met"].value < start - 250, abs(curve["met"].value - start - 1500) < 1250
+    rate, lost = curve["rate"].value, np.asarray(curve["pile_up"])
+    assert rate[before].mean() == pytest.approx(true[0], rel=0.2)
+    assert rate[within].mean() == pytest.approx(true.sum(), rel=0.25)
+    assert lost[within].min() > lost[before].max() + 0.2
+    detected = np.average(rate * (1 - lost), weights=curve["exposure"].value)
+    assert detected == pytest.approx(result.sources["NET_RATE"][0], rel=0.05)
+
+    result.write(tmp_path / "result")
+    stored = xsifter.read_result(tmp_path / "result").light_curve(1, bin_size=250)
+    assert stored["rate"].value == pytest.approx(rate, rel=0.01)
+
+
+def test_the_peak_of_a_decaying_flare_is_corrected_more_than_its_tail():
+    flare = Source(flux=3e-12, start=3000, duration=4000, shape="fred", offset=(0.2, 0.1), photon_index=1.7)
+    (row,) = xsifter.detect(simulate(sources=[flare], pile_up=0.5, **S3).hdus).transients
+    peak = flare.flux * 3 / (1 - np.exp(-3))  # The simulator's decay lasts three e-foldings.
+    assert row["PILE_UP"] > 0.4
+    assert row["PEAK_FLUX"] / peak == pytest.approx(1, abs=0.25)

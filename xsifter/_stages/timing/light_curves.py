@@ -175,6 +175,8 @@ class SourceEventList:
     """The fractional error of the exposure, as the source dithers."""
     neighbours: Steps = NO_CHANGE
     """The factor by which the changes of its neighbours multiply the rate of the weighted counts."""
+    recorded: Steps = NO_CHANGE
+    """The source's events for each of its photons, which pile-up takes below 1."""
     ra: float = math.nan
     dec: float = math.nan
     """The source's position in degrees. Without it, periods are those seen at the telescope."""
@@ -209,6 +211,11 @@ class SourceEventList:
         """Return the same for all the photons in the list, with background flares and varying neighbours."""
         live = self.live()
         return self.neighbours.applied_to(self._with_flares(live) if self.flare_share else live)
+
+    def for_rates(self) -> tuple[TimeDistribution, ...]:
+        """Return `live`, `steady`, and `live` weighted by what pile-up leaves."""
+        live = self.live()
+        return live, self.steady(), self.recorded.applied_to(live)
 
     def _with_flares(self, live: TimeDistribution) -> TimeDistribution:
         time = np.union1d(live.time, self.visit.flares.time)
@@ -312,7 +319,7 @@ SPECTRUM_BINS = 16
 
 
 class BinnedLightCurve(NamedTuple):
-    """A light curve in plain arrays. The last five are the columns of `CURVE_COLUMNS`."""
+    """A light curve in plain arrays. The last six are the columns of `CURVE_COLUMNS`."""
 
     start: FloatArray
     """Seconds on the result's clock or, if folded, from phase 0."""
@@ -322,6 +329,7 @@ class BinnedLightCurve(NamedTuple):
     rate: FloatArray
     rate_err: FloatArray
     background_rate: FloatArray
+    pile_up: FloatArray
 
 
 def photon_table(event_lists: Sequence[SourceEventList]) -> Table:
@@ -432,10 +440,9 @@ def binned(event_lists: Sequence[SourceEventList], size: float | None = None) ->
         # Another visit's frames may have any phase in the bins, and if visits overlap, any length.
         curves = (
             event_list.as_stamped(curve, by_frame=event_list is not event_lists[0])
-            for curve in (event_list.live(), event_list.steady())
+            for curve in event_list.for_rates()
         )
-        live, steady = (curve.at(start + sizes) - curve.at(start) for curve in curves)
-        parts.append(_sums(event_list, where, live, steady))
+        parts.append(_sums(event_list, where, *(one.at(start + sizes) - one.at(start) for one in curves)))
     return _rates(start, sizes, np.sum(parts, axis=0))
 
 
@@ -468,11 +475,10 @@ def folded(event_lists: Sequence[SourceEventList], period: float, bins: int) -> 
     for event_list in event_lists:
         since_epoch = event_list.at_barycentre(event_list.time) - epoch
         where = (since_epoch * (bins / period)).astype(np.int64) % bins
-        live, steady = (
-            fold_curve(event_list.for_folding(curve), 1 / period, epoch, bins)[0]
-            for curve in (event_list.live(), event_list.steady())
+        curves = map(event_list.for_folding, event_list.for_rates())
+        parts.append(
+            _sums(event_list, where, *(fold_curve(one, 1 / period, epoch, bins)[0] for one in curves))
         )
-        parts.append(_sums(event_list, where, live, steady))
     return _rates(np.arange(bins) * (period / bins), np.full(bins, period / bins), np.sum(parts, axis=0))
 
 
@@ -505,14 +511,16 @@ def _background_shapes(visit: VisitTiming, edges: tuple[float, ...]) -> FloatArr
     return np.diff(below) / (np.diff(np.interp(channels, visit.energies, quantiles))[:, None] + 1e-9)
 
 
-def _sums(event_list: SourceEventList, where: np.ndarray, live: FloatArray, steady: FloatArray) -> FloatArray:
+def _sums(
+    event_list: SourceEventList, where: np.ndarray, live: FloatArray, steady: FloatArray, recorded: FloatArray
+) -> FloatArray:
     """Return the sums in each bin that can be added over visits, as the rows that `_rates` unpacks.
 
-    `where` is each photon's bin. `live` and `steady` are each bin's fraction of the event list's
-    distributions of those names.
+    `where` is each photon's bin. The others are each bin's fractions of the distributions `for_rates`.
     """
     total, bins = event_list.weight.sum(), len(live)
     typical = event_list.effective_counts / total if total > 0 else 1.0
+    left = event_list.recorded.mean(event_list.live(), np.array([[-math.inf, math.inf]]))
     return np.array(
         [
             np.bincount(where, minlength=bins),
@@ -521,7 +529,8 @@ def _sums(event_list: SourceEventList, where: np.ndarray, live: FloatArray, stea
             np.bincount(where, event_list.weight**2, bins),
             _background(event_list, live, steady),
             event_list.response * live,
-            event_list.response * live * typical,
+            event_list.response * recorded * left,
+            event_list.response * recorded * left * typical,
         ]
     )
 
@@ -535,9 +544,8 @@ def _background(event_list: SourceEventList, live: Any, steady: Any) -> FloatArr
 def _rates(start: FloatArray, size: FloatArray, sums: FloatArray) -> BinnedLightCurve:
     """Return the light curve from the rows of `_sums`. No error is below that of one typical photon."""
     exposed = sums[1] > 1e-3 * sums[1].max()
-    counts, exposure, observed, variance, background, response, typical = sums[:, exposed]
+    counts, exposure, observed, variance, background, unpiled, response, typical = sums[:, exposed]
     error = np.maximum(np.sqrt(variance), typical / response) / response
     rate = (observed - background) / response
-    return BinnedLightCurve(
-        start[exposed], size[exposed], counts.astype(np.int64), exposure, rate, error, background / response
-    )
+    rates = rate, error, background / response, np.maximum(1 - response / unpiled, 0)
+    return BinnedLightCurve(start[exposed], size[exposed], counts.astype(np.int64), exposure, *rates)

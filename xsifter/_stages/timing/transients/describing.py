@@ -21,10 +21,12 @@ from xsifter._plumbing.threads import thread_map
 from xsifter._stages.cleaning.artefacts import MOST_LOG_ODDS, Artefacts
 from xsifter._stages.measuring.cutouts import Cutouts, cut_out
 from xsifter._stages.measuring.measurement import Measurement
+from xsifter._stages.measuring.pile_up_fit import FLAGGED_FROM
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.model import has_crater
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.timing.bayesian_blocks import BayesianBlocks, light_curve, peak_time
+from xsifter._stages.timing.pile_up_curve import recorded_at_peak
 from xsifter._stages.timing.steady.neighbours import VaryingSource, all_else, varying_neighbours
 from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import SteadySky
@@ -69,6 +71,8 @@ class Description(NamedTuple):
     log_odds: float
     """The highest log odds among its events of being an afterglow."""
     blocks: BayesianBlocks
+    recorded_at_peak: float
+    """The events for each photon at its peak; NaN if it is not piled up."""
     photons: tuple[np.ndarray, ...]
     """Those that are stored, as the `PHOTON_COLUMNS` after the first."""
 
@@ -200,6 +204,9 @@ def _describe(
         times, intervals.union(np.concatenate([one.field.cut for one in sky.data_sets]))
     )
     log_odds = steady.joined([one.log_odds for one in artefacts], region.events[inside])
+    lost, at_peak = cutouts[0].pile_up.lost.max(initial=0), np.nan
+    if pulse and lost > FLAGGED_FROM:
+        at_peak = recorded_at_peak(sky, row, host, whole, lost, varying)
     description = Description(
         window=duration,
         peak=peak_time(region, region.time[own] if own.any() else np.array([(start + stop) / 2])),
@@ -209,6 +216,7 @@ def _describe(
         quiet=select_times(host, times, neighbours) if in_stack and not flags & NOT_CLEAN else {},
         log_odds=float(log_odds.max(initial=-MOST_LOG_ODDS)),
         blocks=light_curve(region, region.time[in_aperture], start, stop),
+        recorded_at_peak=at_peak,
         photons=_photons(sky, steady, region.events[saved], (inside & in_aperture)[saved]),
     )
     return located, description, cutouts

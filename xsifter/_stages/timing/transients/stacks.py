@@ -22,6 +22,7 @@ from xsifter._stages.measuring.measurement import CONFIDENCE
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.model import has_crater
 from xsifter._stages.modelling.sky import Sky
+from xsifter._stages.timing.pile_up_curve import recorded_fractions
 from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.windows import SourceRegion
@@ -78,7 +79,8 @@ def first_look(
         steady, steady.lead.from_stack(listed.lib_x[unmodelled], listed.lib_y[unmodelled]), threads
     )
     varied, seconds = variability(sources), np.array([one.field.live_time for one in sky.data_sets])
-    extracted = extract_event_lists(sources, varied, sky, visit, listed)
+    recorded = recorded_fractions(alone, steady, listed, varied.varying, is_whole=len(sky.data_sets) == 1)
+    extracted = extract_event_lists(sources, varied, recorded, sky, visit, listed)
     return FirstLook(
         alone, numbers, seconds[numbers].sum() / seconds.sum(), own, sources, varied.varying, extracted
     )

@@ -228,7 +228,7 @@ def _pulse_values(found: Sequence[MeasuredTransient]) -> dict[str, FloatArray]:
         )
         for name, basis, factor in (
             ("FLUENCE", "TOTAL_COUNTS", correction),
-            ("PEAK_FLUX", "PEAK_RATE", 1),
+            ("PEAK_FLUX", "PEAK_RATE", np.fmax((1 - whole.pile_up.lost) / description.recorded_at_peak, 1)),
         ):
             value, error = np.multiply(pulse.estimates[basis], factor * per_count)
             values[name][n], values[f"{name}_ERR"][n] = value, np.hypot(error, spread * value)

@@ -12,7 +12,13 @@ from xsifter._stages.layout.field import Field
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.reading.observation import Visit
-from xsifter._stages.timing.light_curves import NO_CHANGE, SourceEventList, TimeDistribution, VisitTiming
+from xsifter._stages.timing.light_curves import (
+    NO_CHANGE,
+    SourceEventList,
+    Steps,
+    TimeDistribution,
+    VisitTiming,
+)
 from xsifter._stages.timing.steady.neighbours import rate_factor
 from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import CameraPlace, SteadyDataSet
@@ -38,11 +44,17 @@ class Extracted(NamedTuple):
 
 
 def extract_event_lists(
-    regions: Regions, variability: Variability, stack: Sky, visit: int, listed: MeasuredSources
+    regions: Regions,
+    variability: Variability,
+    recorded: list[list[Steps]],
+    stack: Sky,
+    visit: int,
+    listed: MeasuredSources,
 ) -> list[Extracted]:
     """Return the listed sources that a visit covers, with the events and the times of the summed image.
 
-    `regions` are those of the model's sources, and then of the listed ones that it lacks.
+    `regions` are those of the model's sources, and then of the listed ones that it lacks. `recorded` has
+    that field of each listed source in each data set.
     """
     sky, covered = regions.sky, listed.share[:, stack.visit_numbers() == visit] > 0
     index = np.searchsorted(sky.sources, listed.row)
@@ -72,8 +84,8 @@ def extract_event_lists(
             event = sky.event[record.events[record.photons_of(n)][weight > 0]]
             factor = rate_factor(record, n, near, weight) if near else NO_CHANGE
             photons = events.time[event], events.energy[event].astype(np.float32), weight[weight > 0]
-            fields: Any = *photons, *record.due.intervals[number][n], *values[n], factor, ra[row], dec[row]
-            one = SourceEventList(timing, *fields)
+            fields: Any = *photons, *record.due.intervals[number][n], *values[n], factor
+            one = SourceEventList(timing, *fields, recorded[row][number], ra[row], dec[row])
             found[row].event_lists[one] = place[0]
     return list(found.values())
 
