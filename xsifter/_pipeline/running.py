@@ -55,7 +55,7 @@ def detect(input: Any, **options: Any) -> Result:
 def stack(inputs: Any, **options: Any) -> Result:
     """Search all visits to a field together, and test its sources for change between them.
 
-    Positions are in the frame of the longest visit, unless `align` is given.
+    Positions are in the frame that the visits' pointings agree on, unless `align` is given.
 
     Parameters
     ----------
