@@ -105,6 +105,7 @@ def test_a_simulated_batch_gives_back_its_rate(run, tmp_path, flares):
     assert row["RATE"] == pytest.approx(9 / ((1024 * 0.492 / 3600) ** 2 * 4000 / YEAR), rel=0.06)
     assert row["TRANSIENTS"] == pytest.approx(18, abs=0.5) and "per deg² and year" in status.meta["RATE"]
     assert np.all(transients["COMPLETENESS"][:18] > 0.99)
+    assert transients["CLEAN"].sum() == 18  # A background flare is no second burst at a burst's place.
     result = xsifter.read_result(tmp_path / "out" / "observations" / status["OBSERVATION"][0])
     assert result.transients.meta["ONTIME"] == pytest.approx(4000)
     assert (result.sources.meta["ONTIME"] < 2500) == bool(flares)

@@ -233,6 +233,10 @@ class SourceRegion:
         if not (inside := weights[self.inside(window.start, window.stop)]).any():
             return WindowSignificance()
         probability = max(self.bound.within(window[:2]), min_fraction) / fraction_left
+        if masked:  # Without the masked light, background flares are a larger part of what is left.
+            flared = self.record.flare_shares[self._numbers, 0] * self._shares / sum(self._shares)
+            in_window = flared @ [one.flare.within(window[:2]) for one in self.curves]
+            probability += in_window * max(kernel.sum() / weights.sum() - 1 / fraction_left, 0)
         if emitters:
             # The masked intervals may hold most of the region's light, which is then not steady emission.
             steady = self.steady * min(fraction_left, weights.sum() / kernel.sum())
