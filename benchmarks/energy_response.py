@@ -65,8 +65,8 @@ def widths(rmf, matrix):
 def compare(one, fitted, camera):
     """Return the changes of the index, the flux and the lines' widths with a cube of the `fitted` RMFs."""
     cube, path = LineShapes.of(response_cube(fitted, camera).arrays), str(one.file.path)
-    rmf, place = read_rmf(path), (np.array([one.file.ccd]), np.array([one.file.row]))
-    ours = Redistribution(camera, cube, one.file.date).on_channels(rmf.edges, *place)
+    rmf = read_rmf(path)
+    ours = Redistribution(camera, cube, one.file.date).on_channels(rmf.edges, one.file.ccd, one.file.row)
     area = fits.getdata(path.replace(".rmf", ".arf"), 1)["SPECRESP"]
     counts = fits.getdata(path.replace(".rmf", ".pha"), 1)["COUNTS"]
     (index, flux), (our_index, our_flux) = (fit(rmf, matrix, area, counts) for matrix in (rmf.matrix, ours))

@@ -13,11 +13,9 @@ _DEPTH_BITS = 14  # The area then agrees with the lookup's to 1e-4 for each unit
 
 def derived_arrays(store: Store) -> Arrays:
     """Return the arrays of `schema.DERIVED`. A store without an area has no contamination."""
-    blocks, low, high = (
-        (len(store.aimpoints), len(store.ccds)),
-        store.channel_edges[:-1],
-        store.channel_edges[1:],
-    )
+    blocks = (len(store.aimpoints), len(store.ccds))
+    low = store.channel_edges[:-1]
+    high = store.channel_edges[1:]
     scale = np.reshape(
         [store.read_block("psf_scale", block)[:, 0] for block in np.ndindex(blocks)], (*blocks, -1)
     )

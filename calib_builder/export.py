@@ -87,7 +87,7 @@ def export_response(
         raise InputError(f"{store.name}: has no energy response; add one with `xsifter-calib build --rmf`")
     else:
         response = Redistribution(camera, store.line_shapes, year)
-        matrix = response.on_channels(ENERGY_EDGES, np.array([sector.ccd]), np.array([y]))
+        matrix = response.on_channels(ENERGY_EDGES, sector.ccd, y)
         hdus = rmf_file(ENERGY_EDGES, matrix, camera.channels, cards)
     with writing_file(path, overwrite=overwrite, inputs=[store.location]) as draft:
         hdus.writeto(draft, checksum=True)

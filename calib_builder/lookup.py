@@ -11,7 +11,7 @@ from calibration_store import Store
 from calibration_store.store import OFF_CHIP, SHIPPED
 from xsifter import pmf
 from xsifter._cameras import CAMERAS
-from xsifter._common.clock import decimal_year, mjd_of_text
+from xsifter._common.clock import year_of_text
 from xsifter._migrations import open_store
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError
@@ -133,10 +133,8 @@ def area_curve(
     store: Store, cell: ArrayLike, energy: ArrayLike, date: float | str | None, filter: str | None
 ) -> tuple[FloatArray, float, str]:
     """Return a cell's area in cm², its date (by default the last anchored) and its filter (the first)."""
-    try:
-        year = float(store.attrs.get("area_anchored_until", _ANY_DATE) if date is None else date)
-    except ValueError:
-        year = round(decimal_year(mjd_of_text(str(date))), 4)
+    date = store.attrs.get("area_anchored_until", _ANY_DATE) if date is None else date
+    year = round(year_of_text(str(date)), 4)
     if not _DATES[0] <= year <= _DATES[1]:
         raise InputError(f"--date {date}: give a decimal year or a date, such as 2018.3 or 2018-04-16")
     filters = {name.lower(): name for name in store.area.filter} if store.area else {}

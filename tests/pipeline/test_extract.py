@@ -163,6 +163,16 @@ def test_a_hot_pixel_is_in_no_spectrum(field, result, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_small_region_says_that_its_area_lacks_the_psf(result, tmp_path):
+    x, y = (result.sources[0][name] for name in "XY")
+    (tmp_path / "a.reg").write_text(f"physical\ncircle({x},{y},3)\ncircle({x + 150},{y},0.7)")
+    with pytest.warns(XSifterWarning) as caught:
+        result.extract(region=tmp_path / "a.reg", out=tmp_path)
+    said = " ".join(str(one.message) for one in caught)
+    assert "Target 1: a region's ARF is not corrected" in said
+    assert "Shape 2: smaller than the PSF" in said
+
+
 def test_a_listed_extended_source_gets_a_circle(tmp_path):
     field = observed(star(3e-13, offset=(4, 4), radius=8))
     result = searched([field.hdus], extended=True)

@@ -134,6 +134,14 @@ def decimal_year(mjd: float) -> float:
     return 2000 + (mjd - _J2000) / 365.25
 
 
+def year_of_text(text: str) -> float:
+    """Return a decimal year or an ISO 8601 date as a decimal year, or NaN if the text is neither."""
+    try:
+        return float(text)
+    except ValueError:
+        return decimal_year(mjd_of_text(text))
+
+
 def _number(header: Header, key: str, default: float) -> float:
     """Return a header card as a number, or `default` if it is missing or is not one."""
     try:

@@ -23,7 +23,7 @@ class Flag(IntFlag):
     CONFUSED = 32
     """Other sources put more than a tenth of its own light under it."""
     PILED_UP = 64
-    """``PILE_UP`` is above 0.05. Fluxes are corrected for it; counts, rates and light curves are not."""
+    """``PILE_UP`` is above 0.05. Fluxes and light curves are corrected for it; counts and rates are not."""
     EXTENDED = 128
     """``EXTENT_SIGMA`` is at least 3."""
     WING = 256

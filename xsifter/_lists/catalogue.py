@@ -97,10 +97,8 @@ class Catalogue:
         _, first, group = np.unique(names[order], return_index=True, return_inverse=True)
         if len(first) == len(names):
             return self
-        best, vectors = (
-            order[first[group]][np.argsort(order)],
-            unit_vectors(np.c_[columns["ra"], columns["dec"]]),
-        )
+        best = order[first[group]][np.argsort(order)]
+        vectors = unit_vectors(np.c_[columns["ra"], columns["dec"]])
         apart = 3600 * np.degrees(np.linalg.norm(vectors - vectors[best], axis=1))
         is_same = apart < SAME_OBJECT + SAME_SIGMAS * np.hypot(error, error[best])
         is_same &= np.array(as_texts(names)) != ""

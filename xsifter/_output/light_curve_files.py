@@ -191,7 +191,7 @@ RATE_COLUMNS = {
     "BACKV": ColumnInfo("ct / s", "What was taken off RATE"),
 }
 SIZE_COLUMN = {"TIMEDEL": ColumnInfo("s", "Length of the bin")}  # only if they differ
-GTI_COLUMNS = {"START": ColumnInfo("s", "Of a run of bins"), "STOP": ColumnInfo("s", "Its end")}
+GTI_COLUMNS = {"START": ColumnInfo("s", "Of a good time"), "STOP": ColumnInfo("s", "Its end")}
 
 
 def _source_cards(visit: VisitTiming, source: Any) -> dict[str, Any]:
@@ -208,19 +208,10 @@ def rate_file(curve: BinnedLightCurve, visit: VisitTiming, source: Any) -> bytes
     rates = build_table(RATE_COLUMNS, dict(zip(RATE_COLUMNS, (*values, curve.background_rate), strict=True)))
     if np.ptp(curve.size):
         rates.add_columns(list(build_table(SIZE_COLUMN, {"TIMEDEL": curve.size}).itercols()))
-    times = build_table(GTI_COLUMNS, {"START": good[:, 0], "STOP": good[:, 1]})
-    shared = _source_cards(visit, source) | {"TIMEUNIT": "s", "TSTART": good[0, 0], "TSTOP": good[-1, 1]}
     of_rates = {"HDUCLAS1": "LIGHTCURVE", "HDUCLAS2": "NET", "HDUCLAS3": "RATE", "TIMVERSN": "OGIP/93-003"}
     flags = {"BACKAPP": True, "DEADAPP": True, "VIGNAPP": False, "TIMEDEL": curve.size[0], "TIMEPIXR": 0.5}
-    hdus = (
-        ("RATE", rates, of_rates | flags | {"EXPOSURE": float(curve.exposure.sum())}),
-        ("GTI", times, {"HDUCLAS1": "GTI", "HDUCLAS2": "STANDARD"}),
-    )
-    blocks = [
-        table_hdu(table, name, cards(meta_keywords({"HDUCLASS": "OGIP"} | own | shared)))
-        for name, table, own in hdus
-    ]
-    return as_bytes(cards(meta_keywords(shared)), *blocks)
+    own = of_rates | flags | {"EXPOSURE": float(curve.exposure.sum())}
+    return _with_good_times(table_hdu(rates, "RATE"), own, good, _source_cards(visit, source))
 
 
 def source_event_file(tracks: Sequence[SourceEventList], source: Any) -> bytes:
@@ -242,10 +233,17 @@ def event_file(
         fits.Column("ENERGY", "E", "keV", array=energy[order]),
         *(fits.Column(key, "J" if key == "PI" else "E", array=own[order]) for key, own in more.items()),
     ]
-    times = [fits.Column(name, "D", "s", array=ends) for name, ends in zip(GTI_COLUMNS, good.T, strict=True)]
-    shared = {**shared, "TIMEUNIT": "s", "TSTART": good[0, 0], "TSTOP": good[-1, 1], "LONGSTRN": "OGIP 1.0"}
-    blocks = []
-    for name, columns, kind in (("EVENTS", events, "ACCEPTED"), ("GTI", times, "STANDARD")):
-        own = cards(meta_keywords({"HDUCLASS": "OGIP", "HDUCLAS1": name, "HDUCLAS2": kind} | shared))
-        blocks.append(fits.BinTableHDU.from_columns(columns, fits.Header(own), name=name))
-    return as_bytes(cards(meta_keywords(shared)), *blocks)
+    table = fits.BinTableHDU.from_columns(events, name="EVENTS")
+    own = {"HDUCLAS1": "EVENTS", "HDUCLAS2": "ACCEPTED"}
+    return _with_good_times(table, own, good, {**shared, "LONGSTRN": "OGIP 1.0"})
+
+
+def _with_good_times(
+    table: fits.BinTableHDU, own: Mapping[str, Any], good: FloatArray, shared: Mapping[str, Any]
+) -> bytes:
+    """Return the OGIP file of a table with its `own` cards. Every header gets the `shared` ones."""
+    times = table_hdu(build_table(GTI_COLUMNS, {"START": good[:, 0], "STOP": good[:, 1]}), "GTI")
+    shared = {**shared, "TIMEUNIT": "s", "TSTART": good[0, 0], "TSTOP": good[-1, 1]}
+    for hdu, kind in ((table, own), (times, {"HDUCLAS1": "GTI", "HDUCLAS2": "STANDARD"})):
+        hdu.header.extend(cards(meta_keywords({"HDUCLASS": "OGIP", **kind, **shared})), strip=False)
+    return as_bytes(cards(meta_keywords(shared)), table, times)

@@ -56,10 +56,8 @@ def rmf_file(
         fits.Column("E_MIN", "E", "keV", array=channels.edges[:-1]),
         fits.Column("E_MAX", "E", "keV", array=channels.edges[1:]),
     ]
-    cards, last = (
-        {**cards, "CHANTYPE": "PI", "DETCHANS": channels.number},
-        channels.first + channels.number - 1,
-    )
+    cards = {**cards, "CHANTYPE": "PI", "DETCHANS": channels.number}
+    last = channels.first + channels.number - 1
     table = _table("MATRIX", columns, "RSP_MATRIX", "1.3.0", cards)
     table.header.update(HDUCLAS3="REDIST", LO_THRES=LEAST_PROBABILITY, TLMIN4=channels.first, TLMAX4=last)
     ebounds = _table(

@@ -18,7 +18,7 @@ from xsifter._common.input_names import split_filter
 from xsifter._common.pointing import polygons_overlap, unit_vectors
 from xsifter._common.settings import Settings
 from xsifter._plumbing import intervals
-from xsifter._plumbing.errors import InputError, SeveralObservationsError, SeveralVisitsError
+from xsifter._plumbing.errors import InputError, SeveralObservationsError, SeveralVisitsError, first_few
 from xsifter._stages.reading import find_observations, read_observation, read_visits
 from xsifter._stages.reading.filters import region_files
 from xsifter._stages.reading.input_files import file_on_disk
@@ -143,9 +143,8 @@ def _require_overlap(data_sets: Sequence[Observation]) -> None:
         joined += near
         apart = [k for k in apart if k not in near]
     if apart:
-        names = [f"{data_sets[n].name} (ObsID {data_sets[n].label})" for n in (longest, *apart[:5])]
-        others = ", ".join(names[1:]) + " and others" * (len(apart) > 5)
+        names = [f"{data_sets[n].name} (ObsID {data_sets[n].label})" for n in (longest, *apart)]
         raise InputError(
-            f"{others}: no overlap with the field of {names[0]}; "
+            f"{first_few(names[1:])}: no overlap with the field of {names[0]}; "
             "stack each field on its own, as `xsifter batch --stack` does"
         )

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calibration_store import Store
-from xsifter._common.clock import decimal_year, mjd_of_text
+from xsifter._common.clock import decimal_year, year_of_text
 from xsifter._common.settings import LOWEST_SIGMA, Settings
 from xsifter._migrations import open_store
 from xsifter._plumbing.arrays import FloatArray, select
@@ -22,7 +22,7 @@ from xsifter._stages.fitting.point_search import MODELLED_FALSE_ALARMS
 from xsifter._stages.modelling.background import FLAT_FIELD_ERROR
 from xsifter._stages.modelling.pile_up import surviving
 from xsifter._stages.reading.observation import Observation
-from xsifter._stages.sensitivity.rings import DEPTHS, Rings, energy_bins
+from xsifter._stages.sensitivity.rings import DEPTHS, Annuli, energy_bins
 from xsifter._stages.sensitivity.threshold import Burst, Threshold, detection_threshold
 from xsifter._stages.timing.steady.sky import PSF_AREA
 from xsifter._stages.timing.steady.trials import SHORTEST_WINDOW, TransientTrials
@@ -184,10 +184,10 @@ def plan(
             f"{store.name}: a store for {store.instrument}, not {blank.camera.name}; give --camera"
         )
     densities = _background(blank, store, settings, background if is_measured else None)
-    field = own = Rings.of(blank, blank.chips, store, settings, cases.date, densities)
+    field = own = Annuli.of(blank, blank.chips, store, settings, cases.date, densities)
     if ccd is not None:
         chips = [chip for chip in blank.chips if chip.ccd == ccd]
-        own = Rings.of(blank, chips, store, settings, cases.date, densities)
+        own = Annuli.of(blank, chips, store, settings, cases.date, densities)
     cuts = field.cuts([settings.false_alarms or 1, MODELLED_FALSE_ALARMS], blank.camera.peak_yield)
     parts = [
         _answer(select(cases, part), blank, field, own, cuts, settings)
@@ -225,7 +225,7 @@ def plan(
 
 
 def _answer(
-    cases: _Cases, blank: Observation, field: Rings, own: Rings, cuts: FloatArray, settings: Settings
+    cases: _Cases, blank: Observation, field: Annuli, own: Annuli, cuts: FloatArray, settings: Settings
 ) -> dict[str, FloatArray]:
     """Return the fields of `Plan`. `cuts` are those of the listed sources and of the modelled ones."""
     places, frame_time = own.at(cases.off_axis, cases.date), blank.chips[0].frame_time
@@ -389,13 +389,10 @@ def _numbers(name: str, value: Any, unit: str, least: float, most: float) -> Flo
 def _years(date: Any) -> FloatArray:
     """Return decimal years, calendar dates or an astropy ``Time`` as decimal years."""
 
-    def year(one: Any) -> float:
-        try:
-            return float(str(one))
-        except ValueError:
-            if math.isnan(mjd := mjd_of_text(str(one))):
-                raise InputError(f"date must be a decimal year or as in 2027-03-01, not {one!r}") from None
-            return decimal_year(mjd)
+    def year(text: str) -> float:
+        if math.isnan(found := year_of_text(text)):
+            raise InputError(f"date must be a decimal year or as in 2027-03-01, not {text!r}")
+        return found
 
     date = datetime.now(UTC).date() if date is None else date
     if hasattr(date, "mjd"):

@@ -312,10 +312,8 @@ class Result(Findings, SourceCurves):
 
         found, inputs = self._fitted.for_call("extract"), (*self._inputs, *targets.files().values(), *read)
         (folder := spectra_folder(out, overwrite=overwrite, inputs=inputs)).check([])
-        sky, artefacts = (
-            ListedSky(found.sky, found.rows, found.extended),
-            [c.artefacts for c in found.cleanings],
-        )
+        sky = ListedSky(found.sky, found.rows, found.extended)
+        artefacts = [c.artefacts for c in found.cleanings]
         spectra, notes = extract_spectra(sky, artefacts, targets, self._observation)
         for note in notes:
             warnings.warn(note, XSifterWarning, stacklevel=3)

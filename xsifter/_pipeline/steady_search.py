@@ -16,7 +16,7 @@ from xsifter._common.settings import Settings
 from xsifter._migrations import open_store
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import join, select
-from xsifter._plumbing.errors import InputError
+from xsifter._plumbing.errors import InputError, first_few
 from xsifter._plumbing.threads import thread_count, thread_map
 from xsifter._stages.cleaning.artefacts import Artefacts, find_artefacts
 from xsifter._stages.cleaning.background_flares import BackgroundCurve, background_curve
@@ -218,9 +218,6 @@ def by_visit(step: str, work: Callable[[int, int], Outcome], size: int, threads:
     return thread_map(one, range(size), threads)
 
 
-MOST_NAMED = 6  # data sets in one warning
-
-
 def run_cards(found: SkySearch) -> dict[str, Any]:
     """Return the FITS keywords that describe the data sets and what was made of them."""
     field, fields = found.field, [one.field for one in found.sky.data_sets]
@@ -257,20 +254,13 @@ def assumptions(found: SkySearch) -> tuple[str, ...]:
         return tuple(_of_data_set(data_sets[0].field))
     about: dict[str, list[str]] = {}
     for data_set in data_sets:
-        observation, is_reference = (
-            data_set.field.observation,
-            data_set.visit is data_sets[found.reference].visit,
-        )
+        observation = data_set.field.observation
+        is_reference = data_set.visit is data_sets[found.reference].visit
         notes = _of_data_set(data_set.field)
         notes += alignment_notes(data_set.visit, observation.camera.pointing_error, is_reference=is_reference)
         for note in notes:
             about.setdefault(note, []).append(observation.label)
-    return (*found.notes, *(f"{_named(labels)}: {note}" for note, labels in about.items()))
-
-
-def _named(labels: list[str]) -> str:
-    more = f" and {len(labels) - MOST_NAMED} more" if len(labels) > MOST_NAMED else ""
-    return f"ObsID {', '.join(labels[:MOST_NAMED])}{more}"
+    return (*found.notes, *(f"ObsID {first_few(labels)}: {note}" for note, labels in about.items()))
 
 
 def _of_data_set(field: Field) -> list[str]:

@@ -2,9 +2,10 @@
 
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+MOST_NAMED = 6  # in one message
 _FILTERS_LOCK = threading.RLock()
 
 
@@ -22,6 +23,12 @@ class SeveralObservationsError(InputError):
 
 class XSifterWarning(UserWarning):
     """The run went on under an assumption that the message states."""
+
+
+def first_few(names: Sequence[object]) -> str:
+    """Return some names for a message, and the number of those that do not fit."""
+    more = len(names) - MOST_NAMED
+    return ", ".join(map(str, names[:MOST_NAMED])) + f" and {more} more" * (more > 0)
 
 
 @contextmanager

@@ -115,7 +115,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Plan:
+class BatchPlan:
     """What the merge is to hold."""
 
     jobs: list[Job]
@@ -170,7 +170,7 @@ def plan(
     stack: bool,
     occupied: Iterable[str],
     is_at_hand: Callable[[Input], bool],
-) -> Plan:
+) -> BatchPlan:
     """Decide what is searched or reused, and in which folder. No new result gets an `occupied` name."""
     own = [result for result in results.values() if result.settings["stack"] == stack]
     lost = _lost_exposures(own, exposures, is_gone)
@@ -199,7 +199,7 @@ def plan(
         if name not in merged
     }
     unusable = [one for one in waiting if one.problem]
-    return Plan(jobs, [Job(result.name, result.exposures) for result in kept], unusable, left_out)
+    return BatchPlan(jobs, [Job(result.name, result.exposures) for result in kept], unusable, left_out)
 
 
 def _keys(exposures: Iterable[FoundExposure]) -> set[str]:

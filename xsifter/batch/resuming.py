@@ -22,7 +22,7 @@ from xsifter.batch import results
 from xsifter.batch.census import FoundExposure, Input, Listed, folder_name, short_digest
 from xsifter.batch.cluster import Cluster, ClusterLost, JobFailed, rough_time
 from xsifter.batch.inspection import Inspect, Inspection, Inventory
-from xsifter.batch.results import Finished, Job, Outcome, Plan
+from xsifter.batch.results import BatchPlan, Finished, Job, Outcome
 from xsifter.batch.worker import AddFormats, Given, Made, RunSetup, Search, Task
 
 log = logging.getLogger("xsifter")
@@ -87,7 +87,7 @@ class Batch:
             "stores": {camera: store_digests(self._store(camera)) for camera in sorted(cameras)},
         }
 
-    def _inspect_and_search(self, inputs: Sequence[Inspection]) -> Plan:
+    def _inspect_and_search(self, inputs: Sequence[Inspection]) -> BatchPlan:
         """Learn what these inputs hold, and search all that is known so far and has no current result."""
         setup = self._setup
         for input, found in self._run(Inspect(setup), inputs, "Inspected %d of %d inputs"):
@@ -130,7 +130,7 @@ class Batch:
         # A pattern such as *.fits no longer names a deleted file, but an ObsID can always be named.
         return (why_left_out is None and input.obs_id is None) or not self._named.isdisjoint(input.holders())
 
-    def _remember(self, plan: Plan) -> None:
+    def _remember(self, plan: BatchPlan) -> None:
         self._places |= {one.content: one.input for job in plan.jobs for one in job.exposures}
         memory = {
             "settings": self._settings,
@@ -204,7 +204,7 @@ class Batch:
                 self.loss = str(error)
         yield from ((job, JobFailed(f"{job}: not searched, as {self.loss}")) for job in waiting)
 
-    def _outcomes(self, plan: Plan) -> dict[Job, Outcome]:
+    def _outcomes(self, plan: BatchPlan) -> dict[Job, Outcome]:
         """Return a row for each job, each result whose input is gone, and each input that cannot be read."""
         rows = {job: self._outcome(job) for job in (*plan.jobs, *plan.kept)}
         if count := sum(not rows[job].reason for job in plan.kept):
@@ -236,7 +236,7 @@ class Batch:
         warnings = " ".join(filter(None, (result.outcome.warnings, job.note)))
         return replace(result.outcome, reused=result.run != self._setup.run, warnings=warnings)
 
-    def _unusable(self, plan: Plan) -> list[FoundExposure]:
+    def _unusable(self, plan: BatchPlan) -> list[FoundExposure]:
         """Return what cannot be read, and the folders with no observation; but not where a result is kept."""
         covered = {holder for job in plan.kept for one in job.exposures for holder in one.input.holders()}
         unusable = [one for one in plan.unusable if one.input not in covered]

@@ -22,20 +22,14 @@ SHOWN = {"COUNTS": "d", "BKG_COUNTS": ".1f", "EXPOSURE": ".0f", "PSF_FRACTION": 
 @options.archive_options
 @options.verbosity_options
 def extract(
-    words: tuple[str, ...],
     *,
-    table: str | None,
-    region: str | None,
-    background_region: str | None,
-    keep_sources: bool,
-    time: str | None,
     out: str,
     overwrite: bool,
     archive_url: str | None,
     cache: str | None,
     quiet: bool,
     verbose: bool,
-    **settings: Any,
+    **given: Any,
 ) -> None:
     """Write the OGIP spectrum, background, ARF, RMF and event list of positions or regions.
 
@@ -48,11 +42,9 @@ def extract(
     from xsifter._pipeline.inputs import resolved
     from xsifter._pipeline.running import search_for
 
-    checked = Settings(**options.given(settings))
     with reporting(quiet=quiet, verbose=verbose):
-        inputs, targets, names, files = read_targets(
-            words, table, region, background_region, keep_sources, time
-        )
+        inputs, targets, names, files = read_targets(given)
+        checked = Settings(**options.given(given))
         spectra_folder(out, overwrite=overwrite).check([])
         sources = resolved(inputs, url=archive_url, cache=cache)
         result = search_for(targets, sources if len(sources) > 1 else sources[0], checked)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -44,50 +43,41 @@ class TakesNegativeNumbers(click.Command):
         return super().parse_args(ctx, [f" {arg}" if re.match(r"-\.?\d", arg) else arg for arg in args])
 
 
-def target_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the arguments that `read_targets` takes."""
-    for option in (
-        click.option(
-            "--time",
-            metavar="START:STOP",
-            help="Use only these times: seconds as in T_START, or UTC dates. Commas join several ranges.",
-        ),
-        click.option(
-            "--keep-sources",
-            is_flag=True,
-            help="Count the point sources in a region as its light, as for a jet's knots.",
-        ),
-        click.option(
-            "--background-region",
-            metavar="FILE",
-            help="The regions' background. Default: the sky around each.",
-        ),
-        click.option(
-            "--region", metavar="FILE", help="A DS9 or CIAO region file. Each included shape is a target."
-        ),
-        click.option(
-            "--positions", "table", metavar="TABLE", help="Another way to give the table of positions."
-        ),
-        click.argument("words", nargs=-1, required=True, metavar="INPUT... (RA DEC | TABLE | --region FILE)"),
-    ):
-        command = option(command)
-    return command
+target_options = options.together(
+    click.argument("words", nargs=-1, required=True, metavar="INPUT... (RA DEC | TABLE | --region FILE)"),
+    click.option("--positions", "table", metavar="TABLE", help="Another way to give the table of positions."),
+    click.option(
+        "--region", metavar="FILE", help="A DS9 or CIAO region file. Each included shape is a target."
+    ),
+    click.option(
+        "--background-region", metavar="FILE", help="The regions' background. Default: the sky around each."
+    ),
+    click.option(
+        "--keep-sources",
+        is_flag=True,
+        help="Count the point sources in a region as its light, as for a jet's knots.",
+    ),
+    click.option(
+        "--time",
+        metavar="START:STOP",
+        help="Use only these times: seconds as in T_START, or UTC dates. Commas join several ranges.",
+    ),
+)
 
 
-def read_targets(
-    words: tuple[str, ...], table: str | None, region: str | None, *others: Any
-) -> tuple[tuple[str, ...], Targets, list[str], list[Path]]:
-    """Return the inputs, the targets, their names if a table has some, and the files that they come from.
+def read_targets(given: dict[str, Any]) -> tuple[tuple[str, ...], Targets, list[str], list[Path]]:
+    """Take the `target_options` out of a command's options.
 
-    The `others` are the arguments of `Targets.of` that follow the region.
+    Return the inputs, the targets, their names if a table has some, and the files that they come from.
     """
     from xsifter._stages.reading.targets import Targets
 
+    words, table, region = given.pop("words"), given.pop("table"), given.pop("region")
     if region is not None and table is not None:
         raise click.UsageError(_ONE_KIND)
     inputs, position = _divide(words, table or region)
     ra, dec, names = (None, None, []) if region else _positions([word.strip() for word in position], table)
-    targets = Targets.of(ra, dec, region, *others)
+    targets = Targets.of(ra, dec, region, *map(given.pop, ("background_region", "keep_sources", "time")))
     tables = [Path(name) for name in (*position, table) if name and Path(name).is_file()]
     return inputs, targets, names, [*tables, *targets.files().values()]
 
@@ -106,13 +96,7 @@ def read_targets(
 @options.archive_options
 @options.verbosity_options
 def limit(
-    words: tuple[str, ...],
     *,
-    table: str | None,
-    region: str | None,
-    background_region: str | None,
-    keep_sources: bool,
-    time: str | None,
     confidence: float,
     out: str | None,
     overwrite: bool,
@@ -120,7 +104,7 @@ def limit(
     cache: str | None,
     quiet: bool,
     verbose: bool,
-    **settings: Any,
+    **given: Any,
 ) -> None:
     """Measure the significance, the counts, the flux and an upper limit of positions or regions.
 
@@ -134,12 +118,9 @@ def limit(
     from xsifter._pipeline.inputs import input_paths, resolved
     from xsifter._pipeline.running import limit_of
 
-    settings = options.given(settings)
-    checked = Settings(**settings)
     with reporting(quiet=quiet, verbose=verbose) as warnings:
-        inputs, targets, names, files = read_targets(
-            words, table, region, background_region, keep_sources, time
-        )
+        inputs, targets, names, files = read_targets(given)
+        checked = Settings(**options.given(given))
         read = [*files, *(input_paths(inputs, checked) if out and Path(out).exists() else [])]
         if out:
             check_table_file(Path(out), overwrite=overwrite, inputs=read)

@@ -95,7 +95,7 @@ def filter_image(
         if not (np.isfinite(expected).all() and expected.min() >= 0 and expected.any()):
             raise InputError("the background must be finite, not negative, and positive somewhere")
         live = expected > 0
-        search = _Search(np.where(live, counts, 0), psf, expected, np.zeros(counts.shape), sigma)
+        search = _ImageSearch(np.where(live, counts, 0), psf, expected, np.zeros(counts.shape), sigma)
     significance = search.significance(live)
     maps = search.score * search.unit, significance, search.background
     score, shown, expected = (np.where(live, one, np.nan) for one in maps)
@@ -106,7 +106,7 @@ def _is_count(value: float) -> bool:
     return value >= 0 and value.is_integer()
 
 
-class _Source(NamedTuple):
+class _Peak(NamedTuple):
     """A fit at one place. `pixels` has the rows and the columns with data, and `psf` the fractions there."""
 
     place: IntArray
@@ -117,7 +117,7 @@ class _Source(NamedTuple):
     """The logarithm of its ratio to that without the source."""
 
 
-class _Search:
+class _ImageSearch:
     """An image's scores against one background, whose squared fractional error is `variance`."""
 
     def __init__(
@@ -158,7 +158,7 @@ class _Search:
         table = Table(rows=rows or None, names=names, dtype=[int, int, float, float, float])
         return table[np.argsort(-table["sigma"], kind="stable")], model
 
-    def _best_source(self, place: IntArray, background: FloatArray) -> _Source:
+    def _best_source(self, place: IntArray, background: FloatArray) -> _Peak:
         """Return the source at a peak. An edge pushes a peak away, so there the likelihood decides."""
         best = self._source_at(place, background)
         while len(best.psf) < np.count_nonzero(self.psf):
@@ -170,14 +170,14 @@ class _Search:
             best = better
         return best
 
-    def _source_at(self, place: IntArray, background: FloatArray) -> _Source:
+    def _source_at(self, place: IntArray, background: FloatArray) -> _Peak:
         pixels = np.argwhere(self.psf) + place - np.array(self.psf.shape) // 2
         seen = ((pixels >= 0) & (pixels < background.shape)).all(axis=1)
         seen[seen] = background[*pixels[seen].T] > 0
         at, psf = pixels[seen].T, self.psf[self.psf > 0][seen]
         net = estimate_flux(self.counts[*at], psf, background=background[*at]) if seen.any() else 0.0
         score = self.counts[*at] @ kernel(psf, flux=net, background=background[*at])
-        return _Source(place, at, psf, net, score - net * psf.sum())
+        return _Peak(place, at, psf, net, score - net * psf.sum())
 
     def _sigma_at(self, places: IntArray, background: FloatArray) -> FloatArray:
         from xsifter.pmf.lattice import image_log_tails
@@ -194,7 +194,7 @@ def _is_maximum(image: np.ndarray) -> BoolArray:
     return image == maximum_filter(image, 3)
 
 
-def _estimated(counts: FloatArray, live: BoolArray, psf: FloatArray, sigma: float) -> _Search:
+def _estimated(counts: FloatArray, live: BoolArray, psf: FloatArray, sigma: float) -> _ImageSearch:
     """Return the search against the local mean of the pixels that are free of sources."""
     from scipy.ndimage import uniform_filter
 
@@ -211,7 +211,7 @@ def _estimated(counts: FloatArray, live: BoolArray, psf: FloatArray, sigma: floa
         )
         # One more count at the image's mean keeps the estimate positive where the frame is empty or masked.
         background = live * (found + 1) / (area + 1 / mean)
-        search = _Search(counts, psf, background, 1 / (found + 1), sigma)
+        search = _ImageSearch(counts, psf, background, 1 / (found + 1), sigma)
         if left:
             model = search.peaks(search.significance(live & _is_maximum(search.score)), _MASK_SIGMA)[1]
             free = live & (model <= (1 + _MASK_SHARE) * background)

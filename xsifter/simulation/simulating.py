@@ -160,10 +160,8 @@ def simulate(
             given[name] is None or (name in ("dead_columns", "gaps") and not np.any(given[name])),
             f"{name} cannot be given with into, since the real observation sets it; leave it out",
         )
-    exposure, background = (
-        20_000.0 if exposure is None else exposure,
-        1.0 if background is None else background,
-    )
+    exposure = 20_000.0 if exposure is None else exposure
+    background = 1.0 if background is None else background
     pointing, roll = (150.0, 2.0) if pointing is None else pointing, roll or 0.0
     given |= {"exposure": exposure, "background": background, "pointing": pointing, "roll": roll}
     _require(0 < exposure <= _LONGEST, f"exposure must be above 0 and at most {_LONGEST:g} s, not {exposure}")

@@ -90,10 +90,8 @@ def align(looks: Sequence[FirstLook], reference: int, frame_error: float = 0.0) 
             field = looks[k].data_set.field
             pointing = solution.applied_to(field.frame.pointing, plane, axes[n])
             if pointing is not field.frame.pointing:
-                observation, frame = (
-                    replace(field.observation, pointing=pointing),
-                    replace(field.frame, pointing=pointing),
-                )
+                observation = replace(field.observation, pointing=pointing)
+                frame = replace(field.frame, pointing=pointing)
                 field = replace(field, observation=observation, frame=frame)
             data_set = _widened(replace(looks[k].data_set, visit=visit, field=field), blur, blurred)
             aligned.append(replace(looks[k], sky=looks[k].sky.only(data_set)))
@@ -141,11 +139,9 @@ def visit_sources(looks: Sequence[FirstLook], plane: Pointing, sigma: float) -> 
     """Return the sources of one visit's data sets that have this significance, each once."""
     catalogue = _MergedSources()
     for number, look in enumerate(looks):
-        rows, frame, sources = (
-            np.flatnonzero(look.sigma >= sigma),
-            look.data_set.field.frame,
-            look.data_set.model.sources,
-        )
+        rows = np.flatnonzero(look.sigma >= sigma)
+        frame = look.data_set.field.frame
+        sources = look.data_set.model.sources
         at = on_plane(
             plane, *frame.pointing.sky_to_world(*frame.to_sky(sources.lib_x[rows], sources.lib_y[rows]))
         )
@@ -238,10 +234,8 @@ def _agreed(
     shifts, turns = np.array([(complex(one.east, one.north), one.turn) for one in solutions]).T
     apart = np.abs(shifts - shifts[:, None]) + reach * np.abs(turns - turns[:, None])
     central = np.argmin(apart @ weights)
-    shifts, turns = (
-        (shifts - turns[central] * axes) / (1 + turns[central]),
-        (turns - turns[central]) / (1 + turns[central]),
-    )
+    shifts = (shifts - turns[central] * axes) / (1 + turns[central])
+    turns = (turns - turns[central]) / (1 + turns[central])
     middle = shifts[central]
     for _ in range(100):  # Weiszfeld's steps, which stop on a pointing that is itself the median
         pulls = np.divide(weights, np.abs(shifts - middle), out=0 * weights, where=shifts != middle)

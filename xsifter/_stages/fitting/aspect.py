@@ -66,11 +66,9 @@ def steadied(look: FirstLook) -> tuple[Observation, float] | None:
 
     central = np.argmin(apart @ share)
     origin, ends = np.zeros(1), steps - steps[central]
-    times, events, dither = (
-        (photons.time[starts[1:]] + photons.time[starts[1:] - 1]) / 2,
-        observation.events,
-        observation.dither,
-    )
+    times = (photons.time[starts[1:]] + photons.time[starts[1:] - 1]) / 2
+    events = observation.events
+    dither = observation.dither
     dx, dy = np.subtract(frame.to_sky(ends.real, ends.imag), frame.to_sky(origin, origin))
     du, dv = np.subtract(frame.to_focal(ends.real, ends.imag), frame.to_focal(origin, origin))
     step = np.searchsorted(times, events.time, side="right")

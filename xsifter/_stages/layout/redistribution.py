@@ -43,16 +43,10 @@ class Redistribution:
             self._known[key] = self._computed(zone, edges, measured)
         return self._known[key]
 
-    def on_channels(
-        self, edges: FloatArray, ccd: IntArray, row: FloatArray, weights: FloatArray | None = None
-    ) -> FloatArray:
-        """Return the RMF ``[true, PI channel]`` of a spectrum whose photons fall on these CCDs and rows.
-
-        `edges` are those of the true energies, in keV. `weights` are the places' shares of the photons.
-        """
-        shares = np.bincount(self.zones(ccd, row), weights)
-        zones, channels = np.flatnonzero(shares).tolist(), self.camera.channels.edges
-        return sum(shares[zone] * self._computed(zone, edges, channels) for zone in zones) / shares.sum()
+    def on_channels(self, edges: FloatArray, ccd: int, row: float) -> FloatArray:
+        """Return the RMF ``[true, PI channel]`` at a CCD's row. `edges` are of true energies, in keV."""
+        zone = int(self.zones(np.array(ccd), np.array(row)))
+        return self._computed(zone, edges, self.camera.channels.edges)
 
     def _computed(self, zone: int, edges: FloatArray, measured: FloatArray) -> FloatArray:
         energy, (index, strip) = (edges[1:] + edges[:-1]) / 2, divmod(zone, STRIPS)

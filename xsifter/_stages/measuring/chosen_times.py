@@ -21,9 +21,8 @@ if TYPE_CHECKING:
     from xsifter._stages.fitting.extended_search import ExtendedSource
 
 CHANGE_SIGMA = 3.0  # a smaller change of a CCD's background in a channel is noise, and the mean is kept
-LEAST_BACKGROUND = (
-    0.1  # of the mean: a fall is measured over a whole CCD, and must not empty its darkest part
-)
+# Of the mean: a fall is measured over a whole CCD, and must not empty its darkest part.
+LEAST_BACKGROUND = 0.1
 FIT_PASSES = 2  # over the sources, so that each is fitted with its neighbours' new rates
 
 

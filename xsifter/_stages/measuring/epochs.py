@@ -209,10 +209,8 @@ def _area_error(sky: Sky, data_set: DataSetModel, rows: IntArray, years: float) 
     error = UNKNOWN_AREA_ERROR if field.response is None else field.response.flux_error(years)
     edge = EDGE_ERROR * (1 / np.where(coverage >= LEAST_COVERAGE, np.minimum(coverage, 1), np.nan) - 1)
     # The PSF is blurred by the alignment's error at the aimpoint. Any more takes light out of the fit.
-    shift, blur = (
-        data_set.shift_error_at(sky.places.lib_x[rows], sky.places.lib_y[rows]),
-        data_set.shift_error,
-    )
+    shift = data_set.shift_error_at(sky.places.lib_x[rows], sky.places.lib_y[rows])
+    blur = data_set.shift_error
     missed = np.maximum(shift**2 - blur**2, 0) / (shift**2 + sky.places.r50[rows] ** 2)
     return np.sqrt(error**2 + POSITION_AREA_ERROR**2 + edge**2 + missed**2)
 

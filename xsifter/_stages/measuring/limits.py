@@ -10,6 +10,7 @@ import numpy as np
 from xsifter._common.columns import LIMIT_COLUMNS, REGION_COLUMNS, VISIT_COLUMNS, build_table
 from xsifter._common.flags import Flag
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray, join, select
+from xsifter._plumbing.errors import first_few
 from xsifter._stages.layout.stamps import stamp_at
 from xsifter._stages.measuring.apertures import apertures
 from xsifter._stages.measuring.catalogue import measured_columns
@@ -43,7 +44,6 @@ SAME_POSITION = 0.1  # working pixels: a source's own position, as rounded in a 
 NEIGHBOUR_RADII = 3.0  # in `same_source_radius`: a source within so many of a position is its neighbour
 # The usual apertures of point sources have a radius of up to so many arcseconds, or 90% radii of the PSF.
 APERTURE_ARCSEC, APERTURE_RADII = 10.5, 1.5
-MOST_NAMED = 6  # shapes in one warning
 
 
 class PlacedTargets(NamedTuple):
@@ -251,8 +251,8 @@ def _encircled(
         if source[n] < 0 and radius < r90[n]:
             narrow.append(n + 1)
     note = (
-        f"Shape {', '.join(map(str, narrow[:MOST_NAMED]))}{' and others' * (len(narrow) > MOST_NAMED)}: "
-        "smaller than the PSF, which is not corrected for. For a point source, give its position."
+        f"Shape {first_few(narrow)}: smaller than the PSF, which is not corrected for. "
+        "For a point source, give its position."
     )
     return source, [note] if narrow else []
 

@@ -336,8 +336,6 @@ def between_channels(field: Field, bins: FloatArray) -> FloatArray:
     middle, weights = np.average(energy, axis=0, weights=typical), np.eye(len(edges) - 1)
     before = max(len(middle) - 2, 0)
     slope = (weights[-1] - weights[before]) / (middle[-1] - middle[before] + 1e-9)
-    nodes, weights = (
-        np.r_[middle, edges[-1]],
-        np.vstack([weights, weights[-1] + slope * (edges[-1] - middle[-1])]),
-    )
+    nodes = np.r_[middle, edges[-1]]
+    weights = np.vstack([weights, weights[-1] + slope * (edges[-1] - middle[-1])])
     return np.transpose([np.interp((bins[1:] + bins[:-1]) / 2, nodes, column) for column in weights.T])

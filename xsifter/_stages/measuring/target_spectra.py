@@ -16,7 +16,7 @@ import numpy as np
 from xsifter._common.regions import Region, Shape
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray, select
-from xsifter._plumbing.errors import InputError
+from xsifter._plumbing.errors import InputError, first_few
 from xsifter._stages.cleaning.artefacts import Artefacts
 from xsifter._stages.fitting.bright_profiles import PROFILE_PRIOR
 from xsifter._stages.layout.photons import index_events
@@ -25,7 +25,7 @@ from xsifter._stages.layout.stamps import stamp_at
 from xsifter._stages.measuring.chosen_times import in_times
 from xsifter._stages.measuring.cutouts import cut_out, totals
 from xsifter._stages.measuring.forced import ListedSky, Positions
-from xsifter._stages.measuring.limits import MOST_NAMED, placed
+from xsifter._stages.measuring.limits import placed
 from xsifter._stages.measuring.pile_up_fit import (
     between_channels,
     wings_of_stars,
@@ -76,8 +76,13 @@ def extract_spectra(
         raise InputError(
             f"{reference.name}: has no effective area, which a spectrum needs; give it with --arf"
         )
-    places = placed(found, targets.where(observations, reference), reference.pointing)[0]
-    regions, is_free, notes = places.regions, places.source < 0, list[str]()
+    places, notes = placed(found, targets.where(observations, reference), reference.pointing)
+    regions, is_free = places.regions, places.source < 0
+    if regions is not None and not is_free.all():
+        notes.append(
+            f"{_named(np.flatnonzero(~is_free))}: a region's ARF is not corrected for the PSF, so a fit "
+            "misses the light of the point source that falls outside. For its whole flux, give its position."
+        )
     free = places.lib_x[is_free], places.lib_y[is_free]
     if (times := targets.times(observations)) is not None:
         usable = [one.group < 0 for one in artefacts]
@@ -123,9 +128,7 @@ def extract_spectra(
 
 
 def _named(targets: IntArray) -> str:
-    return (
-        f"Target {', '.join(map(str, targets[:MOST_NAMED] + 1))}{' and others' * (len(targets) > MOST_NAMED)}"
-    )
+    return f"Target {first_few((targets + 1).tolist())}"
 
 
 def _circles(found: ListedSky, sources: IntArray) -> list[Shape]:

@@ -33,7 +33,7 @@ DEPTHS = np.geomspace(1, 1e9, 28)
 """Seconds of the usual background, at which the search's cut is computed."""
 
 
-class Places(NamedTuple):
+class RingValues(NamedTuple):
     """What a source meets at some places, along the first axis. Lengths are in working pixels."""
 
     fraction: FloatArray
@@ -63,10 +63,10 @@ class Places(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rings:
+class Annuli:
     """The rings on some CCDs, at some dates."""
 
-    places: Places
+    places: RingValues
     """``[date, ring, ...]``."""
     dates: FloatArray
     off_axis: FloatArray
@@ -86,7 +86,7 @@ class Rings:
         settings: Settings,
         dates: FloatArray,
         background: Mapping[int, FloatArray],
-    ) -> Rings:
+    ) -> Annuli:
         """Return the rings of some of the chips of an observation, which is dated at the last of `dates`.
 
         `background` is each CCD's density in the `energy_bins`.
@@ -139,7 +139,7 @@ class Rings:
             (radius.max() + sector / math.sqrt(2)) * arcmin,
         )
         return cls(
-            Places._make(np.array(column) for column in zip(*by_date, strict=True)),
+            RingValues._make(np.array(column) for column in zip(*by_date, strict=True)),
             dates,
             mean @ radius[used] * arcmin,
             (0.0 if reach[0] < sector * arcmin / 2 else reach[0], reach[1]),
@@ -148,7 +148,7 @@ class Rings:
             notes,
         )
 
-    def at(self, off_axis: FloatArray, date: FloatArray) -> Places:
+    def at(self, off_axis: FloatArray, date: FloatArray) -> RingValues:
         """Return the places at some angles in arcminutes and decimal years, by linear interpolation."""
         along_angle, along_date = (
             np.maximum(1 - np.abs(np.interp(at, grid, range(len(grid)))[:, None] - range(len(grid))), 0)
@@ -159,14 +159,14 @@ class Rings:
         dated = (
             np.tensordot(weights, values.reshape(-1, *values.shape[2:]), 1) for values in self.places[-3:]
         )
-        return Places(*fixed, *dated)
+        return RingValues(*fixed, *dated)
 
     def cuts(self, false_alarms: Sequence[float], peak_yield: float) -> FloatArray:
         """Return ``[budget, depth]``: the σ at which the field has so many noise peaks, at each of `DEPTHS`.
 
         It is the count of `count_trials`, for Gaussian PSFs of the same noise-equivalent area.
         """
-        places = Places._make(values[-1] for values in self.places)
+        places = RingValues._make(values[-1] for values in self.places)
         one = places.classes(self.channel).of_filter(0)
         classes = ContrastClasses._make(np.tile(values, (len(DEPTHS), 1)) for values in one)
         classes = classes.with_background(DEPTHS.repeat(len(self.area)))
@@ -205,7 +205,7 @@ def _live_sectors(
 
 
 def _loads(psf: FloatArray, island: float) -> FloatArray:
-    """Return `Places.load` for a stamp, if an island has this side in its pixels."""
+    """Return `RingValues.load` for a stamp, if an island has this side in its pixels."""
     load = in_islands(psf, island).ravel()
     order = np.argsort(-load)
     return np.interp(LOAD_QUANTILES, np.cumsum(psf.ravel()[order]), load[order], right=0)

@@ -330,10 +330,8 @@ def _photons_for_change(
     for _ in range(STEPS):
         own = photons[:, None] * source
         within, without = own * inside + background * part, own * (1 - inside) + background * (1 - part)
-        rise, fall = (
-            np.log(within / ((own + background) * part)),
-            np.log(without / ((own + background) * (1 - part))),
-        )
+        rise = np.log(within / ((own + background) * part))
+        fall = np.log(without / ((own + background) * (1 - part)))
         weight = inside * rise + (1 - inside) * fall
         gain, slope = (_dot(within, rise) + _dot(without, fall)).clip(1e-9), _dot(source, weight).clip(1e-30)
         unit = _dot(within, rise**2).clip(1e-30) / _dot(within, rise).clip(1e-30)

@@ -90,10 +90,8 @@ def _background(
     counts = np.where(curve.flare, curve.counts, curve.counts[~curve.flare].mean())
     in_image = ~intervals.contains(cut, (curve.edges[1:] + curve.edges[:-1]) / 2)
     half = np.minimum(duration / curve.seconds.sum(), 1) / 2
-    ends, passed = (
-        times.clip(half, 1 - half) + np.array([[-1], [1]]) * half,
-        np.linspace(0, 1, len(counts) + 1),
-    )
+    ends = times.clip(half, 1 - half) + np.array([[-1], [1]]) * half
+    passed = np.linspace(0, 1, len(counts) + 1)
     level, kept = (
         np.diff(np.interp(ends, passed, np.r_[0, np.cumsum(values)]), axis=0)[0] / (2 * half * len(counts))
         for values in (counts / counts.mean(), in_image)
