@@ -359,7 +359,7 @@ def _background(blank: Observation, store: Store, settings: Settings, input: Any
                 density = np.median(maps.diffuse[:, own], axis=1).astype(float)
                 density = density[bins.channel] * diffuse_shape(spectra, np.int64(chip.ccd), density)
                 ratios[chip.ccd] = density * chip.live_fraction / typical(chip.ccd)
-    usual: FloatArray = np.mean(list(ratios.values()) or [1.0], axis=0)
+    usual: FloatArray = np.mean(list(ratios.values()) or [np.ones(1)], axis=0)
     return {chip.ccd: typical(chip.ccd) * ratios.get(chip.ccd, usual) for chip in blank.chips}
 
 
