@@ -36,12 +36,15 @@ def test_half_of_the_sources_at_the_limit_are_found(exposure, duration, spectrum
     planned = plan(off_axis=off_axis, duration=duration, ccd=3, **setup, **spectrum, **cut)
     placed = zip(planned.flux, OFFSETS.tolist(), strict=True)
     sources = [Source(flux=flux, offset=at, duration=duration, **spectrum) for flux, at in placed]
-    field = simulate(sources=sources, ccds=None if duration else [3], **setup)
-    # The contamination varies around a ring, so only the mean is the same.
-    assert np.mean(planned.counts / field.truth["counts"]) == pytest.approx(1, abs=0.02)
-    result = xsifter.detect(field.hdus, **({} if duration else {"sigma": 4.5, "transients": False}))
-    distance = nearest(result.transients if duration else result.sources, field.truth)[1]
-    assert 0.4 < np.mean(distance < 4 + 0.15 * off_axis**2) < 0.6
+    found = []
+    for seed in range(2):
+        field = simulate(sources=sources, seed=seed, ccds=None if duration else [3], **setup)
+        # The contamination varies around a ring, so only the mean is the same.
+        assert np.mean(planned.counts / field.truth["counts"]) == pytest.approx(1, abs=0.02)
+        result = xsifter.detect(field.hdus, **({} if duration else {"sigma": 4.5, "transients": False}))
+        distance = nearest(result.transients if duration else result.sources, field.truth)[1]
+        found.append(distance < 4 + 0.15 * off_axis**2)
+    assert 0.4 < np.mean(found) < 0.6
 
 
 @pytest.mark.parametrize(

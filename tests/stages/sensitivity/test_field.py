@@ -58,7 +58,8 @@ def test_the_tables_are_written_and_read(population, tmp_path):
 def test_the_maps_agree_with_plan_and_hold_at_another_completeness():
     empty = xsifter.detect(one_chip(**SETUP).hdus, maps=True, completeness=0.9, sigma=5, transients=False)
     assert not len(empty.number_counts)
-    offsets = [(u, v) for u in np.linspace(0.7, 7.2, 13) for v in np.linspace(0.7, 7.2, 13)]
+    # So few sources leave the background as it was.
+    offsets = [(u, v) for u in np.linspace(0.7, 7.2, 7) for v in np.linspace(0.7, 7.2, 7)]
     places = one_chip(sources=[Source(counts=0, offset=at) for at in offsets], **SETUP).truth
     image = empty.maps["limiting_flux"]
     flux = image.data[WCS(image.header).world_to_array_index_values(places["ra"], places["dec"])]
@@ -66,8 +67,9 @@ def test_the_maps_agree_with_plan_and_hold_at_another_completeness():
     assert np.median(flux / planned) == pytest.approx(1, abs=0.04)
     assert np.std(flux / planned) < 0.06
 
-    field = one_chip(
-        sources=[Source(flux=float(f), offset=at) for f, at in zip(flux, offsets, strict=True)], **SETUP
-    )
-    rows, distance = nearest(xsifter.detect(field.hdus, sigma=5, transients=False).sources, field.truth)
-    assert 0.83 < np.mean(distance < 2 + 2 * rows["PSF_SIZE"]) < 0.96
+    sources, found = [Source(flux=float(f), offset=at) for f, at in zip(flux, offsets, strict=True)], []
+    for seed in range(4):
+        field = one_chip(sources=sources, seed=seed, **SETUP)
+        rows, distance = nearest(xsifter.detect(field.hdus, sigma=5, transients=False).sources, field.truth)
+        found.append(distance < 2 + 2 * rows["PSF_SIZE"])
+    assert 0.83 < np.mean(found) < 0.96
