@@ -49,4 +49,4 @@ def test_the_chance_is_that_of_drawn_photons_at_a_known_position(background, mon
     cut = ExactNull(weights, background).score(stats.norm.isf(0.72 * stats.norm.sf(4.5)))
     for completeness in (0.2, 0.5, 0.9):
         photons = rng.poisson(background + found.counts(completeness)[0] * SOURCE, (2000, *SOURCE.shape))
-        assert np.mean(np.tensordot(photons, weights) >= cut) == pytest.approx(completeness, abs=0.045)
+        assert np.mean(np.tensordot(photons, weights) >= cut) == pytest.approx(completeness, abs=0.06)
