@@ -23,10 +23,10 @@ from xsifter._stages.timing.steady.exposure import GAIN_ERROR
 from xsifter._stages.timing.steady.trials import MIN_PHOTONS, TransientTrials, Values
 
 # What the search gains in ln L by fitting a position, and a window's start and length. Theory gives a half
-# for each coordinate, less what the steps between the windows' lengths lose.
+# for each coordinate. That of a window is for the fewest photons, and falls with more: see `_window_gain`.
 # ``benchmarks/completeness.py fit`` fits both, and prints them.
 POSITION_GAIN = 1.0
-WINDOW_GAIN = 0.3
+WINDOW_GAIN = 0.7
 WINDOW_MISFIT = 1.2  # a burst within this factor of a window's length is taken to fit it
 MIN_SOURCE_PHOTONS = 2  # one photon is never a source
 NEVER = 1e12  # photons that stand for a source that no brightness reveals
@@ -265,7 +265,10 @@ def _photons_of_burst(
     )
     during = whole.with_background(part)._replace(source=classes.source * inside[:, None])
     excess = _photons_for_excess(
-        during, level(trials.in_field, burst.psf_area), error, POSITION_GAIN + WINDOW_GAIN
+        during,
+        level(trials.in_field, burst.psf_area),
+        error,
+        POSITION_GAIN + _window_gain(at_source @ _WEIGHTS),
     )
     photons = np.minimum(np.maximum(steady, at_source), np.maximum(elsewhere, excess))
     return _at_least(photons, MIN_PHOTONS, during.source.sum(axis=-1))
@@ -306,7 +309,7 @@ def tuned_filter(
 
 
 def _photons_for_excess(
-    classes: ContrastClasses, level: Values | Level, error: Values, gain: float
+    classes: ContrastClasses, level: Values | Level, error: Values, gain: Values
 ) -> FloatArray:
     """Return the photons that make an excess over the background, if a fit adds `gain` to the score."""
     counts, kernel = tuned_filter(classes, level, error)
@@ -341,11 +344,16 @@ def _photons_for_change(
             np.log1p(2 * math.pi * _dot(within * without / (own + background), (rise - fall).clip(0, 1) ** 2))
             / 2
         )
-        needed = (-level(counts, due) - width - WINDOW_GAIN).clip(1)
+        needed = (-level(counts, due) - width - _window_gain(photons)).clip(1)
         photons = photons * (needed / gain) ** (gain / (photons * slope)).clip(0.5, 1)
     spread = _dot(source, inside * rise**2 + (1 - inside) * fall**2) - slope**2
-    noise = _dot(background, part * rise**2 + (1 - part) * fall**2) + WINDOW_GAIN
+    noise = _dot(background, part * rise**2 + (1 - part) * fall**2) + _window_gain(photons)
     return np.where(seen[:, None], _whole(photons, spread / slope**2, noise / slope**2), NEVER)
+
+
+def _window_gain(photons: FloatArray) -> FloatArray:
+    """Return the gain from a window's fit. Few photons span less than their burst, and fit a shorter one."""
+    return WINDOW_GAIN * MIN_PHOTONS / np.maximum(photons, MIN_PHOTONS)
 
 
 def _whole(photons: FloatArray, spread: FloatArray, noise: FloatArray) -> FloatArray:
