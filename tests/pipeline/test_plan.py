@@ -7,10 +7,12 @@ import sys
 
 import numpy as np
 import pytest
+import xarray
 from astropy import units
 from astropy.time import Time
 from click.testing import CliRunner
 
+import calibration_store
 import xsifter
 from tests.helpers import nearest, one_chip
 from xsifter import InputError, XSifterWarning, plan
@@ -147,3 +149,12 @@ def test_the_command_prints_the_same_and_compiles_nothing(tmp_path):
     assert json.loads(done.stdout) == pytest.approx(dict(planned), abs=0)
     assert not list(tmp_path.rglob("*.nbc"))
     assert f"{planned.fluence:.3g}" in CliRunner().invoke(main, words).output
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_store_of_one_ccd_plans_and_simulates_for_that_ccd(tmp_path):
+    data = xarray.open_zarr(calibration_store.default_path()).sel(aimpoint="S", ccd=7)
+    data.drop_encoding().to_zarr(store := tmp_path / "s3.zarr")
+    case = {"exposure": 5000, "date": DATE, "sigma": 5, "off_axis": 1}
+    assert plan(store=store, **case).counts == pytest.approx(plan(aimpoint="S", ccd=7, **case).counts)
+    assert set(simulate(store=store, exposure=1000).observation.events.ccd) == {7}

@@ -177,12 +177,8 @@ def plan(
         raise InputError(f"the arrays have the shapes {shapes}, which do not broadcast") from None
     cases = _Cases._make(np.broadcast_to(values, shape).ravel() for values in given)
 
-    blank = _blank(camera, aimpoint, ccd, filter, cases.date.max())
+    blank = _blank(camera, aimpoint, ccd, filter, cases.date.max(), settings)
     store = open_store(settings.store, blank.camera.name)
-    if store.instrument != blank.camera.name:
-        raise InputError(
-            f"{store.name}: a store for {store.instrument}, not {blank.camera.name}; give --camera"
-        )
     densities = _background(blank, store, settings, background if is_measured else None)
     field = own = Annuli.of(blank, blank.chips, store, settings, cases.date, densities)
     if ccd is not None:
@@ -313,10 +309,15 @@ def _why_unreached(case: _Cases) -> str:
 
 
 def _blank(
-    camera: str | None, aimpoint: str | None, ccd: int | None, filter: str | None, date: float
+    camera: str | None,
+    aimpoint: str | None,
+    ccd: int | None,
+    filter: str | None,
+    date: float,
+    settings: Settings,
 ) -> Observation:
     """Return an observation without events, on the usual CCDs and on `ccd`."""
-    setup: dict[str, Any] = {"camera": camera, "aimpoint": aimpoint, "date": date}
+    setup: dict[str, Any] = {"camera": camera, "aimpoint": aimpoint, "date": date, "store": settings.store}
     blank = simulate(exposure=1, background=0, **setup).observation
     if ccd is not None and ccd not in (usual := [chip.ccd for chip in blank.chips]):
         blank = simulate(exposure=1, background=0, ccds=[*usual, ccd], **setup).observation

@@ -121,7 +121,7 @@ def simulate(
         The grade migration α, from 0 to 1: n photons that touch in one frame become one event with the chance
         α^(n − 1), and else are lost. By default nothing piles up. The truth counts the photons before that.
     camera, aimpoint, ccds
-        By default the first camera, its first aimpoint, and the usual CCDs.
+        By default the first camera, its first aimpoint, and the usual CCDs, as far as the store has them.
     pointing, roll
         Degrees: RA and Dec of the optical axis, and the observatory's roll or position angle.
         By default (150, 2) and 0.
@@ -191,7 +191,7 @@ def simulate(
         start, exposure = good_times[0, 0], good_times[-1, 1] - good_times[0, 0]
     else:
         model = _choose("camera", camera and camera.upper(), CAMERAS)
-        setup = _setup(model, aimpoint, ccds, roll, frame_time, subarray)
+        setup = _setup(model, _store(store, model), aimpoint, ccds, roll, frame_time, subarray)
         start, pattern = _start_and_dither(model, date, dither)
         good_times = start + subtract(np.array([[0, exposure]]), union(np.reshape(gaps, (-1, 2))))
         _require(len(good_times) > 0, "the gaps leave no good time")
@@ -292,18 +292,21 @@ def _choose(what: str, name: str | None, choices: Any) -> Any:
 
 def _setup(
     camera: Camera,
+    store: Store,
     aimpoint: str | None,
     ccds: Sequence[int] | None,
     roll: float,
     frame_time: float | None,
     subarray: tuple[int, int] | None,
 ) -> Setup:
-    """Check the user's choices for a camera, and fill in its defaults."""
+    """Check the user's choices for a camera, and fill in its defaults as far as the store has them."""
+    aimpoint = aimpoint or next((label for label in camera.usual_ccds if label in store.aimpoints), None)
     aimpoint = _choose(
         "aimpoint", aimpoint and aimpoint.upper(), {label: label for label in camera.usual_ccds}
     )
     assert aimpoint is not None
-    chosen = camera.usual_ccds[aimpoint] if ccds is None else tuple(sorted(set(ccds)))
+    usual = tuple(ccd for ccd in camera.usual_ccds[aimpoint] if ccd in store.ccds) or store.ccds
+    chosen = usual if ccds is None else tuple(sorted(set(ccds)))
     _require(
         bool(chosen) and set(chosen) <= set(camera.ccds),
         f"ccds must be some of {camera.ccds[0]} to {camera.ccds[-1]}, not {list(chosen)}",
