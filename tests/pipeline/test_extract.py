@@ -10,6 +10,7 @@ from astropy.table import Table
 from click.testing import CliRunner
 
 import xsifter
+from tests.mos_visits import PLACES, mos_file
 from tests.output.tools import client, verify_fits
 from tests.spectral_fits import CASES, INDEX, fit, observed, star
 from xsifter import InputError, XSifterWarning
@@ -282,3 +283,10 @@ def test_a_flares_spectrum_is_without_the_quiet_star():
     assert soft["COUNTS"] > 150
     assert soft["NET_COUNTS"] < 15 + 3 * soft["NET_COUNTS_ERR"] < soft["COUNTS"] / 2
     assert result.spectrum(flare)["NET_COUNTS"].sum() == pytest.approx(flare["NET_COUNTS"], rel=0.01)
+
+
+def test_stingray_finds_the_good_times_of_a_mos_event_list(tmp_path):
+    hdus = mos_file(1)
+    times = hdus["EVENTS"].header["TSTART"] + np.array([[100, 600], [2000, 2500]])
+    xsifter.extract(hdus, *PLACES[0], time=times, out=tmp_path, threads=1)
+    assert in_stingray(tmp_path / "1.evt").gti == pytest.approx(times, abs=3, rel=0)

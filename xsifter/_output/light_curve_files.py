@@ -235,14 +235,20 @@ def event_file(
     ]
     table = fits.BinTableHDU.from_columns(events, name="EVENTS")
     own = {"HDUCLAS1": "EVENTS", "HDUCLAS2": "ACCEPTED"}
-    return _with_good_times(table, own, good, {**shared, "LONGSTRN": "OGIP 1.0"})
+    # Readers such as stingray look for an event list's good times under the mission's own name.
+    name = "STDGTI" if shared.get("TELESCOP") == "XMM" else "GTI"
+    return _with_good_times(table, own, good, {**shared, "LONGSTRN": "OGIP 1.0"}, name)
 
 
 def _with_good_times(
-    table: fits.BinTableHDU, own: Mapping[str, Any], good: FloatArray, shared: Mapping[str, Any]
+    table: fits.BinTableHDU,
+    own: Mapping[str, Any],
+    good: FloatArray,
+    shared: Mapping[str, Any],
+    name: str = "GTI",
 ) -> bytes:
     """Return the OGIP file of a table with its `own` cards. Every header gets the `shared` ones."""
-    times = table_hdu(build_table(GTI_COLUMNS, {"START": good[:, 0], "STOP": good[:, 1]}), "GTI")
+    times = table_hdu(build_table(GTI_COLUMNS, {"START": good[:, 0], "STOP": good[:, 1]}), name)
     shared = {**shared, "TIMEUNIT": "s", "TSTART": good[0, 0], "TSTOP": good[-1, 1]}
     for hdu, kind in ((table, own), (times, {"HDUCLAS1": "GTI", "HDUCLAS2": "STANDARD"})):
         hdu.header.extend(cards(meta_keywords({"HDUCLASS": "OGIP", **kind, **shared})), strip=False)
