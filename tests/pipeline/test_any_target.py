@@ -147,3 +147,24 @@ def test_a_time_chooses_among_the_visits_of_a_stack():
     rows = xsifter.limit([one.hdus for one in visits], 150.02, 2.02, time="2011-01-01:", threads=1)
     assert list(rows["COVERED"]) == [True, False, True]
     assert rows["NET_COUNTS"][0] == pytest.approx(visits[1].truth["photons"][0], rel=0.1)
+
+
+def test_a_piled_up_source_that_a_region_keeps_is_corrected(saved, tmp_path):
+    source = Source(flux=1e-11, position=(150.003, 2.003))
+    field = simulate(exposure=5000, aimpoint="S", ccds=[7], date=2008, sources=[source], pile_up=0.5)
+    result, region = xsifter.detect(field.hdus, **OPTIONS), saved('fk5;circle(150.003,2.003,30")')
+    row = result.limit(region=region, keep_sources=True)[0]
+    assert row["FLUX"] == pytest.approx(1e-11, rel=0.2, abs=0)
+    assert row["FLUX_LO"] < 1e-11 < row["FLUX_HI"]
+    assert row["FLAGS"] & xsifter.Flag.PILED_UP and row["PILE_UP"] > 0.7
+    assert not result.limit(region=region)["FLAGS"][0] & xsifter.Flag.PILED_UP
+    # The source has the stated spectrum, so each band's limit lies just above its interval.
+    bands = result.bands[:4]
+    assert np.all(bands["UPPER_FLUX"] < 1.2 * bands["FLUX_HI"])
+    with pytest.warns(xsifter.XSifterWarning, match="Target 1: holds a piled-up source"):
+        result.extract(region=region, out=tmp_path / "spectra")
+
+
+def test_a_region_on_the_other_side_of_the_sky_is_refused_as_such(rich, saved):
+    with pytest.raises(xsifter.InputError, match="10 2 is far from the observation"):
+        rich[1].limit(region=saved('fk5;circle(10,2,30")'))

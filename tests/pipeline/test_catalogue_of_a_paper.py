@@ -147,3 +147,16 @@ def test_soft_photons_beside_a_bright_star_make_no_large_flux(shared):
     blank = (limits := orion.limit(ra, dec))[limits["COMPONENT"] == 0]
     assert np.mean(blank["FLUX"] > 5 * blank["FLUX_MODEL_HI"]) < 0.004
     assert np.mean(orion.sources["HARDNESS_SOFT"] > 0.9) < 0.05
+
+
+def test_an_empty_band_has_the_same_interval_whatever_the_other_bands_hold():
+    sources = [
+        Source(flux=flux, offset=(u, 0), model="blackbody", kt=0.8, nh=1e22)
+        for flux in (1e-13, 2e-13, 6e-13)
+        for u in (np.log10(flux) + 13 - 1, np.log10(flux) + 13)
+    ]
+    field = one_chip(aimpoint="S", ccds=[7], exposure=8000, date=2005, sources=sources)
+    bands = xsifter.detect(field.hdus, bands="xmm", transients=False, threads=1).bands[: 6 * 6]
+    empty = bands[(bands["BAND"] == "band1") & (bands["NET_COUNTS"] == 0)]
+    # Without a photon, the 68% interval ends at 1.1 counts and the 90% limit is 2.3.
+    assert len(empty) >= 3 and np.all(empty["FLUX_HI"] < empty["UPPER_FLUX"])

@@ -70,11 +70,14 @@ class BandResponse(NamedTuple):
 
     def piled_up(self, recorded: FloatArray, lost: FloatArray) -> BandResponse:
         """Return it with `recorded` events ``[part, bin]`` for each photon; `lost` is of all bins."""
+        selected = self.selected * recorded[:, None, :, None]
+        # Piled events move to higher energies, so each selection has a loss of its own.
+        kept = selected.sum(axis=(2, 3)) / (self.selected.sum(axis=(2, 3)) + 1e-300)
         return self._replace(
             rates=self.rates * recorded[:, :, None],
-            selected=self.selected * recorded[:, None, :, None],
+            selected=selected,
             stated=self.stated * (1 - lost[:, None]),
-            stated_selected=self.stated_selected * (1 - lost[:, None]),
+            stated_selected=self.stated_selected * kept,
         )
 
 

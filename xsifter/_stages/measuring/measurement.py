@@ -268,6 +268,8 @@ def _fit_selection(
     weight = np.einsum("pjr,pjr->pj", cutouts.signal, inside / (cutouts.others + inside + outside))
     shared = totals(group, np.einsum("pjb,pj->pb", beyond, weight), groups)
     shared /= _positive(totals(group, np.sum(rate * weight, axis=1), groups))[:, None]
+    # Those stay as they are if the photons allow a far brighter band than the fitted spectrum has.
+    shared /= np.maximum((factor.best + factor.high) / 2, 1)[:, None]
     taken = in_core / _positive(in_core.sum(axis=1, keepdims=True)) + shared
     spread = np.hypot(_spread(erg / flux[:, None] - taken, covariance), pile_up_error)
     best, _, low, high, upper = factor.widened(spread, confidence)

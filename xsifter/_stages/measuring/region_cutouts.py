@@ -27,7 +27,8 @@ from xsifter._stages.measuring.cutouts import (
     totals,
 )
 from xsifter._stages.measuring.forced import Forced, ListedSky
-from xsifter._stages.measuring.measurement import measure_groups
+from xsifter._stages.measuring.measurement import CONFIDENCE, measure_groups
+from xsifter._stages.measuring.pile_up_fit import PileUp
 from xsifter._stages.measuring.region_background import BlankSky, RegionBackground, RegionSample
 from xsifter._stages.modelling.background import far_wings
 from xsifter._stages.modelling.model import Model, seconds_at_each
@@ -92,8 +93,37 @@ def cut_out_regions(found: ListedSky, regions: TargetRegions) -> tuple[RegionCut
     parts = [RegionCutouts(cut_out(sky, np.zeros(0, int)), np.zeros((0, 2)), np.zeros(0))]
     for target, (shape, own) in enumerate(zip(regions.shapes, seen, strict=True)):
         light = light_of(shape, own) if own else np.zeros(0)
-        parts += [_part(sky, target, light, *one[:3]) for one in own]
+        piled = piled_up_in(found, shape)
+        kept = found.listed.row[np.setdiff1d(piled, point_sources(found, regions)) if len(piled) else piled]
+        parts += [_with_pile_up(sky, _part(sky, target, light, *one[:3]), kept) for one in own]
     return join(parts), notes
+
+
+def piled_up_in(found: ListedSky, shape: SampledRegion) -> IntArray:
+    """Return the listed point sources within a shape that are piled up."""
+    listed = found.listed
+    is_in = shape.region.contains(*found.sky.frame.to_sky(listed.lib_x, listed.lib_y))
+    return np.flatnonzero(is_in & (listed.row >= 0) & (listed.flags & Flag.PILED_UP > 0))
+
+
+def _with_pile_up(sky: Sky, part: RegionCutouts, rows: IntArray) -> RegionCutouts:
+    """Return a region's part, with the response of these rows of the sky for their share of its photons."""
+    if not len(rows):
+        return part
+    region = part.cutouts
+    points = cut_out(sky.only(sky.data_sets[region.data_set[0]]), rows)
+    number = len(points.target)
+    counts = np.nan_to_num(measure_groups(points, np.arange(number), number, CONFIDENCE).counts.best)
+    rest = max(np.sum(region.observed - region.others) - counts.sum(), 1)
+    share = np.r_[rest, counts / (1 - points.pile_up.lost)]
+
+    def mixed(own: FloatArray, theirs: FloatArray) -> FloatArray:
+        return np.average(np.concatenate([own, theirs]), axis=0, weights=share)[None]
+
+    names = "rates", "selected", "stated", "stated_selected"
+    rates = {name: mixed(getattr(region.response, name), getattr(points.response, name)) for name in names}
+    pile_up = PileUp(*map(mixed, region.pile_up, points.pile_up))
+    return part._replace(cutouts=region._replace(response=region.response._replace(**rates), pile_up=pile_up))
 
 
 def sample_regions(
@@ -211,4 +241,5 @@ def measure_regions(parts: RegionCutouts, regions: int, confidence: float) -> Fo
     measurement = measure_groups(cutouts, group, regions, confidence)
     covered = np.isfinite(measurement.seconds)
     whole = np.bincount(group, parts.seen > 1 - UNSEEN_LIGHT, regions) > 0
-    return Forced(measurement, np.where(covered, sigma, np.nan), (covered & ~whole) * int(Flag.EDGE))
+    flags = (covered & ~whole) * int(Flag.EDGE) | measurement.pile_up.flags
+    return Forced(measurement, np.where(covered, sigma, np.nan), flags)

@@ -32,7 +32,13 @@ from xsifter._stages.measuring.pile_up_fit import (
 )
 from xsifter._stages.measuring.point_apertures import FEWEST_PHOTONS, point_aperture
 from xsifter._stages.measuring.region_background import RegionSample
-from xsifter._stages.measuring.region_cutouts import RESPONSE_PLACES, SeenRegion, light_of, sample_regions
+from xsifter._stages.measuring.region_cutouts import (
+    RESPONSE_PLACES,
+    SeenRegion,
+    light_of,
+    piled_up_in,
+    sample_regions,
+)
 from xsifter._stages.modelling.model import seconds_at_each
 from xsifter._stages.modelling.sky import DataSetModel, Sky
 from xsifter._stages.reading.observation import ChipPlace, Observation
@@ -108,6 +114,11 @@ def extract_spectra(
     if regions is not None:
         seen, more = sample_regions(found, regions, rows[wide])
         notes += more
+        if len(piled := wide[[len(piled_up_in(found, shape)) > 0 for shape in regions.shapes]]):
+            notes.append(
+                f"{_named(piled)}: holds a piled-up source, whose events are too few and too hard for a fit. "
+                "Exclude it from the region, or give its position for a spectrum without its core."
+            )
         for target, shape, own in zip(wide.tolist(), regions.shapes, seen, strict=True):
             light = light_of(shape, own) if own else np.zeros(0)
             spectra += [

@@ -365,6 +365,8 @@ def _in_pixels(
             raise ValueError(f"{text!r} is on the sky, but the number before it is in pixels")
         else:
             x, y, turn = _sky_pixel(longitude, text, pointing, system or "icrs")
+            if math.isnan(x):
+                raise ValueError(f"{longitude} {text} is far from the observation")
             numbers[-1:] = x, y
     return numbers
 
