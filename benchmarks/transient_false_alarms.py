@@ -80,7 +80,7 @@ def tables_in_time(found, settings, sky=None, artefacts=None):
     """Return a survey's tables of transients and sub-exposures, or those of a redrawn copy."""
     sky = sky or found.sky
     look = first_look(sky, 0, [artefacts or found.artefacts], found.rows)
-    part = search_visit(look, found.rows, settings, Witnesses({}))
+    part = search_visit(look, settings, Witnesses({}))
     return time_tables(sky, found.rows, [part], settings)
 
 

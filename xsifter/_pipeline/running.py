@@ -256,7 +256,7 @@ def search(
 
     def within(number: int, threads: int) -> FoundInTime:
         own = replace(settings, threads=threads)
-        return search_visit(looks[number], found.rows, own, witnesses, in_stack=is_stack)
+        return search_visit(looks[number], own, witnesses, in_stack=is_stack)
 
     parts = by_visit("Searching for transients", within, len(sky.visits), settings.threads)
     tables = {"sources": sources, **time_tables(sky, found.rows, parts, settings, in_stack=is_stack)}

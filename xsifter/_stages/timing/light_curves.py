@@ -338,11 +338,9 @@ def photon_table(event_lists: Sequence[SourceEventList]) -> Table:
         (one.time, one.energy, one.weight, np.full(len(one.time), one.visit.header["OBS_ID"]))
         for one in event_lists
     ]
-    values = [np.concatenate(parts) for parts in zip(*columns, strict=True)]
-    order = np.argsort(values[0], kind="stable")
-    return build_table(
-        SOURCE_PHOTON_COLUMNS, {name: v[order] for name, v in zip(SOURCE_PHOTON_COLUMNS, values, strict=True)}
-    )
+    order = np.argsort(np.concatenate([one.time for one in event_lists]), kind="stable")
+    values = (np.concatenate(parts)[order] for parts in zip(*columns, strict=True))
+    return build_table(SOURCE_PHOTON_COLUMNS, dict(zip(SOURCE_PHOTON_COLUMNS, values, strict=True)))
 
 
 def spectrum_table(
@@ -424,15 +422,9 @@ def binned(event_lists: Sequence[SourceEventList], size: float | None = None) ->
     Bins are a whole number of each visit's frames long, so that none holds one frame more than the others.
     """
     if size is None:
-        bins = np.clip(
-            sum(event_list.effective_counts for event_list in event_lists) / BIN_PHOTONS,
-            MIN_BINS,
-            MAX_DEFAULT_BINS,
-        )
-        size = (
-            sum(event_list.visit.stop - event_list.visit.start for event_list in event_lists) / float(bins)
-            + event_lists[0].visit.frame_time / 2
-        )
+        bins = sum(one.effective_counts for one in event_lists) / BIN_PHOTONS
+        size = sum(one.visit.stop - one.visit.start for one in event_lists)
+        size = size / min(max(bins, MIN_BINS), MAX_DEFAULT_BINS) + event_lists[0].visit.frame_time / 2
     start, sizes = _time_bins([event_list.visit for event_list in event_lists], size)
     parts = []
     for event_list in event_lists:

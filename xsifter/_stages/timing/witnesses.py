@@ -111,15 +111,8 @@ class Witnesses:
 
     def _arrivals(self, one: SourceEventList) -> Arrivals:
         background, camera = one.background / max(one.weight.sum(), 1e-9), str(one.visit.header["INSTRUME"])
-        return Arrivals(
-            one.source_times,
-            one.steady(),
-            one.response,
-            background,
-            camera,
-            one.visit.dither,
-            self.places[one],
-        )
+        dither, place = one.visit.dither, self.places[one]
+        return Arrivals(one.source_times, one.steady(), one.response, background, camera, dither, place)
 
     def _other_sources(self, own: Arrivals, times: FloatArray) -> Iterator[tuple[float, Flag]]:
         """Yield the share that the sources have in common, and that which a neighbour's change gives."""
@@ -190,12 +183,8 @@ def _surroundings(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, Fla
     # Pile-up hides a flare's core, so the light in its wings and its streak is scaled from its outskirts.
     outskirts = (distance > OUTSKIRTS * radius) & (distance <= radius)
     emitted = max(inside[outskirts].sum() - share * outskirts.sum(), 0) / (1 - share + 1e-3)
-    emitted /= (
-        math.pi
-        * radius**2
-        * (1 - OUTSKIRTS**2)
-        * _light(place, _position(place) + (1 + OUTSKIRTS) / 2 * radius * place.readout[0])
-    )
+    middle = _position(place) + (1 + OUTSKIRTS) / 2 * radius * place.readout[0]
+    emitted /= math.pi * radius**2 * (1 - OUTSKIRTS**2) * _light(place, middle)
     ccd = int(np.bincount(field.events.ccd[events[core & inside]]).argmax())
     blank = (distance > radius) & (data_set.source_probability[events] < MAX_SOURCE_PROBABILITY)
     blank &= field.events.ccd[events] == ccd
@@ -252,9 +241,8 @@ def _follows_dither(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, F
     due, part = np.diff(passed), np.minimum(passed[:-1] * PASSES, PASSES - 1).astype(int)
     least = DITHER_EVIDENCE * share_ratio(*own.counts(times))
     for offset in own.dither.at((edges[1:] + edges[:-1]) / 2):
-        at = ((offset - offset.min()) * (OFFSETS / max(float(np.ptp(offset)) + 1e-6, OFFSETS / 2))).astype(
-            int
-        )
+        width = max(float(np.ptp(offset)) + 1e-6, OFFSETS / 2)
+        at = ((offset - offset.min()) * (OFFSETS / width)).astype(int)
         seen, expected = np.bincount(at, photons, OFFSETS), np.bincount(at, due, OFFSETS)
         first, length, evidence = best_run(seen.astype(float), expected.astype(float))
         bright = (at - first) % OFFSETS < length
@@ -277,7 +265,8 @@ def _one_camera_alone(claim: Claim, seen: FloatArray, share: FloatArray, total: 
     if len(names) < 2:
         return False
     response = np.array([own.response for own, _ in claim])
-    shown = share_ratio(*_pooled(camera, seen, share, total))
+    inside, due, photons = (np.bincount(camera, one) for one in (seen, share * total, total))
+    shown = share_ratio(inside, due / np.maximum(photons, 1), photons)
     if share.mean() > 0.5:  # The longer times give the usual rate.
         seen, share = total - seen, 1 - share
     usual = (total - seen) * share / np.maximum(1 - share, 1e-3)
@@ -285,10 +274,3 @@ def _one_camera_alone(claim: Claim, seen: FloatArray, share: FloatArray, total: 
     seen, due = np.bincount(camera, seen) + 1e-9, np.maximum(np.bincount(camera, due), 0.1)
     disagreement = log_ratio(seen, due, seen / due).sum() * (1 - share.mean())
     return bool(disagreement > WITNESS > shown.min())
-
-
-def _pooled(
-    group: np.ndarray, seen: FloatArray, share: FloatArray, total: FloatArray
-) -> tuple[FloatArray, ...]:
-    seen, due, total = (np.bincount(group, one).astype(float) for one in (seen, share * total, total))
-    return seen, due / np.maximum(total, 1), total

@@ -13,7 +13,7 @@ import numpy as np
 
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray
-from xsifter._stages.timing.light_curves import Steps
+from xsifter._stages.timing.light_curves import NO_CHANGE, Steps
 from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.windows import SourceRegion, light_of
 
@@ -43,9 +43,8 @@ class VaryingSource:
             np.diff(region.live.at(np.r_[-np.inf, edges, np.inf])) * region.seconds, sky.frame_time
         )
         contrast = region.signal / all_else(region, neighbours)
-        return cls(
-            region, Steps(edges, region.fit_bins(np.searchsorted(edges, region.time), contrast, seconds))
-        )
+        rate = region.fit_bins(np.searchsorted(edges, region.time), contrast, seconds)
+        return cls(region, Steps(edges, rate))
 
 
 def varying_neighbours(
@@ -96,16 +95,17 @@ def rate_factor(regions: Regions, n: int, neighbours: Sequence[VaryingSource], w
     A bright neighbour's flare would show through even a small error of its PSF. So the amount of its light
     is fitted to the photons' times, within the error that the PSF may have.
     """
-    edges = np.unique(np.concatenate([np.zeros(0), *(one.rate.edges for one in neighbours)]))
+    if not neighbours:
+        return NO_CHANGE
+    edges = np.unique(np.concatenate([one.rate.edges for one in neighbours]))
     factor, at_photons = np.ones(len(edges) + 1), np.ones(len(weights))
     sky, own = regions.sky, regions.photons_of(n)
+    points = sky.points(regions.events[own])
     scales = np.exp(PSF_ERRORS * sky.lead.field.observation.camera.psf_error)
     in_image = intervals.complement(sky.lead.field.cut)  # The model has the mean rates of these times.
     for one in neighbours:
         change = one.rate._replace(value=one.rate.value - one.rate.mean(one.region.live, in_image))
-        share = (
-            light_of([(one.region, sky.live_seconds)], sky.points(regions.events[own])) / regions.steady[own]
-        )
+        share = light_of([(one.region, sky.live_seconds)], points) / regions.steady[own]
         added = share * change.at(regions.time[own])
         likelihood = np.log(np.maximum(at_photons + scales[:, None] * added, MIN_RATE)) @ weights
         scale = scales[np.argmax(likelihood - PSF_ERRORS**2 / 2)]

@@ -37,9 +37,8 @@ QUIET_BINS = 16  # bins that are summed to find the quiescent level
 RISE_SIGMA = 4.0  # significance from which the background counts as having risen
 # An event counts as background if its probability to come from a source is below this.
 MAX_SOURCE_PROBABILITY = 1 / 3
-CONTAMINATION_MARGIN = (
-    1.5  # safety factor on the light that a source puts elsewhere, for the errors of its PSF
-)
+# The safety factor on the light that a source puts elsewhere, for the errors of its PSF.
+CONTAMINATION_MARGIN = 1.5
 MAX_RUN_BINS = 256  # bins; a rise too slight to show in so many changes no significance
 
 

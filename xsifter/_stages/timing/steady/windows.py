@@ -84,6 +84,7 @@ class SourceRegion:
         self.channel, self.data_set, self.weights = record.channel, record.data_set, record.weights
         self.model_rate, self.spectrum = record.model_rate[0], record.spectrum[0]
         self.signal, self.steady, self.others = record.signal, record.steady, record.others
+        self.distance = np.hypot(self.points.lib_x - lib_x, self.points.lib_y - lib_y)
         self._numbers = [place.number for place in self.places]
         self._shares = record.shares[self._numbers, 0].tolist()
 
@@ -150,11 +151,6 @@ class SourceRegion:
         return np.maximum(both, np.array([[MIN_DENSITY], [0]]))
 
     @cached_property
-    def distance(self) -> FloatArray:
-        """Each photon's distance from the centre."""
-        return np.hypot(self.points.lib_x - self.lib_x, self.points.lib_y - self.lib_y)
-
-    @cached_property
     def psf_area(self) -> float:
         """The PSF's noise-equivalent area."""
         points, psf = self.grid
@@ -200,9 +196,8 @@ class SourceRegion:
         """Return a mask of the photons outside some intervals, and the fraction of those due that is left."""
         if not masked:
             return np.ones(len(self.time), bool), 1.0
-        return np.searchsorted(np.ravel(masked), self.time, "right") % 2 == 0, max(
-            1 - self.due.within(masked), 1e-9
-        )
+        outside = np.searchsorted(np.ravel(masked), self.time, "right") % 2 == 0
+        return outside, max(1 - self.due.within(masked), 1e-9)
 
     def scan(self, trials: TransientTrials, max_log_false_alarms: float, masked: Spans = ()) -> list[Window]:
         """Return the best window of each duration outside `masked`, best first, if it passes a rough test."""
@@ -211,9 +206,8 @@ class SourceRegion:
         (first,), (log_false_alarms,) = self.record.brightest_windows(
             trials, (opens, closes), *self.unmasked(masked)
         )
-        passing = np.argsort(log_false_alarms, kind="stable")[
-            : np.sum(log_false_alarms < max_log_false_alarms)
-        ]
+        order = np.argsort(log_false_alarms, kind="stable")
+        passing = order[log_false_alarms[order] < max_log_false_alarms]
         starts, durations = self.time[first[passing]] - frame_time / 2, trials.durations
         stops = self.bound.time_of(opens[first[passing]] + trials.fractions[passing])
         stops = np.maximum(stops, starts + frame_time)

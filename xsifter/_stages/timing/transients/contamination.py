@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from xsifter._plumbing.arrays import BoolArray
 from xsifter._stages.layout.photons import Points
 from xsifter._stages.timing.steady.sky import CONTAMINATION_MARGIN, SteadySky
-from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Window, light_of
-from xsifter._stages.timing.transients.photometry import Quiescence, excess
+from xsifter._stages.timing.steady.windows import SourceRegion, Window, light_of
+from xsifter._stages.timing.transients.photometry import over_steady
 from xsifter._stages.timing.witnesses import OUTSKIRTS
 from xsifter.pmf.filter import excess_sigma
 
@@ -27,14 +27,13 @@ def contaminates(regions: Sequence[SourceRegion]) -> BoolArray:
     return (light > NEGLIGIBLE_COUNTS) & ~np.eye(len(regions), dtype=bool)
 
 
-def emitters_during(window: Window, regions: Iterable[tuple[SourceRegion, Quiescence]]) -> Emitters:
-    """Return the most that some regions can add to their quiescent light in a window."""
-    return [(region, CONTAMINATION_MARGIN * _emitted(region, window, quiet)) for region, quiet in regions]
+def most_emitted(region: SourceRegion, window: Window, quiet: float) -> float:
+    """Return the most that a region can add in a window to its source's `quiet` counts in the whole visit.
 
-
-def _emitted(region: SourceRegion, window: Window, quiet: Quiescence) -> float:
-    """Return a region's excess counts before pile-up, which hides a flare's core but not its wings."""
-    counts, (points, psf) = excess(region, *window[:2], quiet), region.grid
+    These are counts before pile-up, which hides a flare's core but not its wings.
+    """
+    contrast = over_steady(region, *window[:2], quiet)
+    counts, (points, psf) = region.fit_counts(contrast[region.inside(*window[:2])]), region.grid
     plain = region.sky.evaluate(lambda place, at: place._replace(source=-1).psf(at), region.places, points)
     outer = np.hypot(points.lib_x - region.lib_x, points.lib_y - region.lib_y) > OUTSKIRTS * region.radius
     share, plain_share = np.array([psf, plain]) @ (outer * points.weight * region.spectrum[points.channel])
@@ -43,7 +42,7 @@ def _emitted(region: SourceRegion, window: Window, quiet: Quiescence) -> float:
     steady = np.sum(~inside) * fraction / max(1 - fraction, 1e-9)
     if excess_sigma(np.array(inside.sum(), float), steady + counts * share + 1e-9) > OUTSKIRTS_SIGMA:
         counts = (np.sum(inside) - steady) / share
-    return float(counts * max(share / plain_share, 1))
+    return CONTAMINATION_MARGIN * float(counts * max(share / plain_share, 1))
 
 
 def explained_by_wings(

@@ -22,13 +22,11 @@ from xsifter._stages.cleaning.artefacts import MOST_LOG_ODDS, Artefacts
 from xsifter._stages.measuring.cutouts import Cutouts, cut_out
 from xsifter._stages.measuring.measurement import Measurement
 from xsifter._stages.measuring.pile_up_fit import FLAGGED_FROM
-from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.model import has_crater
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.timing.bayesian_blocks import BayesianBlocks, light_curve, peak_time
 from xsifter._stages.timing.pile_up_curve import recorded_at_peak
 from xsifter._stages.timing.steady.neighbours import VaryingSource, all_else, varying_neighbours
-from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.windows import SourceRegion, Window
 from xsifter._stages.timing.transients.locating import (
@@ -47,6 +45,7 @@ from xsifter._stages.timing.transients.photometry import before_a_tail, quiescen
 from xsifter._stages.timing.transients.pulse_fit import PulseFit, fit_pulse
 from xsifter._stages.timing.transients.screening import SAME_SOURCE_RADII
 from xsifter._stages.timing.transients.search import Transient, TransientSearch
+from xsifter._stages.timing.variability.extraction import FirstLook
 from xsifter._stages.timing.witnesses import Witnesses
 
 MAX_IN_ONE_FRAME = 0.75  # a larger fraction of the events in a single frame marks the debris of a cosmic ray
@@ -91,20 +90,13 @@ class MeasuredTransient(NamedTuple):
 
 
 def search_transients(
-    sky: Sky,
-    sources: Regions,
-    artefacts: Sequence[Artefacts],
-    listed: MeasuredSources,
-    settings: Settings,
-    witnesses: Witnesses,
-    *,
-    in_stack: bool,
+    look: FirstLook, settings: Settings, witnesses: Witnesses, *, in_stack: bool
 ) -> tuple[list[MeasuredTransient], FloatArray]:
     """Search all the good time of one visit, with background flares, for departures from a steady sky.
 
     Return the transients, and the durations of the windows that were tried.
     """
-    search = TransientSearch(sources, settings, witnesses)
+    sky, artefacts, search = look.sky, look.artefacts, TransientSearch(look.sources, settings, witnesses)
     transients = [*search.transients(), *search.artefact_transients(artefacts)]
     regions = [transient.detection.region for transient in transients]
     varying = [region for region in dict.fromkeys(regions) if region.source >= 0]
@@ -116,7 +108,7 @@ def search_transients(
         range(len(transients)),
         settings.threads,
     )
-    all_located = with_chain_flags(sources.sky, [located for located, _, _ in found], listed)
+    all_located = with_chain_flags(search.sky, [located for located, _, _ in found], look.listed)
     measured = iter(measure_each([one for _, _, cutouts in found for one in cutouts]))
     results = []
     for located, (_, description, cutouts) in zip(all_located, found, strict=True):
@@ -137,19 +129,13 @@ def _describe(
 
     Also return its cut-out from start to stop, and those of its whole pulse and of each half of it.
     """
-    host, start, stop, flags = (
-        transient.detection.region,
-        transient.start,
-        transient.stop,
-        transient.detection.flags,
-    )
+    host, flags = transient.detection.region, transient.detection.flags
+    start, stop, quiet = transient.start, transient.stop, transient.quiet
     steady, rows, crater = host.sky, np.array([row]), -1
     for sources in (one.model.sources for one in sky.data_sets):
         if host.source >= 0 and has_crater(sources, host.source):
             sources.profile[row], crater = sources.profile[host.source], host.source
-    fitted = during(
-        sky, host, start, stop, [*neighbours, *at_constant_rate(host, transient.quiet.counts / host.seconds)]
-    )
+    fitted = during(sky, host, start, stop, [*neighbours, *at_constant_rate(host, quiet)])
     error = fit_position(fitted, row)
     lib_x, lib_y = steady.lead.from_stack(sky.places.lib_x[row], sky.places.lib_y[row])
     if host.artefact_events is None and crater < 0 and len(steady.sources):
@@ -162,12 +148,12 @@ def _describe(
             host = SourceRegion.of(steady, nearest)
             neighbours = [one for one in neighbours if one.region.source != nearest]
 
-    times, quiet = quiet_times(host, transient.active), transient.quiet
+    times, quiet_sigma = quiet_times(host, transient.active), 0.0
     if host.artefact_events is None:
         if (before := before_a_tail(host, transient.active, neighbours)) is not None:
             times = before
-        quiet = quiescence(host, times, neighbours)
-    varying = [*neighbours, *at_constant_rate(host, quiet.counts / host.seconds)]
+        quiet, quiet_sigma = quiescence(host, times, neighbours)
+    varying = [*neighbours, *at_constant_rate(host, quiet)]
     selected = during(sky, host, start, stop, varying)
     rates = {id(one.field): one.model.sources.rate[row] for one in fitted.data_sets}
     rate = np.concatenate([rates.get(id(one.field), 0 * one.field.spectrum) for one in sky.data_sets])
@@ -190,7 +176,7 @@ def _describe(
         cutouts += [cut_out(during(sky, host, *half, varying), rows) for half in halves]
 
     if host.source >= 0:  # Its light here was measured at the other times, so the PSF's error cancels.
-        photons = max(quiet.counts * host.live.within(times), 1.0)
+        photons = max(quiet * host.live.within(times), 1.0)
         for one in cutouts:
             one.errors[:, 2] = np.minimum(one.errors[:, 2], photons**-0.5)
 
@@ -212,7 +198,7 @@ def _describe(
         peak=peak_time(region, region.time[own] if own.any() else np.array([(start + stop) / 2])),
         pulse=pulse,
         seconds=region.camera_seconds * region.live.within((whole[0], region.last_time(whole[1]))),
-        quiet_sigma=quiet.sigma,
+        quiet_sigma=quiet_sigma,
         quiet=select_times(host, times, neighbours) if in_stack and not flags & NOT_CLEAN else {},
         log_odds=float(log_odds.max(initial=-MOST_LOG_ODDS)),
         blocks=light_curve(region, region.time[in_aperture], start, stop),

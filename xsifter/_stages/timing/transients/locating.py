@@ -77,9 +77,10 @@ def select_times(
     return {number: one for number, one in selections.items() if one.live > 1e-6 * most}
 
 
-def at_constant_rate(region: SourceRegion, rate: float) -> list[VaryingSource]:
-    """Return the model's source in a region, if it has one, at another rate than the model's."""
-    return [VaryingSource(region, Steps(np.zeros(0), np.array([rate])))] if region.source >= 0 else []
+def at_constant_rate(region: SourceRegion, counts: float) -> list[VaryingSource]:
+    """Return the model's source in a region, if it has one, with other `counts` in the whole visit."""
+    rate = Steps(np.zeros(0), np.array([counts / region.seconds]))
+    return [VaryingSource(region, rate)] if region.source >= 0 else []
 
 
 def with_rows_at(sky: Sky, regions: Sequence[SourceRegion]) -> Sky:

@@ -1,10 +1,9 @@
-"""A transient's extent in time and its excess, as the search needs them, and its source's quiescent level."""
+"""A transient's extent in time and its contrast, and the quiescent level of its source."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,15 +24,6 @@ MIN_BEFORE = 0.05  # of a transient's own exposure: less before it cannot show t
 MARGIN_BEFORE, MARGIN_AFTER = 0.5, 1.5
 
 
-class Quiescence(NamedTuple):
-    """The steady emission of a region's own source, outside its transients."""
-
-    counts: float
-    """The counts that it would give in the whole observation."""
-    sigma: float
-    """Its significance."""
-
-
 def with_margins(start: float, stop: float) -> tuple[float, float]:
     """Return a transient's start and stop, widened to include any faint rise and tail."""
     return start - MARGIN_BEFORE * (stop - start), stop + MARGIN_AFTER * (stop - start)
@@ -51,10 +41,10 @@ def quiet_times(region: SourceRegion, active_times: Spans) -> FloatArray:
 
 def quiescence(
     region: SourceRegion, times: FloatArray, neighbours: Sequence[VaryingSource] = ()
-) -> Quiescence:
-    """Fit the region's steady source to some `times`."""
+) -> tuple[float, float]:
+    """Fit the region's steady source to some `times`. Return its counts in the whole visit, and its sigma."""
     counts, gain = _fit(region, _contrast(region, times, neighbours)[1])
-    return Quiescence(counts / region.live.within(times), math.sqrt(2 * max(gain, 0)))
+    return counts / region.live.within(times), math.sqrt(2 * max(gain, 0))
 
 
 def before_a_tail(
@@ -84,7 +74,7 @@ def before_a_tail(
     return times[:1] if fits and alone > TAIL_SIGMA**2 / 2 else None
 
 
-def extent(region: SourceRegion, window: Window, quiet: Quiescence, taken: Spans = ()) -> tuple[float, float]:
+def extent(region: SourceRegion, window: Window, quiet: float, taken: Spans = ()) -> tuple[float, float]:
     """Return the start and stop of the most likely flat-topped burst around a window.
 
     They are the outer ends of the frames of its first and last photons. The burst may not reach into the
@@ -96,11 +86,11 @@ def extent(region: SourceRegion, window: Window, quiet: Quiescence, taken: Spans
     free = region.unmasked(taken)[0]
     between = np.searchsorted([begin for begin, _ in taken], region.time, side="right")
     for _ in range(2):
-        inside, steady = free & region.inside(start, stop), _steady_density(region, start, stop, quiet)
-        counts = region.fit_counts((region.signal / steady)[inside])
+        inside, contrast = free & region.inside(start, stop), over_steady(region, start, stop, quiet)
+        counts = region.fit_counts(contrast[inside])
         if counts <= 0:
             break
-        gains = np.log1p(counts * region.signal / steady)
+        gains = np.log1p(counts * contrast)
         cost = exposure_time * (counts * region.enclosed / region.live.within((start, stop)))
         total = np.cumsum(gains)
         during = np.cumsum(gains * inside)
@@ -117,19 +107,16 @@ def extent(region: SourceRegion, window: Window, quiet: Quiescence, taken: Spans
     return window[:2]
 
 
-def excess(region: SourceRegion, start: float, stop: float, quiet: Quiescence) -> float:
-    """Return the net counts over the quiescent level between two times, corrected for the PSF wings."""
-    steady = _steady_density(region, start, stop, quiet)
-    return region.fit_counts((region.signal / steady)[region.inside(start, stop)])
+def over_steady(region: SourceRegion, start: float, stop: float, quiet: float) -> FloatArray:
+    """Return at each photon the density of one count over the steady sky's counts between two times.
 
-
-def _steady_density(region: SourceRegion, start: float, stop: float, quiet: Quiescence) -> FloatArray:
-    """Return the counts per square pixel that the steady sky gives at each photon between two times."""
+    The region's own source has `quiet` counts in the whole visit.
+    """
     times = np.array([[start, stop]])
     others = (
         region.others + region.sky.flare_density[region.events] * region.flare_heights(times)[region.channel]
     )
-    return region.live.within(times) * (others * region.seconds + quiet.counts * region.signal)
+    return region.signal / (region.live.within(times) * (others * region.seconds + quiet * region.signal))
 
 
 def _contrast(

@@ -11,7 +11,6 @@ beyond them. T90 then comes from those photons themselves, so it also holds for 
 from __future__ import annotations
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -91,15 +90,9 @@ def sample_pulses(
     error = 1 / math.sqrt(max(counts, 1.0))
     steps = np.array([length * error, error, error, 2 * error, 2 * error])
     draws = np.zeros((DRAWS, PARAMETERS))
-    _chain(bins, enclosed, span[0], span[1], state, steps, *_random_numbers(), draws)
+    rng, moves = np.random.default_rng(0), (BURN_IN + DRAWS * THINNING) * PARAMETERS
+    _chain(bins, enclosed, *span, state, steps, rng.normal(size=moves), rng.exponential(size=moves), draws)
     return Pulses(*draws.T[:, :, None])
-
-
-@cache
-def _random_numbers() -> tuple[FloatArray, FloatArray]:
-    """Return the chain's Gaussian jumps, and the drops in log posterior that each move may make."""
-    rng, size = np.random.default_rng(0), (BURN_IN + DRAWS * THINNING) * PARAMETERS
-    return rng.normal(size=size), rng.exponential(size=size)
 
 
 @jit
@@ -110,7 +103,8 @@ def _chain(
     """Run the Metropolis chain, one parameter at a time, and fill `draws` with rows of `Pulses`.
 
     `state` holds the middle of the rise, ln(width), two parameters that divide the width among rise, level
-    and decay, and ln(counts). `first` and `last` bound the fitted time.
+    and decay, and ln(counts). `first` and `last` bound the fitted time. Each move has one of the Gaussian
+    `jumps`, and may lower the log posterior by one of the `allowed_drops`.
     """
     current_score, pulse = -np.inf, np.zeros(PARAMETERS)
     for move in range(len(jumps)):
@@ -169,17 +163,10 @@ CUT_OFF_CHANCE, CUT_OFF_LEVEL, CUT_OFF_WIDTHS = 0.3, 0.1, 0.02
 ONE_SIGMA = (0.1587, 0.5, 0.8413)  # quantiles
 
 
-class ValueWithError(NamedTuple):
-    """A value with its 1σ error."""
-
-    value: float
-    error: float
-
-
 class PulseFit(NamedTuple):
-    """The outcome of fitting one transient. `estimates` are by column name."""
+    """The outcome of fitting one transient. `estimates` are values with 1σ errors, by column name."""
 
-    estimates: dict[str, ValueWithError]
+    estimates: dict[str, tuple[float, float]]
     start: float
     stop: float
     """The ends of T90."""
@@ -223,7 +210,7 @@ def fit_pulse(transient: Transient, region: SourceRegion, others: FloatArray) ->
         "T90": _estimate(np.diff(ends)),
         "TOTAL_COUNTS": total,
         "PEAK_RATE": height,
-        "RISE_TIME": ValueWithError(float(np.median(rise)), max(float(rise.std()), half)),
+        "RISE_TIME": (float(np.median(rise)), max(float(rise.std()), half)),
     }
     begins, finishes = np.median(ends, axis=0)
     # The fluence is corrected for dead time and dead pixels, but not for gaps in the good time.
@@ -242,13 +229,9 @@ def _fit_interval(transient: Transient) -> tuple[float, float]:
     """Return the time interval to fit. It ends halfway to any other transient of the same region."""
     start, stop = transient.start, transient.stop
     length = max(stop - start, transient.detection.window.duration)
-    first = max(
-        [start - FIT_BEFORE * length, *((end + start) / 2 for _, end in transient.active if end < start)]
-    )
-    last = min(
-        [stop + FIT_AFTER * length, *((begin + stop) / 2 for begin, _ in transient.active if begin > stop)]
-    )
-    return first, last
+    earlier = [(end + start) / 2 for _, end in transient.active if end < start]
+    later = [(begin + stop) / 2 for begin, _ in transient.active if begin > stop]
+    return max([start - FIT_BEFORE * length, *earlier]), min([stop + FIT_AFTER * length, *later])
 
 
 def _binned_photons(unbinned: PhotonBins, height: float, begin: float, end: float) -> PhotonBins:
@@ -306,7 +289,7 @@ def _t90_interval(pulses: Pulses, bins: PhotonBins, limits: FloatArray) -> Float
     return pulses.time_of(wanted)
 
 
-def _estimate(draws: FloatArray) -> ValueWithError:
+def _estimate(draws: FloatArray) -> tuple[float, float]:
     """Return the median of posterior draws, and half the width of their central 68%."""
     low, middle, high = np.sort(draws, axis=None)[(np.array(ONE_SIGMA) * draws.size).astype(int)].tolist()
-    return ValueWithError(middle, (high - low) / 2)
+    return (middle, (high - low) / 2)

@@ -81,12 +81,7 @@ def screen(
         events = np.flatnonzero(used & sky.usable)
         threshold = np.array([_threshold(trials, duration, r50, max_false_alarms) for duration in durations])
         return _scan_boxes(
-            sky,
-            events,
-            rate[events] * (BOX_SIDE * r50) ** 2,
-            BOX_SIDE * r50,
-            np.array(durations),
-            SCREEN_FRACTION * threshold,
+            sky, events, rate, BOX_SIDE * r50, np.array(durations), SCREEN_FRACTION * threshold
         )
 
     found = np.concatenate(thread_map(scan, np.unique(np.concatenate(sizes)).tolist(), threads))
@@ -170,17 +165,13 @@ def fit_candidate(
     state = np.array([0.0, 0.0, window.start, np.argmin(np.abs(durations - window.duration))])
     # Each channel has its camera's stamp, and the matrix that takes an offset to the pixels of that stamp.
     half = min(place.data_set.field.stamps.model.shape[-1] for place in places) // 2
-    images, to_stamp = (
-        np.zeros((1, len(sky.spectrum), 2 * half + 1, 2 * half + 1), np.float32),
-        np.zeros((len(sky.spectrum), 2, 2)),
-    )
+    images = np.zeros((1, len(sky.spectrum), 2 * half + 1, 2 * half + 1), np.float32)
+    to_stamp = np.zeros((len(sky.spectrum), 2, 2))
     for number, data_set, _, _, stamp, _ in places:
         own, stamps = sky.of_channel == number, data_set.field.stamps
         middle = slice(stamps.model.shape[-1] // 2 - half, stamps.model.shape[-1] // 2 + half + 1)
-        images[0, own], to_stamp[own] = (
-            stamps.model[stamp, :, middle, middle],
-            data_set.jacobian / stamps.scale[stamp],
-        )
+        images[0, own] = stamps.model[stamp, :, middle, middle]
+        to_stamp[own] = data_set.jacobian / stamps.scale[stamp]
     gain = _fit_position_and_window(
         images, to_stamp, r50, sky.lib_x[near] - lib_x, sky.lib_y[near] - lib_y,
         sky.time[near], channel, rate, durations, flux, sky.frame_time / 2, not fixed, state,
@@ -212,7 +203,7 @@ def _scan_boxes(
     Each row holds lib_x, lib_y, the time of the first photon, the duration and the number of photons.
     """
     found = [np.zeros((0, 5))]
-    lib_x, lib_y, time = sky.lib_x[events], sky.lib_y[events], sky.time[events]
+    lib_x, lib_y, time, rate = sky.lib_x[events], sky.lib_y[events], sky.time[events], rate[events] * side**2
     if len(events):
         x, y = (((value - value.min()) * (2 / side)).astype(np.int64) for value in (lib_x, lib_y))
         columns, rows = int(x.max()) // 2 + 2, int(y.max()) // 2 + 2

@@ -23,14 +23,8 @@ from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.trials import MIN_PHOTONS, TransientTrials, window_durations
 from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Spans, Window
-from xsifter._stages.timing.transients.contamination import contaminates, emitters_during
-from xsifter._stages.timing.transients.photometry import (
-    Quiescence,
-    extent,
-    quiescence,
-    quiet_times,
-    with_margins,
-)
+from xsifter._stages.timing.transients.contamination import contaminates, most_emitted
+from xsifter._stages.timing.transients.photometry import extent, quiescence, quiet_times, with_margins
 from xsifter._stages.timing.transients.screening import fit_candidate, screen
 from xsifter._stages.timing.witnesses import Arrivals, Witnesses
 
@@ -60,7 +54,8 @@ class Transient:
     detection: WindowDetection
     start: float
     stop: float
-    quiet: Quiescence
+    quiet: float
+    """The counts that its source would give in the whole visit, at its rate outside the transients."""
     active: Spans = ()
     """The time intervals of all the transients of its region."""
 
@@ -87,12 +82,7 @@ class TransientSearch:
         reached = contaminates([one.region for one in detections])
         # Until its turn comes, a region's best window stands for its transients.
         found = [
-            [
-                Transient(
-                    one, *one.window[:2], quiescence(one.region, quiet_times(one.region, [one.window[:2]]))
-                )
-            ]
-            for one in detections
+            [Transient(one, *one.window[:2], _quiet(one.region, [one.window[:2]]))] for one in detections
         ]
         for turn, first in enumerate(detections):
 
@@ -123,7 +113,7 @@ class TransientSearch:
 
     def artefact_transients(self, artefacts: Sequence[Artefacts]) -> Iterator[Transient]:
         """Yield the afterglows and hot pixels that would have passed as transients, with their flags."""
-        durations, quiet = self.trials.durations, Quiescence(0.0, 0.0)
+        durations = self.trials.durations
         for kind, members, lib_x, lib_y, start, stop in artefact_seeds(self.sky, artefacts):
             duration = float(durations[np.searchsorted(durations[:-1], stop - start)])
             window = Window(start, start + duration, duration)
@@ -132,7 +122,7 @@ class TransientSearch:
             )
             region = SourceRegion(self.sky, lib_x, lib_y, artefact_events=members)
             if detection := self._test_in_field(region, window):
-                yield Transient(replace(detection, flags=kind), *extent(region, window, quiet), quiet)
+                yield Transient(replace(detection, flags=kind), *extent(region, window, 0.0), 0.0)
 
     def _witnessed(self, transient: Transient) -> Transient:
         """Flag a transient that is insignificant against the share of the photons that a witness gives it."""
@@ -205,10 +195,8 @@ class TransientSearch:
         self, region: SourceRegion, window: Window, log_p_value: float, log_false_alarms: float
     ) -> WindowDetection | None:
         """Return a detection if the window is within the false alarms and has enough photons."""
-        if (
-            log_false_alarms > math.log(self.max_false_alarms)
-            or region.inside(*window[:2]).sum() < MIN_PHOTONS
-        ):
+        photons = region.inside(*window[:2]).sum()
+        if log_false_alarms > math.log(self.max_false_alarms) or photons < MIN_PHOTONS:
             return None
         return WindowDetection(region, window, log_p_value, float(log_false_alarms))
 
@@ -228,16 +216,15 @@ class TransientSearch:
                 break
             window, in_field = detection.window, detection is first and region.source < 0
             if contaminating := stronger(detection):
-                emitters = emitters_during(
-                    window, {one.detection.region: one.quiet for one in contaminating}.items()
-                )
+                others = {one.detection.region: one.quiet for one in contaminating}
+                emitters = [(other, most_emitted(other, window, quiet)) for other, quiet in others.items()]
                 detection = (
                     self._test_in_field(region, window, emitters)
                     if in_field
                     else self._test_at_source(region, window, masked, emitters)
                 )
             if detection:
-                quiet = quiescence(region, quiet_times(region, [*masked, window[:2]]))
+                quiet = _quiet(region, [*masked, window[:2]])
                 transient = Transient(detection, *extent(region, window, quiet, masked), quiet)
                 found = _joined(found, transient)
                 active = _merged([*active, window[:2], (transient.start, transient.stop)])
@@ -249,7 +236,7 @@ class TransientSearch:
                     [*masked, window[:2], *(with_margins(one.start, one.stop) for one in contaminating)]
                 )
             detection = self._best_at_source(region, masked)
-        quiet = quiescence(region, quiet_times(region, masked))
+        quiet = _quiet(region, masked)
         return [replace(transient, quiet=quiet, active=active) for transient in found]
 
 
@@ -266,6 +253,10 @@ def artefact_seeds(
                 start, stop = sky.time[seed[[0, -1]]] + sky.frame_time * np.array([-0.5, 0.5])
                 lib_x, lib_y = np.median([sky.lib_x[seed], sky.lib_y[seed]], axis=1).tolist()
                 yield Flag(int(kind)), slots[members], lib_x, lib_y, start, stop
+
+
+def _quiet(region: SourceRegion, active: Spans) -> float:
+    return quiescence(region, quiet_times(region, active))[0]
 
 
 def _overlap(times: tuple[float, float], window: Window) -> bool:

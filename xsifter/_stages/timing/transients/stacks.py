@@ -25,12 +25,11 @@ from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.timing.pile_up_curve import recorded_fractions
 from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import SteadySky
-from xsifter._stages.timing.steady.windows import SourceRegion
 from xsifter._stages.timing.transients.describing import MeasuredTransient, search_transients
 from xsifter._stages.timing.transients.locating import LocatedDetection
 from xsifter._stages.timing.transients.sub_exposures import PieceDetection, sub_exposures
 from xsifter._stages.timing.transients.tables import piece_table, transient_tables
-from xsifter._stages.timing.variability.extraction import Extracted, extract_event_lists
+from xsifter._stages.timing.variability.extraction import FirstLook, extract_event_lists
 from xsifter._stages.timing.variability.probability import variability
 from xsifter._stages.timing.witnesses import Witnesses
 
@@ -50,30 +49,13 @@ class FoundInTime(NamedTuple):
     piece_cards: dict[str, float]
 
 
-class FirstLook(NamedTuple):
-    """The record of one visit that all the searches in time read, and what it shows of the listed sources."""
-
-    sky: Sky
-    """Of this visit alone."""
-    numbers: list[int]
-    """Those of its data sets in the stack."""
-    share: float
-    """Its fraction of the stack's live time."""
-    artefacts: list[Artefacts]
-    sources: Regions
-    varying: list[SourceRegion]
-    extracted: list[Extracted]
-
-
 def first_look(
     sky: Sky, visit: int, artefacts: Sequence[Artefacts], listed: MeasuredSources, threads: int | None = 1
 ) -> FirstLook:
     """Look at all the sources of one visit. `artefacts` are those of every data set of the stack."""
     numbers = np.flatnonzero(sky.visit_numbers() == visit).tolist()
-    alone, own = (
-        _with_own_psf(sky.only(*(sky.data_sets[n] for n in numbers))),
-        [artefacts[n] for n in numbers],
-    )
+    alone = _with_own_psf(sky.only(*(sky.data_sets[n] for n in numbers)))
+    own = [artefacts[n] for n in numbers]
     steady, unmodelled = SteadySky(alone.data_sets, [one.group < 0 for one in own]), listed.row < 0
     sources = Regions.of_sources(
         steady, steady.lead.from_stack(listed.lib_x[unmodelled], listed.lib_y[unmodelled]), threads
@@ -81,21 +63,15 @@ def first_look(
     varied, seconds = variability(sources), np.array([one.field.live_time for one in sky.data_sets])
     recorded = recorded_fractions(alone, steady, listed, varied.varying, is_whole=len(sky.data_sets) == 1)
     extracted = extract_event_lists(sources, varied, recorded, sky, visit, listed)
-    return FirstLook(
-        alone, numbers, seconds[numbers].sum() / seconds.sum(), own, sources, varied.varying, extracted
-    )
+    share = seconds[numbers].sum() / seconds.sum()
+    return FirstLook(alone, numbers, share, own, listed, sources, varied.varying, extracted)
 
 
 def search_visit(
-    look: FirstLook,
-    listed: MeasuredSources,
-    settings: Settings,
-    witnesses: Witnesses,
-    *,
-    in_stack: bool = False,
+    look: FirstLook, settings: Settings, witnesses: Witnesses, *, in_stack: bool = False
 ) -> FoundInTime:
     """Search one visit. It gets a part of the allowed false alarms in proportion to its live time."""
-    alone, numbers, share, artefacts, sources, varying, _ = look
+    numbers, share = look.numbers, look.share
     settings = replace(
         settings,
         transient_false_alarms=settings.transient_false_alarms * share,
@@ -108,15 +84,11 @@ def search_visit(
         )
 
     transients, durations = (
-        search_transients(alone, sources, artefacts, listed, settings, witnesses, in_stack=in_stack)
+        search_transients(look, settings, witnesses, in_stack=in_stack)
         if settings.transients
         else ([], np.zeros(0))
     )
-    pieces, cards = (
-        ([], {})
-        if settings.sub_exposure is None
-        else sub_exposures(alone, sources, varying, artefacts, listed, settings)
-    )
+    pieces, cards = ([], {}) if settings.sub_exposure is None else sub_exposures(look, settings)
     return FoundInTime(
         [one._replace(located=among_all(one.located)) for one in transients],
         durations,

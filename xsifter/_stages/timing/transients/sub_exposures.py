@@ -21,18 +21,16 @@ from xsifter._plumbing.threads import chunks
 from xsifter._stages.cleaning.artefacts import Artefacts
 from xsifter._stages.measuring.cutouts import Cutouts, cut_out
 from xsifter._stages.measuring.measurement import MOST_TARGETS, Measurement
-from xsifter._stages.measuring.sources import MeasuredSources
-from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.timing.steady.neighbours import all_else, varying_neighbours
 from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import PSF_AREA, SteadySky
 from xsifter._stages.timing.steady.trials import IN_PIECES, TransientTrials, Values, log_trials, tuned_counts
 from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Window
 from xsifter._stages.timing.transients import locating
-from xsifter._stages.timing.transients.contamination import contaminates, emitters_during
-from xsifter._stages.timing.transients.photometry import Quiescence
+from xsifter._stages.timing.transients.contamination import contaminates, most_emitted
 from xsifter._stages.timing.transients.screening import FIT_MARGIN, SAME_SOURCE_RADII, fit_candidate, screen
 from xsifter._stages.timing.transients.search import APPROXIMATION_MARGIN, WindowDetection, artefact_seeds
+from xsifter._stages.timing.variability.extraction import FirstLook
 from xsifter.pmf.lattice import log_tail_of_sigma
 
 # From the paper: a sub-exposure is short enough if so many photons of background in a PSF are this rare.
@@ -56,24 +54,16 @@ def automatic_length(sky: SteadySky) -> float:
     return max(float(f"{allowed / max(rate, 1e-15):.2g}"), 10 * sky.frame_time)
 
 
-def sub_exposures(
-    sky: Sky,
-    sources: Regions,
-    varying: Sequence[SourceRegion],
-    artefacts: Sequence[Artefacts],
-    listed: MeasuredSources,
-    settings: Settings,
-) -> tuple[list[PieceDetection], dict[str, float]]:
+def sub_exposures(look: FirstLook, settings: Settings) -> tuple[list[PieceDetection], dict[str, float]]:
     """Return the sources, steady or not, that each sub-exposure of one visit detects by itself.
 
-    Also return the header keywords that describe the sub-exposures. `varying` are those of the steady
-    `sources` that vary, the clearest first.
+    Also return the header keywords that describe the sub-exposures.
     """
-    search = SubExposureSearch(sources, settings)
-    found = search.detections(artefacts)
+    sky, listed, search = look.sky, look.listed, SubExposureSearch(look.sources, settings)
+    found = search.detections(look.artefacts)
     regions = list(dict.fromkeys(detection.region for detection in found))
     lib_x, lib_y = np.reshape([(region.lib_x, region.lib_y) for region in regions], (-1, 2)).T
-    beside = varying_neighbours(varying, lib_x, lib_y, [region.source for region in regions])
+    beside = varying_neighbours(look.varying, lib_x, lib_y, [region.source for region in regions])
     around = {region: (near, all_else(region, near)) for region, near in zip(regions, beside, strict=True)}
     # A listed source keeps its position, which is more precise. The model also has fainter ones.
     errors = {
@@ -94,11 +84,10 @@ def sub_exposures(
 
     parts = (range(len(found))[part] for part in chunks(len(found), MOST_TARGETS))
     measurements = [one for part in parts for one in locating.measure_each([cut(k) for k in part])]
+    all_located = locating.with_chain_flags(search.sky, all_located, listed)
     pieces = [
         PieceDetection(int(search.number(np.array(one.start + search.length / 2))) + 1, one, measurement)
-        for one, measurement in zip(
-            locating.with_chain_flags(sources.sky, all_located, listed), measurements, strict=True
-        )
+        for one, measurement in zip(all_located, measurements, strict=True)
     ]
     return pieces, {"PIECELEN": search.length, "NPIECES": search.count}
 
@@ -215,8 +204,7 @@ class SubExposureSearch:
             if passed := self._test(region, window, near) if near else one:
                 kept.append(passed)
                 rivals[window].append(region)
-                steady = Quiescence(region.model_rate.sum() * region.seconds, 0.0)
-                emitting[window] += [
-                    pair for pair in emitters_during(window, [(region, steady)]) if pair[1] > 1
-                ]
+                steady = region.model_rate.sum() * region.seconds
+                if (counts := most_emitted(region, window, steady)) > 1:
+                    emitting[window].append((region, counts))
         return kept

@@ -27,7 +27,7 @@ from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._stages.cleaning.background_flares import BackgroundCurve
 from xsifter._stages.measuring.catalogue import hardness_columns, position_errors
 from xsifter._stages.measuring.flagging import place_on_chips
-from xsifter._stages.measuring.measurement import CONFIDENCE, Measurement
+from xsifter._stages.measuring.measurement import CONFIDENCE
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.timing.transients.describing import STORED, MeasuredTransient
@@ -52,12 +52,11 @@ def transient_tables(
 
     A stack has `quiet`, with a row of the `QUIESCENCE_COLUMNS` for each transient.
     """
-    all_located, descriptions = [one.located for one in found], [one.description for one in found]
-    rows = counterparts(sky, listed, all_located)
-    values = _shared_values(
-        sky, listed, rows, INHERITED_FLAGS, all_located, [one.measurement for one in found]
+    values, descriptions = (
+        _shared_values(sky, listed, found, INHERITED_FLAGS),
+        [one.description for one in found],
     )
-    data_set, component = np.array([one.data_set for one in all_located], int), (rows + 1).astype(np.int32)
+    data_set, component = values["data_set"], values["SOURCE"]
     sigma = np.array([one.quiet_sigma for one in descriptions], float)
     is_flare = (component > 0) & (np.fmax(sigma, 0 if quiet is None else quiet[:, 0]) >= QUIESCENT_SIGMA)
     ratios = np.full((len(found), 3, 3), np.nan)
@@ -116,15 +115,9 @@ def piece_table(
     sky: Sky, listed: MeasuredSources, found: Sequence[PieceDetection], *, in_stack: bool
 ) -> Table:
     """Return the table of the detections in sub-exposures."""
-    all_located = [one.located for one in found]
-    rows = counterparts(sky, listed, all_located)
-    values = _shared_values(sky, listed, rows, PIECE_FLAGS, all_located, [one.measurement for one in found])
-    values |= {
-        "PIECE": np.array([one.piece for one in found], np.int32),
-        "SOURCE": (rows + 1).astype(np.int32),
-    }
-    data_set = np.array([one.data_set for one in all_located], int)
-    return _labelled_table(sky, PIECE_COLUMNS, values, data_set if in_stack else None)
+    values = _shared_values(sky, listed, found, PIECE_FLAGS)
+    values["PIECE"] = np.array([one.piece for one in found], np.int32)
+    return _labelled_table(sky, PIECE_COLUMNS, values, values["data_set"] if in_stack else None)
 
 
 def background_table(sky: Sky, curves: Sequence[BackgroundCurve], *, cut: bool, in_stack: bool) -> Table:
@@ -153,15 +146,11 @@ def _labelled_table(
 
 
 def _shared_values(
-    sky: Sky,
-    listed: MeasuredSources,
-    rows: IntArray,
-    inherited: Flag,
-    all_located: Sequence[LocatedDetection],
-    measurements: Sequence[Measurement],
+    sky: Sky, listed: MeasuredSources, measured: Sequence[MeasuredTransient | PieceDetection], inherited: Flag
 ) -> dict[str, Any]:
-    """Return the columns that transients and sub-exposures share. `rows` are their `counterparts`."""
-    kinds = get_type_hints(LocatedDetection)
+    """Return the columns that transients and sub-exposures share, and each row's ``data_set``."""
+    all_located, measurements = [one.located for one in measured], [one.measurement for one in measured]
+    rows, kinds = counterparts(sky, listed, all_located), get_type_hints(LocatedDetection)
     found = {
         name: np.array([getattr(one, name) for one in all_located], kind) for name, kind in kinds.items()
     }
@@ -183,6 +172,8 @@ def _shared_values(
     return {
         **sky.frame.columns(found["lib_x"], found["lib_y"]),
         **position_errors(sky, radius),
+        "data_set": found["data_set"],
+        "SOURCE": (rows + 1).astype(np.int32),
         "T_START": found["start"],
         "T_STOP": found["stop"],
         "SIGMA": np.array([sigma_of_log_tail(value) for value in found["log_p_value"].tolist()], float),

@@ -8,20 +8,16 @@ import numpy as np
 
 from xsifter._common.clock import clock_of
 from xsifter._plumbing.arrays import FloatArray
+from xsifter._stages.cleaning.artefacts import Artefacts
 from xsifter._stages.layout.field import Field
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.reading.observation import Visit
-from xsifter._stages.timing.light_curves import (
-    NO_CHANGE,
-    SourceEventList,
-    Steps,
-    TimeDistribution,
-    VisitTiming,
-)
+from xsifter._stages.timing.light_curves import SourceEventList, Steps, TimeDistribution, VisitTiming
 from xsifter._stages.timing.steady.neighbours import rate_factor
 from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import CameraPlace, SteadyDataSet
+from xsifter._stages.timing.steady.windows import SourceRegion
 from xsifter._stages.timing.variability.probability import Variability
 from xsifter.pmf.flux import maximum_likelihood_fluxes
 
@@ -33,6 +29,9 @@ MIN_RELATIVE_WEIGHT = 0.05
 ENCLOSED = 0.9
 QUANTILES = 65  # that describe the background's spectrum
 
+_Weighted = tuple[FloatArray, list[list[float]]]
+"""The photons' weights, 0 if left out, and each region's fields from `exposure` to `exposure_error`."""
+
 
 class Extracted(NamedTuple):
     """What one visit shows of a listed source."""
@@ -41,6 +40,23 @@ class Extracted(NamedTuple):
     event_lists: dict[SourceEventList, CameraPlace]
     log_odds: float
     """Those of variability."""
+
+
+class FirstLook(NamedTuple):
+    """The record of one visit that all the searches in time read, and what it shows of the listed sources."""
+
+    sky: Sky
+    """Of this visit alone."""
+    numbers: list[int]
+    """Those of its data sets in the stack."""
+    share: float
+    """Its fraction of the stack's live time."""
+    artefacts: list[Artefacts]
+    listed: MeasuredSources
+    sources: Regions
+    varying: list[SourceRegion]
+    """Those of the `sources` that vary, the clearest first."""
+    extracted: list[Extracted]
 
 
 def extract_event_lists(
@@ -77,12 +93,13 @@ def extract_event_lists(
         # A stack's model gives a steady source one flux in all visits, so its rate is fitted again.
         kinds = _points(regions, number, len(stack.data_sets) > 1), _extended(extended, number, rate)
         for row in np.flatnonzero(covered[:, number]).tolist():
-            (record, weight, values), n = kinds[int(listed.extended[row] >= 0)], own_region[row]
+            kind, n = int(listed.extended[row] >= 0), own_region[row]
+            record, (weight, values) = (regions, extended)[kind], kinds[kind]
             if not (place := [one for one in record.places[n] if one.number == number]):
                 continue
             weight, near = weight[record.photons_of(n)], variability.neighbours[index[row]]
             event = sky.event[record.events[record.photons_of(n)][weight > 0]]
-            factor = rate_factor(record, n, near, weight) if near else NO_CHANGE
+            factor = rate_factor(record, n, near, weight)
             photons = events.time[event], events.energy[event].astype(np.float32), weight[weight > 0]
             fields: Any = *photons, *record.due.intervals[number][n], *values[n], factor
             one = SourceEventList(timing, *fields, recorded[row][number], ra[row], dec[row])
@@ -90,21 +107,11 @@ def extract_event_lists(
     return list(found.values())
 
 
-class _Weighted(NamedTuple):
-    """The photons of some regions in one data set. The `weight` is 0 for those that are left out."""
-
-    regions: Regions
-    weight: FloatArray
-    values: list[list[float]]
-    """For each region, the fields of `SourceEventList` from `exposure` to `exposure_error`."""
-
-    @classmethod
-    def of(cls, regions: Regions, number: int, weight: FloatArray, *values: FloatArray) -> _Weighted:
-        """Add the share of flares and the error of the exposure to the three `values` before them."""
-        total = np.maximum(regions.total(weight), 1e-300)
-        flared = regions.total(weight * regions.flared / regions.steady) / total
-        columns = *values, flared * (flared > 1e-4), regions.due.error[number]
-        return cls(regions, weight, np.column_stack(columns).tolist())
+def _with_fields(regions: Regions, number: int, weight: FloatArray, *values: FloatArray) -> _Weighted:
+    """Add the share of flares and the error of the exposure to the three `values` before them."""
+    total = np.maximum(regions.total(weight), 1e-300)
+    flared = regions.total(weight * regions.flared / regions.steady) / total
+    return weight, np.column_stack([*values, flared * (flared > 1e-4), regions.due.error[number]]).tolist()
 
 
 def _points(regions: Regions, number: int, refit: bool) -> _Weighted:
@@ -119,9 +126,8 @@ def _points(regions: Regions, number: int, refit: bool) -> _Weighted:
         rate = maximum_likelihood_fluxes(region, np.ones(len(own)), contrast, exposure)
         rates, own = rate[:, None] * regions.spectrum, 1 - 1 / (1 + rate[region] * contrast)
     least = MIN_WEIGHTING_COUNTS / max(one.image_seconds for one in sky.data_sets)
-    weight = (1 - 1 / (np.maximum(rates.sum(axis=1), least)[region] * contrast + 1)) * (
-        regions.data_set == number
-    )
+    weight = 1 - 1 / (np.maximum(rates.sum(axis=1), least)[region] * contrast + 1)
+    weight *= regions.data_set == number
     weight[weight < MIN_RELATIVE_WEIGHT * regions.highest(weight)[region]] = 0
     exposure, signal = _exposure(regions, number, weight), regions.total(weight * own)
     # Weighted by this, the photons that are there stand for those that a source would give.
@@ -130,7 +136,7 @@ def _points(regions: Regions, number: int, refit: bool) -> _Weighted:
     rate = np.maximum(rates @ (sky.of_channel == number), 1e-300)
     measured = (rates.sum(axis=1) > least) & (signal > 0)
     response = np.where(measured, signal / rate, ENCLOSED * exposure * typical)
-    return _Weighted.of(regions, number, weight, exposure, response, regions.total(weight) - signal)
+    return _with_fields(regions, number, weight, exposure, response, regions.total(weight) - signal)
 
 
 def _extended(regions: Regions, number: int, rate: FloatArray) -> _Weighted:
@@ -140,7 +146,7 @@ def _extended(regions: Regions, number: int, rate: FloatArray) -> _Weighted:
     purity = np.clip(rate * exposure / 2 / np.maximum(photons, 1), 1e-3, 1)
     response = np.where(rate * photons > 0, purity * photons / np.maximum(rate, 1e-30), exposure / 2) * purity
     weight = purity[regions.region] * here
-    return _Weighted.of(regions, number, weight, exposure, response, photons * purity * (1 - purity))
+    return _with_fields(regions, number, weight, exposure, response, photons * purity * (1 - purity))
 
 
 def _exposure(regions: Regions, number: int, weight: FloatArray) -> FloatArray:
@@ -169,22 +175,10 @@ def _describe(sky: SteadyDataSet, visit: Visit) -> VisitTiming:
     diffuse = sky.model.maps.diffuse[field.channel, *field.frame.cell_of(field.lib_x, field.lib_y)]
     blank = field.kept & (sky.density <= 1.5 * diffuse)
     energies = field.events.energy[blank][:: blank.sum() // 20_000 + 1] if blank.any() else field.edges
-    quantiles = np.interp(
-        np.linspace(0, len(energies) - 1, QUANTILES), range(len(energies)), np.sort(energies)
-    )
-    frames = _frame_timing(field)
-    return VisitTiming(
-        header,
-        float(knots[0]),
-        float(knots[-1]),
-        *frames,
-        flares,
-        field.edges,
-        quantiles,
-        field.observation.dither,
-        field.observation.camera.orbit_radius,
-        visit,
-    )
+    quantiles = np.quantile(energies.astype(float), np.linspace(0, 1, QUANTILES))
+    times = float(knots[0]), float(knots[-1]), *_frame_timing(field)
+    dither, orbit = field.observation.dither, field.observation.camera.orbit_radius
+    return VisitTiming(header, *times, flares, field.edges, quantiles, dither, orbit, visit)
 
 
 def _frame_timing(field: Field) -> tuple[float, float]:

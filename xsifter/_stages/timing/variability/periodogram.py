@@ -29,6 +29,7 @@ SCALLOPING_LOSS = 1.1
 class FrequencyBand(NamedTuple):
     """The time bins and frequencies for the period search of one source in one group of visits."""
 
+    event_lists: Sequence[SourceEventList]
     start: float
     """The start of the first bin. All times and frequencies here are those at the barycentre."""
     step: float
@@ -76,7 +77,7 @@ def frequency_band(event_lists: Sequence[SourceEventList]) -> FrequencyBand | No
     harmonics = 1 << int(math.log2(min(max(effective_counts / PHOTONS_PER_HARMONIC, 1), MAX_HARMONICS)))
     bins = int((stop - start) / step) + 1
     return FrequencyBand(
-        start, step, bins, MIN_CYCLES / span, highest, 0.5 / frame - 1 / span, harmonics, spread
+        event_lists, start, step, bins, MIN_CYCLES / span, highest, 0.5 / frame - 1 / span, harmonics, spread
     )
 
 
@@ -98,11 +99,11 @@ def peak_log_p_value(
     return min(density + math.log(trials), 0.0)
 
 
-def periodogram_peaks(event_lists: Sequence[SourceEventList], band: FrequencyBand) -> list[PeriodogramPeak]:
+def periodogram_peaks(band: FrequencyBand) -> list[PeriodogramPeak]:
     """Return the highest peak of the periodogram for each number of harmonics, most significant first."""
     size = _fast_fft_size(OVERSAMPLING * band.bins)
     series = np.zeros(size, np.float32)
-    for event_list in event_lists:
+    for event_list in band.event_lists:
         beats = not event_list.visit.fits_into(band.step)
         steady = event_list.for_folding(event_list.steady(), by_frame=beats)
         arrivals = event_list.at_barycentre(event_list.time)
@@ -111,17 +112,14 @@ def periodogram_peaks(event_lists: Sequence[SourceEventList], band: FrequencyBan
     unit = 1 / (size * band.step)
     # With another `norm`, numpy would not stay in single precision.
     spectrum = np.fft.rfft(series, norm="forward").view(np.float32)
-    scale = size**2 / sum(event_list.effective_counts for event_list in event_lists)
+    scale = size**2 / sum(event_list.effective_counts for event_list in band.event_lists)
     found = _best_harmonic_sums(spectrum, scale, band.lowest / unit, band.highest / unit, band.harmonics)
     peaks = []
     for power, position, harmonics in found[found[:, 0] > 0].tolist():
         evidence, count = SCALLOPING_LOSS * (power - harmonics) + harmonics, int(harmonics)
         curvature = evidence * (count + 1) * (2 * count + 1) / 3
-        peaks.append(
-            PeriodogramPeak(
-                peak_log_p_value(band, position * unit, count, evidence, curvature), position * unit, count
-            )
-        )
+        log_p_value = peak_log_p_value(band, position * unit, count, evidence, curvature)
+        peaks.append(PeriodogramPeak(log_p_value, position * unit, count))
     return sorted(peaks)
 
 

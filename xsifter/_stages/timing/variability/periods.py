@@ -53,12 +53,15 @@ class Period(NamedTuple):
     period: float = math.nan
     error: float = math.nan
     pulsed_fraction: float = math.nan
+    start: float = math.nan
+    stop: float = math.nan
+    """The span of the group's data."""
 
 
 class FoldedCounts(NamedTuple):
     """Weighted counts as ``[row, phase]``.
 
-    Each row sums so many `cycles`. They are kept apart so that they can be compared. Rows without exposure
+    Each row sums some cycles. They are kept apart so that they can be compared. Rows without exposure
     are left out.
     """
 
@@ -69,7 +72,7 @@ class FoldedCounts(NamedTuple):
     """The variance of each row's total."""
     first_cycle: FloatArray
     """The number of each row's first cycle."""
-    cycles: int
+    frequency: float
 
 
 def fold(
@@ -96,33 +99,32 @@ def fold(
         steady = event_list.for_folding(event_list.steady())
         expected += event_list.weight.sum() * fold_curve(steady, frequency, epoch, phases, rows, cycles)
     used = np.flatnonzero(expected.sum(axis=1) > 1e-9 * expected.sum())
-    return FoldedCounts(observed[used], expected[used], variance[used], used * float(cycles), cycles)
+    return FoldedCounts(observed[used], expected[used], variance[used], used * float(cycles), frequency)
 
 
-def find_period(event_lists: Sequence[SourceEventList], band: FrequencyBand, limit: float) -> Period:
+def find_period(band: FrequencyBand, limit: float) -> Period:
     """Return the most significant period. It is measured only if its log p-value is below `limit`."""
-    best, found = 0.0, None
-    for peak in periodogram_peaks(event_lists, band):
+    event_lists, best, found = band.event_lists, 0.0, None
+    for peak in periodogram_peaks(band):
         if peak.log_p_value >= limit:
             best = min(best, peak.log_p_value)
         elif peak.log_p_value < best / 2:  # the periodogram may greatly understate a strong peak
-            frequency = _refine_frequency(event_lists, band, peak)
-            harmonics = peak.harmonics
-            while harmonics > 1 and harmonics * frequency > band.limit:
+            folded, harmonics = fold(event_lists, _refine_frequency(band, peak), band.start), peak.harmonics
+            while harmonics > 1 and harmonics * folded.frequency > band.limit:
                 harmonics //= 2
-            folded = fold(event_lists, frequency, band.start)
-            value, scatter = _test_profile(event_lists, band, folded, frequency, harmonics)
+            value, scatter = _test_profile(band, folded, harmonics)
             if value < best:
-                best, found = value, (folded, frequency, harmonics, scatter)
+                best, found = value, (folded, harmonics, scatter)
     if found is None or best >= limit:
         return Period(best)
-    folded, frequency, harmonics, scatter = found
-    if (ratio := _fundamental(event_lists, band, folded, frequency, harmonics)) != 1:
-        frequency, harmonics = ratio * frequency, min(int(harmonics / ratio), MAX_HARMONICS)
-        folded = fold(event_lists, frequency, band.start)
-    error = _frequency_error(event_lists, band, folded, frequency, harmonics, scatter)
-    error = math.hypot(error, frequency * doppler_error(event_lists, band.spread))
-    return Period(best, 1 / frequency, error / frequency**2, _pulsed_fraction(event_lists, folded, harmonics))
+    folded, harmonics, scatter = found
+    if (ratio := _fundamental(band, folded, harmonics)) != 1:
+        folded = fold(event_lists, ratio * folded.frequency, band.start)
+        harmonics = min(int(harmonics / ratio), MAX_HARMONICS)
+    period, error = 1 / folded.frequency, _frequency_error(band, folded, harmonics, scatter)
+    error = period * math.hypot(error * period, doppler_error(event_lists, band.spread))
+    span = event_lists[0].visit.start, max(one.visit.stop for one in event_lists)
+    return Period(best, period, error, _pulsed_fraction(event_lists, folded, harmonics), *span)
 
 
 def phase_times(event_list: SourceEventList, period: float, epoch: float, phases: FloatArray) -> FloatArray:
@@ -148,33 +150,25 @@ def pulse_curve(event_lists: Sequence[SourceEventList], period: float) -> Steps:
     return Steps(edges.ravel(), np.r_[np.tile(rate, len(edges)), 1])
 
 
-def _fundamental(
-    event_lists: Sequence[SourceEventList],
-    band: FrequencyBand,
-    folded: FoldedCounts,
-    frequency: float,
-    harmonics: int,
-) -> float:
-    """Return the frequency at which the profile repeats, over the `frequency` of the peak."""
+def _fundamental(band: FrequencyBand, folded: FoldedCounts, harmonics: int) -> float:
+    """Return the frequency at which the profile repeats, over that of the `folded` peak."""
     powers = np.abs(_WAVES[1 : harmonics + 1] @ (folded.observed - folded.expected).sum(axis=0)) ** 2
     # The first strong harmonic is no noise, so it is a multiple of the fundamental.
     ratio = float(np.argmax(powers >= powers.max() / 2) + 1)
     cycles = 2
-    while cycles <= MAX_HARMONICS and (longer := ratio * frequency / cycles) >= band.lowest:
-        is_longer = _log_odds_of_longer(event_lists, band, longer, cycles) > 0
+    while cycles <= MAX_HARMONICS and (longer := ratio * folded.frequency / cycles) >= band.lowest:
+        is_longer = _log_odds_of_longer(band, longer, cycles) > 0
         ratio, cycles = (ratio / cycles, 2) if is_longer else (ratio, cycles + 1)
     return ratio
 
 
-def _log_odds_of_longer(
-    event_lists: Sequence[SourceEventList], band: FrequencyBand, frequency: float, cycles: int
-) -> float:
+def _log_odds_of_longer(band: FrequencyBand, frequency: float, cycles: int) -> float:
     """Return the log odds that the profile repeats at `frequency`, and not `cycles` times as often.
 
     Under the shorter period every cycle has the same profile, of any shape. The longer one multiplies that
     by its own harmonics, whose amplitudes have Gaussian priors that fall as 1 / order.
     """
-    folded = fold(event_lists, frequency, band.start, cycles * PHASES)
+    folded = fold(band.event_lists, frequency, band.start, cycles * PHASES)
 
     def with_profile(expected: FloatArray, repeats: int) -> FloatArray:
         seen, due = (
@@ -200,7 +194,7 @@ def _log_odds_of_longer(
     gain = (np.log1p(change) @ observed.sum(axis=0) - change @ repeated.sum(axis=0)) / weight
     gain -= np.sum(amplitudes**2, axis=1) / (2 * CYCLE_DIFFERENCES**2)
     powers = (waves @ excess * np.tile(orders, 2)) ** 2 + 1e-12
-    gain *= np.average(np.tile(_dither_factors(event_lists, orders * frequency), 2), weights=powers)
+    gain *= np.average(np.tile(_dither_factors(band.event_lists, orders * frequency), 2), weights=powers)
     # A flare, red noise or a dead column makes the cycles differ too, but not in the same way in each row.
     scatter = np.sum(((observed - longer) @ change.T) ** 2, axis=0)
     scatter /= weight * change**2 @ longer.sum(axis=0) * (1 - share @ share) + 1e-12
@@ -218,23 +212,17 @@ def _dither_factors(event_lists: Sequence[SourceEventList], frequencies: FloatAr
     return 1 / (1 + np.square(amplitudes) / sum(one.weight @ one.weight for one in event_lists))
 
 
-def _powers(
-    event_lists: Sequence[SourceEventList],
-    band: FrequencyBand,
-    frequency: float,
-    harmonics: int,
-    offsets: FloatArray,
-) -> FloatArray:
+def _powers(band: FrequencyBand, frequency: float, harmonics: int, offsets: FloatArray) -> FloatArray:
     """Return the summed power of the harmonics at evenly spaced `offsets` from a frequency."""
-    time = np.concatenate([one.at_barycentre(one.time) for one in event_lists]) - band.start
-    weight = np.concatenate([event_list.weight for event_list in event_lists])
+    time = np.concatenate([one.at_barycentre(one.time) for one in band.event_lists]) - band.start
+    weight = np.concatenate([one.weight for one in band.event_lists])
     # The signal of a steady source is subtracted through evenly spaced points of negative weight.
     points = 64 + int(4 * harmonics * frequency * band.bins * band.step)
     if points < 4 * len(time) + 2000:
         edges = np.linspace(0, band.bins * band.step, points + 1)
         expected = sum(
             np.diff(one.for_folding(one.steady()).at(band.start + edges)) * one.weight.sum()
-            for one in event_lists
+            for one in band.event_lists
         )
         time, weight = np.r_[time, (edges[1:] + edges[:-1]) / 2], np.r_[weight, -expected]
     wave = np.exp(2j * np.pi * (frequency + offsets[0]) * time)
@@ -246,36 +234,27 @@ def _powers(
             powers[k] += abs(term.sum()) ** 2
             term *= wave
         wave *= turn
-    return powers / sum(event_list.effective_counts for event_list in event_lists)
+    return powers / sum(one.effective_counts for one in band.event_lists)
 
 
-def _refine_frequency(
-    event_lists: Sequence[SourceEventList], band: FrequencyBand, peak: PeriodogramPeak
-) -> float:
+def _refine_frequency(band: FrequencyBand, peak: PeriodogramPeak) -> float:
     """Return the frequency at the top of a peak, from a parabola through the unbinned power."""
     offsets = REFINING_OFFSETS / (peak.harmonics * band.bins * band.step)
-    powers = _powers(event_lists, band, peak.frequency, peak.harmonics, offsets)
+    powers = _powers(band, peak.frequency, peak.harmonics, offsets)
     k = min(max(int(powers.argmax()), 1), len(powers) - 2)
     before, top, after = powers[k - 1 : k + 2]
     shift = min(max((after - before) / max(2 * (2 * top - before - after), 1e-12), -1), 1)
-    return float(
-        min(max(peak.frequency + offsets[k] + shift * (offsets[1] - offsets[0]), band.lowest), band.highest)
-    )
+    frequency = peak.frequency + offsets[k] + shift * (offsets[1] - offsets[0])
+    return float(np.clip(frequency, band.lowest, band.highest))
 
 
-def _test_profile(
-    event_lists: Sequence[SourceEventList],
-    band: FrequencyBand,
-    folded: FoldedCounts,
-    frequency: float,
-    harmonics: int,
-) -> tuple[float, float]:
+def _test_profile(band: FrequencyBand, folded: FoldedCounts, harmonics: int) -> tuple[float, float]:
     """Return the log p-value of a folded profile, and the variance between cycles over the counting variance.
 
     Slow trends and errors of the exposure are allowed for.
     """
     observed, expected, waves = folded.observed, folded.expected, _WAVES[1 : harmonics + 1]
-    effective_counts, rows = folded.variance.sum(), len(observed)
+    effective_counts, rows, frequency = folded.variance.sum(), len(observed), folded.frequency
     # What remains after the mean profile is taken from every row shows how much the cycles differ.
     repeated = expected * (observed.sum(axis=0) / np.maximum(expected.sum(axis=0), 1e-12))
     row_fraction = expected.sum(axis=1) / expected.sum()
@@ -290,11 +269,11 @@ def _test_profile(
     scatter = float(powers @ scatters[1:] / powers.sum())
 
     orders = np.arange(1, harmonics + 1)
-    dither_factor = float(powers @ _dither_factors(event_lists, orders * frequency) / powers.sum())
+    dither_factor = float(powers @ _dither_factors(band.event_lists, orders * frequency) / powers.sum())
     template = (amplitudes.conj() @ waves).real
     template /= max(np.abs(template).max(), 1e-12)
     score = float((observed - expected).sum(axis=0) @ template)
-    evidence, slope = _photon_evidence(event_lists, expected.sum(axis=0), template, score)
+    evidence, slope = _photon_evidence(band.event_lists, expected.sum(axis=0), template, score)
     mean_square_order = float(powers @ orders**2 / powers.sum())
 
     def log_p_of(evidence: float, curvature: float, factor: float = dither_factor) -> float:
@@ -390,27 +369,17 @@ def _evidence(
     return best
 
 
-def _frequency_error(
-    event_lists: Sequence[SourceEventList],
-    band: FrequencyBand,
-    folded: FoldedCounts,
-    frequency: float,
-    harmonics: int,
-    scatter: float,
-) -> float:
+def _frequency_error(band: FrequencyBand, folded: FoldedCounts, harmonics: int, scatter: float) -> float:
     """Return the standard error of the frequency, including the aliases from gaps between visits."""
     amplitudes = _WAVES[1 : harmonics + 1] @ (folded.observed - folded.expected).sum(axis=0)
     curvature = 2 * np.abs(amplitudes) ** 2 @ np.arange(1, harmonics + 1) ** 2 / folded.variance.sum()
     error = math.sqrt(scatter / curvature) / (2 * math.pi * band.spread)
-    if len(event_lists) == 1:
+    if len(band.event_lists) == 1:
         return error
-    reach = (
-        min(1 / max(event_list.visit.stop - event_list.visit.start for event_list in event_lists), frequency)
-        / 2
-    )
+    reach = min(1 / max(one.visit.stop - one.visit.start for one in band.event_lists), folded.frequency) / 2
     steps = min(int(8 * reach * harmonics * band.bins * band.step), ALIAS_STEPS // 2) + 1
     offsets = np.linspace(-reach, reach, 2 * steps + 1)
-    powers = _powers(event_lists, band, frequency, harmonics, offsets) / scatter
+    powers = _powers(band, folded.frequency, harmonics, offsets) / scatter
     return max(error, math.sqrt(np.average(offsets**2, weights=np.exp(powers - powers.max()))))
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsifter._plumbing.arrays import FloatArray, IntArray
+from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.timing.light_curves import TimeDistribution
 from xsifter._stages.timing.steady.exposure import LONGEST_DITHER
@@ -46,7 +46,9 @@ def variability(regions: Regions) -> Variability:
     seconds = max(one.image_seconds for one in sky.data_sets) / sky.live_fraction
     levels, frame = max(int(math.log2(seconds / SHORTEST_WINDOW)), 1), sky.frame_time / seconds
     places, period = regions.due.in_image[own], LONGEST_DITHER / seconds
-    log_odds = _log_odds_of_each(first, places, levels, errors, frame, period)
+    log_odds = np.zeros(len(regions))
+    for n in np.flatnonzero(np.diff(first) > 1).tolist():
+        log_odds[n] = _log_odds(places[first[n] : first[n + 1]], levels, errors[n], frame, period)
 
     # That shows which sources vary, and those that their light reaches are then done again.
     clearest = np.argsort(-log_odds, kind="stable")[: np.sum(log_odds > VARYING_LOG_ODDS)]
@@ -73,20 +75,8 @@ def variability_probability(log_odds: Sequence[float]) -> float:
     >>> round(variability_probability([math.log(7), math.log(1)]), 3)
     0.8
     """
-    top = max(log_odds, default=0.0)
-    mean = sum(math.exp(odds - top) for odds in log_odds) / len(log_odds) if log_odds else 1.0
-    return (1 + math.tanh((top + math.log(mean)) / 2)) / 2
-
-
-@jit
-def _log_odds_of_each(
-    first: IntArray, times: FloatArray, levels: int, errors: FloatArray, frame: float, period: float
-) -> FloatArray:
-    """Return the `_log_odds` of the sources whose photons start at `first`."""
-    log_odds = np.zeros(len(errors))
-    for n in np.flatnonzero(first[1:] - first[:-1] > 1):
-        log_odds[n] = _log_odds(times[first[n] : first[n + 1]], levels, errors[n], frame, period)
-    return log_odds
+    mean = np.logaddexp.reduce(log_odds) - math.log(len(log_odds)) if log_odds else 0.0
+    return (1 + math.tanh(mean / 2)) / 2
 
 
 @jit
@@ -98,7 +88,7 @@ def _log_odds(times: FloatArray, levels: int, error: float, frame: float, period
     one `frame`, and by a fractional `error` that averages out over each `period` of the dither. Its counts
     are scaled down until their Poisson error covers both.
     """
-    photons, top, total, weights = len(times), 0.0, 0.0, 0.0
+    photons, total, weights = len(times), -np.inf, 0.0
     times = np.minimum(times, 1 - 1e-12)
     for trial in range(2 * levels):
         bins, shift = 2 << (trial // 2), 0.5 * (trial % 2)
@@ -121,10 +111,6 @@ def _log_odds(times: FloatArray, levels: int, error: float, frame: float, period
         flare = math.lgamma(peak + 1) + math.lgamma(count - peak + 1) - math.lgamma(count + 2)
         flare -= (count - peak) * math.log(bins - 1) + math.log(bins)
         for family in range(3 if bins <= MAX_MILD_BINS else 2):
-            log_odds = (strong, flare, mild)[family] + count * math.log(bins)
-            weight = 1 / (1 + trial // 2)
-            total = total * math.exp(top - max(top, log_odds)) + weight * math.exp(
-                log_odds - max(top, log_odds)
-            )
-            top, weights = max(top, log_odds), weights + weight
-    return top + math.log(total / weights + 1e-300)
+            log_odds, weight = (strong, flare, mild)[family] + count * math.log(bins), 1 / (1 + trial // 2)
+            total, weights = np.logaddexp(total, log_odds + math.log(weight)), weights + weight
+    return total - math.log(weights)

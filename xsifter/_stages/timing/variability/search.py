@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,6 +38,10 @@ MAX_LISTED_FALSE_ALARMS = 3.0  # a dip or a period is measured and listed up to 
 # Visits are searched together while they span at most so many times their summed lengths; sparser groups give
 # mostly aliases.
 MAX_SPARSENESS = 6.0
+FOUND = (
+    *("DIP_FALSE_ALARMS", "DIP_START", "DIP_STOP", "DIP_DEPTH", "PERIOD_FALSE_ALARMS", "PERIOD"),
+    *("PERIOD_ERR", "PULSED_FRACTION", "PERIOD_START", "PERIOD_STOP", "PERIOD_SHORTEST"),
+)
 
 
 def search_variability(
@@ -78,7 +82,8 @@ def search_dips_and_periods(
     By default the `witnesses` are the event lists alone.
     """
     group_of = _group_visits({event_list.visit: None for own in event_lists for event_list in own})
-    bands = [_bands(own, group_of) for own in event_lists]
+    groups = (_grouped(own, lambda one: group_of[one.visit]) for own in event_lists)
+    bands = [list(filter(None, map(frequency_band, own))) for own in groups]
     photons = (sum(len(one.source_times) for one in visit) for own in event_lists for visit in _by_visit(own))
     dip_trials = sum(count >= MIN_DIP_PHOTONS for count in photons)
     period_trials = sum(map(len, bands))
@@ -89,41 +94,31 @@ def search_dips_and_periods(
     asked = witnesses or Witnesses({one: None for own in event_lists for one in own})
 
     def search(row: int) -> list[float]:
-        """Return the fields of a source's best `Dip` and `Period`, and the span of that period's data."""
-        dips = (_dip(visit, asked, limits[0]) for visit in _by_visit(event_lists[row]))
-        periods = (
-            (
-                *_period(group, band, asked, limits[1]),
-                group[0].visit.start,
-                max(one.visit.stop for one in group),
-            )
-            for group, band in bands[row]
-        )
-        return [*min(filter(None, dips), default=[math.nan] * 4), *min(periods, default=[math.nan] * 6)]
+        """Return the fields of a source's best `Dip` and `Period`, and its shortest period searched."""
+        dips = filter(None, (_dip(visit, asked, limits[0]) for visit in _by_visit(event_lists[row])))
+        period = min((_period(band, asked, limits[1]) for band in bands[row]), default=Period(math.nan))
+        shortest = min((1 / band.highest for band in bands[row]), default=math.nan)
+        return [*min(dips, default=Dip(math.nan)), *period, shortest]
 
-    found = np.reshape(each_row(search, range(len(event_lists)), threads), (-1, 10))
-    dips, periods, spans = np.hsplit(found, [4, 8])
-    spans[np.isnan(periods[:, 1])] = np.nan
-    values = {
-        **dict(zip(("DIP_START", "DIP_STOP", "DIP_DEPTH"), dips.T[1:], strict=True)),
-        **dict(zip(("PERIOD", "PERIOD_ERR", "PULSED_FRACTION"), periods.T[1:], strict=True)),
-        "DIP_FALSE_ALARMS": dip_trials * np.exp(np.maximum(dips[:, 0], -690)),
-        "PERIOD_FALSE_ALARMS": period_trials * np.exp(np.maximum(periods[:, 0], -690)),
-        "PERIOD_START": spans[:, 0],
-        "PERIOD_STOP": spans[:, 1],
-        "PERIOD_SHORTEST": np.array(
-            [min((1 / band.highest for _, band in own), default=np.nan) for own in bands]
-        ),
-    }
+    found = np.reshape(each_row(search, range(len(event_lists)), threads), (-1, len(FOUND)))
+    values = dict(zip(FOUND, found.T, strict=True))
+    for name, trials in ("DIP_FALSE_ALARMS", dip_trials), ("PERIOD_FALSE_ALARMS", period_trials):
+        values[name] = trials * np.exp(np.maximum(values[name], -690))
     return build_table(TIMING_COLUMNS, values)
 
 
 def _by_visit(event_lists: Sequence[SourceEventList]) -> list[list[SourceEventList]]:
     """Return one source's event lists, with those of the cameras of one visit together."""
-    visits: dict[int, list[SourceEventList]] = {}
+    return _grouped(event_lists, lambda one: id(one.visit.part_of or one))
+
+
+def _grouped(
+    event_lists: Sequence[SourceEventList], key: Callable[[SourceEventList], int]
+) -> list[list[SourceEventList]]:
+    groups: dict[int, list[SourceEventList]] = {}
     for one in event_lists:
-        visits.setdefault(id(one.visit.part_of or one), []).append(one)
-    return list(visits.values())
+        groups.setdefault(key(one), []).append(one)
+    return list(groups.values())
 
 
 def _group_visits(visits: Iterable[VisitTiming]) -> dict[VisitTiming, int]:
@@ -143,16 +138,6 @@ def _group_visits(visits: Iterable[VisitTiming]) -> dict[VisitTiming, int]:
     return {visit: number for number, group in enumerate(groups) for visit in group}
 
 
-def _bands(
-    event_lists: Sequence[SourceEventList], group_of: dict[VisitTiming, int]
-) -> list[tuple[list[SourceEventList], FrequencyBand]]:
-    """Return one source's event lists by group of visits, each with the frequencies that can be searched."""
-    groups: dict[int, list[SourceEventList]] = {}
-    for event_list in event_lists:
-        groups.setdefault(group_of[event_list.visit], []).append(event_list)
-    return [(group, band) for group in groups.values() if (band := frequency_band(group))]
-
-
 def _dip(event_lists: Sequence[SourceEventList], witnesses: Witnesses, limit: float) -> Dip | None:
     """Return the best dip of one visit. It is measured if its log p-value stays below `limit`."""
     dip = find_dip(event_lists, limit)
@@ -168,11 +153,9 @@ def _dip(event_lists: Sequence[SourceEventList], witnesses: Witnesses, limit: fl
     return Dip(value)
 
 
-def _period(
-    event_lists: Sequence[SourceEventList], band: FrequencyBand, witnesses: Witnesses, limit: float
-) -> Period:
+def _period(band: FrequencyBand, witnesses: Witnesses, limit: float) -> Period:
     """Return the best period of a group of visits, likewise. Its claim is the brightest run of phases."""
-    found = find_period(event_lists, band, limit)
+    event_lists, found = band.event_lists, find_period(band, limit)
     if found.log_p_value >= limit:
         return found
     folded = fold(event_lists, 1 / found.period, band.start)
