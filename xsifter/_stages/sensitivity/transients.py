@@ -16,7 +16,7 @@ from xsifter._stages.fitting.point_search import PointSearch
 from xsifter._stages.sensitivity.field import BURST_CELLS, BurstSearch, FieldSensitivity
 from xsifter._stages.sensitivity.threshold import BurstBackground
 from xsifter._stages.timing.transients.search import TransientSearch
-from xsifter._stages.timing.transients.stacks import FirstLook
+from xsifter._stages.timing.variability.extraction import FirstLook
 
 if TYPE_CHECKING:
     from astropy.table import Table

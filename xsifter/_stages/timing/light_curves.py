@@ -209,21 +209,19 @@ class SourceEventList:
 
     def steady(self) -> TimeDistribution:
         """Return the same for all the photons in the list, with background flares and varying neighbours."""
-        live = self.live()
-        return self.neighbours.applied_to(self._with_flares(live) if self.flare_share else live)
+        curve = self.live()
+        if self.flare_share:
+            time = np.union1d(curve.time, self.visit.flares.time)
+            share = curve.at(time)
+            flared = np.r_[0, np.cumsum(np.diff(share) / np.diff(time) * np.diff(self.visit.flares.at(time)))]
+            if flared[-1] > 0:
+                curve = TimeDistribution(time, share + self.flare_share * (flared / flared[-1] - share))
+        return self.neighbours.applied_to(curve)
 
     def for_rates(self) -> tuple[TimeDistribution, ...]:
         """Return `live`, `steady`, and `live` weighted by what pile-up leaves."""
         live = self.live()
         return live, self.steady(), self.recorded.applied_to(live)
-
-    def _with_flares(self, live: TimeDistribution) -> TimeDistribution:
-        time = np.union1d(live.time, self.visit.flares.time)
-        share = live.at(time)
-        flared = np.r_[0, np.cumsum(np.diff(share) / np.diff(time) * np.diff(self.visit.flares.at(time)))]
-        if flared[-1] <= 0:
-            return live
-        return TimeDistribution(time, share + self.flare_share * (flared / flared[-1] - share))
 
     def at_barycentre(self, time: FloatArray | float) -> FloatArray:
         """Return when the source's light that arrived at these times passed the Solar System's barycentre."""

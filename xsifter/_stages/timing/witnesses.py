@@ -26,12 +26,12 @@ from xsifter._stages.timing.steady.exposure import TIME_STEP
 from xsifter._stages.timing.steady.sky import (
     CONTAMINATION_MARGIN,
     MAX_SOURCE_PROBABILITY,
+    OUTSKIRTS,
     PSF_AREA,
     CameraPlace,
 )
 
 SURROUNDINGS = np.array([40.0, 100.0, 250.0])  # their widths, in working pixels beyond the PSF
-OUTSKIRTS = 0.6  # of a region's radius, beyond which few photons pile up
 OTHER_SOURCES = 30  # so many are asked, the bright and near ones first; more would add only time
 OFFSETS, PASSES = 64, 8  # the bins along an axis of the dither, and the parts of a visit that must agree
 DITHER_EVIDENCE = 0.8  # Of a claim's own. One offset shows less of a true period that fits into the dither's.

@@ -8,7 +8,7 @@ each with its own PSF, background and exposure, so its scores add to those of th
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -138,6 +138,7 @@ def _heights(counts: FloatArray, leak: FloatArray) -> FloatArray:
 GROUP_SIDE = 4 * TILE  # side in pixels of the squares whose events are evaluated together
 # A short window holds so little background that photons in the wings of a small PSF count too.
 WING_RADII, WING_PIXELS = 4.0, 18.0  # largest radius of a source region, in 90% radii and in working pixels
+OUTSKIRTS = 0.6  # of a region's radius, beyond which few photons pile up
 MIN_DENSITY = 1e-12  # counts per second and square pixel; far below any camera's
 PSF_AREA = 12.0  # noise-equivalent area in square half-power radii, where a rough value is enough
 TYPICAL_PHOTONS = 5  # a source's spectrum is taken to be that of its own photons and of so many typical ones
@@ -154,7 +155,12 @@ class SteadyDataSet:
         field = self.field = data_set.field
         self.model, self.usable, self.pixel = data_set.model, usable, data_set.pixel / lead.pixel
         self.channel = field.channel.astype(np.int64)
+        self.camera = str(field.observation.header.get("INSTRUME", ""))
         self._projection = None if data_set is lead else data_set.to_library @ np.linalg.inv(lead.to_library)
+        self.in_visit = field.lib_x, field.lib_y
+        """The events' positions in the visit's frame."""
+        if self._projection is not None:
+            self.in_visit = projected(np.linalg.inv(self._projection), *self.in_visit)
         self.jacobian = data_set.jacobian @ np.linalg.inv(lead.jacobian)
         """The matrix that takes a step in the visit's frame to one in its own."""
         self.index = index_events(field.frame, field.lib_x, field.lib_y, field.events.time)
@@ -177,14 +183,6 @@ class SteadyDataSet:
     def from_visit(self, lib_x: Position, lib_y: Position) -> tuple[Position, Position]:
         """Convert positions from the visit's frame to its own."""
         return (lib_x, lib_y) if self._projection is None else projected(self._projection, lib_x, lib_y)
-
-    def to_visit(self, lib_x: Position, lib_y: Position) -> tuple[Position, Position]:
-        """Convert positions from its own frame to the visit's."""
-        return (
-            (lib_x, lib_y)
-            if self._projection is None
-            else projected(np.linalg.inv(self._projection), lib_x, lib_y)
-        )
 
     def densities_at(self, points: Points, skip: int) -> FloatArray:
         """Return two rows: the quiescent density without the source `skip`, and that of a unit flare.
@@ -258,9 +256,8 @@ class CameraPlace(NamedTuple):
         ccd, chips = field.exposure.ccd[self.cell], field.observation.chips
         chip = next((chip for chip in chips if chip.ccd == ccd), chips[0])
         along = complex(*np.linalg.inv(field.frame.to_chip(chip)[:, :2])[:, 1])
-        return -1j * along / abs(along), chip.streak_fraction / (
-            max(self.data_set.rows[chip.ccd], 1) * abs(along)
-        )
+        length = max(self.data_set.rows[chip.ccd], 1) * abs(along)
+        return -1j * along / abs(along), chip.streak_fraction / length
 
     def psf(self, points: Points) -> FloatArray:
         """Return the density at points of one count in each channel."""
@@ -300,21 +297,16 @@ class SteadySky:
         self.spectrum = np.concatenate(rates) / np.concatenate(rates).sum()
         """The fraction of a typical source's count rate in each channel."""
         order = np.argsort(np.concatenate([field.events.time for field in fields]), kind="stable")
-        self.slots = np.split(
-            np.argsort(order, kind="stable"),
-            np.cumsum([len(field.events) for field in fields[:-1]], dtype=int),
-        )
+        first_event = np.cumsum([len(field.events) for field in fields])[:-1]
+        self.slots = np.split(np.argsort(order, kind="stable"), first_event)
         """For each data set, the index of each of its events among the visit's."""
 
         def merged(values: Callable[[SteadyDataSet], np.ndarray]) -> np.ndarray:
-            return (
-                values(own[0])
-                if len(own) == 1
-                else np.concatenate([values(one) for one in own], axis=-1)[..., order]
-            )
+            parts = [values(one) for one in own]
+            return parts[0] if len(own) == 1 else np.concatenate(parts, axis=-1)[..., order]
 
         self.time, self.usable = merged(lambda one: one.field.events.time), merged(lambda one: one.usable)
-        self.lib_x, self.lib_y = merged(lambda one: np.array(one.to_visit(one.field.lib_x, one.field.lib_y)))
+        self.lib_x, self.lib_y = merged(lambda one: np.array(one.in_visit))
         self.channel = merged(lambda one: one.channel + self.first_channel[own.index(one)])
         self.in_image = merged(lambda one: one.field.kept)
         """Which events the summed image has."""
@@ -323,9 +315,8 @@ class SteadySky:
         self.density = merged(lambda one: one.density / one.pixel**2)
         self.flare_density = merged(lambda one: one.flare_density / one.pixel**2)
         self.source_probability = merged(lambda one: one.source_probability)
-        self.rate = self.density + self.flare_density * merged(
-            lambda one: one.flaring.height.at(one.field.events.time)
-        )
+        height = merged(lambda one: one.flaring.height.at(one.field.events.time))
+        self.rate = self.density + self.flare_density * height
         """The density at each event, including any background flare at the time of that event."""
         heights = [
             [np.average(one.timeline.flare, weights=one.steps * used) for used in (1, one.timeline.in_image)]
@@ -392,11 +383,7 @@ class SteadySky:
         return spectrum / spectrum.sum(axis=-1, keepdims=True)
 
     def photons_near(
-        self,
-        places: Sequence[CameraPlace],
-        radius: float,
-        span: Sequence[float] = (),
-        also: IntArray | None = None,
+        self, places: Sequence[CameraPlace], radius: float, span: Iterable[float], also: IntArray | None
     ) -> IntArray:
         """Return the usable events near a position, in order of time. `span` is a start and a stop."""
         near = [

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,19 +65,11 @@ class SourceRegion:
     and the arrays with a value for each photon, are those of `Regions`.
     """
 
-    def __init__(
-        self,
-        sky: SteadySky,
-        lib_x: float,
-        lib_y: float,
-        source: int = -1,
-        artefact_events: IntArray | None = None,
-        counts: FloatArray | None = None,
-    ) -> None:
-        self.sky, self.lib_x, self.lib_y = sky, lib_x, lib_y
-        self.source, self.artefact_events = source, artefact_events
+    def __init__(self, sky: SteadySky, lib_x: float, lib_y: float, source: int = -1, **options: Any) -> None:
+        self.sky, self.lib_x, self.lib_y, self.source = sky, lib_x, lib_y, source
+        self.artefact_events: IntArray | None = options.get("artefact_events")
         position = np.array([lib_x], float), np.array([lib_y], float), np.array([source])
-        record = self.record = Regions(sky, *position, artefact_events, counts=counts)
+        record = self.record = Regions(sky, *position, **options)
         self.places, self.radius = record.places[0], float(record.radius[0])
         self.r50 = min(place.r50 for place in self.places)
         self.events, self.time, self.points = record.events, record.time, sky.points(record.events)
@@ -165,6 +157,15 @@ class SourceRegion:
         """Return about how many of its counts fall under PSFs of these half-power radii elsewhere."""
         centres = Points(lib_x, lib_y, np.full(len(r50), self.spectrum.argmax()), np.ones(len(r50)))
         return len(self.time) * self.spread(centres) * PSF_AREA * r50**2
+
+    def over_steady(self, start: float, stop: float, quiet: float) -> FloatArray:
+        """Return at each photon the density of one count over the steady sky's counts between two times.
+
+        The region's own source has `quiet` counts in the whole visit.
+        """
+        times = np.array([[start, stop]])
+        others = self.others + self.sky.flare_density[self.events] * self.flare_heights(times)[self.channel]
+        return self.signal / (self.live.within(times) * (others * self.seconds + quiet * self.signal))
 
     def flare_heights(self, times: FloatArray) -> FloatArray:
         """Return for each channel the mean height of the background flares in some ``(start, stop)`` rows."""

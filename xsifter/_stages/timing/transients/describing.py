@@ -158,22 +158,19 @@ def _describe(
     rates = {id(one.field): one.model.sources.rate[row] for one in fitted.data_sets}
     rate = np.concatenate([rates.get(id(one.field), 0 * one.field.spectrum) for one in sky.data_sets])
     counts = rate * host.seconds * host.live.within((start, stop))
-    region = SourceRegion(steady, lib_x, lib_y, crater, host.artefact_events, counts=counts)
+    region = SourceRegion(steady, lib_x, lib_y, crater, artefact_events=host.artefact_events, counts=counts)
     others, inside = all_else(region, varying), region.inside(start, stop)
     if _is_one_frame(region.time[inside], region.data_set[inside], steady.frame_time):
         flags |= Flag.AFTERGLOW
     pulse = None if flags & NOT_CLEAN else fit_pulse(transient, region, others)
-    cutouts = [cut_out(selected, rows)]
-    if pulse and pulse.cut_off:
-        flags |= Flag.CUT_OFF
-    whole = (min(start, pulse.start), max(stop, pulse.stop)) if pulse else (start, stop)
+    cutouts, whole = [cut_out(selected, rows)], (start, stop)
     if pulse:
-        cutouts.append(
-            cut_out(selected if whole == (start, stop) else during(sky, host, *whole, varying), rows)
-        )
-    if pulse and whole[0] < pulse.middle < whole[1]:
-        halves = (whole[0], pulse.middle), (pulse.middle, whole[1])
-        cutouts += [cut_out(during(sky, host, *half, varying), rows) for half in halves]
+        flags |= Flag.CUT_OFF if pulse.cut_off else Flag(0)
+        whole = min(start, pulse.start), max(stop, pulse.stop)
+        halves = [(whole[0], pulse.middle), (pulse.middle, whole[1])]
+        spans = [whole, *halves] if whole[0] < pulse.middle < whole[1] else [whole]
+        skies = (selected if span == (start, stop) else during(sky, host, *span, varying) for span in spans)
+        cutouts += [cut_out(one, rows) for one in skies]
 
     if host.source >= 0:  # Its light here was measured at the other times, so the PSF's error cancels.
         photons = max(quiet * host.live.within(times), 1.0)
@@ -223,7 +220,7 @@ def _photons(sky: Sky, steady: SteadySky, events: IntArray, in_window: BoolArray
     columns = [steady.joined([getattr(field.events, name) for field in fields], events) for name in STORED]
     if any(field.frame.pointing is not sky.frame.pointing for field in fields):
         columns[1:3] = sky.frame.to_sky(*steady.lead.to_stack(steady.lib_x[events], steady.lib_y[events]))
-    cameras = np.array([str(field.observation.header.get("INSTRUME", "")) for field in fields])
+    cameras = np.array([one.camera for one in steady.data_sets])
     return *columns, in_window, cameras[steady.of_channel[steady.channel[events]]]
 
 

@@ -1,4 +1,4 @@
-"""A transient's extent in time and its contrast, and the quiescent level of its source."""
+"""A transient's extent in time, and the quiescent level of its source."""
 
 from __future__ import annotations
 
@@ -86,7 +86,7 @@ def extent(region: SourceRegion, window: Window, quiet: float, taken: Spans = ()
     free = region.unmasked(taken)[0]
     between = np.searchsorted([begin for begin, _ in taken], region.time, side="right")
     for _ in range(2):
-        inside, contrast = free & region.inside(start, stop), over_steady(region, start, stop, quiet)
+        inside, contrast = free & region.inside(start, stop), region.over_steady(start, stop, quiet)
         counts = region.fit_counts(contrast[inside])
         if counts <= 0:
             break
@@ -105,18 +105,6 @@ def extent(region: SourceRegion, window: Window, quiet: float, taken: Spans = ()
     else:
         return found
     return window[:2]
-
-
-def over_steady(region: SourceRegion, start: float, stop: float, quiet: float) -> FloatArray:
-    """Return at each photon the density of one count over the steady sky's counts between two times.
-
-    The region's own source has `quiet` counts in the whole visit.
-    """
-    times = np.array([[start, stop]])
-    others = (
-        region.others + region.sky.flare_density[region.events] * region.flare_heights(times)[region.channel]
-    )
-    return region.signal / (region.live.within(times) * (others * region.seconds + quiet * region.signal))
 
 
 def _contrast(

@@ -20,10 +20,10 @@ from xsifter._plumbing.jit import jit
 from xsifter._plumbing.threads import thread_map
 from xsifter._stages.layout.photons import order_by
 from xsifter._stages.layout.stamps import BLOCK, psf_at
+from xsifter._stages.timing.steady.neighbours import BRIGHT_TRANSIENT_COUNTS, explained_by_wings
 from xsifter._stages.timing.steady.sky import PSF_AREA, SteadyDataSet, SteadySky
 from xsifter._stages.timing.steady.trials import MIN_PHOTONS, TransientTrials, tuned_counts
 from xsifter._stages.timing.steady.windows import SourceRegion, Window
-from xsifter._stages.timing.transients.contamination import BRIGHT_TRANSIENT_COUNTS, explained_by_wings
 
 BOX_SIDE = 3.0  # side of a box, in half-power radii
 SIZE_STEP = 1.6  # ratio of one box size to the next
@@ -43,23 +43,32 @@ class TransientCandidate(NamedTuple):
     lib_x: float
     lib_y: float
     window: Window
-    margin: float
+    margin: float = -math.inf
     """Its log likelihood ratio minus the approximate threshold of a detection."""
 
 
+class Screening(NamedTuple):
+    """A search whose candidates are wanted."""
+
+    sky: SteadySky
+    trials: TransientTrials
+    max_false_alarms: float
+
+    def threshold(self, duration: float, r50: float) -> float:
+        """Return the approximate log likelihood ratio that a detection needs."""
+        log_trials = self.trials.in_field(duration, *TYPICAL_COUNTS, PSF_AREA * r50**2)
+        return max(log_trials - math.log(self.max_false_alarms) - PREFACTOR, 8.0)
+
+
 def screen(
-    sky: SteadySky,
-    trials: TransientTrials,
-    max_false_alarms: float,
-    threads: int | None,
-    known: Sequence[tuple[SourceRegion, Window]] = (),
+    search: Screening, threads: int | None, known: Sequence[tuple[SourceRegion, Window]] = ()
 ) -> list[TransientCandidate]:
-    """Return the fitted candidates that could pass a threshold of `max_false_alarms`, best first.
+    """Return the fitted candidates that could pass the search's threshold, best first.
 
     Candidates that are plainly the light of a `known` transient are left out.
     """
-    durations = [trials.durations[0]]
-    for duration in trials.durations[1:]:
+    sky, durations = search.sky, [search.trials.durations[0]]
+    for duration in search.trials.durations[1:]:
         if duration > 1.8 * durations[-1]:
             durations.append(duration)
     sizes = [
@@ -79,10 +88,8 @@ def screen(
             area = _widened((own == size)[of_block] & (of_block >= 0), BOX_SIDE * r50 / one.pixel / 2 / BLOCK)
             used |= area.ravel()[block]
         events = np.flatnonzero(used & sky.usable)
-        threshold = np.array([_threshold(trials, duration, r50, max_false_alarms) for duration in durations])
-        return _scan_boxes(
-            sky, events, rate, BOX_SIDE * r50, np.array(durations), SCREEN_FRACTION * threshold
-        )
+        threshold = SCREEN_FRACTION * np.array([search.threshold(duration, r50) for duration in durations])
+        return _scan_boxes(sky, events, rate, BOX_SIDE * r50, np.array(durations), threshold)
 
     found = np.concatenate(thread_map(scan, np.unique(np.concatenate(sizes)).tolist(), threads))
     _, distinct = np.unique(found[:, 2:], axis=0, return_index=True)
@@ -92,15 +99,9 @@ def screen(
         close = np.hypot(lib_x - region.lib_x, lib_y - region.lib_y) < KNOWN_RADII * region.r50
         new &= ~(close & (start < window.stop) & (start + length > window.start))
     bright = [region for region, _ in known if len(region.time) > BRIGHT_TRANSIENT_COUNTS]
-    seeds = [
-        (row[0], row[1], Window(*row[2:]))
-        for row in np.column_stack([lib_x, lib_y, start, start + length, length])[new].tolist()
-    ]
-    fitted = [
-        fit_candidate(sky, trials, max_false_alarms, *seed)
-        for seed in seeds
-        if not explained_by_wings(sky, bright, *seed)
-    ]
+    rows = np.column_stack([lib_x, lib_y, start, start + length, length])[new].tolist()
+    seeds = (TransientCandidate(row[0], row[1], Window(*row[2:])) for row in rows)
+    fitted = [fit_candidate(search, seed) for seed in seeds if not explained_by_wings(sky, bright, *seed[:3])]
     # Boxes overlap, so several seeds may have led to one candidate.
     taken = [(region.lib_x, region.lib_y, *window[:2]) for region, window in known]
     fitted = sorted((one for one in fitted if one.margin > -FIT_MARGIN), key=lambda one: -one.margin)
@@ -131,27 +132,15 @@ def _widened(area: BoolArray, steps: float) -> BoolArray:
 
 
 def fit_candidate(
-    sky: SteadySky,
-    trials: TransientTrials,
-    max_false_alarms: float,
-    lib_x: float,
-    lib_y: float,
-    window: Window,
-    *,
-    artefact_events: IntArray | None = None,
-    fixed: bool = False,
+    search: Screening, seed: TransientCandidate, artefact: IntArray | None = None, *, fixed: bool = False
 ) -> TransientCandidate:
-    """Fit a candidate's position and, unless it is `fixed`, its window.
-
-    `artefact_events` are treated as photons too.
-    """
+    """Fit a seed's position and, unless it is `fixed`, its window. An `artefact`'s events are photons."""
+    (sky, trials, _), (lib_x, lib_y, window, _) = search, seed
     places, reach = sky.places(lib_x, lib_y), 0.0 if fixed else (DURATION_RANGE - 1) * window.duration
     r50, radius = min(place.r50 for place in places), max(place.radius for place in places)
-    near = sky.photons_near(
-        places, radius + r50, (window.start - reach, window.stop + reach), artefact_events
-    )
+    near = sky.photons_near(places, radius + r50, (window.start - reach, window.stop + reach), artefact)
     if len(near) < (2 if fixed else MIN_PHOTONS):
-        return TransientCandidate(lib_x, lib_y, window, -np.inf)
+        return seed._replace(margin=-math.inf)
     thinning = len(near) // MAX_FITTED_PHOTONS + 1
     near = near[::thinning]
     durations = np.array([window.duration]) if fixed else trials.durations
@@ -177,17 +166,9 @@ def fit_candidate(
         sky.time[near], channel, rate, durations, flux, sky.frame_time / 2, not fixed, state,
     )  # fmt: skip
     lib_dx, lib_dy, start, index = state.tolist()
-    duration = float(durations[int(index)])
-    margin = gain * thinning - _threshold(trials, duration, r50, max_false_alarms)
-    return TransientCandidate(
-        lib_x + lib_dx, lib_y + lib_dy, Window(start, start + duration, duration), margin
-    )
-
-
-def _threshold(trials: TransientTrials, duration: float, r50: float, max_false_alarms: float) -> float:
-    """Return the approximate log likelihood ratio that a detection needs."""
-    log_trials = trials.in_field(duration, *TYPICAL_COUNTS, PSF_AREA * r50**2)
-    return max(log_trials - math.log(max_false_alarms) - PREFACTOR, 8.0)
+    window = Window(start, start + float(durations[int(index)]), float(durations[int(index)]))
+    margin = gain * thinning - search.threshold(window.duration, r50)
+    return TransientCandidate(lib_x + lib_dx, lib_y + lib_dy, window, margin)
 
 
 def _scan_boxes(

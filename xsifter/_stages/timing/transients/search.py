@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,13 +20,13 @@ from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import IntArray
 from xsifter._stages.cleaning.artefacts import Artefacts
 from xsifter._stages.timing.light_curves import TimeDistribution
+from xsifter._stages.timing.steady.neighbours import contaminates, most_emitted
 from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.trials import MIN_PHOTONS, TransientTrials, window_durations
 from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Spans, Window
-from xsifter._stages.timing.transients.contamination import contaminates, most_emitted
 from xsifter._stages.timing.transients.photometry import extent, quiescence, quiet_times, with_margins
-from xsifter._stages.timing.transients.screening import fit_candidate, screen
+from xsifter._stages.timing.transients.screening import Screening, TransientCandidate, fit_candidate, screen
 from xsifter._stages.timing.witnesses import Arrivals, Witnesses
 
 APPROXIMATION_MARGIN = 7.0  # the approximate test may overstate ln(p-value) by this much
@@ -71,6 +72,7 @@ class TransientSearch:
         self.trials = TransientTrials(
             durations, sky.seconds, sky.frame_time, sky.area, len(sky.sources), sky.psf_counts
         )
+        self._screening = Screening(sky, self.trials, self.max_false_alarms)
 
     def transients(self) -> list[Transient]:
         """Return the transients among the usable photons.
@@ -107,7 +109,7 @@ class TransientSearch:
         regions = (SourceRegion.of(sky, n) for n in source[chosen & (source >= 0)].tolist())
         best = [self._best_at_source(self._with_pulses(region)) for region in regions]
         known = [(one.region, one.window) for one in best if one]
-        candidates = screen(sky, self.trials, self.max_false_alarms, self.threads, known)
+        candidates = screen(self._screening, self.threads, known)
         best += [self._test_in_field(SourceRegion(sky, *one[:2]), one.window) for one in candidates]
         return list(filter(None, best))
 
@@ -116,10 +118,8 @@ class TransientSearch:
         durations = self.trials.durations
         for kind, members, lib_x, lib_y, start, stop in artefact_seeds(self.sky, artefacts):
             duration = float(durations[np.searchsorted(durations[:-1], stop - start)])
-            window = Window(start, start + duration, duration)
-            lib_x, lib_y, window, _ = fit_candidate(
-                self.sky, self.trials, self.max_false_alarms, lib_x, lib_y, window, artefact_events=members
-            )
+            seed = TransientCandidate(lib_x, lib_y, Window(start, start + duration, duration))
+            lib_x, lib_y, window, _ = fit_candidate(self._screening, seed, members)
             region = SourceRegion(self.sky, lib_x, lib_y, artefact_events=members)
             if detection := self._test_in_field(region, window):
                 yield Transient(replace(detection, flags=kind), *extent(region, window, 0.0), 0.0)
@@ -129,19 +129,15 @@ class TransientSearch:
         region, window = transient.detection.region, transient.detection.window
         photons, core = [], region.distance < CORE_RADII * region.r50
         for place, curves in zip(region.places, region.curves, strict=True):
-            own, observation = core & (region.data_set == place.number), place.data_set.field.observation
-            camera = str(observation.header.get("INSTRUME", ""))
-            due = region.due if len(region.places) == 1 else curves.live
-            response = (
-                region.spectrum[self.sky.of_channel == place.number].sum()
-                * place.data_set.field.exposure.seconds[place.cell]
-            )
-            photons.append(Arrivals(region.time[own], due, response, 1.0, camera, observation.dither, place))
+            own, field = core & (region.data_set == place.number), place.data_set.field
+            dither, due = field.observation.dither, region.due if len(region.places) == 1 else curves.live
+            share = region.spectrum[self.sky.of_channel == place.number].sum()
+            response, camera = share * field.exposure.seconds[place.cell], place.data_set.camera
+            photons.append(Arrivals(region.time[own], due, response, 1.0, camera, dither, place))
         # A window may be only a part of the time in which the instrument was different.
         for start, stop in window[:2], (min(transient.start, window.start), max(transient.stop, window.stop)):
-            if said := self.witnesses.explain(
-                [(one, np.array([[start, region.last_time(stop)]])) for one in photons]
-            ):
+            times = np.array([[start, region.last_time(stop)]])
+            if said := self.witnesses.explain([(one, times) for one in photons]):
                 share = said[0] * region.due.within(window[:2]) / region.due.within((start, stop))
                 if not self._test_at_source(region, window, min_fraction=share):
                     return replace(transient, detection=replace(transient.detection, flags=said[1]))
@@ -160,22 +156,14 @@ class TransientSearch:
         if len(region.time) < MIN_PHOTONS:
             return None
         promising = region.scan(self.trials, math.log(self.max_false_alarms) + APPROXIMATION_MARGIN, masked)
-        tests = (self._test_at_source(region, window, masked) for window in promising[:EXACT_TESTS])
+        tests = (self._test_at_source(region, window, masked=masked) for window in promising[:EXACT_TESTS])
         return min(filter(None, tests), key=lambda detection: detection.log_false_alarms, default=None)
 
-    def _test_at_source(
-        self,
-        region: SourceRegion,
-        window: Window,
-        masked: Spans = (),
-        emitters: Emitters = (),
-        min_fraction: float = 0.0,
-    ) -> WindowDetection | None:
-        """Test one window at a known source: does it hold too large a part of the photons?"""
-        log_p_value, *counts = region.test_steadiness(window, masked, emitters, min_fraction)
-        return self._passing(
-            region, window, log_p_value, log_p_value + self.trials.at_sources(window.duration, *counts)
-        )
+    def _test_at_source(self, region: SourceRegion, window: Window, **given: Any) -> WindowDetection | None:
+        """Test one window at a known source, by `SourceRegion.test_steadiness` with what is `given`."""
+        log_p_value, *counts = region.test_steadiness(window, **given)
+        log_trials = self.trials.at_sources(window.duration, *counts)
+        return self._passing(region, window, log_p_value, log_p_value + log_trials)
 
     def _test_in_field(
         self, region: SourceRegion, window: Window, emitters: Emitters = ()
@@ -221,7 +209,7 @@ class TransientSearch:
                 detection = (
                     self._test_in_field(region, window, emitters)
                     if in_field
-                    else self._test_at_source(region, window, masked, emitters)
+                    else self._test_at_source(region, window, masked=masked, emitters=emitters)
                 )
             if detection:
                 quiet = _quiet(region, [*masked, window[:2]])

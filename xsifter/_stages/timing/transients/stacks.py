@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,6 @@ from xsifter._stages.timing.pile_up_curve import recorded_fractions
 from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.transients.describing import MeasuredTransient, search_transients
-from xsifter._stages.timing.transients.locating import LocatedDetection
 from xsifter._stages.timing.transients.sub_exposures import PieceDetection, sub_exposures
 from xsifter._stages.timing.transients.tables import piece_table, transient_tables
 from xsifter._stages.timing.variability.extraction import FirstLook, extract_event_lists
@@ -78,23 +77,19 @@ def search_visit(
         false_alarms=settings.false_alarms and settings.false_alarms * share,
     )
 
-    def among_all(one: LocatedDetection) -> LocatedDetection:
-        return one._replace(
-            data_set=numbers[one.data_set], log_false_alarms=one.log_false_alarms - math.log(share)
-        )
+    def among_all(one: Any) -> Any:
+        """Return a transient or a sub-exposure's source with its data set and false alarms in the stack."""
+        number, false_alarms = numbers[one.located.data_set], one.located.log_false_alarms - math.log(share)
+        return one._replace(located=one.located._replace(data_set=number, log_false_alarms=false_alarms))
 
-    transients, durations = (
-        search_transients(look, settings, witnesses, in_stack=in_stack)
-        if settings.transients
-        else ([], np.zeros(0))
-    )
-    pieces, cards = ([], {}) if settings.sub_exposure is None else sub_exposures(look, settings)
-    return FoundInTime(
-        [one._replace(located=among_all(one.located)) for one in transients],
-        durations,
-        [one._replace(located=among_all(one.located)) for one in pieces],
-        cards,
-    )
+    found = FoundInTime([], np.zeros(0), [], {})
+    if settings.transients:
+        transients, durations = search_transients(look, settings, witnesses, in_stack=in_stack)
+        found = FoundInTime(list(map(among_all, transients)), durations, [], {})
+    if settings.sub_exposure is not None:
+        pieces, cards = sub_exposures(look, settings)
+        found = found._replace(pieces=list(map(among_all, pieces)), piece_cards=cards)
+    return found
 
 
 def _with_own_psf(sky: Sky) -> Sky:

@@ -21,14 +21,12 @@ from xsifter._plumbing.threads import chunks
 from xsifter._stages.cleaning.artefacts import Artefacts
 from xsifter._stages.measuring.cutouts import Cutouts, cut_out
 from xsifter._stages.measuring.measurement import MOST_TARGETS, Measurement
-from xsifter._stages.timing.steady.neighbours import all_else, varying_neighbours
+from xsifter._stages.timing.steady.neighbours import all_else, contaminates, most_emitted, varying_neighbours
 from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import PSF_AREA, SteadySky
 from xsifter._stages.timing.steady.trials import IN_PIECES, TransientTrials, Values, log_trials, tuned_counts
 from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Window
-from xsifter._stages.timing.transients import locating
-from xsifter._stages.timing.transients.contamination import contaminates, most_emitted
-from xsifter._stages.timing.transients.screening import FIT_MARGIN, SAME_SOURCE_RADII, fit_candidate, screen
+from xsifter._stages.timing.transients import locating, screening
 from xsifter._stages.timing.transients.search import APPROXIMATION_MARGIN, WindowDetection, artefact_seeds
 from xsifter._stages.timing.variability.extraction import FirstLook
 from xsifter.pmf.lattice import log_tail_of_sigma
@@ -108,10 +106,11 @@ class SubExposureSearch:
         self.sky, self.settings, self.length = sky, settings, min(length, float(np.ptp(sky.good_times)))
         first, last = self.number(sky.good_times.T + np.array([[1e-3], [-1e-3]]))
         self.count = int(np.sum(last - first + 1) - np.count_nonzero(first[1:] == last[:-1]))
-        self._sliding = TransientTrials(np.array([self.length]), sky.seconds, sky.frame_time, sky.area, 0)
+        sliding = TransientTrials(np.array([self.length]), sky.seconds, sky.frame_time, sky.area, 0)
         # The candidate search is allowed more false alarms, since it counts sliding windows.
         log_trials = self._log_trials(1, 1, float(np.median(sky.lead.field.stamps.r50)) ** 2)
-        self._screen_false_alarms = 10 * math.exp(self._log_p_threshold(log_trials) + log_trials)
+        allowed = 10 * math.exp(self._log_p_threshold(log_trials) + log_trials)
+        self._screening = screening.Screening(sky, sliding, allowed)
 
     def number(self, time: FloatArray) -> IntArray:
         """Return the index of the sub-exposure that holds each time."""
@@ -126,12 +125,8 @@ class SubExposureSearch:
         """Return the detections by sub-exposure and significance, with the artefacts that would pass."""
         tests = list(self._at_sources())
         # A candidate is tested in each sub-exposure that it touches.
-        for lib_x, lib_y, window, _ in screen(
-            self.sky, self._sliding, self._screen_false_alarms, self.settings.threads
-        ):
-            tests += [
-                self._fitted(lib_x, lib_y, number) for number in np.unique(self.number(np.array(window[:2])))
-            ]
+        for lib_x, lib_y, window, _ in screening.screen(self._screening, self.settings.threads):
+            tests += [self._fitted(lib_x, lib_y, n) for n in np.unique(self.number(np.array(window[:2])))]
         found = self._distinct(list(filter(None, tests)))
         for kind, members, lib_x, lib_y, start, stop in artefact_seeds(self.sky, artefacts):
             if one := self._fitted(lib_x, lib_y, int(self.number(np.array((start + stop) / 2))), members):
@@ -177,13 +172,11 @@ class SubExposureSearch:
         self, lib_x: float, lib_y: float, number: int, artefact: IntArray | None = None
     ) -> WindowDetection | None:
         """Fit a candidate's position in one sub-exposure, and test it there."""
-        sky, window, allowed = self.sky, self.window(number), self._screen_false_alarms
-        lib_x, lib_y, _, margin = fit_candidate(
-            sky, self._sliding, allowed, lib_x, lib_y, window, artefact_events=artefact, fixed=True
-        )
-        if window.stop <= window.start or margin <= -FIT_MARGIN:
+        seed = screening.TransientCandidate(lib_x, lib_y, self.window(number))
+        lib_x, lib_y, _, margin = screening.fit_candidate(self._screening, seed, artefact, fixed=True)
+        if seed.window.stop <= seed.window.start or margin <= -screening.FIT_MARGIN:
             return None
-        return self._test(SourceRegion(sky, lib_x, lib_y, artefact_events=artefact), window)
+        return self._test(SourceRegion(self.sky, lib_x, lib_y, artefact_events=artefact), seed.window)
 
     def _distinct(self, detections: list[WindowDetection]) -> list[WindowDetection]:
         """Return the detections except duplicates, and those that the light of brighter ones explains."""
@@ -198,7 +191,7 @@ class SubExposureSearch:
             apart = (
                 math.hypot(other.lib_x - region.lib_x, other.lib_y - region.lib_y) for other in rivals[window]
             )
-            if region.source < 0 and min(apart, default=math.inf) < SAME_SOURCE_RADII * region.r50:
+            if region.source < 0 and min(apart, default=math.inf) < screening.SAME_SOURCE_RADII * region.r50:
                 continue
             near = [pair for pair in emitting[window] if reached[index[pair[0]], index[region]]]
             if passed := self._test(region, window, near) if near else one:

@@ -56,10 +56,8 @@ def find_dip(event_lists: Sequence[SourceEventList], limit: float) -> Dip | None
     photons = [len(one.source_times) for one in event_lists]
     if sum(photons) < MIN_DIP_PHOTONS:
         return None
-    time, due = (
-        np.sort(np.concatenate([one.source_times for one in event_lists])),
-        [one.steady() for one in event_lists],
-    )
+    time = np.sort(np.concatenate([one.source_times for one in event_lists]))
+    due = [one.steady() for one in event_lists]
     steady, half = TimeDistribution.mixed(due, photons), max(one.visit.frame_time for one in event_lists) / 2
     certain = TimeDistribution.mixed(list(map(_exposure_lower_bound, event_lists, due)), photons)
     starts = np.concatenate([steady.time[:1], time + half])
@@ -103,9 +101,7 @@ def _exposure_lower_bound(event_list: SourceEventList, steady: TimeDistribution)
         kept *= 1 - (CONTAMINATION_MARGIN - 1) * np.maximum(
             1 - 1 / event_list.neighbours.at(steady.time[1:]), 0
         )
-    share = np.zeros(len(steady.time))
-    share[1:] = ((steady.share[1:] - steady.share[:-1]) * kept).cumsum()
-    return TimeDistribution(steady.time, share)
+    return TimeDistribution(steady.time, np.r_[0, np.cumsum(np.diff(steady.share) * kept)])
 
 
 def _compare_with_faintest(

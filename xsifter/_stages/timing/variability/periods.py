@@ -15,13 +15,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from xsifter._common.clock import calendar_date, is_barycentred
 from xsifter._plumbing.arrays import FloatArray
-from xsifter._stages.timing.light_curves import SourceEventList, Steps, fold_curve
-from xsifter._stages.timing.variability.false_signals import dither_amplitude, doppler_error
+from xsifter._stages.timing.light_curves import SourceEventList, Steps, VisitTiming, fold_curve
 from xsifter._stages.timing.variability.periodogram import (
     MAX_HARMONICS,
     FrequencyBand,
@@ -43,6 +44,15 @@ PHASES = 64  # bins in a cycle
 MAX_ROWS = 128  # cycles are grouped so that about this many rows, at most, have exposure
 # The complex wave of each harmonic, from 0, at each phase bin.
 _WAVES = np.exp(2j * np.pi * np.arange(9)[:, None] * (np.arange(PHASES) + 0.5) / PHASES)
+DITHER_STEP = 4.0  # seconds, in which the dither moves less than a pixel
+MIN_DITHER = 1.0  # rms in sky pixels, below which an axis counts as not dithering
+DITHER_MODULATION = 1.5  # rms modulation at the dither's own frequencies, in units of the exposure's error
+PERIOD_ERROR = 1e-3  # fractional error of the dither's measured periods
+# The multiples of the two dither frequencies whose sums can show as periods.
+BEATS = [(m, n) for m in (1, 2, 3) for n in (-3, -2, -1, 1, 2, 3) if m + abs(n) <= 4]
+LIGHT_SPEED = 299_792.458  # km/s
+EARTH_SPEED = 29.8  # km/s, around the Sun
+EARTH_GM = 398_600.4  # km³/s²
 
 
 class Period(NamedTuple):
@@ -122,7 +132,7 @@ def find_period(band: FrequencyBand, limit: float) -> Period:
         folded = fold(event_lists, ratio * folded.frequency, band.start)
         harmonics = min(int(harmonics / ratio), MAX_HARMONICS)
     period, error = 1 / folded.frequency, _frequency_error(band, folded, harmonics, scatter)
-    error = period * math.hypot(error * period, doppler_error(event_lists, band.spread))
+    error = period * math.hypot(error * period, _doppler_error(event_lists, band.spread))
     span = event_lists[0].visit.start, max(one.visit.stop for one in event_lists)
     return Period(best, period, error, _pulsed_fraction(event_lists, folded, harmonics), *span)
 
@@ -206,9 +216,18 @@ def _log_odds_of_longer(band: FrequencyBand, frequency: float, cycles: int) -> f
 def _dither_factors(event_lists: Sequence[SourceEventList], frequencies: FloatArray) -> FloatArray:
     """Return the counting noise's share of the variance at each frequency.
 
-    The rest comes from errors of the exposure, at the frequencies of the dither.
+    The rest comes from errors of the exposure, at the dither's frequencies and their sums.
     """
-    amplitudes = sum(dither_amplitude(one, frequencies) * one.weight.sum() / 2 for one in event_lists)
+    amplitudes = np.zeros(len(frequencies))
+    for one in event_lists:
+        lines, order = _dither_frequencies(one.visit), np.full(len(frequencies), np.inf)
+        width = 1 / (one.visit.stop - one.visit.start) + PERIOD_ERROR * frequencies
+        multiples = [(np.maximum(np.rint(frequencies / line), 1), line) for line in lines]
+        near: list[tuple[Any, Any]] = [(harmonic, harmonic * line) for harmonic, line in multiples]
+        near += [(m + abs(n), abs(m * lines[0] + n * lines[1])) for m, n in BEATS if len(lines) == 2]
+        for rank, line in near:
+            order = np.where(np.abs(frequencies - line) < width, np.minimum(order, rank), order)
+        amplitudes += DITHER_MODULATION * one.exposure_error / np.sqrt(order) * one.weight.sum() / 2
     return 1 / (1 + np.square(amplitudes) / sum(one.weight @ one.weight for one in event_lists))
 
 
@@ -392,3 +411,39 @@ def _pulsed_fraction(event_lists: Sequence[SourceEventList], folded: FoldedCount
     profile -= sum(event_list.background for event_list in event_lists) / observed.sum()
     low, high = max(profile.min(), 0), max(profile.max(), 1e-12)
     return float((high - low) / (high + low))
+
+
+@lru_cache(maxsize=4)
+def _dither_frequencies(visit: VisitTiming) -> list[float]:
+    """Return the dither frequency of each axis that moves, from the peak of its Fourier spectrum."""
+    if visit.dither is None:
+        return []
+    time = np.arange(visit.start, visit.stop + 3 * DITHER_STEP, DITHER_STEP)
+    lines = []
+    for offset in visit.dither.at(time):
+        if offset.std() >= MIN_DITHER:
+            size = 1 << (max(4 * len(time), 1 << 15) - 1).bit_length()
+            spectrum = np.abs(np.fft.rfft((offset - offset.mean()) * np.hanning(len(time)), size))
+            peak = int(spectrum[1:-1].argmax()) + 1
+            before, top, after = spectrum[peak - 1 : peak + 2]
+            shift = np.clip((after - before) / max(2 * (2 * top - before - after), 1e-12), -0.5, 0.5)
+            lines.append(float(peak + shift) / (size * DITHER_STEP))
+    return lines
+
+
+def _doppler_error(event_lists: Sequence[SourceEventList], spread: float) -> float:
+    """Return the fractional error of a period from the motion that `at_barycentre` does not take out.
+
+    That is the spacecraft's orbit, for which an event file has no ephemeris. Its rms speed is √(GM/a), and a
+    third of the square lies along the line of sight. If the photons' times have a `spread` (rms, in seconds)
+    of much of an orbit, the motion averages out. Without a date, the Earth's own motion remains too.
+    """
+    speed = 0.0
+    for visit in (event_list.visit for event_list in event_lists):
+        if is_barycentred(visit.header):
+            continue
+        if calendar_date(visit.header, visit.start) is None:
+            speed = EARTH_SPEED
+        elif visit.orbit_radius:
+            speed = max(speed, min(math.sqrt(EARTH_GM / visit.orbit_radius), visit.orbit_radius / spread))
+    return speed / math.sqrt(3) / LIGHT_SPEED
