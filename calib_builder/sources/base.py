@@ -18,8 +18,6 @@ from xsifter._stages.reading.observation import Observation
 ENERGY_EDGES = np.linspace(0.1, 12, 1191)
 """keV: the effective area is tabulated in the middle of these bins, which follow the absorption edges."""
 ENERGY = (ENERGY_EDGES[1:] + ENERGY_EDGES[:-1]) / 2
-EVEN_STEPS = (0.7548776662466927, 0.5698402909980532)
-"""Steps of the R2 low-discrepancy sequence, which spreads photons evenly along two axes."""
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,10 @@ import numpy as np
 
 from calib_builder.layout import Layout
 from calib_builder.recipe import Recipe
-from calib_builder.sources.base import EVEN_STEPS, CameraOf, PsfSource, Site
+from calib_builder.sources.base import CameraOf, PsfSource, Site
 from xsifter._cameras.eventfile import Block
 from xsifter._common.pointing import Pointing
+from xsifter._common.regions import EVEN_STEPS
 from xsifter._migrations import open_store
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.errors import InputError

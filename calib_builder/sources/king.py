@@ -17,9 +17,10 @@ from pathlib import Path
 import numpy as np
 
 from calib_builder.recipe import Recipe, Surrogate, background_grid
-from calib_builder.sources.base import ENERGY, ENERGY_EDGES, EVEN_STEPS, AreaModel, PsfSource, Site
+from calib_builder.sources.base import ENERGY, ENERGY_EDGES, AreaModel, PsfSource, Site
 from calibration_store.redistribution import LineShapes
 from xsifter._cameras.mos import Mos
+from xsifter._common.regions import EVEN_STEPS
 from xsifter._common.spectra import power_law, unit_flux
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._stages.layout.redistribution import STRIPS, Redistribution

@@ -9,6 +9,12 @@ from pathlib import Path, PurePath
 from typing import Any
 
 
+def is_several(inputs: Any) -> bool:
+    """Return whether this is a collection of inputs. An HDU list or a table is one input."""
+    is_table = hasattr(inputs, "colnames") or hasattr(inputs, "writeto")
+    return isinstance(inputs, Iterable) and not (is_table or isinstance(inputs, str | bytes | os.PathLike))
+
+
 def split_filter(input: Any) -> tuple[Any, str]:
     """Split an input into its name and the filter in brackets at its end, which may be empty.
 

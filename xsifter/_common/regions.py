@@ -16,7 +16,8 @@ _BATCH = 1024  # Points that share a bounding box. A shape is not tested on the 
 _ROUNDING = 0.01  # Pixels. Positions may have single precision.
 # Points that are tried within a region's bounds, and that are kept. They give its area to about 0.1%.
 _TRIED, _KEPT, _PER_PIXEL = 1 << 19, 50_000, 40
-_PLASTIC = 1.324717957244746  # Multiples of its inverse powers fill a square evenly, and follow no grid.
+# Steps of the R2 low-discrepancy sequence. Their multiples fill a square evenly, and follow no grid.
+EVEN_STEPS = (0.7548776662466927, 0.5698402909980532)
 
 
 class _RegionPoints(NamedTuple):
@@ -75,7 +76,7 @@ class SampledRegion(NamedTuple):
         low, high = region._bounds()
         box = float(np.prod((high - low).clip(0))) if np.isfinite([low, high]).all() else 0.0
         tried = np.arange(int(np.clip(box * _PER_PIXEL, 4096, _TRIED)) if box else 0)
-        x, y = (low + (high - low) * (tried[:, None] / [_PLASTIC, _PLASTIC**2] % 1)).T
+        x, y = (low + (high - low) * (tried[:, None] * EVEN_STEPS % 1)).T
         inside = np.flatnonzero(region.contains(x, y))
         kept, used = inside[:_KEPT], inside[_KEPT] if len(inside) > _KEPT else len(tried)
         return cls(region, x[kept], y[kept], box / used if len(kept) else 0.0)

@@ -93,7 +93,7 @@ class Solution(NamedTuple):
         if not (self.east or self.north or self.turn):
             return pointing
         axis = np.array([pointing.axis_x]), np.array([pointing.axis_y])
-        target = self.moved(on_plane(plane, *pointing.sky_to_world(*axis)) - pivot) + pivot
+        target = self.moved(np.array([axis_on_plane(pointing, plane)]) - pivot) + pivot
         real, imaginary = 1 + self.turn.real, self.turn.imag
         (a, b), (c, d) = (np.array([[real, imaginary], [-imaginary, real]]) @ pointing.matrix).tolist()
         turned = replace(pointing, matrix=((a, b), (c, d)))
@@ -112,6 +112,12 @@ def on_plane(plane: Pointing, ra: FloatArray, dec: FloatArray) -> np.ndarray:
     """Return RA and Dec as places on a `tangent_plane`."""
     east, north = plane.world_to_sky(np.asarray(ra, float), np.asarray(dec, float))
     return east + 1j * north
+
+
+def axis_on_plane(pointing: Pointing, plane: Pointing) -> complex:
+    """Return the place of the optical axis, about which a visit turns."""
+    ra, dec = pointing.sky_to_world(np.array(pointing.axis_x), np.array(pointing.axis_y))
+    return complex(on_plane(plane, ra, dec))
 
 
 def local_axes(plane: Pointing, ra: FloatArray) -> np.ndarray:

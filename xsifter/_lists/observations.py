@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from xsifter._common.input_names import split_filter
+from xsifter._common.input_names import is_several, split_filter
 from xsifter._lists.columns import find_column
 from xsifter._lists.text_tables import (
     DELIMITERS,
@@ -33,6 +33,11 @@ _INPUT_ALIASES = ["obsids?|observation(?:id)?s?|inputs?|paths?|files?|filenames?
 _FILTER = re.compile(r"\[[^][]*=[^][]*\]")
 _HIDE = {ord(mark): 0xE000 + ord(mark) for mark in DELIMITERS + " "}
 _RESTORE = {private: mark for mark, private in _HIDE.items()}
+
+
+def all_entries(inputs: Any) -> list[Any]:
+    """Return one input or several, with lists replaced by their entries."""
+    return [entry for input in (inputs if is_several(inputs) else [inputs]) for entry in entries(input)]
 
 
 def entries(input: Any) -> list[Any]:

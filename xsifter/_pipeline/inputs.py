@@ -17,6 +17,7 @@ from xsifter._cameras.eventfile import InputFiles
 from xsifter._common.input_names import split_filter
 from xsifter._common.pointing import polygons_overlap, unit_vectors
 from xsifter._common.settings import Settings
+from xsifter._lists.observations import all_entries, entries
 from xsifter._plumbing import intervals
 from xsifter._plumbing.errors import InputError, SeveralObservationsError, SeveralVisitsError, first_few
 from xsifter._stages.reading import find_observations, read_observation, read_visits
@@ -39,22 +40,9 @@ class Inputs(NamedTuple):
     """All that was read, for the data sets that were left out too."""
 
 
-def is_several(inputs: Any) -> bool:
-    """Return whether this is a collection of inputs. An HDU list or a table is one input."""
-    is_table = hasattr(inputs, "colnames") or hasattr(inputs, "writeto")
-    return isinstance(inputs, Iterable) and not (is_table or isinstance(inputs, str | bytes | os.PathLike))
-
-
-def _entries(inputs: Any) -> list[Any]:
-    """Return one input or several, with lists replaced by their entries."""
-    from xsifter._lists.observations import entries
-
-    return [entry for input in (inputs if is_several(inputs) else [inputs]) for entry in entries(input)]
-
-
 def resolved(inputs: Iterable[Any], *, url: str | None = None, cache: str | None = None) -> list[Any]:
     """Return some inputs with lists replaced by their entries, and ObsIDs by their downloads."""
-    return [archive.resolve(entry, url=url, cache=cache) for entry in _entries(inputs)]
+    return [archive.resolve(entry, url=url, cache=cache) for entry in all_entries(inputs)]
 
 
 def input_paths(inputs: Iterable[Any], settings: Settings) -> list[Path | str]:
@@ -62,8 +50,6 @@ def input_paths(inputs: Iterable[Any], settings: Settings) -> list[Path | str]:
 
     Those in an input's folder are its event files and their companions, found by their headers.
     """
-    from xsifter._lists.observations import entries
-
     paths: list[Path | str] = [*settings.files()]
     for input in inputs:
         paths += [name for name in (str(input), str(input).removeprefix("@")) if os.path.isfile(name)]  # noqa: PTH113
@@ -79,7 +65,7 @@ def input_paths(inputs: Iterable[Any], settings: Settings) -> list[Path | str]:
 
 def read_one(input: Any, settings: Settings) -> Inputs:
     """Return one observation with all its cameras, or the visits of a merged file."""
-    if len(named := _entries(input)) != 1:
+    if len(named := all_entries(input)) != 1:
         return read_stack(named, settings, one_obs_id=True)
     input = archive.resolve(named[0])
     log.info("Reading the events")
@@ -92,7 +78,7 @@ def read_one(input: Any, settings: Settings) -> Inputs:
 
 def read_stack(inputs: Any, settings: Settings, *, one_obs_id: bool = False) -> Inputs:
     """Return every data set that some inputs hold, each once, and visit by visit in order of date."""
-    if not (inputs := _entries(inputs)):
+    if not (inputs := all_entries(inputs)):
         raise InputError("there is nothing to stack; give at least one observation")
     data_sets: list[Observation] = []
     notes, files = list[str](), []

@@ -14,11 +14,11 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from xsifter._cameras.eventfile import InputFiles
-from xsifter._common.input_names import without_folders
+from xsifter._common.input_names import is_several, without_folders
 from xsifter._common.settings import Settings
 from xsifter._migrations import open_store
 from xsifter._pipeline.fingerprint import fingerprint, setting_digests
-from xsifter._pipeline.inputs import is_several, read_one, read_stack
+from xsifter._pipeline.inputs import read_one, read_stack
 from xsifter._pipeline.result import FittedSky, Result, check_confidence
 from xsifter._pipeline.steady_search import Survey, assumptions, by_visit, run_cards, survey
 from xsifter._plumbing.errors import SeveralObservationsError, XSifterWarning

@@ -26,6 +26,7 @@ RATES = {
     "RATE_HI": ColumnInfo(_PER_YEAR, "Upper end of it; without any transient, an 84% upper limit"),
 }
 YEAR = 365.25 * 86400  # s
+UPPER_END = 0.8413  # the quantile at which a 68% interval ends
 LEAST_COMPLETENESS = 0.2  # below it a rate would rest on the few best places, and on the fitted power law
 # The slopes of log N against log F that are tried, and their prior: around that of a Euclidean sky.
 SLOPES, USUAL_SLOPE, SLOPE_SPREAD = np.linspace(0, 2.5, 26), 1.5, 1.0
@@ -78,14 +79,14 @@ def rate_tables(
     low, high = (
         np.nan_to_num(square / mean.clip(1e-300) * gammaincinv(mean**2 / square.clip(1e-300), chance))
         for mean, square, chance in (
-            (rate, variance, 0.1587),
-            (rate + largest, variance + largest**2, 0.8413),
+            (rate, variance, 1 - UPPER_END),
+            (rate + largest, variance + largest**2, UPPER_END),
         )
     )
     grid = np.meshgrid(DURATIONS, FLUENCES, indexing="ij")
     values = [one[kept] for one in (*grid, shorter @ number, due)]
     values += [(one - due_rate[kept]).clip(0) for one in (rate, low)]
-    values.append(np.maximum(high - due_rate[kept], gammaincinv(1, 0.8413) * largest))
+    values.append(np.maximum(high - due_rate[kept], gammaincinv(1, UPPER_END) * largest))
     rates = build_table(RATES, dict(zip(RATES, values, strict=True)))
     return {"transient_exposure": exposure_table(area_time), "transient_rates": rates}
 

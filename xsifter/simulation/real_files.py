@@ -16,7 +16,7 @@ from xsifter import archive
 from xsifter._cameras.eventfile import ALL_ENERGIES
 from xsifter._common.chips import Events
 from xsifter._common.input_names import split_filter
-from xsifter._lists.observations import entries
+from xsifter._lists.observations import all_entries
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray, IntArray
 from xsifter._plumbing.errors import InputError, SeveralVisitsError
@@ -123,8 +123,8 @@ def camera_tables(observation: Observation, events: Events) -> tuple[list[fits.C
 
 def read_real_files(input: Any) -> list[RealFile]:
     """Read what `xsifter.detect` takes as one observation: a file for each of its cameras."""
-    files, is_list = [], isinstance(input, list | tuple) and not isinstance(input, fits.HDUList)
-    for entry in (archive.resolve(one) for part in (input if is_list else [input]) for one in entries(part)):
+    files = []
+    for entry in map(archive.resolve, all_entries(input)):
         try:
             files.append(_read(entry))
         except SeveralVisitsError:
@@ -136,9 +136,8 @@ def read_real_files(input: Any) -> list[RealFile]:
     observations = [file.observation for file in files]
     if not files:
         raise InputError("there is no observation to copy; give an event file, its folder or an ObsID")
-    is_one_visit = len(by_visits(observations)) == 1 and len({one.instrument for one in observations}) == len(
-        files
-    )
+    cameras = {one.instrument for one in observations}
+    is_one_visit = len(by_visits(observations)) == 1 and len(cameras) == len(files)
     if not is_one_visit or any(one.has_other_pointings for one in observations):
         raise _several_visits(" + ".join(one.name for one in observations))
     return files

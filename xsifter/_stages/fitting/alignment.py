@@ -21,6 +21,7 @@ from xsifter._common.registration import (
     Places,
     Registration,
     Solution,
+    axis_on_plane,
     density_at,
     on_plane,
     pairs_within,
@@ -78,7 +79,7 @@ def align(looks: Sequence[FirstLook], reference: int, frame_error: float = 0.0) 
     if np.sum(anchors == numbers[reference]) > 1:
         frame_error = float(doubts[numbers[reference]])
 
-    aligned, blurred = [], dict[int, FloatArray]()
+    aligned, blurred = [], dict[tuple[int, float], FloatArray]()
     for n, (visit, own, solution) in enumerate(zip(sky.visits, members, solutions, strict=True)):
         blur = solution.error  # That at the axis: further out the PSF widens far faster than the error grows.
         if anchors[n] != numbers[reference]:  # Its group has a pointing error against the reference's.
@@ -121,13 +122,6 @@ def alignment_notes(visit: Visit, pointing_error: float, *, is_reference: bool) 
     return notes
 
 
-def axis_on_plane(pointing: Pointing, plane: Pointing) -> complex:
-    """Return the place of the optical axis, about which a visit turns."""
-    return complex(
-        on_plane(plane, *pointing.sky_to_world(np.array(pointing.axis_x), np.array(pointing.axis_y)))
-    )
-
-
 def place_variance(sky: Sky, rows: IntArray) -> FloatArray:
     """Return the variance of some sources' positions along one axis, in square working pixels of the sky."""
     moments = np.reshape([position_error(sky, n)[1:3] for n in rows.tolist()], (-1, 2))
@@ -149,12 +143,14 @@ def visit_sources(looks: Sequence[FirstLook], plane: Pointing, sigma: float) -> 
     return catalogue.without(None)
 
 
-def _widened(data_set: DataSetModel, error: float, known: dict[int, FloatArray]) -> DataSetModel:
+def _widened(
+    data_set: DataSetModel, error: float, known: dict[tuple[int, float], FloatArray]
+) -> DataSetModel:
     """Return the data set with its PSFs blurred by an error in arcseconds. Visits share `known` stamps."""
     psfs, blur = data_set.model.psfs, round(error / data_set.field.frame.arcsec, 1)
     if blur <= MIN_BLUR:
         return data_set
-    if (key := hash((id(psfs.model), blur))) not in known:
+    if (key := (id(psfs.model), blur)) not in known:
         known[key] = blurred_stamps(psfs.model, psfs.scale, blur)
     psfs = psfs._replace(model=known[key], r50=np.hypot(psfs.r50, 1.18 * blur))
     return replace(data_set, model=data_set.model._replace(psfs=psfs))

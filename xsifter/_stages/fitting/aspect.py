@@ -22,9 +22,8 @@ from xsifter._stages.reading.observation import Observation
 REACH = 40  # working pixels around a source from which its photons are taken: the largest jump that is found
 MOST_SOURCES, MOST_PHOTONS = 32, 400  # More sources, or more photons of each, add only time.
 LEAST_COUNTS = 15.0  # of a source that takes part
-LEAST_INFORMATION = (
-    0.02  # Counts over r50², relative to the second best source: a poorer one adds only noise.
-)
+# Counts over r50², relative to the second best source: a poorer one adds only noise.
+LEAST_INFORMATION = 0.02
 TIME_BINS = 48  # of equal counts; every run of them is tested
 STEP_SIGMA = 5.0  # With all those runs, noise reaches this in fewer than 1 in 1,000 data sets.
 LEAST_OFFSET = 0.6  # pointing errors; good aspect solutions wander by less, and the PSF allows for that

@@ -17,6 +17,7 @@ from xsifter._common.pointing import GAUSSIAN_95
 from xsifter._common.registration import (
     OUTLIERS,
     Places,
+    axis_on_plane,
     density_at,
     local_axes,
     on_plane,
@@ -24,13 +25,7 @@ from xsifter._common.registration import (
     tangent_plane,
 )
 from xsifter._plumbing.arrays import FloatArray, IntArray, select
-from xsifter._stages.fitting.alignment import (
-    BRIGHT_SIGMA,
-    axis_on_plane,
-    nearest_match,
-    place_variance,
-    visit_sources,
-)
+from xsifter._stages.fitting.alignment import BRIGHT_SIGMA, nearest_match, place_variance, visit_sources
 from xsifter._stages.fitting.point_search import FirstLook
 from xsifter._stages.modelling.sky import Sky
 
@@ -136,9 +131,8 @@ def add_motions(sky: Sky, rows: IntArray, sources: Table) -> None:
         for name in ("POS_ERR", "POS_ERR_STAT"):
             sources[name][k] = np.hypot(sources[name][k], carried)
     values = {"PM_RA": motion.real, "PM_DEC": motion.imag, "PM_RA_ERR": error, "PM_DEC_ERR": error}
-    values = {name: 1000 * column for name, column in values.items()} | {
-        "EPOCH": np.full(len(rows), sky.epoch)
-    }
+    values = {name: 1000 * column for name, column in values.items()}
+    values["EPOCH"] = np.full(len(rows), sky.epoch)
     columns = list(build_table(MOTION_COLUMNS, values).itercols())
     sources.add_columns(columns, [sources.colnames.index("VAR_PROB")] * len(columns), copy=False)
 

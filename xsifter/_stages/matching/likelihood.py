@@ -9,9 +9,8 @@ import numpy as np
 from xsifter._common.registration import MAX_SHIFT, MAX_SIGMAS, Places, Registration, Solution, density_at
 from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 
-LIKELY_LOG_ODDS = (
-    3.0  # From these ln odds a solution tells more about the counterparts than the pointing does.
-)
+# From these ln odds a solution tells more about the counterparts than the pointing does.
+LIKELY_LOG_ODDS = 3.0
 OUTLINE_SIDES = 16  # of the polygon around the list
 
 
