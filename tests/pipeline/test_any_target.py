@@ -168,3 +168,11 @@ def test_a_piled_up_source_that_a_region_keeps_is_corrected(saved, tmp_path):
 def test_a_region_on_the_other_side_of_the_sky_is_refused_as_such(rich, saved):
     with pytest.raises(xsifter.InputError, match="10 2 is far from the observation"):
         rich[1].limit(region=saved('fk5;circle(10,2,30")'))
+
+
+@pytest.mark.parametrize("pile_up", [None, 0.5])
+def test_the_wings_of_a_bright_source_are_no_halo(saved, pile_up):
+    source = Source(flux=1e-11, position=(150.003, 2.003))
+    field = simulate(exposure=10_000, aimpoint="S", ccds=[7], date=2008, sources=[source], pile_up=pile_up)
+    rings = saved('fk5\nannulus(150.003,2.003,2",8")\nannulus(150.003,2.003,8",30")')
+    assert np.all(xsifter.limit(field.hdus, region=rings, **OPTIONS)["SIGMA"] < 2.5)

@@ -70,7 +70,9 @@ class RegionSample(NamedTuple):
             [*densities(only, points, -1), densities(model, points, -1)[1]], (3, len(model.flare), len(x))
         ).swapaxes(1, 2)
         (lib_x, lib_y), stamp = data_set.to_stack(x, y), stamp_at(data_set.field.stamps, x, y)
-        return cls(lib_x + 1j * lib_y, stamp, none, none, none.astype(int), diffuse, removed, every - removed)
+        # What is taken out may include wings that the diffuse map holds.
+        knots = np.maximum(every - removed, -diffuse)
+        return cls(lib_x + 1j * lib_y, stamp, none, none, none.astype(int), diffuse, removed, knots)
 
     @property
     def is_free(self) -> BoolArray:

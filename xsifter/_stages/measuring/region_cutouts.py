@@ -31,7 +31,7 @@ from xsifter._stages.measuring.measurement import CONFIDENCE, measure_groups
 from xsifter._stages.measuring.pile_up_fit import PileUp
 from xsifter._stages.measuring.region_background import BlankSky, RegionBackground, RegionSample
 from xsifter._stages.modelling.background import far_wings
-from xsifter._stages.modelling.model import Model, seconds_at_each
+from xsifter._stages.modelling.model import PROFILE_STEPS, Model, seconds_at_each
 from xsifter._stages.modelling.sky import DataSetModel, Sky
 from xsifter._stages.reading.targets import TargetRegions
 from xsifter.pmf.filter import excess_sigma
@@ -138,9 +138,7 @@ def sample_regions(
     seen: list[list[SeenRegion]] = [[] for _ in regions.shapes]
     for data_set in (one for one in sky.data_sets if one.field.exposure.chips and regions.shapes):
         label, given = data_set.field.observation.label, None
-        only = data_set.model
-        only = only._replace(sources=only.sources._replace(alive=only.sources.alive & is_removed))
-        only = only._replace(maps=only.maps._replace(wings=far_wings(data_set.field, only)))
+        only = _with_whole_wings(sky, data_set, data_set.model.sources.alive & is_removed)
         blank = BlankSky(data_set, RegionSample.of(sky, data_set, only, regions.field))
         if regions.background is not None:
             given = RegionSample.of(sky, data_set, only, regions.background).without_sources(data_set)
@@ -159,6 +157,21 @@ def sample_regions(
                     f"ObsID {label} has no blank sky outside the regions, so it cannot measure them."
                 )
     return seen, list(dict.fromkeys(notes))
+
+
+def _with_whole_wings(sky: Sky, data_set: DataSetModel, alive: BoolArray) -> Model:
+    """Return the model of some sources, with wings at least as bright as the PSF's.
+
+    The search lets the diffuse map take up much of a bright source's wings, which would pass for a halo.
+    """
+    model, sources = data_set.model, data_set.model.sources
+    profile, fitted = sources.profile.copy(), np.flatnonzero(alive & (sources.profile != 1).any(axis=1))
+    parts = cut_out(sky.only(data_set), fitted)
+    rows = fitted[parts.target]
+    in_wings = np.arange(profile.shape[1]) >= PROFILE_STEPS * model.psfs.core[sources.stamp[rows], None]
+    profile[rows] = np.maximum(profile[rows], in_wings / (1 - parts.pile_up.lost[:, None]))
+    model = model._replace(sources=sources._replace(alive=alive, profile=profile))
+    return model._replace(maps=model.maps._replace(wings=far_wings(data_set.field, model)))
 
 
 def light_of(shape: SampledRegion, seen: Sequence[SeenRegion]) -> FloatArray:
