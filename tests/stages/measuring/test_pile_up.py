@@ -156,3 +156,14 @@ def test_the_peak_of_a_decaying_flare_is_corrected_more_than_its_tail():
     peak = flare.flux * 3 / (1 - np.exp(-3))  # The simulator's decay lasts three e-foldings.
     assert row["PILE_UP"] > 0.4
     assert row["PEAK_FLUX"] / peak == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::xsifter.XSifterWarning")
+def test_an_outburst_is_corrected_in_a_visit_that_no_source_aligns():
+    source = Source(flux=5e-11, position=(150.003, 2.003))
+    quiet = simulate(**S3, obs_id=1)
+    bright = simulate(
+        **S3 | {"exposure": 5000, "date": 2009}, sources=[source], pile_up=0.5, obs_id=2, seed=1
+    )
+    row = xsifter.limit([quiet.hdus, bright.hdus], *source.position, threads=1)[2]
+    assert row["FLUX"] / source.flux == pytest.approx(1, abs=0.2)

@@ -173,9 +173,7 @@ def measure_groups(cutouts: Cutouts, group: IntArray, groups: int, confidence: f
     # Its error is mostly that of the PSF and of the grade migration, which repeats in each part.
     pile_up = PileUp(lost, total(detected * cutouts.pile_up.error) / (total(detected) + 1e-300))
     model = Estimate(*model / stated).widened(pile_up.error, confidence)
-    intrinsic = (
-        total(response.intrinsic) * (model.best / _positive(np.bincount(group, calibrated, groups)))[:, None]
-    )
+    intrinsic = total(response.intrinsic) * (model.best / _positive(total(calibrated * 1.0)))[:, None]
 
     covariance, selections = np.linalg.inv(curvature), range(response.flux.shape[1])
     whole, *others = (

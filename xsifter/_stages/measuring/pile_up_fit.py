@@ -18,7 +18,8 @@ from xsifter._plumbing.arrays import BoolArray, FloatArray, IntArray
 from xsifter._stages.filtering.significance import patch_of
 from xsifter._stages.fitting.point_fit import BRIGHT_COUNTS
 from xsifter._stages.layout.field import TYPICAL_ENERGY, TYPICAL_SPREAD, Field
-from xsifter._stages.modelling.model import CRATER_PROFILE, seconds_in_core
+from xsifter._stages.layout.photons import points_within
+from xsifter._stages.modelling.model import CRATER_PROFILE, Model, seconds_in_core
 from xsifter._stages.modelling.pile_up import core_circle, in_islands, island_side, merged_spectrum, surviving
 from xsifter._stages.modelling.sky import DataSetModel
 from xsifter._stages.modelling.streaks import streak_counts
@@ -45,6 +46,7 @@ WING_RADII = 4  # the radius of the fit, over that of an ordinary cut-out
 SKY_RADII = 2  # radii of a stamp, at which the background is free of the source
 SPECTRUM_LOAD = 0.5  # the load at which a ring has half its weight in the spectrum
 SPECTRUM_ERROR = 0.1  # of the flux per photon, if only the wings and the rim are left to show the spectrum
+CENTRING_STEPS = 3  # of a centroid that starts within the circle that it is taken in
 USUAL_PHOTONS = 10.0  # the weight of the usual spectrum in a target's own
 
 
@@ -147,6 +149,23 @@ def fit_pile_up(
     return recorded, PileUp(lost, error)
 
 
+def _sharpened(data_set: DataSetModel, n: int) -> Model:
+    """Return the model without the blur of an uncertain alignment, and with row `n` on its own photons.
+
+    Photons pile up in the true image. Against a blurred one, a flattened core looks as it should.
+    """
+    model, stamps = data_set.model, data_set.field.stamps
+    if model.psfs.model is stamps.model:
+        return model
+    x, y = model.sources.lib_x.copy(), model.sources.lib_y.copy()
+    for _ in range(CENTRING_STEPS):
+        near = points_within(data_set.field.photons, x[n], y[n], 2 * model.psfs.r50[model.sources.stamp[n]])
+        if near.weight.any():
+            x[n], y[n] = np.average([near.lib_x, near.lib_y], axis=1, weights=near.weight)
+    psfs = model.psfs._replace(model=stamps.model, r50=stamps.r50)
+    return model._replace(psfs=psfs, sources=model.sources._replace(lib_x=x, lib_y=y))
+
+
 def _bunching(field: Field, lib_x: float, lib_y: float, radius: float, seconds: float) -> float:
     """Return the rate in a circle at the times of its photons, over its mean in `seconds` of live time."""
     near = field.kept & ((field.lib_x - lib_x) ** 2 + (field.lib_y - lib_y) ** 2 < radius**2)
@@ -216,7 +235,7 @@ class Rings(NamedTuple):
     @classmethod
     def around(cls, data_set: DataSetModel, n: int, skip: int, rates: FloatArray, seconds: float) -> Rings:
         """Cut out row `n`, which has about these `rates` in the bins. `seconds` is the time of a frame."""
-        field, model, channel = data_set.field, data_set.model, data_set.spectra.channel
+        field, model, channel = data_set.field, _sharpened(data_set, n), data_set.spectra.channel
         stamp, half = model.sources.stamp[n], model.psfs.model.shape[-1] // 2
         place, scale = (model.sources.lib_x[n], model.sources.lib_y[n]), model.psfs.scale[stamp]
         reach, shape = int(min(WING_RADII * field.stamps.core[stamp], half - 1)), rates / rates.sum()

@@ -7,7 +7,7 @@ exposure and the effective area, and fills in the gaps between chips and the pla
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -121,7 +121,9 @@ def _with_pile_up(sky: Sky, part: RegionCutouts, rows: IntArray) -> RegionCutout
         return np.average(np.concatenate([own, theirs]), axis=0, weights=share)[None]
 
     names = "rates", "selected", "stated", "stated_selected"
-    rates = {name: mixed(getattr(region.response, name), getattr(points.response, name)) for name in names}
+    rates: dict[str, Any] = {
+        name: mixed(getattr(region.response, name), getattr(points.response, name)) for name in names
+    }
     pile_up = PileUp(*map(mixed, region.pile_up, points.pile_up))
     return part._replace(cutouts=region._replace(response=region.response._replace(**rates), pile_up=pile_up))
 
