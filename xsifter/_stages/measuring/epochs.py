@@ -118,6 +118,7 @@ def _misfit(cutouts: Cutouts, signal: FloatArray) -> FloatArray:
     due = others + whole * signal
     gain = log_ratio(observed, due, (others + np.where(inner, core, wings) * signal) / due).sum(axis=(1, 2))
     psf = (np.abs(core - wings) / (np.maximum(core, wings) + 1e-300)).ravel() * (gain > WITNESS)
+    psf *= cutouts.pile_up.flags == 0  # Pile-up flattens a core, and its own error allows for that.
     seen, due = (np.sum(one * (due < 2 * cutouts.diffuse), axis=(1, 2)) + 1 for one in (observed, due))
     return np.hypot(psf, np.log(seen / due) * (log_ratio(seen, due, seen / due) > WITNESS))
 

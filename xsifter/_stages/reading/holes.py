@@ -139,7 +139,9 @@ def _faint_density(counts: FloatArray, coverage: FloatArray) -> float:
         seen, area = maps = maps[:, :, :-1:2] + maps[:, :, 1::2]
         used = (seen > 0) & (area > 0.25 * area.max(initial=0))
         full = used & (seen >= CLUMP)
-        if (used & ~full).sum() < min(0.1 * used.sum() + MOST_STRAYS_SEEN, full.sum()):
+        # Strays lie among empty blocks. Where there are none, a block with few events is faint sky.
+        strays = min(MOST_STRAYS_SEEN, np.sum((seen == 0) & (area > 0.25 * area.max(initial=0))))
+        if (used & ~full).sum() < min(0.1 * used.sum() + strays, full.sum()):
             return float(np.quantile(seen[full] / area[full], 0.25))
     return 0.0
 
