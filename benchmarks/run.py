@@ -74,6 +74,8 @@ BENCHMARKS = {
     "fluxes": {
         "fluxes.py simulated": "",
         "fluxes.py ray_traced": "simulated/stack",
+        "pile_up.py simulated": "",
+        "pile_up.py ray_traced real": "simulated/piled real/29128 real/odd/cena.fits.gz",
         "regions.py clusters": "",
         "regions.py times real": "real/29128 real/odd/cena.fits.gz real/xmm-0201903501",
         "fluxes.py exposures": WAVDETECT,

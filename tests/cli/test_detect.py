@@ -91,6 +91,7 @@ def test_every_optional_file_is_valid(run, events, tmp_path):
     done = run("detect", events, "-o", tmp_path, "--overwrite", "--no-transients", "--no-report", "--quiet")
     assert (done.exit_code, done.output) == (0, "")
     assert {path.stem for path in tmp_path.iterdir()} == {
+        "bands",
         "photons.fits",
         "sources",
         "sources_physical",

@@ -103,6 +103,7 @@ def test_merged_with_subarray(run):
     assert not result.background_curve["FLARE"].any()
     assert len(clean(result.sources)) == pytest.approx(440, rel=0.06)
     assert len(clean(result.transients)) >= 4 and not new_transients(result)
+    assert not np.any(result.sources["PERIOD_FALSE_ALARMS"] < 0.01)
 
 
 def test_interleaved_merged(cases):

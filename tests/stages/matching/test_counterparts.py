@@ -155,7 +155,8 @@ def test_our_own_tables_are_lists_in_every_format(field, tmp_path):
             # POS_ERR_STAT is a 95% radius, which is 2.45 standard errors.
             error = np.median(catalogue.columns["error"])
             assert error == pytest.approx(np.median(rows["POS_ERR_STAT"]) / 2.45, rel=0.15), path
-            assert catalogue.names([0, 1]) == ["1", "2"] and not catalogue.notes, path
+            names = rows["NAME"][:2].tolist() if stem == "sources" else ["1", "2"]
+            assert catalogue.names([0, 1]) == names and not catalogue.notes, path
 
 
 @pytest.mark.parametrize(("dec", "arcsec"), [(89.9, 3), (-89.95, 8), (10, 25)])

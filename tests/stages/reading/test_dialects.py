@@ -66,6 +66,7 @@ def test_mos_filter_closed(cases, shared, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+@pytest.mark.filterwarnings("ignore:The contamination of the filter is extrapolated")
 def test_wcs_rotated(cases):
     hdus = cases["wcs_rotated"]()
     result = xsifter.detect(hdus, report=False, transients=False, maps=True, threads=1)

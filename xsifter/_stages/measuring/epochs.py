@@ -43,6 +43,7 @@ EDGE_ERROR = 0.15  # per unit of dead time over live time, from chip edges and b
 UNKNOWN_AREA_ERROR = 0.3  # where the store has no areas, and only the vignetting is allowed for
 MAX_DEVIANCE_EXCESS = 1 / 6  # the most by which the mean of a Poisson deviance exceeds 1, at about one count
 DISAGREEMENT_SIGMA = 3.0  # cameras that differ by less are taken to agree, or noise would widen the errors
+DISSENT = 0.3  # the fraction of the sources that may stay steady in a change that is common to all
 SAME_CORE = 3.0  # half-power radii, within which two rows may be one star
 MJD_2000, YEAR = 51544.5, 365.25
 
@@ -129,8 +130,16 @@ def _common_change(seen: FloatArray, due: FloatArray) -> FloatArray:
     changes = []
     for own, share in zip(seen, shares, strict=True):
         compared = total * (share > 0) * (share < 1 - 1e-6)
-        odds = max(common_odds(own, share, compared), common_odds(total - own, 1 - share, compared))
-        changes.append(np.log(odds) * (1 - share))
+        more, fewer = common_odds(own, share, compared), common_odds(total - own, 1 - share, compared)
+        odds = more if more > fewer else 1 / fewer
+        # The instrument changes all sources. Two that fade beside a steady one do so by themselves.
+        changed, steady = (
+            np.abs(share_ratio(own, one, total)) for one in (share * odds / (share * (odds - 1) + 1), share)
+        )
+        is_common = np.sum((changed - steady > WITNESS) & (compared > 0)) < DISSENT * np.count_nonzero(
+            compared
+        )
+        changes.append(abs(np.log(odds)) * (1 - share) * is_common)
     return np.array(changes)
 
 

@@ -271,6 +271,6 @@ def _one_camera_alone(claim: Claim, seen: FloatArray, share: FloatArray, total: 
         seen, share = total - seen, 1 - share
     usual = (total - seen) * share / np.maximum(1 - share, 1e-3)
     due = usual + np.sum(seen - usual) * response * share / (response @ share + 1e-12)
-    seen, due = np.bincount(camera, seen) + 1e-9, np.maximum(np.bincount(camera, due), 0.1)
+    seen, due = np.bincount(camera, seen) + 1e-9, np.bincount(camera, due).astype(float).clip(0.1)
     disagreement = log_ratio(seen, due, seen / due).sum() * (1 - share.mean())
     return bool(disagreement > WITNESS > shown.min())

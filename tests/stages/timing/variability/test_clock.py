@@ -153,8 +153,7 @@ def test_a_stack_of_visits_on_their_own_clocks_gives_the_pulsar(tmp_path):
         hdus[1].header.update({key: 50814 + zero / 86400 if key == "MJDREF" else zero, "OBS_ID": str(n + 1)})
         hdus[1].header.update({end: hdus[1].header[end] - zero for end in ("TSTART", "TSTOP")})
         files, starts = [*files, hdus], [*starts, zero]
-    with pytest.warns(xsifter.XSifterWarning, match="shift"):
-        result = xsifter.stack(files, transients=False, report=False)
+    result = xsifter.stack(files, transients=False, report=False)
     result = xsifter.read_result(result.write(tmp_path / "out"))
     row = result.sources[0]
     assert abs(row["PERIOD"] - period) < 3 * row["PERIOD_ERR"] < 5e-5 * period

@@ -25,7 +25,6 @@ from xsifter._stages.measuring.pile_up_fit import FLAGGED_FROM
 from xsifter._stages.modelling.model import has_crater
 from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.timing.bayesian_blocks import BayesianBlocks, light_curve, peak_time
-from xsifter._stages.timing.pile_up_curve import recorded_at_peak
 from xsifter._stages.timing.steady.neighbours import VaryingSource, all_else, varying_neighbours
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.windows import SourceRegion, Window
@@ -42,6 +41,7 @@ from xsifter._stages.timing.transients.locating import (
     with_rows_at,
 )
 from xsifter._stages.timing.transients.photometry import before_a_tail, quiescence, quiet_times
+from xsifter._stages.timing.transients.pile_up_curve import recorded_at_peak
 from xsifter._stages.timing.transients.pulse_fit import PulseFit, fit_pulse
 from xsifter._stages.timing.transients.screening import SAME_SOURCE_RADII
 from xsifter._stages.timing.transients.search import Transient, TransientSearch

@@ -206,7 +206,9 @@ def _pulse_values(found: Sequence[MeasuredTransient]) -> dict[str, FloatArray]:
             continue
         # Where pile-up takes most events, the rest say little, and the fluence is that of the measurement.
         total = pulse.estimates["TOTAL_COUNTS"][0]
-        correction = np.interp(whole.pile_up.lost, (0, 1), (pulse.correction, whole.counts.best / total))
+        correction = np.interp(
+            whole.pile_up.lost, (0, 1), (pulse.correction, float(whole.counts.best) / total)
+        )
         seconds_per_count = description.seconds / whole.counts.best
         values["FLUENCE_MODEL"][n] = whole.model_flux.best * total * correction * seconds_per_count
         if not whole.flux.best > 0:

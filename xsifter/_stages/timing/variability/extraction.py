@@ -102,7 +102,8 @@ def extract_event_lists(
             factor = rate_factor(record, n, near, weight)
             photons = events.time[event], events.energy[event].astype(np.float32), weight[weight > 0]
             fields: Any = *photons, *record.due.intervals[number][n], *values[n], factor
-            one = SourceEventList(timing, *fields, recorded[row][number], ra[row], dec[row])
+            fields += recorded[row][number], ra[row], dec[row]
+            one = SourceEventList(timing, *fields)
             found[row].event_lists[one] = place[0]
     return list(found.values())
 

@@ -12,7 +12,7 @@ from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.jit import jit
 from xsifter._stages.timing.light_curves import SourceEventList
 
-MIN_CYCLES = 3  # a period must fit so many times into the time span
+MIN_CYCLES = 3  # a period must fit so many times into the time that was observed
 # Effective counts; fewer, even if all in phase, give no more power than noise does in a source list.
 MIN_EFFECTIVE_COUNTS = 10.0
 PHOTONS_PER_HARMONIC = 8  # fewer do not determine a pulse profile, and the test would overstate it
@@ -68,7 +68,9 @@ def frequency_band(event_lists: Sequence[SourceEventList]) -> FrequencyBand | No
     step = frames * frame
     # A bin of several frames blurs the shortest periods that it could hold.
     highest = (0.5 if frames == 1 else 1 / 3) / step - 1 / span
-    if highest < 2 * MIN_CYCLES / span:
+    # Between two short looks, any step of the brightness would fit some long period.
+    lowest = MIN_CYCLES / min(span, sum(float(one.seconds @ (one.level > 0)) for one in event_lists))
+    if highest < 2 * lowest:
         return None
     start -= (start - float(event_lists[k].at_barycentre(slowest.frame_phase)) + frame / 2) % frame
     weights = np.array([one.effective_counts for one in event_lists]) / effective_counts
@@ -77,7 +79,7 @@ def frequency_band(event_lists: Sequence[SourceEventList]) -> FrequencyBand | No
     harmonics = 1 << int(math.log2(min(max(effective_counts / PHOTONS_PER_HARMONIC, 1), MAX_HARMONICS)))
     bins = int((stop - start) / step) + 1
     return FrequencyBand(
-        event_lists, start, step, bins, MIN_CYCLES / span, highest, 0.5 / frame - 1 / span, harmonics, spread
+        event_lists, start, step, bins, lowest, highest, 0.5 / frame - 1 / span, harmonics, spread
     )
 
 
