@@ -113,8 +113,13 @@ def test_parts_of_the_time_add_up_to_the_whole(changing, saved):
             result.limit(**targets),
             [result.limit(**targets, time=t) for t in itertools.pairwise(edges)],
         )
-        for name, tolerance in (("EXPOSURE", 0.005), ("COUNTS", 0), ("NET_COUNTS", 0.04)):
+        for name, tolerance in (("EXPOSURE", 0.005), ("COUNTS", 0)):
             assert sum(part[name].data for part in parts) == pytest.approx(whole[name].data, rel=tolerance)
+        # The parts tell a source from its neighbour's burst better than the whole does.
+        apart = sum(part["NET_COUNTS"].data for part in parts) - whole["NET_COUNTS"].data
+        assert np.all(
+            np.abs(apart) < np.maximum(whole["NET_COUNTS_ERR"].data, 0.04 * whole["NET_COUNTS"].data)
+        )
 
 
 def test_a_neighbour_has_its_brightness_of_those_times(changing):

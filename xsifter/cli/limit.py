@@ -148,6 +148,8 @@ def _divide(words: tuple[str, ...], file: str | None) -> tuple[tuple[str, ...], 
     if file is not None:
         if any(word.startswith(" ") or re.fullmatch(r"\d+[.:][\d.:]+", word) for word in words[1:]):
             raise click.UsageError(_ONE_KIND)
+        if len(words) > 2 and all(map(_may_be_degrees, words[-2:])):
+            raise click.UsageError(f"{_ONE_KIND}; write such an ObsID as in 00018")
         return words, ()
     from xsifter._lists.angles import parse_position
     from xsifter._plumbing.errors import InputError
@@ -159,9 +161,13 @@ def _divide(words: tuple[str, ...], file: str | None) -> tuple[tuple[str, ...], 
     is_pair = len(words) > 2 and re.fullmatch(_ANGLE, words[-1], re.IGNORECASE)
     first = max(len(words) - (2 if is_pair else 1), 1)
     # The rest of a mistyped position must not be downloaded as an ObsID.
-    if first > 1 and re.fullmatch(_PART_OF_ANGLE, words[first - 1]) and not Path(words[first - 1]).exists():
+    if first > 1 and _may_be_degrees(words[first - 1]):
         raise click.UsageError(f"{_ONE_KIND}; write an ObsID before them as in 00018")
     return words[:first], words[first:]
+
+
+def _may_be_degrees(word: str) -> bool:
+    return bool(re.fullmatch(_PART_OF_ANGLE, word)) and not Path(word).exists()
 
 
 def _positions(words: list[str], table: str | None) -> tuple[list[float], list[float], list[str]]:

@@ -167,3 +167,20 @@ def test_an_outburst_is_corrected_in_a_visit_that_no_source_aligns():
     )
     row = xsifter.limit([quiet.hdus, bright.hdus], *source.position, threads=1)[2]
     assert row["FLUX"] / source.flux == pytest.approx(1, abs=0.2)
+
+
+def test_a_stack_gives_the_mean_flux_of_a_source_that_is_piled_up_in_one_visit_only():
+    steady = [Source(flux=2e-13, position=(150 + 0.01 * k, 2.02)) for k in (-1, 0, 1)]
+    outburst = Source(flux=8e-12, position=(150.0, 2.0))
+    visits = [
+        simulate(
+            sources=steady + more, pile_up=0.5, seed=n, obs_id=n + 1, **S3 | {"date": 2008 + n / 10}
+        ).hdus
+        for n, more in enumerate(([outburst], []))
+    ]
+    result = xsifter.stack(visits, transients=False)
+    (row,) = rows_at(result.sources, Table(rows=[outburst.position], names=["ra", "dec"]))
+    epochs = result.epochs[result.epochs["COMPONENT"] == row["COMPONENT"]]
+    assert row["FLUX"] / epochs["FLUX"].mean() == pytest.approx(1, abs=0.1)
+    assert row["FLUX"] / outburst.flux == pytest.approx(0.5, rel=0.25)
+    assert row["PILE_UP"] == pytest.approx(epochs["PILE_UP"][0], abs=0.02)

@@ -40,6 +40,8 @@ class BandResponse(NamedTuple):
     """``[selection]``: its counts/s from a selection's photons, at 1 erg/s/cm² in that selection."""
     intrinsic: FloatArray
     """Its flux without the absorption, and its luminosity, at 1 erg/s/cm² in the flux band."""
+    recorded: FloatArray
+    """``[bin]``: the events for each photon, after pile-up. The rates above include it."""
     area: FloatArray
     """cm² at 2.3 keV; NaN without an effective area."""
     edges: FloatArray
@@ -58,6 +60,7 @@ class BandResponse(NamedTuple):
             stated=rates.sum(axis=2),
             stated_selected=np.zeros((parts, len(ranges))),
             intrinsic=np.zeros((parts, 2)),
+            recorded=np.ones((parts, bins)),
             area=np.full(parts, np.nan),
             edges=np.tile(edges, (parts, 1)),
             selection=np.tile(selection, (parts, 1)),
@@ -76,6 +79,7 @@ class BandResponse(NamedTuple):
         return self._replace(
             rates=self.rates * recorded[:, :, None],
             selected=selected,
+            recorded=self.recorded * recorded,
             stated=self.stated * (1 - lost[:, None]),
             stated_selected=self.stated_selected * kept,
         )
@@ -112,6 +116,7 @@ def band_response(field: Field, response: Response, bins: FloatArray) -> BandRes
         stated=stated[:, 0],
         stated_selected=stated[:, 1:].sum(axis=2) / np.maximum(erg @ response.spectrum, 1e-300),
         intrinsic=np.tile([unabsorbed, unabsorbed * field.settings.sphere], (parts, 1)),
+        recorded=np.ones(stated[:, 0].shape),
         area=response.map_area,
         edges=np.tile(bins, (parts, 1)),
         selection=np.tile(selection, (parts, 1)),

@@ -144,6 +144,7 @@ def batches(sky: Sky, targets: int) -> list[slice]:
 
 def measure_groups(cutouts: Cutouts, group: IntArray, groups: int, confidence: float) -> Measurement:
     """Measure each group of parts; `group` gives each part's."""
+    cutouts, pile_up = _with_common_pile_up(cutouts, group, groups)
     response, calibrated = cutouts.response, cutouts.response.calibrated
 
     def total(values: FloatArray) -> FloatArray:
@@ -168,10 +169,6 @@ def measure_groups(cutouts: Cutouts, group: IntArray, groups: int, confidence: f
         pooled, for_one = _for_one_count(some, among, groups, rates[calibrated])
         model = _estimate(pooled, among, groups, for_one, confidence)[0]
     stated = _positive(total(response.stated.sum(axis=1) * cutouts.seconds * calibrated))
-    detected = rates.sum(axis=1) * cutouts.seconds
-    lost = 1 - total(detected) / _positive(total(detected / (1 - cutouts.pile_up.lost)))
-    # Its error is mostly that of the PSF and of the grade migration, which repeats in each part.
-    pile_up = PileUp(lost, total(detected * cutouts.pile_up.error) / (total(detected) + 1e-300))
     model = Estimate(*model / stated).widened(pile_up.error, confidence)
     intrinsic = total(response.intrinsic) * (model.best / _positive(total(calibrated * 1.0)))[:, None]
 
@@ -208,6 +205,26 @@ def measure_groups(cutouts: Cutouts, group: IntArray, groups: int, confidence: f
         errors=errors,
         pile_up=pile_up,
     )
+
+
+def _with_common_pile_up(cutouts: Cutouts, group: IntArray, groups: int) -> tuple[Cutouts, PileUp]:
+    """Return the parts with their group's pile-up in their response, and that pile-up.
+
+    A source that varies loses most where it is brightest. With each part's own loss, a constant flux would
+    give those parts too little weight, and would come out below the mean.
+    """
+    lost, error = cutouts.pile_up
+    detected = np.sum(cutouts.observed - cutouts.others, axis=(1, 2)).clip(1e-9)
+    photons = detected / (1 - lost)
+    sums = totals(group, np.transpose([photons * lost, photons * error, photons]), groups).T
+    # The error is mostly that of the PSF and of the grade migration, which repeats in each part.
+    common = PileUp(*sums[:2] / _positive(sums[2]))
+    factor, response = (1 - common.lost[group]) / (1 - lost), cutouts.response
+    if np.allclose(factor, 1):
+        return cutouts, common
+    recorded = totals(group, photons[:, None] * response.recorded, groups)[group] / sums[2, group, None]
+    change = np.divide(recorded, response.recorded, np.ones_like(recorded), where=response.recorded > 0)
+    return cutouts._replace(response=response.piled_up(change, 1 - factor)), common
 
 
 def _positive(values: FloatArray) -> FloatArray:
