@@ -251,7 +251,7 @@ def search(
     log.info("Searching for dips and periods")
     artefacts = [one.artefacts for one in found.cleanings]
     looks = [first_look(sky, n, artefacts, found.rows, settings.threads) for n in range(len(sky.visits))]
-    extracted = (one for look in looks for one in look.extracted)
+    extracted = [one for look in looks for one in look.extracted]
     tracks, witnesses = search_variability(extracted, found.rows, sources, threads=settings.threads)
 
     def within(number: int, threads: int) -> FoundInTime:

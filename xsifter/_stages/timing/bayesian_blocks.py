@@ -26,20 +26,23 @@ class BayesianBlocks(NamedTuple):
     """Counts per second of the region's live time."""
 
 
-def light_curve(region: SourceRegion, time: FloatArray, start: float, stop: float) -> BayesianBlocks:
+def light_curve(
+    region: SourceRegion,
+    time: FloatArray,
+    start: float = math.inf,
+    stop: float = math.inf,
+    most: int = MAX_CELLS,
+) -> BayesianBlocks:
     """Return the Bayesian blocks of the photons at these times, over the whole observation.
 
-    The transient lasts from `start` to `stop`. The blocks are found on the scale of the region's cumulative
-    exposure, so that gaps and dither make no change points.
+    A transient lasts from `start` to `stop`, and each part has at `most` so many cells. The blocks are found
+    on the scale of the region's cumulative exposure, so that gaps and dither make no change points.
     """
     live = region.live
     exposure_time, (opens, closes) = live.at(time), live.at((start, stop))
-    during = (time >= start) & (time < stop)
-    cells = [
-        _cells(exposure_time[time < start], QUIESCENT_CELL_PHOTONS),
-        _cells(exposure_time[during], 1),
-        _cells(exposure_time[time >= stop], QUIESCENT_CELL_PHOTONS),
-    ]
+    parts = np.split(exposure_time, time.searchsorted([start, stop]))
+    sizes = QUIESCENT_CELL_PHOTONS, 1, QUIESCENT_CELL_PHOTONS
+    cells = [_cells(part, size, most) for part, size in zip(parts, sizes, strict=True)]
     # Block edges lie midway between points. So points without photons are added at the ends of the
     # observation, and at the ends of the transient, where a block can then end however late the next photon
     # comes.
@@ -85,16 +88,16 @@ def block_edge_indices(counts: FloatArray, edges: FloatArray, cost: float, short
     return np.array(chosen[::-1])
 
 
-def peak_time(region: SourceRegion, time: FloatArray) -> float:
-    """Return the median time of those few photons of a transient that are closest in cumulative exposure."""
+def peak_times(region: SourceRegion, time: FloatArray) -> FloatArray:
+    """Return the times of those few photons of a transient that are closest in cumulative exposure."""
     size = min(max(int(PEAK_FRACTION * len(time)), 3), len(time))
     exposure_time = region.live.at(time)
     first = int(np.argmin(exposure_time[size - 1 :] - exposure_time[: len(time) - size + 1]))
-    return float(np.median(time[first : first + size]))
+    return time[first : first + size]
 
 
-def _cells(time: FloatArray, size: int) -> tuple[FloatArray, FloatArray]:
+def _cells(time: FloatArray, size: int, most: int) -> tuple[FloatArray, FloatArray]:
     """Return the mean time and the number of photons in successive groups of about `size` photons or more."""
-    group = np.arange(len(time)) * min(MAX_CELLS, -(-len(time) // size)) // max(len(time), 1)
+    group = np.arange(len(time)) * min(most, -(-len(time) // size)) // max(len(time), 1)
     sizes = np.bincount(group).astype(float)
     return np.bincount(group, time) / sizes, sizes

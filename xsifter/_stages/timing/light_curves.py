@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -145,10 +145,6 @@ class VisitTiming:
         """Return the length of the nearest whole number of frames, at least one."""
         return max(round(seconds / self.frame_time), 1) * self.frame_time
 
-    def fits_into(self, seconds: float) -> bool:
-        """Return whether bins of this length hold a whole number of frames."""
-        return math.isclose(self.whole_frames(seconds), seconds, rel_tol=SAME_FRAME_TIME)
-
 
 @dataclass(frozen=True, eq=False)
 class SourceEventList:
@@ -197,10 +193,9 @@ class SourceEventList:
 
     def live(self) -> TimeDistribution:
         """Return the distribution in time of a steady source's photons."""
-        edges, share = np.zeros((2, len(self.seconds) + 1))
-        edges[1:] = self.seconds
-        share[1:] = (edges[1:] * self.level).cumsum()
-        return TimeDistribution(self.visit.start + edges.cumsum(), share / share[-1])
+        seconds = self.seconds.astype(float)
+        edges, share = (np.concatenate([[0], one.cumsum()]) for one in (seconds, seconds * self.level))
+        return TimeDistribution(self.visit.start + edges, share / share[-1])
 
     def good_times(self) -> FloatArray:
         """Return the ``(start, stop)`` rows in which the source was exposed."""
@@ -220,8 +215,7 @@ class SourceEventList:
 
     def for_rates(self) -> tuple[TimeDistribution, ...]:
         """Return `live`, `steady`, and `live` weighted by what pile-up leaves."""
-        live = self.live()
-        return live, self.steady(), self.recorded.applied_to(live)
+        return self.live(), self.steady(), self.recorded.applied_to(self.live())
 
     def at_barycentre(self, time: FloatArray | float) -> FloatArray:
         """Return when the source's light that arrived at these times passed the Solar System's barycentre."""
@@ -410,7 +404,9 @@ def _in_counts(event_list: SourceEventList, edges: FloatArray) -> tuple[FloatArr
     # A weight depends on the channel, not on the exact energy. Within a channel, the background is given
     # the spectrum of the blank sky.
     scale = loss_correction * sums / np.where(squares > 0, squares, 1)
-    shapes = _background_shapes(event_list.visit, tuple(edges.tolist()))
+    energies, quantiles = event_list.visit.energies, np.linspace(0, 1, len(event_list.visit.energies))
+    below = np.interp(np.clip(edges, channels[:-1, None], channels[1:, None]), energies, quantiles)
+    shapes = np.diff(below) / (np.diff(np.interp(channels, energies, quantiles))[:, None] + 1e-9)
     return scale[channel] * weight, scale * (sums - squares) @ shapes
 
 
@@ -491,14 +487,6 @@ def as_series(curve: BinnedLightCurve, visit: VisitTiming, period: float | None 
     values = {name: (curve.start + curve.size / 2) / middle, **curve._asdict()}
     table = build_table({name: info, **CURVE_COLUMNS}, values)
     return BinnedTimeSeries(table, time_bin_start=start, time_bin_size=curve.size * units.s, meta=meta)
-
-
-@lru_cache(maxsize=1024)
-def _background_shapes(visit: VisitTiming, edges: tuple[float, ...]) -> FloatArray:
-    """Return the fraction of each channel's background that falls in each energy bin."""
-    channels, quantiles = visit.channels, np.linspace(0, 1, len(visit.energies))
-    below = np.interp(np.clip(edges, channels[:-1, None], channels[1:, None]), visit.energies, quantiles)
-    return np.diff(below) / (np.diff(np.interp(channels, visit.energies, quantiles))[:, None] + 1e-9)
 
 
 def _sums(

@@ -265,7 +265,7 @@ def _one_camera_alone(claim: Claim, seen: FloatArray, share: FloatArray, total: 
     if len(names) < 2:
         return False
     response = np.array([own.response for own, _ in claim])
-    inside, due, photons = (np.bincount(camera, one) for one in (seen, share * total, total))
+    inside, due, photons = (np.bincount(camera, one).astype(float) for one in (seen, share * total, total))
     shown = share_ratio(inside, due / np.maximum(photons, 1), photons)
     if share.mean() > 0.5:  # The longer times give the usual rate.
         seen, share = total - seen, 1 - share

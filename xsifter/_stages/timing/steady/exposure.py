@@ -161,14 +161,10 @@ def exposure_of_each(
     """
     knots, found = timeline.knots, []
     for n in sources:
-        own, step = slice(first[n], first[n + 1]), 0
+        own = slice(first[n], first[n + 1])
         curves, error = _curves(timeline, lib_x[own], lib_y[own], weights[own], flare_shares[n])
-        for k in range(first[n], first[n + 1]):
-            while step < len(knots) - 2 and knots[step + 1] < time[k]:
-                step += 1
-            part = min(max((time[k] - knots[step]) / (knots[step + 1] - knots[step]), 0.0), 1.0)
-            for row, curve in enumerate((BOUND, DUE_IN_IMAGE)):
-                places[row, k] = (1 - part) * curves[curve, step] + part * curves[curve, step + 1]
+        for row, curve in enumerate((BOUND, DUE_IN_IMAGE)):
+            places[row, own] = np.interp(time[own], knots, curves[curve])
         seconds, level = _intervals(timeline, curves[LIVE_IN_IMAGE], weights[own].sum())
         found.append((seconds, level, error, curves[DUE_IN_IMAGE, -1]))
     return found

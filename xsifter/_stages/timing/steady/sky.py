@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -327,6 +326,8 @@ class SteadySky:
         chips = [chip for field in fields for chip in field.observation.chips]
         self.good_times = intervals.union(np.concatenate([chip.good_times for chip in chips]))
         self.seconds = intervals.length(self.good_times)
+        self.area = max(float(one.field.exposure.coverage.sum()) * (CELL * one.pixel) ** 2 for one in own)
+        """The area on live chips at any one time, in square working pixels. The cameras' fields overlap."""
         self.live_seconds = max(one.live_seconds for one in own)
         self.live_fraction = max(chip.live_fraction for chip in chips)
         self.frame_time = max(chip.frame_time for chip in chips)
@@ -336,13 +337,6 @@ class SteadySky:
         rate = np.hstack([one.model.sources.rate for one in own])
         self.model_rates = np.vstack([rate, np.zeros(len(self.spectrum))])
         """``[source, channel]``: the steady model's rates. The last row, for source -1, is 0."""
-
-    @cached_property
-    def area(self) -> float:
-        """The area on live chips at any one time, in square working pixels. The cameras' fields overlap."""
-        return max(
-            float(one.field.exposure.coverage.sum()) * (CELL * one.pixel) ** 2 for one in self.data_sets
-        )
 
     @property
     def psf_counts(self) -> float:

@@ -195,8 +195,6 @@ class SourceRegion:
 
     def unmasked(self, masked: Spans) -> tuple[BoolArray, float]:
         """Return a mask of the photons outside some intervals, and the fraction of those due that is left."""
-        if not masked:
-            return np.ones(len(self.time), bool), 1.0
         outside = np.searchsorted(np.ravel(masked), self.time, "right") % 2 == 0
         return outside, max(1 - self.due.within(masked), 1e-9)
 

@@ -8,7 +8,6 @@ may also follow extended emission around it, which does not flare.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ from xsifter._stages.measuring.measurement import Measurement
 from xsifter._stages.measuring.pile_up_fit import FLAGGED_FROM
 from xsifter._stages.modelling.model import has_crater
 from xsifter._stages.modelling.sky import Sky
-from xsifter._stages.timing.bayesian_blocks import BayesianBlocks, light_curve, peak_time
+from xsifter._stages.timing.bayesian_blocks import BayesianBlocks, light_curve, peak_times
 from xsifter._stages.timing.steady.neighbours import VaryingSource, all_else, varying_neighbours
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.steady.windows import SourceRegion, Window
@@ -37,11 +36,11 @@ from xsifter._stages.timing.transients.locating import (
     locate_detection,
     measure_each,
     select_times,
+    unsaturated,
     with_chain_flags,
     with_rows_at,
 )
 from xsifter._stages.timing.transients.photometry import before_a_tail, quiescence, quiet_times
-from xsifter._stages.timing.transients.pile_up_curve import recorded_at_peak
 from xsifter._stages.timing.transients.pulse_fit import PulseFit, fit_pulse
 from xsifter._stages.timing.transients.screening import SAME_SOURCE_RADII
 from xsifter._stages.timing.transients.search import Transient, TransientSearch
@@ -50,6 +49,7 @@ from xsifter._stages.timing.witnesses import Witnesses
 
 MAX_IN_ONE_FRAME = 0.75  # a larger fraction of the events in a single frame marks the debris of a cosmic ray
 STORED = "time", "x", "y", "energy", "ccd", "chip_x", "chip_y"  # the columns of the events that are stored
+MIN_PEAK_PHOTONS = 20  # of a transient; with fewer, its peak is given its mean pile-up
 MAX_STORED_PHOTONS = 20_000  # stored for one transient
 
 
@@ -178,7 +178,7 @@ def _describe(
             one.errors[:, 2] = np.minimum(one.errors[:, 2], photons**-0.5)
 
     duration = transient.detection.window.duration
-    detection = replace(transient.detection, region=region, window=Window(start, stop, duration), flags=flags)
+    detection = transient.detection._replace(region=region, window=Window(start, stop, duration), flags=flags)
     located = locate_detection(selected, row, detection, others, error)
     in_aperture = region.distance * steady.lead.pixel <= located.aperture
     own = inside & in_aperture if (inside & in_aperture).any() else inside
@@ -189,10 +189,14 @@ def _describe(
     log_odds = steady.joined([one.log_odds for one in artefacts], region.events[inside])
     lost, at_peak = cutouts[0].pile_up.lost.max(initial=0), np.nan
     if pulse and lost > FLAGGED_FROM:
-        at_peak = recorded_at_peak(sky, row, host, whole, lost, varying)
+        time, half = unsaturated(host, lost), steady.frame_time / 2
+        if len(time := time[(time >= whole[0]) & (time < whole[1])]) >= MIN_PEAK_PHOTONS:
+            peak = peak_times(host, time)
+            selected = during(sky, host, peak[0] - half, peak[-1] + half, varying)
+        at_peak = 1 - cut_out(selected, rows).pile_up.lost.max(initial=0)
     description = Description(
         window=duration,
-        peak=peak_time(region, region.time[own] if own.any() else np.array([(start + stop) / 2])),
+        peak=float(np.median(peak_times(region, region.time[own]))) if own.any() else (start + stop) / 2,
         pulse=pulse,
         seconds=region.camera_seconds * region.live.within((whole[0], region.last_time(whole[1]))),
         quiet_sigma=quiet_sigma,
@@ -208,10 +212,7 @@ def _describe(
 def _nearest_in_time(time: FloatArray, start: float, stop: float) -> IntArray:
     """Return the photons to store: those nearest to a transient, or a sample of its own if they are many."""
     lag = np.maximum(np.maximum(start - time, time - stop), 0)
-    own = np.flatnonzero(lag == 0)
-    if len(own) > MAX_STORED_PHOTONS:
-        return own[np.linspace(0, len(own) - 1, MAX_STORED_PHOTONS).astype(int)]
-    return np.sort(np.argsort(lag, kind="stable")[:MAX_STORED_PHOTONS])
+    return np.sort(np.lexsort((np.random.default_rng(0).random(len(time)), lag))[:MAX_STORED_PHOTONS])
 
 
 def _photons(sky: Sky, steady: SteadySky, events: IntArray, in_window: BoolArray) -> tuple[np.ndarray, ...]:

@@ -1,12 +1,13 @@
 """A point source in some times of one visit: what transients and sub-exposures both measure.
 
 Its data sets are restricted to those times, and the source is a row of their sky. Position, counts and flux
-then come from the code that measures every other source.
+then come from the code that measures every other source. So does its pile-up in each time of constant rate.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +17,12 @@ from xsifter._common.pointing import GAUSSIAN_95
 from xsifter._plumbing.arrays import FloatArray, IntArray, join, select
 from xsifter._stages.fitting.point_fit import MAX_MOVE, fit_source, position_error
 from xsifter._stages.measuring.apertures import apertures
-from xsifter._stages.measuring.cutouts import Cutouts
+from xsifter._stages.measuring.cutouts import Cutouts, cut_out
 from xsifter._stages.measuring.flagging import grating_and_motion_flags
 from xsifter._stages.measuring.measurement import CONFIDENCE, Measurement, measure_groups
 from xsifter._stages.measuring.sources import MeasuredSources
 from xsifter._stages.modelling.sky import DataSetModel, Sky
+from xsifter._stages.timing.bayesian_blocks import light_curve
 from xsifter._stages.timing.light_curves import Steps
 from xsifter._stages.timing.steady.neighbours import VaryingSource
 from xsifter._stages.timing.steady.sky import SteadySky
@@ -31,6 +33,11 @@ from xsifter._stages.timing.transients.search import WindowDetection
 FEW_PHOTONS = 10  # below so many net counts, the aperture grows to include each of the source's photons
 OWN_PHOTON_PROBABILITY = 0.9  # the probability from which a photon counts as the source's for that
 SAME_PLACE_ERRORS = 1.3  # two positions agree within so many of their 95% radii
+NEGLIGIBLE_LOSS = 0.01  # a smaller one is taken to be the same at all times, which spares measurements
+# From this loss the core's counts hardly follow the brightness, so its changes are taken from the photons
+# beyond so many half-power radii.
+SATURATED, WING_RADII = 0.4, 2.0
+PILE_UP_CELLS = 100  # the most cells in the light curve of a piled-up source: its blocks cost their square
 
 
 class TimeSelection(NamedTuple):
@@ -156,11 +163,10 @@ def locate_detection(
             apertures(one, *one.from_stack(*centre), radii[None], step, np.array([row]))[0, 1, 0]
         )
     photons = np.bincount(region.data_set[inside], region.weights[inside], len(region.sky.data_sets))
+    cameras = {str(one.field.observation.header.get("INSTRUME", "")) for one in sky.data_sets}
     return LocatedDetection(
         data_set=max((place.number for place in region.places), key=lambda number: photons[number]),
-        cameras="+".join(
-            sorted({str(one.field.observation.header.get("INSTRUME", "")) for one in sky.data_sets})
-        ),
+        cameras="+".join(sorted(cameras)),
         lib_x=float(sky.places.lib_x[row]),
         lib_y=float(sky.places.lib_y[row]),
         error=error,
@@ -218,3 +224,42 @@ def counterparts(sky: Sky, listed: MeasuredSources, all_located: Sequence[Locate
         if near.any():
             rows[n] = np.argmin(np.where(near, distance, np.inf))
     return rows
+
+
+def recorded_fractions(
+    visit: Sky, steady: SteadySky, listed: MeasuredSources, varying: list[SourceRegion], *, is_whole: bool
+) -> list[list[Steps]]:
+    """Return ``[listed source][data set]``: the events that are recorded for each photon, against time.
+
+    A short bin has too few photons to show its own pile-up. So for the `varying` sources that is measured in
+    Bayesian blocks. `is_whole` says that the visit is one data set, and all that `listed` was measured in.
+    """
+    lost = np.nan_to_num(listed.measurement.pile_up.lost)
+    piled = np.flatnonzero((lost > NEGLIGIBLE_LOSS) & (listed.row >= 0))
+    lost = np.tile(lost[:, None], len(visit.data_sets))
+    if len(piled) and not is_whole:
+        lost[piled] = _losses(visit, visit, listed.row[piled])
+    steps = [[Steps(np.zeros(0), 1 - own[None]) for own in each] for each in lost]
+    varies = {region.source for region in varying}
+    for k, row in zip(piled, listed.row[piled].tolist(), strict=True):
+        if lost[k].max() > SATURATED or (row in varies and lost[k].any()):
+            region = SourceRegion.of(steady, row)
+            edges = light_curve(region, unsaturated(region, lost[k].max()), most=PILE_UP_CELLS).edges
+            if len(edges) > 2:
+                skies = (during(visit, region, *span, ()) for span in pairwise(edges))
+                each = [_losses(visit, one, listed.row[[k]])[0] for one in skies]
+                steps[k] = [Steps(edges[1:-1], 1 - own) for own in np.transpose(each)]
+    return steps
+
+
+def unsaturated(region: SourceRegion, lost: float) -> FloatArray:
+    """Return the times of those photons of a region that follow its brightness."""
+    return region.time[region.distance >= (lost > SATURATED) * WING_RADII * region.r50]
+
+
+def _losses(visit: Sky, chosen: Sky, rows: IntArray) -> FloatArray:
+    """Return ``[row, data set of the visit]``: the fraction of the events lost in its `chosen` times."""
+    parts, lost = cut_out(chosen, rows), np.zeros((len(rows), len(visit.data_sets)))
+    numbers = np.array([visit.number_of(one) for one in chosen.data_sets])
+    lost[parts.target, numbers[parts.data_set]] = parts.pile_up.lost
+    return lost

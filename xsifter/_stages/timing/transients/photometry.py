@@ -89,7 +89,7 @@ def extent(region: SourceRegion, window: Window, quiet: float, taken: Spans = ()
         inside, contrast = free & region.inside(start, stop), region.over_steady(start, stop, quiet)
         counts = region.fit_counts(contrast[inside])
         if counts <= 0:
-            break
+            return window[:2]
         gains = np.log1p(counts * contrast)
         cost = exposure_time * (counts * region.enclosed / region.live.within((start, stop)))
         total = np.cumsum(gains)
@@ -102,9 +102,7 @@ def extent(region: SourceRegion, window: Window, quiet: float, taken: Spans = ()
         # The photons at its ends make a burst look shorter and brighter than it is.
         slack = (stop - start) / max(counts, 2)
         found, start, stop = (float(start), float(stop)), start - slack, stop + slack
-    else:
-        return found
-    return window[:2]
+    return found
 
 
 def _contrast(

@@ -200,16 +200,14 @@ def fit_pulse(transient: Transient, region: SourceRegion, others: FloatArray) ->
 
     limits = pulses.passed(np.array([opens, closes]))
     ends = live.time_of(_t90_interval(pulses, bins, limits))
-    total = _estimate(pulses.counts * np.diff(limits))
-    height = _estimate(pulses.counts / pulses.width / region.camera_seconds)
     rise = RISE_PART * np.diff(live.time_of(pulses.onset + pulses.rise * [0, 1]))
     thinned = Pulses(*(column[:: len(time) // 200 + 1] for column in pulses))
     weight = _membership(thinned, unbinned).mean(axis=0)
     middle = float(time[np.searchsorted(np.cumsum(weight), weight.sum() / 2)] + half)
     estimates = {
         "T90": _estimate(np.diff(ends)),
-        "TOTAL_COUNTS": total,
-        "PEAK_RATE": height,
+        "TOTAL_COUNTS": _estimate(pulses.counts * np.diff(limits)),
+        "PEAK_RATE": _estimate(pulses.counts / pulses.width / region.camera_seconds),
         "RISE_TIME": (float(np.median(rise)), max(float(rise.std()), half)),
     }
     begins, finishes = np.median(ends, axis=0)
@@ -250,15 +248,10 @@ def _binned_photons(unbinned: PhotonBins, height: float, begin: float, end: floa
     edges = np.unique(np.r_[unbinned.start[picks], unbinned.stop[-1], unbinned.stop[during][-1:]])
     time_bin = np.clip(np.searchsorted(edges, middle) - 1, 0, len(edges) - 2)
     ratio_class = np.log(unbinned.ratio.max() / np.maximum(unbinned.ratio, 1e-300)) / RATIO_CLASS_STEP
-    keys, which, photons = np.unique(
-        time_bin * RATIO_CLASSES + np.minimum(ratio_class, RATIO_CLASSES - 1).astype(int),
-        return_inverse=True,
-        return_counts=True,
-    )
-    ratio = np.bincount(which, unbinned.ratio) / photons
-    return PhotonBins(
-        edges[keys // RATIO_CLASSES], edges[keys // RATIO_CLASSES + 1], ratio, photons.astype(float)
-    )
+    cell = time_bin * RATIO_CLASSES + np.minimum(ratio_class, RATIO_CLASSES - 1).astype(int)
+    keys, which, photons = np.unique(cell, return_inverse=True, return_counts=True)
+    ratio, time_bin = np.bincount(which, unbinned.ratio) / photons, keys // RATIO_CLASSES
+    return PhotonBins(edges[time_bin], edges[time_bin + 1], ratio, photons.astype(float))
 
 
 def _membership(pulses: Pulses, bins: PhotonBins) -> FloatArray:

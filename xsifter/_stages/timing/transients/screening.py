@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -183,32 +183,28 @@ def _scan_boxes(
 
     Each row holds lib_x, lib_y, the time of the first photon, the duration and the number of photons.
     """
-    found = [np.zeros((0, 5))]
+    found: list[tuple[float, ...]] = []
     lib_x, lib_y, time, rate = sky.lib_x[events], sky.lib_y[events], sky.time[events], rate[events] * side**2
     if len(events):
         x, y = (((value - value.min()) * (2 / side)).astype(np.int64) for value in (lib_x, lib_y))
         columns, rows = int(x.max()) // 2 + 2, int(y.max()) // 2 + 2
         for right, up in ((0, 0), (0, 1), (1, 0), (1, 1)):
             order, first = order_by((y + up) // 2 * columns + (x + right) // 2, rows * columns)
-            best = np.zeros((len(events) // 2 + 1, 5))
-            count = _best_of_boxes(
-                order, first, lib_x, lib_y, time, rate, durations, threshold, sky.seconds, best
-            )
-            found.append(best[:count].copy())
-    return np.concatenate(found)
+            found += _best_of_boxes(order, first, lib_x, lib_y, time, rate, durations, threshold, sky.seconds)
+    return np.reshape(found, (-1, 5))
 
 
 @jit
 def _best_of_boxes(
     order: IntArray, first: IntArray, lib_x: FloatArray, lib_y: FloatArray, time: FloatArray,
-    rate: FloatArray, durations: FloatArray, threshold: FloatArray, seconds: float, found: FloatArray,
-) -> int:  # fmt: skip
-    """Fill `found` with the rows of `_scan_boxes` for one grid of boxes, and return their number.
+    rate: FloatArray, durations: FloatArray, threshold: FloatArray, seconds: float,
+) -> list[tuple[Any, ...]]:  # fmt: skip
+    """Return the rows of `_scan_boxes` for one grid of boxes.
 
     The photons of box k are ``order[first[k]:first[k + 1]]``, in order of time. `rate` is the steady count
     rate of a whole box, as judged at each photon.
     """
-    count, gains, times = 0, np.zeros(len(order)), np.zeros(len(order))
+    found, gains, times = [], np.zeros(len(order)), np.zeros(len(order))
     for box in range(len(first) - 1):
         low, high = first[box], first[box + 1]
         if high - low < 2:
@@ -218,7 +214,7 @@ def _best_of_boxes(
             times[k] = time[order[k]]
             inverse_rates += 1 / rate[order[k]]
             lowest = min(lowest, rate[order[k]])
-        best = 0.0
+        best, window = 0.0, (low, high, 0.0)
         for index in range(len(durations)):
             duration = durations[index]
             flux = 3 + 4 * math.sqrt((high - low) / inverse_rates * duration)
@@ -241,18 +237,13 @@ def _best_of_boxes(
                     score += gains[end]
                     end += 1
                 if score - flux - threshold[index] > best:
-                    best = score - flux - threshold[index]
-                    found[count, 0], found[count, 1] = start, end
-                    found[count, 2], found[count, 3], found[count, 4] = times[start], duration, end - start
+                    best, window = score - flux - threshold[index], (start, end, duration)
         if best > 0:
-            x, y, weight = 0.0, 0.0, 0.0
-            for k in range(int(found[count, 0]), int(found[count, 1])):
-                x += lib_x[order[k]] / rate[order[k]]
-                y += lib_y[order[k]] / rate[order[k]]
-                weight += 1 / rate[order[k]]
-            found[count, 0], found[count, 1] = x / weight, y / weight
-            count += 1
-    return count
+            own = order[window[0] : window[1]]
+            weight = 1 / rate[own] / np.sum(1 / rate[own])
+            x, y = np.sum(lib_x[own] * weight), np.sum(lib_y[own] * weight)
+            found.append((x, y, time[own[0]], window[2], len(own)))
+    return found
 
 
 @jit

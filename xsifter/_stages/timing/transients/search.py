@@ -9,8 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,23 +32,20 @@ APPROXIMATION_MARGIN = 7.0  # the approximate test may overstate ln(p-value) by 
 EXACT_TESTS = 3  # so many of a region's best windows get the exact test
 MAX_TRANSIENTS = 50  # in one region
 CORE_RADII = 2.5  # half-power radii, within which a transient's photons face the witnesses
-NO_FLAGS = Flag(0)
 SEED_EVENTS = 4  # a hot pixel is tested at the so many of its events that are closest in time
 
 
-@dataclass(frozen=True)
-class WindowDetection:
+class WindowDetection(NamedTuple):
     """A time window in which a region is significantly bright."""
 
     region: SourceRegion
     window: Window
     log_p_value: float
     log_false_alarms: float
-    flags: Flag = NO_FLAGS
+    flags: Flag = Flag(0)
 
 
-@dataclass(frozen=True)
-class Transient:
+class Transient(NamedTuple):
     """One transient: its most significant window, and its whole extent in time."""
 
     detection: WindowDetection
@@ -90,12 +86,13 @@ class TransientSearch:
 
             def stronger(detection: WindowDetection, turn: int = turn) -> list[Transient]:
                 """Return the stronger transients whose light can reach a detection during its window."""
+                window = np.array([detection.window[:2]])
                 return [
                     one
                     for n in np.flatnonzero(reached[:, turn])
                     for one in found[n]
                     if (n < turn or one.detection.log_false_alarms < detection.log_false_alarms)
-                    and _overlap(with_margins(one.start, one.stop), detection.window)
+                    and len(intervals.intersect(np.array([with_margins(one.start, one.stop)]), window))
                 ]
 
             found[turn] = self._transients_in_region(first, stronger)
@@ -116,13 +113,13 @@ class TransientSearch:
     def artefact_transients(self, artefacts: Sequence[Artefacts]) -> Iterator[Transient]:
         """Yield the afterglows and hot pixels that would have passed as transients, with their flags."""
         durations = self.trials.durations
-        for kind, members, lib_x, lib_y, start, stop in artefact_seeds(self.sky, artefacts):
-            duration = float(durations[np.searchsorted(durations[:-1], stop - start)])
-            seed = TransientCandidate(lib_x, lib_y, Window(start, start + duration, duration))
-            lib_x, lib_y, window, _ = fit_candidate(self._screening, seed, members)
+        for kind, members, seed in artefact_seeds(self.sky, artefacts):
+            start, duration = seed.window.start, durations[durations[:-1].searchsorted(seed.window.duration)]
+            longer = seed._replace(window=Window(start, start + duration, duration))
+            lib_x, lib_y, window, _ = fit_candidate(self._screening, longer, members)
             region = SourceRegion(self.sky, lib_x, lib_y, artefact_events=members)
             if detection := self._test_in_field(region, window):
-                yield Transient(replace(detection, flags=kind), *extent(region, window, 0.0), 0.0)
+                yield Transient(detection._replace(flags=kind), *extent(region, window, 0.0), 0.0)
 
     def _witnessed(self, transient: Transient) -> Transient:
         """Flag a transient that is insignificant against the share of the photons that a witness gives it."""
@@ -140,7 +137,7 @@ class TransientSearch:
             if said := self.witnesses.explain([(one, times) for one in photons]):
                 share = said[0] * region.due.within(window[:2]) / region.due.within((start, stop))
                 if not self._test_at_source(region, window, min_fraction=share):
-                    return replace(transient, detection=replace(transient.detection, flags=said[1]))
+                    return transient._replace(detection=transient.detection._replace(flags=said[1]))
         return transient
 
     def _with_pulses(self, region: SourceRegion) -> SourceRegion:
@@ -153,8 +150,6 @@ class TransientSearch:
 
     def _best_at_source(self, region: SourceRegion, masked: Spans = ()) -> WindowDetection | None:
         """Return a region's most significant window outside the `masked` intervals, if it passes."""
-        if len(region.time) < MIN_PHOTONS:
-            return None
         promising = region.scan(self.trials, math.log(self.max_false_alarms) + APPROXIMATION_MARGIN, masked)
         tests = (self._test_at_source(region, window, masked=masked) for window in promising[:EXACT_TESTS])
         return min(filter(None, tests), key=lambda detection: detection.log_false_alarms, default=None)
@@ -225,13 +220,13 @@ class TransientSearch:
                 )
             detection = self._best_at_source(region, masked)
         quiet = _quiet(region, masked)
-        return [replace(transient, quiet=quiet, active=active) for transient in found]
+        return [transient._replace(quiet=quiet, active=active) for transient in found]
 
 
 def artefact_seeds(
     sky: SteadySky, artefacts: Sequence[Artefacts]
-) -> Iterator[tuple[Flag, IntArray, float, float, float, float]]:
-    """Yield each artefact's flag and events, and the lib_x, lib_y, start and stop of its densest part."""
+) -> Iterator[tuple[Flag, IntArray, TransientCandidate]]:
+    """Yield each artefact's flag and events, and its densest part as a candidate."""
     for own, slots in zip(artefacts, sky.slots, strict=False):
         for kind, members in zip(own.kind, own.members(), strict=True):
             if len(members) >= MIN_PHOTONS:
@@ -240,15 +235,12 @@ def artefact_seeds(
                 seed = slots[members[np.argmin(time[size - 1 :] - time[: len(time) - size + 1]) :][:size]]
                 start, stop = sky.time[seed[[0, -1]]] + sky.frame_time * np.array([-0.5, 0.5])
                 lib_x, lib_y = np.median([sky.lib_x[seed], sky.lib_y[seed]], axis=1).tolist()
-                yield Flag(int(kind)), slots[members], lib_x, lib_y, start, stop
+                window = Window(start, stop, stop - start)
+                yield Flag(int(kind)), slots[members], TransientCandidate(lib_x, lib_y, window)
 
 
 def _quiet(region: SourceRegion, active: Spans) -> float:
     return quiescence(region, quiet_times(region, active))[0]
-
-
-def _overlap(times: tuple[float, float], window: Window) -> bool:
-    return times[0] < window.stop and times[1] > window.start
 
 
 def _merged(times: Spans) -> list[tuple[float, float]]:
@@ -263,7 +255,7 @@ def _joined(transients: Sequence[Transient], new: Transient) -> list[Transient]:
         shorter, longer = sorted((old.stop - old.start, new.stop - new.start))
         if gap < max(shorter, longer / 4):
             best = min(old, new, key=lambda one: one.detection.log_false_alarms)
-            new = replace(best, start=min(old.start, new.start), stop=max(old.stop, new.stop))
+            new = best._replace(start=min(old.start, new.start), stop=max(old.stop, new.stop))
         else:
             apart.append(old)
     return [*apart, new]

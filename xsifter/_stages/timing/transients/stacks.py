@@ -25,7 +25,7 @@ from xsifter._stages.modelling.sky import Sky
 from xsifter._stages.timing.steady.regions import Regions
 from xsifter._stages.timing.steady.sky import SteadySky
 from xsifter._stages.timing.transients.describing import MeasuredTransient, search_transients
-from xsifter._stages.timing.transients.pile_up_curve import recorded_fractions
+from xsifter._stages.timing.transients.locating import recorded_fractions
 from xsifter._stages.timing.transients.sub_exposures import PieceDetection, sub_exposures
 from xsifter._stages.timing.transients.tables import piece_table, transient_tables
 from xsifter._stages.timing.variability.extraction import FirstLook, extract_event_lists

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,9 +63,8 @@ def sub_exposures(look: FirstLook, settings: Settings) -> tuple[list[PieceDetect
     beside = varying_neighbours(look.varying, lib_x, lib_y, [region.source for region in regions])
     around = {region: (near, all_else(region, near)) for region, near in zip(regions, beside, strict=True)}
     # A listed source keeps its position, which is more precise. The model also has fainter ones.
-    errors = {
-        int(row): float(error) for row, error in zip(listed.row, listed.error[:, 0], strict=True) if row >= 0
-    }
+    errors = dict(zip(listed.row.tolist(), listed.error[:, 0].tolist(), strict=True))
+    errors.pop(-1, None)
     new = [k for k, detection in enumerate(found) if detection.region.source not in errors]
     wider, all_located = locating.with_rows_at(sky, [found[k].region for k in new]), []
     rows = {k: n for n, k in enumerate(new, len(sky))}
@@ -128,9 +126,9 @@ class SubExposureSearch:
         for lib_x, lib_y, window, _ in screening.screen(self._screening, self.settings.threads):
             tests += [self._fitted(lib_x, lib_y, n) for n in np.unique(self.number(np.array(window[:2])))]
         found = self._distinct(list(filter(None, tests)))
-        for kind, members, lib_x, lib_y, start, stop in artefact_seeds(self.sky, artefacts):
+        for kind, members, (lib_x, lib_y, (start, stop, _), _) in artefact_seeds(self.sky, artefacts):
             if one := self._fitted(lib_x, lib_y, int(self.number(np.array((start + stop) / 2))), members):
-                found.append(replace(one, flags=kind))
+                found.append(one._replace(flags=kind))
         return sorted(found, key=lambda one: (one.window.start, bool(one.flags & NOT_CLEAN), one.log_p_value))
 
     def _log_trials(self, counts: float, due: float, psf_area: Values) -> Any:

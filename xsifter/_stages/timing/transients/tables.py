@@ -206,23 +206,18 @@ def _pulse_values(found: Sequence[MeasuredTransient]) -> dict[str, FloatArray]:
             continue
         # Where pile-up takes most events, the rest say little, and the fluence is that of the measurement.
         total = pulse.estimates["TOTAL_COUNTS"][0]
-        correction = np.interp(
-            whole.pile_up.lost, (0, 1), (pulse.correction, float(whole.counts.best) / total)
-        )
+        correction = pulse.correction + whole.pile_up.lost * (whole.counts.best / total - pulse.correction)
         seconds_per_count = description.seconds / whole.counts.best
         values["FLUENCE_MODEL"][n] = whole.model_flux.best * total * correction * seconds_per_count
         if not whole.flux.best > 0:
             continue
         # What the error of the flux has beyond that of the counts is the error of the spectrum.
         of_flux, of_counts = ((one.high - one.low) / (2 * one.best) for one in (whole.flux, whole.counts))
-        spread, per_count = (
-            np.sqrt(np.maximum(of_flux**2 - of_counts**2, 0)),
-            whole.flux.best * seconds_per_count,
-        )
+        spread = np.sqrt(np.maximum(of_flux**2 - of_counts**2, 0))
         for name, basis, factor in (
             ("FLUENCE", "TOTAL_COUNTS", correction),
             ("PEAK_FLUX", "PEAK_RATE", np.fmax((1 - whole.pile_up.lost) / description.recorded_at_peak, 1)),
         ):
-            value, error = np.multiply(pulse.estimates[basis], factor * per_count)
+            value, error = np.multiply(pulse.estimates[basis], factor * whole.flux.best * seconds_per_count)
             values[name][n], values[f"{name}_ERR"][n] = value, np.hypot(error, spread * value)
     return values

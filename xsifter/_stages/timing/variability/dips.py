@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from xsifter.pmf.binomial import log_binomial_tail
 MIN_DIP_PHOTONS = 12  # with fewer, even a gap of half the time has a p-value above 1%
 MAX_DIP_FRACTION = 0.5  # fraction of the exposure; a longer low state is the source's usual one
 COUNT_RATIO = 1.4  # between successive numbers of photons in a window
+HELD = np.array(list(accumulate(range(60), lambda k, _: max(k + 1, int(k * COUNT_RATIO + 0.5)))))
 # The photons outside a window are grouped into so many cells, since Bayesian blocks have a quadratic cost.
 CELLS = 96
 # Each side alone must give this fraction of a dip's log p-value, and a faint side all of it.
@@ -169,15 +171,11 @@ def emptiest_windows(
     `opens` are the possible starts in cumulative exposure: the beginning, and just after each photon.
     `closes` are the possible ends: just before each photon, and the end.
     """
-    photons, held = len(opens) - 1, [0]
-    while (
-        more := max(held[-1] + 1, int(held[-1] * COUNT_RATIO + 0.5))
-    ) < MAX_DIP_FRACTION * photons - math.sqrt(photons):
-        held.append(more)
-    counts = np.array(held)
+    photons = len(opens) - 1
+    counts = HELD[: max(HELD.searchsorted(MAX_DIP_FRACTION * photons - math.sqrt(photons)), 1)]
     first, length, log_p_value = _longest_windows(opens, closes, counts)
     due = np.maximum(photons * length, counts + 1.0)
-    trials = log_trials(counts, due, lengths=OF_DIPS * len(held), slides=np.maximum(photons / due - 1, 0))
+    trials = log_trials(counts, due, lengths=OF_DIPS * len(counts), slides=np.maximum(photons / due - 1, 0))
     return first, counts, log_p_value, trials
 
 

@@ -102,8 +102,7 @@ def extract_event_lists(
             factor = rate_factor(record, n, near, weight)
             photons = events.time[event], events.energy[event].astype(np.float32), weight[weight > 0]
             fields: Any = *photons, *record.due.intervals[number][n], *values[n], factor
-            fields += recorded[row][number], ra[row], dec[row]
-            one = SourceEventList(timing, *fields)
+            one = SourceEventList(timing, *fields, recorded=recorded[row][number], ra=ra[row], dec=dec[row])
             found[row].event_lists[one] = place[0]
     return list(found.values())
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from xsifter._plumbing.arrays import FloatArray
 from xsifter._plumbing.jit import jit
-from xsifter._stages.timing.light_curves import SourceEventList
+from xsifter._stages.timing.light_curves import SAME_FRAME_TIME, SourceEventList
 
 MIN_CYCLES = 3  # a period must fit so many times into the time that was observed
 # Effective counts; fewer, even if all in phase, give no more power than noise does in a source list.
@@ -106,7 +106,7 @@ def periodogram_peaks(band: FrequencyBand) -> list[PeriodogramPeak]:
     size = _fast_fft_size(OVERSAMPLING * band.bins)
     series = np.zeros(size, np.float32)
     for event_list in band.event_lists:
-        beats = not event_list.visit.fits_into(band.step)
+        beats = not math.isclose(event_list.visit.whole_frames(band.step), band.step, rel_tol=SAME_FRAME_TIME)
         steady = event_list.for_folding(event_list.steady(), by_frame=beats)
         arrivals = event_list.at_barycentre(event_list.time)
         photons, edges = ((time - band.start) / band.step for time in (arrivals, steady.time))
@@ -176,10 +176,9 @@ def _best_harmonic_sums(
 
     # A sum is indexed by the frequency of its highest harmonic. Higher frequencies are penalised for their
     # larger number of trials.
-    found, sums, harmonics = np.zeros((4, 3)), power.copy(), 1
-    for row in range(4):
-        if harmonics > max_harmonics:
-            break
+    found, sums = np.zeros((4, 3)), power.copy()
+    for row in range(round(math.log2(max_harmonics)) + 1):
+        harmonics = 1 << row
         first, last = math.ceil(lowest * harmonics), min(int(highest * harmonics) + 1, len(power))
         # Unsigned indices spare numba its test for negative ones in the longest loops of the search.
         for odd in range(1, harmonics, 2):
@@ -192,5 +191,4 @@ def _best_harmonic_sums(
                 merit = floor - (harmonics - 1) * math.log(floor) - math.log(k)
                 if merit > best:
                     best, found[row, 0], found[row, 1], found[row, 2] = merit, floor, k / harmonics, harmonics
-        harmonics *= 2
     return found

@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
     from xsifter._stages.measuring.sources import MeasuredSources
-    from xsifter._stages.timing.steady.sky import CameraPlace
 
 
 MAX_LISTED_FALSE_ALARMS = 3.0  # a dip or a period is measured and listed up to so many false alarms
@@ -45,7 +44,7 @@ FOUND = (
 
 
 def search_variability(
-    extracted: Iterable[Extracted], listed: MeasuredSources, sources: Table, *, threads: int | None = 1
+    extracted: Sequence[Extracted], listed: MeasuredSources, sources: Table, *, threads: int | None = 1
 ) -> tuple[EventListsBySource, Witnesses]:
     """Return the event lists of the `listed` sources, and write what they show into their table `sources`.
 
@@ -54,15 +53,13 @@ def search_variability(
     """
     event_lists: list[list[SourceEventList]] = [[] for _ in listed.row]
     odds: list[list[float]] = [[] for _ in event_lists]
-    places: dict[SourceEventList, CameraPlace] = {}
     for row, placed, log_odds in extracted:
         event_lists[row] += placed
-        places |= placed
         odds[row].append(log_odds)
     for own in event_lists:
         own.sort(key=lambda event_list: event_list.visit.start)
     sources["VAR_PROB"][:] = [variability_probability(own) for own in odds]
-    witnesses = Witnesses(places)
+    witnesses = Witnesses({one: place for source in extracted for one, place in source.event_lists.items()})
     found = search_dips_and_periods(event_lists, witnesses, threads=threads)
     for row in np.flatnonzero(found["PERIOD_FALSE_ALARMS"] <= SIGNIFICANT).tolist():
         for own in _by_visit(event_lists[row]):
