@@ -75,7 +75,7 @@ def extract_event_lists(
     sky, covered = regions.sky, listed.share[:, stack.visit_numbers() == visit] > 0
     index = np.searchsorted(sky.sources, listed.row)
     index[listed.row < 0] = range(len(sky.sources), len(regions))
-    ra, dec = stack.frame.pointing.sky_to_world(*stack.frame.to_sky(listed.lib_x, listed.lib_y))
+    on_sky = np.transpose(stack.frame.pointing.sky_to_world(*stack.frame.to_sky(listed.lib_x, listed.lib_y)))
     found = {
         row: Extracted(row, {}, float(variability.log_odds[index[row]]))
         for row in np.flatnonzero(covered.any(axis=1)).tolist()
@@ -101,9 +101,8 @@ def extract_event_lists(
             event = sky.event[record.events[record.photons_of(n)][weight > 0]]
             factor = rate_factor(record, n, near, weight)
             photons = events.time[event], events.energy[event].astype(np.float32), weight[weight > 0]
-            fields: Any = *photons, *record.due.intervals[number][n], *values[n], factor
-            one = SourceEventList(timing, *fields, recorded=recorded[row][number], ra=ra[row], dec=dec[row])
-            found[row].event_lists[one] = place[0]
+            fields: Any = *record.due.intervals[number][n], *values[n], factor, recorded[row][number]
+            found[row].event_lists[SourceEventList(timing, *photons, *fields, *on_sky[row])] = place[0]
     return list(found.values())
 
 
