@@ -182,7 +182,9 @@ def _describe(
     located = locate_detection(selected, row, detection, others, error)
     in_aperture = region.distance * steady.lead.pixel <= located.aperture
     own = inside & in_aperture if (inside & in_aperture).any() else inside
-    saved = _nearest_in_time(region.time, start, stop)
+    # The photons nearest in time are stored, or a sample of its own if they are too many.
+    lag = np.abs(region.time - region.time.clip(start, stop))
+    saved = np.sort(np.lexsort((np.random.default_rng(0).random(len(lag)), lag))[:MAX_STORED_PHOTONS])
     times = intervals.subtract(
         times, intervals.union(np.concatenate([one.field.cut for one in sky.data_sets]))
     )
@@ -207,12 +209,6 @@ def _describe(
         photons=_photons(sky, steady, region.events[saved], (inside & in_aperture)[saved]),
     )
     return located, description, cutouts
-
-
-def _nearest_in_time(time: FloatArray, start: float, stop: float) -> IntArray:
-    """Return the photons to store: those nearest to a transient, or a sample of its own if they are many."""
-    lag = np.maximum(np.maximum(start - time, time - stop), 0)
-    return np.sort(np.lexsort((np.random.default_rng(0).random(len(time)), lag))[:MAX_STORED_PHOTONS])
 
 
 def _photons(sky: Sky, steady: SteadySky, events: IntArray, in_window: BoolArray) -> tuple[np.ndarray, ...]:
