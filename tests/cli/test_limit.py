@@ -89,6 +89,7 @@ def test_a_region_and_a_time_are_measured(run, events, star, tmp_path):
         ("circle(4096,4096,9)", ["--time", "9e8:1e8"], "START before STOP"),
         ("circle(4096,4096,9)", ["--time", "2024-13-01:"], "month"),
         ("circle(4096,4096,9)", ["150", "2.5"], "either"),
+        ("circle(4096,4096,9)", ["150", "2"], "either"),
     ],
 )
 def test_a_bad_region_or_time_gets_one_line(run, events, tmp_path, monkeypatch, text, more, cause):

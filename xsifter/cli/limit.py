@@ -148,7 +148,7 @@ def _divide(words: tuple[str, ...], file: str | None) -> tuple[tuple[str, ...], 
     if file is not None:
         if any(word.startswith(" ") or re.fullmatch(r"\d+[.:][\d.:]+", word) for word in words[1:]):
             raise click.UsageError(_ONE_KIND)
-        if len(words) > 2 and all(map(_may_be_degrees, words[-2:])):
+        if len(words) > 2 and _may_be_degrees(words[-1]):
             raise click.UsageError(f"{_ONE_KIND}; write such an ObsID as in 00018")
         return words, ()
     from xsifter._lists.angles import parse_position
