@@ -106,3 +106,8 @@ def test_steady_skies_with_random_faults_keep_their_budget():
         assert len(np.concatenate(runs)) <= 1.5 * budget * len(runs), name
     # So few skies cannot show the budget of 0.1, but a fault gives changes far below it.
     assert sum(np.sum(values < 1e-6) for one in found for values in one.values()) == 0
+
+
+def test_the_wings_of_a_very_bright_pulsar_are_no_background_that_shares_its_period():
+    field = one_chip(exposure=6000, sources=pulsar(170, 900, seconds=6000, offset=(2, 2)))
+    assert search(field.observation, STRICT).sources["PERIOD"][0] == pytest.approx(170, rel=0.01)

@@ -183,8 +183,6 @@ def _surroundings(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, Fla
     # Pile-up hides a flare's core, so the light in its wings and its streak is scaled from its outskirts.
     outskirts = (distance > OUTSKIRTS * radius) & (distance <= radius)
     emitted = max(inside[outskirts].sum() - share * outskirts.sum(), 0) / (1 - share + 1e-3)
-    middle = _position(place) + (1 + OUTSKIRTS) / 2 * radius * place.readout[0]
-    emitted /= math.pi * radius**2 * (1 - OUTSKIRTS**2) * _light(place, middle)
     ccd = int(np.bincount(field.events.ccd[events[core & inside]]).argmax())
     blank = (distance > radius) & (data_set.source_probability[events] < MAX_SOURCE_PROBABILITY)
     blank &= field.events.ccd[events] == ccd
@@ -196,17 +194,24 @@ def _surroundings(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, Fla
         for span in (np.array([[-np.inf, np.inf]]), times)
     )
     due = np.divide(then, always, np.full(len(then), share), where=always > 0)  # A pixel may be misplaced.
-    wings = CONTAMINATION_MARGIN * emitted * _light(place, field.lib_x[events] + 1j * field.lib_y[events])
-    wings *= field.spectrum[field.channel[events]] / np.maximum(always, data_set.density[events])
-    due = (due + wings) / (1 + wings)
+    halves = np.array([offset.real > 0, offset.real < 0, offset.imag > 0, offset.imag < 0])
+    parts = np.concatenate([halves & (distance < radius + width) for width in SURROUNDINGS])
+    seen, expected, total = np.array([inside, due, np.ones(len(due))]) @ parts.T
+    if not len(parts := parts[share_ratio(seen, expected / total.clip(1), total) > WITNESS]):
+        return
+
+    middle = _position(place) + (1 + OUTSKIRTS) / 2 * radius * place.readout[0]
+    emitted /= math.pi * radius**2 * (1 - OUTSKIRTS**2) * _light(place, middle)
+    channel = field.channel[events].astype(np.int64)
+    light = place.spread(Points(field.lib_x[events], field.lib_y[events], channel, np.ones(len(events))))
+    wings = CONTAMINATION_MARGIN * emitted * light * field.spectrum[channel]
+    wings = np.minimum(wings / np.maximum(always, data_set.density[events]), 1)
+    due += (1 - due) * wings
     square = np.unique(np.round(offset / (2 * radius)), return_inverse=True)[1]
-    for half in offset.real > 0, offset.real < 0, offset.imag > 0, offset.imag < 0:
-        for part in half & (distance < radius + SURROUNDINGS[:, None]):
-            seen, expected, total = (
-                np.bincount(square, part * value).astype(float) for value in (inside, due, 1)
-            )
-            if (odds := common_odds(seen, expected / np.maximum(total, 1), total)) > 1:
-                yield _with_odds(share, odds), Flag.SHARED_RISE
+    for part in parts[parts @ wings < MAX_SOURCE_PROBABILITY * parts.sum(axis=1)]:  # or it is no background
+        seen, expected, total = (np.bincount(square, part * one).astype(float) for one in (inside, due, 1))
+        if (odds := common_odds(seen, expected / np.maximum(total, 1), total)) > 1:
+            yield _with_odds(share, odds), Flag.SHARED_RISE
 
 
 def _only_moved(radii: FloatArray, passed: FloatArray, inside: BoolArray, share: float, reach: float) -> bool:
@@ -233,7 +238,7 @@ def _follows_dither(own: Arrivals, times: FloatArray) -> Iterator[tuple[float, F
     in some range. That range must show in most parts of the visit, also without the best, and in all
     about as clearly as the claim does.
     """
-    if own.dither is None or not own.dither.known or not len(own.time):
+    if own.dither is None or not own.dither.known or len(own.time) < PASSES:
         return
     start, stop = own.due.time[[0, -1]]
     edges = np.linspace(start, stop, int((stop - start) / TIME_STEP) + 2)

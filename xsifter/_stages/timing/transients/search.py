@@ -132,7 +132,8 @@ class TransientSearch:
             response, camera = share * field.exposure.seconds[place.cell], place.data_set.camera
             photons.append(Arrivals(region.time[own], due, response, 1.0, camera, dither, place))
         # A window may be only a part of the time in which the instrument was different.
-        for start, stop in window[:2], (min(transient.start, window.start), max(transient.stop, window.stop)):
+        whole = min(transient.start, window.start), max(transient.stop, window.stop)
+        for start, stop in dict.fromkeys([window[:2], whole]):
             times = np.array([[start, region.last_time(stop)]])
             if said := self.witnesses.explain([(one, times) for one in photons]):
                 share = said[0] * region.due.within(window[:2]) / region.due.within((start, stop))
