@@ -16,7 +16,7 @@ from xsifter._stages.fitting.point_search import PointSearch
 from xsifter._stages.sensitivity.field import BURST_CELLS, BurstSearch, FieldSensitivity
 from xsifter._stages.sensitivity.threshold import BurstBackground
 from xsifter._stages.timing.transients.search import TransientSearch
-from xsifter._stages.timing.variability.extraction import FirstLook
+from xsifter._stages.timing.variability.extraction import VisitRecord
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -32,7 +32,7 @@ def transient_exposure(
     points: PointSearch,
     whole: FieldSensitivity,
     curves: Sequence[BackgroundCurve],
-    looks: Sequence[FirstLook],
+    looks: Sequence[VisitRecord],
     settings: Settings,
     transients: Table,
 ) -> Table:

@@ -44,7 +44,7 @@ from xsifter._stages.timing.transients.photometry import before_a_tail, quiescen
 from xsifter._stages.timing.transients.pulse_fit import PulseFit, fit_pulse
 from xsifter._stages.timing.transients.screening import SAME_SOURCE_RADII
 from xsifter._stages.timing.transients.search import Transient, TransientSearch
-from xsifter._stages.timing.variability.extraction import FirstLook
+from xsifter._stages.timing.variability.extraction import VisitRecord
 from xsifter._stages.timing.witnesses import Witnesses
 
 MAX_IN_ONE_FRAME = 0.75  # a larger fraction of the events in a single frame marks the debris of a cosmic ray
@@ -90,7 +90,7 @@ class MeasuredTransient(NamedTuple):
 
 
 def search_transients(
-    look: FirstLook, settings: Settings, witnesses: Witnesses, *, in_stack: bool
+    look: VisitRecord, settings: Settings, witnesses: Witnesses, *, in_stack: bool
 ) -> tuple[list[MeasuredTransient], FloatArray]:
     """Search all the good time of one visit, with background flares, for departures from a steady sky.
 

@@ -28,7 +28,7 @@ from xsifter._stages.timing.transients.describing import MeasuredTransient, sear
 from xsifter._stages.timing.transients.locating import recorded_fractions
 from xsifter._stages.timing.transients.sub_exposures import PieceDetection, sub_exposures
 from xsifter._stages.timing.transients.tables import piece_table, transient_tables
-from xsifter._stages.timing.variability.extraction import FirstLook, extract_event_lists
+from xsifter._stages.timing.variability.extraction import VisitRecord, extract_event_lists
 from xsifter._stages.timing.variability.probability import variability
 from xsifter._stages.timing.witnesses import Witnesses
 
@@ -50,7 +50,7 @@ class FoundInTime(NamedTuple):
 
 def first_look(
     sky: Sky, visit: int, artefacts: Sequence[Artefacts], listed: MeasuredSources, threads: int | None = 1
-) -> FirstLook:
+) -> VisitRecord:
     """Look at all the sources of one visit. `artefacts` are those of every data set of the stack."""
     numbers = np.flatnonzero(sky.visit_numbers() == visit).tolist()
     alone = _with_own_psf(sky.only(*(sky.data_sets[n] for n in numbers)))
@@ -63,11 +63,11 @@ def first_look(
     recorded = recorded_fractions(alone, steady, listed, varied.varying, is_whole=len(sky.data_sets) == 1)
     extracted = extract_event_lists(sources, varied, recorded, sky, visit, listed)
     share = seconds[numbers].sum() / seconds.sum()
-    return FirstLook(alone, numbers, share, own, listed, sources, varied.varying, extracted)
+    return VisitRecord(alone, numbers, share, own, listed, sources, varied.varying, extracted)
 
 
 def search_visit(
-    look: FirstLook, settings: Settings, witnesses: Witnesses, *, in_stack: bool = False
+    look: VisitRecord, settings: Settings, witnesses: Witnesses, *, in_stack: bool = False
 ) -> FoundInTime:
     """Search one visit. It gets a part of the allowed false alarms in proportion to its live time."""
     numbers, share = look.numbers, look.share

@@ -27,7 +27,7 @@ from xsifter._stages.timing.steady.trials import IN_PIECES, TransientTrials, Val
 from xsifter._stages.timing.steady.windows import Emitters, SourceRegion, Window
 from xsifter._stages.timing.transients import locating, screening
 from xsifter._stages.timing.transients.search import APPROXIMATION_MARGIN, WindowDetection, artefact_seeds
-from xsifter._stages.timing.variability.extraction import FirstLook
+from xsifter._stages.timing.variability.extraction import VisitRecord
 from xsifter.pmf.lattice import log_tail_of_sigma
 
 # From the paper: a sub-exposure is short enough if so many photons of background in a PSF are this rare.
@@ -51,7 +51,7 @@ def automatic_length(sky: SteadySky) -> float:
     return max(float(f"{allowed / max(rate, 1e-15):.2g}"), 10 * sky.frame_time)
 
 
-def sub_exposures(look: FirstLook, settings: Settings) -> tuple[list[PieceDetection], dict[str, float]]:
+def sub_exposures(look: VisitRecord, settings: Settings) -> tuple[list[PieceDetection], dict[str, float]]:
     """Return the sources, steady or not, that each sub-exposure of one visit detects by itself.
 
     Also return the header keywords that describe the sub-exposures.

@@ -42,7 +42,7 @@ class Extracted(NamedTuple):
     """Those of variability."""
 
 
-class FirstLook(NamedTuple):
+class VisitRecord(NamedTuple):
     """The record of one visit that all the searches in time read, and what it shows of the listed sources."""
 
     sky: Sky
