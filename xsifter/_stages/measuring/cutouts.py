@@ -186,10 +186,11 @@ def parts_at(
         )
     else:
         key = np.r_[lib_x, lib_y, padded].tobytes()
-        if (response := field.response.latest.get(key)) is None:
-            response = band_response(field, field.response.at(*field.frame.to_focal(lib_x, lib_y)), padded)
-            if len(target) == 1:  # A transient is cut out in several times, at one place.
-                field.response.remember(key, response)
+        response = field.response.latest.get(key) or band_response(
+            field, field.response.at(*field.frame.to_focal(lib_x, lib_y)), padded
+        )
+        if len(target) == 1:  # A transient is cut out in several times, at one place.
+            field.response.remember(key, response)
     observed, signal, diffuse, neighbours = cells[:, :, : len(spectra.channel)].swapaxes(0, 1)
     frame_seconds = field.exposure.frame_seconds_on(spectra.ccd[cell])
     recorded, pile_up = fit_pile_up(
