@@ -151,7 +151,9 @@ def test_the_command_prints_the_same_and_compiles_nothing(tmp_path):
     assert f"{planned.fluence:.3g}" in CliRunner().invoke(main, words).output
 
 
-@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.filterwarnings(
+    "ignore:Consolidated metadata", "ignore:variable None has data", "ignore:The data type"
+)
 def test_a_store_of_one_ccd_plans_and_simulates_for_that_ccd(tmp_path):
     data = xarray.open_zarr(calibration_store.default_path()).sel(aimpoint="S", ccd=7)
     data.drop_encoding().to_zarr(store := tmp_path / "s3.zarr")

@@ -41,7 +41,7 @@ FLUX_COLUMNS = {
     "FLUX_UNABSORBED": ColumnInfo(FLUX_UNIT, "FLUX_MODEL without the stated absorption"),
     "LUMINOSITY": ColumnInfo("erg / s", "FLUX_UNABSORBED times 4 pi d^2; NaN unless a distance is given"),
     "PHOTON_FLUX": ColumnInfo("ph / (s cm2)", "Photons in the flux band, from the source's own spectrum"),
-    "PILE_UP": ColumnInfo("", "Fraction of events lost to pile-up; fluxes allow for it, counts do not"),
+    "PILE_UP": ColumnInfo("", "Fraction of events lost to pile-up; fluxes are corrected"),
     "EFFECTIVE_EXPOSURE": ColumnInfo("cm2 s", "Effective area at 2.3 keV times live time"),
 }
 
