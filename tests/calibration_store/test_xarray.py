@@ -62,6 +62,7 @@ def test_a_wide_stamp_has_its_half_power_radius_in_its_own_coordinates(data, ccd
     assert sector.psf_scale > 1 and float(sector.psf.where(inside).sum()) == pytest.approx(0.5, abs=0.04)
 
 
+@pytest.mark.filterwarnings("ignore:The data type")  # An old xarray saves a plain label in a type of its own.
 @pytest.mark.parametrize(
     "labels", [{"ccd": 4}, {"aimpoint": "MOS", "ccd": 4}, {"aimpoint": "MOS", "ccd": [4, 1]}]
 )
