@@ -115,6 +115,12 @@ def test_a_moving_star_is_one_row_that_limits_flares_and_counterparts_follow(dat
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("factor", "changes"), [(1, 0), (4, 2)])
+def test_a_lone_star_that_is_far_off_in_one_visit_changes_only_by_its_flux(factor, changes):
+    visits = [visit(n, [Source(flux=2e-13 * factor**n, position=position(n / 5, 0.6))]) for n in (0, 1)]
+    assert len(changed(stack(visits))) == changes
+
+
 def test_two_transients_side_by_side_are_no_moving_star():
     visits = [
         visit(n, [*STARS, Source(flux=2e-13, position=position(n / 15, 0.6))], date=2010 + n) for n in (1, 2)

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import chdtrc, log_ndtr
 
 from xsifter._common.columns import CHANGE_COLUMNS, EPOCH_COLUMNS, VISIT_COLUMNS, build_table
+from xsifter._common.registration import MAX_SHIFT
 from xsifter._plumbing import intervals
 from xsifter._plumbing.arrays import FloatArray, IntArray, join, select
 from xsifter._plumbing.threads import thread_map
@@ -53,7 +54,8 @@ def log_p_constant_flux(
 ) -> tuple[FloatArray, FloatArray]:
     """Return for each source ln of the p-value of a constant flux; NaN if it has only one visit.
 
-    Also return two rows: the Poisson counts that are worth as much as each part's, and those that are due.
+    Also return three rows: the Poisson counts that are worth as much as each part's, those that are due,
+    and the factor by which both were scaled down.
     `visit` and `area_error` give each part's visit, and the fractional error of its effective area.
     """
     rates, spectrum_error = _rates_for_spectrum(cutouts, sources)
@@ -72,6 +74,7 @@ def log_p_constant_flux(
         [
             np.sum(expected * (cutouts.observed - others) / (others + expected), axis=(1, 2)).clip(0),
             information,
+            np.ones(len(scale)),
         ]
     )
     counts, signal, others = np.array([cutouts.observed, signal, others]) * scale[:, None, None]
@@ -181,7 +184,7 @@ def _test_constancy(sky: Sky, rows: IntArray, threads: int | None) -> FloatArray
     if any(data_set.field.response is not None for data_set in sky.data_sets):
         error[[data_set.field.response is None for data_set in sky.data_sets]] = np.nan
 
-    votes = np.zeros((2, *error.shape))
+    votes = np.zeros((3, *error.shape))
 
     def work(part: slice) -> FloatArray:
         cutouts = cut_out(sky, rows[part])
@@ -193,19 +196,26 @@ def _test_constancy(sky: Sky, rows: IntArray, threads: int | None) -> FloatArray
         return log_p
 
     log_p = thread_map(work, batches(sky, len(rows)), threads)
-    if (common := _common_change(*votes)).any():
+    if (common := _common_change(*votes[:2])).any():
         error = np.hypot(error, common)
         log_p = thread_map(work, batches(sky, len(rows)), threads)
     return _unless_moved(sky, rows, np.concatenate(log_p), votes)
 
 
 def _unless_moved(sky: Sky, rows: IntArray, log_p: FloatArray, votes: FloatArray) -> FloatArray:
-    """Test changed rows that share a PSF's core as one: a star may have moved by too little to be tracked."""
+    """Test changed rows as one where the star or the pointing may have moved from one to the other.
+
+    A star moves untracked only within the PSF's core. A visit that no source ties may be off by far more.
+    """
     changed = np.flatnonzero(log_p < -WITNESS)
     at, r50 = (sky.places.lib_x + 1j * sky.places.lib_y)[rows[changed]], sky.places.r50[rows[changed]]
     blur = max(one.shift_error for one in sky.data_sets)
-    together = np.abs(at - at[:, None]) < SAME_CORE * np.hypot(r50, blur)[:, None]
-    seen, due = votes[..., changed] @ together.T
+    is_untied = sum(not visit.shift.matches for visit in sky.visits) > 1  # The reference has no matches.
+    loose = is_untied * MAX_SHIFT * sky.pointing_error / sky.frame.arcsec
+    together = np.abs(at - at[:, None]) < np.maximum(SAME_CORE * np.hypot(r50, blur), loose)[:, None]
+    # The rows' counts are added as they are, and then scaled down together.
+    seen, due = votes[:2, :, changed] / votes[2][:, changed].clip(1e-300) @ together.T
+    seen, due = np.array([seen, due]) * (votes[1][:, changed] @ together.T) / (due + 1e-300)
     evidence = np.abs(share_ratio(seen, due / due.sum(axis=0), seen.sum(axis=0))).max(axis=0)
     log_p[changed] = np.where(together.sum(axis=1) > 1, np.maximum(log_p[changed], -evidence), log_p[changed])
     return log_p
