@@ -1,4 +1,6 @@
+import os
 import shutil
+import sysconfig
 from pathlib import Path
 
 import nbformat
@@ -23,6 +25,7 @@ def test_it_runs_from_top_to_bottom(path, tmp_path, monkeypatch):
     for name in ("benchmarks", "docs"):
         (folder.parent / name).symlink_to(ROOT / name)
     (tmp_path / "shared").symlink_to(ROOT.parent / "shared")
+    monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)  # as when it is activated
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
