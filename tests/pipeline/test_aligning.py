@@ -73,7 +73,7 @@ def test_one_or_two_bright_sources_tie_a_visit_unless_chance_explains_them(stars
         visit(n, STARS[4 : 4 + stars], exposure=9000 - n, error=(0, error * (n - 1))) for n in (1, 2)
     )
     assert np.sum(result.sources["NET_COUNTS"] > 30) == rows
-    assert len(changed(result)) == (0 if rows == stars else 2)
+    assert not len(changed(result))
     assert result.observations["SHIFT_SOURCES"].max() == (stars if rows == stars else 0)
 
 
